@@ -1,0 +1,1 @@
+"""Jacobians, linear solves, Newton iteration, higher derivatives and polynomials."""

@@ -1,0 +1,169 @@
+"""The right-hand side as a method sees it: with its derivatives, linear algebra and error norm."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.algebra.lu import Solver
+from jaxode.algebra.structure import Structure
+
+Scalar = Any
+Vector = Array
+
+
+class Jacobian(NamedTuple):
+    """df/dy at (t, y), with the columns of each colour summed into one row of `compressed`."""
+
+    t: Scalar
+    y: Vector
+    compressed: Array
+
+
+class Factors(NamedTuple):
+    """A factorisation of `shift * M - J`."""
+
+    shift: Scalar
+    lu: Any
+
+
+def larger(a: Any, b: Any) -> Array:
+    """Return the maximum in one instruction. Unlike `jnp.maximum`, it passes on NaN from `a` only."""
+    return jnp.where(b > a, b, a)
+
+
+def _finite(x: Array) -> Array:
+    # A slope may be infinite at a single point, as that of sqrt(y) is at 0. Error control makes up
+    # for leaving it out, whereas keeping it would reject every step from there.
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+@dataclass(frozen=True)
+class Field:
+    """The system M y' = f(t, y). Time is counted from the start of the solve.
+
+    When derivatives are being computed, y holds further blocks of tangents and then perhaps some
+    integrals. A method needs to know nothing of that.
+
+    Attributes:
+        function: f.
+        slope: y' as a function of (t, y), which is f unless there is a mass matrix.
+        structure: The shape of the Jacobian.
+        rtol: The relative tolerance, for all components or for each.
+        atol: The absolute tolerance, likewise.
+        begin: The time before which f must not be evaluated: the last breakpoint, or the start.
+        end: The time beyond which it must not be: the next breakpoint, or the end of the span.
+        for_kernel: Whether the kernel will compile this.
+        adaptive: Whether a step can be rejected.
+        mass_matrix: M for one block, or None for the identity.
+        min_step: The user's lower limit on |h|, or None.
+        max_step: The user's upper limit, or None.
+    """
+
+    function: Callable[[Scalar, Vector], Vector]
+    slope: Callable[[Scalar, Vector], Vector]
+    structure: Structure
+    rtol: Array
+    atol: Array
+    begin: Scalar
+    end: Scalar
+    for_kernel: bool
+    adaptive: bool = True
+    mass_matrix: Any = None
+    min_step: Scalar = None
+    max_step: Scalar = None
+
+    def __call__(self, t: Scalar, y: Vector) -> Vector:
+        """Evaluate f."""
+        return self.function(t, y)
+
+    def mass(self, v: Vector) -> Vector:
+        """Multiply by M."""
+        if self.mass_matrix is None:
+            return v
+        return jnp.matmul(v.reshape(-1, self.structure.size), self.mass_matrix.T, precision="highest").ravel()
+
+    def scale(self, y: Vector, y_new: Vector) -> Vector:
+        """Return the error that each component is allowed."""
+        return self.atol + self.rtol * larger(jnp.abs(y), jnp.abs(y_new))
+
+    def norm(self, scaled: Array) -> Scalar:
+        """Return the largest root mean square of any block, so that no derivative's error is diluted."""
+        blocks, tail = self._split(scaled * scaled)
+        means = jnp.sum(blocks, axis=1) * (1 / self.structure.size)
+        return jnp.sqrt(jnp.max(jnp.append(means, jnp.mean(tail)) if len(tail) else means))
+
+    def error(self, estimate: Vector, y: Vector, y_new: Vector) -> Scalar:
+        """Measure an error estimate against the tolerances: a step passes at 1 or less."""
+        return self.norm(estimate / self.scale(y, y_new))
+
+    def derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
+        """Multiply a vector, real or complex, by df/dy."""
+        if jnp.iscomplexobj(v):
+            return jax.lax.complex(self.derivative(t, y, v.real), self.derivative(t, y, v.imag))
+        return _finite(jax.jvp(lambda y: self(t, y), (y,), (v,))[1])
+
+    def time_derivative(self, t: Scalar, y: Vector) -> Vector:
+        """Return df/dt."""
+        return _finite(jax.jvp(lambda t: self(t, y), (t,), (jnp.ones_like(t),))[1])
+
+    def stiffness(self, t: Scalar, y: Vector, h: Scalar) -> Scalar:
+        """Estimate |h| times the spectral radius of df/dy, by three rounds of power iteration."""
+        size = self.structure.size
+        v, sizes = jnp.asarray(np.cos(1 + 2.4 * np.arange(size)), y.dtype), []
+        for _ in range(3):
+            v = h * self._own_derivative(t, y, v)
+            sizes.append(jnp.sum(jnp.abs(v)))
+        return jnp.sqrt(sizes[2] / larger(sizes[0], jnp.finfo(y.dtype).tiny))
+
+    def jacobian(self, t: Scalar, y: Vector) -> Jacobian:
+        """Differentiate f once for each colour of columns."""
+        colours = self.structure.pattern().colours
+        seeds = (jnp.arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
+        return Jacobian(t, y, jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
+
+    def trace(self, jacobian: Jacobian) -> Scalar:
+        """Sum the diagonal of a Jacobian."""
+        colours = self.structure.pattern().colours
+        return jnp.sum(jnp.where(jnp.arange(colours.max() + 1)[:, None] == colours[None, :], jacobian.compressed, 0))
+
+    def factor(self, jacobian: Jacobian, shift: Scalar) -> Factors:
+        """Factor `shift * M - J`."""
+        return Factors(shift, self._solver.factor(jacobian.compressed, shift, self.mass_matrix))
+
+    def solve(self, jacobian: Jacobian, factors: Factors, b: Vector) -> Vector:
+        """Solve `(shift * M - J) x = b`. Every block shares the one factorisation."""
+
+        def coupled(known: Array) -> tuple[Array, Array]:
+            x = jnp.concatenate([known.ravel(), jnp.zeros_like(tail)])
+            return self._split(b + self.derivative(jacobian.t, jacobian.y, x))
+
+        def substitute(blocks: Array) -> Array:
+            if len(blocks) == 1:
+                return self._solver.solve(factors.lu, blocks[0])[None]
+            return jax.vmap(lambda block: self._solver.solve(factors.lu, block))(blocks)
+
+        levels = np.array(self.structure.levels)
+        blocks, tail = self._split(b)
+        x = jnp.pad(substitute(blocks[:1]), ((0, len(levels) - 1), (0, 0)))
+        for level in range(1, levels.max() + 1):
+            (rows,) = np.nonzero(levels == level)
+            solved = substitute(jnp.stack([row for i, row in enumerate(coupled(x)[0]) if i in rows]))
+            x = jnp.stack([solved[rows.tolist().index(i)] if i in rows else row for i, row in enumerate(x)])
+        return jnp.concatenate([x.ravel(), coupled(x)[1] * (1 / factors.shift)]) if len(tail) else x.ravel()
+
+    @property
+    def _solver(self) -> Solver:
+        return self.structure.solver(self.for_kernel, pivoting=not self.adaptive or self.mass_matrix is not None)
+
+    def _own_derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
+        size = self.structure.size
+        return _finite(jax.jvp(lambda own: self(t, jnp.concatenate([own, y[size:]]))[:size], (y[:size],), (v,))[1])
+
+    def _split(self, v: Vector) -> tuple[Array, Vector]:
+        length = self.structure.size * len(self.structure.levels)
+        return v[:length].reshape(-1, self.structure.size), v[length:]

@@ -1,0 +1,178 @@
+"""Factor and solve with `shift * M - J`, for small and for dense systems.
+
+A Jacobian arrives compressed: entry (i, j) is `jacobian[colours[j], i]`. The shift may be complex.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxode.algebra.sparsity import Pattern
+
+# A pivot below this fraction of the shift has lost that much to cancellation between M and J.
+_SMALLEST_PIVOT = 1e-3
+
+
+class Solver(Protocol):
+    """A way to factor one family of matrices."""
+
+    def factor(self, jacobian: Array, shift: Array, mass: Any) -> Any:
+        """Factor `shift * mass - jacobian`, where a mass of None is the identity."""
+
+    def solve(self, factors: Any, b: Array) -> Array:
+        """Solve for one right-hand side."""
+
+
+def magnitude(x: Array) -> Array:
+    """Return a cheap stand-in for |x|, within a factor sqrt(2) of it."""
+    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
+class _Pivot(NamedTuple):
+    index: int
+    rows: list[int]
+    columns: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Unrolled:
+    """Sparse elimination written out entry by entry, on diagonal pivots chosen beforehand.
+
+    A pivot that proves too small becomes NaN. That rejects the step, and a shorter one moves the matrix
+    towards the identity.
+    """
+
+    pattern: Pattern
+
+    @cached_property
+    def pivots(self) -> list[_Pivot]:
+        """The order of elimination: by Markowitz's rule, whichever pivot can cause the least fill."""
+        rows: dict[int, set[int]] = {i: set() for i in range(self.pattern.size)}
+        columns: dict[int, set[int]] = {i: set() for i in range(self.pattern.size)}
+        for i, j in np.transpose(self.pattern.entries).tolist():
+            if i != j:
+                rows[i].add(j)
+                columns[j].add(i)
+        order = []
+        while rows:
+            k = min(rows, key=lambda k: len(rows[k]) * len(columns[k]))
+            below, right = columns.pop(k), rows.pop(k)
+            for i in below:
+                rows[i] = (rows[i] | right) - {i, k}
+            for j in right:
+                columns[j] = (columns[j] | below) - {j, k}
+            order.append(_Pivot(k, sorted(below), sorted(right)))
+        return order
+
+    @property
+    def operations(self) -> int:
+        """The multiplications in one factorisation."""
+        return sum(len(pivot.rows) * (len(pivot.columns) + 1) for pivot in self.pivots)
+
+    @partial(jax.jit, static_argnums=0)
+    def factor(self, jacobian: Array, shift: Array, mass: None) -> dict[tuple[int, int], Array]:
+        """Return L, U and the reciprocals of the pivots, by position."""
+        negated = [jnp.unstack(row) for row in -jacobian.astype(shift.dtype)]
+        a = {(i, j): negated[self.pattern.colours[j]][i] for i, j in np.transpose(self.pattern.entries).tolist()}
+        floor = _SMALLEST_PIVOT * magnitude(shift)
+        for k, below, right in self.pivots:
+            pivot = lax.add(a[k, k], shift)
+            a[k, k] = 1 / jnp.where(magnitude(pivot) > floor, pivot, jnp.nan)
+            for i in below:
+                a[i, k] = lax.mul(a[i, k], a[k, k])
+                for j in right:
+                    update = lax.mul(a[i, k], a[k, j])
+                    a[i, j] = lax.sub(a[i, j], update) if (i, j) in a else lax.neg(update)
+        return a
+
+    @partial(jax.jit, static_argnums=0)
+    def solve(self, factors: dict[tuple[int, int], Array], b: Array) -> Array:
+        """Substitute forwards, then backwards."""
+        x = list(jnp.unstack(b))
+        for k, below, _ in self.pivots:
+            for i in below:
+                x[i] = lax.sub(x[i], lax.mul(factors[i, k], x[k]))
+        for k, _, right in reversed(self.pivots):
+            for j in right:
+                x[k] = lax.sub(x[k], lax.mul(factors[k, j], x[j]))
+            x[k] = lax.mul(x[k], factors[k, k])
+        return jnp.stack(x)
+
+
+def exchange(rows: Array, here: Array) -> tuple[Array, Array]:
+    """Take out the row that `here` marks, and put the first row in its place; return it and the others.
+
+    This uses selects, because a gather would not vectorise across members.
+    """
+    here = here.reshape(-1, *[1] * (rows.ndim - 1))
+    return jnp.sum(jnp.where(here, rows, 0), axis=0), jnp.where(here[1:], rows[:1], rows[1:])
+
+
+def eliminate(rows: Array) -> tuple[tuple[Array, ...], Array]:
+    """Eliminate the first column, on its largest entry. Return the record of that, and what is left."""
+    here = jnp.arange(len(rows)) == jnp.argmax(magnitude(rows[:, 0]))
+    top, rest = exchange(rows, here)
+    reciprocal = 1 / top[0]
+    multipliers = rest[:, 0] * reciprocal
+    return (here, multipliers, reciprocal, top[1:]), rest[:, 1:] - multipliers[:, None] * top[None, 1:]
+
+
+@jax.jit
+def _factor_elementwise(matrix: Array) -> list[tuple[Array, ...]]:
+    factors = []
+    for _ in range(len(matrix)):
+        record, matrix = eliminate(matrix)
+        factors.append(record)
+    return factors
+
+
+@jax.jit
+def _solve_elementwise(factors: list[tuple[Array, ...]], b: Array) -> Array:
+    tops = []
+    for here, multipliers, _, _ in factors:
+        top, rest = exchange(b, here)
+        tops.append(top)
+        b = rest - multipliers * top
+    for top, (_, _, reciprocal, row) in zip(tops[::-1], factors[::-1], strict=True):
+        b = jnp.concatenate([((top - jnp.sum(row * b)) * reciprocal)[None], b])
+    return b
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """Elimination with partial pivoting: in elementwise operations, or by the platform's library."""
+
+    pattern: Pattern
+    elementwise: bool
+
+    def factor(self, jacobian: Array, shift: Array, mass: Any) -> Any:
+        """Expand the Jacobian and factor."""
+        size, expanded = self.pattern.size, jacobian.T
+        if self.pattern.rows is not None:
+            present = np.zeros((size, size), bool)
+            present[self.pattern.entries] = True
+            expanded = jnp.where(present, jacobian[self.pattern.colours].T, 0)
+        mass = jnp.eye(size, dtype=shift.dtype) if mass is None else jnp.asarray(mass, shift.dtype)
+        matrix = shift * mass - expanded.astype(shift.dtype)
+        if self.elementwise:
+            return _factor_elementwise(matrix)
+        lu, _, permutation = lax.linalg.lu(matrix)
+        return lu, permutation
+
+    def solve(self, factors: Any, b: Array) -> Array:
+        """Substitute forwards, then backwards."""
+        if self.elementwise:
+            return _solve_elementwise(factors, b)
+        lu, permutation = factors
+        x = lax.linalg.triangular_solve(lu, b[permutation, None], left_side=True, lower=True, unit_diagonal=True)
+        return lax.linalg.triangular_solve(lu, x, left_side=True)[:, 0]
+
+
+def solve_dense(matrix: Array, b: Array) -> Array:
+    """Solve one system, differentiably, and in a form that the kernel can compile if it is small."""
+    return _solve_elementwise(_factor_elementwise(matrix), b) if len(b) <= 20 else jnp.linalg.solve(matrix, b)

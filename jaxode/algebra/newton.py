@@ -1,0 +1,200 @@
+"""Modified Newton iteration, and the policy for keeping its matrix from step to step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Factors, Field, Jacobian, Scalar, Vector, larger
+from jaxode.flow import loop, when
+from jaxode.work import Work
+
+# A Jacobian that is far too large makes corrections tiny, which looks like convergence. So it is
+# renewed after this many steps, or this much growth of the step, even if nothing has gone wrong.
+_OLDEST_JACOBIAN = 50
+_GREATEST_GROWTH = 10.0
+_GREATEST_DRIFT = 0.3  # In h, before the matrix is factored again.
+_FIXED_STEP_ITERATIONS = 50
+
+
+class System(Protocol):
+    """The linearised equations of an implicit method, such as M - hJ."""
+
+    def factor(self, f: Field, jacobian: Jacobian, h: Scalar) -> Any:
+        """Factor the matrix."""
+
+    def solve(self, f: Field, jacobian: Jacobian, factors: Any, h: Scalar, residual: Array) -> Array:
+        """Return the correction for a residual. The factors may be for a slightly different h."""
+
+
+@dataclass(frozen=True)
+class OneStage:
+    """The matrix M - hJ. The caller folds the formula's leading weight into h."""
+
+    def factor(self, f: Field, jacobian: Jacobian, h: Scalar) -> Factors:
+        """Factor M / h - J."""
+        return f.factor(jacobian, 1 / h)
+
+    def solve(self, f: Field, jacobian: Jacobian, factors: Factors, h: Scalar, residual: Array) -> Array:
+        """With factors for another h, split the error evenly between the stiff and the slow components."""
+        return f.solve(jacobian, factors, residual * (2 * factors.shift / (1 + h * factors.shift)))
+
+
+class Matrix(NamedTuple):
+    """A Newton matrix, and what decides when to renew it.
+
+    Attributes:
+        jacobian: The Jacobian.
+        factors: The factors of the system.
+        h: The step that they are for.
+        jacobian_h: The step at which the Jacobian was evaluated.
+        age: The steps attempted since then.
+        rate: The factor by which the iteration last shrank its corrections.
+    """
+
+    jacobian: Jacobian
+    factors: Any
+    h: Scalar
+    jacobian_h: Scalar
+    age: Array
+    rate: Scalar
+
+    @staticmethod
+    def blank(f: Field, system: System, t: Scalar, y: Vector) -> "Matrix":
+        """Return a placeholder that is renewed on first use."""
+        shapes = jax.eval_shape(lambda: (jacobian := f.jacobian(t, y), system.factor(f, jacobian, t)))
+        one = jnp.ones((), y.dtype)
+        return Matrix(*jax.tree.map(jnp.zeros_like, shapes), one, one, jnp.int32(_OLDEST_JACOBIAN), one)
+
+    def informed(self, result: "Iteration") -> "Matrix":
+        """Note an iteration's rate. One quick iteration is weak evidence, so the rate falls only slowly."""
+        return self._replace(rate=jnp.where(result.count > 1, larger(0.3 * self.rate, result.rate), self.rate))
+
+    def expired(self, condition: Any) -> "Matrix":
+        """Ask for a new Jacobian on the next attempt, if the condition holds."""
+        return self._replace(age=jnp.where(condition, _OLDEST_JACOBIAN, self.age))
+
+
+def _factored(f: Field, system: System, matrix: Matrix, h: Scalar) -> Matrix:
+    return matrix._replace(factors=system.factor(f, matrix.jacobian, h), h=h, rate=jnp.ones_like(h))
+
+
+def prepare(
+    f: Field, system: System, matrix: Matrix, t: Scalar, y: Vector, h: Scalar, wanted: Any = True, changed: Any = False
+) -> tuple[Matrix, Work]:
+    """Renew as much of the matrix as this step needs. `changed` says that the system is a different one."""
+    if not f.adaptive:  # The iteration renews the matrix for itself.
+        return matrix, Work()
+    stale = wanted & ((matrix.age >= _OLDEST_JACOBIAN) | (jnp.abs(h) > _GREATEST_GROWTH * jnp.abs(matrix.jacobian_h)))
+    drifted = stale | wanted & (changed | (jnp.abs(h - matrix.h) > _GREATEST_DRIFT * jnp.abs(matrix.h)))
+    jacobian = when(stale, lambda _: f.jacobian(t, y), matrix.jacobian)
+    matrix = matrix._replace(
+        jacobian=jacobian, jacobian_h=jnp.where(stale, h, matrix.jacobian_h), age=jnp.where(stale, 0, matrix.age + 1)
+    )
+    matrix = when(drifted, lambda matrix: _factored(f, system, matrix, h), matrix)
+    return matrix, Work(jacobians=stale, factorizations=drifted)
+
+
+class Iteration(NamedTuple):
+    """The state, and then the outcome, of an iteration."""
+
+    x: Array
+    size: Scalar
+    rate: Scalar
+    count: Array
+    converged: Array
+    diverged: Array
+
+
+def _begin(x: Array, rate: Scalar) -> Iteration:
+    return Iteration(x, jnp.full_like(rate, jnp.inf), rate, jnp.int32(0), jnp.bool(False), jnp.bool(False))
+
+
+def iterate(
+    correct: Callable[[Array], Array], x: Array, measure: Callable[[Array], Scalar], rate: Scalar, limit: int
+) -> Iteration:
+    """Apply corrections until the error left, as `measure` sizes it, is estimated to be below 1."""
+
+    def once(state: Iteration) -> Iteration:
+        correction = correct(state.x)
+        size = measure(correction)
+        ratio = size / state.size
+        rate = jnp.where(state.count == 0, state.rate, ratio)
+        # The remaining corrections form a geometric series. Before any rate is known, trust a small first one.
+        assumed = jnp.where(state.count == 0, jnp.minimum(rate, 0.5), jnp.minimum(rate, 0.999))
+        converged = size * assumed <= 1 - assumed
+        return Iteration(state.x + correction, size, rate, state.count + 1, converged, ~(ratio < 1))
+
+    return loop(lambda state: ~state.converged & ~state.diverged & (state.count < limit), once, _begin(x, rate))
+
+
+class Equations(NamedTuple):
+    """The implicit equations of one step.
+
+    Attributes:
+        system: Their linearisation.
+        h: The step that it is scaled by.
+        residual: What is left of them at x.
+        point: The (t, y) at which to take the Jacobian, given x.
+        measure: Sizes a correction; 1 is small enough.
+        evaluations: The evaluations of f in one residual.
+    """
+
+    system: System
+    h: Scalar
+    residual: Callable[[Array], Array]
+    point: Callable[[Array], tuple[Scalar, Vector]]
+    measure: Callable[[Array], Scalar]
+    evaluations: int = 1
+
+    def correction(self, f: Field, matrix: Matrix, x: Array) -> Array:
+        """Return the Newton correction at x."""
+        return self.system.solve(f, matrix.jacobian, matrix.factors, self.h, self.residual(x))
+
+
+def solve(f: Field, equations: Equations, matrix: Matrix, x: Array, limit: int) -> tuple[Iteration, Matrix, Work]:
+    """Solve with a prepared matrix, from the guess x."""
+    if not f.adaptive:
+        return _solve_fully(f, equations, matrix, x)
+    result = iterate(lambda x: equations.correction(f, matrix, x), x, equations.measure, matrix.rate, limit)
+    work = Work(f_evals=equations.evaluations * result.count, newton_iterations=result.count)
+    return result, matrix.informed(result), work
+
+
+def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tuple[Iteration, Matrix, Work]:
+    """A fixed step cannot be shortened, so renew the matrix whenever progress is slow, and go on to rounding level."""
+    negligible = jnp.minimum(1e3 * jnp.finfo(x.dtype).eps / jnp.min(f.rtol), 1e-2)
+
+    def once(carry: tuple[Iteration, Matrix, Array]) -> tuple[Iteration, Matrix, Array]:
+        state, matrix, renewals = carry
+
+        def renewed(matrix: Matrix) -> Matrix:
+            return _factored(f, equations.system, matrix._replace(jacobian=f.jacobian(*equations.point(state.x))), equations.h)
+
+        slow = state.rate > 0.05
+        matrix = when(slow, renewed, matrix)
+        correction = equations.correction(f, matrix, state.x)
+        size = equations.measure(correction)
+        rate = jnp.where(state.count == 0, size > 1e3, size / state.size).astype(size.dtype)
+        converged = (size <= negligible) | (slow & (size <= 1) & (rate > 0.5))
+        return Iteration(state.x + correction, size, rate, state.count + 1, converged, jnp.isnan(size)), matrix, renewals + slow
+
+    def unfinished(carry: tuple[Iteration, Matrix, Array]) -> Array:
+        return ~carry[0].converged & ~carry[0].diverged & (carry[0].count < _FIXED_STEP_ITERATIONS)
+
+    result, matrix, renewals = loop(unfinished, once, (_begin(x, jnp.ones_like(matrix.rate)), matrix, jnp.int32(0)))
+    return result, matrix, Work(equations.evaluations * result.count, renewals, renewals, result.count)
+
+
+def solve_step(
+    f: Field, equations: Equations, matrix: Matrix, t: Scalar, y: Vector, x: Array, limit: int, changed: Any = False
+) -> tuple[Iteration, Matrix, Work]:
+    """Prepare and solve, for a system of several stages: its iteration needs factors for this very h."""
+    changed |= jnp.abs(equations.h - matrix.h) > 1e-3 * jnp.abs(matrix.h)
+    matrix, preparation = prepare(f, equations.system, matrix, t, y, equations.h, changed=changed)
+    result, matrix, work = solve(f, equations, matrix._replace(rate=jnp.ones_like(matrix.rate)), x, limit)
+    slow = ~result.converged | (result.count > 2) & (result.rate > 1e-3)
+    return result, matrix.expired(slow), preparation + work

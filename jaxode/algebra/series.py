@@ -1,0 +1,154 @@
+"""Taylor coefficients of any JAX function along a curve.
+
+Linear operations, products and quotients have their usual recurrences. Every other operation u = g(x)
+needs only its derivative rule, for u' = g'(x) x' gives each coefficient of u from lower ones of that
+product. Equal expressions share one series, so exp, sin, tan and their like lead back to themselves,
+and order k costs O(k**2). For a `cond` or a linear solve the same step amounts to nested `jvp`.
+
+`jax.experimental.jet` is not used: it lacks rules for common operations, ignores `custom_jvp`, and gives
+NaN for powers of zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxode.jax_versions import bind, called_jaxpr, needed_equations, open_jaxpr
+
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "convert_element_type", "real", "imag", "conj", "complex", "copy"),
+    *("slice", "squeeze", "reshape", "transpose", "rev", "broadcast_in_dim", "concatenate", "pad", "split"),
+    *("stack", "unstack", "tile", "select_n", "dynamic_slice", "dynamic_update_slice", "reduce_sum", "cumsum"),
+}
+
+
+class Series:
+    """Coefficients that are computed when first asked for. None stands for zero."""
+
+    def __init__(self, value: Any, rule: Callable[[int], Any] | None = None) -> None:
+        self.known, self.rule = [value], rule
+
+    def __getitem__(self, k: int) -> Any:
+        while len(self.known) <= k and self.rule is not None:
+            self.known.append(self.rule(len(self.known)))
+        return self.known[k] if self.rule is not None or k == 0 else None
+
+    def rate(self) -> Series:
+        """Return the series of the derivative."""
+        return Series(_filled(self, 1), lambda k: _scaled(self[k + 1], k + 1))
+
+
+def _filled(series: Series, k: int) -> Any:
+    return jnp.zeros_like(series[0]) if series[k] is None else series[k]
+
+
+def _scaled(x: Any, factor: float) -> Any:
+    return x if x is None or factor == 1 else lax.mul(x, x.dtype.type(factor))
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+
+
+def _convolve(multiply: Callable[..., list[Any]], a: Series, b: Series, k: int, first: int = 0) -> Any:
+    """Return the sum of a[j] b[k - j] from j = first on."""
+    pairs = [(a[j], b[k - j]) for j in range(first, k + 1) if a[j] is not None and b[k - j] is not None]
+    total = None
+    for pair in pairs:
+        total = multiply(*pair)[0] if total is None else lax.add(total, multiply(*pair)[0])
+    return total
+
+
+class _Expansion:
+    """The series of all the intermediate values of one function along one curve."""
+
+    def __init__(self) -> None:
+        self.shared: dict[Any, Any] = {}
+
+    def run(self, closed: Any, operands: Sequence[Series]) -> list[Series]:
+        jaxpr, constants = open_jaxpr(closed)
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Series, constants), *operands], strict=True))
+
+        def lookup(atom: Any) -> Series:
+            if not isinstance(atom, Literal):
+                return values[atom]
+            return self.shared.setdefault((repr(atom.val), atom.aval), Series(jnp.asarray(atom.val, atom.aval.dtype)))
+
+        for equation in needed_equations(jaxpr):
+            arguments = [lookup(atom) for atom in equation.invars]
+            key = equation.primitive, tuple(equation.params.items()), *arguments
+            if key not in self.shared:
+                self.shared[key] = self._apply(equation, arguments)
+            values.update(zip(equation.outvars, self.shared[key], strict=True))
+        return [lookup(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, equation: JaxprEqn, operands: list[Series]) -> list[Series]:
+        name, apply = equation.primitive.name, bind(equation)
+        if name != "custom_jvp_call" and (called := called_jaxpr(equation)) is not None:
+            return self.run(called, operands)
+        values = apply(*(operand[0] for operand in operands))
+        if all(operand.rule is None for operand in operands) or name == "stop_gradient":
+            return [Series(value) for value in values]
+        if name in ("mul", "dot_general"):
+            return [Series(values[0], partial(_convolve, apply, *operands))]
+        if name == "div":
+            return [_quotient(values[0], *operands)]
+        rule = cache(partial(_linear, apply, operands)) if name in _LINEAR else self._by_derivative(apply, operands)
+        return [Series(v, (lambda k, i=i: rule(k)[i]) if _is_real(v) else None) for i, v in enumerate(values)]  # type: ignore[misc]
+
+    def _by_derivative(self, apply: Callable[..., list[Any]], operands: list[Series]) -> Callable[[int], list[Any]]:
+        moving = [i for i, operand in enumerate(operands) if operand.rule is not None]
+
+        def derivative(values: list[Any], rates: list[Any]) -> list[Any]:
+            def of_moving(*replaced: Any) -> list[Any]:
+                results = apply(*(dict(enumerate(values)) | dict(zip(moving, replaced, strict=True))).values())
+                return [result if _is_real(result) else 0.0 for result in results]
+
+            return jax.jvp(of_moving, [values[i] for i in moving], rates)[1]
+
+        @cache
+        def rates() -> list[Series]:
+            inner = [self.shared.setdefault(("rate", operands[i]), operands[i].rate()) for i in moving]
+            jaxpr = jax.make_jaxpr(derivative)([x[0] for x in operands], [x[0] for x in inner])
+            return self.run(jaxpr, operands + inner)
+
+        return cache(lambda k: [_scaled(rate[k - 1], 1 / k) for rate in rates()])
+
+
+def _linear(apply: Callable[..., list[Any]], operands: list[Series], k: int) -> list[Any]:
+    return apply(*(_filled(operand, k) if _is_real(operand[0]) else operand[0] for operand in operands))
+
+
+def _quotient(value: Any, numerator: Series, denominator: Series) -> Series:
+    def rule(k: int) -> Any:
+        terms = [_convolve(lambda a, b: [lax.mul(a, b)], denominator, quotient, k, first=1), numerator[k]]
+        known, top = (jnp.zeros_like(value) if term is None else term for term in terms)
+        return lax.div(lax.sub(top, known), denominator[0])
+
+    quotient = Series(value, rule)
+    return quotient
+
+
+def _along(f: Callable[..., Array], t: Any, h: Any, y: Series) -> Series:
+    time = Series(t, lambda k: h if k == 1 else None)
+    return _Expansion().run(jax.make_jaxpr(f)(t, y[0]), [time, y])[0]
+
+
+def solution_series(f: Callable[..., Array], t: Any, y: Array, h: Any, order: int) -> Array:
+    """Return h**j y^(j) / j! for j = 0 to `order`, where y' = f(t, y)."""
+    solution = Series(y, lambda k: (h * (1 / k)) * _filled(slope, k - 1))
+    slope = _along(f, t, h, solution)
+    return jnp.stack([solution[k] for k in range(order + 1)])
+
+
+def implied_series(f: Callable[..., Array], t: Any, z: Array, h: Any) -> Array:
+    """Return the coefficients 1 to len(z) that y' = f(t, y) implies, each from the lower ones in z."""
+    slope = _along(f, t, h, Series(z[0], lambda k: z[k]))
+    return jnp.stack([(h * (1 / (k + 1))) * _filled(slope, k) for k in range(len(z))])

@@ -1,0 +1,72 @@
+"""What is known about a system before it runs, and the linear solver that suits it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+from jaxode.algebra.banded import Banded
+from jaxode.algebra.lu import Dense, Solver, Unrolled
+from jaxode.algebra.sparsity import Pattern
+from jaxode.scalar.graph import Unsupported
+
+LARGEST_DENSE = 10_000  # Equations. A Jacobian and its factors then take 1.6 GB for each member.
+_KERNEL_OPERATIONS = 15_000
+_KERNEL_PIVOTED = 24
+_XLA_ELEMENTWISE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The shape of a system's Jacobian.
+
+    Attributes:
+        size: The number of equations, without any that were added for derivatives.
+        pattern: Finds their sparsity, which only implicit methods ask for.
+        levels: The state is one or more blocks of `size` numbers, each with the same Jacobian. A
+            block's level is its order of derivative, and it depends only on blocks of lower level.
+    """
+
+    size: int
+    pattern: Callable[[], Pattern]
+    levels: tuple[int, ...] = (0,)
+    _solvers: dict[Any, Solver] = field(default_factory=dict)
+
+    @staticmethod
+    def of(size: int, find: Callable[[], Pattern]) -> "Structure":
+        """Describe a system whose pattern is found once, when first needed."""
+        return Structure(size, cache(find))
+
+    def is_too_large(self) -> bool:
+        """Tell whether the Jacobian would have to be dense, and is too large for that."""
+        return self.size > LARGEST_DENSE and _band(self.pattern()) is None
+
+    def solver(self, for_kernel: bool, pivoting: bool) -> Solver:
+        """Choose a solver. `pivoting` is needed where a bad pivot cannot be mended by a shorter step."""
+        key = for_kernel, pivoting
+        if key not in self._solvers:
+            self._solvers[key] = (_kernel_solver if for_kernel else _xla_solver)(self.pattern(), pivoting)
+        return self._solvers[key]
+
+
+def _kernel_solver(pattern: Pattern, pivoting: bool) -> Solver:
+    if pivoting and pattern.size <= _KERNEL_PIVOTED:
+        return Dense(pattern, elementwise=True)
+    unrolled = Unrolled(pattern)
+    if pivoting or len(pattern.entries[0]) > _KERNEL_OPERATIONS // 4 or unrolled.operations > _KERNEL_OPERATIONS:
+        raise Unsupported("the system is too large: its LU factorisation cannot be written out")
+    return unrolled
+
+
+def _xla_solver(pattern: Pattern, pivoting: bool) -> Solver:
+    import os
+    if pattern.size <= int(os.environ.get("EL", _XLA_ELEMENTWISE)):
+        return Dense(pattern, elementwise=True) if pivoting else Unrolled(pattern)
+    return _band(pattern) or Dense(pattern, elementwise=False)
+
+
+def _band(pattern: Pattern) -> Banded | None:
+    if pattern.rows is None or pattern.size < 40:
+        return None
+    band = Banded.narrowest(pattern)
+    return band if band.width < pattern.size // 5 else None

@@ -1,0 +1,73 @@
+"""Rooted trees, which index the order conditions of Runge-Kutta-like methods (Butcher 1963)."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from math import prod
+from typing import Any
+
+import numpy as np
+
+# A tree is the tuple of the subtrees on its root; () is a single vertex.
+Tree = tuple[Any, ...]
+
+
+@cache
+def rooted_trees(order: int) -> tuple[Tree, ...]:
+    """List the rooted trees with so many vertices. Each is the tuple of the subtrees on its root."""
+    smaller = [tree for size in range(1, order) for tree in rooted_trees(size)]
+
+    def forests(total: int, limit: int) -> Iterator[Tree]:
+        if total == 0:
+            yield ()
+        for index, tree in enumerate(smaller[:limit]):
+            if vertices(tree) <= total:
+                yield from ((*rest, tree) for rest in forests(total - vertices(tree), index + 1))
+
+    return tuple(forests(order - 1, len(smaller)))
+
+
+@cache
+def vertices(tree: Tree) -> int:
+    """Count a tree's vertices."""
+    return 1 + sum(map(vertices, tree))
+
+
+@cache
+def density(tree: Tree) -> int:
+    """Return the reciprocal of a tree's weight in the exact solution."""
+    return vertices(tree) * prod(map(density, tree))
+
+
+def describe(tree: Tree) -> str:
+    """Write a tree's order condition, as in `b . (c * A(c)) = 1/8`."""
+
+    def factors(tree: Tree) -> str:
+        return " * ".join(f"A({factors(branch)})" if branch else "c" for branch in tree)
+
+    return f"b . ({factors(tree)}) = 1/{density(tree)}" if tree else "sum(b) = 1"
+
+
+def stage_weights(a: np.ndarray, linear: np.ndarray | None = None) -> Callable[[Tree], np.ndarray]:
+    """Return the function that gives each stage's weight for a tree.
+
+    In a Rosenbrock method the matrix `linear` takes the place of A where a vertex has one branch.
+    """
+
+    @cache
+    def weights(tree: Tree) -> np.ndarray:
+        matrix = linear if linear is not None and len(tree) == 1 else a
+        return prod((matrix @ weights(branch) for branch in tree), start=np.ones(len(a)))
+
+    return weights
+
+
+def first_failure(weight: Callable[[Tree], float], highest: int = 10) -> Tree | None:
+    """Return the smallest tree whose order condition fails, or None if all hold up to `highest`."""
+    trees = (tree for order in range(1, highest + 1) for tree in rooted_trees(order))
+    return next((tree for tree in trees if not abs(weight(tree) * density(tree) - 1) < 1e-8), None)
+
+
+def order_of(weight: Callable[[Tree], float], highest: int = 10) -> int:
+    """Return the order up to which every condition holds."""
+    failure = first_failure(weight, highest)
+    return highest if failure is None else vertices(failure) - 1

@@ -1,0 +1,1 @@
+"""Back ends run a program for one member over a batch of them."""

@@ -1,0 +1,61 @@
+"""Assemble a kernel's three stages and its runtime into one LLVM module."""
+
+from importlib.resources import files
+from string import Template
+
+from jaxode.backends.kernel.function import Function, Workspace
+from jaxode.backends.kernel.stages import Stages
+from jaxode.scalar.graph import BOOL, Node, walk
+
+_PARAMETERS = "ptr %inputs, ptr %outputs, ptr noalias %work"
+# A kernel whose spills might exceed this runs only on threads whose stacks it sizes itself.
+_BORROWED_STACK = 128 * 1024
+
+
+def write_module(stages: Stages, lanes: int) -> str:
+    """Return the LLVM text of a kernel, whose FFI handler is named `handler`."""
+    workspace = Workspace(lanes)
+    workspace.reserve("members")
+    declarations: dict[str, str] = {}
+    start, advance, finish = (Function(width, stages.live, workspace, declarations) for width in (1, lanes, 1))
+    _write_advance(advance, stages)
+    finish.block(stages.finish)
+    finish.lines.append("ret void")
+    _write_start(start, stages, [key for key in workspace.offsets if isinstance(key, Node)])
+    headers = {
+        f"i64 @start({_PARAMETERS}, i64 %lane)": start,
+        f"i64 @advance({_PARAMETERS}, i64 %occupied)": advance,
+        f"void @finish({_PARAMETERS}, i64 %lane)": finish,
+    }
+    functions = [f"define internal {h} #0 {{\nentry:\n" + "\n".join(f.lines) + "\n}" for h, f in headers.items()]
+    spills = 8 * lanes * sum(node in stages.live for block in (stages.start, stages.advance, stages.finish) for node in walk(block))
+    runtime = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
+        lanes=lanes,
+        workspace=workspace.size + 64,
+        stack=(4 * spills // 2**20 + 1) * 2**20,
+        borrow=int(spills <= _BORROWED_STACK),
+    )
+    return "\n".join([*declarations.values(), *functions, runtime])
+
+
+def _write_start(function: Function, stages: Stages, shared: list[Node]) -> None:
+    function.block(stages.start)
+    for node in shared:
+        function.keep(node, function.value(node.args[0] if node.op == "state" else node))
+    function.lines.append(f"ret i64 {function.bits(stages.begins)}")
+
+
+def _write_advance(function: Function, stages: Stages) -> None:
+    """Repeat the pass until some occupied lane is done, and return those that are."""
+    packed = function.emit(f"trunc i64 %occupied to i{function.lanes}")
+    function.names[stages.advance.mask] = function.emit(f"bitcast i{function.lanes} {packed} to {function.spell.type(BOOL)}")
+    again, leave = function.fresh_labels(2)
+    function.enter(f"br label %{again}", again)
+    function.block(stages.advance)
+    stopped = function.emit(f"xor i64 {function.bits(stages.continues)}, -1")
+    done = function.emit(f"and i64 {stopped}, %occupied")
+    # Read every new value before any old one is overwritten.
+    for state, operand in [(s, function.value(s.args[1])) for s in stages.states if s.args[1] is not s]:
+        function.keep(state, operand)
+    function.enter(f"br i1 {function.emit(f'icmp eq i64 {done}, 0')}, label %{again}, label %{leave}", leave)
+    function.lines.append(f"ret i64 {done}")

@@ -1,0 +1,118 @@
+"""Turn a program into scalar form, and drop what its results do not need."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxode.flow import is_buffer
+from jaxode.program import Program
+from jaxode.scalar.graph import BOOL, INDEX, Block, Graph, Memory, Node, inner_blocks, walk
+from jaxode.scalar.interpret import evaluate, map_nodes
+from jaxode.scalar.memory import Value, checked_dtype, scalars, write
+
+# LLVM takes about ten seconds over this many operations, and longer than linearly beyond.
+BUDGET = 60_000
+
+
+@dataclass
+class Stages:
+    """A program as three blocks of scalar operations.
+
+    Attributes:
+        start: Runs once for each member. It also holds everything that depends on the inputs alone.
+        advance: One pass of the main loop.
+        finish: Stores the outputs.
+        states: The values that the main loop carries.
+        begins: Whether the loop is entered.
+        continues: Whether it makes another pass.
+        live: The operations that are needed.
+    """
+
+    start: Block
+    advance: Block
+    finish: Block
+    states: list[Node]
+    begins: Node
+    continues: Node
+    live: set[Node]
+
+
+def scalarise(program: Program, inputs: Any) -> Stages:
+    """Build the stages for inputs of the given shapes, or raise `Unsupported`."""
+    graph = Graph(BUDGET)
+    operands: list[Value] = [
+        Memory("input", leaf.shape, checked_dtype(leaf.dtype), position)
+        for position, leaf in enumerate(jax.tree.leaves(inputs))
+    ]
+
+    def run(function: Callable[..., Any], shapes: tuple[Any, ...], values: list[Value]) -> list[Value]:
+        return evaluate(graph, jax.make_jaxpr(function)(*shapes), values)
+
+    def running(values: list[Value]) -> Node:
+        return scalars(graph, run(program.running, (state,), values)[0]).item()
+
+    traced, state = jax.make_jaxpr(program.start, return_shape=True)(inputs)
+    initial, blanks = _allocate_buffers(graph, evaluate(graph, traced, operands), state)
+    begins = running(initial)
+    lanes, states = Block(graph), []
+
+    def carry(node: Node) -> Node:
+        states.append(Node("state", (node,), node.dtype, None, lanes))
+        return states[-1]
+
+    def close(old: Node, new: Node) -> Node:
+        old.args += (new,)
+        return old
+
+    current = map_nodes(graph, carry, initial)
+    with graph.block(Node("occupied", (), BOOL, None, lanes)) as advance:
+        following = run(program.advance, (inputs, state), operands + current)
+        map_nodes(graph, close, current, following)
+        continues = running(following)
+    with graph.block(graph.root.mask) as finish:
+        _store_outputs(graph, run(program.finish, (inputs, state), operands + current), blanks)
+    live = _find_live([graph.root, advance, finish], [begins, continues])
+    return Stages(graph.root, advance, finish, [s for s in states if s in live], begins, continues, live)
+
+
+def _allocate_buffers(graph: Graph, values: list[Value], state: Any) -> tuple[list[Value], dict[Memory, Node]]:
+    """Put the state's buffers in memory. Return the new state, and what each buffer starts out holding."""
+    blanks = {}
+    for position, leaf in enumerate(jax.tree.leaves(state, is_leaf=is_buffer)):
+        if is_buffer(leaf) and leaf.rows.size:
+            memory = Memory("scratch", leaf.rows.shape, checked_dtype(leaf.rows.dtype))
+            blanks[memory] = scalars(graph, values[position]).flat[0]
+            values[position] = memory
+    return values, blanks
+
+
+def _store_outputs(graph: Graph, outputs: list[Value], blanks: dict[Memory, Node]) -> None:
+    """A buffer that is returned lives in its output from the start. Only such buffers are blanked."""
+    for position, value in enumerate(outputs):
+        if isinstance(value, Memory) and value in blanks:
+            value.kind, value.position = "output", position
+            graph.root.nodes.insert(0, Node("fill", (blanks[value],), None, value, graph.root))
+        elif value.size:
+            row = scalars(graph, value).reshape(-1)
+            memory = Memory("output", row.shape, np.dtype(row[0].dtype), position)
+            write(graph, memory, [graph.const(0, INDEX)], row)
+
+
+def _find_live(blocks: list[Block], roots: list[Node]) -> set[Node]:
+    nodes = [node for block in blocks for node in walk(block)]
+    owners = {inner: node for node in nodes for inner in inner_blocks(node)}
+    pending = roots + [node for node in nodes if node.op in ("store", "fill")]
+    live: set[Node] = set()
+    while pending:
+        node = pending.pop()
+        if node not in live:
+            live.add(node)
+            pending += node.args
+            if node.op == "carry":
+                pending.append(node.attr)
+            if node.block in owners:
+                pending.append(owners[node.block])
+    return live

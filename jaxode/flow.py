@@ -1,0 +1,103 @@
+"""Control flow for one member that stays cheap across a batch.
+
+Under `vmap`, `lax.cond` runs both branches and `lax.while_loop` copies its whole state on each pass.
+`when` and `loop` skip work that no member needs, and write to buffers in place.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+State = TypeVar("State")
+
+any_member_p = Primitive("any_member")
+any_member_p.def_impl(lambda flag: flag)
+any_member_p.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(any_member_p, lambda _, flag: [flag])
+batching.primitive_batchers[any_member_p] = lambda flags, _: (any_member_p.bind(jnp.any(flags[0])), None)
+
+# While tracing: whether this member takes the enclosing branches, which may be running for others.
+_active: ContextVar[Any] = ContextVar("active", default=True)
+
+
+class Buffer(NamedTuple):
+    """Rows that are written in place. Use only the buffer that the latest `write` returned."""
+
+    rows: Array
+
+    @staticmethod
+    def empty(length: int, row: Any) -> Buffer:
+        """Allocate rows shaped like `row`. Outputs never written are NaN, or zero if not floats."""
+        blank = jnp.nan if jnp.issubdtype(row.dtype, jnp.inexact) else 0
+        return Buffer(jnp.full((length, *row.shape), blank, row.dtype))
+
+    def write(self, index: Array, row: Array, enabled: Any = True) -> Buffer:
+        """Set one row if `enabled`. An index past the end is ignored."""
+        index = jnp.where(enabled & _active.get(), index, len(self.rows)).astype(jnp.uint32)
+        return Buffer(self.rows.at[index].set(row, mode="drop")) if self.rows.size else self
+
+    def read(self, index: Array) -> Array:
+        """Return one row."""
+        return take(self.rows, index)
+
+
+def take(rows: Any, index: Array) -> Array:
+    """Return the row at an index, which is clamped to the array."""
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def is_buffer(value: Any) -> bool:
+    """Tell a buffer from the other leaves of a state."""
+    return isinstance(value, Buffer)
+
+
+def select(condition: Any, chosen: State, otherwise: State) -> State:
+    """Choose between two pytrees. Buffers pass through, since their writes are masked already."""
+
+    def pick(a: Any, b: Any) -> Any:
+        return a if is_buffer(a) or a is b else jnp.where(condition, a, b)
+
+    return jax.tree.map(pick, chosen, otherwise, is_leaf=is_buffer)
+
+
+@contextmanager
+def _narrowed(condition: Array) -> Iterator[None]:
+    token = _active.set(_active.get() & condition)
+    try:
+        yield
+    finally:
+        _active.reset(token)
+
+
+def masked(condition: Array, update: Callable[[State], State], state: State) -> State:
+    """Return `update(state)` if the condition holds, else `state`. The work is done regardless."""
+    with _narrowed(condition):
+        return select(condition, update(state), state)
+
+
+def when(condition: Any, update: Callable[[State], State], state: State) -> State:
+    """Like `masked`, but the work is skipped if no member of the batch needs it."""
+    if isinstance(condition, bool):
+        return update(state) if condition else state
+    needed = any_member_p.bind(condition & _active.get())
+    return lax.cond(needed, lambda state: masked(condition, update, state), lambda state: state, state)
+
+
+def loop(condition: Callable[[State], Array], update: Callable[[State], State], state: State) -> State:
+    """Apply `update` for as long as the condition holds."""
+
+    def body(carry: tuple[Array, State]) -> tuple[Array, State]:
+        state = masked(carry[0], update, carry[1])
+        return carry[0] & condition(state), state
+
+    first = condition(state) & _active.get()
+    return lax.while_loop(lambda carry: any_member_p.bind(carry[0]), body, (first, state))[1]

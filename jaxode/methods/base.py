@@ -1,0 +1,138 @@
+"""What a method is: pure functions on one trajectory and one flat state vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.algebra.polynomial import fit
+from jaxode.flow import loop, take
+from jaxode.work import Work
+
+
+class Step(NamedTuple):
+    """The outcome of one attempt to go from t to t + h.
+
+    Attributes:
+        y: The new state.
+        error: The estimate from `f.error`, which passes at 1 or less; None if the method has none.
+        interpolant: Returns the coefficients of y(t + theta h), one row for each power of theta. It is
+            called only when they are needed.
+        work: The work done.
+        memory: What to carry on if the step is accepted.
+        retry: What to carry on if it is rejected; None keeps the old memory.
+        ratio: The next h over this one, from a method that controls its own steps.
+        converged: Whether the implicit equations were solved.
+        stiff: Whether a formula for stiff problems was used, if that varies.
+        order: The order used, if that varies.
+    """
+
+    y: Vector
+    error: Scalar
+    interpolant: Callable[[], Array]
+    work: Work
+    memory: Any = ()
+    retry: Any = None
+    ratio: Scalar = None
+    converged: Any = True
+    stiff: Any = None
+    order: Any = None
+
+
+class Context(NamedTuple):
+    """What is known of a solve before it is traced.
+
+    Attributes:
+        rtol: The tightest relative tolerance, or the default if it is traced.
+        fixed: Whether steps are fixed.
+        mass: Whether there is a mass matrix.
+        linearizable: Tells whether a Jacobian can be had.
+    """
+
+    rtol: float
+    fixed: bool
+    mass: bool
+    linearizable: Callable[[], bool]
+
+
+class Method:
+    """The base of all methods. A subclass must be hashable, as a frozen dataclass is, and define `step` and `order`.
+
+    Attributes:
+        order: The order of the global error.
+        stiff: Whether it is meant for stiff problems, and so needs a Jacobian.
+        has_estimate: Whether `step` estimates its error. If not, adaptive solves use step doubling.
+        accepts_mass: Whether it solves M y' = f.
+        controller: The name of its default controller; None if `step` returns its own `ratio`.
+        max_growth: The most by which h may grow in one step.
+    """
+
+    order: Any
+    stiff = False
+    has_estimate = True
+    accepts_mass = False
+    controller: str | None = "pi"
+    max_growth = 10.0
+
+    @property
+    def error_order(self) -> int:
+        """The power of h in the error estimate of the first step, and of all if the order is fixed."""
+        return self.order + 1
+
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Any, Work]:
+        """Return the memory for a first step of about h. This is called again after each discontinuity."""
+        return (), Work()
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
+        """Attempt one step."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(f, t, y, h, memory).")
+
+    def specialised(self, context: Context) -> Method:
+        """Settle the options that depend on the solve, or refuse it."""
+        return self
+
+    def first_step(self, f: Field, t: Scalar, y: Vector) -> Scalar | None:
+        """Return the size of the first step, or None to have it estimated."""
+        return None
+
+    def remember(self, memory: Any) -> Any:
+        """Return the part of the memory that is worth taking into a later solve."""
+        return ()
+
+    def recall(self, memory: Any, kept: Any) -> Any:
+        """Put what `remember` returned into a fresh memory."""
+        return memory
+
+
+def sampled_interpolant(
+    method: Method, degree: int, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any, y_new: Vector
+) -> Array:
+    """Interpolate a step by taking it again in short pieces, through Chebyshev points.
+
+    This keeps the order and the stability of any method, at the price of `degree - 1` further steps.
+    """
+    nodes = np.round((1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2, 3)
+    if degree == 1:
+        return fit(y, {(1, 0): y_new})
+
+    def piece(state: tuple[Array, Vector, Any, Array]) -> tuple[Array, Vector, Any, Array]:
+        index, here, memory, samples = state
+        begin, length = (take(jnp.asarray(table, h.dtype), index) for table in (nodes, np.diff(nodes)))
+        step = method.step(f, t + begin * h, here, length * h, memory)
+        return index + 1, step.y, step.memory, jnp.concatenate([samples[1:], step.y[None]])
+
+    start = jnp.int32(0), y, memory, jnp.zeros((degree - 1, len(y)), y.dtype)
+    samples = loop(lambda state: state[0] < degree - 1, piece, start)[3]
+    return fit(y, {(float(node), 0): value for node, value in zip(nodes[1:], [*samples, y_new], strict=True)})
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    """Refuse an option that is not among its choices."""
+    if isinstance(value, bool) or value not in choices:
+        listed = f"{choices[0]} to {choices[-1]}" if isinstance(choices, range) else ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")

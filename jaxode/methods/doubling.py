@@ -1,0 +1,75 @@
+"""Step doubling and Richardson extrapolation, for any one-step method."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jax import Array
+
+from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.methods.base import Context, Method, Step, sampled_interpolant
+from jaxode.work import Work
+
+
+@dataclass(frozen=True)
+class Doubled(Method):
+    """Take each step whole and in two halves. Keep the halves; the difference estimates their error."""
+
+    method: Any
+    extrapolates = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Method) or self.method.controller is None:
+            raise ValueError(f"method must be a one-step method of fixed order; got {self.method!r}.")
+        for name in ("stiff", "controller"):
+            object.__setattr__(self, name, getattr(self.method, name))
+
+    @property
+    def order(self) -> int:
+        """The order of the result."""
+        return self.method.order + self.extrapolates
+
+    @property
+    def error_order(self) -> int:
+        """The estimate is that of the plain method."""
+        return self.method.order + 1
+
+    def specialised(self, context: Context) -> Method:
+        """Specialise the method inside."""
+        return replace(self, method=self.method.specialised(context))
+
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Any, Work]:
+        """Start the method inside."""
+        return self.method.init(f, t, y, h)
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
+        """Take three steps of the method inside."""
+        whole = self.method.step(f, t, y, h, memory)
+        first = self.method.step(f, t, y, h / 2, memory if whole.retry is None else whole.retry)
+        second = self.method.step(f, t + h / 2, first.y, h / 2, first.memory)
+        estimate = (second.y - whole.y) * (1 / (2**self.method.order - 1))
+        y_new = second.y + estimate if self.extrapolates else second.y
+
+        def interpolant() -> Array:
+            return sampled_interpolant(self.method, self.order + 1, f, t, y, h, memory, y_new)
+
+        return Step(
+            y_new,
+            f.error(estimate, y, y_new),
+            interpolant,
+            whole.work + first.work + second.work,
+            second.memory,
+            retry=first.retry,
+            converged=whole.converged & first.converged & second.converged,
+        )
+
+
+@dataclass(frozen=True)
+class Richardson(Doubled):
+    """Raise the order of a one-step method by one: y(h/2) + (y(h/2) - y(h)) / (2**p - 1).
+
+    Args:
+        method: The method, as an object: `Richardson(named("rk4"))`. Extrapolation can spoil the
+            stability of one that is A-stable but not L-stable; `jaxode.analysis` will tell.
+    """
+
+    extrapolates = True

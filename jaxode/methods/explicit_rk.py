@@ -1,0 +1,156 @@
+"""Explicit Runge-Kutta methods (Hairer, Norsett and Wanner, Solving ODEs I, sections II.1 to II.6)."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.algebra.field import Field, Scalar, Vector, larger
+from jaxode.algebra.polynomial import combine, hermite, transform
+from jaxode.algebra.trees import order_of, stage_weights
+from jaxode.methods.base import Method, Step, check_choice, sampled_interpolant
+from jaxode.methods.tableau import Rows, checked_order, normalise, square
+from jaxode.work import Work
+
+
+@dataclass(frozen=True)
+class ExplicitRK(Method):
+    """The method k_i = f(t + c_i h, y + h sum_j a_ij k_j), y_new = y + h sum_i b_i k_i.
+
+    f at y_new serves as one more stage, and as the first of the next step.
+
+    Args:
+        a: The rows of the strictly lower triangular matrix; trailing zeros may be left out.
+        b: The weights.
+        c: The nodes, if you want them checked against the row sums.
+        error: Weights e for the estimate h sum_i e_i k_i. Without them, steps adapt by doubling.
+        dense: For each stage, the coefficients of theta, theta**2, ... in its weight b_i(theta).
+        order: The order, if you want it checked. It is computed from the order conditions.
+
+    Example:
+        >>> ExplicitRK(a=[[], [0.5]], b=[0, 1]).order
+        2
+    """
+
+    a: Any
+    b: Any
+    c: Any = None
+    error: Any = None
+    dense: Any = None
+    order: Any = None
+
+    def __post_init__(self) -> None:
+        normalise(self, "a", "b", "c", "error", "dense")
+        object.__setattr__(self, "order", checked_order(self.a, self.b, self.c, self.order))
+        stages = len(self.b)
+        if np.triu(square(self.a)).any():
+            raise ValueError("a must be strictly lower triangular for an explicit method; use ImplicitRK.")
+        if self.error is not None and (
+            np.shape(self.error) not in ((stages,), (stages + 1,)) or abs(sum(self.error)) > 1e-10 or not any(self.error)
+        ):
+            raise ValueError(f"error must have a weight for each stage, not all 0, and sum(error) = 0; got {self.error}.")
+        if self.dense is not None and (
+            len(self.dense) not in (stages, stages + 1)
+            or not np.allclose(list(map(sum, self.dense)), [*self.b, 0][: len(self.dense)], atol=1e-10)
+        ):
+            raise ValueError("dense must have a row for each stage, and fails b_i(1) = b_i.")
+
+    @property
+    def has_estimate(self) -> bool:  # type: ignore[override]
+        """Whether error weights were given."""
+        return self.error is not None
+
+    @cached_property
+    def error_order(self) -> int:
+        """One more than the order of the embedded formula."""
+        if self.error is None:
+            return self.order + 1
+        weights = stage_weights(square((*self.a, self.b)))
+        embedded = np.subtract(*square((self.b, self.error), len(self.b) + 1))
+        return min(order_of(lambda tree: embedded @ weights(tree)), self.order) + 1
+
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Vector, Work]:
+        """Evaluate the first stage."""
+        return f(t, y), Work(f_evals=1)
+
+    def stages(self, f: Field, t: Scalar, y: Vector, h: Scalar, slope: Vector) -> tuple[list[Vector], list[Vector]]:
+        """Return the stage values, which end with y_new, and f at each."""
+        return _extend((*self.a[1:], self.b), f, t, y, h, [slope])
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Vector) -> Step:
+        """Take one step."""
+        return self.conclude(f, t, y, h, *self.stages(f, t, y, h, memory))
+
+    def conclude(self, f: Field, t: Scalar, y: Vector, h: Scalar, values: list[Vector], k: list[Vector]) -> Step:
+        """Make a step of its stages."""
+        y_new = values[-1]
+        error = self._estimate(f, y, y_new, h, k) if self.has_estimate else None
+        return Step(y_new, error, lambda: self._interpolant(f, t, y, y_new, h, k), Work(f_evals=len(self.b)), k[-1])
+
+    def _estimate(self, f: Field, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Scalar:
+        return f.error(h * combine(self.error, k), y, y_new)
+
+    def _interpolant(self, f: Field, t: Scalar, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Array:
+        if self.dense is not None:
+            return jnp.concatenate([y[None], h * transform(np.transpose(self.dense), k)])
+        if self.order <= 4:
+            return hermite(y, y_new, h * k[0], h * k[-1])
+        return sampled_interpolant(self, self.order, f, t, y, h, k[0], y_new)
+
+
+def _extend(rows: Rows, f: Field, t: Scalar, y: Vector, h: Scalar, k: list[Vector]) -> tuple[list[Vector], list[Vector]]:
+    values = []
+    for row in rows:
+        values.append(y + h * combine(row, k))
+        k = [*k, f(t + round(sum(row), 14) * h, values[-1])]
+    return values, k
+
+
+@dataclass(frozen=True)
+class Dop853(ExplicitRK):
+    """Dormand and Prince's method of order 8, with Hairer's double estimate and interpolant of order 7."""
+
+    rough_error: Any = field(default=None, repr=False)
+    extra_stages: Any = field(default=None, repr=False)
+    extra_dense: Any = field(default=None, repr=False)
+    controller = "i"
+
+    @cached_property
+    def error_order(self) -> int:
+        """The two estimates together behave like one of order 7."""
+        return 8
+
+    def _estimate(self, f: Field, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Scalar:
+        fine, rough = (f.error(h * combine(weights, k), y, y_new) for weights in (self.error, self.rough_error))
+        return fine * fine / larger(jnp.sqrt(fine * fine + 0.01 * rough * rough), jnp.finfo(y.dtype).tiny)
+
+    def _interpolant(self, f: Field, t: Scalar, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Array:
+        change, (_, every) = y_new - y, _extend(self.extra_stages, f, t, y, h, k)
+        terms = [change, h * k[0] - change, 2 * change - h * (k[0] + k[-1]), *(h * transform(self.extra_dense, every))]
+        # Term i is multiplied by the first i + 1 factors of theta (1 - theta) theta (1 - theta) ...
+        theta = np.polynomial.Polynomial([0, 1])
+        basis = square(tuple(tuple((theta ** (i // 2 + 1) * (1 - theta) ** ((i + 1) // 2)).coef[1:]) for i in range(7)))
+        return jnp.concatenate([y[None], transform(basis.T, terms)])
+
+
+def euler_extrapolation(order: int = 4) -> ExplicitRK:
+    """Take 1, 2, 4, ... Euler steps and extrapolate to step zero; that is a Runge-Kutta method.
+
+    Args:
+        order: The number of rows in the extrapolation table, from 2 to 7.
+    """
+    check_choice("order", order, range(2, 8))
+    size = 2**order - order
+    rows, table = [np.zeros(size)], [np.zeros(size)]
+    for level in range(order):
+        weights = np.eye(size)[0] / 2**level
+        for _ in range(2**level - 1):
+            rows.append(weights)
+            weights = weights + np.eye(size)[len(rows) - 1] / 2**level
+        above, table = table, [weights]
+        for m in range(1, level + 1):
+            table.append(table[-1] + (table[-1] - above[m - 1]) / (2**m - 1))
+    return ExplicitRK(a=rows, b=table[-1], error=table[-1] - table[-2])

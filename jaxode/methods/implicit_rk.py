@@ -1,0 +1,174 @@
+"""Implicit Runge-Kutta methods (Hairer and Wanner, Solving ODEs II, sections IV.5 and IV.8)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import Legendre
+
+from jaxode.algebra import newton
+from jaxode.algebra.field import Field, Scalar, Vector, larger
+from jaxode.algebra.newton import Equations, Iteration, Matrix, System
+from jaxode.algebra.polynomial import cardinal, combine, evaluate, fit, transform
+from jaxode.algebra.stages import decouple
+from jaxode.flow import when
+from jaxode.methods.base import Method, Step, sampled_interpolant
+from jaxode.methods.tableau import checked_order, normalise, square
+from jaxode.work import Work
+
+MAX_ITERATIONS = 7
+
+
+def newton_tolerance(f: Field) -> Scalar:
+    """Return Hairer's share of the tolerance that is left to the iteration, kept above rounding."""
+    rtol = jnp.min(f.rtol)
+    return jnp.minimum(0.03, larger(jnp.sqrt(rtol), 10 * jnp.finfo(rtol.dtype).eps / rtol))
+
+
+@dataclass(frozen=True)
+class ImplicitRK(Method):
+    """The method Y_i = y + h sum_j a_ij f(t + c_j h, Y_j), y_new = y + h sum_i b_i f(t + c_i h, Y_i).
+
+    Steps adapt by doubling. Triangular, singular and full matrices are all allowed.
+
+    Args:
+        a: The rows of the matrix.
+        b: The weights.
+        c: The nodes, if you want them checked against the row sums.
+        order: The order, if you want it checked. It is computed from the order conditions.
+
+    Example:
+        >>> ImplicitRK(a=[["1/2"]], b=[1]).order
+        2
+    """
+
+    a: Any
+    b: Any
+    c: Any = None
+    order: Any = None
+    stiff = True
+    has_estimate = False
+    controller = "gustafsson"
+
+    def __post_init__(self) -> None:
+        normalise(self, "a", "b", "c")
+        object.__setattr__(self, "order", checked_order(self.a, self.b, self.c, self.order))
+
+    @cached_property
+    def nodes(self) -> list[float]:
+        """The row sums of a."""
+        return [round(sum(row), 15) for row in self.a]
+
+    @cached_property
+    def system(self) -> System:
+        """The Newton system of all the stages."""
+        return decouple(square(self.a))
+
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Any, Work]:
+        """Make room for the Newton matrix."""
+        return Matrix.blank(f, self.system, t, y), Work()
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
+        """Take one step."""
+        result, matrix, work = self._solve(f, t, y, h, memory, jnp.zeros((len(self.b), len(y)), y.dtype))
+        weights = np.linalg.lstsq(square(self.a).T, self.b)[0].round(14)
+        if np.allclose(weights @ square(self.a), self.b, rtol=0, atol=1e-12):
+            y_new = y + combine(weights, result.x)  # Evaluating f instead would magnify the iteration's error.
+        else:
+            y_new, work = y + h * combine(self.b, self._slopes(f, t, y, h, result.x)), work + Work(len(self.b))
+
+        def interpolant() -> Array:
+            return sampled_interpolant(self, self.order, f, t, y, h, matrix, y_new)
+
+        return Step(y_new, None, interpolant, work, matrix, matrix, converged=result.converged)
+
+    def _slopes(self, f: Field, t: Scalar, y: Vector, h: Scalar, z: Array) -> list[Vector]:
+        return [f(t + c * h, y + increment) for c, increment in zip(self.nodes, z, strict=True)]
+
+    def _solve(
+        self, f: Field, t: Scalar, y: Vector, h: Scalar, matrix: Matrix, guess: Array
+    ) -> tuple[Iteration, Matrix, Work]:
+        """Find the increments Z_i = Y_i - y."""
+        weights = 1 / (newton_tolerance(f) * f.scale(y, y + guess[-1]))
+        equations = Equations(
+            self.system,
+            h,
+            residual=lambda z: h * transform(self.a, self._slopes(f, t, y, h, z)) - jax.vmap(f.mass)(z),
+            point=lambda z: (t + self.nodes[-1] * h, y + z[-1]),
+            measure=lambda dz: f.norm(jnp.max(jnp.abs(dz), axis=0) * weights),
+            evaluations=len(self.b),
+        )
+        return newton.solve_step(f, equations, matrix, t, y, guess, MAX_ITERATIONS)
+
+
+class _Previous(NamedTuple):
+    matrix: Matrix
+    slope: Vector
+    polynomial: Array
+    h: Scalar
+
+
+@dataclass(frozen=True)
+class Radau5(ImplicitRK):
+    """Radau IIA with three stages, and the error estimate and starting values of Hairer's RADAU5."""
+
+    has_estimate = True
+    accepts_mass = True
+
+    @property
+    def error_order(self) -> int:
+        """The embedded formula has order 3."""
+        return 4
+
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Previous, Work]:
+        """Start from a constant polynomial."""
+        return _Previous(super().init(f, t, y, h)[0], f(t, y), jnp.zeros((4, len(y)), y.dtype), h), Work(f_evals=1)
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Previous) -> Step:
+        """Take one step, starting the iteration from the last step's polynomial."""
+        *ahead, here = (evaluate(memory.polynomial, 1 + c * (h / memory.h)) for c in (*self.nodes, 0))
+        guess = jnp.stack(ahead) - here if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
+        result, matrix, work = self._solve(f, t, y, h, memory.matrix, guess)
+        y_new = y + result.x[-1]
+        polynomial = fit(0 * y, {(c, 0): z for c, z in zip(self.nodes, result.x, strict=True)})
+
+        def filtered(slope: Vector) -> Vector:
+            """Compare f with the polynomial's slope at t, and damp the stiff components of the defect."""
+            return f.solve(matrix.jacobian, matrix.factors[0], slope - f.mass(polynomial[1]) * (1 / h))
+
+        estimate = filtered(memory.slope)
+        error = f.error(estimate, y, y_new)
+        # That still tends to the distance from the slow manifold, however short the step. A second pass does not.
+        again = result.converged & (error > 1)
+        error = when(again, lambda _: f.error(filtered(f(t, y + estimate)), y, y_new), error)
+        following = _Previous(matrix, f(t + h, y_new), polynomial, h)
+        return Step(
+            y_new,
+            error,
+            lambda: polynomial.at[0].set(y),
+            work + Work(f_evals=1 + again.astype(jnp.int32)),
+            following,
+            retry=memory._replace(matrix=matrix),
+            converged=result.converged,
+        )
+
+
+def collocation(nodes: np.ndarray) -> dict[str, np.ndarray]:
+    """Derive the tableau of the collocation method on the given nodes."""
+    basis = cardinal(((0, 0), *((float(c), 1) for c in nodes)))[:, 1:].astype(float)
+    values = np.vander([*nodes, 1], len(basis), increasing=True) @ basis
+    return {"a": values[:-1], "b": values[-1]}
+
+
+def gauss_nodes(stages: int) -> np.ndarray:
+    """Return the nodes that give order 2 * stages."""
+    return Legendre.basis(stages, domain=[0, 1]).roots()
+
+
+def radau_nodes(stages: int) -> np.ndarray:
+    """Return the nodes that end at 1 and give order 2 * stages - 1."""
+    return np.append(Legendre([0] * (stages - 1) + [-1, 1], domain=[0, 1]).roots()[:-1], 1)

@@ -1,0 +1,59 @@
+"""Lambert and Sigurdsson's (1972) multistep formula with variable matrix coefficients."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.methods.base import Method, Step, sampled_interpolant
+from jaxode.work import Work
+
+_POLE = 2 + 2**0.5 * 1j  # A root of 1 - 2z/3 + z**2/6.
+# On g(theta) = g0 + g1 theta + g2 theta**2, the formula's weights come to these, each less Z/6.
+MOMENTS = (1, 1 / 2, 1 / 3)
+
+
+class _Past(NamedTuple):
+    values: Array  # The two points before the current one, newest first.
+    slopes: Array
+    gaps: Array  # The steps that led from them.
+    known: Array
+
+
+@dataclass(frozen=True)
+class LambertSigurdsson(Method):
+    """The L-stable three-step formula of order 3: one linear solve a step, and no iteration.
+
+    With Z = hJ and g = f - J y, at a constant step it reads
+    (1 - 2Z/3 + Z**2/6) y_n = (1 + Z/3) y_(n-1) + h [(23/12 - Z/2) g_(n-1) - (4/3 - Z/2) g_(n-2) + (5/12 - Z/6) g_(n-3)].
+    The bracket depends on the g only through their parabola, which is how it extends to uneven steps.
+    """
+
+    order = 3
+    stiff = True
+    has_estimate = False
+    controller = "gustafsson"
+    max_growth = 4.0
+
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Past, Work]:
+        """Begin with no past. The first two steps are of order 2, which costs the solution no order."""
+        blank = jnp.zeros((2, len(y)), y.dtype)
+        return _Past(blank, blank, jnp.stack([h, h]), jnp.int32(0)), Work()
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Past) -> Step:
+        """Take one step; the quadratic in Z splits into a single complex factor."""
+        slope, jacobian = f(t, y), f.jacobian(t, y)
+        g = [before - slope - f.derivative(t, y, value - y) for value, before in zip(*memory[:2], strict=True)]
+        near, far = memory.gaps / h
+        bend = jnp.where(memory.known > 1, ((g[1] - g[0]) / far - g[0] / near) / (near + far), 0)
+        trend = jnp.where(memory.known > 0, bend * near - g[0] / near, h * f.time_derivative(t, y))
+        total = sum((moment - _POLE / 6) * term for moment, term in zip(MOMENTS, (slope, trend, bend), strict=True))
+        y_new = y - (6 / _POLE.imag) * f.solve(jacobian, f.factor(jacobian, _POLE / h), total).imag
+        following = _Past(
+            *(jnp.stack([new, old[0]]) for new, old in zip((y, slope, h), memory, strict=False)),  # type: ignore[call-arg]
+            known=jnp.minimum(memory.known + 1, 2),
+        )
+        work = Work(f_evals=1, jacobians=1, factorizations=1)
+        return Step(y_new, None, lambda: sampled_interpolant(self, self.order, f, t, y, h, memory, y_new), work, following)

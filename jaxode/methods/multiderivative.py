@@ -1,0 +1,233 @@
+"""Implicit formulas that use y'' and higher derivatives at the new point (Brown 1974, and those he surveys).
+
+Each solves y = known + sum_j B_j u_j, where u_j = h**j y^(j) / j!. Eliminating the u_j would leave a
+polynomial in hJ as the Newton matrix, whose powers drown the slow modes in rounding. So they stay unknowns,
+each tied to the one before by a single factor hJ, and the system splits like a Runge-Kutta method's.
+"""
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.algebra import newton
+from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.algebra.newton import Equations, Matrix, System
+from jaxode.algebra.polynomial import combine, rescale
+from jaxode.algebra.series import implied_series, solution_series
+from jaxode.algebra.stages import Diagonal, decouple
+from jaxode.methods import formulas
+from jaxode.methods.base import Method, Step, check_choice, sampled_interpolant
+from jaxode.methods.formulas import Formula, Stencil
+from jaxode.methods.implicit_rk import MAX_ITERATIONS, newton_tolerance
+from jaxode.methods.nordsieck import Correction, History, Nordsieck
+from jaxode.work import Work
+
+
+def stage_matrix(leads: Any) -> np.ndarray:
+    """Return A in du = residual + A hJ du, given the weights B."""
+    matrix = np.diag(1 / np.arange(2, len(leads) + 1), -1)
+    matrix[0] = leads
+    return matrix
+
+
+def _equations(f: Field, system: System, t: Scalar, h: Scalar, y: Vector, u: Array, leads: Array, weights: Vector) -> Equations:
+    """Pose the equations for the change x in the derivatives u, which moves y by sum_j B_j x_j."""
+
+    def moved(x: Array) -> Vector:
+        return y + jnp.sum(leads[:, None] * x, axis=0)
+
+    def residual(x: Array) -> Array:
+        implied = implied_series(f.function, t, jnp.concatenate([moved(x)[None], (u + x)[:-1]]), h)
+        return jnp.where(leads[:, None] != 0, implied - u - x, 0)
+
+    def measure(dx: Array) -> Scalar:
+        return f.norm(jnp.max(jnp.abs(leads[:, None] * dx), axis=0) * weights)
+
+    return Equations(system, h, residual, lambda x: (t, moved(x)), measure)
+
+
+@dataclass(frozen=True)
+class MultiDerivative(Nordsieck):
+    """A variable-order method whose formulas use several derivatives."""
+
+    stiff = True
+
+    @cached_property
+    def modes(self) -> list[np.ndarray]:
+        """The parts of `Diagonal` for each formula, padded to a common size with modes of zero weight."""
+        splits = [Diagonal.of(stage_matrix(stencil.corrections[:, 0])) for stencil in self.ladders()[0]]
+        count, width = max(len(split.values) for split in splits), self.vectors.shape[2]
+        values = np.ones((1, self.top, count), complex)
+        left, right = np.zeros((2, 1, self.top, count, width), complex)
+        for index, split in enumerate(splits):
+            values[0, index, : len(split.values)] = split.values
+            for table, part in ((left, np.array(split.left)), (right, np.array(split.right))):
+                table[0, index, : len(part), : part.shape[1]] = part
+        return [values, left, right]
+
+    def blank_matrix(self, f: Field, t: Scalar, y: Vector) -> Matrix:
+        """Make room for the Newton matrix."""
+        return Matrix.blank(f, Diagonal(*(table[0, 0] for table in self.modes)), t, y)
+
+    def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
+        """Solve for the derivatives, and correct with one Nordsieck vector for each."""
+        z, vectors = history.z, self.lookup(self.vectors, history)
+        system, u = Diagonal(*(self.lookup(table, history) for table in self.modes)), z[1 : len(vectors) + 1]
+        equations = _equations(f, system, t + h, h, z[0], u, vectors[:, 0], weights * 30)
+        changed = history.wait > history.degree  # The first step since a change of order.
+        result, matrix, work = newton.solve_step(f, equations, history.matrix, t + h, z[0], jnp.zeros_like(u), 5, changed)
+        corrected = z + jnp.sum(vectors[:, :, None] * result.x[:, None], axis=0)
+        return Correction(corrected, result.converged, result.rate, matrix._replace(age=jnp.where(result.converged, matrix.age, 0)), work)
+
+
+_BROWN = ((1, 1), (2, 1), (2, 2), (3, 2), (4, 2), (4, 3), (5, 3), (5, 4), (6, 4), (7, 4), (8, 4))  # Steps, derivatives.
+
+
+@dataclass(frozen=True)
+class Brown(MultiDerivative):
+    """Brown's program D4: orders 1 to 11, from past values and up to four derivatives at the new point.
+
+    He claimed that all eleven formulas are A-stable. Those of order 5, 7, 9, 10 and 11 miss by up to 0.64 degrees.
+
+    Args:
+        max_order: The highest order to use.
+        order: Climb to this order and keep it. With `dt` the default is 4.
+        a_stable: Keep to A-stable formulas, which end at order 8. Orders 5 and 7 then use his formulas with one
+            step fewer and one derivative more.
+        order_choice: As for `Adams`.
+    """
+
+    max_order: int = 11
+    a_stable: bool = field(default=False, kw_only=True)
+    highest_order = 11
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.a_stable:
+            object.__setattr__(self, "max_order", min(self.max_order, 8))
+            check_choice("With a_stable=True, order", self.order or 1, range(1, 9))
+
+    def ladders(self) -> list[list[Stencil]]:
+        """List the formulas."""
+        safe = {(4, 2): (3, 3), (5, 3): (4, 4)} if self.a_stable else {}
+        return [[formulas.backward(*safe.get(shape, shape)) for shape in _BROWN[: self.top]]]
+
+
+@dataclass(frozen=True)
+class Enright(MultiDerivative):
+    """Enright's (1974) second-derivative formulas. That of k steps, from 1 to 7, has order k + 2.
+
+    Args:
+        max_order: The highest order to use, up to 9. Orders 3 and 4 are A-stable; BDF serves for 1 and 2.
+        order: Climb to this order and keep it. With `dt` the default is 4.
+        order_choice: As for `Adams`.
+    """
+
+    max_order: int = 9
+    highest_order = 9
+
+    def ladders(self) -> list[list[Stencil]]:
+        """List the formulas."""
+        return [[formulas.backward(q) if q < 3 else formulas.enright(q - 2) for q in range(1, self.top + 1)]]
+
+
+class _Derivatives(NamedTuple):
+    z: Array
+    h: Scalar
+    matrix: Matrix
+
+
+class OneStepFormula(Method):
+    """A formula with derivatives at both ends of a single step. Steps adapt by doubling."""
+
+    formula: Any
+    stiff = True
+    has_estimate = False
+    controller = "gustafsson"
+
+    @property
+    def order(self) -> int:
+        """The formula's order."""
+        return self.formula.order
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The weights of h**j y^(j) / j! at the new and at the old point, from j = 1."""
+        rows = (self.formula.beta, *self.formula.higher)
+        return np.array([[x * math.factorial(j) for x in row] for j, row in enumerate(rows, 1)], float).T
+
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Derivatives, Work]:
+        """Differentiate once. Later derivatives come from the iteration, which does not magnify errors in y."""
+        z = solution_series(f.function, t, y, h, self.weights.shape[1])
+        return _Derivatives(z, h, Matrix.blank(f, decouple(stage_matrix(self.weights[0])), t, y)), Work(f_evals=1)
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Derivatives) -> Step:
+        """Take one step."""
+        (new, old), u = self.weights, rescale(memory.z, h / memory.h)[1:]
+        # Start from the old derivatives, but with the slope that leaves y where it is: that is safe however stiff.
+        u = u.at[0].add(-combine((new + old) / new[0], u))
+        weights = 1 / (newton_tolerance(f) * f.scale(y, y))
+        equations = _equations(f, decouple(stage_matrix(new)), t + h, h, y, u, jnp.asarray(new, y.dtype), weights)
+        result, matrix, work = newton.solve_step(f, equations, memory.matrix, t, y, jnp.zeros_like(u), MAX_ITERATIONS)
+        y_new, retry = equations.point(result.x)[1], memory._replace(matrix=matrix)
+        following = _Derivatives(jnp.concatenate([y_new[None], u + result.x]), h, matrix)
+
+        def interpolant() -> Array:
+            return sampled_interpolant(self, self.order, f, t, y, h, retry, y_new)
+
+        return Step(y_new, None, interpolant, work, following, retry, converged=result.converged)
+
+
+@dataclass(frozen=True)
+class Obrechkoff(OneStepFormula):
+    """The formula whose stability function is a Pade approximant of exp, of order `numerator + denominator`.
+
+    Args:
+        numerator: The derivatives used at the old point. Equal to `denominator`, the formula is A-stable; one
+            or two fewer, it is L-stable.
+        denominator: The derivatives used at the new point, up to 6.
+    """
+
+    numerator: int = 2
+    denominator: int = 3
+
+    def __post_init__(self) -> None:
+        check_choice("denominator", self.denominator, range(1, 7))
+        check_choice("For A-stability, numerator", self.numerator, range(max(self.denominator - 2, 0), self.denominator + 1))
+        object.__setattr__(self, "formula", formulas.pade(self.numerator, self.denominator).formula)
+
+
+@dataclass(frozen=True)
+class LinigerWilloughby(OneStepFormula):
+    """y_new = y + h/2 [(1 - a) y' + (1 + a) y'_new] + h**2/4 [(b - a) y'' - (b + a) y''_new].
+
+    Args:
+        a: At least 0. The formula is L-stable if a = b.
+        b: At least 0. The order is 3 if b = 1/3, and 4 if also a = 0; otherwise it is 2.
+    """
+
+    a: float = 1 / 3
+    b: float = 1 / 3
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.a < math.inf and 0 <= self.b < math.inf):
+            raise ValueError(f"a and b must be at least 0 for A-stability; got a={self.a}, b={self.b}.")
+        a, b = Fraction(self.a), Fraction(self.b)
+        higher = [[-(b + a) / 4, (b - a) / 4]] if a or b else []
+        object.__setattr__(self, "formula", Formula([1, -1], [(1 + a) / 2, (1 - a) / 2], higher))
+
+    @staticmethod
+    def fitted(z: float) -> "LinigerWilloughby":
+        """Return the formula of order 3 that is exact for y' = lambda y when h lambda = z < 0."""
+        if not z < 0:
+            raise ValueError(f"z, the step times the eigenvalue to fit, must be negative; got {z}.")
+        if z > -0.05:  # The closed form cancels to nothing here.
+            return LinigerWilloughby(-z / 30 * (1 - z * z / 140))
+        grown = math.exp(z)
+        return LinigerWilloughby((z * z + 6 * z + 12 - grown * (z * z - 6 * z + 12)) / (3 * z * (grown * (z - 2) + z + 2)))

@@ -1,0 +1,233 @@
+"""Adams, BDF, the switch between them, and Cash's modified extended BDF, all of variable order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.algebra import newton
+from jaxode.algebra.field import Field, Scalar, Vector, larger
+from jaxode.algebra.newton import Equations, Iteration, Matrix, OneStage
+from jaxode.algebra.polynomial import shift
+from jaxode.flow import select, when
+from jaxode.methods import formulas
+from jaxode.methods.base import Context, Method
+from jaxode.methods.formulas import Stencil
+from jaxode.methods.nordsieck import Correction, History, Nordsieck, with_degree
+from jaxode.work import Work
+
+MAX_ITERATIONS = 3
+_ITERATION_SHARE = 0.33  # Of the tolerance, for the error that the iteration leaves in y.
+_FASTEST_FUNCTIONAL = 0.5  # The rate of functional iteration that a new step size may be expected to have.
+
+
+def corrector(f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Scalar, weights: Vector) -> Equations:
+    """Pose M (slope + x) = h f(t, y + lead x), for the change x in z_1."""
+    return Equations(
+        OneStage(),
+        h * lead,
+        residual=lambda x: h * f(t, y + lead * x) - f.mass(slope + x),
+        point=lambda x: (t, y + lead * x),
+        measure=lambda dx: f.norm(dx * weights) * (lead * (1 / _ITERATION_SHARE)),
+    )
+
+
+def iterate_functionally(f: Field, equations: Equations, y: Vector) -> tuple[Iteration, Work]:
+    """Solve without a matrix. A fixed step cannot be shortened, so it iterates longer and further."""
+    tightness, limit = (1, MAX_ITERATIONS) if f.adaptive else (100, 50)
+    result = newton.iterate(
+        equations.residual, jnp.zeros_like(y), lambda dx: tightness * equations.measure(dx), jnp.ones((), y.dtype), limit
+    )
+    return result, Work(f_evals=result.count, newton_iterations=result.count)
+
+
+def _corrected(z: Array, vector: Array, result: Iteration, matrix: Any, work: Work) -> Correction:
+    rate = jnp.where(result.count > 1, result.rate, 0)
+    return Correction(z + vector[:, None] * result.x[None], result.converged, rate, matrix, work)
+
+
+@dataclass(frozen=True)
+class Adams(Nordsieck):
+    """Adams-Moulton formulas with functional iteration, for non-stiff problems whose f is dear.
+
+    Args:
+        max_order: The highest order to use, up to 12.
+        order: Climb to this order and keep it. With `dt` the default is 4.
+        order_choice: "gear" takes the order that allows the longest step; "butcher" weighs error against cost.
+    """
+
+    max_order: int = 12
+
+    def ladders(self) -> list[list[Stencil]]:
+        """List the formulas."""
+        return [[formulas.adams(q) for q in range(1, self.top + 1)]]
+
+    def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
+        """Correct by functional iteration."""
+        z, (vector,) = history.z, self.lookup(self.vectors, history)
+        result, work = iterate_functionally(f, corrector(f, t + h, h, z[0], z[1], vector[0], weights), z[0])
+        return _corrected(z, vector, result, None, work)
+
+    def adjust(self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction) -> tuple[History, Scalar]:
+        """Do not grow into a step at which the iteration would fail."""
+        return new, jnp.minimum(ratio, larger(_FASTEST_FUNCTIONAL / (result.rate + 1e-3), 1))
+
+
+@dataclass(frozen=True)
+class BDF(Nordsieck):
+    """Backward differentiation formulas with modified Newton iteration, for large stiff problems.
+
+    Args:
+        max_order: The highest order to use: 5, or 6, which is stable only within 18 degrees of the negative axis.
+        order: Climb to this order and keep it. With `dt` the default is 4.
+        order_choice: As for `Adams`.
+    """
+
+    max_order: int = 5
+    highest_order = 6
+    stiff = True
+    accepts_mass = True
+
+    def ladders(self) -> list[list[Stencil]]:
+        """List the formulas."""
+        return [[formulas.backward(q) for q in range(1, self.top + 1)]]
+
+    def blank_matrix(self, f: Field, t: Scalar, y: Vector) -> Matrix:
+        """Make room for the Newton matrix."""
+        return Matrix.blank(f, OneStage(), t, y)
+
+    def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
+        """Correct by Newton's method."""
+        z, (vector,) = history.z, self.lookup(self.vectors, history)
+        equations = corrector(f, t + h, h, z[0], z[1], vector[0], weights)
+        matrix, preparation = newton.prepare(f, equations.system, history.matrix, t + h, z[0], equations.h)
+        result, matrix, work = newton.solve(f, equations, matrix, jnp.zeros_like(z[0]), MAX_ITERATIONS)
+        return _corrected(z, vector, result, matrix, preparation + work)
+
+
+@dataclass(frozen=True)
+class MEBDF(BDF):
+    """Cash's (1983) modified extended BDF: A-stable to order 4, and far more stable than BDF beyond.
+
+    Two BDF steps look ahead, and a third solve with the same matrix gains an order from them.
+
+    Args:
+        max_order: The highest order to use, from 2 to 9.
+        order: Climb to this order and keep it. With `dt` the default is 4.
+        order_choice: As for `Adams`.
+    """
+
+    max_order: int = 7
+    highest_order = 9
+    order_gain = 1
+    accepts_mass = False
+
+    @cached_property
+    def extension(self) -> np.ndarray:
+        """The extended formula's weights for the slope now, the slope ahead, and each predicted coefficient."""
+        table = np.zeros((1, self.top, self.top + 3))
+        for steps in range(1, self.top + 1):
+            weights = formulas.extended(steps).weights
+            past = [sum(weights[-i, 0] * (-i) ** m for i in range(1, steps + 1)) for m in range(steps + 1)]
+            table[0, steps - 1, : steps + 3] = weights[0, 1], weights[1, 1], *past
+        return table
+
+    def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
+        """Correct three times, unless looking ahead would pass the end of the span or a breakpoint."""
+        z, (vector,), extension = history.z, self.lookup(self.vectors, history), self.lookup(self.extension, history)
+        lead = vector[0]
+
+        def extend(plain: Correction) -> Correction:
+            ahead = shift(plain.z, 1)
+            equations = corrector(f, t + 2 * h, h, ahead[0], ahead[1], lead, weights)
+            second, matrix, work = newton.solve(f, equations, plain.matrix, jnp.zeros_like(z[0]), MAX_ITERATIONS)
+            # The weight of z_0 is 1, so it cancels from (z_0 - the known part of the formula) / lead.
+            known = (extension[0] - lead) * plain.z[1] + extension[1] * (ahead[1] + second.x)
+            slope = -(known + jnp.sum(extension[3:, None] * z[1:], axis=0)) / lead
+            equations = corrector(f, t + h, h, z[0], slope, lead, weights)
+            third, matrix, more = newton.solve(f, equations, matrix, plain.z[1] - z[1], MAX_ITERATIONS)
+            result = _corrected(z, vector, third, matrix, (plain.work + work + more).as_arrays())
+            return result._replace(converged=second.converged & third.converged)
+
+        plain = super().correct(f, t, h, history, weights)
+        room = (f.end - t) / h > 2 - 1e-6
+        return when(plain.converged & room, extend, plain._replace(work=plain.work.as_arrays()))
+
+
+FUNCTIONAL, NEWTON, BACKWARD = range(3)
+
+
+@dataclass(frozen=True)
+class Multistep(BDF):
+    """Hemker's (1971) progression: Adams with functional iteration, Adams with Newton's, and then BDF.
+
+    Each member moves on when stability rather than accuracy limits its step, and moves back when that
+    has passed, much as in LSODA. `Hemker` follows his original rules instead.
+
+    Args:
+        max_order: The highest order of the Adams formulas, up to 12. BDF goes to 5.
+        order: Climb to this order and keep it. With `dt` the default is 4, and BDF is used throughout.
+        order_choice: As for `Adams`.
+    """
+
+    max_order: int = 12
+    highest_order = 12
+    accepts_mass = False
+    highest_bdf = 5
+
+    def specialised(self, context: Context) -> Method:
+        """A fixed step gives no evidence of stiffness, so it takes the safe family."""
+        return BDF(order=self.order or min(self.max_order, 4)) if context.fixed else self
+
+    def ladders(self) -> list[list[Stencil]]:
+        """List the formulas of the three stages of the progression."""
+        adams = [formulas.adams(q) for q in range(1, self.top + 1)]
+        return [adams, adams, super().ladders()[0][: self.highest_bdf]]
+
+    def is_stiff(self, history: History) -> Array:
+        """Tell whether BDF is in use."""
+        return history.family == BACKWARD
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Half the |h| times spectral radius at which each Adams formula turns unstable, capped for the iteration."""
+        ends = [[sum((-1) ** i * x for i, x in enumerate(row)) for row in (s.formula.alpha, s.formula.beta)] for s in self.ladders()[0]]
+        return np.tile([min(1, -a / b / 2) if a * b < 0 else 1 for a, b in ends], (3, 1)).astype(float)
+
+    def iterate(self, f: Field, equations: Equations, history: History, y: Vector) -> tuple[Iteration, Work]:
+        """Iterate with a prepared Newton matrix, or without one in the first family."""
+        functional = history.family == FUNCTIONAL
+
+        def correction(x: Vector) -> Vector:
+            matrix: Matrix = history.matrix
+            return when(~functional, lambda r: equations.system.solve(f, matrix.jacobian, matrix.factors, equations.h, r), equations.residual(x))
+
+        rate = jnp.where(functional, 1, history.matrix.rate)
+        result = newton.iterate(correction, jnp.zeros_like(y), equations.measure, rate, MAX_ITERATIONS)
+        return result, Work(f_evals=result.count, newton_iterations=result.count)
+
+    def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
+        """Correct by the iteration of the current family."""
+        z, (vector,) = history.z, self.lookup(self.vectors, history)
+        equations, wanted = corrector(f, t + h, h, z[0], z[1], vector[0], weights), history.family != FUNCTIONAL
+        matrix, preparation = newton.prepare(f, equations.system, history.matrix, t + h, z[0], equations.h, wanted)
+        result, work = self.iterate(f, equations, history._replace(matrix=matrix), z[0])
+        return _corrected(z, vector, result, matrix.informed(result).expired(~wanted), preparation + work)
+
+    def adjust(self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction) -> tuple[History, Scalar]:
+        """Move between the families."""
+        functional, reach = tried.family == FUNCTIONAL, self.lookup(self.reach, new)
+        reviewed = result.converged & ((tried.wait <= 1) | (new.failures > 0))
+        measured = result.rate / self.lookup(self.vectors[:, :, 0, 0], tried)
+        stiffness = when(reviewed & ~functional, lambda _: f.stiffness(t, tried.z[0], tried.h), measured)
+        strained = reviewed & (stiffness * larger(ratio, 1) > reach)
+        onward = jnp.where(functional, strained | ~result.converged, strained & (tried.family == NEWTON))
+        back = reviewed & ~functional & (stiffness * larger(ratio, 1) < 0.2 * reach)
+        family = jnp.where(back, FUNCTIONAL, tried.family + onward)
+        degree = jnp.where(family == BACKWARD, jnp.minimum(new.degree, self.highest_bdf), new.degree)
+        switched = with_degree(new._replace(family=family, wait=degree + 1), degree)
+        ratio = jnp.where(functional & ~result.converged, 0.5, ratio)
+        return select(family != tried.family, switched, new), ratio

@@ -1,0 +1,43 @@
+"""The Taylor series method, with its coefficients from automatic differentiation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.algebra.polynomial import combine
+from jaxode.algebra.series import solution_series
+from jaxode.methods.base import Context, Method, Step, check_choice
+from jaxode.work import Work
+
+
+@dataclass(frozen=True)
+class Taylor(Method):
+    """The method y_new = sum_j h**j y^(j) / j!, for non-stiff problems at high accuracy.
+
+    Args:
+        order: The degree of the series. By default it follows the tolerance, in steps of 4.
+    """
+
+    order: Any = None
+    controller = "gustafsson"
+
+    def __post_init__(self) -> None:
+        if self.order is not None:
+            check_choice("order", self.order, range(1, 101))
+
+    def specialised(self, context: Context) -> Method:
+        """Take the order near -ln(rtol) / 2, which is the cheapest (Jorba and Zou 2005)."""
+        return self if self.order else Taylor(4 * max(1, math.ceil(-math.log(context.rtol) / 8)))
+
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any = ()) -> Step:
+        """Sum the series, and check it against f at the far end.
+
+        That defect is the first neglected term. Unlike the size of the last coefficients, it also
+        notices a kink in f inside the step, and a series whose early terms vanish.
+        """
+        z = solution_series(f.function, t, y, h, self.order)
+        rows = list(z)[::-1]
+        y_new = combine([1] * len(rows), rows)
+        defect = h * f(t + h, y_new) - combine(range(self.order, 0, -1), rows)
+        return Step(y_new, f.error(defect, y, y_new) * (1 / (self.order + 1)), lambda: z, Work(f_evals=2))

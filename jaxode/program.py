@@ -1,0 +1,18 @@
+"""The contract between the driver and the back ends."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+
+class Program(NamedTuple):
+    """The work of one member, as pure JAX functions of its inputs and of a state.
+
+    A back end calls `start`, then `advance` for as long as `running` holds, then `finish`.
+    """
+
+    start: Callable[[Any], Any]
+    running: Callable[[Any], Array]
+    advance: Callable[[Any, Any], Any]
+    finish: Callable[[Any, Any], Any]
