@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 
@@ -16,3 +17,9 @@ class Program(NamedTuple):
     running: Callable[[Any], Array]
     advance: Callable[[Any, Any], Any]
     finish: Callable[[Any, Any], Any]
+
+
+def shapes_key(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Reduce a pytree of arrays to a hashable record of its shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)

@@ -33,7 +33,7 @@ class Task:
     @cached_property
     def outputs(self) -> Any:
         """The shapes of one member's outputs."""
-        program = self.program(self.backend != "xla")
+        program = self.program(False)
         return jax.eval_shape(lambda inputs: program.finish(inputs, program.start(inputs)), self.inputs)
 
     @cached_property

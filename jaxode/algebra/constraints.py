@@ -1,0 +1,70 @@
+"""The algebraic equations hidden in M y' = f when M is singular.
+
+With Q a projector for which Q M = 0, they are Q f = 0. The system has index 1 exactly when M + Q J is
+regular, and that one matrix gives both y' and the Newton step towards a consistent state.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.lu import solve_dense
+from jaxode.flow import loop
+
+_MAX_ITERATIONS = 50
+Function = Callable[[Scalar, Vector], Vector]
+
+
+def constraints(mass: Any) -> Any:
+    """Return Q. Rows are scaled first, so that a small entry, such as a capacitance, is not taken for zero."""
+    xp: Any = np if isinstance(mass, np.ndarray) else jnp
+    sizes = xp.max(xp.abs(mass), axis=1)
+    sizes = xp.where(sizes > 0, sizes, 1)
+    left, values, _ = xp.linalg.svd(mass / sizes[:, None])
+    noise = 4 * len(mass) * xp.finfo(mass.dtype).eps
+    projector = xp.einsum("ik,jk->ij", left * (values <= noise * values[0])[None], left, **({} if xp is np else {"precision": "highest"}))
+    return sizes[:, None] * xp.where(xp.abs(projector) > noise, projector, 0) / sizes[None, :]
+
+
+def _times(matrix: Any, x: Array) -> Array:
+    return jnp.matmul(matrix, x, precision="highest")
+
+
+def _pencil(f: Function, mass: Any, q: Any, t: Scalar, y: Vector) -> Array:
+    return mass + jax.jacfwd(lambda y: _times(q, f(t, y)))(y)
+
+
+def slope(f: Function, mass: Any, q: Any, t: Scalar, y: Vector) -> Vector:
+    """Return y', from M y' = f and the derivative of Q f = 0."""
+    value, drift = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))
+    return solve_dense(_pencil(f, mass, q, t, y), value - _times(q, value + drift))
+
+
+def settle(f: Function, mass: Any, q: Any, t: Scalar, y: Vector, frozen: Function) -> Vector:
+    """Solve the algebraic equations without changing M y; give NaN if that fails.
+
+    `frozen` is f with its parameters held constant: the search is not differentiated, only two last
+    Newton steps are, which makes the first three derivatives exact.
+    """
+
+    def correction(f: Function, mass: Any, q: Any, t: Scalar, start: Vector, y: Vector) -> Vector:
+        return solve_dense(_pencil(f, mass, q, t, y), _times(mass, start - y) - _times(q, f(t, y)))
+
+    def is_small(change: Vector, y: Vector) -> Array:
+        return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
+
+    def improve(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
+        change = correction(frozen, *constant, state[1])
+        return state[0] + 1, state[1] + change, is_small(change, state[1] + change)
+
+    constant = lax.stop_gradient((mass, q, t, y))
+    start = jnp.int32(0), constant[3], jnp.bool(False)
+    _, root, converged = loop(lambda state: (state[0] < _MAX_ITERATIONS) & ~state[2], improve, start)
+    for _ in range(2):
+        root += correction(f, mass, q, t, y, root)
+    return jnp.where(converged, root, jnp.nan)

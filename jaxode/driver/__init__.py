@@ -1,0 +1,1 @@
+"""Step control, saving, events and status: written once, for every method."""

@@ -1,0 +1,210 @@
+"""A problem as the driver sees it: functions of a flat state, and of parameters that it never looks into.
+
+The derivative of a problem is again a problem of this form, which is how every method comes to be
+differentiable to any order.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.structure import Structure
+from jaxode.methods.base import Method
+from jaxode.work import Work
+
+
+class Inputs(NamedTuple):
+    """All that a solution can be differentiated with respect to.
+
+    Attributes:
+        t0: The start.
+        t1: The end.
+        y0: The flat initial state.
+        args: The arrays in the user's args.
+        closures: The arrays that the user's functions close over.
+        saveat: The times to save at.
+        stops: Breakpoints and dose times in order, with a sentinel at each end; or None.
+        doses: For each stop the index of its dose or -1, and the amounts; or None.
+        mass: A mass matrix that is not known until run time, and its `constraints`; or None.
+    """
+
+    t0: Scalar
+    t1: Scalar
+    y0: Vector
+    args: Any
+    closures: Any
+    saveat: Any
+    stops: Any
+    doses: Any
+    mass: Any
+
+
+class Settings(NamedTuple):
+    """The inputs that only steer the solver. Times here are counted from t0. Options not given are None.
+
+    Attributes:
+        status: RUNNING, or why the inputs are invalid.
+        first_stop: The index of the first stop that is not before t0.
+        resume: Whether an earlier solve's `Continuation` applies, and that continuation.
+    """
+
+    status: Array
+    span: Scalar
+    saveat: Any
+    stops: Any
+    first_stop: Any
+    rtol: Array
+    atol: Array
+    dt: Any
+    first_step: Any
+    min_step: Any
+    max_step: Any
+    max_steps: Array
+    resume: Any
+
+
+class Options(NamedTuple):
+    """The choices that shape the compiled program.
+
+    Attributes:
+        dense: How many steps' interpolants to keep.
+        resumable: Whether to return a `Continuation`.
+    """
+
+    method: Method
+    controller: Any
+    backend: str
+    sensitivity: str
+    dense: int = 0
+    resumable: bool = False
+
+
+class Point(NamedTuple):
+    """A state at a time. `side` is the time to give f there, which at a breakpoint picks one side of it."""
+
+    t: Scalar
+    y: Vector
+    side: Scalar
+
+
+class Moment(NamedTuple):
+    """The points just before and just after something happens, and its index if it is one of a series."""
+
+    near: Point
+    far: Point
+    which: Any = None
+
+
+class Instant(NamedTuple):
+    """Something that happens at a time which may itself depend on the inputs.
+
+    Attributes:
+        clock: A function of (point, p, which) that passes through zero then.
+        timing: The field of `Inputs` that sets the time, or None if the state does.
+        report: Gives the output to keep, from (moment, p); or None.
+        jump: Gives the state to go on from, from (moment, p); or None.
+    """
+
+    clock: Callable[[Point, Any, Any], Scalar]
+    timing: str | None
+    report: Callable[[Moment, Any], Vector] | None = None
+    jump: Callable[[Moment, Any], Vector] | None = None
+
+
+class Rule(NamedTuple):
+    """An event. `instant` reports the time and the state before any reset; `ending` those after it."""
+
+    instant: Instant
+    ending: Instant | None
+    direction: int
+    keep: int
+    level_triggered: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """M y' = field(t, y, p), with what happens along the way.
+
+    Attributes:
+        structure: The shape of the Jacobian.
+        parameters: The shapes of p.
+        inputs: Finds the user's inputs in p.
+        field: f.
+        slope: y', which is f unless there is a mass matrix.
+        mass: Gives M from p, or None.
+        project: Moves a state back into its allowed range; or None.
+        start: Its jump gives the initial state.
+        end: It reports the time and the state.
+        save: It reports what is saved.
+        stop: Its jump applies a dose, if there is one.
+        events: The events.
+        has_jvp: Whether f can be differentiated forwards.
+    """
+
+    structure: Structure
+    parameters: Any
+    inputs: Callable[[Any], Inputs]
+    field: Callable[[Scalar, Vector, Any], Vector]
+    slope: Callable[[Scalar, Vector, Any], Vector]
+    mass: Callable[[Any], Any]
+    project: Callable[[Vector], Vector] | None
+    start: Instant
+    end: Instant
+    save: Instant
+    stop: Instant
+    events: tuple[Rule, ...]
+    has_jvp: bool
+
+    @property
+    def size(self) -> int:
+        """The length of the state, tangents included."""
+        return self.structure.size * len(self.structure.levels)
+
+
+class Values(NamedTuple):
+    """The differentiable results. On the last axis of each, any tangents follow the value."""
+
+    final: Vector
+    saved: Any
+    events: tuple[Array, ...]
+    coefficients: Any
+
+
+class Continuation(NamedTuple):
+    """What a later solve needs in order to go on without starting up again."""
+
+    h: Scalar
+    memory: Any
+
+
+class Result(NamedTuple):
+    """What the driver returns.
+
+    Attributes:
+        saves: How many save times were reached.
+        counts: How often each event fired.
+        steps: For dense output, the start, length, end and order of each step; or None.
+    """
+
+    values: Values
+    status: Array
+    work: Work
+    saves: Any
+    counts: Any
+    steps: Any
+    continuation: Continuation | None
+
+
+@jax.custom_jvp
+def confine(t: Scalar, low: Scalar, high: Scalar) -> Scalar:
+    """Keep a time that rounding may have pushed out within its bounds, without hiding that it moves."""
+    t = jnp.where(t > high, high, t)
+    return jnp.where(t < low, low, t)
+
+
+confine.defjvp(lambda primals, tangents: (confine(*primals), tangents[0]))

@@ -1,0 +1,136 @@
+"""One attempt at a step: its length, whether it passes, and what to try next."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Field, Scalar, Vector, larger
+from jaxode.driver import controllers
+from jaxode.driver.first_step import estimate_first_step
+from jaxode.driver.problem import Continuation, Options, Settings
+from jaxode.flow import select
+from jaxode.methods.base import Step
+from jaxode.status import RUNNING, Status
+from jaxode.work import Work
+
+_STRETCH = 1.01  # A step that comes this close to the end of its window is stretched to it.
+
+
+class Pace(NamedTuple):
+    """What stepping carries from one attempt to the next.
+
+    Attributes:
+        h: The size of the next attempt.
+        memory: The method's memory.
+        control: The controller's memory, or for fixed steps their origin and how many have been taken.
+    """
+
+    h: Scalar
+    memory: Any
+    control: Any
+
+
+class Attempt(NamedTuple):
+    """An attempted step.
+
+    Attributes:
+        h: Its length, which is zero between two stops that coincide.
+        end: Where it ends.
+        y: The state there, or the old one if it was rejected.
+        landed: Whether it was accepted and reaches the end of the window.
+        failure: RUNNING, or why no further attempt can be made.
+    """
+
+    step: Step
+    h: Scalar
+    end: Scalar
+    y: Vector
+    accepted: Array
+    landed: Array
+    pace: Pace
+    failure: Array
+
+
+class Stepper(NamedTuple):
+    """Runs a method under a controller, within the user's limits."""
+
+    options: Options
+    settings: Settings
+
+    def begin(self, f: Field, t: Scalar, y: Vector, first_step: Scalar = None) -> tuple[Pace, Work]:
+        """Start the method, as at the beginning or after a discontinuity."""
+        method, work = self.options.method, Work()
+        size = first_step if f.adaptive else self.settings.dt
+        if size is None and (size := method.first_step(f, t, y)) is None:
+            size, work = estimate_first_step(f, t, y, method.error_order), Work(f_evals=2)
+        size = self._limited(size) if f.adaptive else size
+        memory, more = method.init(f, t, y, jnp.where(f.end < t, -size, size))
+        return Pace(size, memory, controllers.Memory.fresh(size) if f.adaptive else (t, jnp.int32(0))), work + more
+
+    def suspend(self, pace: Pace) -> Continuation:
+        """Keep what a later start can use."""
+        return Continuation(pace.h, self.options.method.remember(pace.memory))
+
+    def resume(self, pace: Pace, earlier: Continuation) -> Pace:
+        """Carry on from an earlier solve."""
+        size = pace.h if self.settings.dt is not None else self._limited(earlier.h)
+        return pace._replace(h=size, memory=self.options.method.recall(pace.memory, earlier.memory))
+
+    def attempt(self, f: Field, t: Scalar, y: Vector, pace: Pace) -> Attempt:
+        """Try one step towards the end of the window."""
+        h, end, lands = self._adaptive_length(f, t, pace) if f.adaptive else self._fixed_length(f, t, pace)
+        step = self.options.method.step(f, t, y, h, pace.memory)
+        finite = jnp.isfinite(jnp.sum(step.y) + (step.error if f.adaptive else 0))
+        passed = finite & step.converged
+        if f.adaptive:
+            passed &= step.error <= (self.options.controller.threshold if self.options.controller else 1)
+            size, control, stuck = self._adapt(f, t, h, step, pace, passed)
+            size = jnp.where(passed & lands, larger(size, pace.h), size)
+        else:
+            size, control, stuck = pace.h, (pace.control[0], pace.control[1] + 1), ~passed
+        empty = lands & (h == 0)
+        moved, accepted = passed & ~empty, passed | empty
+        memory = select(moved, step.memory, pace.memory if step.retry is None else step.retry)
+        cause = jnp.where(finite, jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED), Status.NOT_FINITE)
+        failure = jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32)
+        following = Pace(jnp.where(empty, pace.h, size), memory, control)
+        return Attempt(step, h, end, jnp.where(moved, step.y, y), accepted, accepted & lands, following, failure)
+
+    def _adaptive_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:
+        remaining = f.end - t
+        longest = pace.h * _STRETCH
+        if f.max_step is not None:
+            longest = jnp.minimum(longest, f.max_step * (1 + 1e-6))
+        lands = longest >= jnp.abs(remaining)
+        end = jnp.where(lands, f.end, t + jnp.where(remaining < 0, -pace.h, pace.h))
+        return end - t, end, lands
+
+    def _fixed_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:
+        """Count the steps rather than sum them, so that rounding neither drifts nor leaves a sliver."""
+        (origin, count), remaining = pace.control, f.end - t
+        h = jnp.where(remaining < 0, -pace.h, pace.h)
+        end = origin + (count + 1).astype(h.dtype) * h
+        slack = jnp.minimum(8 * jnp.finfo(h.dtype).eps * jnp.abs(end), pace.h / 2)
+        lands, short = jnp.abs(remaining) <= pace.h + slack, jnp.abs(remaining) < pace.h - slack
+        return jnp.where(short, remaining, h), jnp.where(lands, f.end, end), lands
+
+    def _adapt(self, f: Field, t: Scalar, h: Scalar, step: Step, pace: Pace, passed: Array) -> tuple[Scalar, Any, Array]:
+        """Return the next size, the controller's memory, and whether the step cannot be made any shorter."""
+        method, controller, info = self.options.method, self.options.controller, jnp.finfo(h.dtype)
+        if controller is None:
+            ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), pace.control
+        else:
+            error = jnp.where(passed | (step.error > 1) & step.converged, step.error, jnp.inf)
+            ratio, control = controller.propose(pace.control, error, method.error_order, h, jnp.min(f.rtol), passed, method.max_growth)
+            ratio = jnp.where(step.converged, ratio, 0.5)
+        size = self._limited(jnp.abs(h) * ratio)
+        stuck = size < 2 * info.eps * jnp.abs(t) + 1e3 * info.tiny
+        if f.min_step is not None:
+            stuck |= ~passed & (ratio < 1) & (jnp.minimum(pace.h, jnp.abs(h)) <= f.min_step * _STRETCH)
+        return size, control, stuck
+
+    def _limited(self, size: Scalar) -> Scalar:
+        longest = jnp.finfo(size.dtype).max / 16 if self.settings.max_step is None else self.settings.max_step
+        size = jnp.where(size < longest, size, longest)
+        return size if self.settings.min_step is None else larger(size, self.settings.min_step)

@@ -1,0 +1,78 @@
+"""Things that happen during a solve: events, which the state triggers, and doses, which are scheduled."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+@dataclass(frozen=True)
+class Event:
+    """A zero of `condition(t, y, args)`, which is located on the interpolant.
+
+    Args:
+        condition: Returns a real scalar that changes sign at the event.
+        direction: 1 for rising zeros only, -1 for falling ones, 0 for both; as the solve meets them.
+        terminal: Whether the solve stops there.
+        reset: `reset(t, y, args)` gives the state to go on from, or to end with.
+        keep: How many occurrences `sol.events` holds; it counts all. The default is 1 if terminal, else 16.
+    """
+
+    condition: Callable[[Any, Any, Any], Any]
+    _: KW_ONLY
+    direction: int = 0
+    terminal: bool = True
+    reset: Callable[[Any, Any, Any], Any] | None = None
+    keep: int | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.condition) or not (self.reset is None or callable(self.reset)):
+            raise TypeError("An Event's condition and reset must be functions of (t, y, args).")
+        if self.direction not in (-1, 0, 1):
+            raise ValueError(f"direction must be -1, 0 or 1; got {self.direction!r}.")
+        if self.keep is not None and (not isinstance(self.keep, int) or self.keep < 1):
+            raise ValueError(f"keep must be a positive whole number; got {self.keep!r}.")
+
+
+class SteadyState(Event):
+    """An event that also fires if its condition is negative from the outset."""
+
+
+def steady_state(f: Callable[[Any, Any, Any], Any], *, rtol: float = 1e-6, atol: float = 1e-8) -> Event:
+    """Return a terminal event for the first time that every |f_i| is below atol + rtol |y_i|.
+
+    Args:
+        f: The right-hand side.
+        rtol: A rate, per unit of time.
+        atol: A rate too. Keep both well above what the solve's own tolerances can resolve.
+    """
+
+    def excess(t: Any, y: Any, args: Any) -> Any:
+        def worst(value: Any, rate: Any) -> Any:
+            return jnp.max(jnp.abs(jnp.asarray(rate)) / (atol + rtol * jnp.abs(value)))
+
+        return jnp.max(jnp.stack(jax.tree.leaves(jax.tree.map(worst, y, f(t, y, args))))) - 1
+
+    return SteadyState(excess, direction=-1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Doses:
+    """Changes of state at given times, which may differ from member to member.
+
+    A dose at t0 is given and one at t1 is not, so consecutive solves give each dose once. A value saved
+    at the time of a dose is the one before it. Times outside the span are skipped, so pad with `inf`.
+
+    Args:
+        times: One time for each dose, in any order.
+        amounts: What each dose adds: shaped like the state, with a leading axis for the doses. With
+            `apply`, any pytree with that leading axis.
+        apply: `apply(t, y, amount, args)` gives the new state, in place of `y + amount`.
+    """
+
+    times: Any
+    amounts: Any
+    apply: Callable[[Any, Any, Any, Any], Any] | None = field(default=None, metadata={"static": True})

@@ -1,0 +1,118 @@
+"""Trace the functions of a call against its state and args, and check what they return."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxode.events import Doses, Event, SteadyState
+from jaxode.frontend.layout import Layout, as_arrays, is_traced, show
+from jaxode.frontend.model import EventShape, Model
+from jaxode.frontend.tracing import trace
+
+_NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, IndexError)
+_LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+def check_events(events: Any) -> tuple[Event, ...]:
+    """Accept None, one event or a sequence of them."""
+    events = () if events is None else (events,) if isinstance(events, Event) else events
+    if not isinstance(events, Sequence) or not all(isinstance(event, Event) for event in events):
+        raise TypeError(f"events must be a sequence of jaxode.Event(condition, ...); got {events!r}.")
+    return tuple(events)
+
+
+def trace_model(
+    state: Layout, args: Any, f: Any, observe: Any, events: tuple[Event, ...], doses: Doses | None, mass: Any, nonnegative: Any
+) -> tuple[Model, list[Any], dict[str, list[Any]]]:
+    """Return the model, the arrays in args, and the arrays that each function closes over.
+
+    Python integers in args are traced like arrays, so that changing one compiles nothing, unless the
+    functions turn out to need their values, as a length or a loop count.
+    """
+    functions = {"f": f, "observe": observe}
+    for index, event in enumerate(events):
+        functions |= {f"condition {index}": event.condition, f"reset {index}": event.reset}
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "f"):
+            raise TypeError(f"{name} must be a function of (t, y, args); got {function!r}.")
+    try:
+        tracer = _Tracer(state, args, (int, float, complex))
+        traced = tracer.trace_all(functions, doses)
+    except _NEEDS_A_VALUE:
+        if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
+            raise
+        tracer = _Tracer(state, args, (float, complex))
+        traced = tracer.trace_all(functions, doses)
+    shapes = (EventShape(int(e.direction), bool(e.terminal), e.keep or (1 if e.terminal else 16), isinstance(e, SteadyState)) for e in events)
+    model = Model(
+        state,
+        tracer.observed,
+        tuple((name, function) for name, (function, _) in traced.items()),
+        tuple(shapes),
+        mass=None if mass is None or is_traced(mass) else mass.tobytes(),
+        nonnegative=nonnegative,
+    )
+    return model, list(tracer.arrays.values()), {name: closure for name, (_, closure) in traced.items()}
+
+
+class _Tracer:
+    def __init__(self, state: Layout, args: Any, scalars: tuple[type, ...]) -> None:
+        def is_array(leaf: Any) -> bool:
+            numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+            return numeric or isinstance(leaf, jax.Array) or type(leaf) in scalars
+
+        self.state = self.observed = state
+        self.leaves, self.tree = jax.tree.flatten(args)
+        self.arrays = {index: leaf for index, leaf in enumerate(self.leaves) if is_array(leaf)}
+
+    def trace_all(self, functions: dict[str, Any], doses: Doses | None) -> dict[str, Any]:
+        traced = {name: self._trace(name, function) for name, function in functions.items() if function is not None}
+        if doses is not None:
+            apply = doses.apply or self._add
+            amount = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), doses.amounts)
+            traced["dose"] = self._trace("dose", lambda t, y, args, amount: apply(t, y, amount, args), amount)
+        return traced
+
+    def _add(self, t: Any, y: Any, amount: Any, args: Any) -> Any:
+        return self.state.unpack(self.state.pack(y) + self.state.pack_result("Each of the doses' amounts", amount))
+
+    def _trace(self, name: str, function: Callable[..., Any], *more: Any) -> Any:
+        def flat(t: Any, y: Any, arrays: list[Any], *more: Any) -> Any:
+            leaves = dict(enumerate(self.leaves)) | dict(zip(self.arrays, arrays, strict=True))
+            return self._packed(name, function(t, self.state.unpack(y), self.tree.unflatten(leaves.values()), *more))
+
+        t, y = (jax.ShapeDtypeStruct(shape, self.state.dtype) for shape in ((), (sum(self.state.sizes),)))
+        try:
+            return trace(flat, t, y, list(self.arrays.values()), *more)
+        except _LEAVES_JAX as error:
+            raise TypeError(_untraceable(name)) from error
+        except ValueError as error:
+            if isinstance(error.__cause__, _LEAVES_JAX):  # NumPy wraps the error on `out[i] = value`.
+                raise TypeError(_untraceable(name)) from error
+            raise
+        except TypeError as error:
+            if "positional argument" in str(error):
+                error.add_note(f"jaxode calls {name} with three arguments, (t, y, args), even if args is None.")
+            raise
+
+    def _packed(self, name: str, result: Any) -> Any:
+        if name == "observe":
+            result = as_arrays("What observe returns", result)
+            self.observed = Layout.of(result, self.state.dtype)
+            return self.observed.pack(result)
+        if not name.startswith("condition"):
+            return self.state.pack_result(f"What {name} returns", result)
+        if np.shape(result) != () or jnp.result_type(result).kind not in "fi":
+            kind = f"{show(result)} of {jnp.result_type(*jax.tree.leaves(result))}"
+            raise ValueError(f"An event's condition must return one real number that changes sign, such as y[0] - 1; got {kind}.")
+        return jnp.asarray(result, self.state.dtype)
+
+
+def _untraceable(name: str) -> str:
+    return (
+        f"JAX cannot trace {name}, because it needs the values of its arguments. Use jax.numpy in place of numpy "
+        "and math, jnp.where in place of `if`, and jnp.array([...]) in place of filling an array."
+    )

@@ -1,0 +1,182 @@
+"""The user's functions, traced on a flat state, and the driver's problem that they make up."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxode.algebra import constraints
+from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.sparsity import Pattern, find_pattern
+from jaxode.algebra.structure import Structure
+from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
+from jaxode.flow import take
+from jaxode.frontend.layout import Layout
+from jaxode.frontend.tracing import Traced
+
+
+class EventShape(NamedTuple):
+    """The static options of an event."""
+
+    direction: int
+    terminal: bool
+    keep: int
+    level_triggered: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that is static about a system. Equal models share their compiled code.
+
+    Attributes:
+        state: The layout of y.
+        observed: The layout of what is saved.
+        functions: The traced functions of (t, y, args), by name; that named "dose" also takes an amount.
+        events: The events, whose functions are named "condition 0", "reset 0" and so on.
+        mass: The bytes of a mass matrix that is known now; or None.
+        nonnegative: Which components are kept from going negative; or None.
+    """
+
+    state: Layout
+    observed: Layout
+    functions: tuple[tuple[str, Traced], ...]
+    events: tuple[EventShape, ...]
+    mass: bytes | None
+    nonnegative: tuple[bool, ...] | None
+
+    @property
+    def size(self) -> int:
+        """The length of the flat state."""
+        return sum(self.state.sizes)
+
+    def has(self, name: str) -> bool:
+        """Tell whether the user gave a function."""
+        return name in dict(self.functions)
+
+    def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any) -> Array:
+        """Evaluate one of the functions."""
+        return _evaluate(dict(self.functions)[name], join_complex(p.closures[name]), t, y, join_complex(p.args), *more)
+
+
+# Through `jit`, the many evaluations in a step are traced and differentiated only once.
+_evaluate = jax.jit(Traced.__call__, static_argnums=0)
+
+
+class Parts(NamedTuple):
+    """A complex input, held as two real ones so that each can be differentiated for."""
+
+    real: Array
+    imag: Array
+
+
+def split_complex(tree: Any) -> Any:
+    """Replace complex leaves by their parts."""
+    return jax.tree.map(lambda x: Parts(x.real, x.imag) if jnp.issubdtype(x.dtype, jnp.complexfloating) else x, tree)
+
+
+def join_complex(tree: Any) -> Any:
+    """Undo `split_complex`."""
+    return jax.tree.map(lambda x: lax.complex(*x) if isinstance(x, Parts) else x, tree, is_leaf=lambda x: isinstance(x, Parts))
+
+
+class _System:
+    """The equations, with their mass matrix and bounds."""
+
+    def __init__(self, model: Model, parameters: Inputs) -> None:
+        self.model, self.parameters, self.known_mass = model, parameters, None
+        if model.mass is not None:
+            mass = np.frombuffer(model.mass, model.state.dtype).reshape(model.size, model.size)
+            self.known_mass = mass, constraints.constraints(mass).astype(mass.dtype)
+        self.has_mass = model.mass is not None or parameters.mass is not None
+
+    def field(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
+        value = self.model.call("f", t, y, p)
+        if self.model.nonnegative is None:
+            return value
+        return jnp.where(np.array(self.model.nonnegative) & (y <= 0) & (value < 0), 0, value)
+
+    def project(self, y: Vector) -> Vector:
+        return jnp.where(np.array(self.model.nonnegative) & (y < 0), 0, y)
+
+    def mass(self, p: Inputs) -> Any:
+        return (self.known_mass or p.mass)[0] if self.has_mass else None
+
+    def slope(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
+        if not self.has_mass:
+            return self.field(t, y, p)
+        return constraints.slope(partial(self.field, p=p), *(self.known_mass or p.mass), t, y)
+
+    def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
+        """Make a state that has jumped obey the bounds and the algebraic equations."""
+        y = y if self.model.nonnegative is None else self.project(y)
+        if not self.has_mass or self.known_mass is not None and not self.known_mass[1].any():
+            return y
+        frozen = partial(self.field, p=lax.stop_gradient(p))
+        return constraints.settle(partial(self.field, p=p), *(self.known_mass or p.mass), moment.far.side, y, frozen)
+
+    def pattern(self) -> Pattern:
+        if self.parameters.mass is not None:
+            return Pattern(self.model.size, None)
+        others = self.parameters.t0, self.parameters
+        pattern = find_pattern(lambda y, others: self.field(others[0], y, others[1]), self.parameters.y0, others)
+        return pattern if self.known_mass is None else pattern.including(self.known_mass[0])
+
+    def dose(self, moment: Moment, p: Inputs) -> Vector:
+        y = moment.far.y
+        if p.doses is not None:
+            index = take(p.doses[0], moment.which)
+            amount = jax.tree.map(lambda amounts: take(amounts, jnp.maximum(index, 0)), p.doses[1])
+            y = jnp.where(index < 0, y, self.model.call("dose", moment.far.t, y, p, join_complex(amount)))
+        return self.settled(moment, y, p)
+
+    def observe(self, moment: Moment, p: Inputs) -> Vector:
+        return self.model.call("observe", *moment.far[:2], p) if self.model.has("observe") else moment.far.y
+
+    def rule(self, index: int, shape: EventShape) -> Rule:
+        def clock(point: Point, p: Inputs, _: Any) -> Scalar:
+            return self.model.call(f"condition {index}", point.t, point.y, p)
+
+        def jump(moment: Moment, p: Inputs) -> Vector:
+            if not self.model.has(f"reset {index}"):
+                return moment.far.y
+            return self.settled(moment, self.model.call(f"reset {index}", *moment.far[:2], p), p)
+
+        ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p))) if shape.terminal else None
+        return Rule(Instant(clock, None, _time_and_state, jump), ending, shape.direction, shape.keep, shape.level_triggered)
+
+
+def _time_and_state(moment: Moment, p: Inputs) -> Vector:
+    return jnp.append(moment.far.t, moment.far.y)
+
+
+def _scheduled(timing: str, **hooks: Callable[[Moment, Inputs], Vector]) -> Instant:
+    def clock(point: Point, p: Inputs, which: Any) -> Scalar:
+        return point.t - (getattr(p, timing) if which is None else take(getattr(p, timing), which))
+
+    return Instant(clock, timing, **hooks)
+
+
+@lru_cache(maxsize=256)
+def build_problem(model: Model, shapes: tuple[Any, Sequence[Any]]) -> Problem:
+    """Return the problem for a model, given the `shapes_key` of its inputs."""
+    system = _System(model, shapes[0].unflatten(shapes[1]))
+    return Problem(
+        structure=Structure.of(model.size, system.pattern),
+        parameters=system.parameters,
+        inputs=lambda p: p,
+        field=system.field,
+        slope=system.slope,
+        mass=system.mass,
+        project=None if model.nonnegative is None else system.project,
+        start=_scheduled("t0", jump=lambda moment, p: system.settled(moment, p.y0, p)),
+        end=_scheduled("t1", report=_time_and_state),
+        save=_scheduled("saveat", report=system.observe),
+        stop=_scheduled("stops", jump=system.dose),
+        events=tuple(system.rule(index, shape) for index, shape in enumerate(model.events)),
+        has_jvp=dict(model.functions)["f"].has_jvp,
+    )

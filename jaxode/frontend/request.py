@@ -1,0 +1,76 @@
+"""The arrays of a checked call, and their conversion to the driver's inputs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxode.algebra.constraints import constraints
+from jaxode.driver.problem import Inputs, Settings
+from jaxode.frontend.model import Model, split_complex
+from jaxode.frontend.options import finest_rtol
+from jaxode.frontend.times import Times, order_stops
+from jaxode.status import RUNNING, Status
+
+
+class Request(NamedTuple):
+    """All of a call that can change without a new compilation.
+
+    Attributes:
+        limits: The tolerances and step options, by name.
+        amounts: Those of the doses, or None.
+        mass: The mass matrix if it is traced, else None.
+        earlier: The t, y and continuation of a solve to resume, or None.
+    """
+
+    t0: Any
+    t1: Times
+    y0: Any
+    args: list[Any]
+    closures: dict[str, list[Any]]
+    saveat: Times | None
+    saveat_is_valid: Any
+    stops: list[Times]
+    amounts: Any
+    mass: Any
+    limits: dict[str, Any]
+    earlier: Any = None
+
+
+def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
+    """Round everything to the state's dtype, sort the stops, and check the values that were traced."""
+    request = jax.tree.map(jnp.asarray, request)
+    dtype = model.state.dtype
+    t0, (t1, span), saveat = jax.tree.map(lambda x: x.astype(dtype), (request.t0, request.t1, request.saveat))
+    y0, stops, doses, first_stop = model.state.pack(request.y0), Times(None, None), None, None
+    if request.stops:
+        count = len(request.stops[0].true) if model.has("dose") else 0
+        stops, which, first_stop = order_stops(request.stops, span, count)
+        doses = (which, request.amounts) if count else None
+    mass = None if request.mass is None else (request.mass, constraints(lax.stop_gradient(request.mass)))
+    inputs = Inputs(t0, t1, y0, request.args, request.closures, saveat and saveat.true, stops.true, doses, mass)
+    limits = {name: x if x is None else x.astype(jnp.int32 if name == "max_steps" else dtype) for name, x in request.limits.items()}
+    sound = jnp.isfinite(t0) & jnp.all(jnp.isfinite(y0)) & _no_nan((span, request.args, request.stops, request.amounts, request.mass))
+    checks = [(sound, Status.INVALID_INPUT), (request.saveat_is_valid, Status.INVALID_SAVEAT), (_valid(**limits), Status.INVALID_OPTION)]
+    status = jnp.select([~passed for passed, _ in checks], [jnp.int32(code) for _, code in checks], jnp.int32(RUNNING))
+    limits["atol"] += jnp.finfo(dtype).tiny  # With atol = 0, a component that is exactly 0 must still pass.
+    resume = None
+    if request.earlier is not None:
+        t, y, continuation = request.earlier
+        resume = (t == t0) & jnp.all(model.state.pack(y) == y0), continuation
+    offsets = saveat and jnp.clip(saveat.offset, jnp.minimum(span, 0), jnp.maximum(span, 0))
+    settings = Settings(status, span, offsets, stops.offset, first_stop, resume=resume, **limits)
+    return split_complex(inputs), lax.stop_gradient(settings)
+
+
+def _no_nan(tree: Any) -> Array:
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return ~jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in leaves]))
+
+
+def _valid(rtol: Array, atol: Array, min_step: Any, max_steps: Array, **sizes: Any) -> Array:
+    valid = jnp.all((atol >= 0) & ((rtol >= finest_rtol(rtol.dtype)) | (rtol == 0) & (atol > 0)))
+    for size in sizes.values():
+        valid &= True if size is None else size > 0
+    return valid & (True if min_step is None else min_step >= 0)

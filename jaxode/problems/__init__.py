@@ -1,0 +1,9 @@
+"""Test problems with their reference solutions.
+
+`PROBLEMS` holds them all by name, and `SWEEPS` the ensembles on which speed is measured.
+"""
+
+from jaxode.problems.classical import PROBLEMS, Problem
+from jaxode.problems.ensembles import SWEEPS, Sweep
+
+__all__ = ["PROBLEMS", "SWEEPS", "Problem", "Sweep"]

@@ -1,0 +1,1 @@
+"""Derivatives of a solve. Each is itself the solution of an ODE, under error control of its own."""

@@ -1,0 +1,108 @@
+"""The adjoint program: replay the solve from checkpoints, and sweep back over each stretch of it.
+
+The state is never integrated backwards. A tape holds the interpolants of the latest steps, which for most
+solves is all of them. A longer solve is bisected, with a checkpoint at each midpoint, until a stretch fits:
+that costs a logarithmic factor in time, and no memory that depends on the number of steps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.driver.loop import Driver, State, is_running
+from jaxode.driver.problem import Options, Values
+from jaxode.flow import Buffer, loop, select, when
+from jaxode.program import Program
+from jaxode.sensitivity.active import Active
+from jaxode.sensitivity.backward import Backward, Costate
+from jaxode.sensitivity.costate import Plan
+from jaxode.status import is_ok
+
+_UNKNOWN = 2**31 - 1
+_TAPE_STATES = {True: 2**13, False: 2**10}  # The steps on a tape times the size of a state, for the kernel and for XLA.
+
+
+class _Reversal(NamedTuple):
+    """The state of the program.
+
+    Attributes:
+        checkpoints: A stack of the driver's states, as a buffer for each leaf.
+        depth: The index of its top.
+        remaining: How many steps are still to be swept back over.
+    """
+
+    checkpoints: Any
+    depth: Array
+    remaining: Array
+    tape: Any
+    costate: Costate
+
+
+class _Adjoint:
+    """The adjoint of one member."""
+
+    def __init__(self, plan: Plan, options: Options, for_kernel: bool, inputs: Any) -> None:
+        p, settings, cotangents = inputs
+        problem = plan.active.problem
+        self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[for_kernel] // problem.size, 16, 1024)))
+        self.driver = Driver(problem, options, for_kernel, p, settings, replay=self.length)
+        # The equations are linear, so they are solved for cotangents of size 1, which the tolerances suit.
+        self.size = jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(cotangents)]))
+        self.backward = Backward(plan, self.driver, cotangents, self.size)
+
+    def start(self) -> _Reversal:
+        first = self.driver.start()
+        bare, depth = first._replace(tape=None), jnp.int32(0)
+        stack = jax.tree.map(lambda leaf: Buffer.empty(33 - self.length.bit_length(), leaf), bare)
+        return _Reversal(stack, depth, jnp.where(self.size == 0, 0, jnp.int32(_UNKNOWN)), first.tape, self.backward.blank(bare))
+
+    def advance(self, state: _Reversal) -> _Reversal:
+        unknown = state.remaining == _UNKNOWN
+        state = when(unknown, lambda state: _push(state, state.depth, self.driver.start()), state)
+        top: State = jax.tree.map(lambda buffer: buffer.read(state.depth), state.checkpoints, is_leaf=lambda x: isinstance(x, Buffer))
+        first = top.work.steps
+        fits = unknown | (state.remaining - first <= self.length)
+        goal = jnp.where(fits, state.remaining, first + (state.remaining - first) // 2)
+        last = loop(lambda s: is_running(s) & (s.work.steps < goal), self.driver.advance, top._replace(tape=state.tape))
+        state = state._replace(tape=last.tape, remaining=jnp.where(unknown, last.work.steps, state.remaining))
+        costate = when(unknown, lambda _: self.backward.begin(last._replace(tape=None)), state.costate)
+        costate = costate._replace(failed=costate.failed | unknown & ~is_ok(last.status))
+
+        def sweep(state: _Reversal) -> _Reversal:
+            low = jnp.maximum(first, state.remaining - self.length)
+            costate = self.backward.sweep(state.costate, state.tape, low)
+            return state._replace(costate=costate, remaining=low, depth=state.depth - (low == first))
+
+        state = when(~fits, lambda state: _push(state, state.depth + 1, last), state._replace(costate=costate))
+        return when(fits, sweep, state)
+
+    def finish(self, state: _Reversal) -> list[Array]:
+        gradient = self.backward.gradient(state.costate)
+        return [select(self.size == 0, jnp.zeros_like(x), x * self.size.astype(x.dtype)) for x in gradient]
+
+
+def _push(state: _Reversal, depth: Array, checkpoint: State) -> _Reversal:
+    stack = jax.tree.map(lambda leaf, buffer: buffer.write(depth, leaf), checkpoint._replace(tape=None), state.checkpoints)
+    return state._replace(checkpoints=stack, depth=depth)
+
+
+def build_adjoint(active: Active, options: Options) -> Callable[[bool], Program]:
+    """Return a maker of the program whose inputs are (p, settings, cotangents), and whose output is the gradient."""
+    plan = Plan(active, options)
+
+    def build(for_kernel: bool) -> Program:
+        def member(inputs: tuple[Any, Any, Values]) -> _Adjoint:
+            return _Adjoint(plan, options, for_kernel, inputs)
+
+        return Program(
+            start=lambda inputs: member(inputs).start(),
+            running=lambda state: (state.remaining > 0) & ~state.costate.failed,
+            advance=lambda inputs, state: member(inputs).advance(state),
+            finish=lambda inputs, state: member(inputs).finish(state),
+        )
+
+    return build

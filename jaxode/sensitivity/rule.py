@@ -1,0 +1,155 @@
+"""Run a problem on a back end, and tell JAX how to differentiate that."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxode.backends.dispatch import Task
+from jaxode.driver.loop import build_program
+from jaxode.driver.problem import Options, Problem, Result, Settings, Values
+from jaxode.flow import select
+from jaxode.program import Program, shapes_key
+from jaxode.scalar.graph import Unsupported
+from jaxode.sensitivity.active import Active, flat
+from jaxode.sensitivity.adjoint import build_adjoint
+from jaxode.sensitivity.linear import linear_map
+from jaxode.sensitivity.tangent import separate, tangent_problem, tangent_settings
+from jaxode.status import is_ok
+
+_LARGEST_KERNEL_STATE = 400
+# Forward sensitivities cost about one solve for each input, and the adjoint about seven solves in all.
+_FEW_INPUTS = 6
+
+
+def _task(build: Callable[[bool], Program], size: int, options: Options, shapes: Any) -> Task:
+    def guarded(for_kernel: bool) -> Program:
+        if for_kernel and size > _LARGEST_KERNEL_STATE:
+            raise Unsupported(f"the system is too large: it has {size:,} equations, and the limit is {_LARGEST_KERNEL_STATE}")
+        return build(for_kernel)
+
+    return Task(guarded, shapes[0].unflatten(shapes[1]), options.backend)
+
+
+@lru_cache(maxsize=256)
+def solving_task(problem: Problem, options: Options, shapes: Any) -> Task:
+    """Return the task that solves a problem, given the `shapes_key` of (p, settings)."""
+    return _task(partial(build_program, problem, options), problem.size, options, shapes)
+
+
+@lru_cache(maxsize=256)
+def _adjoint_task(active: Active, options: Options, shapes: Any) -> Task:
+    return _task(build_adjoint(active, options), active.problem.size, options, shapes)
+
+
+def _run(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
+    return solving_task(problem, options._replace(sensitivity="auto"), shapes_key((p, settings)))((p, settings))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def integrate(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
+    """Solve a problem, differentiably in p."""
+    return _run(problem, options, p, settings)
+
+
+@partial(integrate.defjvp, symbolic_zeros=True)
+def _integrate_jvp(problem: Problem, options: Options, primals: Any, tangents: Any) -> tuple[Result, Result]:
+    (p, settings), (active, dp) = primals, _perturbed(problem, tangents[0])
+    if not active.size:
+        result = integrate(problem, options, p, settings)
+        return result, jax.tree.map(_no_tangent, result)
+    few = active.size <= _FEW_INPUTS and problem.has_jvp
+    if options.sensitivity == "forward" or options.dense or options.sensitivity == "auto" and few:
+        result, changes = _by_jacobian(active, options, p, settings, dp)
+    else:
+        result = integrate(problem, options, p, settings)
+        plain = options._replace(resumable=False), settings._replace(resume=None)
+        maps = (partial(function, active, plain[0]) for function in (_pushforward, _pullback))
+        changes = linear_map(*maps, (p, plain[1]), dp, result.values)  # type: ignore[call-arg]
+    # Selecting, rather than multiplying, also stops the NaN that a loss sends back to a failed member.
+    changes = jax.tree.map(lambda x, dx: jnp.where(is_ok(result.status) & ~jnp.isnan(x), dx, 0), result.values, changes)
+    return result, jax.tree.map(_no_tangent, result)._replace(values=changes)
+
+
+def _perturbed(problem: Problem, tangents: Any) -> tuple[Active, list[Array]]:
+    leaves = dict(enumerate(jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))))
+    leaves = {i: x for i, x in leaves.items() if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0}
+    return Active(problem, tuple(leaves)), list(leaves.values())
+
+
+def _no_tangent(x: Array) -> Any:
+    return SymbolicZero(jax.typeof(x).to_tangent_aval())
+
+
+def _require_jvp(problem: Problem) -> None:
+    if not problem.has_jvp:
+        raise ValueError('f holds a callback or a custom_vjp, so it has no forward derivative. Use jax.grad with sensitivity="adjoint".')
+
+
+def _by_jacobian(active: Active, options: Options, p: Any, settings: Settings, dp: list[Array]) -> tuple[Result, Values]:
+    """Solve for the derivative by every active number. Applying that to dp is linear, so JAX can transpose it."""
+    problem, dtype = active.problem, settings.span.dtype
+    _require_jvp(problem)
+    extended_settings = tangent_settings(problem, settings, 1 / flat(active.scales(p), dtype))
+    extended = integrate(tangent_problem(active, False), options._replace(resumable=False), p, extended_settings)
+    values, jacobian = separate(extended.values, active.size)
+    solved = is_ok(extended.status)
+    if options.resumable:
+        result = integrate(problem, options, p, settings)
+    else:
+        # Where only the derivative failed, the member must keep its value and show NaN for the derivative.
+        # So failed members are solved again without it; the others are allowed no steps, and cost nothing.
+        again = settings._replace(max_steps=jnp.where(solved, 0, settings.max_steps))
+        result = select(solved, extended._replace(values=values), _run(problem, options, lax.stop_gradient(p), again))
+
+    def apply(x: Array, columns: Array) -> Array:
+        columns = jnp.where(solved, columns, jnp.nan)
+        columns = jnp.where((is_ok(result.status) & ~jnp.isnan(x))[..., None, :], columns, 0)
+        return jnp.sum(columns * flat(dp, dtype).reshape(*[1] * (x.ndim - 1), -1, 1), axis=-2)
+
+    return result, jax.tree.map(apply, result.values, jacobian)
+
+
+def _direction_settings(active: Active, p: Any, settings: Settings, dp: list[Array]) -> Settings:
+    size = jnp.max(jnp.abs(flat(dp, settings.span.dtype)) / flat(active.scales(p), settings.span.dtype))
+    return tangent_settings(active.problem, settings, jnp.where(size > 0, size, 1)[None])
+
+
+def _pushforward(active: Active, options: Options, fixed: Any, dp: list[Array]) -> Values:
+    """Solve for the derivative in one direction."""
+    _require_jvp(active.problem)
+    p, settings = fixed
+    result = integrate(tangent_problem(active, True), options, (p, dp), _direction_settings(active, p, settings, dp))
+    return jax.tree.map(lambda x: jnp.where(is_ok(result.status), x[..., 0, :], jnp.nan), separate(result.values, 1)[1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _pullback(active: Active, options: Options, fixed: Any, cotangents: Values) -> list[Array]:
+    """Solve the adjoint problem for the gradient of <cotangents, values>."""
+    inputs = *fixed, cotangents
+    return _adjoint_task(active, options, shapes_key(inputs))(inputs)
+
+
+@partial(_pullback.defjvp, symbolic_zeros=True)
+def _pullback_jvp(active: Active, options: Options, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (fixed, cotangents), (moved, dp) = primals, _perturbed(active.problem, tangents[0][0])
+    gradient = _pullback(active, options, fixed, cotangents)
+    changes = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, cotangents, tangents[1])
+    total = [jnp.zeros_like(x) for x in gradient]
+    if not all(isinstance(dx, SymbolicZero) for dx in jax.tree.leaves(tangents[1])):
+        total = linear_map(partial(_pullback, active, options), partial(_pushforward, active, options), fixed, changes, gradient)
+    if moved.size:
+        second = partial(_second_derivative, active, moved, options), partial(_second_derivative, moved, active, options)
+        total = jax.tree.map(jnp.add, total, linear_map(*second, primals, dp, gradient))
+    return gradient, total
+
+
+def _second_derivative(rows: Active, columns: Active, options: Options, primals: Any, dp: list[Array]) -> list[Array]:
+    """Apply a block of the Hessian of <cotangents, values>: it is the gradient of a directional derivative."""
+    ((p, settings), cotangents), extended = primals, tangent_problem(columns, True)
+    padded = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x], axis=-1), cotangents)
+    return _pullback(Active(extended, rows.positions), options, ((p, dp), _direction_settings(columns, p, settings, dp)), padded)

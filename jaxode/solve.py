@@ -1,0 +1,201 @@
+"""`solve`, and `explain`, which says how it would run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from inspect import signature
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
+from jaxode.frontend import options as check
+from jaxode.frontend import times
+from jaxode.frontend.functions import check_events, trace_model
+from jaxode.frontend.layout import Layout, as_arrays, float_dtype, is_traced
+from jaxode.frontend.model import Model, build_problem
+from jaxode.frontend.request import Request, to_inputs
+from jaxode.jax_versions import shape_of
+from jaxode.program import shapes_key
+from jaxode.sensitivity.rule import integrate, solving_task
+from jaxode.solution import Dense, Occurrences, Solution
+from jaxode.status import is_ok
+
+
+def solve(
+    f: Callable[[Any, Any, Any], Any],
+    t_span: Any,
+    y0: Any,
+    args: Any = None,
+    *,
+    method: Any = "auto",
+    rtol: Any = None,
+    atol: Any = None,
+    saveat: Any = None,
+    observe: Callable[[Any, Any, Any], Any] | None = None,
+    dense: bool = False,
+    dt: Any = None,
+    first_step: Any = None,
+    min_step: Any = None,
+    max_step: Any = None,
+    max_steps: Any = None,
+    controller: str | None = None,
+    breakpoints: Any = None,
+    doses: Any = None,
+    events: Any = None,
+    mass: Any = None,
+    nonnegative: Any = False,
+    resume: bool | Solution = False,
+    sensitivity: str = "auto",
+    backend: str = "auto",
+) -> Solution:
+    """Solve y' = f(t, y, args) from t_span[0] to t_span[1].
+
+    Use `jax.vmap` for an ensemble, and `jax.grad`, `jvp` or `hessian` for derivatives. Every number here
+    may be traced or batched. A member that fails sets its own status and leaves the others alone.
+
+    Args:
+        f: The right-hand side, written with `jax.numpy`.
+        t_span: The start and the end, in either order.
+        y0: The initial state: any pytree of real or complex arrays. Its dtype sets the precision.
+        args: Any pytree, passed on to `f` and the other functions.
+        method: A name from `jaxode.methods.NAMES`, or a method object. The default switches between an
+            explicit and a stiff method as each member needs.
+        rtol: The relative tolerance: a scalar, or shaped like `y0`. By default 1e-6, or 1e-4 in float32.
+        atol: The absolute tolerance, likewise. By default 1e-9, or 1e-7 in float32.
+        saveat: Times for `sol.ts` and `sol.ys`, in order. They are interpolated, and do not change the steps.
+        observe: `observe(t, y, args)` is saved in place of the state.
+        dense: Keep the interpolant, for `sol.evaluate(t)`. It takes memory for `max_steps` steps.
+        dt: Take fixed steps of this size, the last one shortened.
+        first_step: The size of the first attempt. By default it is estimated.
+        min_step: Fail rather than take a shorter step.
+        max_step: Take no longer step.
+        max_steps: The most steps to attempt. By default 100,000; 4,096 with `dense`; 100 million with `dt`.
+        controller: "i", "pi", "gustafsson", "s1", "s2" or "s3"; for variable order, "gear" or "butcher".
+        breakpoints: Times at which `f` jumps. Steps land on them, and `f` is used from the right side.
+        doses: A `Doses`: changes of state at given times.
+        events: A sequence of `Event`.
+        mass: A constant matrix M, singular or not, for M y' = f. It acts on the flattened state.
+        nonnegative: True, or booleans shaped like `y0`: components to keep from going below zero.
+        resume: True makes the solution resumable. Such a solution continues that solve, with its step and order.
+        sensitivity: "forward" for few inputs, "adjoint" for many, or "auto".
+        backend: "kernel" for native code on a CPU, "xla" for any platform, or "auto". See `explain`.
+
+    Returns:
+        A `Solution`. Look at its `ok`, or call its `check()`.
+
+    Example:
+        >>> sol = solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0)
+        >>> print(f"{sol.y:.4f}")
+        0.1353
+    """
+    return _solve(*_prepare(SimpleNamespace(**locals())))
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """How a solve would run: on which `backend`, for what `reason`, and with which `method` object."""
+
+    backend: str
+    reason: str
+    method: Any
+
+    def __repr__(self) -> str:
+        return f"{self.backend}: {self.reason}"
+
+
+def explain(f: Callable[[Any, Any, Any], Any], t_span: Any, y0: Any, args: Any = None, **options: Any) -> Explanation:
+    """Say which back end `solve` would use for these arguments on the default device, and why. Nothing is run."""
+    call = signature(solve).bind(f, t_span, y0, args, **options)
+    call.apply_defaults()
+    model, chosen, request = _prepare(SimpleNamespace(**call.arguments))
+    problem, inputs, settings = _shapes(model, _key(request))
+    chosen = chosen._replace(backend="xla" if chosen.backend == "xla" else "auto")
+    obstacle = solving_task(problem, chosen, shapes_key((inputs, settings))).obstacle(jax.default_backend())
+    reason = obstacle or "the platform is a CPU, and the whole solve compiles to one native loop"
+    return Explanation("xla" if obstacle else "kernel", reason, chosen.method)
+
+
+def _prepare(call: SimpleNamespace) -> tuple[Model, Options, Request]:
+    """Check a call, and part what is static in it from what is not."""
+    y0 = as_arrays("y0", call.y0)
+    state = Layout.of(y0, float_dtype(y0))
+    if not sum(state.sizes):
+        raise ValueError(f"y0 must hold at least one number; got {call.y0!r}.")
+    if call.observe is not None and call.saveat is None:
+        raise ValueError("observe says what to save at the times in saveat, so give saveat too.")
+    t0, t1 = times.check_span(call.t_span)
+    doses, mass = times.check_doses(call.doses), check.check_mass(state, call.mass)
+    sizes = {name: getattr(call, name) for name in ("dt", "first_step", "min_step", "max_step")}
+    limits = check.check_tolerances(state, call.rtol, call.atol) | check.check_steps(call.dense, call.max_steps, **sizes)
+    bounds = check.check_nonnegative(state, call.nonnegative, mass)
+    model, args, closures = trace_model(state, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds)
+    schedule = *times.check_saveat(call.saveat, t0, t1), times.check_stops(call.breakpoints, doses, t0)
+    request = Request(t0, t1, y0, args, closures, *schedule, doses and doses.amounts, mass if is_traced(mass) else None, limits)
+    rtol = check.typical_rtol(state, limits["rtol"])
+    method = check.choose_method(_shapes(model, _key(request))[0], call.method, call.controller, rtol, call.dt is not None, mass is not None)
+    dense = int(limits["max_steps"]) if call.dense else 0
+    options = check.check_choices(*method, call.backend, call.sensitivity, dense, resumable=call.resume is not False)
+    return model, options, request._replace(earlier=_earlier(call.resume, model, options))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Origin:
+    """What a continuation belongs to."""
+
+    method: Any
+    state: Layout
+
+
+def _earlier(resume: Any, model: Model, options: Options) -> Any:
+    if isinstance(resume, bool):
+        return None
+    if not isinstance(resume, Solution) or resume.continuation is None:
+        raise ValueError("resume must be True, or the solution of an earlier solve that had resume=True.")
+    if resume.continuation[0] != _Origin(options.method, model.state) or jnp.ndim(resume.t):
+        raise ValueError("resume must be one member's solution, with the same method and the same shape of state.")
+    return resume.t, resume.y, resume.continuation[1]
+
+
+def _key(request: Request) -> Any:
+    return shapes_key(jax.tree.map(lambda leaf: shape_of(jax.typeof(leaf)), request))
+
+
+@lru_cache(maxsize=256)
+def _shapes(model: Model, key: Any) -> tuple[Problem, Inputs, Settings]:
+    inputs, settings = jax.eval_shape(partial(to_inputs, model), key[0].unflatten(key[1]))
+    return build_problem(model, shapes_key(inputs)), inputs, settings
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _solve(model: Model, options: Options, request: Request) -> Solution:
+    inputs, settings = to_inputs(model, request)
+    result = integrate(build_problem(model, shapes_key(inputs)), options, inputs, settings)
+    return _to_solution(model, options, inputs, result)
+
+
+def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result) -> Solution:
+    values, unpack, ok = result.values, model.state.unpack, is_ok(result.status)
+    ts = ys = dense = None
+    if inputs.saveat is not None:
+        ts = jnp.where(jnp.arange(len(inputs.saveat), dtype=jnp.int32) < result.saves, inputs.saveat, jnp.nan)
+        ys = model.observed.unpack(values.saved)
+    if options.dense:
+        dense = Dense(lax.stop_gradient(inputs.t0), *result.steps, values.coefficients, model.state)  # type: ignore[call-arg]
+    return Solution(
+        t=values.final[0],
+        y=unpack(jnp.where(ok, values.final[1:], jnp.nan)),
+        y_last=unpack(values.final[1:]),
+        ts=ts,
+        ys=ys,
+        status=result.status,
+        ok=ok,
+        stats=result.work,
+        events=tuple(Occurrences(rows[:, 0], unpack(rows[:, 1:]), result.counts[i]) for i, rows in enumerate(values.events)),
+        dense=dense,
+        continuation=result.continuation and (_Origin(options.method, model.state), result.continuation),
+    )

@@ -1,0 +1,65 @@
+"""How a solve ended."""
+
+from enum import IntEnum
+from typing import Any
+
+
+class Status(IntEnum):
+    """The codes in `Solution.status`. The first two count as `ok`."""
+
+    SUCCESS = 0
+    EVENT = 1
+    MAX_STEPS = 2
+    STIFF = 3
+    STEP_TOO_SMALL = 4
+    NOT_FINITE = 5
+    NEWTON_FAILED = 6
+    INVALID_INPUT = 7
+    INVALID_SAVEAT = 8
+    INVALID_OPTION = 9
+    EVENTS_PILED_UP = 10
+    INCONSISTENT = 11
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try."""
+        return _ADVICE[self]
+
+
+def is_ok(status: Any) -> Any:
+    """Tell success and terminal events from failures."""
+    return status <= int(Status.EVENT)
+
+
+RUNNING = -1  # Never seen outside the driver.
+
+_ADVICE = {
+    Status.SUCCESS: "It reached the end of the span.",
+    Status.EVENT: "A terminal event stopped it.",
+    Status.MAX_STEPS: "It used up max_steps. Raise max_steps, loosen the tolerances, or try a method of higher order.",
+    Status.STIFF: 'The problem is stiff, and the explicit method used up max_steps. Try method="rodas5p" or "bdf".',
+    Status.STEP_TOO_SMALL: (
+        "The step fell below min_step or the spacing of the time. The solution may blow up there; "
+        "if f jumps there, list the time in breakpoints; in float32, try float64."
+    ),
+    Status.NOT_FINITE: (
+        "f or the state became NaN or infinite. Look for a root, logarithm or division that leaves its "
+        "domain; with dt, try a smaller one."
+    ),
+    Status.NEWTON_FAILED: (
+        'The iteration on the implicit equations did not converge. With dt, try a smaller one; or try method="rodas5p".'
+    ),
+    Status.INVALID_INPUT: "y0, args, t_span, breakpoints or doses hold NaN, or y0 or t0 is infinite. Check the inputs.",
+    Status.INVALID_SAVEAT: "saveat is out of order, outside t_span, or NaN. Sort it in the direction of the solve.",
+    Status.INVALID_OPTION: (
+        "A tolerance or step option is negative, NaN, or finer than the dtype can resolve. "
+        "For float64, set jax_enable_x64."
+    ),
+    Status.EVENTS_PILED_UP: (
+        "An event fired again before time could advance, as when a ball stops bouncing. "
+        "Add a terminal event for that state."
+    ),
+    Status.INCONSISTENT: (
+        "The algebraic equations could not be solved for the state. Give a closer y0, and check that the index is 1."
+    ),
+}
