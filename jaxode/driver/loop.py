@@ -162,7 +162,7 @@ class Driver:
         work = state.work + attempt.step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & stiff)
         arrived = attempt.landed & ~jnp.bool(fired | segment.at_stop)
         status = _first_cause(jnp.int32(RUNNING), (arrived, Status.SUCCESS), (~jnp.bool(fired), attempt.failure))
-        state = state._replace(t=jnp.where(accepted, segment.end, state.t), y=y, status=status, pace=attempt.pace, work=work)
+        state = state._replace(t=jnp.where(accepted, segment.end, state.t), y=y, status=status, pace=attempt.pace, work=work.as_arrays())
         if segment.crossing is not None:
             state = state._replace(watch=state.watch._replace(sides=state.watch.sides._replace(signs=segment.crossing.signs)))
         if segment.crossing is not None or self.settings.stops is not None:

@@ -10,9 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.polynomial import fit
+from jaxode.algebra.polynomial import evaluate, fit
 from jaxode.flow import loop, take
 from jaxode.work import Work
+
+_INTERIOR = 0.4  # Off the middle, where errors that are odd about it would vanish.
+INTERIOR_WEIGHT = 0.2  # An interpolant's error does not accumulate, so it is allowed five times the tolerance.
 
 
 class Step(NamedTuple):
@@ -129,6 +132,19 @@ def sampled_interpolant(
     start = jnp.int32(0), y, memory, jnp.zeros((degree - 1, len(y)), y.dtype)
     samples = loop(lambda state: state[0] < degree - 1, piece, start)[3]
     return fit(y, {(float(node), 0): value for node, value in zip(nodes[1:], [*samples, y_new], strict=True)})
+
+
+def with_interior_error(
+    f: Field, estimate: Vector, solve: Callable[[Vector], Vector], t: Scalar, h: Scalar, curve: Array, y_new: Vector
+) -> Scalar:
+    """Measure a stiff step's error at its end and, from the defect of its interpolant, inside it.
+
+    A stiffly accurate method lands on the slow manifold however long the step, so its own estimate would
+    let the steps outgrow any polynomial, and saved values and events would be wrong. This evaluates f once.
+    """
+    rate = evaluate(jnp.stack([j * row for j, row in enumerate(curve) if j]), _INTERIOR) * (1 / h)
+    inside = solve(f(t + _INTERIOR * h, evaluate(curve, _INTERIOR)) - f.mass(rate))
+    return f.error(jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(inside), curve[0], y_new)
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:

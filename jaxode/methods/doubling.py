@@ -1,12 +1,14 @@
 """Step doubling and Richardson extrapolation, for any one-step method."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from jax import Array
+import jax.numpy as jnp
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.methods.base import Context, Method, Step, sampled_interpolant
+from jaxode.algebra.polynomial import evaluate
+from jaxode.methods.base import INTERIOR_WEIGHT, Context, Method, Step, sampled_interpolant
 from jaxode.work import Work
 
 
@@ -49,9 +51,12 @@ class Doubled(Method):
         estimate = (second.y - whole.y) * (1 / (2**self.method.order - 1))
         y_new = second.y + estimate if self.extrapolates else second.y
 
-        def interpolant() -> Array:
-            return sampled_interpolant(self.method, self.order + 1, f, t, y, h, memory, y_new)
-
+        # An odd degree has no node at the midpoint, and its error is greatest there.
+        interpolant = partial(sampled_interpolant, self.method, self.order | 1, f, t, y, h, memory, y_new)
+        if self.stiff and f.adaptive:  # For the reason given in `with_interior_error`.
+            curve = interpolant()
+            estimate = jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(evaluate(curve, 0.5) - first.y)
+            interpolant = partial(jnp.asarray, curve)
         return Step(
             y_new,
             f.error(estimate, y, y_new),

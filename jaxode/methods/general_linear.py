@@ -1,7 +1,7 @@
 """Diagonally implicit general linear methods, such as Lee's (2004) with inherent Runge-Kutta stability."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import factorial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Matrix, OneStage
 from jaxode.algebra.polynomial import combine, hermite, rescale, transform
 from jaxode.algebra.series import solution_series
-from jaxode.methods.base import Method, Step, check_choice
+from jaxode.methods.base import Method, Step, check_choice, with_interior_error
 from jaxode.methods.linear_multistep import root_condition_failure
 from jaxode.methods.multistep import corrector
 from jaxode.methods.tableau import load, normalise
@@ -177,10 +177,12 @@ class GeneralLinear(Method):
             slopes.append(slope + result.x)
             work, converged = work + more, converged & result.converged
         new = transform(np.hstack([self.v, self.b]), x + slopes)
-        estimate = combine(self.estimator, [x[1], *slopes])
+        estimate, curve = combine(self.estimator, [x[1], *slopes]), hermite(y, new[0], x[1], new[1])
+        error = f.error(estimate, y, new[0])
         if self.stiff:  # The filter keeps stiff components, which the method damps, from inflating the estimate.
-            estimate = OneStage().solve(f, matrix.jacobian, matrix.factors, gamma * h, estimate)
+            solve = partial(f.solve, matrix.jacobian, matrix.factors)
+            error = with_interior_error(f, solve(estimate * matrix.factors.shift), solve, t, h, curve, new[0])
+            work += Work(f_evals=int(f.adaptive))
             matrix = matrix.expired(~jnp.bool(converged) | (matrix.rate > 0.3) & (matrix.rate < 1))
-        error = f.error(estimate, y, new[0]) if self.has_estimate else None
         following, retry = _Carried(new, h, matrix), memory._replace(matrix=matrix)
-        return Step(new[0], error, lambda: hermite(y, new[0], x[1], new[1]), work, following, retry, converged=converged)
+        return Step(new[0], error if self.has_estimate else None, lambda: curve, work, following, retry, converged=converged)

@@ -1,7 +1,7 @@
 """Implicit Runge-Kutta methods (Hairer and Wanner, Solving ODEs II, sections IV.5 and IV.8)."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jaxode.algebra.newton import Equations, Iteration, Matrix, System
 from jaxode.algebra.polynomial import cardinal, combine, evaluate, fit, transform
 from jaxode.algebra.stages import decouple
 from jaxode.flow import when
-from jaxode.methods.base import Method, Step, sampled_interpolant
+from jaxode.methods.base import Method, Step, sampled_interpolant, with_interior_error
 from jaxode.methods.tableau import checked_order, normalise, square
 from jaxode.work import Work
 
@@ -135,22 +135,22 @@ class Radau5(ImplicitRK):
         result, matrix, work = self._solve(f, t, y, h, memory.matrix, guess)
         y_new = y + result.x[-1]
         polynomial = fit(0 * y, {(c, 0): z for c, z in zip(self.nodes, result.x, strict=True)})
+        solve, curve = partial(f.solve, matrix.jacobian, matrix.factors[0]), polynomial.at[0].set(y)
 
         def filtered(slope: Vector) -> Vector:
             """Compare f with the polynomial's slope at t, and damp the stiff components of the defect."""
-            return f.solve(matrix.jacobian, matrix.factors[0], slope - f.mass(polynomial[1]) * (1 / h))
+            return solve(slope - f.mass(polynomial[1]) * (1 / h))
 
         estimate = filtered(memory.slope)
-        error = f.error(estimate, y, y_new)
         # That still tends to the distance from the slow manifold, however short the step. A second pass does not.
-        again = result.converged & (error > 1)
-        error = when(again, lambda _: f.error(filtered(f(t, y + estimate)), y, y_new), error)
+        again = result.converged & (f.error(estimate, y, y_new) > 1)
+        estimate = when(again, lambda estimate: filtered(f(t, y + estimate)), estimate)
         following = _Previous(matrix, f(t + h, y_new), polynomial, h)
         return Step(
             y_new,
-            error,
-            lambda: polynomial.at[0].set(y),
-            work + Work(f_evals=1 + again.astype(jnp.int32)),
+            with_interior_error(f, estimate, solve, t, h, curve, y_new),
+            lambda: curve,
+            work + Work(f_evals=2 + again.astype(jnp.int32)),
             following,
             retry=memory._replace(matrix=matrix),
             converged=result.converged,

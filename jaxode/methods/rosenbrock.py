@@ -4,7 +4,7 @@ See Hairer and Wanner, Solving ODEs II, sections IV.7 and VI.4.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import combine, transform
 from jaxode.algebra.trees import order_of, stage_weights
-from jaxode.methods.base import Method, Step, sampled_interpolant
+from jaxode.methods.base import Method, Step, sampled_interpolant, with_interior_error
 from jaxode.methods.tableau import Row, Rows, square
 from jaxode.work import Work
 
@@ -68,8 +68,9 @@ class Rodas(Method):
             k.append(f.solve(jacobian, factors, f(t + c * h, u) + d * drift + rate * f.mass(combine(coupling, k))))
             previous = a
         y_new = u + k[-1]
-        work = Work(f_evals=len(k), jacobians=1, factorizations=1)
-        return Step(y_new, f.error(k[-1], y, y_new), lambda: self._interpolant(y, y_new, k), work)
+        curve = self._interpolant(y, y_new, k)
+        error = with_interior_error(f, k[-1], partial(f.solve, jacobian, factors), t, h, curve, y_new)
+        return Step(y_new, error, lambda: curve, Work(f_evals=len(k) + f.adaptive, jacobians=1, factorizations=1))
 
     def _interpolant(self, y: Vector, y_new: Vector, k: list[Vector]) -> Array:
         """Expand y + theta (y_new - y) + theta (1 - theta) (K_1 + theta K_2 + ...)."""

@@ -13,9 +13,11 @@ from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.rosenbrock import Rodas
 from jaxode.work import Work
 
-# Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5, but loses accuracy,
-# and so step size, well before that. Between the bounds a member keeps to the method that it has.
-_STIFF, _CALM = 2.0, 1.0
+# Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5. But a dormant mode, one
+# far faster than the solution itself, costs it accuracy, and so step size, long before that.
+import os
+_UNSTABLE, _HINDERED, _CALM = 2.5, float(os.environ.get("HI", 0.5)), float(os.environ.get("CA", 0.5))
+_DORMANT = float(os.environ.get("DO", 8))
 _STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
 
 
@@ -87,14 +89,18 @@ class Switching(Method):
     def _explicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, slope: Vector) -> _Attempt:
         values, k = self.explicit.stages(f, t, y, h, slope)
         step = self.explicit.conclude(f, t, y, h, values, k)
-        # The last two stages are at the same time, and differ mostly along the fastest mode.
-        size = f.structure.size
-        change, distance = (jnp.sum(jnp.abs(x[-1] - x[-2])[:size]) for x in (k, values))
-        calm = jnp.abs(h) * change <= _STIFF * distance
-        if len(y) > size:  # A system at rest shows its stiffness in its tangents alone.
-            change, distance = (jnp.sum(jnp.abs(x[-1] - x[-2])[size:]) for x in (k, values))
-            calm &= (jnp.abs(h) * change <= _STIFF * distance) | (len(f.structure.levels) == 1)
-        return _Attempt(step.y, step.error, step.interpolant(), step.work.as_arrays(), step.memory, ~calm)
+
+        def is_stiff(part: slice) -> Array:
+            # The last two stages are at the same time, and differ mostly along the fastest mode.
+            pairs = (k[-1], k[-2]), (values[-1], values[-2]), (k[-1], k[0]), (values[-1], y)
+            change, distance, turn, travel = (jnp.sum(jnp.abs(a - b)[part]) for a, b in pairs)
+            bound = jnp.where(change * travel > _DORMANT * turn * distance, _HINDERED if f.adaptive else _UNSTABLE, _UNSTABLE)
+            return ~(jnp.abs(h) * change <= bound * distance)
+
+        size, blocks = f.structure.size, len(f.structure.levels)
+        # A system at rest shows its stiffness in its tangents alone.
+        stiff = is_stiff(slice(size)) | (blocks > 1 and is_stiff(slice(size, size * blocks)))
+        return _Attempt(step.y, step.error, step.interpolant(), step.work.as_arrays(), step.memory, stiff)
 
     def _implicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, before: _Attempt) -> _Attempt:
         step = self.implicit.step(f, t, y, h)

@@ -47,6 +47,7 @@ def _write_start(function: Function, stages: Stages, shared: list[Node]) -> None
 
 def _write_advance(function: Function, stages: Stages) -> None:
     """Repeat the pass until some occupied lane is done, and return those that are."""
+    function.lines.append("%lane = add i64 0, 0")  # Used only if it is the one lane there is.
     packed = function.emit(f"trunc i64 %occupied to i{function.lanes}")
     function.names[stages.advance.mask] = function.emit(f"bitcast i{function.lanes} {packed} to {function.spell.type(BOOL)}")
     again, leave = function.fresh_labels(2)

@@ -58,14 +58,14 @@ def _features() -> str:
 
 
 def choose_lanes(stages: Stages, members: int) -> int:
-    """Fill one register with a large system; a small one needs two to hide the latency of its operations."""
+    """Fill one register with a large system; a small one needs several to hide the latency of its operations."""
     if members == 1:
         return 1
     features = _features().split(",")
     register = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
     operations = sum(node in stages.live for node in walk(stages.advance))
     width = max((state.dtype.itemsize for state in stages.states if state.dtype.kind == "f"), default=8)
-    return int(os.environ.get("LANES", 0)) or register // width * (2 if operations < 3000 else 1)
+    return min(register // width * (4 if operations < 1500 else 2 if operations < 4000 else 1), 32)
 
 
 def compile_kernel(stages: Stages, lanes: int) -> str:

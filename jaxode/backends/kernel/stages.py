@@ -64,6 +64,8 @@ def scalarise(program: Program, inputs: Any) -> Stages:
         return states[-1]
 
     def close(old: Node, new: Node) -> Node:
+        if new.dtype != old.dtype:
+            raise TypeError(f"A method's memory must keep its dtypes, but {old.dtype} became {new.dtype}.")
         old.args += (new,)
         return old
 
