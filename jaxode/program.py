@@ -10,13 +10,15 @@ from jax import Array
 class Program(NamedTuple):
     """The work of one member, as pure JAX functions of its inputs and of a state.
 
-    A back end calls `start`, then `advance` for as long as `running` holds, then `finish`.
+    A back end calls `start`, then `advance` for as long as `running` holds, then `finish`. `had_phases`
+    hints that a member took one branch early on and another later, so that it pays to start its like together.
     """
 
     start: Callable[[Any], Any]
     running: Callable[[Any], Array]
     advance: Callable[[Any, Any], Any]
     finish: Callable[[Any, Any], Any]
+    had_phases: Callable[[Any], Any] = lambda state: False
 
 
 def shapes_key(tree: Any) -> tuple[Any, tuple[Any, ...]]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from functools import cache
 from math import comb, perm
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,15 +70,36 @@ def cardinal(conditions: tuple[Condition, ...]) -> np.ndarray:
     return np.array([row[size:] for row in rows], object)
 
 
-def fit(y: Array, data: dict[Condition, Array]) -> Array:
+class Curve(NamedTuple):
+    """The polynomial y + sum_j x**(j + 1) (basis @ vectors)_j, for a constant matrix `basis`."""
+
+    y: Array
+    basis: np.ndarray
+    vectors: Sequence[Array]
+
+    def coefficients(self) -> Array:
+        """Multiply it out."""
+        return jnp.concatenate([self.y[None], transform(self.basis, self.vectors)])
+
+    def value(self, x: float) -> Array:
+        """Evaluate it at a constant point, which is cheaper than finding the coefficients."""
+        return self.y + combine(x ** np.arange(1, len(self.basis) + 1) @ self.basis, self.vectors)
+
+    def slope(self, x: float) -> Array:
+        """Evaluate its derivative, likewise."""
+        powers = np.arange(len(self.basis))
+        return combine((powers + 1) * x**powers @ self.basis, self.vectors)
+
+
+def fit(y: Array, data: dict[Condition, Array]) -> Curve:
     """Return the polynomial that is y at 0 and meets the other conditions.
 
     Working with differences from y keeps rounding in proportion to the change over the step.
     """
     differences = [value - y if j == 0 else value for (_, j), value in data.items()]
-    return jnp.concatenate([y[None], transform(cardinal(((0, 0), *data))[1:, 1:], differences)])
+    return Curve(y, cardinal(((0, 0), *data))[1:, 1:].astype(float), differences)
 
 
-def hermite(y: Array, y_new: Array, slope: Array, slope_new: Array) -> Array:
+def hermite(y: Array, y_new: Array, slope: Array, slope_new: Array) -> Curve:
     """Return the cubic with the given values and slopes at 0 and 1."""
     return fit(y, {(1, 0): y_new, (0, 1): slope, (1, 1): slope_new})

@@ -307,4 +307,5 @@ def build_program(problem: Problem, options: Options, for_kernel: bool) -> Progr
         running=is_running,
         advance=lambda inputs, state: driver(*inputs).advance(state),
         finish=lambda inputs, state: driver(*inputs).finish(state),
+        had_phases=lambda state: options.method.switches and 8 * state.work.stiff_steps > state.work.steps,
     )

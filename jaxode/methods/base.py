@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.polynomial import evaluate, fit
+from jaxode.algebra.polynomial import Curve, fit
 from jaxode.flow import loop, take
 from jaxode.work import Work
 
@@ -69,6 +69,7 @@ class Method:
     Attributes:
         order: The order of the global error.
         stiff: Whether it is meant for stiff problems, and so needs a Jacobian.
+        switches: Whether it moves between a stiff and a non-stiff mode.
         has_estimate: Whether `step` estimates its error. If not, adaptive solves use step doubling.
         accepts_mass: Whether it solves M y' = f.
         controller: The name of its default controller; None if `step` returns its own `ratio`.
@@ -77,6 +78,7 @@ class Method:
 
     order: Any
     stiff = False
+    switches = False
     has_estimate = True
     accepts_mass = False
     controller: str | None = "pi"
@@ -121,7 +123,7 @@ def sampled_interpolant(
     """
     nodes = np.round((1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2, 3)
     if degree == 1:
-        return fit(y, {(1, 0): y_new})
+        return fit(y, {(1, 0): y_new}).coefficients()
 
     def piece(state: tuple[Array, Vector, Any, Array]) -> tuple[Array, Vector, Any, Array]:
         index, here, memory, samples = state
@@ -131,20 +133,19 @@ def sampled_interpolant(
 
     start = jnp.int32(0), y, memory, jnp.zeros((degree - 1, len(y)), y.dtype)
     samples = loop(lambda state: state[0] < degree - 1, piece, start)[3]
-    return fit(y, {(float(node), 0): value for node, value in zip(nodes[1:], [*samples, y_new], strict=True)})
+    return fit(y, {(float(node), 0): value for node, value in zip(nodes[1:], [*samples, y_new], strict=True)}).coefficients()
 
 
 def with_interior_error(
-    f: Field, estimate: Vector, solve: Callable[[Vector], Vector], t: Scalar, h: Scalar, curve: Array, y_new: Vector
+    f: Field, estimate: Vector, solve: Callable[[Vector], Vector], t: Scalar, h: Scalar, curve: Curve, y_new: Vector
 ) -> Scalar:
     """Measure a stiff step's error at its end and, from the defect of its interpolant, inside it.
 
     A stiffly accurate method lands on the slow manifold however long the step, so its own estimate would
     let the steps outgrow any polynomial, and saved values and events would be wrong. This evaluates f once.
     """
-    rate = evaluate(jnp.stack([j * row for j, row in enumerate(curve) if j]), _INTERIOR) * (1 / h)
-    inside = solve(f(t + _INTERIOR * h, evaluate(curve, _INTERIOR)) - f.mass(rate))
-    return f.error(jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(inside), curve[0], y_new)
+    inside = solve(f(t + _INTERIOR * h, curve.value(_INTERIOR)) - f.mass(curve.slope(_INTERIOR)) * (1 / h))
+    return f.error(jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(inside), curve.y, y_new)
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:

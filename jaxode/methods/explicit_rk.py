@@ -97,7 +97,7 @@ class ExplicitRK(Method):
         if self.dense is not None:
             return jnp.concatenate([y[None], h * transform(np.transpose(self.dense), k)])
         if self.order <= 4:
-            return hermite(y, y_new, h * k[0], h * k[-1])
+            return hermite(y, y_new, h * k[0], h * k[-1]).coefficients()
         return sampled_interpolant(self, self.order, f, t, y, h, k[0], y_new)
 
 

@@ -37,7 +37,7 @@ class LambertEuler(Method):
         y_new = y + h * f(t, y)
         ratio = self.first_step(f, t + h, y_new) / jnp.abs(h)
         finite = jnp.all(jnp.isfinite(y_new))
-        return Step(y_new, jnp.zeros_like(h), lambda: fit(y, {(1, 0): y_new}), Work(f_evals=2), ratio=jnp.where(finite, ratio, 0.5))
+        return Step(y_new, jnp.zeros_like(h), fit(y, {(1, 0): y_new}).coefficients, Work(f_evals=2), ratio=jnp.where(finite, ratio, 0.5))
 
 
 @dataclass(frozen=True)
@@ -60,4 +60,4 @@ class AshourHanna(Method):
         rough = jnp.where(fitted, y * jnp.exp(rise / (y + 1e-15)), y + rise)
         error = jnp.max(jnp.abs(y_new - rough) / (f.rtol * (jnp.abs(y_new) + 1e-15)))
         ratio = jnp.where(error < 1e6, jnp.minimum(2, 1 / jnp.sqrt(error)), 1e-3)
-        return Step(y_new, jnp.zeros_like(h), lambda: fit(y, {(1, 0): y_new, (0, 1): rise}), Work(f_evals=2), ratio=ratio)
+        return Step(y_new, jnp.zeros_like(h), fit(y, {(1, 0): y_new, (0, 1): rise}).coefficients, Work(f_evals=2), ratio=ratio)

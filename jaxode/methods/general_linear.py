@@ -185,4 +185,4 @@ class GeneralLinear(Method):
             work += Work(f_evals=int(f.adaptive))
             matrix = matrix.expired(~jnp.bool(converged) | (matrix.rate > 0.3) & (matrix.rate < 1))
         following, retry = _Carried(new, h, matrix), memory._replace(matrix=matrix)
-        return Step(new[0], error if self.has_estimate else None, lambda: curve, work, following, retry, converged=converged)
+        return Step(new[0], error if self.has_estimate else None, curve.coefficients, work, following, retry, converged=converged)

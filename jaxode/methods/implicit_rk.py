@@ -134,8 +134,9 @@ class Radau5(ImplicitRK):
         guess = jnp.stack(ahead) - here if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
         result, matrix, work = self._solve(f, t, y, h, memory.matrix, guess)
         y_new = y + result.x[-1]
-        polynomial = fit(0 * y, {(c, 0): z for c, z in zip(self.nodes, result.x, strict=True)})
-        solve, curve = partial(f.solve, matrix.jacobian, matrix.factors[0]), polynomial.at[0].set(y)
+        change = fit(jnp.zeros_like(y), {(c, 0): z for c, z in zip(self.nodes, result.x, strict=True)})
+        polynomial = change.coefficients()
+        solve, curve = partial(f.solve, matrix.jacobian, matrix.factors[0]), change._replace(y=y)
 
         def filtered(slope: Vector) -> Vector:
             """Compare f with the polynomial's slope at t, and damp the stiff components of the defect."""
@@ -149,7 +150,7 @@ class Radau5(ImplicitRK):
         return Step(
             y_new,
             with_interior_error(f, estimate, solve, t, h, curve, y_new),
-            lambda: curve,
+            curve.coefficients,
             work + Work(f_evals=2 + again.astype(jnp.int32)),
             following,
             retry=memory._replace(matrix=matrix),

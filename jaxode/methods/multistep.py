@@ -176,6 +176,7 @@ class Multistep(BDF):
     max_order: int = 12
     highest_order = 12
     accepts_mass = False
+    switches = True
     highest_bdf = 5
 
     def specialised(self, context: Context) -> Method:

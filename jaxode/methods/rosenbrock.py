@@ -9,10 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.polynomial import combine, transform
+from jaxode.algebra.polynomial import Curve, combine
 from jaxode.algebra.trees import order_of, stage_weights
 from jaxode.methods.base import Method, Step, sampled_interpolant, with_interior_error
 from jaxode.methods.tableau import Row, Rows, square
@@ -68,16 +67,14 @@ class Rodas(Method):
             k.append(f.solve(jacobian, factors, f(t + c * h, u) + d * drift + rate * f.mass(combine(coupling, k))))
             previous = a
         y_new = u + k[-1]
-        curve = self._interpolant(y, y_new, k)
+        curve = Curve(y, self._basis, k)
         error = with_interior_error(f, k[-1], partial(f.solve, jacobian, factors), t, h, curve, y_new)
-        return Step(y_new, error, lambda: curve, Work(f_evals=len(k) + f.adaptive, jacobians=1, factorizations=1))
+        return Step(y_new, error, curve.coefficients, Work(f_evals=len(k) + f.adaptive, jacobians=1, factorizations=1))
 
-    def _interpolant(self, y: Vector, y_new: Vector, k: list[Vector]) -> Array:
-        """Expand y + theta (y_new - y) + theta (1 - theta) (K_1 + theta K_2 + ...)."""
-        bends = transform(self.dense, k)
-        return jnp.concatenate([y[None], bends, jnp.zeros_like(y)[None]]) - jnp.concatenate(
-            [jnp.zeros_like(y)[None], (y - y_new)[None], bends]
-        )
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """Expand y + theta (y_new - y) + theta (1 - theta) (K_1 + theta K_2 + ...), where K = dense @ k."""
+        return np.vstack([self.dense, np.zeros(len(self.a))]) - np.vstack([-np.array([*self.a[-1], 1]), self.dense])
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.flow import when
+from jaxode.flow import select, when
 from jaxode.methods.base import Context, Method, Step
 from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.rosenbrock import Rodas
@@ -15,9 +15,8 @@ from jaxode.work import Work
 
 # Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5. But a dormant mode, one
 # far faster than the solution itself, costs it accuracy, and so step size, long before that.
-import os
-_UNSTABLE, _HINDERED, _CALM = 2.5, float(os.environ.get("HI", 0.5)), float(os.environ.get("CA", 0.5))
-_DORMANT = float(os.environ.get("DO", 8))
+_UNSTABLE, _HINDERED, _CALM = 2.5, 0.3, 0.3
+_DORMANT = 8
 _STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
 
 
@@ -42,6 +41,7 @@ class Switching(Method):
 
     explicit: ExplicitRK
     implicit: Rodas
+    switches = True
     accepts_mass = True
 
     @property
@@ -84,7 +84,9 @@ class Switching(Method):
         slope = when(switch & stiff, lambda _: f(t + h, attempt.y), attempt.slope)
         following = _Mode(stiff ^ switch, jnp.where(switch, 0, evidence), slope)
         work = attempt.work + Work(f_evals=switch & stiff)
-        return Step(attempt.y, attempt.error, lambda: attempt.coefficients, work, following, stiff=stiff)
+        # An explicit step that fails by instability is evidence too.
+        retry = select(stiff, memory, following._replace(slope=memory.slope))
+        return Step(attempt.y, attempt.error, lambda: attempt.coefficients, work, following, retry, stiff=stiff)
 
     def _explicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, slope: Vector) -> _Attempt:
         values, k = self.explicit.stages(f, t, y, h, slope)

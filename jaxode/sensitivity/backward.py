@@ -17,7 +17,6 @@ from jaxode.driver.problem import Continuation, Instant, Moment, Values
 from jaxode.driver.stepping import Attempt, Pace, Stepper
 from jaxode.driver.timeline import Segment
 from jaxode.flow import is_buffer, loop, masked, select, take, when
-from jaxode.methods.switching import Switching
 from jaxode.sensitivity.active import flat, unflat
 from jaxode.sensitivity.costate import Plan
 from jaxode.status import RUNNING, Status
@@ -78,7 +77,7 @@ class Backward:
         x = jnp.zeros(self.length + (1 if plan.probed else plan.integrated.size), zero.dtype)
         times, sign = self.driver.settings.saveat, self.driver.timeline.direction
         saves = jnp.int32(0) if times is None else _count_until(times, state.t, sign)
-        mode = (state.work.stiff_steps > 0, jnp.int32(0)) if isinstance(plan.options.method, Switching) else ()
+        mode = (state.work.stiff_steps > 0, jnp.int32(0)) if plan.options.method.switches else ()
         return Costate(
             x,
             list(map(jnp.zeros_like, plan.active.pick(self.driver.p))),

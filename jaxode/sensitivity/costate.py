@@ -20,8 +20,6 @@ from jaxode.driver.controllers import CONTROLLERS
 from jaxode.driver.problem import Instant, Moment, Options, Point
 from jaxode.jax_versions import needed_equations, open_jaxpr
 from jaxode.methods.catalogue import named
-from jaxode.methods.multistep import Multistep
-from jaxode.methods.switching import Switching
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.tangent import approach
 
@@ -39,7 +37,7 @@ class Plan:
     def options(self) -> Options:
         """A one-step method of the same kind as the solve's: steps must end wherever the solve's did."""
         method, problem = self.forward.method, self.active.problem
-        name = "auto" if isinstance(method, Switching | Multistep) else "rodas5p" if method.stiff else "tsit5"
+        name = "auto" if method.switches else "rodas5p" if method.stiff else "tsit5"
         method = named(name if problem.has_jvp else "tsit5")
         return Options(method, CONTROLLERS[method.controller], self.forward.backend, "adjoint")
 

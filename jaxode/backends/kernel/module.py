@@ -20,17 +20,18 @@ def write_module(stages: Stages, lanes: int) -> str:
     start, advance, finish = (Function(width, stages.live, workspace, declarations) for width in (1, lanes, 1))
     _write_advance(advance, stages)
     finish.block(stages.finish)
-    finish.lines.append("ret void")
+    finish.lines.append(f"ret i64 {finish.bits(stages.had_phases)}")
     _write_start(start, stages, [key for key in workspace.offsets if isinstance(key, Node)])
     headers = {
         f"i64 @start({_PARAMETERS}, i64 %lane)": start,
-        f"i64 @advance({_PARAMETERS}, i64 %occupied)": advance,
-        f"void @finish({_PARAMETERS}, i64 %lane)": finish,
+        f"i64 @advance({_PARAMETERS}, i64 %occupied, i64 %due)": advance,
+        f"i64 @finish({_PARAMETERS}, i64 %lane)": finish,
     }
     functions = [f"define internal {h} #0 {{\nentry:\n" + "\n".join(f.lines) + "\n}" for h, f in headers.items()]
     spills = 8 * lanes * sum(node in stages.live for block in (stages.start, stages.advance, stages.finish) for node in walk(block))
     runtime = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
         lanes=lanes,
+        clock=workspace.reserve("clock"),
         workspace=workspace.size + 64,
         stack=(4 * spills // 2**20 + 1) * 2**20,
         borrow=int(spills <= _BORROWED_STACK),
@@ -46,7 +47,7 @@ def _write_start(function: Function, stages: Stages, shared: list[Node]) -> None
 
 
 def _write_advance(function: Function, stages: Stages) -> None:
-    """Repeat the pass until some occupied lane is done, and return those that are."""
+    """Repeat the pass until some occupied lane is done or a refill is due, and return the lanes that are done."""
     function.lines.append("%lane = add i64 0, 0")  # Used only if it is the one lane there is.
     packed = function.emit(f"trunc i64 %occupied to i{function.lanes}")
     function.names[stages.advance.mask] = function.emit(f"bitcast i{function.lanes} {packed} to {function.spell.type(BOOL)}")
@@ -58,5 +59,9 @@ def _write_advance(function: Function, stages: Stages) -> None:
     # Read every new value before any old one is overwritten.
     for state, operand in [(s, function.value(s.args[1])) for s in stages.states if s.args[1] is not s]:
         function.keep(state, operand)
-    function.enter(f"br i1 {function.emit(f'icmp eq i64 {done}, 0')}, label %{again}, label %{leave}", leave)
+    clock = function.emit(f"getelementptr i8, ptr %work, i64 {function.workspace.reserve('clock')}")
+    now = function.emit(f"add i64 {function.emit(f'load i64, ptr {clock}')}, 1")
+    function.lines.append(f"store i64 {now}, ptr {clock}")
+    busy, early = function.emit(f"icmp eq i64 {done}, 0"), function.emit(f"icmp slt i64 {now}, %due")
+    function.enter(f"br i1 {function.emit(f'and i1 {busy}, {early}')}, label %{again}, label %{leave}", leave)
     function.lines.append(f"ret i64 {done}")

@@ -40,8 +40,44 @@ take:
   ret i64 %taken
 }
 
+; Store the results of the lanes in %done. Return when they should be refilled: at once, or after a
+; member that had phases up to a quarter of its life later, so that lanes fall into step and branch alike.
+define internal i64 @unload(ptr %inputs, ptr %outputs, ptr %work, ptr %births, i64 %done, i64 %due) {
+entry:
+  %clock = call i64 @clock(ptr %work)
+  br label %test
+test:
+  %waiting = phi i64 [%done, %entry], [%rest, %visit]
+  %deadline = phi i64 [%due, %entry], [%sooner, %visit]
+  %more = icmp ne i64 %waiting, 0
+  br i1 %more, label %visit, label %leave
+visit:
+  %lane = call i64 @llvm.cttz.i64(i64 %waiting, i1 true)
+  %phased = call i64 @finish(ptr %inputs, ptr %outputs, ptr %work, i64 %lane)
+  %birth.at = getelementptr i64, ptr %births, i64 %lane
+  %birth = load i64, ptr %birth.at
+  %age = sub i64 %clock, %birth
+  %scaled = mul i64 %age, %phased
+  %wait = udiv i64 %scaled, 4
+  %until = add i64 %clock, %wait
+  %sooner = call i64 @llvm.smin.i64(i64 %deadline, i64 %until)
+  %less = sub i64 %waiting, 1
+  %rest = and i64 %waiting, %less
+  br label %test
+leave:
+  ret i64 %deadline
+}
+
+; How many passes this thread has made.
+define internal i64 @clock(ptr %work) {
+  %clock.at = getelementptr i8, ptr %work, i64 $clock
+  %clock = load i64, ptr %clock.at
+  ret i64 %clock
+}
+
 define internal ptr @worker(ptr %job) {
 entry:
+  %births = alloca [$lanes x i64]
   %next = alloca i64
   %end = alloca i64
   store i64 0, ptr %next
@@ -55,44 +91,46 @@ entry:
   %heap = call ptr @calloc(i64 $workspace, i64 1)
   %padded = getelementptr i8, ptr %heap, i64 63
   %work = call ptr @llvm.ptrmask.p0.i64(ptr %padded, i64 -64)
-  %beyond = shl i64 1, $lanes
-  %every = sub i64 %beyond, 1
   %failed = icmp eq ptr %heap, null
-  br i1 %failed, label %leave, label %visit
-visit:  ; Serve the lowest lane in %waiting.
-  %waiting = phi i64 [%every, %entry], [%rest, %served], [%done, %run]
-  %occupied = phi i64 [0, %entry], [%now, %served], [%now, %run]
-  %lane = call i64 @llvm.cttz.i64(i64 %waiting, i1 true)
-  %bit = shl i64 1, %lane
-  %held = and i64 %occupied, %bit
-  %holds = icmp ne i64 %held, 0
-  br i1 %holds, label %unload, label %fetch
-unload:
-  call void @finish(ptr %inputs, ptr %outputs, ptr %work, i64 %lane)
-  br label %fetch
+  br i1 %failed, label %leave, label %fill
+fill:  ; Give a member to the lowest vacant lane.
+  %held = phi i64 [0, %entry], [%held, %trivial], [%filled, %load], [%left, %run]
+  %vacant = xor i64 %held, -1
+  %lane = call i64 @llvm.cttz.i64(i64 %vacant, i1 true)
+  %room = icmp ult i64 %lane, $lanes
+  br i1 %room, label %fetch, label %check
 fetch:
   %member = call i64 @claim(ptr %job, ptr %next, ptr %end)
-  %vacated = xor i64 %occupied, %held
-  %filled = or i64 %occupied, %bit
   %exists = icmp slt i64 %member, %size
-  br i1 %exists, label %load, label %served
+  br i1 %exists, label %load, label %check
 load:
   %member.at = getelementptr i64, ptr %work, i64 %lane
   store i64 %member, ptr %member.at
+  %birth = call i64 @clock(ptr %work)
+  %birth.at = getelementptr i64, ptr %births, i64 %lane
+  store i64 %birth, ptr %birth.at
+  %bit = shl i64 1, %lane
+  %filled = or i64 %held, %bit
   %running = call i64 @start(ptr %inputs, ptr %outputs, ptr %work, i64 %lane)
   %at.once = icmp eq i64 %running, 0
-  br i1 %at.once, label %unload, label %served
-served:
-  %now = phi i64 [%vacated, %fetch], [%filled, %load]
-  %rest = xor i64 %waiting, %bit
-  %more = icmp ne i64 %rest, 0
-  br i1 %more, label %visit, label %check
+  br i1 %at.once, label %trivial, label %fill
+trivial:
+  call i64 @finish(ptr %inputs, ptr %outputs, ptr %work, i64 %lane)
+  br label %fill
 check:
-  %idle = icmp eq i64 %now, 0
+  %idle = icmp eq i64 %held, 0
   br i1 %idle, label %leave, label %run
 run:
-  %done = call i64 @advance(ptr %inputs, ptr %outputs, ptr %work, i64 %now)
-  br label %visit
+  %occupied = phi i64 [%held, %check], [%left, %run]
+  %due = phi i64 [9223372036854775807, %check], [%deadline, %run]
+  %done = call i64 @advance(ptr %inputs, ptr %outputs, ptr %work, i64 %occupied, i64 %due)
+  %deadline = call i64 @unload(ptr %inputs, ptr %outputs, ptr %work, ptr %births, i64 %done, i64 %due)
+  %left = xor i64 %occupied, %done
+  %now = call i64 @clock(ptr %work)
+  %early = icmp slt i64 %now, %deadline
+  %busy = icmp ne i64 %left, 0
+  %patient = and i1 %early, %busy
+  br i1 %patient, label %run, label %fill
 leave:
   call void @free(ptr %heap)
   ret ptr null

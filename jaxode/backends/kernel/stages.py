@@ -29,6 +29,7 @@ class Stages:
         begins: Whether the loop is entered.
         continues: Whether it makes another pass.
         live: The operations that are needed.
+        had_phases: As in `Program`.
     """
 
     start: Block
@@ -38,6 +39,7 @@ class Stages:
     begins: Node
     continues: Node
     live: set[Node]
+    had_phases: Node
 
 
 def scalarise(program: Program, inputs: Any) -> Stages:
@@ -51,12 +53,12 @@ def scalarise(program: Program, inputs: Any) -> Stages:
     def run(function: Callable[..., Any], shapes: tuple[Any, ...], values: list[Value]) -> list[Value]:
         return evaluate(graph, jax.make_jaxpr(function)(*shapes), values)
 
-    def running(values: list[Value]) -> Node:
-        return scalars(graph, run(program.running, (state,), values)[0]).item()
+    def ask(question: Callable[[Any], Any], values: list[Value]) -> Node:
+        return scalars(graph, run(question, (state,), values)[0]).item()
 
     traced, state = jax.make_jaxpr(program.start, return_shape=True)(inputs)
     initial, blanks = _allocate_buffers(graph, evaluate(graph, traced, operands), state)
-    begins = running(initial)
+    begins = ask(program.running, initial)
     lanes, states = Block(graph), []
 
     def carry(node: Node) -> Node:
@@ -73,11 +75,12 @@ def scalarise(program: Program, inputs: Any) -> Stages:
     with graph.block(Node("occupied", (), BOOL, None, lanes)) as advance:
         following = run(program.advance, (inputs, state), operands + current)
         map_nodes(graph, close, current, following)
-        continues = running(following)
+        continues = ask(program.running, following)
     with graph.block(graph.root.mask) as finish:
         _store_outputs(graph, run(program.finish, (inputs, state), operands + current), blanks)
-    live = _find_live([graph.root, advance, finish], [begins, continues])
-    return Stages(graph.root, advance, finish, [s for s in states if s in live], begins, continues, live)
+        had_phases = ask(program.had_phases, current)
+    live = _find_live([graph.root, advance, finish], [begins, continues, had_phases])
+    return Stages(graph.root, advance, finish, [s for s in states if s in live], begins, continues, live, had_phases)
 
 
 def _allocate_buffers(graph: Graph, values: list[Value], state: Any) -> tuple[list[Value], dict[Memory, Node]]:
