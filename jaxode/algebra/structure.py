@@ -14,6 +14,7 @@ LARGEST_DENSE = 10_000  # Equations. A Jacobian and its factors then take 1.6 GB
 _KERNEL_OPERATIONS = 15_000
 _KERNEL_PIVOTED = 24
 _XLA_ELEMENTWISE = 8
+_XLA_SPARSE, _XLA_OPERATIONS = 24, 200  # Beyond these, XLA compiles a written-out LU too slowly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +60,10 @@ def _kernel_solver(pattern: Pattern, pivoting: bool) -> Solver:
 
 
 def _xla_solver(pattern: Pattern, pivoting: bool) -> Solver:
-    import os
-    if pattern.size <= int(os.environ.get("EL", _XLA_ELEMENTWISE)):
+    if pattern.size <= _XLA_ELEMENTWISE:
         return Dense(pattern, elementwise=True) if pivoting else Unrolled(pattern)
+    if not pivoting and pattern.size <= _XLA_SPARSE and Unrolled(pattern).operations <= _XLA_OPERATIONS:
+        return Unrolled(pattern)
     return _band(pattern) or Dense(pattern, elementwise=False)
 
 

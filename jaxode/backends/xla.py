@@ -24,9 +24,7 @@ class Pool(NamedTuple):
 def _pool_width(state: Any, platform: str) -> int:
     """A CPU wants the state in its cache; an accelerator wants enough lanes to fill it."""
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    import os
-    if "POOL" in os.environ: return int(os.environ["POOL"])
-    return int(np.clip(2**17 // size, 256, 1024) if platform == "cpu" else np.clip(2**28 // size, 1024, 2**17))
+    return 256 if platform == "cpu" else int(np.clip(2**28 // size, 1024, 2**17))
 
 
 def run_one(program: Program, inputs: Any) -> Any:

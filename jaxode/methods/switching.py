@@ -15,7 +15,7 @@ from jaxode.work import Work
 
 # Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5. But a dormant mode, one
 # far faster than the solution itself, costs it accuracy, and so step size, long before that.
-_UNSTABLE, _HINDERED, _CALM = 2.5, 0.3, 0.3
+_UNSTABLE, _HINDERED, _CALM = 2.5, 0.6, 0.5
 _DORMANT = 8
 _STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
 

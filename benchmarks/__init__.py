@@ -1,0 +1,1 @@
+"""Speed and memory, as ratios to peers measured in the same run. Run a module with `python -m benchmarks.NAME`."""

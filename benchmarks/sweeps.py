@@ -1,0 +1,101 @@
+"""The standard sweeps at matched error, beside diffrax and numbalsoda. Times are microseconds for each member."""
+
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxode
+from benchmarks import peers
+from benchmarks.harness import main, matched, one_core, ours, row, seconds, warm_seconds
+from jaxode.problems import SWEEPS, Sweep
+
+STANDARD = ("lorenz", "robertson", "hires", "pollution")
+MEMBERS = 20_000
+
+
+def usual(sweep: Sweep) -> str:
+    """Name the method that one would pick by hand."""
+    return "rodas5p" if sweep.stiff else "tsit5"
+
+
+def kernel() -> None:
+    """The default back end, with all cores."""
+    row("sweep", "by hand", "auto", "diffrax", "its solver", "by hand: times faster", "auto: times faster", "auto / by hand", "first result: auto, diffrax (s)")
+    for name, sweep in SWEEPS.items():
+        picked, auto = (matched(sweep, partial(ours, sweep, method=method), MEMBERS) for method in (usual(sweep), "auto"))
+        solver, peer = peers.best_diffrax(sweep)
+        times = picked.microseconds, auto.microseconds, peer.microseconds
+        row(name, *times, solver, times[2] / times[0], times[2] / times[1], times[1] / times[0], f"{auto.first_result:.1f}, {peer.first_result:.1f}")
+
+
+def xla() -> None:
+    """backend="xla"."""
+    row("sweep", "xla", "diffrax", "times faster", "first result: xla, diffrax (s)")
+    for name in STANDARD:
+        sweep, (_, peer) = SWEEPS[name], peers.best_diffrax(SWEEPS[name])
+        result = matched(sweep, partial(ours, sweep, method=usual(sweep), backend="xla"), 4096)
+        row(name, result.microseconds, peer.microseconds, peer.microseconds / result.microseconds, f"{result.first_result:.1f}, {peer.first_result:.1f}")
+
+
+def numbalsoda() -> None:
+    """One core each."""
+    row("sweep", "numbalsoda", "by hand", "times faster", "bdf or adams", "times faster")
+    for name in STANDARD:
+        sweep = SWEEPS[name]
+        peer = matched(sweep, partial(peers.numbalsoda_solver, sweep), 1000).microseconds
+        with one_core():
+            methods = usual(sweep), "bdf" if sweep.stiff else "adams"
+            picked, multistep = (matched(sweep, partial(ours, sweep, method=method), 5000).microseconds for method in methods)
+        row(name, peer, picked, peer / picked, multistep, peer / multistep)
+
+
+def single() -> None:
+    """One jitted Robertson trajectory, call overhead included."""
+    sweep = SWEEPS["robertson"]
+    ours_rtol = matched(sweep, partial(ours, sweep), 8).rtol
+    solver, k = peers.numbalsoda_solver(sweep), sweep.parameters(1)
+    peer = 1e6 * seconds(solver, k, matched(sweep, lambda: solver, 8).rtol, repeats=300)
+    run = jax.jit(lambda k: sweep.solve(k, ours_rtol).y)
+    mine = 1e6 * seconds(run, jax.device_put(k[0]), repeats=300)
+    row("jaxode", "numbalsoda", "times faster")
+    row(mine, peer, peer / mine)
+
+
+def uneven() -> None:
+    """1% of the members take 100 times as many steps as the rest."""
+
+    def run(end: float) -> jaxode.Solution:
+        return jaxode.solve(lambda t, y, _: (y[1], -jax.numpy.sin(y[0])), (0.0, end), (1.0, 0.0))
+
+    run_all, costs = jax.jit(jax.vmap(run)), []
+    for ends in (np.full(100_000, 20.0), np.where(np.random.default_rng(0).random(100_000) < 0.01, 2000.0, 20.0)):
+        stats = run_all(ends).stats
+        costs.append(seconds(run_all, ends) / float(np.sum(stats.steps + stats.rejected)))
+    row("time over that predicted by the step count", costs[1] / costs[0])
+
+
+_MEMORY = """
+import resource, sys, jax
+jax.config.update("jax_enable_x64", True)
+from jaxode.problems import SWEEPS
+sweep = SWEEPS["robertson"]
+solution = jax.block_until_ready(jax.jit(jax.vmap(lambda k: sweep.solve(k, 1e-4)))(sweep.parameters(int(sys.argv[1]))))
+print(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, sum(x.nbytes for x in jax.tree.leaves(solution)))
+"""
+
+
+def scaling() -> None:
+    """Robertson with ten times the members."""
+    sweep = SWEEPS["robertson"]
+    few, many = (warm_seconds(ours(sweep), jax.device_put(sweep.parameters(size)), 1e-5) for size in (100_000, 1_000_000))
+    row("time for 1,000,000 over time for 100,000", many / few)
+    runs = [subprocess.check_output([sys.executable, "-c", _MEMORY, str(size)], text=True) for size in (10**6, 3 * 10**6)]
+    peak, outputs = np.diff([list(map(float, run.split())) for run in runs], axis=0)[0] / 2e6
+    row("bytes for each further member: peak memory, inputs and outputs", float(peak), float(outputs) + 8)
+
+
+if __name__ == "__main__":
+    main(__doc__, kernel, xla, numbalsoda, single, uneven, scaling)
