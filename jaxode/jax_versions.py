@@ -1,9 +1,11 @@
 """Reading jaxprs, and everything else that differs between the supported versions of JAX."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
+from jax.sharding import AbstractMesh
 from jax.extend.core import JaxprEqn
 
 _CALLS = {
@@ -69,3 +71,24 @@ def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
 def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
     """Reduce an abstract value to its shape and dtype."""
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=getattr(aval, "weak_type", False))
+
+
+@contextmanager
+def untyped_axes() -> Iterator[None]:
+    """Trace as if on one device, whatever mesh is current and whatever `shard_map` tracks about its axes.
+
+    A member's solve never communicates, so it has no use for either. JAX has no public switch for the second.
+    """
+    with jax.config._value_holders["check_vma"](False), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # type: ignore[operator]
+        yield
+
+
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """Return the axes of an enclosing `shard_map` along which a value differs."""
+    return aval.manual_axis_type.varying
+
+
+def typed_like(model: Any, shape: tuple[int, ...], dtype: Any, leading: Any = None) -> Any:
+    """Return an abstract array on the mesh of `model`, with its first axis sharded as given."""
+    spec = jax.P(*[leading, *[None] * len(shape)][: len(shape)])
+    return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=model.sharding.update(spec=spec))

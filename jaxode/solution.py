@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxode.algebra.polynomial import evaluate
 from jaxode.frontend.layout import Layout, is_traced, show
+from jaxode.labels import to_dataset
 from jaxode.status import Status, is_ok
 from jaxode.work import Work
 
@@ -88,6 +89,8 @@ class Solution:
         events: For each event, its `t`, `y` and `count`.
         dense: The steps taken, with `dense=True`.
         continuation: What `resume` needs. Its contents are not part of the interface.
+        reduced: What a sweep's `reduce` returned. The other fields but `status` and `ok` are then None.
+        labels: A sweep's dims and coordinates, for `to_xarray`.
     """
 
     t: Array
@@ -101,6 +104,8 @@ class Solution:
     events: tuple[Occurrences, ...]
     dense: Dense | None
     continuation: Any
+    reduced: Any = None
+    labels: Any = field(default=None, metadata={"static": True})
 
     def evaluate(self, t: Any) -> Any:
         """Interpolate the state at a time or an array of times; NaN outside the part that was solved.
@@ -119,33 +124,30 @@ class Solution:
         """Raise `SolveError` if any member failed, saying which, where, why and what to try; else return self."""
         if is_traced(self.status):
             raise TypeError("check() needs the values, so call it outside jit, vmap and grad. Inside, use sol.ok.")
-        raise_for_failures(np.asarray(self.status), np.asarray(self.t))
+        raise_for_failures(np.asarray(self.status), None if self.t is None else np.asarray(self.t))
         return self
 
     def to_xarray(self) -> Any:
         """Return the results as an `xarray.Dataset`, labelled by the dims of the sweep if they came from one."""
-        from jaxode.sweeps.labels import to_dataset  # Sweeps are built on this module.
-
         return to_dataset(self)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if is_traced(self) or not hasattr(self.status, "__array__"):
             return f"Solution(y={self.y!r}, status={self.status!r}, ...)"
         status = np.asarray(self.status)
-        lines = {"status": summarise(status), "t": _spread(self.t), "y": _brief(self.y)}
-        if self.ys is not None:
-            lines["ys"] = _brief(self.ys)
+        lines = {"status": summarise(np.bincount(status.ravel())) if status.ndim else Status(int(status)).name}
+        shown = {"t": _spread, "y": _brief, "ys": _brief, "reduced": _brief}
+        lines |= {name: text(getattr(self, name)) for name, text in shown.items() if getattr(self, name) is not None}
         lines |= {f"events[{index}]": f"count {_spread(event.count)}" for index, event in enumerate(self.events)}
-        lines |= {name: _spread(self.stats[name]) for name in ("steps", "rejected", "f_evals", "jacobians")}
+        if self.stats is not None:
+            lines |= {name: _spread(self.stats[name]) for name in ("steps", "rejected", "f_evals", "jacobians")}
         title = f"Solution of {' x '.join(f'{n:,}' for n in status.shape)} members" if status.ndim else "Solution"
         return "\n".join([title, *(f"  {name:10} {text}" for name, text in lines.items())])
 
 
-def summarise(status: np.ndarray) -> str:
-    """Count the members by status."""
-    if status.ndim == 0:
-        return Status(int(status)).name
-    return ", ".join(f"{n:,} {Status(code).name}" for code, n in enumerate(np.bincount(status.ravel())) if n)
+def summarise(counts: Any) -> str:
+    """Spell out the number of members that have each status."""
+    return ", ".join(f"{n:,} {Status(code).name}" for code, n in enumerate(counts) if n)
 
 
 def raise_for_failures(status: np.ndarray, t: np.ndarray | None) -> None:

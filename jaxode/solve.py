@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxode.backends.devices import vary_together
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
 from jaxode.frontend import options as check
 from jaxode.frontend import times
@@ -173,7 +174,7 @@ def _shapes(model: Model, key: Any) -> tuple[Problem, Inputs, Settings]:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _solve(model: Model, options: Options, request: Request) -> Solution:
-    inputs, settings = to_inputs(model, request)
+    inputs, settings = vary_together(to_inputs(model, request))
     result = integrate(build_problem(model, shapes_key(inputs)), options, inputs, settings)
     return _to_solution(model, options, inputs, result)
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxode.backends import xla
+from jaxode.backends import devices, xla
 from jaxode.backends.kernel import native
 from jaxode.backends.kernel.stages import Stages, scalarise
+from jaxode.jax_versions import typed_like, untyped_axes
 from jaxode.program import Program
 from jaxode.scalar.graph import Unsupported
 
@@ -34,14 +35,16 @@ class Task:
     def outputs(self) -> Any:
         """The shapes of one member's outputs."""
         program = self.program(False)
-        return jax.eval_shape(lambda inputs: program.finish(inputs, program.start(inputs)), self.inputs)
+        with untyped_axes():
+            return jax.eval_shape(lambda inputs: program.finish(inputs, program.start(inputs)), self.inputs)
 
     @cached_property
     def stages(self) -> Stages | str:
         """The program in scalar form, or the reason why it has none."""
         try:
             native.check_host()
-            return scalarise(self.program(True), self.inputs)
+            with untyped_axes():
+                return scalarise(self.program(True), self.inputs)
         except Unsupported as reason:
             return str(reason)
 
@@ -85,8 +88,9 @@ _jitted = jax.jit(run_p.bind, static_argnames=("task", "batched"))
 
 @run_p.def_abstract_eval
 def _result_types(*operands: Any, task: Task, batched: tuple[bool, ...]) -> list[Any]:
-    batch = _batch_shape(operands, batched)
-    return [jax.core.ShapedArray(batch + x.shape, x.dtype) for x in jax.tree.leaves(task.outputs)]
+    batch, model = _batch_shape(operands, batched), devices.most_spread(operands, batched)
+    leading = model.sharding.spec[0] if batch else None
+    return [typed_like(model, batch + x.shape, x.dtype, leading) for x in jax.tree.leaves(task.outputs)]
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[Any], *, task: Task, batched: tuple[bool, ...]) -> Any:
@@ -125,7 +129,11 @@ def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: An
 
 
 def _lower(platform: str, context: Any, *operands: Any, task: Task, batched: tuple[bool, ...]) -> Any:
-    return mlir.lower_fun(partial(_execute, platform, task, batched))(context, *operands)
+    def execute(*operands: Any) -> list[Any]:
+        with untyped_axes():
+            return _execute(platform, task, batched, *operands)
+
+    return devices.lower(execute, batched, context, operands)
 
 
 batching.primitive_batchers[run_p] = _batch

@@ -60,7 +60,7 @@ class Model:
 
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any) -> Array:
         """Evaluate one of the functions."""
-        return _evaluate(dict(self.functions)[name], join_complex(p.closures[name]), t, y, join_complex(p.args), *more)
+        return _evaluate(dict(self.functions)[name], join_complex(p.closures[name]), t, y, join_complex(p.args), *more)[0]
 
 
 # Through `jit`, the many evaluations in a step are traced and differentiated only once.

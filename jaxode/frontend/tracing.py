@@ -4,7 +4,7 @@ A function is traced on every call, which is quick. Compiled code is then looked
 computes, never by which Python object made it.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxode.jax_versions import is_jaxpr, open_jaxpr, shape_of
+from jaxode.jax_versions import is_jaxpr, open_jaxpr, shape_of, untyped_axes
 
 # Derivative rules are Python closures that are made anew by each trace; their own trace stands in for them.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -30,12 +30,18 @@ class Traced:
     jaxpr: Any = field(compare=False)
 
     def __call__(self, closure: Any, *args: Any) -> Any:
-        """Evaluate the function, which returns one array."""
-        return jax.core.eval_jaxpr(*open_jaxpr(self.jaxpr), *closure, *jax.tree.leaves(args))[0]
+        """Evaluate the function, and list the leaves of its result."""
+        return jax.core.eval_jaxpr(*open_jaxpr(self.jaxpr), *closure, *jax.tree.leaves(args))
 
 
-def trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, list[Any]]:
-    """Trace a function that returns one array. Return it, and the arrays that it closes over."""
+def trace(function: Callable[..., Any], *args: Any, differentiated: bool = True) -> tuple[Traced, list[Any]]:
+    """Trace a function. Return it, and the arrays that it closes over."""
+    shapes = jax.tree.map(lambda x: x if isinstance(x, jax.ShapeDtypeStruct) else shape_of(jax.typeof(x)), args)
+    with untyped_axes():
+        return _trace(function, shapes, differentiated)
+
+
+def _trace(function: Callable[..., Any], args: Any, differentiated: bool) -> tuple[Traced, list[Any]]:
     closed = jax.make_jaxpr(lambda *args: function(*args))(*args)  # The lambda keeps JAX from reusing an older trace.
     jaxpr, constants = open_jaxpr(closed)
     hoisted = {index: value for index, value in enumerate(constants) if not _is_structural(value)}
@@ -48,8 +54,8 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, list[Any]]:
     if hoisted:
         closed = jax.make_jaxpr(converted)(*shapes)
     names: set[str] = set()
-    keys = [_fingerprint(closed, names)]
-    if names & {"custom_jvp_call", "custom_vjp_call"}:
+    keys = [fingerprint(closed, names)]
+    if differentiated and names & {"custom_jvp_call", "custom_vjp_call"}:
         keys.append(_derivative_fingerprint(converted, shapes))
     return Traced(tuple(keys), not names & _NO_JVP, closed), list(hoisted.values())
 
@@ -67,13 +73,16 @@ def _derivative_fingerprint(function: Callable[..., Any], shapes: list[Any]) -> 
         return backward(results)
 
     try:
-        return _fingerprint(jax.make_jaxpr(pullback)(*shapes), set())
+        return fingerprint(jax.make_jaxpr(pullback)(*shapes), set())
     except (ValueError, TypeError, NotImplementedError):  # It has no reverse derivative, so never share it.
         return object()
 
 
-def _fingerprint(value: Any, names: set[str]) -> Hashable:
-    """Reduce a jaxpr, or a parameter in one, to nested tuples. Note the primitives met in `names`."""
+def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hashable:
+    """Reduce a jaxpr, or a parameter in one, to nested tuples. Note the primitives met in `names`.
+
+    Inputs that have `labels` go by those, and count only if they are used.
+    """
     if isinstance(value, tuple | list):
         return type(value), *(_fingerprint(item, names) for item in value)
     if isinstance(value, float | complex | np.generic) or hasattr(value, "__array__"):
@@ -84,16 +93,17 @@ def _fingerprint(value: Any, names: set[str]) -> Hashable:
     if not is_jaxpr(value):
         return value if isinstance(value, Hashable) else object()
     jaxpr, constants = open_jaxpr(value)
-    numbers = {variable: index for index, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    numbers: dict[Any, Any] = {variable: index for index, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    numbers |= zip(jaxpr.invars, labels, strict=False)
 
     def atoms(atoms: Any) -> tuple[Hashable, ...]:
-        return tuple((x.aval, _fingerprint(x.val, names)) if isinstance(x, Literal) else numbers[x] for x in atoms)
+        return tuple((x.aval, fingerprint(x.val, names)) if isinstance(x, Literal) else numbers[x] for x in atoms)
 
-    parts: list[Hashable] = [tuple(variable.aval for variable in numbers), _fingerprint(list(constants), names)]
+    parts: list[Hashable] = [() if labels else tuple(variable.aval for variable in numbers), fingerprint(list(constants), names)]
     for equation in jaxpr.eqns:
         names.add(equation.primitive.name)
         inner = set() if equation.primitive.name == "custom_jvp_call" else names
-        params = tuple((key, _fingerprint(item, inner)) for key, item in equation.params.items() if key not in _RULES)
+        params = tuple((key, fingerprint(item, inner)) for key, item in equation.params.items() if key not in _RULES)
         parts.append((equation.primitive, atoms(equation.invars), params))
-        numbers |= {variable: len(numbers) + index for index, variable in enumerate(equation.outvars)}
+        numbers |= {variable: (len(parts), index) for index, variable in enumerate(equation.outvars)}
     return *parts, atoms(jaxpr.outvars)

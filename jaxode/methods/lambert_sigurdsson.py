@@ -12,7 +12,7 @@ from jaxode.work import Work
 
 _POLE = 2 + 2**0.5 * 1j  # A root of 1 - 2z/3 + z**2/6.
 # On g(theta) = g0 + g1 theta + g2 theta**2, the formula's weights come to these, each less Z/6.
-MOMENTS = (1, 1 / 2, 1 / 3)
+_MOMENTS = (1, 1 / 2, 1 / 3)
 
 
 class _Past(NamedTuple):
@@ -37,6 +37,12 @@ class LambertSigurdsson(Method):
     controller = "gustafsson"
     max_growth = 4.0
 
+    @staticmethod
+    def rational() -> tuple[list[float], list[float]]:
+        """Return the numerator and the denominator of its stability function, for which g vanishes."""
+        linear, quadratic = -2 * _POLE.real / abs(_POLE) ** 2, 1 / abs(_POLE) ** 2
+        return [1, linear + _MOMENTS[0]], [1, linear, quadratic]
+
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Past, Work]:
         """Begin with no past. The first two steps are of order 2, which costs the solution no order."""
         blank = jnp.zeros((2, len(y)), y.dtype)
@@ -49,7 +55,7 @@ class LambertSigurdsson(Method):
         near, far = memory.gaps / h
         bend = jnp.where(memory.known > 1, ((g[1] - g[0]) / far - g[0] / near) / (near + far), 0)
         trend = jnp.where(memory.known > 0, bend * near - g[0] / near, h * f.time_derivative(t, y))
-        total = sum((moment - _POLE / 6) * term for moment, term in zip(MOMENTS, (slope, trend, bend), strict=True))
+        total = sum((moment - _POLE / 6) * term for moment, term in zip(_MOMENTS, (slope, trend, bend), strict=True))
         y_new = y - (6 / _POLE.imag) * f.solve(jacobian, f.factor(jacobian, _POLE / h), total).imag
         following = _Past(
             *(jnp.stack([new, old[0]]) for new, old in zip((y, slope, h), memory, strict=False)),  # type: ignore[call-arg]

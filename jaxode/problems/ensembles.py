@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.integrate import solve_ivp
 
 from jaxode.problems import models
 from jaxode.problems.classical import PROBLEMS
@@ -49,6 +48,8 @@ class Sweep:
 
     def reference(self, parameters: Any) -> np.ndarray:
         """Return the final states, from SciPy at a tight tolerance. This needs `jax_enable_x64`."""
+        from scipy.integrate import solve_ivp  # Slow to import, and seldom needed.
+
         f, jacobian = jax.jit(self.f), jax.jit(jax.jacfwd(self.f, 1))
         options = {"method": "LSODA", "jac": jacobian} if self.stiff else {"method": "DOP853"}
         tolerances = {"rtol": 5e-14, "atol": 1e-15 * self.floor}

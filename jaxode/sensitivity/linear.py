@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxode.jax_versions import typed_like
+
 Map = Callable[[Any, Any], Any]
 
 linear_p = Primitive("jaxode_linear")
@@ -60,7 +62,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, count: int, forward:
         return [jnp.sum(x, 0) if axis is None else jnp.moveaxis(x, 0, axis) for x, axis in zip(results, x_axes, strict=True)]
 
     maps = {"forward": jax.vmap(forward, (fixed_axes, x_axes), axis_size=size), "backward": batched_backward}
-    avals = tuple(jax.core.ShapedArray((size, *aval.shape), aval.dtype) for aval in avals)
+    avals = tuple(typed_like(aval, (size, *aval.shape), aval.dtype) for aval in avals)
     return linear_p.bind(*operands, count=count, avals=avals, **maps), [0] * len(avals)
 
 

@@ -1,0 +1,115 @@
+"""Pictures of solutions and methods. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxode import analysis
+from jaxode.labels import optional, path_name
+from jaxode.solution import Solution
+
+__all__ = ["quantiles", "stability_region", "steps", "trajectories", "work_precision"]
+
+_pyplot = optional("matplotlib.pyplot", "plot")
+_MOST_IN_LEGEND = 10
+
+
+def _axes(ax: Any) -> Any:
+    return ax or _pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+
+
+def _saved(solution: Solution, names: Sequence[str] | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the times and each component, all shaped (members, times)."""
+    if solution.ts is None:
+        raise ValueError("There is nothing to plot: pass saveat to solve.")
+    ts, components = np.asarray(solution.ts), {}
+    for path, leaf in jax.tree.leaves_with_path(solution.ys):
+        for index in np.ndindex(leaf.shape[ts.ndim :]):
+            name, values = (path_name(path) or "y") + "".join(f"[{i}]" for i in index), np.asarray(leaf)[(..., *index)]
+            parts = {f"Re {name}": values.real, f"Im {name}": values.imag} if np.iscomplexobj(values) else {name: values}
+            components |= {label: part.reshape(-1, ts.shape[-1]) for label, part in parts.items()}
+    if names is not None and len(names) != len(components):
+        raise ValueError(f"names must have an entry for each of the {len(components)} components; got {len(names)}.")
+    return ts.reshape(-1, ts.shape[-1]), dict(zip(names or components, components.values(), strict=True))
+
+
+def _finish(ax: Any, **labels: str) -> Any:
+    ax.set(**labels)
+    if 0 < len(ax.get_legend_handles_labels()[0]) <= _MOST_IN_LEGEND:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def trajectories(solution: Solution, *, names: Sequence[str] | None = None, members: int = 50, ax: Any = None) -> Any:
+    """Draw each saved component against time, for up to so many members."""
+    ax, (ts, components) = _axes(ax), _saved(solution, names)
+    shown = np.unique(np.linspace(0, len(ts) - 1, members).astype(int))
+    for colour, (name, values) in enumerate(components.items()):
+        ax.plot(ts[shown].T, values[shown].T, color=f"C{colour}", alpha=max(0.2, len(shown) ** -0.5))
+        ax.plot([], [], color=f"C{colour}", label=name)
+    return _finish(ax, xlabel="t")
+
+
+def quantiles(solution: Solution, *, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9), ax: Any = None) -> Any:
+    """Draw an ensemble's median, and bands that hold these fractions of it. Failed members are left out."""
+    ax, (ts, components) = _axes(ax), _saved(solution, names)
+    ok = np.asarray(solution.ok).ravel()
+    times = np.fmax.reduce(ts, axis=0)
+    if not ok.any() or np.any(np.abs(ts - times) > 0):
+        raise ValueError("Quantiles need members that succeeded, and that share their save times.")
+    reached = ~np.isnan(ts[ok]).all(0)
+    for colour, (name, values) in enumerate(components.items()):
+        values = values[ok][:, reached]
+        ax.plot(times[reached], np.nanmedian(values, axis=0), color=f"C{colour}", label=name)
+        for band in bands:
+            edges = np.nanquantile(values, [(1 - band) / 2, (1 + band) / 2], axis=0)
+            ax.fill_between(times[reached], *edges, color=f"C{colour}", alpha=0.2, linewidth=0)
+    return _finish(ax, xlabel="t")
+
+
+def steps(solution: Solution, *, ax: Any = None) -> Any:
+    """Draw one member's step size, and on a second axis its order if that varies."""
+    if solution.dense is None or np.ndim(solution.t):
+        raise ValueError("steps needs one member's solution, from a solve with dense=True.")
+    ax, dense, count = _axes(ax), solution.dense, int(solution.stats.steps)
+    edges, orders = dense.t0 + np.append(0, dense.end[:count]), np.asarray(dense.order[:count])
+    ax.stairs(np.abs(dense.h[:count]), edges, baseline=None, color="C0")
+    ax.set(xlabel="t", yscale="log")
+    ax.set_ylabel("step size", color="C0")
+    if len(set(orders.tolist())) > 1:
+        twin = ax.twinx()
+        twin.stairs(orders, edges, baseline=None, color="C1", alpha=0.7)
+        twin.set_yticks(range(1, orders.max() + 1))
+        twin.set_ylabel("order", color="C1")
+    return ax
+
+
+def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.5), ax: Any = None) -> Any:
+    """Shade where a method is stable; or each of a list of them, or of a dict by label.
+
+    `window` gives the left, right, bottom and top of the picture.
+    """
+    if not isinstance(methods, Mapping):
+        listed = methods if isinstance(methods, list | tuple) else [methods]
+        methods = {m if isinstance(m, str) else f"{type(m).__name__}, order {m.order}": m for m in listed}
+    ax, (x, y) = _axes(ax), np.meshgrid(np.linspace(*window[:2], 240), np.linspace(*window[2:], 240))
+    for colour, (label, method) in enumerate(methods.items()):
+        growth = np.minimum(analysis.amplification(method, x + 1j * y), 2)
+        ax.contourf(x, y, growth, [-1, 1], colors=f"C{colour}", alpha=0.3 / len(methods) ** 0.8)
+        ax.contour(x, y, growth, [1], colors=f"C{colour}")
+        ax.plot([], [], color=f"C{colour}", label=label)
+    for line in (ax.axhline, ax.axvline):
+        line(0, color="0.5", linewidth=0.6)
+    return _finish(ax, xlabel="Re hλ", ylabel="Im hλ", aspect="equal")
+
+
+def work_precision(curves: Mapping[str, tuple[Any, Any]], *, ax: Any = None) -> Any:
+    """Draw work against error, given (errors, work) by label. Lower is better."""
+    ax = _axes(ax)
+    for (label, (errors, work)), marker in zip(curves.items(), "os^vDP*Xhp" * len(curves), strict=False):
+        ax.loglog(errors, work, marker=marker, markersize=4, label=label)
+    ax.xaxis.set_inverted(True)
+    ax.grid(alpha=0.3)
+    return _finish(ax, xlabel="error", ylabel="work")

@@ -1,0 +1,77 @@
+"""Digests that tell whether a store belongs to this sweep. They depend on what the user gave, not on jaxode's code."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxode.frontend.layout import as_arrays
+from jaxode.frontend.tracing import fingerprint
+from jaxode.labels import path_name
+from jaxode.sweeps.grid import Grid
+
+
+class Arguments(NamedTuple):
+    """The arguments of `solve` that a sweep may vary."""
+
+    t_span: Any
+    y0: Any
+    args: Any
+    options: dict[str, Any]
+
+
+def identify(f: Any, arguments: Arguments, grid: Grid, reduce: Any, solution: Any) -> dict[str, str]:
+    """Return a digest of each of the model, the inputs and the options."""
+
+    def traced(function: Callable[[Arguments, Any, Any], Any]) -> Any:
+        def call(values: list[Any]) -> Any:
+            member = grid.member(values)
+            y = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), as_arrays("y0", member.y0), solution.y)
+            return function(member, jnp.zeros((), solution.t.dtype), y)
+
+        return fingerprint(jax.make_jaxpr(call)(grid.member_shapes()), set())
+
+    def everything(member: Arguments, t: Any, y: Any) -> list[Any]:
+        events, doses = jax.tree.leaves(member.options.get("events")), member.options.get("doses")
+        functions = [f, member.options.get("observe"), *(g for event in events for g in (event.condition, event.reset))]
+        results = [function(t, y, member.args) for function in functions if function is not None]
+        if doses is not None and doses.apply is not None:
+            results.append(doses.apply(t, y, jax.tree.map(lambda x: jnp.asarray(x)[0], as_arrays("amounts", doses.amounts)), member.args))
+        return results
+
+    model = [traced(everything), str(solution.t.dtype)]
+    if reduce is not None:
+        names = [path_name(path) for path, _ in jax.tree.leaves_with_path(solution)]
+        closed, result = jax.make_jaxpr(lambda solution: reduce(solution), return_shape=True)(solution)
+        model += [fingerprint(closed, set(), names), [path_name(path) for path, _ in jax.tree.leaves_with_path(result)]]
+    options = {name: value for name, value in arguments.options.items() if name not in ("backend", "sensitivity")}
+    return {"inputs": _digest(arguments[:3]), "options": _digest(options), "model": _digest(model)}
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(_spell(value).encode()).hexdigest()
+
+
+def _spell(value: Any) -> str:
+    """Write a value out the same way in every process."""
+    if isinstance(value, dict):
+        return _spell(sorted(value.items(), key=lambda item: str(item[0])))
+    if isinstance(value, tuple | list):
+        return f"({','.join(map(_spell, value))})"
+    if isinstance(value, bytes):
+        return hashlib.sha256(value).hexdigest()
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return _spell(fingerprint(value, set()))
+    if isinstance(value, jax.core.ShapedArray):
+        return f"{value.dtype}{value.shape}"
+    if is_dataclass(value) and not isinstance(value, type):
+        return type(value).__name__ + _spell([getattr(value, field.name) for field in fields(value)])
+    if callable(value):  # What a function computes is in the model's trace.
+        return "function"
+    leaves = jax.tree.leaves(value)
+    return re.sub(r"0x[0-9a-f]+", "", repr(value)) if not leaves or leaves[0] is value else _spell(leaves)

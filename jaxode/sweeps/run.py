@@ -1,0 +1,168 @@
+"""`sweep`: solve a grid of members, one chunk at a time."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
+from tqdm.auto import tqdm
+
+from jaxode.frontend.layout import is_traced
+from jaxode.frontend.tracing import Traced, trace
+from jaxode.solution import Solution, summarise
+from jaxode.solve import solve
+from jaxode.status import Status
+from jaxode.sweeps.grid import Grid, Region, region_shape
+from jaxode.sweeps.identity import Arguments, identify
+from jaxode.sweeps.store import InMemory, OnDisk
+
+# For each device, by whether it is a CPU: the bytes of results in a chunk, and its members times their equations.
+_CHUNK_BYTES = {True: 2**25, False: 2**29}
+_CHUNK_EQUATIONS = {True: 2**17, False: 2**22}
+
+
+def sweep(
+    f: Callable[[Any, Any, Any], Any],
+    t_span: Any,
+    y0: Any,
+    args: Any = None,
+    *,
+    reduce: Callable[[Solution], Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Solution:
+    """Solve for every combination of the leaves marked by `jaxode.vary`, in chunks that fit in memory.
+
+    Args:
+        f: As for `solve`.
+        t_span: As for `solve`; either end may be varied.
+        y0: Likewise, for any leaf.
+        args: Likewise.
+        reduce: A JAX function of one member's `Solution`. Only its result, as `reduced`, and the status are kept.
+        store: A directory to write each chunk to, as Zarr. Running the same sweep again resumes it.
+        chunk_size: The most members in a chunk. By default it follows from their size.
+        devices: The devices to share each chunk between. By default all, on every host.
+        progress: Whether to show a progress bar, which appears after half a second.
+        **options: Any options of `solve`. Those that are numbers may be varied too.
+
+    Returns:
+        A `Solution` of NumPy arrays, with an axis in front for each dim, in the order in which the dims first appear
+        (a dict's keys count in sorted order). With `store`, its arrays are read from disk when used. Failures
+        are summed up in a warning.
+
+    Example:
+        >>> from jaxode import vary
+        >>> sweep(lambda t, y, k: -k * y, (0.0, 1.0), vary([1.0, 2.0], "start"), vary([1.0, 2.0, 3.0], "rate")).y.shape
+        (2, 3)
+    """
+    arguments = Arguments(t_span, y0, args, options)
+    if is_traced(arguments):
+        raise TypeError("sweep runs outside jit, vmap and grad. Inside them, use jax.vmap over jaxode.solve.")
+    if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
+        raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size!r}.")
+    grid, shapes = Grid(arguments), {}
+
+    def member(values: list[Any]) -> Solution:
+        own = grid.member(values)
+        whole = kept = solve(f, own.t_span, own.y0, own.args, **own.options)
+        if reduce is not None:
+            dropped = dict.fromkeys(("t", "y", "y_last", "ts", "ys", "stats", "dense", "continuation"))
+            kept = replace(whole, **dropped, events=(), reduced=jax.tree.map(jax.numpy.asarray, reduce(whole)))  # type: ignore[arg-type]
+        shapes["whole"], shapes["kept"] = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (whole, kept))
+        return kept
+
+    traced = trace(member, grid.member_shapes(), differentiated=False)
+    mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))
+    labels = grid.labels(None if store is None else os.path.abspath(os.path.expanduser(store)))
+    chunk = grid.chunk_shape(int(chunk_size or _members_in_chunk(shapes["whole"], mesh)))
+    results = InMemory(shapes["kept"], labels, chunk)
+    if store is not None:
+        results = OnDisk(shapes["kept"], labels, chunk, identify(f, arguments, grid, reduce, shapes["whole"]))
+    with ExitStack() as stack:
+        keeps = _open(results, stack)
+        _run(grid, traced, mesh, results, keeps, progress and jax.process_index() == 0)
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("jaxode.sweep")
+    if failed := results.counts[Status.EVENT + 1 :].sum():
+        warnings.warn(f"{failed:,} members failed: {summarise(results.counts)}. For advice, call check().", stacklevel=2)
+    return replace(jax.tree.unflatten(jax.tree.structure(shapes["kept"]), results.results()), labels=labels)
+
+
+def _members_in_chunk(solution: Solution, mesh: Mesh) -> int:
+    """Bound a chunk's memory, and its time too, since a chunk that has begun cannot be stopped."""
+    is_cpu = mesh.devices.flat[0].platform == "cpu"
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(solution))
+    equations = sum(leaf.size for leaf in jax.tree.leaves(solution.y))
+    return mesh.size * max(min(_CHUNK_BYTES[is_cpu] // size, max(_CHUNK_EQUATIONS[is_cpu] // equations, 32)), 1)
+
+
+def _open(results: InMemory, stack: ExitStack) -> bool:
+    """Get the results ready, and tell whether this host keeps them. Only the first host touches a store."""
+    if not isinstance(results, OnDisk):
+        results.allocate()
+        return True
+    first, opened = jax.process_index() == 0, False
+    try:
+        if first:
+            stack.enter_context(results.locked())
+            results.allocate()
+        opened = True
+    finally:  # The other hosts must hear of a refusal, or they would wait for ever.
+        if jax.process_count() > 1:
+            news = multihost_utils.broadcast_one_to_all(np.array([opened, results.finished, *results.chunk], np.int32))
+            opened, results.finished, results.chunk = bool(news[0]), int(news[1]), tuple(news[2:].tolist())
+    if not opened:
+        raise ValueError("The first host could not open the store; its error says why.")
+    return first
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _solve_chunk(member: Traced, mesh: Mesh, closure: list[Any], values: list[Any]) -> list[Any]:
+    batch, specs = jax.vmap(member, (None, 0)), (jax.P(), jax.P("members"))
+    if mesh.size > 1:
+        batch = jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    results = batch(closure, values)
+    everywhere = NamedSharding(mesh, jax.P())
+    return jax.lax.with_sharding_constraint(results, everywhere) if jax.process_count() > 1 else results
+
+
+def _run(grid: Grid, traced: tuple[Traced, list[Any]], mesh: Mesh, results: InMemory, keeps: bool, progress: bool) -> None:
+    """Solve the chunks on another thread: this one then hears Ctrl-C at once, and writes one while the next runs."""
+    padded = -(-math.prod(results.chunk) // mesh.size) * mesh.size
+    closure = jax.device_put(jax.tree.map(np.asarray, traced[1]) if mesh.size > 1 else traced[1], NamedSharding(mesh, jax.P()))
+    tree, compiled, pending = jax.tree.structure(results.member), None, []
+
+    def collect(region: Region, future: Future[list[np.ndarray]]) -> None:
+        shape = region_shape(region)
+        leaves = [x[: math.prod(shape)].reshape(shape + x.shape[1:]) for x in future.result()]
+        if keeps:
+            results.write(region, tree.unflatten(leaves))
+        bar.update(math.prod(shape))
+
+    pool = ThreadPoolExecutor(1)
+    bar = tqdm(total=math.prod(grid.shape), initial=results.counts.sum(), unit=" members", unit_scale=True, delay=0.5, disable=not progress)
+    try:
+        for region in islice(grid.regions(results.chunk), results.finished, None):
+            values = jax.device_put(grid.gather(region, padded), NamedSharding(mesh, jax.P("members")))
+            compiled = compiled or _solve_chunk.lower(traced[0], mesh, closure, values).compile()
+            pending.append((region, pool.submit(lambda run, values: list(map(np.asarray, run(closure, values))), compiled, values)))
+            if len(pending) > 1:
+                collect(*pending.pop(0))
+        for last in pending:
+            collect(*last)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        bar.close()
