@@ -1,10 +1,17 @@
 """What several test files share."""
 
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
+import jaxode
 from jaxode.backends.dispatch import Task
 from jaxode.program import Program
 
@@ -40,3 +47,43 @@ def scipy_solution(f, t_span, y0, args=None, method="LSODA", rtol=1e-12, atol=1e
 
 def decay(t, y, k):
     return -k * y
+
+
+def smooth(t, y, k):
+    """A nonlinear, non-autonomous system with a closed form."""
+    return jnp.array([k * jnp.cos(t) * y[0] ** 2 / 2, -y[1] + k * jnp.cos(t) * y[0] * y[1] / 2])
+
+
+def smooth_solution(t, k=1.0):
+    first = 1 / (1 - k * jnp.sin(t) / 2)
+    return jnp.stack([first, jnp.exp(-t) * first], axis=-1)
+
+
+def measured_order(method, between=False):
+    """Halve a fixed step, and measure the order on the finest pairs whose errors are still clear of rounding."""
+    counts, times = np.ceil(2 ** np.arange(1, 11, 0.5)), np.linspace(0, 4, 24)
+
+    def run(dt):
+        return jaxode.solve(smooth, (0.0, 4.0), smooth_solution(0.0), 1.0, method=method, dt=dt, saveat=times, rtol=1e-12, atol=1e-14)
+
+    sol = jax.vmap(run)(4 / counts)
+    errors = np.abs(sol.ys - smooth_solution(times)).max((1, 2)) if between else np.abs(sol.y - smooth_solution(4.0)).max(1)
+    usable = np.flatnonzero(errors > 1e-12)[-3:]
+    return -np.polyfit(np.log(counts[usable]), np.log(errors[usable]), 1)[0]
+
+
+def start_python(script, *arguments, **environment):
+    """Start a script in a new interpreter that can import the package."""
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent), "JAX_ENABLE_X64": "1"} | environment
+    command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+
+def output_of(process):
+    """Wait for a script, and return what it printed."""
+    try:
+        printed, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors[-3000:]
+    return printed

@@ -28,7 +28,7 @@ def _cells(name: str) -> list[str]:
         return ["any", "", "bounded", control]
     if method.switches or isinstance(method, AshourHanna):
         return [str(method.order), "", "switches" if method.switches else "not linear", control]
-    return [str(order(method)), f"{error_constant(method):.3g}", _stability(method), control]
+    return [str(order(method)), f"{round(error_constant(method), 12) + 0.0:.3g}", _stability(method), control]
 
 
 def method_table() -> str:

@@ -84,7 +84,7 @@ def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hash
     Inputs that have `labels` go by those, and count only if they are used.
     """
     if isinstance(value, tuple | list):
-        return type(value), *(_fingerprint(item, names) for item in value)
+        return type(value), *(fingerprint(item, names) for item in value)
     if isinstance(value, float | complex | np.generic) or hasattr(value, "__array__"):
         if jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
             value = jax.random.key_data(value)

@@ -116,7 +116,6 @@ class Dop853(ExplicitRK):
     rough_error: Any = field(default=None, repr=False)
     extra_stages: Any = field(default=None, repr=False)
     extra_dense: Any = field(default=None, repr=False)
-    controller = "i"
 
     @cached_property
     def error_order(self) -> int:

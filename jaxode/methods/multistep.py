@@ -56,7 +56,7 @@ class Adams(Nordsieck):
     Args:
         max_order: The highest order to use, up to 12.
         order: Climb to this order and keep it. With `dt` the default is 4.
-        order_choice: "gear" takes the order that allows the longest step; "butcher" weighs error against cost.
+        order_choice: "butcher" weighs each order's error against its cost; "gear" takes the longest step.
     """
 
     max_order: int = 12

@@ -77,7 +77,7 @@ class Nordsieck(Method):
 
     max_order: int
     order: Any = None
-    order_choice: str = field(default="gear", kw_only=True)
+    order_choice: str = field(default="butcher", kw_only=True)
     controller = None
     highest_order = 12
     order_gain = 0  # By how much the order exceeds the degree.

@@ -20,7 +20,6 @@ class Taylor(Method):
     """
 
     order: Any = None
-    controller = "gustafsson"
 
     def __post_init__(self) -> None:
         if self.order is not None:
