@@ -52,6 +52,8 @@ class Buffer(NamedTuple):
 
 def take(rows: Any, index: Array) -> Array:
     """Return the row at an index, which is clamped to the array."""
+    if not len(rows):
+        return jnp.zeros(rows.shape[1:], rows.dtype)
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 

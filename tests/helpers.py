@@ -59,16 +59,22 @@ def smooth_solution(t, k=1.0):
     return jnp.stack([first, jnp.exp(-t) * first], axis=-1)
 
 
-def measured_order(method, between=False):
-    """Halve a fixed step, and measure the order on the finest pairs whose errors are still clear of rounding."""
-    counts, times = np.ceil(2 ** np.arange(1, 11, 0.5)), np.linspace(0, 4, 24)
+def measured_order(method, between=False, span=(0.0, 4.0)):
+    """Refine a fixed step, and measure the order on the finest steps whose errors are still clear of rounding.
 
-    def run(dt):
-        return jaxode.solve(smooth, (0.0, 4.0), smooth_solution(0.0), 1.0, method=method, dt=dt, saveat=times, rtol=1e-12, atol=1e-14)
+    The problem is a nonlinear rotation, so that the errors in angle and in radius cannot cancel.
+    """
 
-    sol = jax.vmap(run)(4 / counts)
-    errors = np.abs(sol.ys - smooth_solution(times)).max((1, 2)) if between else np.abs(sol.y - smooth_solution(4.0)).max(1)
-    usable = np.flatnonzero(errors > 1e-12)[-3:]
+    def f(t, y, args):
+        return (y @ y + jnp.cos(t) / 2) * jnp.array([-y[1], y[0]])
+
+    counts, times = np.ceil(2 ** np.arange(1, 12, 0.5)), np.linspace(*span, 24)
+    exact = np.stack([g(times + np.sin(times) / 2) for g in (np.cos, np.sin)], axis=1)
+    options = {"method": method, "saveat": times, "rtol": 1e-12, "atol": 1e-14}
+    sol = jax.vmap(lambda dt: jaxode.solve(f, span, exact[0], dt=dt, **options))((span[1] - span[0]) / counts)
+    errors = np.linalg.norm(np.clip(sol.ys - exact, -9, 9), axis=2)
+    errors = errors.max(1) if between else errors[:, -1]
+    usable = np.flatnonzero(errors > max(1e-12, 5 * errors[-3:].max()))[-3:]
     return -np.polyfit(np.log(counts[usable]), np.log(errors[usable]), 1)[0]
 
 

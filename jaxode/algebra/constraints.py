@@ -20,15 +20,27 @@ _MAX_ITERATIONS = 50
 Function = Callable[[Scalar, Vector], Vector]
 
 
-def constraints(mass: Any) -> Any:
-    """Return Q. Rows are scaled first, so that a small entry, such as a capacitance, is not taken for zero."""
+def constraints(mass: Any) -> tuple[Any, Any]:
+    """Return Q, and a generalised inverse G with Q = I - M G.
+
+    Rows are scaled first, so that a small entry, such as a capacitance, is not taken for zero.
+    """
     xp: Any = np if isinstance(mass, np.ndarray) else jnp
+    times = np.matmul if xp is np else _times
     sizes = xp.max(xp.abs(mass), axis=1)
     sizes = xp.where(sizes > 0, sizes, 1)
-    left, values, _ = xp.linalg.svd(mass / sizes[:, None])
+    left, values, right = xp.linalg.svd(mass / sizes[:, None])
     noise = 4 * len(mass) * xp.finfo(mass.dtype).eps
-    projector = xp.einsum("ik,jk->ij", left * (values <= noise * values[0])[None], left, **({} if xp is np else {"precision": "highest"}))
-    return sizes[:, None] * xp.where(xp.abs(projector) > noise, projector, 0) / sizes[None, :]
+    null = values <= noise * values[0]
+    projector, inverse = times(left * null[None], left.T), times(right.T * (~null / (values + null))[None], left.T)
+    return sizes[:, None] * xp.where(xp.abs(projector) > noise, projector, 0) / sizes[None, :], inverse / sizes[None, :]
+
+
+def at_constant_rank(mass: Array, q: Array, inverse: Array) -> tuple[Array, Array]:
+    """Return M and Q, with the derivatives that they have as long as M keeps its rank. No others exist."""
+    change = _times(q, mass - lax.stop_gradient(mass))
+    turn = _times(change, inverse)
+    return mass - change + _times(turn, lax.stop_gradient(mass)), q - turn
 
 
 def _times(matrix: Any, x: Array) -> Array:

@@ -100,6 +100,8 @@ class _Expansion:
             return [Series(values[0], partial(_convolve, apply, *operands))]
         if name == "div":
             return [_quotient(values[0], *operands)]
+        if name == "pow" and operands[1].rule is None:
+            apply = lambda x, exponent: [_power(x, exponent)]  # noqa: E731
         rule = cache(partial(_linear, apply, operands)) if name in _LINEAR else self._by_derivative(apply, operands)
         return [Series(v, (lambda k, i=i: rule(k)[i]) if _is_real(v) else None) for i, v in enumerate(values)]  # type: ignore[misc]
 
@@ -120,6 +122,18 @@ class _Expansion:
             return self.run(jaxpr, operands + inner)
 
         return cache(lambda k: [_scaled(rate[k - 1], 1 / k) for rate in rates()])
+
+
+@jax.custom_jvp
+def _power(x: Array, exponent: Array) -> Array:
+    return lax.pow(x, exponent)
+
+
+@_power.defjvp
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Stop lowering a constant exponent at 0: the next power is infinite where x is 0, and 0 times that is NaN."""
+    x, exponent = primals
+    return _power(x, exponent), exponent * _power(x, jnp.where(exponent == 0, 0, exponent - 1)) * tangents[0]
 
 
 def _linear(apply: Callable[..., list[Any]], operands: list[Series], k: int) -> list[Any]:

@@ -44,7 +44,10 @@ class Crossing(NamedTuple):
 
 
 def find_sides(rules: tuple[Rule, ...], values: Array, rates: Array, last: Crossing | None) -> Sides:
-    """Settle the sides at a start or restart, from the conditions and their rates along the solve."""
+    """Settle the sides at a start or restart, from the conditions and their rates along the solve.
+
+    An event that has just fired is still on its surface unless a reset has moved it beyond the search's `noise`.
+    """
     resting, on_surface = -jnp.array([rule.direction for rule in rules], values.dtype), values == 0
     if last is not None:
         resting = jnp.where(last.fired, jnp.sign(last.signs), resting)

@@ -251,11 +251,12 @@ class Driver:
             state = masked(segment.at_stop, pass_stop, state)
         if segment.crossing is not None:
             moment = self.timeline.at_crossing(segment)
+            noise = segment.crossing.noise + jnp.abs(self._conditions(state.t, moment.far.y, state.window))
             for index in range(len(self.problem.events)):
                 fired = segment.crossing.fired[index]
                 state = masked(fired, partial(self._fire, index, moment), state)
                 moment = after_jump(moment, fired, state.y)
-            state = state._replace(watch=state.watch._replace(sides=self._sides(state, segment.crossing)))
+            state = state._replace(watch=state.watch._replace(sides=self._sides(state, segment.crossing._replace(noise=noise))))
         pace, work = self.stepper.begin(self.field(state.window), state.t, state.y)
         return state._replace(pace=pace, work=state.work + work, status=_first_cause(state.status, self._unusable(state.y)))
 

@@ -91,7 +91,7 @@ class _System:
         self.model, self.parameters, self.known_mass = model, parameters, None
         if model.mass is not None:
             mass = np.frombuffer(model.mass, model.state.dtype).reshape(model.size, model.size)
-            self.known_mass = mass, constraints.constraints(mass).astype(mass.dtype)
+            self.known_mass = mass, constraints.constraints(mass)[0].astype(mass.dtype)
         self.has_mass = model.mass is not None or parameters.mass is not None
 
     def field(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
@@ -103,13 +103,16 @@ class _System:
     def project(self, y: Vector) -> Vector:
         return jnp.where(np.array(self.model.nonnegative) & (y < 0), 0, y)
 
+    def matrices(self, p: Inputs) -> tuple[Any, Any]:
+        return self.known_mass or constraints.at_constant_rank(*p.mass)
+
     def mass(self, p: Inputs) -> Any:
-        return (self.known_mass or p.mass)[0] if self.has_mass else None
+        return self.matrices(p)[0] if self.has_mass else None
 
     def slope(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
         if not self.has_mass:
             return self.field(t, y, p)
-        return constraints.slope(partial(self.field, p=p), *(self.known_mass or p.mass), t, y)
+        return constraints.slope(partial(self.field, p=p), *self.matrices(p), t, y)
 
     def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
         """Make a state that has jumped obey the bounds and the algebraic equations."""
@@ -117,7 +120,7 @@ class _System:
         if not self.has_mass or self.known_mass is not None and not self.known_mass[1].any():
             return y
         frozen = partial(self.field, p=lax.stop_gradient(p))
-        return constraints.settle(partial(self.field, p=p), *(self.known_mass or p.mass), moment.far.side, y, frozen)
+        return constraints.settle(partial(self.field, p=p), *self.matrices(p), moment.far.side, y, frozen)
 
     def pattern(self) -> Pattern:
         if self.parameters.mass is not None:

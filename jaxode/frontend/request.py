@@ -48,7 +48,7 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
         count = len(request.stops[0].true) if model.has("dose") else 0
         stops, which, first_stop = order_stops(request.stops, span, count)
         doses = (which, request.amounts) if count else None
-    mass = None if request.mass is None else (request.mass, constraints(lax.stop_gradient(request.mass)))
+    mass = None if request.mass is None else (request.mass, *constraints(lax.stop_gradient(request.mass)))
     inputs = Inputs(t0, t1, y0, request.args, request.closures, saveat and saveat.true, stops.true, doses, mass)
     limits = {name: x if x is None else x.astype(jnp.int32 if name == "max_steps" else dtype) for name, x in request.limits.items()}
     sound = jnp.isfinite(t0) & jnp.all(jnp.isfinite(y0)) & _no_nan((span, request.args, request.stops, request.amounts, request.mass))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import fit
@@ -56,8 +57,15 @@ class AshourHanna(Method):
         far = h * f(t + h, y + rise)
         decay = (rise - far) / jnp.where(rise != 0, rise, 1)
         fitted = (rise != 0) & (decay > 0)
-        y_new = y + jnp.where(fitted, -rise * jnp.expm1(-decay) / decay, (rise + far) / 2)
+
+        def at(theta: float) -> Vector:
+            return y + jnp.where(fitted, -rise * jnp.expm1(-theta * decay) / decay, theta * (rise + theta * (far - rise) / 2))
+
+        def interpolant() -> Array:
+            return fit(y, {(theta, 0): at(theta) for theta in (0.05, 0.19, 0.39, 0.61, 0.81, 0.95, 1)}).coefficients()
+
+        y_new = at(1)
         rough = jnp.where(fitted, y * jnp.exp(rise / (y + 1e-15)), y + rise)
         error = jnp.max(jnp.abs(y_new - rough) / (f.rtol * (jnp.abs(y_new) + 1e-15)))
         ratio = jnp.where(error < 1e6, jnp.minimum(2, 1 / jnp.sqrt(error)), 1e-3)
-        return Step(y_new, jnp.zeros_like(h), fit(y, {(1, 0): y_new, (0, 1): rise}).coefficients, Work(f_evals=2), ratio=ratio)
+        return Step(y_new, jnp.zeros_like(h), interpolant, Work(f_evals=2), ratio=ratio)

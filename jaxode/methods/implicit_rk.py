@@ -131,7 +131,7 @@ class Radau5(ImplicitRK):
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Previous) -> Step:
         """Take one step, starting the iteration from the last step's polynomial."""
         *ahead, here = (evaluate(memory.polynomial, 1 + c * (h / memory.h)) for c in (*self.nodes, 0))
-        guess = jnp.stack(ahead) - here if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
+        guess = jnp.stack(ahead) - here[None] if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
         result, matrix, work = self._solve(f, t, y, h, memory.matrix, guess)
         y_new = y + result.x[-1]
         change = fit(jnp.zeros_like(y), {(c, 0): z for c, z in zip(self.nodes, result.x, strict=True)})

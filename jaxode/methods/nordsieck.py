@@ -7,7 +7,7 @@ current order are zero, so that members at different orders run the same arithme
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from math import factorial
+from math import factorial, log2
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ from jaxode.methods.formulas import Stencil
 from jaxode.work import Work
 
 _SAFETY = np.log2([1.3, 1.2, 1.4])  # Gear's biases against the lower, the same and the higher order.
+_FULL_GROWTH = log2(Method.max_growth)
+_STEADY_DEGREE = 3
 _WORTHWHILE = 1.1  # Less growth than this does not pay for disturbing the history.
 
 
@@ -37,6 +39,7 @@ class History(NamedTuple):
         family: Which ladder of formulas is in use.
         wait: The steps left until step and order are next reviewed.
         failures: The rejections in a row.
+        setbacks: The rejections since the step was last held for a full wait.
         change: The last correction to the leading coefficient.
         matrix: The Newton matrix, or None.
     """
@@ -47,6 +50,7 @@ class History(NamedTuple):
     family: Array
     wait: Array
     failures: Array
+    setbacks: Array
     change: Vector
     matrix: Any
 
@@ -166,7 +170,7 @@ class Nordsieck(Method):
             sound = jnp.all(jnp.isfinite(taylor)) & (replace(f, function=f.slope).stiffness(t, y, h) < 2)
             z, degree = select(sound, (taylor, jnp.int32(self.top)), (z, degree))
         zero = jnp.int32(0)
-        return History(z, h, degree, zero, jnp.int32(2), zero, jnp.zeros_like(y), self.blank_matrix(f, t, y)), Work(1)
+        return History(z, h, degree, zero, jnp.int32(2), zero, zero, jnp.zeros_like(y), self.blank_matrix(f, t, y)), Work(1)
 
     def tangent_line(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> Array:
         """Return the polynomial of degree 1."""
@@ -207,14 +211,18 @@ class Nordsieck(Method):
         allowed = (costs > 0) & jnp.stack([(self.order is None) | ~passed, True, passed])
         if self.order_choice == "butcher":
             costs, degrees = costs.astype(jnp.float32), jnp.maximum(degrees, 1)
-            logs = powers.clip(powers.log2(costs / (2 * degrees * errors)) / (degrees + 1), -10, np.log2(10).item())
+            logs = powers.clip(powers.log2(costs / (2 * degrees * errors)) / (degrees + 1), -10, _FULL_GROWTH)
             merits = logs + powers.log2(degrees / ((degrees + 1) * costs))
+            # Where the step can already grow in full, a higher order would be fitted to rounding noise.
+            allowed &= jnp.stack([True, True, (logs[1] < _FULL_GROWTH) | (self.order is not None)])
             logs = jnp.minimum(logs, -powers.log2(errors) / (degrees + 1) - 0.15)
         else:
             merits = logs = -powers.log2(errors) / (degrees + 1) - _SAFETY.astype(np.float32)
         merits = jnp.where(allowed, merits, -jnp.inf)
         climb = allowed[2] & ((self.order is not None) | (merits[2] > jnp.maximum(merits[0], merits[1])))
-        descend = ~climb & (merits[0] > merits[1])
+        # At high order, cutting the step again and again is itself unstable, and only a lower order ends that.
+        setbacks = jnp.where(passed & (history.wait <= 0), 0, history.setbacks + ~passed)
+        descend = ~climb & ((merits[0] > merits[1]) | ~passed & (setbacks > 2) & (history.degree > _STEADY_DEGREE))
         ratio = powers.exp2(jnp.where(climb, logs[2], jnp.where(descend, logs[0], logs[1]))).astype(history.h.dtype)
         due = history.wait <= 0
         changes = result.converged & (~passed | due & ((ratio >= _WORTHWHILE) | climb & (self.order is not None)))
@@ -225,7 +233,7 @@ class Nordsieck(Method):
             history = history._replace(matrix=history.matrix.expired(~result.converged))
         wait = jnp.where(changes | ~passed, degree + 1, jnp.where(due, 1, history.wait))
         failures = jnp.where(result.converged, history.failures, history.failures - 1)
-        history = with_degree(history._replace(wait=wait, failures=failures), degree)
+        history = with_degree(history._replace(wait=wait, failures=failures, setbacks=setbacks), degree)
         return history, jnp.where(result.converged, ratio, jnp.where(stale, 1, 0.25))
 
 

@@ -65,7 +65,7 @@ def test_a_brusselator_of_1000_equations(method):
     np.testing.assert_allclose(sol.y[0].T.ravel(), expected, rtol=3e-5)
 
 
-@pytest.mark.parametrize("backend", ["auto", "xla"])
+@pytest.mark.parametrize("backend", [pytest.param("auto", marks=pytest.mark.slow), "xla"])
 def test_a_column_of_200_stages_and_its_gradient(backend):
     def purity(reflux):
         return jaxode.solve(models.distillation, (0, 20), np.full(200, 0.5), reflux, method="bdf", rtol=1e-8, backend=backend).y[0]

@@ -20,7 +20,7 @@ SCRIPT = """
     compiled = jax.jit(run).lower(rates, 1.0).compile()
     assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", compiled.as_text())
     for result in (compiled(rates, 1.0), run(rates, 1.0)):
-        assert len({shard.index for shard in result.addressable_shards}) == 4
+        assert len({str(shard.index) for shard in result.addressable_shards}) == 4
         np.testing.assert_allclose(result, np.exp(-np.asarray(rates)), rtol=1e-5)
     gradient = jax.jit(jax.grad(lambda scale, rates: run(rates, scale).sum()))(1.0, rates)
     np.testing.assert_allclose(gradient, -np.sum(np.asarray(rates) * np.exp(-np.asarray(rates))), rtol=1e-5)

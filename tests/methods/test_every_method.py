@@ -27,19 +27,26 @@ def accuracy(name):
 
 def test_order_of_the_steps_and_of_the_interpolant(name):
     method = named(name) if named(name).order else replace(named(name), order=4)
-    assert measured_order(method) == pytest.approx(method.order, abs=0.3)
-    # Between the steps, an interpolant may be one order lower than the local error.
-    assert measured_order(method, between=True) > method.order - 0.3
+    span = (0.2, 0.9) if name == "ashour_hanna" else (0.0, 4.0)  # Its fit breaks down where a slope is zero.
+    assert measured_order(method, span=span) == pytest.approx(method.order, abs=0.3)
+    # Radau's collocation polynomial is a cubic. Every other interpolant keeps the method's order.
+    assert measured_order(method, between=True, span=span) > (4 if name == "radau5" else method.order) - 0.3
 
 
-def test_error_falls_with_the_tolerance_and_back_ends_agree(name):
-    def run(backend):
-        options = {"method": name, "saveat": TIMES, "backend": backend}
-        return jax.vmap(lambda tolerance: RICCATI.solve(rtol=tolerance, atol=tolerance, **options))(jnp.array([1e-4, 1e-8]))
+def loosely_and_tightly(name, backend):
+    options = {"method": name, "saveat": TIMES, "backend": backend}
+    sol = jax.vmap(lambda tolerance: RICCATI.solve(rtol=tolerance, atol=tolerance, **options))(jnp.array([1e-4, 1e-8]))
+    return sol.check(), *np.abs(sol.ys - RICCATI.exact(TIMES)).max((1, 2))
 
-    kernel, xla = run("kernel").check(), run("xla")
-    loose, tight = np.abs(kernel.ys - RICCATI.exact(TIMES)).max((1, 2))
+
+def test_error_falls_with_the_tolerance(name):
+    _, loose, tight = loosely_and_tightly(name, "kernel")
     assert tight < min(loose / 30, accuracy(name))
+
+
+@pytest.mark.slow
+def test_back_ends_agree(name):
+    (kernel, loose, tight), (xla, *_) = (loosely_and_tightly(name, backend) for backend in ("kernel", "xla"))
     np.testing.assert_allclose(kernel.ys[0], xla.ys[0], rtol=0, atol=loose / 100)
     np.testing.assert_allclose(kernel.ys[1], xla.ys[1], rtol=0, atol=tight / 2)
     np.testing.assert_allclose(kernel.stats.steps, xla.stats.steps, rtol=0.05)

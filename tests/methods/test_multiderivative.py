@@ -65,4 +65,4 @@ def test_high_orders_at_fixed_step(method):
 
 @pytest.mark.parametrize("z", [-0.04, -3.0, -800.0])
 def test_exponential_fitting_is_exact_where_fitted(z):
-    assert jaxode.solve(decay, (0, 1), 1.0, -z, method=LinigerWilloughby.fitted(z), dt=1).y == pytest.approx(np.exp(z), abs=1e-12)
+    assert jaxode.solve(decay, (0, 1), 1.0, -z, method=LinigerWilloughby.fitted(z), dt=1).y == pytest.approx(np.exp(z), abs=1e-15 * (1 + z * z))  # The formula has terms of size z**2.

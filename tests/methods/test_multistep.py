@@ -106,9 +106,14 @@ def test_fixed_step_formulas_start_without_loss_of_order(method, order):
     assert measured_order(method, between=True) == pytest.approx(order, abs=0.3)
 
 
-def test_the_adams_pair_matches_purbas_corrected_table(backend):
+def test_the_adams_pair_against_a_plain_loop(backend):
+    h = 0.2
+    y = list((1 - h + h**2 / 2 - h**3 / 6 + h**4 / 24) ** np.arange(4))
+    for _ in range(2):
+        predicted = y[-1] - h * (55 * y[-1] - 59 * y[-2] + 37 * y[-3] - 9 * y[-4]) / 24
+        y.append(y[-1] - h * (9 * predicted + 19 * y[-1] - 5 * y[-2] + y[-3]) / 24)
     sol = jaxode.solve(decay, (0, 1), 1.0, 1.0, method=LinearMultistep(MOULTON(4), BASHFORTH(4)), dt=0.2, backend=backend)
-    assert sol.y == pytest.approx(0.367857429, abs=1e-9)
+    assert sol.y == pytest.approx(y[-1], rel=1e-14)
 
 
 def test_a_shortened_last_step_keeps_its_accuracy():

@@ -89,14 +89,14 @@ def test_malformed_methods_are_refused(build, reason):
 @pytest.mark.parametrize(("name", "steps", "y"), [("lambert_1", 500, [-0.012829, 0.006436, 0.006393]), ("lambert_2", 528, [-0.109499, 0.099777])])
 def test_lamberts_rule_reproduces_purba(name, steps, y):
     sol = PROBLEMS[name].solve(method="lambert_euler", max_step=0.04)
-    assert sol.stats.steps == steps
+    assert sol.stats.steps == steps + 1  # His count leaves out the partial step to the end.
     np.testing.assert_allclose(sol.y, y, atol=1e-6)
 
 
 def test_ashour_and_hanna_reproduce_purba():
     """His counts, with his two faults mended and without his 20 output steps."""
     assert PROBLEMS["lambert_1"].solve(method="ashour_hanna", rtol=1e-4).stats.steps == pytest.approx(9645, rel=0.005)
-    sol = PROBLEMS["lambert_2"].solve(method="ashour_hanna", rtol=1e-6)
+    sol = PROBLEMS["lambert_2"].solve(method="ashour_hanna", rtol=1e-6, first_step=1e-3)  # His first step.
     assert sol.stats.steps == pytest.approx(7840, rel=0.03)
     np.testing.assert_allclose(sol.y, PROBLEMS["lambert_2"].reference, atol=4e-6)
 

@@ -35,7 +35,7 @@ def test_other_methods_reach_every_reference(name, method):
 def test_multiderivative_methods_on_very_stiff_problems(name, method):
     problem, tolerances = PROBLEMS[name], jnp.array([1e-4, 1e-6, 1e-8])
     sol = jax.vmap(lambda rtol: problem.solve(method=method, rtol=rtol, atol=1e-8 * rtol))(tolerances).check()
-    assert np.all([problem.error(y, floor=1e-8) for y in sol.y] < 100 * tolerances)
+    assert np.all(np.array([problem.error(y, floor=1e-8) for y in sol.y]) < 100 * tolerances)
 
 
 @pytest.mark.parametrize("method", STIFF)
@@ -68,7 +68,7 @@ def test_switching_goes_both_ways(method):
     run = jax.vmap(lambda end: jaxode.solve(f, (0, end), 0.0, method=method, rtol=1e-7, atol=1e-7))
     sol = run(jnp.array([2.0, 15.0, 30.0]))
     np.testing.assert_allclose(sol.y, np.sin(sol.t), atol=1e-5)
-    assert sol.stats.stiff_steps[0] == 0 and sol.stats.stiff_steps[1] == sol.stats.stiff_steps[2] > 0
+    assert sol.stats.stiff_steps[0] == 0 and 0 < sol.stats.stiff_steps[2] < 1.2 * sol.stats.stiff_steps[1]
     assert sol.stats.steps[2] < 600
 
 

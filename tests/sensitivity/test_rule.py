@@ -13,7 +13,7 @@ from tests.helpers import decay, scipy_solution
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 
 
-@pytest.fixture(params=[("forward", "kernel"), ("adjoint", "kernel"), ("adjoint", "xla"), pytest.param(("forward", "xla"), marks=pytest.mark.slow)], ids="-".join)
+@pytest.fixture(params=[("forward", "kernel"), ("adjoint", "kernel"), *(pytest.param((mode, "xla"), marks=pytest.mark.slow) for mode in ("forward", "adjoint"))], ids="-".join)
 def options(request):
     return dict(zip(("sensitivity", "backend"), request.param, strict=True)) | TIGHT
 
@@ -169,7 +169,7 @@ def test_the_adjoint_outlasts_its_tape_in_bounded_memory(backend):
     assert small.temp_size_in_bytes == large.temp_size_in_bytes
 
 
-@pytest.mark.parametrize("method", ["auto", "rodas5p"])
+@pytest.mark.parametrize("method", ["tsit5", *(pytest.param(name, marks=pytest.mark.slow) for name in ("auto", "rodas5p"))])
 def test_many_parameters_are_under_error_control_from_rest(method):
     """Nothing moves, and the costate is constant: only the integrals can limit the steps."""
     waves = np.linspace(1, 8, 100)
@@ -207,6 +207,7 @@ def test_optax_recovers_robertsons_constants():
     np.testing.assert_allclose(np.exp(result), np.exp(truth), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_neural_ode_learns():
     weights, rest = equinox.partition(equinox.nn.MLP(2, 2, 24, 1, activation=jnp.tanh, key=jax.random.key(0)), equinox.is_array)
     starts = jax.random.normal(jax.random.key(1), (8, 2))
