@@ -20,20 +20,31 @@ from jaxode.problems import SWEEPS, Sweep, models
 def _compare(swept: Sweep, sweep: Sweep, parameters: np.ndarray) -> None:
     """Each solver keeps the tolerance at which its solution of `swept` meets the target."""
 
-    def measure(solve: Callable[[Any], Any], members: int, differentiate: Callable[..., Any] = jax.grad) -> tuple[float, float]:
+    def measure(
+        solve: Callable[[Any], Any], members: int, differentiate: Callable[..., Any] = jax.grad
+    ) -> tuple[float, float]:
         run = jax.jit(jax.vmap(differentiate(lambda k: solve(k)[0])))
         time = 1e6 * warm_seconds(run, parameters[:members]) / members
-        return time, float(np.max(np.abs((run(parameters[:members])[:8] - exact) * parameters[:8])) / np.max(np.abs(exact * parameters[:8])))
+        return time, float(
+            np.max(np.abs((run(parameters[:members])[:8] - exact) * parameters[:8]))
+            / np.max(np.abs(exact * parameters[:8]))
+        )
 
     exact = jax.vmap(jax.grad(lambda k: sweep.solve(k, 1e-11, method="rodas5p").y[0]))(parameters[:8])
     name, peer = peers.best_diffrax(swept)
     modes = (jax.grad, {}), (jax.jacfwd, {"adjoint": diffrax.ForwardMode()})
-    tried = [measure(partial(peers.diffrax_solve, sweep, name, rtol=peer.rtol, **options), 128, mode) for mode, options in modes]
+    tried = [
+        measure(partial(peers.diffrax_solve, sweep, name, rtol=peer.rtol, **options), 128, mode)
+        for mode, options in modes
+    ]
     row("method", "solve", "gradient", "ratio", "its error", "diffrax", "its error", "times faster")
     for method in ("auto", "rodas5p"):
         rtol = matched(swept, partial(ours, swept, method=method), 8).rtol
         solve = partial(lambda k, rtol, method: sweep.solve(k, rtol, method=method).y, rtol=rtol, method=method)
-        plain, (time, error) = 1e6 * warm_seconds(jax.jit(jax.vmap(solve)), parameters) / len(parameters), measure(solve, len(parameters))
+        plain, (time, error) = (
+            1e6 * warm_seconds(jax.jit(jax.vmap(solve)), parameters) / len(parameters),
+            measure(solve, len(parameters)),
+        )
         row(method, plain, time, time / plain, error, *min(tried), min(tried)[0] / time)
 
 
@@ -61,21 +72,32 @@ def neural() -> None:
 
     def with_diffrax(network: Any, y0: Any) -> Any:
         controller = diffrax.PIDController(rtol=1e-4, atol=1e-6)
-        return diffrax.diffeqsolve(diffrax.ODETerm(f), diffrax.Tsit5(), 0.0, 5.0, None, y0, network, stepsize_controller=controller).ys[0]
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(f), diffrax.Tsit5(), 0.0, 5.0, None, y0, network, stepsize_controller=controller
+        ).ys[0]
 
     row("solver", "milliseconds", "working memory (MB)", "gradient norm")
     with jax.enable_x64(False):
         network = equinox.nn.MLP(8, 8, 92, 2, activation=jnp.tanh, key=jax.random.key(0))
         weights, rest = equinox.partition(network, equinox.is_array)
         starts = jax.random.normal(jax.random.key(1), (256, 8))
-        for name, solve in {"jaxode": with_jaxode, "jaxode, tsit5": partial(with_jaxode, method="tsit5"), "diffrax": with_diffrax}.items():
+        for name, solve in {
+            "jaxode": with_jaxode,
+            "jaxode, tsit5": partial(with_jaxode, method="tsit5"),
+            "diffrax": with_diffrax,
+        }.items():
 
             def loss(weights: Any, starts: Any, solve: Any = solve) -> Any:
                 return jnp.mean(jax.vmap(partial(solve, equinox.combine(weights, rest)))(starts) ** 2)
 
             run = jax.jit(jax.grad(loss)).lower(weights, starts).compile()
             norm = float(jnp.sqrt(sum(jnp.sum(x**2) for x in jax.tree.leaves(run(weights, starts)))))
-            row(name, 1e3 * warm_seconds(run, weights, starts), run.memory_analysis().temp_size_in_bytes / 1e6, f"{norm:.5g}")
+            row(
+                name,
+                1e3 * warm_seconds(run, weights, starts),
+                run.memory_analysis().temp_size_in_bytes / 1e6,
+                f"{norm:.5g}",
+            )
 
 
 if __name__ == "__main__":

@@ -19,16 +19,22 @@ def overhead() -> None:
         sweep = SWEEPS[name]
         parameters, tolerances = sweep.parameters(10**6), {"rtol": sweep.target, "atol": sweep.floor * sweep.target}
         plain = warm_seconds(jax.jit(jax.vmap(partial(sweep.solve, rtol=sweep.target))), parameters)
-        chunked = warm_seconds(partial(jaxode.sweep, sweep.f, sweep.t_span, sweep.y0, jaxode.vary(parameters), progress=False, **tolerances))
+        chunked = warm_seconds(
+            partial(
+                jaxode.sweep, sweep.f, sweep.t_span, sweep.y0, jaxode.vary(parameters), progress=False, **tolerances
+            )
+        )
         row(name, plain, chunked, chunked / plain)
 
 
 _GRID = """
 import resource, sys, time, jax, numpy as np, jaxode
 jax.config.update("jax_enable_x64", True)
-y0, rho = [jaxode.vary(np.linspace(0.5, 1.5, int(sys.argv[1])), "x"), 0.0, 0.0], jaxode.vary(np.linspace(0, 21, 10_000), "rho")
+y0 = [jaxode.vary(np.linspace(0.5, 1.5, int(sys.argv[1])), "x"), 0.0, 0.0]
+rho = jaxode.vary(np.linspace(0, 21, 10_000), "rho")
 start = time.perf_counter()
-jaxode.sweep(jaxode.problems.models.lorenz, (0, 1), y0, rho, atol=1e-6, reduce=lambda sol: sol.y[2], store=sys.argv[2], progress=False)
+options = dict(atol=1e-6, reduce=lambda sol: sol.y[2], store=sys.argv[2], progress=False)
+jaxode.sweep(jaxode.problems.models.lorenz, (0, 1), y0, rho, **options)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 """
 

@@ -1,6 +1,5 @@
 """The methods against one another, against published work counts, and against SciPy and heyoka."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 from benchmarks import peers
-from benchmarks.harness import main, matched, one_core, ours, row, seconds, tolerances, warm_seconds
+from benchmarks.harness import main, matched, one_core, ours, row, tolerances, warm_seconds
 from jaxode.methods import Brown, GeneralLinear
 from jaxode.problems import PROBLEMS, SWEEPS, Problem
 
@@ -28,7 +27,9 @@ PURBA = {
 
 def _scipy(problem: Problem, method: str, tolerance: float) -> Any:
     f, jacobian = jax.jit(problem.f), jax.jit(jax.jacfwd(problem.f, 1))
-    return solve_ivp(f, problem.t_span, problem.y0, method, args=(problem.args,), jac=jacobian, rtol=tolerance, atol=tolerance)
+    return solve_ivp(
+        f, problem.t_span, problem.y0, method, args=(problem.args,), jac=jacobian, rtol=tolerance, atol=tolerance
+    )
 
 
 def _counts(stats: Any) -> str:
@@ -36,7 +37,7 @@ def _counts(stats: Any) -> str:
 
 
 def purba() -> None:
-    """Steps/evaluations/Jacobians. The others run at 1e-6; ours at the loosest tolerance that matches LSODA's error."""
+    """Steps/evaluations/Jacobians. The others run at 1e-6; ours at the loosest tolerance to match LSODA's error."""
     row("problem", "VODE", "LSODE", "MEBDF", "LSODA", "bdf", "mebdf", "multistep")
     for name, published in PURBA.items():
         problem, peer = PROBLEMS[name], _scipy(PROBLEMS[name], "LSODA", 1e-6)
@@ -48,7 +49,7 @@ def purba() -> None:
 
 
 def oscillatory(angle: float, size: float = 1000.0) -> Problem:
-    """Return a stiff linear problem with a pair of eigenvalues so many degrees from the negative axis, and slow ones."""
+    """Return a linear problem with slow modes, and a fast pair so many degrees from the negative axis."""
     a, b = size * np.cos(np.radians(angle)), size * np.sin(np.radians(angle))
     matrix = block_diag([[-a, b], [-b, -a]], np.diag([-4, -1, -0.5, -0.1]))
     return Problem(lambda t, y, matrix: matrix @ y, (0.0, 20.0), np.ones(6), matrix, expm(20 * matrix) @ np.ones(6))
@@ -57,11 +58,26 @@ def oscillatory(angle: float, size: float = 1000.0) -> Problem:
 def brown() -> None:
     """Brown's claim, at tolerance 1e-6: steps, and microseconds for each of 1,000 members."""
     row("problem", "SciPy BDF", "brown", "ratio", "A-stable only", "bdf", "time: brown", "bdf", "rodas5p")
-    for name, problem in ({f"{angle} degrees": oscillatory(angle) for angle in (65, 75, 85, 89)} | {"hires": PROBLEMS["hires"]}).items():
+    for name, problem in (
+        {f"{angle} degrees": oscillatory(angle) for angle in (65, 75, 85, 89)} | {"hires": PROBLEMS["hires"]}
+    ).items():
         peer = len(_scipy(problem, "BDF", 1e-6).t) - 1
-        steps = [int(problem.solve(method=method, rtol=1e-6, atol=1e-6).stats.steps) for method in ("brown", Brown(a_stable=True), "bdf")]
-        runs = [jax.jit(jax.vmap(lambda x, m=m, p=problem: p.solve(method=m, rtol=x, atol=x).y)) for m in ("brown", "bdf", "rodas5p")]
-        row(name, peer, steps[0], steps[0] / peer, *steps[1:], *(1e3 * warm_seconds(run, jnp.full(1000, 1e-6)) for run in runs))
+        steps = [
+            int(problem.solve(method=method, rtol=1e-6, atol=1e-6).stats.steps)
+            for method in ("brown", Brown(a_stable=True), "bdf")
+        ]
+        runs = [
+            jax.jit(jax.vmap(lambda x, m=m, p=problem: p.solve(method=m, rtol=x, atol=x).y))
+            for m in ("brown", "bdf", "rodas5p")
+        ]
+        row(
+            name,
+            peer,
+            steps[0],
+            steps[0] / peer,
+            *steps[1:],
+            *(1e3 * warm_seconds(run, jnp.full(1000, 1e-6)) for run in runs),
+        )
 
 
 def lee() -> None:
@@ -70,28 +86,60 @@ def lee() -> None:
     row("method", *problems)
     tableaux = {name: GeneralLinear.irks(name) for name in ("s2o1a", "s3o2a", "s3o2b", "s4o3a", "s4o3b", "s4o3e")}
     for name, method in (tableaux | {"bdf": "bdf", "rodas5p": "rodas5p"}).items():
-        runs = {problem: problem.solve(method=method, rtol=1e-6, atol=1e-8, max_steps=10**6) for problem in problems.values()}
+        runs = {
+            problem: problem.solve(method=method, rtol=1e-6, atol=1e-8, max_steps=10**6)
+            for problem in problems.values()
+        }
         row(name, *(f"{_counts(run.stats)}, {problem.error(run.y):.0e}" for problem, run in runs.items()))
     for predictor in ("P1o0", "P2o1", "P3op", "P4op"):
         method = GeneralLinear.irks(predictor=predictor)
-        row(f"s4o3b, {predictor}", *(int(p.solve(method=method, rtol=1e-6, atol=1e-8).stats.newton_iterations) for p in problems.values()))
+        row(
+            f"s4o3b, {predictor}",
+            *(int(p.solve(method=method, rtol=1e-6, atol=1e-8).stats.newton_iterations) for p in problems.values()),
+        )
 
 
 def accurate() -> None:
     """High accuracy, on one core; microseconds for each member."""
     row("sweep", "error", "method", "time")
     with one_core():
-        for name, target, methods in (("lorenz", 1e-12, ("tsit5", "dop853", "taylor")), ("hires", 1e-10, ("rodas5p", "radau5"))):
+        for name, target, methods in (
+            ("lorenz", 1e-12, ("tsit5", "dop853", "taylor")),
+            ("hires", 1e-10, ("rodas5p", "radau5")),
+        ):
             for method in methods:
-                row(name, f"{target:.0e}", method, matched(SWEEPS[name], partial(ours, SWEEPS[name], method=method), 4096, target).microseconds)
-    row("lorenz", "1e-12", "heyoka", matched(SWEEPS["lorenz"], partial(peers.heyoka_solver, SWEEPS["lorenz"]), 4096, 1e-12).microseconds)
+                row(
+                    name,
+                    f"{target:.0e}",
+                    method,
+                    matched(SWEEPS[name], partial(ours, SWEEPS[name], method=method), 4096, target).microseconds,
+                )
+    row(
+        "lorenz",
+        "1e-12",
+        "heyoka",
+        matched(SWEEPS["lorenz"], partial(peers.heyoka_solver, SWEEPS["lorenz"]), 4096, 1e-12).microseconds,
+    )
 
 
 def controllers() -> None:
-    """Attempted steps to reach error 1e-6 (1e-4 below order 4), interpolated over tolerances; the geometric mean over problems."""
-    stiff, calm = ("vdpol", "orego", "hires", "robertson", "kaps"), ("hemker_7_2", "hemker_7_8", "riccati", "lee_1", "kidney_0.9902688359")
+    """Attempted steps for error 1e-6 (irks: 1e-4), from a fit over tolerances; the geometric mean of four problems."""
+    stiff, calm = (
+        ("vdpol", "orego", "hires", "robertson"),
+        ("hemker_7_2", "hemker_7_8", "riccati", "lee_1"),
+    )
     single, varying = ("i", "pi", "gustafsson", "s1", "s2", "s3"), ("gear", "butcher")
-    families = {"tsit5": calm, "dop853": calm, "taylor": calm, "rodas5p": stiff, "radau5": stiff, "irks": stiff, "adams": calm, "bdf": stiff, "brown": stiff}
+    families = {
+        "tsit5": calm,
+        "dop853": calm,
+        "taylor": calm,
+        "rodas5p": stiff,
+        "radau5": stiff,
+        "irks": stiff,
+        "adams": calm,
+        "bdf": stiff,
+        "brown": stiff,
+    }
 
     def attempts(problem: Problem, target: float, **options: Any) -> float:
         runs = jax.vmap(lambda rtol: problem.solve(rtol=rtol, atol=1e-4 * rtol, **options))(jnp.logspace(-3, -9, 24))
@@ -102,8 +150,11 @@ def controllers() -> None:
 
     for method, names in families.items():
         choices = varying if method in ("adams", "bdf", "brown") else single
-        problems, target = [PROBLEMS[name] for name in names[:4]], 1e-4 if method == "irks" else 1e-6
-        means = [np.exp(np.mean([attempts(p, target, method=method, controller=choice) for p in problems])) for choice in choices]
+        problems, target = [PROBLEMS[name] for name in names], 1e-4 if method == "irks" else 1e-6
+        means = [
+            np.exp(np.mean([attempts(p, target, method=method, controller=choice) for p in problems]))
+            for choice in choices
+        ]
         row(method, *(f"{choice} {mean:.0f}" for choice, mean in zip(choices, means, strict=True)))
 
 

@@ -37,7 +37,9 @@ def doses() -> None:
         results = np.zeros((count, 3))
         for y, clearance, when, sizes in zip(results, clearances, times, amounts, strict=False):
             for start, end, size in zip(when, [*when[1:], 336], sizes, strict=True):
-                y[:] = odeint(_drug, y + [size, 0, 0], [start, end], (clearance,), tfirst=True, rtol=rtol, atol=rtol)[-1]
+                y[:] = odeint(_drug, y + [size, 0, 0], [start, end], (clearance,), tfirst=True, rtol=rtol, atol=rtol)[
+                    -1
+                ]
         return results
 
     run, exact = partial(jax.jit(jax.vmap(patient, (0, 0, 0, None))), clearances, times, amounts), restarted(8, 1e-12)
@@ -51,7 +53,10 @@ def events() -> None:
     """The Robertson sweep, with an event that never fires."""
     sweep, never = SWEEPS["robertson"], jaxode.Event(lambda t, y, k: y[0] - 2)
     for method in ("auto", "rodas5p"):
-        plain, watched = (warm_seconds(ours(sweep, method=method, events=given), sweep.parameters(100_000), 10**-5.5) for given in ([], [never]))
+        plain, watched = (
+            warm_seconds(ours(sweep, method=method, events=given), sweep.parameters(100_000), 10**-5.5)
+            for given in ([], [never])
+        )
         row(method, "time with it over time without", watched / plain)
 
 
@@ -76,15 +81,27 @@ def banded() -> None:
 
     def compiled(f: Any, y0: Any, end: float, method: str) -> tuple[Any, float]:
         start = time.perf_counter()
-        run = jax.jit(jax.vmap(lambda b, rtol: jaxode.solve(f, (0.0, end), y0, b, method=method, rtol=rtol, atol=rtol), (0, None)))
+        run = jax.jit(
+            jax.vmap(lambda b, rtol: jaxode.solve(f, (0.0, end), y0, b, method=method, rtol=rtol, atol=rtol), (0, None))
+        )
         return partial(run.lower(bs, 1e-6).compile(), bs), time.perf_counter() - start
 
     exact = _banded_lsoda(500, bs[0], 1e-12)
     peer = 1e3 * seconds(_banded_lsoda, 500, bs[0], _loosest(partial(_banded_lsoda, 500, bs[0]), exact, 1e-6))
-    row("method", "ms for each member", "banded LSODA", "times faster", "step on 1,000 over step on 100", "compile (s)", "over HIRES's")
+    row(
+        "method",
+        "ms for each member",
+        "banded LSODA",
+        "times faster",
+        "step on 1,000 over step on 100",
+        "compile (s)",
+        "over HIRES's",
+    )
     for method in ("rodas5p", "bdf"):
         _, small = compiled(models.hires, PROBLEMS["hires"].y0, 321.8122, method)
-        (few, _), (many, large) = (compiled(models.brusselator, models.brusselator_start(points), 10.0, method) for points in (50, 500))
+        (few, _), (many, large) = (
+            compiled(models.brusselator, models.brusselator_start(points), 10.0, method) for points in (50, 500)
+        )
         rtol = _loosest(lambda rtol, many=many: many(rtol).y[0], exact, 1e-6)
         times = [seconds(run, rtol, repeats=3) for run in (few, many)]
         steps = [time / float(jnp.max(run(rtol).stats.steps)) for time, run in zip(times, (few, many), strict=True)]

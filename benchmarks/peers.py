@@ -37,7 +37,11 @@ def diffrax_solver(sweep: Sweep, name: str) -> Solver:
 def best_diffrax(sweep: Sweep) -> tuple[str, Measurement]:
     """Try its solvers, at a batch that fits the cache and at a larger one, and return the fastest."""
     sizes = (256, 1024) if sweep.stiff else (512, 4096)
-    tried = [(name, matched(sweep, partial(diffrax_solver, sweep, name), size)) for name in DIFFRAX[sweep.stiff] for size in sizes]
+    tried = [
+        (name, matched(sweep, partial(diffrax_solver, sweep, name), size))
+        for name in DIFFRAX[sweep.stiff]
+        for size in sizes
+    ]
     return min(tried, key=lambda pair: pair[1].microseconds)
 
 
@@ -61,13 +65,20 @@ def numbalsoda_solver(sweep: Sweep) -> Solver:
     scope: dict[str, Any] = {"exp": np.exp}
     exec("def rhs(t, u, du, p):\n    " + "\n    ".join(lines), scope)
     address = numba.cfunc(numbalsoda.lsoda_sig)(scope["rhs"]).address
-    method, y0, span, floor = numbalsoda.lsoda if sweep.stiff else numbalsoda.dop853, sweep.y0, np.array(sweep.t_span), sweep.floor
+    method, y0, span, floor = (
+        numbalsoda.lsoda if sweep.stiff else numbalsoda.dop853,
+        sweep.y0,
+        np.array(sweep.t_span),
+        sweep.floor,
+    )
 
     @numba.njit
     def solver(parameters: np.ndarray, rtol: float) -> np.ndarray:
         results = np.empty((len(parameters), len(y0)))
         for i in range(len(parameters)):
-            results[i] = method(address, y0.copy(), span.copy(), parameters[i : i + 1].copy(), rtol, floor * rtol, 100_000)[0][-1]
+            results[i] = method(
+                address, y0.copy(), span.copy(), parameters[i : i + 1].copy(), rtol, floor * rtol, 100_000
+            )[0][-1]
         return results
 
     return solver
@@ -82,7 +93,10 @@ def scipy_solver(sweep: Sweep) -> Solver:
     options = {"method": "LSODA", "jac": jacobian} if sweep.stiff else {"method": "DOP853"}
 
     def solver(parameters: np.ndarray, rtol: float) -> np.ndarray:
-        runs = (solve_ivp(f, sweep.t_span, sweep.y0, args=(k,), rtol=rtol, atol=sweep.floor * rtol, **options) for k in parameters)
+        runs = (
+            solve_ivp(f, sweep.t_span, sweep.y0, args=(k,), rtol=rtol, atol=sweep.floor * rtol, **options)
+            for k in parameters
+        )
         return np.array([run.y[:, -1] for run in runs])
 
     return solver
@@ -99,7 +113,9 @@ def heyoka_solver(sweep: Sweep) -> Solver:
 
     @cache
     def integrator(rtol: float) -> Any:
-        return heyoka.taylor_adaptive_batch(list(zip(variables, expressions, strict=True)), start, tol=rtol, fast_math=True)
+        return heyoka.taylor_adaptive_batch(
+            list(zip(variables, expressions, strict=True)), start, tol=rtol, fast_math=True
+        )
 
     def solver(parameters: np.ndarray, rtol: float) -> np.ndarray:
         batch, groups = integrator(rtol), np.resize(parameters, (-(-len(parameters) // width), width))

@@ -23,12 +23,32 @@ def usual(sweep: Sweep) -> str:
 
 def kernel() -> None:
     """The default back end, with all cores."""
-    row("sweep", "by hand", "auto", "diffrax", "its solver", "by hand: times faster", "auto: times faster", "auto / by hand", "first result: auto, diffrax (s)")
+    row(
+        "sweep",
+        "by hand",
+        "auto",
+        "diffrax",
+        "its solver",
+        "by hand: times faster",
+        "auto: times faster",
+        "auto / by hand",
+        "first result: auto, diffrax (s)",
+    )
     for name, sweep in SWEEPS.items():
-        picked, auto = (matched(sweep, partial(ours, sweep, method=method), MEMBERS) for method in (usual(sweep), "auto"))
+        picked, auto = (
+            matched(sweep, partial(ours, sweep, method=method), MEMBERS) for method in (usual(sweep), "auto")
+        )
         solver, peer = peers.best_diffrax(sweep)
         times = picked.microseconds, auto.microseconds, peer.microseconds
-        row(name, *times, solver, times[2] / times[0], times[2] / times[1], times[1] / times[0], f"{auto.first_result:.1f}, {peer.first_result:.1f}")
+        row(
+            name,
+            *times,
+            solver,
+            times[2] / times[0],
+            times[2] / times[1],
+            times[1] / times[0],
+            f"{auto.first_result:.1f}, {peer.first_result:.1f}",
+        )
 
 
 def xla() -> None:
@@ -37,7 +57,13 @@ def xla() -> None:
     for name in STANDARD:
         sweep, (_, peer) = SWEEPS[name], peers.best_diffrax(SWEEPS[name])
         result = matched(sweep, partial(ours, sweep, method=usual(sweep), backend="xla"), 4096)
-        row(name, result.microseconds, peer.microseconds, peer.microseconds / result.microseconds, f"{result.first_result:.1f}, {peer.first_result:.1f}")
+        row(
+            name,
+            result.microseconds,
+            peer.microseconds,
+            peer.microseconds / result.microseconds,
+            f"{result.first_result:.1f}, {peer.first_result:.1f}",
+        )
 
 
 def numbalsoda() -> None:
@@ -48,7 +74,9 @@ def numbalsoda() -> None:
         peer = matched(sweep, partial(peers.numbalsoda_solver, sweep), 1000).microseconds
         with one_core():
             methods = usual(sweep), "bdf" if sweep.stiff else "adams"
-            picked, multistep = (matched(sweep, partial(ours, sweep, method=method), 5000).microseconds for method in methods)
+            picked, multistep = (
+                matched(sweep, partial(ours, sweep, method=method), 5000).microseconds for method in methods
+            )
         row(name, peer, picked, peer / picked, multistep, peer / multistep)
 
 
@@ -90,9 +118,13 @@ print(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, sum(x.nbytes fo
 def scaling() -> None:
     """Robertson with ten times the members."""
     sweep = SWEEPS["robertson"]
-    few, many = (warm_seconds(ours(sweep), jax.device_put(sweep.parameters(size)), 1e-5) for size in (100_000, 1_000_000))
+    few, many = (
+        warm_seconds(ours(sweep), jax.device_put(sweep.parameters(size)), 1e-5) for size in (100_000, 1_000_000)
+    )
     row("time for 1,000,000 over time for 100,000", many / few)
-    runs = [subprocess.check_output([sys.executable, "-c", _MEMORY, str(size)], text=True) for size in (10**6, 3 * 10**6)]
+    runs = [
+        subprocess.check_output([sys.executable, "-c", _MEMORY, str(size)], text=True) for size in (10**6, 3 * 10**6)
+    ]
     peak, outputs = np.diff([list(map(float, run.split())) for run in runs], axis=0)[0] / 2e6
     row("bytes for each further member: peak memory, inputs and outputs", float(peak), float(outputs) + 8)
 

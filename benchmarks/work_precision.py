@@ -22,7 +22,10 @@ def _solvers(sweep: Sweep) -> dict[str, tuple[Callable[[], Solver], int]]:
     solvers = {f"jaxode {method}": (partial(ours, sweep, method=method), 2048) for method in methods}
     name = "Kvaerno5" if sweep.stiff else "Dopri8"
     solvers[f"diffrax {name}"] = partial(peers.diffrax_solver, sweep, name), 256 if sweep.stiff else 2048
-    solvers |= {"numbalsoda": (partial(peers.numbalsoda_solver, sweep), 128), "diffsol": (partial(peers.diffsol_solver, sweep), 64)}
+    solvers |= {
+        "numbalsoda": (partial(peers.numbalsoda_solver, sweep), 128),
+        "diffsol": (partial(peers.diffsol_solver, sweep), 64),
+    }
     solvers["SciPy"] = partial(peers.scipy_solver, sweep), CHECKED_MEMBERS
     return solvers if sweep.stiff else solvers | {"heyoka": (partial(peers.heyoka_solver, sweep), 2048)}
 
@@ -44,13 +47,18 @@ def _curve(sweep: Sweep, solver: Solver, members: int) -> tuple[list[float], lis
 
 
 def diagrams() -> None:
-    """Microseconds for each member at errors 1e-4, 1e-7 and 1e-10. jaxode and diffrax have all cores, the others one."""
+    """Microseconds for each member at errors 1e-4, 1e-7 and 1e-10. Only jaxode and diffrax use all cores."""
     figure, axes = plt.subplots(2, 2, figsize=(11, 8.5), layout="constrained")
     for name, panel in zip(STANDARD, axes.flat, strict=True):
-        curves = {label: _curve(SWEEPS[name], make(), members) for label, (make, members) in _solvers(SWEEPS[name]).items()}
+        curves = {
+            label: _curve(SWEEPS[name], make(), members) for label, (make, members) in _solvers(SWEEPS[name]).items()
+        }
         plot.work_precision(curves, ax=panel).set(title=name, ylabel="microseconds for each member", xlim=(2e-3, 3e-11))
         for label, (errors, times) in curves.items():
-            reached = [[time for error, time in zip(errors, times, strict=True) if error <= goal] for goal in (1e-4, 1e-7, 1e-10)]
+            reached = [
+                [time for error, time in zip(errors, times, strict=True) if error <= goal]
+                for goal in (1e-4, 1e-7, 1e-10)
+            ]
             row(name, label, *(min(times) if times else "" for times in reached))
     figure.savefig(PICTURE, dpi=80)
 

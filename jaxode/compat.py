@@ -23,7 +23,14 @@ _MOST_STEPS = 2**21
 
 
 def odeint(
-    func: Callable[..., Any], y0: Any, t: Any, *args: Any, rtol: Any = 1.4e-8, atol: Any = 1.4e-8, mxstep: Any = np.inf, hmax: Any = np.inf
+    func: Callable[..., Any],
+    y0: Any,
+    t: Any,
+    *args: Any,
+    rtol: Any = 1.4e-8,
+    atol: Any = 1.4e-8,
+    mxstep: Any = np.inf,
+    hmax: Any = np.inf,
 ) -> Any:
     """Solve y' = func(y, t, *args), stiff or not, and return y at each time in `t`.
 
@@ -34,13 +41,19 @@ def odeint(
     t = t if is_traced(t) else np.asarray(t)
 
     def f(t: Any, y: Any, args: Any) -> Any:
-        slopes = jax.tree.leaves(func(tree.unflatten(y), t, *args))
-        return tuple(jnp.reshape(slope, leaf.shape) for slope, leaf in zip(slopes, y, strict=True)) if len(slopes) == len(y) else slopes
+        slopes = jax.tree.leaves(func(jax.tree.unflatten(tree, y), t, *args))
+        return (
+            tuple(jnp.reshape(slope, leaf.shape) for slope, leaf in zip(slopes, y, strict=True))
+            if len(slopes) == len(y)
+            else slopes
+        )
 
     budget = jnp.minimum(jnp.asarray(mxstep, float) * max(len(t) - 1, 1), _MOST_STEPS)
     rtol = jnp.maximum(rtol, 2 * jnp.finfo(float_dtype(leaves)).eps)
-    solution = solve(f, (t[0], t[-1]), tuple(leaves), args, saveat=t, rtol=rtol, atol=atol, max_step=hmax, max_steps=budget)
-    return tree.unflatten(solution.ys)
+    solution = solve(
+        f, (t[0], t[-1]), tuple(leaves), args, saveat=t, rtol=rtol, atol=atol, max_step=hmax, max_steps=budget
+    )
+    return jax.tree.unflatten(tree, solution.ys)
 
 
 def solve_ivp(
@@ -79,17 +92,31 @@ def solve_ivp(
 
     def run(span: Any, saveat: Any) -> Solution:
         dense = dense_output or t_eval is None
-        return _with_room(f, span, y0, tuple(() if args is None else args), watched, dense, method=_METHODS.get(name, name), saveat=saveat, **known)
+        return _with_room(
+            f,
+            span,
+            y0,
+            tuple(() if args is None else args),
+            watched,
+            dense,
+            method=_METHODS.get(name, name),
+            saveat=saveat,
+            **known,
+        )
 
     with jax.enable_x64(True):
         solution = run(t_span, t_eval)
-        records = [jax.tree.map(np.asarray, (event.t[: event.count], event.y[: event.count])) for event in solution.events]
+        records = [
+            jax.tree.map(np.asarray, (event.t[: event.count], event.y[: event.count])) for event in solution.events
+        ]
         # SciPy can stop at an event's n-th occurrence. Find that first, then solve again up to it.
         limits = [int(getattr(event, "terminal", 0)) for event in watched]
         stops = [times[limit - 1] for (times, _), limit in zip(records, limits, strict=True) if 1 < limit <= len(times)]
         if stops:
             reach = min(abs(stop - t_span[0]) for stop in stops)
-            records = [(times[abs(times - t_span[0]) <= reach], ys[abs(times - t_span[0]) <= reach]) for times, ys in records]
+            records = [
+                (times[abs(times - t_span[0]) <= reach], ys[abs(times - t_span[0]) <= reach]) for times, ys in records
+            ]
             saveat = None if t_eval is None else np.asarray(t_eval)[abs(np.asarray(t_eval) - t_span[0]) <= reach]
             solution = run((t_span[0], min(stops, key=lambda stop: abs(stop - t_span[0]))), saveat)
         return _result(solution, None if events is None else records, bool(stops), dense_output)

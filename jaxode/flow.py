@@ -45,10 +45,6 @@ class Buffer(NamedTuple):
         index = jnp.where(enabled & _active.get(), index, len(self.rows)).astype(jnp.uint32)
         return Buffer(self.rows.at[index].set(row, mode="drop")) if self.rows.size else self
 
-    def read(self, index: Array) -> Array:
-        """Return one row."""
-        return take(self.rows, index)
-
 
 def take(rows: Any, index: Array) -> Array:
     """Return the row at an index, which is clamped to the array."""
@@ -60,6 +56,16 @@ def take(rows: Any, index: Array) -> Array:
 def is_buffer(value: Any) -> bool:
     """Tell a buffer from the other leaves of a state."""
     return isinstance(value, Buffer)
+
+
+def write_rows(buffers: Any, index: Array, rows: Any, enabled: Any = True) -> Any:
+    """Write each leaf of a pytree to its own buffer."""
+    return jax.tree.map(lambda row, buffer: buffer.write(index, row, enabled), rows, buffers)
+
+
+def read_rows(buffers: Any, index: Array) -> Any:
+    """Undo `write_rows`."""
+    return jax.tree.map(lambda buffer: take(buffer.rows, index), buffers, is_leaf=is_buffer)
 
 
 def select(condition: Any, chosen: State, otherwise: State) -> State:

@@ -1,12 +1,12 @@
 """Reading jaxprs, and everything else that differs between the supported versions of JAX."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import jax
-from jax.sharding import AbstractMesh
 from jax.extend.core import JaxprEqn
+from jax.sharding import AbstractMesh
 
 _CALLS = {
     "jit": "jaxpr",
@@ -38,6 +38,11 @@ def needed_equations(jaxpr: Any) -> list[JaxprEqn]:
             used.update(map(id, equation.invars))
             equations.append(equation)
     return equations[::-1]
+
+
+def replaced(operands: Sequence[Any], positions: Iterable[int], values: Iterable[Any]) -> list[Any]:
+    """Return the operands, with those at some positions replaced."""
+    return list((dict(enumerate(operands)) | dict(zip(positions, values, strict=True))).values())
 
 
 def bind(equation: JaxprEqn) -> Callable[..., list[Any]]:

@@ -22,7 +22,9 @@ def optional(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f'This needs {module}. Install jaxode with its "{extra}" extra: pip install ".[{extra}]"') from error
+        raise ImportError(
+            f'This needs {module}. Install jaxode with its "{extra}" extra: pip install ".[{extra}]"'
+        ) from error
 
 
 def path_name(path: Any) -> str:
@@ -54,4 +56,6 @@ def to_dataset(solution: Any) -> Any:
     if labels.store is not None and not isinstance(solution.status, np.ndarray | jax.Array):
         return xarray.open_zarr(labels.store, consolidated=False, chunks=None)
     named = zip(own_dims(solution, len(shape)).items(), jax.tree.leaves(solution), strict=True)
-    return xarray.Dataset({name: ((*labels.sizes, *dims), np.asarray(x)) for (name, dims), x in named}, labels.coordinates)
+    return xarray.Dataset(
+        {name: ((*labels.sizes, *dims), np.asarray(x)) for (name, dims), x in named}, labels.coordinates
+    )

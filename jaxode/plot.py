@@ -24,11 +24,14 @@ def _saved(solution: Solution, names: Sequence[str] | None) -> tuple[np.ndarray,
     """Return the times and each component, all shaped (members, times)."""
     if solution.ts is None:
         raise ValueError("There is nothing to plot: pass saveat to solve.")
-    ts, components = np.asarray(solution.ts), {}
+    ts = np.asarray(solution.ts)
+    components: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(solution.ys):
         for index in np.ndindex(leaf.shape[ts.ndim :]):
             name, values = (path_name(path) or "y") + "".join(f"[{i}]" for i in index), np.asarray(leaf)[(..., *index)]
-            parts = {f"Re {name}": values.real, f"Im {name}": values.imag} if np.iscomplexobj(values) else {name: values}
+            parts = (
+                {f"Re {name}": values.real, f"Im {name}": values.imag} if np.iscomplexobj(values) else {name: values}
+            )
             components |= {label: part.reshape(-1, ts.shape[-1]) for label, part in parts.items()}
     if names is not None and len(names) != len(components):
         raise ValueError(f"names must have an entry for each of the {len(components)} components; got {len(names)}.")
@@ -52,7 +55,9 @@ def trajectories(solution: Solution, *, names: Sequence[str] | None = None, memb
     return _finish(ax, xlabel="t")
 
 
-def quantiles(solution: Solution, *, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9), ax: Any = None) -> Any:
+def quantiles(
+    solution: Solution, *, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9), ax: Any = None
+) -> Any:
     """Draw an ensemble's median, and bands that hold these fractions of it. Failed members are left out."""
     ax, (ts, components) = _axes(ax), _saved(solution, names)
     ok = np.asarray(solution.ok).ravel()
@@ -94,7 +99,7 @@ def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.
     if not isinstance(methods, Mapping):
         listed = methods if isinstance(methods, list | tuple) else [methods]
         methods = {m if isinstance(m, str) else f"{type(m).__name__}, order {m.order}": m for m in listed}
-    ax, (x, y) = _axes(ax), np.meshgrid(np.linspace(*window[:2], 240), np.linspace(*window[2:], 240))
+    ax, (x, y) = _axes(ax), np.meshgrid(np.linspace(window[0], window[1], 240), np.linspace(window[2], window[3], 240))
     for colour, (label, method) in enumerate(methods.items()):
         growth = np.minimum(analysis.amplification(method, x + 1j * y), 2)
         ax.contourf(x, y, growth, [-1, 1], colors=f"C{colour}", alpha=0.3 / len(methods) ** 0.8)

@@ -21,6 +21,18 @@ class Program(NamedTuple):
     had_phases: Callable[[Any], Any] = lambda state: False
 
 
+class Target(NamedTuple):
+    """What a program is being built for.
+
+    Attributes:
+        is_kernel: Whether the kernel will compile it, rather than XLA.
+        run: Applies another program to some inputs, from within this one.
+    """
+
+    is_kernel: bool
+    run: Callable[[Program, Any], Any]
+
+
 def shapes_key(tree: Any) -> tuple[Any, tuple[Any, ...]]:
     """Reduce a pytree of arrays to a hashable record of its shapes."""
     leaves, structure = jax.tree.flatten(tree)

@@ -159,7 +159,8 @@ def raise_for_failures(status: np.ndarray, t: np.ndarray | None) -> None:
     for code in np.unique(status[failed]):
         members = np.argwhere(status == code)
         places = [
-            (f"member {index[0] if len(index) == 1 else index}" if index else "stopped") + ("" if t is None else f" at t = {t[index]:.6g}")
+            (f"member {index[0] if len(index) == 1 else index}" if index else "stopped")
+            + ("" if t is None else f" at t = {t[index]:.6g}")
             for index in map(tuple, members[:_MEMBERS_LISTED].tolist())
         ]
         more = f", and {len(members) - _MEMBERS_LISTED:,} more" * (len(members) > _MEMBERS_LISTED)
@@ -177,4 +178,6 @@ def _spread(values: Any) -> str:
 def _brief(tree: Any) -> str:
     if sum(np.size(leaf) for leaf in jax.tree.leaves(tree)) > 6:
         return show(tree)
-    return " ".join(str(jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=6), tree)).replace("'", "").split())
+    return " ".join(
+        str(jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=6), tree)).replace("'", "").split()
+    )

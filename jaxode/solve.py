@@ -131,13 +131,21 @@ def _prepare(call: SimpleNamespace) -> tuple[Model, Options, Request]:
     t0, t1 = times.check_span(call.t_span)
     doses, mass = times.check_doses(call.doses), check.check_mass(state, call.mass)
     sizes = {name: getattr(call, name) for name in ("dt", "first_step", "min_step", "max_step")}
-    limits = check.check_tolerances(state, call.rtol, call.atol) | check.check_steps(call.dense, call.max_steps, **sizes)
+    limits = check.check_tolerances(state, call.rtol, call.atol) | check.check_steps(
+        call.dense, call.max_steps, **sizes
+    )
     bounds = check.check_nonnegative(state, call.nonnegative, mass)
-    model, args, closures = trace_model(state, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds)
+    model, args, closures = trace_model(
+        state, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds
+    )
     schedule = *times.check_saveat(call.saveat, t0, t1), times.check_stops(call.breakpoints, doses, t0)
-    request = Request(t0, t1, y0, args, closures, *schedule, doses and doses.amounts, mass if is_traced(mass) else None, limits)
+    request = Request(
+        t0, t1, y0, args, closures, *schedule, doses and doses.amounts, mass if is_traced(mass) else None, limits
+    )
     rtol = check.typical_rtol(state, limits["rtol"])
-    method = check.choose_method(_shapes(model, _key(request))[0], call.method, call.controller, rtol, call.dt is not None, mass is not None)
+    method = check.choose_method(
+        _shapes(model, _key(request))[0], call.method, call.controller, rtol, call.dt is not None, mass is not None
+    )
     dense = int(limits["max_steps"]) if call.dense else 0
     options = check.check_choices(*method, call.backend, call.sensitivity, dense, resumable=call.resume is not False)
     return model, options, request._replace(earlier=_earlier(call.resume, model, options))
@@ -186,7 +194,8 @@ def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result)
         ts = jnp.where(jnp.arange(len(inputs.saveat), dtype=jnp.int32) < result.saves, inputs.saveat, jnp.nan)
         ys = model.observed.unpack(values.saved)
     if options.dense:
-        dense = Dense(lax.stop_gradient(inputs.t0), *result.steps, values.coefficients, model.state)  # type: ignore[call-arg]
+        start, h, end, order = result.steps
+        dense = Dense(lax.stop_gradient(inputs.t0), start, h, end, order, values.coefficients, model.state)
     return Solution(
         t=values.final[0],
         y=unpack(jnp.where(ok, values.final[1:], jnp.nan)),
@@ -196,7 +205,9 @@ def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result)
         status=result.status,
         ok=ok,
         stats=result.work,
-        events=tuple(Occurrences(rows[:, 0], unpack(rows[:, 1:]), result.counts[i]) for i, rows in enumerate(values.events)),
+        events=tuple(
+            Occurrences(rows[:, 0], unpack(rows[:, 1:]), result.counts[i]) for i, rows in enumerate(values.events)
+        ),
         dense=dense,
         continuation=result.continuation and (_Origin(options.method, model.state), result.continuation),
     )

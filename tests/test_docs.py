@@ -36,10 +36,16 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) > 5 and not any(result.failed for result in results)
 
 
-@pytest.mark.parametrize("module", [jaxode, jaxode.methods, jaxode.analysis, jaxode.compat, jaxode.plot, jaxode.problems])
+@pytest.mark.parametrize(
+    "module", [jaxode, jaxode.methods, jaxode.analysis, jaxode.compat, jaxode.plot, jaxode.problems]
+)
 def test_public_names_have_docstrings(module):
     for item in (getattr(module, name) for name in module.__all__):
-        members = [member for name, member in getattr(item, "__dict__", {}).items() if name[0] != "_"] if inspect.isclass(item) else []
+        members = (
+            [member for name, member in getattr(item, "__dict__", {}).items() if name[0] != "_"]
+            if inspect.isclass(item)
+            else []
+        )
         for thing in [item, *filter(inspect.isfunction, members)]:
             assert thing.__doc__, thing
 

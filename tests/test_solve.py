@@ -13,7 +13,10 @@ from jaxode.__main__ import main
 from tests.helpers import decay
 
 
-@pytest.mark.parametrize(("span", "y0"), [((0, 1), 1), ([0, 1], [1, 1]), (np.array([0, 1]), np.ones((2, 2), int)), (jnp.arange(2), [[1, 1.0]])])
+@pytest.mark.parametrize(
+    ("span", "y0"),
+    [((0, 1), 1), ([0, 1], [1, 1]), (np.array([0, 1]), np.ones((2, 2), int)), (jnp.arange(2), [[1, 1.0]])],
+)
 def test_t7_integers_lists_and_scalars(span, y0):
     sol = jaxode.solve(decay, span, y0, 1)
     assert sol.y.shape == np.shape(y0) and sol.y.dtype == np.float64
@@ -52,13 +55,17 @@ def test_the_state_sets_the_precision(backend):
 @pytest.mark.parametrize("method", ["auto", "bdf", "radau5"])
 def test_rank_promotion_may_be_forbidden(method):
     with jax.numpy_rank_promotion("raise"):
-        gradient = jax.grad(lambda k: jaxode.solve(decay, (0, 1), jnp.ones(2), k, method=method, saveat=[1]).ys[0, 0])(1.0)
+        gradient = jax.grad(lambda k: jaxode.solve(decay, (0, 1), jnp.ones(2), k, method=method, saveat=[1]).ys[0, 0])(
+            1.0
+        )
     assert gradient == pytest.approx(-np.exp(-1), rel=1e-4)
 
 
 def test_b10_no_second_compilation_and_no_stale_closure(caplog):
     def run(rate, k, end, rtol):
-        return jaxode.solve(lambda t, y, k: -rate * k[0] * k[1] * y, (0, end), jnp.ones(2), k, rtol=rtol, saveat=[end / 2]).y
+        return jaxode.solve(
+            lambda t, y, k: -rate * k[0] * k[1] * y, (0, end), jnp.ones(2), k, rtol=rtol, saveat=[end / 2]
+        ).y
 
     rates = np.array([1.0, 2.0])
     run(rates, (1.0, 1), 1.0, 1e-6)
@@ -84,7 +91,9 @@ def test_a_closure_that_changes_is_seen():
     for box["rate"] in (-1.0, -1.0000001, -2.0):
         assert jaxode.solve(f, (0, 1), 1.0, rtol=1e-10, atol=0).y == pytest.approx(np.exp(box["rate"]), rel=1e-9)
     for box["slope"] in (1.0, 2.0):
-        assert jax.grad(lambda k: jaxode.solve(lambda t, y, k: same(k * 1.0), (0, 1), 0.0, k).y)(1.0) == pytest.approx(box["slope"])
+        assert jax.grad(lambda k: jaxode.solve(lambda t, y, k: same(k * 1.0), (0, 1), 0.0, k).y)(1.0) == pytest.approx(
+            box["slope"]
+        )
 
 
 def test_b7_float32_names_the_switch():
@@ -123,7 +132,10 @@ MISTAKES = [
     ({"mass": np.eye(3)}, r"mass must have shape \(2, 2\)"),
     ({"events": [decay]}, "events must be a sequence of jaxode.Event"),
     ({"events": [jaxode.Event(lambda t, y, k: y[0] > 1)]}, "one real number that changes sign"),
-    ({"events": [jaxode.Event(lambda t, y, k: t, reset=lambda t, y, k: 0.0)]}, "reset 0 returns must be shaped like y0"),
+    (
+        {"events": [jaxode.Event(lambda t, y, k: t, reset=lambda t, y, k: 0.0)]},
+        "reset 0 returns must be shaped like y0",
+    ),
     ({"doses": jaxode.Doses([0.1, 0.2], np.ones((3, 2)))}, "leading axis of 2"),
     ({"doses": jaxode.Doses([0.1], np.ones((1, 3)))}, "amounts must be shaped like y0"),
     ({"nonnegative": [0, 1]}, "nonnegative must be True, or"),
@@ -138,7 +150,9 @@ def test_mistakes_name_the_argument(change, message):
 
 def test_empty_lists_of_times_are_allowed(backend):
     def run(k):
-        return jaxode.solve(decay, (0, 1), 1.0, k, saveat=[], breakpoints=[], doses=jaxode.Doses([], np.zeros(0)), backend=backend)
+        return jaxode.solve(
+            decay, (0, 1), 1.0, k, saveat=[], breakpoints=[], doses=jaxode.Doses([], np.zeros(0)), backend=backend
+        )
 
     assert run(1.0).ys.shape == (0,)
     assert jax.grad(lambda k: run(k).y)(1.0) == pytest.approx(-np.exp(-1), rel=1e-5)

@@ -1,20 +1,21 @@
 """Factor and solve a large sparse system in band form, with loops whose code does not grow with it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxode.algebra.lu import eliminate, exchange
 from jaxode.algebra.sparsity import Pattern
+from jaxode.flow import Buffer, loop, take
+from jaxode.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +27,14 @@ class Banded:
         order: The numbering of the unknowns in which the band is narrow.
         lower: The number of diagonals below the main one, in that numbering.
         upper: The number above it.
+        run: Runs the loops, which the kernel can do even for a solve that is too large for it as a whole.
     """
 
     pattern: Pattern
     order: np.ndarray
     lower: int
     upper: int
+    run: Any = None
 
     @staticmethod
     def narrowest(pattern: Pattern) -> "Banded":
@@ -60,80 +63,66 @@ class Banded:
         entries = shift * jnp.asarray(weights, shift.dtype) - jacobian[self.pattern.colours[columns], rows]
         return jnp.append(entries, 0)[sources]
 
-    @property
-    def _stretches(self) -> tuple[int, int]:
-        """How many stretches the rows are cut into, and how long each is."""
-        length = math.isqrt(self.pattern.size)
-        return -(-self.pattern.size // length), length
-
-    def _cut(self, rows: Array) -> Array:
-        """Reshape rows to (place in the stretch, ..., stretch)."""
-        return jnp.moveaxis(rows.reshape(*self._stretches, *rows.shape[1:]), 0, -1)
-
     @partial(jax.jit, static_argnums=0)
-    def factor(self, jacobian: Array, shift: Array, mass: Any) -> tuple["_Recurrence", "_Recurrence"]:
-        """Return the recurrences of forward and of back substitution."""
-
-        def slide(window: Array, row: Array) -> tuple[Array, Any]:
-            record, rest = eliminate(jnp.concatenate([window, row[None]]))
-            return jnp.pad(rest, ((0, 0), (0, 1))), record
-
-        # Rows of the identity fill up the last stretch, and the window as it leaves the matrix.
-        spare = math.prod(self._stretches) - self.pattern.size + self.lower
+    def factor(self, jacobian: Array, shift: Array, mass: Any) -> tuple[Array, ...]:
+        """Return the record of each column's elimination."""
         band = self._band(jacobian, shift, mass)
-        band = jnp.concatenate([band, jnp.zeros((spare, self.width), band.dtype).at[:, self.lower].set(1)])
         window = jnp.stack([jnp.roll(band[i], i - self.lower) for i in range(self.lower)])
-        records = [self._cut(part) for part in lax.scan(slide, window, band[self.lower :])[1]]
-        backwards = [part[::-1, ..., ::-1] for part in records[2:]]
-        return _Recurrence.of(_down, records[:2], self.lower), _Recurrence.of(_up, backwards, self.width - 1)
+        return self.run(_factor, (window, jnp.pad(band[self.lower :], ((0, self.lower), (0, 0)))))
 
     @partial(jax.jit, static_argnums=0)
-    def solve(self, factors: tuple["_Recurrence", "_Recurrence"], b: Array) -> Array:
+    def solve(self, factors: tuple[Array, ...], b: Array) -> Array:
         """Substitute forwards, then backwards."""
-        b = jnp.pad(b[self.order], (0, math.prod(self._stretches) - len(b) + self.lower))
-        tops = factors[0].run(_down, b[: self.lower], self._cut(b[self.lower :]))
-        x = factors[1].run(_up, jnp.zeros(self.width - 1, b.dtype), tops[::-1, ::-1])
-        return x[::-1, ::-1].T.ravel()[np.argsort(self.order)]
+        b = b[self.order]
+        (x,) = self.run(_substitute, (b[: self.lower], jnp.pad(b[self.lower :], (0, self.lower)), *factors))
+        return x[np.argsort(self.order)]
 
 
-def _down(window: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-    entry, here, multipliers = row
-    top, rest = exchange(jnp.concatenate([window, entry[None]]), here)
-    return rest - multipliers * top[None], top
+def _sweep(step: Callable[..., Any], window: Array, rows: Any, buffers: Any, reverse: bool = False) -> Any:
+    """Slide a window over some rows, like `lax.scan`, writing each step's results into the buffers."""
+    length = len(rows[0])
+
+    def once(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        index = length - 1 - state[0] if reverse else state[0]
+        window, results = step(state[1], *(take(x, index) for x in rows))
+        return state[0] + 1, window, [buffer.write(index, x) for buffer, x in zip(state[2], results, strict=True)]
+
+    return loop(lambda state: state[0] < length, once, (jnp.int32(0), window, buffers))[2]
 
 
-def _up(window: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-    top, reciprocal, entries = row
-    x = (top - sum(entries * window)) * reciprocal
-    return jnp.concatenate([x[None], window[:-1]]), x
+def _in_one_pass(rows: Callable[[Any], Any], work: Callable[[Any, Any], Any], first_output: int) -> Program:
+    """Make a program that allocates buffers for rows shaped like `rows(inputs)`, and fills them by `work`."""
+    return Program(
+        start=lambda inputs: (jnp.bool(True), [Buffer.empty(len(inputs[1]), row) for row in rows(inputs)]),
+        running=lambda state: state[0],
+        advance=lambda inputs, state: (jnp.bool(False), work(inputs, state[1])),
+        finish=lambda inputs, state: tuple(buffer.rows for buffer in state[1][first_output:]),
+    )
 
 
-class _Recurrence(NamedTuple):
-    """A linear recurrence, run on all its stretches at once: about 2 sqrt(n) passes of a loop in place of n.
+def _slide(window: Array, row: Array) -> tuple[Array, Any]:
+    record, rest = eliminate(jnp.concatenate([window, row[None]]))
+    return jnp.pad(rest, ((0, 0), (0, 1))), record
 
-    Each stretch is run from a window of zeros, and then corrected for the window that it really starts from.
 
-    Attributes:
-        coefficients: Those of each row.
-        transfer: For each stretch, its last window as a matrix times its first.
-        response: Likewise, each of its outputs.
-    """
+def _down(window: Array, entry: Array, here: Array, multipliers: Array) -> tuple[Array, Any]:
+    top, rest = exchange(jnp.append(window, entry), here)
+    return rest - multipliers * top, [top]
 
-    coefficients: list[Array]
-    transfer: Array
-    response: Array
 
-    @staticmethod
-    def of(step: Callable[..., Any], coefficients: list[Array], width: int) -> "_Recurrence":
-        inputs = jnp.zeros_like(coefficients[-1][:, 0])
-        units = jnp.broadcast_to(jnp.eye(width, dtype=inputs.dtype)[..., None], (width, width, inputs.shape[1]))
-        transfer, response = jax.vmap(lambda window: lax.scan(step, window, (inputs, *coefficients)))(units)
-        return _Recurrence(coefficients, jnp.moveaxis(transfer, -1, 0), response)
+def _up(window: Array, top: Array, reciprocal: Array, entries: Array) -> tuple[Array, Any]:
+    x = (top - jnp.sum(entries * window)) * reciprocal
+    return jnp.append(x, window[:-1]), [x]
 
-    def run(self, step: Callable[..., Any], window: Array, inputs: Array) -> Array:
-        def across(window: Array, stretch: tuple[Array, Array]) -> tuple[Array, Array]:
-            return stretch[0] + sum(stretch[1] * window[:, None]), window
 
-        ends, outputs = lax.scan(step, jnp.zeros((len(window), inputs.shape[1]), inputs.dtype), (inputs, *self.coefficients))
-        starts = lax.scan(across, window, (ends.T, self.transfer))[1]
-        return outputs + sum(self.response * starts.T[:, None])
+def _down_and_up(inputs: tuple[Array, ...], buffers: list[Buffer]) -> list[Buffer]:
+    tops = _sweep(_down, inputs[0], inputs[1:4], buffers[:1])
+    return tops + _sweep(_up, jnp.zeros_like(inputs[-1][0]), (tops[0].rows, *inputs[4:]), buffers[1:], reverse=True)
+
+
+_factor = _in_one_pass(
+    lambda inputs: _slide(inputs[0], inputs[1][0])[1],
+    lambda inputs, buffers: _sweep(_slide, inputs[0], inputs[1:], buffers),
+    0,
+)
+_substitute = _in_one_pass(lambda inputs: [inputs[0][0]] * 2, _down_and_up, 1)

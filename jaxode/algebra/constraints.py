@@ -5,6 +5,7 @@ regular, and that one matrix gives both y' and the Newton step towards a consist
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -71,11 +72,11 @@ def settle(f: Function, mass: Any, q: Any, t: Scalar, y: Vector, frozen: Functio
         return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
 
     def improve(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
-        change = correction(frozen, *constant, state[1])
+        change = search(state[1])
         return state[0] + 1, state[1] + change, is_small(change, state[1] + change)
 
-    constant = lax.stop_gradient((mass, q, t, y))
-    start = jnp.int32(0), constant[3], jnp.bool(False)
+    search = partial(correction, frozen, *lax.stop_gradient((mass, q, t, y)))
+    start = jnp.int32(0), lax.stop_gradient(y), jnp.bool(False)
     _, root, converged = loop(lambda state: (state[0] < _MAX_ITERATIONS) & ~state[2], improve, start)
     for _ in range(2):
         root += correction(f, mass, q, t, y, root)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxode.algebra.lu import Solver
 from jaxode.algebra.structure import Structure
+from jaxode.program import Target
 
 Scalar = Any
 Vector = Array
@@ -57,8 +58,9 @@ class Field:
         atol: The absolute tolerance, likewise.
         begin: The time before which f must not be evaluated: the last breakpoint, or the start.
         end: The time beyond which it must not be: the next breakpoint, or the end of the span.
-        for_kernel: Whether the kernel will compile this.
+        target: What will run this.
         adaptive: Whether a step can be rejected.
+        interpolated: Whether anything may read the interpolants.
         mass_matrix: M for one block, or None for the identity.
         min_step: The user's lower limit on |h|, or None.
         max_step: The user's upper limit, or None.
@@ -71,8 +73,9 @@ class Field:
     atol: Array
     begin: Scalar
     end: Scalar
-    for_kernel: bool
+    target: Target
     adaptive: bool = True
+    interpolated: bool = True
     mass_matrix: Any = None
     min_step: Scalar = None
     max_step: Scalar = None
@@ -104,8 +107,8 @@ class Field:
     def derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
         """Multiply a vector, real or complex, by df/dy."""
         if jnp.iscomplexobj(v):
-            return jax.lax.complex(self.derivative(t, y, v.real), self.derivative(t, y, v.imag))
-        return _finite(jax.jvp(lambda y: self(t, y), (y,), (v,))[1])
+            return lax.complex(self.derivative(t, y, v.real), self.derivative(t, y, v.imag))
+        return _finite(jax.jvp(lambda y: self.function(t, y), (y,), (v,))[1])
 
     def time_derivative(self, t: Scalar, y: Vector) -> Vector:
         """Return df/dt."""
@@ -133,7 +136,7 @@ class Field:
 
     def factor(self, jacobian: Jacobian, shift: Scalar) -> Factors:
         """Factor `shift * M - J`."""
-        return Factors(shift, self._solver.factor(jacobian.compressed, shift, self.mass_matrix))
+        return Factors(shift, self._solver.factor(lax.stop_gradient(jacobian.compressed), shift, self.mass_matrix))
 
     def solve(self, jacobian: Jacobian, factors: Factors, b: Vector) -> Vector:
         """Solve `(shift * M - J) x = b`. Every block shares the one factorisation."""
@@ -143,6 +146,7 @@ class Field:
             return self._split(b + self.derivative(jacobian.t, jacobian.y, x))
 
         def substitute(blocks: Array) -> Array:
+            blocks = lax.stop_gradient(blocks)  # The adjoint differentiates a step, but for its integrals only.
             if len(blocks) == 1:
                 return self._solver.solve(factors.lu, blocks[0])[None]
             return jax.vmap(lambda block: self._solver.solve(factors.lu, block))(blocks)
@@ -158,11 +162,13 @@ class Field:
 
     @property
     def _solver(self) -> Solver:
-        return self.structure.solver(self.for_kernel, pivoting=not self.adaptive or self.mass_matrix is not None)
+        return self.structure.solver(self.target, pivoting=not self.adaptive or self.mass_matrix is not None)
 
     def _own_derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
         size = self.structure.size
-        return _finite(jax.jvp(lambda own: self(t, jnp.concatenate([own, y[size:]]))[:size], (y[:size],), (v,))[1])
+        return _finite(
+            jax.jvp(lambda own: self.function(t, jnp.concatenate([own, y[size:]]))[:size], (y[:size],), (v,))[1]
+        )
 
     def _split(self, v: Vector) -> tuple[Array, Vector]:
         length = self.structure.size * len(self.structure.levels)

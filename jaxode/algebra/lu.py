@@ -34,7 +34,7 @@ def magnitude(x: Array) -> Array:
 
 
 class _Pivot(NamedTuple):
-    index: int
+    position: int
     rows: list[int]
     columns: list[int]
 
@@ -109,7 +109,7 @@ def exchange(rows: Array, here: Array) -> tuple[Array, Array]:
 
     This uses selects, because a gather would not vectorise across members.
     """
-    here = here.reshape(*here.shape, *[1] * (rows.ndim - here.ndim))
+    here = here.reshape(-1, *[1] * (rows.ndim - 1))
     return jnp.sum(jnp.where(here, rows, 0), axis=0), jnp.where(here[1:], rows[:1], rows[1:])
 
 

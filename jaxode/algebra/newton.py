@@ -65,13 +65,14 @@ class Matrix(NamedTuple):
     @staticmethod
     def blank(f: Field, system: System, t: Scalar, y: Vector) -> "Matrix":
         """Return a placeholder that is renewed on first use."""
-        shapes = jax.eval_shape(lambda: (jacobian := f.jacobian(t, y), system.factor(f, jacobian, t)))
+        shapes = jax.eval_shape(lambda: (f.jacobian(t, y), system.factor(f, f.jacobian(t, y), t)))
         one = jnp.ones((), y.dtype)
-        return Matrix(*jax.tree.map(jnp.zeros_like, shapes), one, one, jnp.int32(_OLDEST_JACOBIAN), one)
+        jacobian, factors = jax.tree.map(jnp.zeros_like, shapes)
+        return Matrix(jacobian, factors, one, one, jnp.int32(_OLDEST_JACOBIAN), one)
 
     def informed(self, result: "Iteration") -> "Matrix":
         """Note an iteration's rate. One quick iteration is weak evidence, so the rate falls only slowly."""
-        return self._replace(rate=jnp.where(result.count > 1, larger(0.3 * self.rate, result.rate), self.rate))
+        return self._replace(rate=jnp.where(result.passes > 1, larger(0.3 * self.rate, result.rate), self.rate))
 
     def expired(self, condition: Any) -> "Matrix":
         """Ask for a new Jacobian on the next attempt, if the condition holds."""
@@ -104,7 +105,7 @@ class Iteration(NamedTuple):
     x: Array
     size: Scalar
     rate: Scalar
-    count: Array
+    passes: Array
     converged: Array
     diverged: Array
 
@@ -122,13 +123,13 @@ def iterate(
         correction = correct(state.x)
         size = measure(correction)
         ratio = size / state.size
-        rate = jnp.where(state.count == 0, state.rate, ratio)
+        rate = jnp.where(state.passes == 0, state.rate, ratio)
         # The remaining corrections form a geometric series. Before any rate is known, trust a small first one.
-        assumed = jnp.where(state.count == 0, jnp.minimum(rate, 0.5), jnp.minimum(rate, 0.999))
+        assumed = jnp.where(state.passes == 0, jnp.minimum(rate, 0.5), jnp.minimum(rate, 0.999))
         converged = size * assumed <= 1 - assumed
-        return Iteration(state.x + correction, size, rate, state.count + 1, converged, ~(ratio < 1))
+        return Iteration(state.x + correction, size, rate, state.passes + 1, converged, ~(ratio < 1))
 
-    return loop(lambda state: ~state.converged & ~state.diverged & (state.count < limit), once, _begin(x, rate))
+    return loop(lambda state: ~state.converged & ~state.diverged & (state.passes < limit), once, _begin(x, rate))
 
 
 class Equations(NamedTuple):
@@ -160,7 +161,7 @@ def solve(f: Field, equations: Equations, matrix: Matrix, x: Array, limit: int) 
     if not f.adaptive:
         return _solve_fully(f, equations, matrix, x)
     result = iterate(lambda x: equations.correction(f, matrix, x), x, equations.measure, matrix.rate, limit)
-    work = Work(f_evals=equations.evaluations * result.count, newton_iterations=result.count)
+    work = Work(f_evals=equations.evaluations * result.passes, newton_iterations=result.passes)
     return result, matrix.informed(result), work
 
 
@@ -172,21 +173,27 @@ def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tu
         state, matrix, renewals = carry
 
         def renewed(matrix: Matrix) -> Matrix:
-            return _factored(f, equations.system, matrix._replace(jacobian=f.jacobian(*equations.point(state.x))), equations.h)
+            return _factored(
+                f, equations.system, matrix._replace(jacobian=f.jacobian(*equations.point(state.x))), equations.h
+            )
 
         slow = state.rate > 0.05
         matrix = when(slow, renewed, matrix)
         correction = equations.correction(f, matrix, state.x)
         size = equations.measure(correction)
-        rate = jnp.where(state.count == 0, size > 1e3, size / state.size).astype(size.dtype)
+        rate = jnp.where(state.passes == 0, size > 1e3, size / state.size).astype(size.dtype)
         converged = (size <= negligible) | (slow & (size <= 1) & (rate > 0.5))
-        return Iteration(state.x + correction, size, rate, state.count + 1, converged, jnp.isnan(size)), matrix, renewals + slow
+        return (
+            Iteration(state.x + correction, size, rate, state.passes + 1, converged, jnp.isnan(size)),
+            matrix,
+            renewals + slow,
+        )
 
     def unfinished(carry: tuple[Iteration, Matrix, Array]) -> Array:
-        return ~carry[0].converged & ~carry[0].diverged & (carry[0].count < _FIXED_STEP_ITERATIONS)
+        return ~carry[0].converged & ~carry[0].diverged & (carry[0].passes < _FIXED_STEP_ITERATIONS)
 
     result, matrix, renewals = loop(unfinished, once, (_begin(x, jnp.ones_like(matrix.rate)), matrix, jnp.int32(0)))
-    return result, matrix, Work(equations.evaluations * result.count, renewals, renewals, result.count)
+    return result, matrix, Work(equations.evaluations * result.passes, renewals, renewals, result.passes)
 
 
 def solve_step(
@@ -196,5 +203,5 @@ def solve_step(
     changed |= jnp.abs(equations.h - matrix.h) > 1e-3 * jnp.abs(matrix.h)
     matrix, preparation = prepare(f, equations.system, matrix, t, y, equations.h, changed=changed)
     result, matrix, work = solve(f, equations, matrix._replace(rate=jnp.ones_like(matrix.rate)), x, limit)
-    slow = ~result.converged | (result.count > 2) & (result.rate > 1e-3)
+    slow = ~result.converged | (result.passes > 2) & (result.rate > 1e-3)
     return result, matrix.expired(slow), preparation + work

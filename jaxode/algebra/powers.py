@@ -31,4 +31,6 @@ def exp2(x: Array) -> Array:
     fraction = x - jnp.floor(x)
     # Adding 256 puts the biased exponent and 15 bits of fraction in the mantissa, ready to shift up.
     fixed = x - 0.34 * fraction * (1 - fraction) + (127 + 256)
-    return lax.bitcast_convert_type(lax.shift_left(lax.bitcast_convert_type(fixed, jnp.int32), jnp.int32(8)) & 0x7FFFFFFF, jnp.float32)
+    return lax.bitcast_convert_type(
+        lax.shift_left(lax.bitcast_convert_type(fixed, jnp.int32), jnp.int32(8)) & 0x7FFFFFFF, jnp.float32
+    )

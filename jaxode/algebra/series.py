@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxode.jax_versions import bind, called_jaxpr, needed_equations, open_jaxpr
+from jaxode.jax_versions import bind, called_jaxpr, needed_equations, open_jaxpr, replaced, shape_of
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "convert_element_type", "real", "imag", "conj", "complex", "copy"),
@@ -79,7 +79,9 @@ class _Expansion:
         def lookup(atom: Any) -> Series:
             if not isinstance(atom, Literal):
                 return values[atom]
-            return self.shared.setdefault((repr(atom.val), atom.aval), Series(jnp.asarray(atom.val, atom.aval.dtype)))
+            return self.shared.setdefault(
+                (repr(atom.val), atom.aval), Series(jnp.asarray(atom.val, shape_of(atom.aval).dtype))
+            )
 
         for equation in needed_equations(jaxpr):
             arguments = [lookup(atom) for atom in equation.invars]
@@ -97,7 +99,7 @@ class _Expansion:
         if all(operand.rule is None for operand in operands) or name == "stop_gradient":
             return [Series(value) for value in values]
         if name in ("mul", "dot_general"):
-            return [Series(values[0], partial(_convolve, apply, *operands))]
+            return [Series(values[0], partial(_convolve, apply, operands[0], operands[1]))]
         if name == "div":
             return [_quotient(values[0], *operands)]
         if name == "pow" and operands[1].rule is None:
@@ -109,8 +111,8 @@ class _Expansion:
         moving = [i for i, operand in enumerate(operands) if operand.rule is not None]
 
         def derivative(values: list[Any], rates: list[Any]) -> list[Any]:
-            def of_moving(*replaced: Any) -> list[Any]:
-                results = apply(*(dict(enumerate(values)) | dict(zip(moving, replaced, strict=True))).values())
+            def of_moving(*moved: Any) -> list[Any]:
+                results = apply(*replaced(values, moving, moved))
                 return [result if _is_real(result) else 0.0 for result in results]
 
             return jax.jvp(of_moving, [values[i] for i in moving], rates)[1]

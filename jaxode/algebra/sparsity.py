@@ -54,7 +54,9 @@ class Pattern:
         """Add the non-zero entries of a matrix."""
         if self.rows is None:
             return self
-        return Pattern(self.size, tuple(row | set(np.flatnonzero(other[i]).tolist()) for i, row in enumerate(self.rows)))
+        return Pattern(
+            self.size, tuple(row | set(np.flatnonzero(other[i]).tolist()) for i, row in enumerate(self.rows))
+        )
 
 
 def find_pattern(function: Callable[[Array, Any], Array], y: Any, others: Any) -> Pattern:

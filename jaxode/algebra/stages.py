@@ -36,7 +36,9 @@ class Diagonal:
         values, vectors = np.linalg.eig(a)
         inverse = np.linalg.inv(vectors)
         modes = [
-            (value.real, inverse[k].real, vectors[:, k].real) if value.imag == 0 else (value, inverse[k], 2 * vectors[:, k])
+            (value.real, inverse[k].real, vectors[:, k].real)
+            if value.imag == 0
+            else (value, inverse[k], 2 * vectors[:, k])
             for k, value in sorted(enumerate(values), key=lambda pair: abs(pair[1].imag))
             if value.imag >= 0
         ]
@@ -97,7 +99,7 @@ def decouple(a: np.ndarray) -> System:
 
 
 def _is_zero(value: Any) -> bool:
-    return isinstance(value, np.number | float) and abs(value) < 1e-12
+    return not isinstance(value, Array) and abs(value) < 1e-12
 
 
 def _cast(x: Any, like: Array) -> Array:

@@ -1,13 +1,14 @@
 """What is known about a system before it runs, and the linear solver that suits it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
 from jaxode.algebra.banded import Banded
 from jaxode.algebra.lu import Dense, Solver, Unrolled
 from jaxode.algebra.sparsity import Pattern
+from jaxode.program import Target
 from jaxode.scalar.graph import Unsupported
 
 LARGEST_DENSE = 10_000  # Equations. A Jacobian and its factors then take 1.6 GB for each member.
@@ -42,11 +43,15 @@ class Structure:
         """Tell whether the Jacobian would have to be dense, and is too large for that."""
         return self.size > LARGEST_DENSE and _band(self.pattern()) is None
 
-    def solver(self, for_kernel: bool, pivoting: bool) -> Solver:
+    def solver(self, target: Target, pivoting: bool) -> Solver:
         """Choose a solver. `pivoting` is needed where a bad pivot cannot be mended by a shorter step."""
-        key = for_kernel, pivoting
+        key = target, pivoting
         if key not in self._solvers:
-            self._solvers[key] = (_kernel_solver if for_kernel else _xla_solver)(self.pattern(), pivoting)
+            self._solvers[key] = (
+                _kernel_solver(self.pattern(), pivoting)
+                if target.is_kernel
+                else _xla_solver(self.pattern(), pivoting, target)
+            )
         return self._solvers[key]
 
 
@@ -59,12 +64,13 @@ def _kernel_solver(pattern: Pattern, pivoting: bool) -> Solver:
     return unrolled
 
 
-def _xla_solver(pattern: Pattern, pivoting: bool) -> Solver:
+def _xla_solver(pattern: Pattern, pivoting: bool, target: Target) -> Solver:
     if pattern.size <= _XLA_ELEMENTWISE:
         return Dense(pattern, elementwise=True) if pivoting else Unrolled(pattern)
     if not pivoting and pattern.size <= _XLA_SPARSE and Unrolled(pattern).operations <= _XLA_OPERATIONS:
         return Unrolled(pattern)
-    return _band(pattern) or Dense(pattern, elementwise=False)
+    band = _band(pattern)
+    return Dense(pattern, elementwise=False) if band is None else replace(band, run=target.run)
 
 
 def _band(pattern: Pattern) -> Banded | None:

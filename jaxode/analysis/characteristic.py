@@ -1,4 +1,4 @@
-"""What each family of methods does to y' = lambda y: the solution grows like the roots w of one polynomial in w and z = h lambda."""
+"""On y' = lambda y, a method's solution grows like the roots w of a polynomial in w and z = h lambda."""
 
 from functools import singledispatch
 from math import factorial
@@ -82,7 +82,9 @@ def _of_tableau(a: np.ndarray, b: Any) -> np.ndarray:
 
 _polynomial.register(ExplicitRK | ImplicitRK, lambda method: _of_tableau(square(method.a), method.b))
 _polynomial.register(Rodas | TwoStageRosenbrock, lambda method: _of_tableau(*method.classical[1:]))
-_polynomial.register(Taylor | LambertEuler, lambda method: _rational([1 / factorial(j) for j in range(method.order + 1)], [1]))
+_polynomial.register(
+    Taylor | LambertEuler, lambda method: _rational([1 / factorial(j) for j in range(method.order + 1)], [1])
+)
 _polynomial.register(OneStepFormula, lambda method: _polynomial(method.formula))
 _polynomial.register(Nordsieck, lambda method: _polynomial(method.ladders()[0][-1].formula))
 _polynomial.register(LambertSigurdsson, lambda method: _rational(*method.rational()))
@@ -133,6 +135,9 @@ def _of_general_linear(method: GeneralLinear) -> np.ndarray:
     """det(I - zA) det(wI - M(z)), recovered from its values at roots of unity."""
     a, u, b, v = method.matrices
     ws, zs = (np.exp(2j * np.pi * np.arange(len(x) + 1) / (len(x) + 1)) for x in (v, a))
-    values = [[np.linalg.det(np.block([[np.eye(len(a)) - z * a, -u], [-z * b, w * np.eye(len(v)) - v]])) for z in zs] for w in ws]
+    values = [
+        [np.linalg.det(np.block([[np.eye(len(a)) - z * a, -u], [-z * b, w * np.eye(len(v)) - v]])) for z in zs]
+        for w in ws
+    ]
     polynomial = np.fft.fft2(values).real / np.size(values)
     return np.where(abs(polynomial) > 1e-10, polynomial, 0)

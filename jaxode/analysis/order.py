@@ -33,8 +33,13 @@ def order_conditions(method: Any, order: int) -> list[OrderCondition]:
     elif isinstance(method, ExplicitRK | ImplicitRK):
         weights, b = stage_weights(square(method.a)), method.b
     else:
-        raise ValueError("Trees index the conditions of Runge-Kutta and Rodas methods. For others, use order and error_constant.")
-    return [OrderCondition(tree, describe(tree), float(b @ weights(tree) - 1 / density(tree))) for tree in rooted_trees(order)]
+        raise ValueError(
+            "Trees index the conditions of Runge-Kutta and Rodas methods. For others, use order and error_constant."
+        )
+    return [
+        OrderCondition(tree, describe(tree), float(b @ weights(tree) - 1 / density(tree)))
+        for tree in rooted_trees(order)
+    ]
 
 
 def order(method: Any) -> int:
@@ -47,7 +52,9 @@ def error_constant(method: Any) -> float:
     polynomial, power = characteristic_polynomial(method), order(method) + 1
     # Centring the powers of w = exp(z) keeps the terms small, and changes nothing at leading order.
     shifts = np.arange(len(polynomial)) - (len(polynomial) - 1) / 2
-    residual = sum(column @ shifts ** (power - j) / factorial(power - j) for j, column in enumerate(polynomial.T[: power + 1]))
+    residual = sum(
+        column @ shifts ** (power - j) / factorial(power - j) for j, column in enumerate(polynomial.T[: power + 1])
+    )
     return float(residual / (polynomial[:, 0] @ shifts))
 
 
@@ -68,4 +75,6 @@ def has_inherent_rk_stability(method: Any) -> bool:
 
     base = defect(np.zeros(len(v)))
     best = np.linalg.lstsq(np.transpose([defect(unit) - base for unit in np.eye(len(v))]), -base)[0]
-    return bool(np.allclose(defect(best), 0, atol=1e-8) and np.allclose(np.linalg.matrix_power(v[1:, 1:], len(v)), 0, atol=1e-8))
+    return bool(
+        np.allclose(defect(best), 0, atol=1e-8) and np.allclose(np.linalg.matrix_power(v[1:, 1:], len(v)), 0, atol=1e-8)
+    )

@@ -14,7 +14,7 @@ from jaxode.solve import solve
 
 
 class Stiffness(NamedTuple):
-    """The eigenvalues of df/dy at each save time, most negative first, and the ratio of the fastest decay to the slowest."""
+    """The eigenvalues of df/dy at each save time, most negative first; and the fastest decay over the slowest."""
 
     eigenvalues: np.ndarray
     ratio: np.ndarray
@@ -40,7 +40,9 @@ def stiffness(f: Callable[[Any, Any, Any], Any], solution: Solution, args: Any =
     eigenvalues[known] = np.sort(np.linalg.eigvals(matrices[known]))
     rates = -eigenvalues.real
     decaying = rates > 10 * np.finfo(matrices.dtype).eps * np.abs(eigenvalues).max(1, keepdims=True)
-    return Stiffness(eigenvalues, np.where(decaying.any(1), rates[:, 0] / np.where(decaying, rates, np.inf).min(1), np.nan))
+    return Stiffness(
+        eigenvalues, np.where(decaying.any(1), rates[:, 0] / np.where(decaying, rates, np.inf).min(1), np.nan)
+    )
 
 
 class GlobalError(NamedTuple):
@@ -51,7 +53,9 @@ class GlobalError(NamedTuple):
     ys: Any
 
 
-def global_error(f: Callable[[Any, Any, Any], Any], t_span: Any, y0: Any, args: Any = None, **options: Any) -> GlobalError:
+def global_error(
+    f: Callable[[Any, Any, Any], Any], t_span: Any, y0: Any, args: Any = None, **options: Any
+) -> GlobalError:
     """Solve as `solve` does, and estimate the error from a second solve: 100 times tighter, or with dt / 8.
 
     The tolerances bound the error of each step only; this shows what those errors grow to. It works under `vmap`.
@@ -60,7 +64,10 @@ def global_error(f: Callable[[Any, Any, Any], Any], t_span: Any, y0: Any, args: 
     state = Layout.of(start := as_arrays("y0", y0), float_dtype(start))
     defaults = check_tolerances(state, None, None)
     rtol, atol = (defaults[name] if options.get(name) is None else as_arrays(name, options[name]) for name in defaults)
-    finer = {"rtol": jax.tree.map(lambda x: jnp.maximum(x / 100, 2 * finest_rtol(state.dtype)), rtol), "atol": jax.tree.map(lambda x: x / 100, atol)}
+    finer = {
+        "rtol": jax.tree.map(lambda x: jnp.maximum(x / 100, 2 * finest_rtol(state.dtype)), rtol),
+        "atol": jax.tree.map(lambda x: x / 100, atol),
+    }
     if options.get("dt") is not None:
         finer = {"dt": options["dt"] / 8}
     better = solve(f, t_span, y0, args, **(options | finer | {"max_steps": None, "dense": False}))

@@ -29,7 +29,7 @@ def amplification(method: Any, z: Any) -> np.ndarray:
 
 
 def boundary_locus(method: Any, points: int = 1000) -> np.ndarray:
-    """Return the z at which some root lies on the unit circle, a column for each branch. They include the region's boundary."""
+    """Return the z at which some root lies on the unit circle, a column for each branch."""
     return _roots(polyval(np.exp(2j * np.pi * (np.arange(points) + 0.5) / points), characteristic_polynomial(method)))
 
 
@@ -45,7 +45,7 @@ def real_interval(method: Any) -> float:
         unstable = _amplification(polynomial, -x[1:]) > 1 + _ROUNDING
         if not unstable.any():
             return -np.inf
-        x = np.linspace(*x[np.argmax(unstable) :][:2], 100)
+        x = np.linspace(x[np.argmax(unstable)], x[np.argmax(unstable) + 1], 100)
     return -float(x[0].round(8)) + 0.0
 
 
@@ -57,7 +57,7 @@ def stability_angle(method: Any) -> float | None:
     for _ in range(3):
         z = _roots(polyval(np.exp(1j * theta), polynomial))
         angles = np.degrees(np.abs(np.angle(-z))).min(-1)
-        best = np.argmin(angles)
+        best = int(np.argmin(angles))
         theta = np.linspace(theta[max(best - 1, 0)], theta[min(best + 1, len(theta) - 1)], 100)
     return 90.0 if angles[best] > 90 - 1e-6 else float(angles[best])
 

@@ -19,10 +19,18 @@ def _stability(method: Any) -> str:
 
 def _cells(name: str) -> list[str]:
     method = named(name)
-    control = "own rule" if method.controller is None else f"`{method.controller}`" + ", doubling" * (not method.has_estimate)
+    control = (
+        "own rule" if method.controller is None else f"`{method.controller}`" + ", doubling" * (not method.has_estimate)
+    )
     if isinstance(method, Nordsieck):
         orders = range(1 + method.order_gain, method.max_order + 1)
-        each = "switches" if method.switches else ", ".join(_stability(replace(method, order=q)) for q in orders) if method.stiff else "bounded"
+        each = (
+            "switches"
+            if method.switches
+            else ", ".join(_stability(replace(method, order=q)) for q in orders)
+            if method.stiff
+            else "bounded"
+        )
         return [f"{orders[0]} to {orders[-1]}", "", each, f"`{method.order_choice}`"]
     if method.order is None:
         return ["any", "", "bounded", control]

@@ -1,7 +1,7 @@
 """The primitive that runs a program. Its batching rule is how the user's `vmap` reaches a back end."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxode.backends import devices, xla
 from jaxode.backends.kernel import native
 from jaxode.backends.kernel.stages import Stages, scalarise
 from jaxode.jax_versions import typed_like, untyped_axes
-from jaxode.program import Program
+from jaxode.program import Program, Target, shapes_key
 from jaxode.scalar.graph import Unsupported
 
 
@@ -21,13 +21,14 @@ class Task:
     """A program for inputs of fixed shapes, with what has been compiled for it.
 
     Args:
-        build: Makes the program, given whether it is for the kernel.
+        build: Makes the program.
         inputs: The shapes of one member's inputs.
         backend: "auto", "kernel" or "xla".
     """
 
-    def __init__(self, build: Callable[[bool], Program], inputs: Any, backend: str) -> None:
-        self.program, self.backend = cache(build), backend
+    def __init__(self, build: Callable[[Target], Program], inputs: Any, backend: str) -> None:
+        self.program = cache(lambda is_kernel: build(Target(is_kernel, _RUNNERS[backend == "xla"])))
+        self.backend = backend
         self.inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
         self.kernel = cache(lambda lanes: native.compile_kernel(self.stages, lanes))  # type: ignore[arg-type]
 
@@ -68,6 +69,18 @@ class Task:
     def __repr__(self) -> str:
         return f"Task(backend={self.backend!r})"
 
+
+@lru_cache(maxsize=64)
+def _inner_task(program: Program, shapes: Any, backend: str) -> Task:
+    return Task(lambda _: program, shapes[0].unflatten(shapes[1]), backend)
+
+
+def run_program(backend: str, program: Program, inputs: Any) -> Any:
+    """Run a program that is the same for every target."""
+    return _inner_task(program, shapes_key(inputs), backend)(inputs)
+
+
+_RUNNERS = {False: partial(run_program, "auto"), True: partial(run_program, "xla")}
 
 run_p = Primitive("jaxode_run")
 run_p.multiple_results = True
@@ -122,10 +135,10 @@ def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: An
         name = task.kernel(native.choose_lanes(task.stages, members))  # type: ignore[arg-type]
         return [x if batch else x[0] for x in native.call(name, operands, batched, members, results)]
     tree = jax.tree.structure(task.inputs)
-    program, inputs = task.program(False), tree.unflatten(operands)
+    program, inputs = task.program(False), jax.tree.unflatten(tree, operands)
     if not batch:
         return jax.tree.leaves(xla.run_one(program, inputs))
-    return jax.tree.leaves(xla.run_batch(program, inputs, tree.unflatten(batched), members, platform))
+    return jax.tree.leaves(xla.run_batch(program, inputs, jax.tree.unflatten(tree, batched), members, platform))
 
 
 def _lower(platform: str, context: Any, *operands: Any, task: Task, batched: tuple[bool, ...]) -> Any:

@@ -24,7 +24,7 @@ class Pool(NamedTuple):
 def _pool_width(state: Any, platform: str) -> int:
     """A CPU wants the state in its cache; an accelerator wants enough lanes to fill it."""
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    return 256 if platform == "cpu" else int(np.clip(2**28 // size, 1024, 2**17))
+    return int(np.clip(2**21 // size, 32, 256) if platform == "cpu" else np.clip(2**28 // size, 1024, 2**17))
 
 
 def run_one(program: Program, inputs: Any) -> Any:
@@ -83,6 +83,8 @@ def run_batch(program: Program, inputs: Any, batched: Any, size: int, platform: 
         members=jnp.full(width, size, jnp.int32),
         state=jax.tree.map(lambda x: jnp.zeros((*x.shape, width), x.dtype), state),
         issued=jnp.int32(0),
-        outputs=jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(program.finish, one, state)),
+        outputs=jax.tree.map(
+            lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(program.finish, one, state)
+        ),
     )
     return lax.while_loop(lambda pool: pool.issued < size, cycle, empty).outputs

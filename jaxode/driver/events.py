@@ -86,7 +86,9 @@ def locate(
     def narrow(crossing: Crossing) -> Crossing:
         def wide(state: tuple[Array, Scalar, Scalar]) -> Array:
             count, near, far = state
-            return (count < _MAX_BISECTIONS) & ((far - near) * jnp.abs(h) > jnp.finfo(h.dtype).eps * jnp.abs(t + far * h))
+            return (count < _MAX_BISECTIONS) & (
+                (far - near) * jnp.abs(h) > jnp.finfo(h.dtype).eps * jnp.abs(t + far * h)
+            )
 
         def halve(state: tuple[Array, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar]:
             count, near, far = state
@@ -104,5 +106,7 @@ def locate(
     fractions = jnp.arange(SAMPLES + 1, dtype=h.dtype) / SAMPLES
     samples = jax.vmap(g)(fractions[1:])
     steady = jnp.all(sides.signs[None] * samples > 0) & jnp.all(jnp.abs(sides.signs) == 1)
-    nothing = Crossing(jnp.zeros(len(rules), bool), fractions[-1], fractions[-1], jnp.zeros_like(sides.signs), sides.signs)
+    nothing = Crossing(
+        jnp.zeros(len(rules), bool), fractions[-1], fractions[-1], jnp.zeros_like(sides.signs), sides.signs
+    )
     return when(enabled & ~steady, bracket, nothing)

@@ -16,8 +16,8 @@ from jaxode.driver.events import Crossing, Sides
 from jaxode.driver.problem import Moment, Options, Problem, Result, Settings, Values
 from jaxode.driver.stepping import Attempt, Pace, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
-from jaxode.flow import Buffer, loop, masked, select, take, when
-from jaxode.program import Program
+from jaxode.flow import Buffer, loop, masked, select, take, when, write_rows
+from jaxode.program import Program, Target
 from jaxode.status import RUNNING, Status
 from jaxode.work import Work
 
@@ -83,7 +83,7 @@ class Driver:
 
     problem: Problem
     options: Options
-    for_kernel: bool
+    target: Target
     p: Any
     settings: Settings
     replay: int = 0
@@ -113,7 +113,7 @@ class Driver:
             settings.atol,
             window.begin,
             window.end,
-            self.for_kernel,
+            self.target,
             adaptive=settings.dt is None,
             mass_matrix=problem.mass(self.p),
             min_step=settings.min_step,
@@ -128,19 +128,21 @@ class Driver:
     def start(self) -> State:
         """Set out from the initial state."""
         settings, (window, moment) = self.settings, self.opening()
-        t, y = jnp.zeros_like(settings.span), self.problem.start.jump(moment, self.p)  # type: ignore[misc]
+        t, y = jnp.zeros_like(settings.span), self.problem.start.jump(moment, self.p)
         pace, work = self.stepper.begin(self.field(window), t, y, settings.first_step)
         if settings.resume is not None:
             pace = select(settings.resume[0], self.stepper.resume(pace, settings.resume[1]), pace)
         status = _first_cause(settings.status, self._unusable(y), (settings.max_steps <= 0, Status.MAX_STEPS))
         state = State(t, y, status, window, pace, work.as_arrays())
         if rules := self.problem.events:
-            report = jax.eval_shape(self.problem.end.report, moment, self.p)  # type: ignore[arg-type]
+            report = jax.eval_shape(self.problem.end.report, moment, self.p)
             records = () if self.replay else tuple(Buffer.empty(rule.keep, report) for rule in rules)
             never, counts = jnp.full(len(rules), jnp.inf, t.dtype), jnp.zeros(len(rules), jnp.int32)
-            state = state._replace(watch=Watch(self._sides(state, None), never, counts, records, jnp.zeros_like(report)))
+            state = state._replace(
+                watch=Watch(self._sides(state, None), never, counts, records, jnp.zeros_like(report))
+            )
         if settings.saveat is not None and not self.replay:
-            row = jax.eval_shape(self.problem.save.report, moment._replace(which=jnp.int32(0)), self.p)  # type: ignore[arg-type]
+            row = jax.eval_shape(self.problem.save.report, moment._replace(which=jnp.int32(0)), self.p)
             state = state._replace(saves=(jnp.int32(0), Buffer.empty(len(settings.saveat), row)))
         if length := self.replay or self.options.dense:
             segment = jax.eval_shape(lambda state: self._attempt(state, True)[1], state)
@@ -150,21 +152,27 @@ class Driver:
     def advance(self, state: State) -> State:
         """Attempt one step, and deal with all that happens in it."""
         attempt, segment = self._attempt(state, state.tape is not None or bool(self.problem.events))
-        accepted, stiff = attempt.accepted, self.options.method.stiff if attempt.step.stiff is None else attempt.step.stiff
+        accepted, stiff = (
+            attempt.accepted,
+            self.options.method.stiff if attempt.step.stiff is None else attempt.step.stiff,
+        )
         fired = False if segment.crossing is None else jnp.any(segment.crossing.fired)
         y = self._projected(attempt.y)
         if state.saves is not None:
             state = state._replace(saves=self._save(state, attempt, segment, y))
         if state.tape is not None:
             index = state.work.steps % self.replay if self.replay else state.work.steps
-            write = lambda row, buffer: buffer.write(index, row, accepted)  # noqa: E731
-            state = state._replace(tape=jax.tree.map(write, self._taped(segment), state.tape))
+            state = state._replace(tape=write_rows(state.tape, index, self._taped(segment), accepted))
         work = state.work + attempt.step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & stiff)
         arrived = attempt.landed & ~jnp.bool(fired | segment.at_stop)
         status = _first_cause(jnp.int32(RUNNING), (arrived, Status.SUCCESS), (~jnp.bool(fired), attempt.failure))
-        state = state._replace(t=jnp.where(accepted, segment.end, state.t), y=y, status=status, pace=attempt.pace, work=work.as_arrays())
+        state = state._replace(
+            t=jnp.where(accepted, segment.end, state.t), y=y, status=status, pace=attempt.pace, work=work.as_arrays()
+        )
         if segment.crossing is not None:
-            state = state._replace(watch=state.watch._replace(sides=state.watch.sides._replace(signs=segment.crossing.signs)))
+            state = state._replace(
+                watch=state.watch._replace(sides=state.watch.sides._replace(signs=segment.crossing.signs))
+            )
         if segment.crossing is not None or self.settings.stops is not None:
             state = when(fired | segment.at_stop, partial(self._cross, segment), state)
         exhausted = state.work.steps + state.work.rejected >= self.settings.max_steps
@@ -173,13 +181,14 @@ class Driver:
     def finish(self, state: State) -> Result:
         """Gather the results."""
         status, watch, tape = state.status, state.watch, state.tape
-        final = self.problem.end.report(self.closing(state), self.p)  # type: ignore[misc]
+        final = self.problem.end.report(self.closing(state), self.p)
         if watch is not None:
             final = jnp.where(status == Status.EVENT, watch.final, final)
         if not self.options.method.stiff and self.problem.has_jvp and self.settings.dt is None:
             explicit = (status == Status.MAX_STEPS) & (state.work.stiff_steps == 0) & (state.work.steps > 0)
-            limited = lambda _: self.field(state.window).stiffness(state.t, state.y, state.pace.h) > _LIMITED_BY_STABILITY  # noqa: E731
-            status = jnp.where(when(explicit, limited, jnp.bool(False)), Status.STIFF, status).astype(jnp.int32)
+            stiffness = partial(self.field(state.window).stiffness, state.t, state.y)
+            limited = when(explicit, stiffness, state.pace.h) > _LIMITED_BY_STABILITY
+            status = jnp.where(explicit & limited, Status.STIFF, status).astype(jnp.int32)
         saves, saved = (None, None) if state.saves is None else (state.saves[0], state.saves[1].rows)
         records = () if watch is None else tuple(buffer.rows for buffer in watch.records)
         return Result(
@@ -195,14 +204,16 @@ class Driver:
     def closing(self, state: State) -> Moment:
         """Return the moment at which a solve ended."""
         inputs = self.timeline.inputs
-        return self.timeline.moment(jnp.where(state.status == Status.SUCCESS, inputs.t1, inputs.t0 + state.t), state.y, state.window)
+        return self.timeline.moment(
+            jnp.where(state.status == Status.SUCCESS, inputs.t1, inputs.t0 + state.t), state.y, state.window
+        )
 
     def _attempt(self, state: State, interpolated: bool) -> tuple[Attempt, Segment]:
         attempt = self.stepper.attempt(self.field(state.window), state.t, state.y, state.pace)
         order = self.options.method.order if attempt.step.order is None else attempt.step.order
         at_stop = False if state.window.stop is None else attempt.landed & ~state.window.last
         coefficients = _coefficients(attempt) if interpolated else None
-        segment = Segment(state.t, attempt.h, attempt.end, jnp.int32(order), coefficients, state.window, at_stop, None)  # type: ignore[arg-type]
+        segment = Segment(state.t, attempt.h, attempt.end, jnp.int32(order), coefficients, state.window, at_stop, None)
         if not self.problem.events:
             return attempt, segment
 
@@ -218,7 +229,7 @@ class Driver:
     def _taped(self, segment: Segment) -> Segment:
         if self.replay:
             return segment if self.settings.stops is not None or self.problem.events else segment._replace(at_stop=None)
-        return segment._replace(window=None, at_stop=None, crossing=None)  # type: ignore[arg-type]
+        return segment._replace(window=None, at_stop=None, crossing=None)
 
     def _save(self, state: State, attempt: Attempt, segment: Segment, y_end: Vector) -> tuple[Array, Buffer]:
         """Fill the save times that the step has reached."""
@@ -228,13 +239,15 @@ class Driver:
             return (saves[0] < len(times)) & ((segment.end - take(times, saves[0])) * timeline.direction >= 0)
 
         def fill(saves: tuple[Array, Buffer]) -> tuple[Array, Buffer]:
-            curve = segment if segment.coefficients is not None else segment._replace(coefficients=_coefficients(attempt))
+            curve = (
+                segment if segment.coefficients is not None else segment._replace(coefficients=_coefficients(attempt))
+            )
 
             def one(saves: tuple[Array, Buffer]) -> tuple[Array, Buffer]:
                 index, t = saves[0], take(times, saves[0])
                 y = jnp.where(t == attempt.end, y_end, self._projected(curve.state(t)))
                 moment = timeline.moment(take(timeline.inputs.saveat, index), y, state.window, index)
-                return index + 1, saves[1].write(index, self.problem.save.report(moment, self.p))  # type: ignore[misc]
+                return index + 1, saves[1].write(index, self.problem.save.report(moment, self.p))
 
             return loop(due, one, saves)
 
@@ -244,7 +257,7 @@ class Driver:
         """Apply the dose or the events that end a step, and start the method afresh."""
 
         def pass_stop(state: State) -> State:
-            y = self.problem.stop.jump(self.timeline.at_stop(state.y, state.window), self.p)  # type: ignore[misc]
+            y = self.problem.stop.jump(self.timeline.at_stop(state.y, state.window), self.p)
             return state._replace(y=y, window=self.timeline.window(state.window.stop + 1))
 
         if state.window.stop is not None:
@@ -256,21 +269,27 @@ class Driver:
                 fired = segment.crossing.fired[index]
                 state = masked(fired, partial(self._fire, index, moment), state)
                 moment = after_jump(moment, fired, state.y)
-            state = state._replace(watch=state.watch._replace(sides=self._sides(state, segment.crossing._replace(noise=noise))))
+            state = state._replace(
+                watch=state.watch._replace(sides=self._sides(state, segment.crossing._replace(noise=noise)))
+            )
         pace, work = self.stepper.begin(self.field(state.window), state.t, state.y)
-        return state._replace(pace=pace, work=state.work + work, status=_first_cause(state.status, self._unusable(state.y)))
+        return state._replace(
+            pace=pace, work=state.work + work, status=_first_cause(state.status, self._unusable(state.y))
+        )
 
     def _fire(self, index: int, moment: Moment, state: State) -> State:
         rule, watch = self.problem.events[index], state.watch
         records = list(watch.records)
         if records:
-            records[index] = records[index].write(watch.counts[index], rule.instant.report(moment, self.p))  # type: ignore[misc]
+            records[index] = records[index].write(watch.counts[index], rule.instant.report(moment, self.p))
         piled_up = jnp.abs(state.t - watch.last[index]) <= _PILED_UP * jnp.finfo(state.t.dtype).eps * jnp.abs(state.t)
         status = _first_cause(state.status, (rule.ending is not None, Status.EVENT), (piled_up, Status.EVENTS_PILED_UP))
-        watch = watch._replace(last=watch.last.at[index].set(state.t), counts=watch.counts.at[index].add(1), records=tuple(records))
+        watch = watch._replace(
+            last=watch.last.at[index].set(state.t), counts=watch.counts.at[index].add(1), records=tuple(records)
+        )
         if rule.ending is not None:
-            watch = watch._replace(final=rule.ending.report(moment, self.p))  # type: ignore[misc]
-        return state._replace(y=rule.instant.jump(moment, self.p), status=status, watch=watch)  # type: ignore[misc]
+            watch = watch._replace(final=rule.ending.report(moment, self.p))
+        return state._replace(y=rule.instant.jump(moment, self.p), status=status, watch=watch)
 
     def _conditions(self, t: Scalar, y: Vector, window: Window) -> Array:
         point = self.timeline.moment(self.timeline.inputs.t0 + t, y, window).near
@@ -286,7 +305,9 @@ class Driver:
         return y if self.problem.project is None else self.problem.project(y)
 
     def _unusable(self, y: Vector) -> tuple[Array, Status]:
-        return ~jnp.all(jnp.isfinite(y)), Status.NOT_FINITE if self.problem.mass(self.p) is None else Status.INCONSISTENT
+        return ~jnp.all(jnp.isfinite(y)), Status.NOT_FINITE if self.problem.mass(
+            self.p
+        ) is None else Status.INCONSISTENT
 
 
 def after_jump(moment: Moment, happened: Array, y: Vector) -> Moment:
@@ -300,9 +321,9 @@ def _coefficients(attempt: Attempt) -> Array:
     return jnp.where(attempt.h == 0, jnp.zeros_like(coefficients).at[0].set(attempt.y), coefficients)
 
 
-def build_program(problem: Problem, options: Options, for_kernel: bool) -> Program:
+def build_program(problem: Problem, options: Options, target: Target) -> Program:
     """Return the program that solves a problem. Its inputs are (p, settings)."""
-    driver = partial(Driver, problem, options, for_kernel)
+    driver = partial(Driver, problem, options, target)
     return Program(
         start=lambda inputs: driver(*inputs).start(),
         running=is_running,

@@ -112,8 +112,8 @@ class Instant(NamedTuple):
 
     clock: Callable[[Point, Any, Any], Scalar]
     timing: str | None
-    report: Callable[[Moment, Any], Vector] | None = None
-    jump: Callable[[Moment, Any], Vector] | None = None
+    report: Any = None
+    jump: Any = None
 
 
 class Rule(NamedTuple):
@@ -152,7 +152,7 @@ class Problem:
     field: Callable[[Scalar, Vector, Any], Vector]
     slope: Callable[[Scalar, Vector, Any], Vector]
     mass: Callable[[Any], Any]
-    project: Callable[[Vector], Vector] | None
+    project: Any
     start: Instant
     end: Instant
     save: Instant

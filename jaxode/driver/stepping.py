@@ -35,6 +35,7 @@ class Attempt(NamedTuple):
     """An attempted step.
 
     Attributes:
+        step: What the method returned.
         h: Its length, which is zero between two stops that coincide.
         end: Where it ends.
         y: The state there, or the old one if it was rejected.
@@ -42,7 +43,7 @@ class Attempt(NamedTuple):
         failure: RUNNING, or why no further attempt can be made.
     """
 
-    step: Step
+    step: Any
     h: Scalar
     end: Scalar
     y: Vector
@@ -92,7 +93,9 @@ class Stepper(NamedTuple):
         empty = lands & (h == 0)
         moved, accepted = passed & ~empty, passed | empty
         memory = select(moved, step.memory, pace.memory if step.retry is None else step.retry)
-        cause = jnp.where(finite, jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED), Status.NOT_FINITE)
+        cause = jnp.where(
+            finite, jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED), Status.NOT_FINITE
+        )
         failure = jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32)
         following = Pace(jnp.where(empty, pace.h, size), memory, control)
         return Attempt(step, h, end, jnp.where(moved, step.y, y), accepted, accepted & lands, following, failure)
@@ -115,14 +118,18 @@ class Stepper(NamedTuple):
         lands, short = jnp.abs(remaining) <= pace.h + slack, jnp.abs(remaining) < pace.h - slack
         return jnp.where(short, remaining, h), jnp.where(lands, f.end, end), lands
 
-    def _adapt(self, f: Field, t: Scalar, h: Scalar, step: Step, pace: Pace, passed: Array) -> tuple[Scalar, Any, Array]:
+    def _adapt(
+        self, f: Field, t: Scalar, h: Scalar, step: Step, pace: Pace, passed: Array
+    ) -> tuple[Scalar, Any, Array]:
         """Return the next size, the controller's memory, and whether the step cannot be made any shorter."""
         method, controller, info = self.options.method, self.options.controller, jnp.finfo(h.dtype)
         if controller is None:
             ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), pace.control
         else:
             error = jnp.where(passed | (step.error > 1) & step.converged, step.error, jnp.inf)
-            ratio, control = controller.propose(pace.control, error, method.error_order, h, jnp.min(f.rtol), passed, method.max_growth)
+            ratio, control = controller.propose(
+                pace.control, error, method.error_order, h, jnp.min(f.rtol), passed, method.max_growth
+            )
             ratio = jnp.where(step.converged, ratio, 0.5)
         size = self._limited(jnp.abs(h) * ratio)
         stuck = size < 2 * info.eps * jnp.abs(t) + 1e3 * info.tiny

@@ -45,8 +45,8 @@ class Segment(NamedTuple):
     h: Scalar
     end: Scalar
     order: Array
-    coefficients: Array
-    window: Window
+    coefficients: Any
+    window: Any
     at_stop: Any
     crossing: Crossing | None
 

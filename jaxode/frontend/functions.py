@@ -11,6 +11,7 @@ from jaxode.events import Doses, Event, SteadyState
 from jaxode.frontend.layout import Layout, as_arrays, is_traced, show
 from jaxode.frontend.model import EventShape, Model
 from jaxode.frontend.tracing import trace
+from jaxode.jax_versions import replaced
 
 _NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, IndexError)
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -25,7 +26,14 @@ def check_events(events: Any) -> tuple[Event, ...]:
 
 
 def trace_model(
-    state: Layout, args: Any, f: Any, observe: Any, events: tuple[Event, ...], doses: Doses | None, mass: Any, nonnegative: Any
+    state: Layout,
+    args: Any,
+    f: Any,
+    observe: Any,
+    events: tuple[Event, ...],
+    doses: Doses | None,
+    mass: Any,
+    nonnegative: Any,
 ) -> tuple[Model, list[Any], dict[str, list[Any]]]:
     """Return the model, the arrays in args, and the arrays that each function closes over.
 
@@ -46,7 +54,10 @@ def trace_model(
             raise
         tracer = _Tracer(state, args, (float, complex))
         traced = tracer.trace_all(functions, doses)
-    shapes = (EventShape(int(e.direction), bool(e.terminal), e.keep or (1 if e.terminal else 16), isinstance(e, SteadyState)) for e in events)
+    shapes = (
+        EventShape(int(e.direction), bool(e.terminal), e.keep or (1 if e.terminal else 16), isinstance(e, SteadyState))
+        for e in events
+    )
     model = Model(
         state,
         tracer.observed,
@@ -81,8 +92,8 @@ class _Tracer:
 
     def _trace(self, name: str, function: Callable[..., Any], *more: Any) -> Any:
         def flat(t: Any, y: Any, arrays: list[Any], *more: Any) -> Any:
-            leaves = dict(enumerate(self.leaves)) | dict(zip(self.arrays, arrays, strict=True))
-            return self._packed(name, function(t, self.state.unpack(y), self.tree.unflatten(leaves.values()), *more))
+            leaves = replaced(self.leaves, self.arrays, arrays)
+            return self._packed(name, function(t, self.state.unpack(y), jax.tree.unflatten(self.tree, leaves), *more))
 
         t, y = (jax.ShapeDtypeStruct(shape, self.state.dtype) for shape in ((), (sum(self.state.sizes),)))
         try:
@@ -107,7 +118,9 @@ class _Tracer:
             return self.state.pack_result(f"What {name} returns", result)
         if np.shape(result) != () or jnp.result_type(result).kind not in "fi":
             kind = f"{show(result)} of {jnp.result_type(*jax.tree.leaves(result))}"
-            raise ValueError(f"An event's condition must return one real number that changes sign, such as y[0] - 1; got {kind}.")
+            raise ValueError(
+                f"An event's condition must return one real number that changes sign, such as y[0] - 1; got {kind}."
+            )
         return jnp.asarray(result, self.state.dtype)
 
 

@@ -12,7 +12,9 @@ from jax import Array, lax
 
 def _is_list_of_numbers(value: Any) -> bool:
     def is_entry(item: Any) -> bool:
-        return _is_list_of_numbers(item) or isinstance(item, int | float | complex) or getattr(item, "shape", None) == ()
+        return (
+            _is_list_of_numbers(item) or isinstance(item, int | float | complex) or getattr(item, "shape", None) == ()
+        )
 
     return isinstance(value, list) and bool(value) and all(map(is_entry, value))
 
@@ -82,7 +84,9 @@ class Layout:
     def pack(self, tree: Any) -> Array:
         """Flatten a pytree that is known to match."""
         leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
-        parts = [leaf.real for leaf in leaves] + [x.imag for x, flag in zip(leaves, self.is_complex, strict=True) if flag]
+        parts = [leaf.real for leaf in leaves] + [
+            x.imag for x, flag in zip(leaves, self.is_complex, strict=True) if flag
+        ]
         return jnp.concatenate([part.astype(self.dtype) for part in parts] or [jnp.zeros(0, self.dtype)])
 
     def pack_result(self, name: str, tree: Any) -> Array:
@@ -101,13 +105,15 @@ class Layout:
         """Turn an option that is a scalar, or shaped like the state, into a scalar or one entry for each real."""
         value = as_arrays(name, value)
         xp: Any = jnp if is_traced(value) else np
-        if jax.tree.structure(value).num_leaves == 1 and np.ndim(scalar := jax.tree.leaves(value)[0]) == 0:
+        if len(jax.tree.leaves(value)) == 1 and np.ndim(scalar := jax.tree.leaves(value)[0]) == 0:
             return xp.asarray(scalar)
         try:
             given = zip(self.tree.flatten_up_to(value), self.shapes, strict=True)
             leaves = [xp.broadcast_to(xp.asarray(leaf), shape).ravel() for leaf, shape in given]
         except (TypeError, ValueError):
-            raise ValueError(f"{name} must be a scalar or shaped like y0, which is {self.describe()}; got {show(value)}.") from None
+            raise ValueError(
+                f"{name} must be a scalar or shaped like y0, which is {self.describe()}; got {show(value)}."
+            ) from None
         return xp.concatenate(leaves + [x for x, flag in zip(leaves, self.is_complex, strict=True) if flag])
 
     def unpack(self, vector: Array) -> Any:
@@ -115,5 +121,10 @@ class Layout:
         ends = np.cumsum(self.sizes).tolist()
         parts = [vector[..., end - size : end] for size, end in zip(self.sizes, ends, strict=True)]
         imaginary = iter(parts[len(self.shapes) :])
-        leaves = [lax.complex(part, next(imaginary)) if flag else part for part, flag in zip(parts, self.is_complex, strict=False)]
-        return self.tree.unflatten(x.reshape(vector.shape[:-1] + shape) for x, shape in zip(leaves, self.shapes, strict=True))
+        leaves = [
+            lax.complex(part, next(imaginary)) if flag else part
+            for part, flag in zip(parts, self.is_complex, strict=False)
+        ]
+        return self.tree.unflatten(
+            x.reshape(vector.shape[:-1] + shape) for x, shape in zip(leaves, self.shapes, strict=True)
+        )

@@ -60,7 +60,9 @@ class Model:
 
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any) -> Array:
         """Evaluate one of the functions."""
-        return _evaluate(dict(self.functions)[name], join_complex(p.closures[name]), t, y, join_complex(p.args), *more)[0]
+        return _evaluate(dict(self.functions)[name], join_complex(p.closures[name]), t, y, join_complex(p.args), *more)[
+            0
+        ]
 
 
 # Through `jit`, the many evaluations in a step are traced and differentiated only once.
@@ -81,7 +83,9 @@ def split_complex(tree: Any) -> Any:
 
 def join_complex(tree: Any) -> Any:
     """Undo `split_complex`."""
-    return jax.tree.map(lambda x: lax.complex(*x) if isinstance(x, Parts) else x, tree, is_leaf=lambda x: isinstance(x, Parts))
+    return jax.tree.map(
+        lambda x: lax.complex(*x) if isinstance(x, Parts) else x, tree, is_leaf=lambda x: isinstance(x, Parts)
+    )
 
 
 class _System:
@@ -149,8 +153,14 @@ class _System:
                 return moment.far.y
             return self.settled(moment, self.model.call(f"reset {index}", *moment.far[:2], p), p)
 
-        ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p))) if shape.terminal else None
-        return Rule(Instant(clock, None, _time_and_state, jump), ending, shape.direction, shape.keep, shape.level_triggered)
+        ending = (
+            Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)))
+            if shape.terminal
+            else None
+        )
+        return Rule(
+            Instant(clock, None, _time_and_state, jump), ending, shape.direction, shape.keep, shape.level_triggered
+        )
 
 
 def _time_and_state(moment: Moment, p: Inputs) -> Vector:

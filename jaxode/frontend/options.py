@@ -31,7 +31,9 @@ def real_array(name: str, value: Any, ndim: int) -> Any:
     array = as_array(name, value)
     if array.ndim != ndim or array.dtype.kind == "c":
         wanted = "a real scalar" if ndim == 0 else "a one-dimensional array of real numbers"
-        raise ValueError(f"{name} must be {wanted}; got shape {array.shape} of {array.dtype}. To vary it by member, use jax.vmap.")
+        raise ValueError(
+            f"{name} must be {wanted}; got shape {array.shape} of {array.dtype}. To vary it by member, use jax.vmap."
+        )
     return array
 
 
@@ -43,11 +45,16 @@ def _require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: 
 def check_tolerances(state: Layout, rtol: Any, atol: Any) -> dict[str, Any]:
     """Return each tolerance as a scalar, or with one entry for each component."""
     defaults = _DEFAULT_TOLERANCES[state.dtype.itemsize]
-    rtol, atol = (state.spread(name, default if value is None else value) for name, value, default in zip(("rtol", "atol"), (rtol, atol), defaults, strict=True))
+    rtol, atol = (
+        state.spread(name, default if value is None else value)
+        for name, value, default in zip(("rtol", "atol"), (rtol, atol), defaults, strict=True)
+    )
     for name, value in {"rtol": rtol, "atol": atol}.items():
         _require(name, value, lambda x: np.isrealobj(x) and x >= 0, "0 or more")
     finest = finest_rtol(state.dtype)
-    remedy = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0' * (state.dtype.itemsize == 4)
+    remedy = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0' * (
+        state.dtype.itemsize == 4
+    )
     if not is_traced(rtol) and np.any((rtol > 0) & (rtol < finest)):
         raise ValueError(f"rtol={rtol} is finer than {state.dtype} can resolve, which is {finest:.1e}{remedy}.")
     if not is_traced((rtol, atol)) and np.any((rtol == 0) & (atol == 0)):
@@ -84,7 +91,9 @@ def check_mass(state: Layout, mass: Any) -> Any:
     mass, size = as_array("mass", mass), sum(state.sizes[: len(state.shapes)])
     xp: Any = jnp if is_traced(mass) else np
     if mass.shape != (size, size):
-        raise ValueError(f"mass must have shape {(size, size)}, a row for each entry of the flattened y0; got {mass.shape}.")
+        raise ValueError(
+            f"mass must have shape {(size, size)}, a row for each entry of the flattened y0; got {mass.shape}."
+        )
     _require("mass", mass, np.isfinite, "finite")
     if all(state.is_complex):
         mass = xp.block([[mass.real, -mass.imag], [mass.imag, mass.real]])
@@ -111,19 +120,29 @@ def typical_rtol(state: Layout, rtol: Any) -> float:
     return _DEFAULT_TOLERANCES[state.dtype.itemsize][0] if is_traced(rtol) or not rtol.min() else float(rtol.min())
 
 
-def choose_method(problem: Problem, choice: Any, controller: Any, rtol: float, fixed: bool, mass: bool) -> tuple[Method, Any]:
+def choose_method(
+    problem: Problem, choice: Any, controller: Any, rtol: float, fixed: bool, mass: bool
+) -> tuple[Method, Any]:
     """Return the method as it will run, and its controller."""
     method, label = named(choice), repr(choice) if isinstance(choice, str) else type(choice).__name__
     if mass and not method.accepts_mass:
-        raise ValueError(f'method={label} cannot take a mass matrix. Use "auto", "rodas5p", "rodas4", "radau5" or "bdf".')
-    method = method.specialised(Context(rtol, fixed, mass, lambda: problem.has_jvp and not problem.structure.is_too_large()))
+        raise ValueError(
+            f'method={label} cannot take a mass matrix. Use "auto", "rodas5p", "rodas4", "radau5" or "bdf".'
+        )
+    method = method.specialised(
+        Context(rtol, fixed, mass, lambda: problem.has_jvp and not problem.structure.is_too_large())
+    )
     if method.stiff and not problem.has_jvp:
-        raise ValueError(f"method={label} needs the Jacobian, but f holds a callback or a custom_vjp. Give it a custom_jvp, or use an explicit method.")
+        raise ValueError(
+            f"method={label} needs the Jacobian, but f holds a callback or a custom_vjp. "
+            "Give it a custom_jvp, or use an explicit method."
+        )
     if method.stiff and problem.structure.is_too_large():
         size = problem.structure.size
         raise ValueError(
-            f"method={label} would need a dense Jacobian of {size:,} equations, {16 * size**2 / 2**30:,.0f} GiB for each member "
-            f"with its factors; the limit is {LARGEST_DENSE:,} equations. Use an explicit method, or a banded formulation."
+            f"method={label} would need a dense Jacobian of {size:,} equations, "
+            f"{16 * size**2 / 2**30:,.0f} GiB for each member with its factors; the limit is {LARGEST_DENSE:,}. "
+            "Use an explicit method, or a banded formulation."
         )
     if fixed and controller is not None:
         raise ValueError("dt fixes the step, so it cannot go with controller.")
@@ -140,7 +159,9 @@ def choose_method(problem: Problem, choice: Any, controller: Any, rtol: float, f
     return replace(method, order_choice=controller), None
 
 
-def check_choices(method: Method, controller: Any, backend: str, sensitivity: str, dense: int, resumable: bool) -> Options:
+def check_choices(
+    method: Method, controller: Any, backend: str, sensitivity: str, dense: int, resumable: bool
+) -> Options:
     """Gather the options that shape the compiled program."""
     check_choice("backend", backend, ("auto", "kernel", "xla"))
     check_choice("sensitivity", sensitivity, ("auto", "forward", "adjoint"))

@@ -50,9 +50,20 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
         doses = (which, request.amounts) if count else None
     mass = None if request.mass is None else (request.mass, *constraints(lax.stop_gradient(request.mass)))
     inputs = Inputs(t0, t1, y0, request.args, request.closures, saveat and saveat.true, stops.true, doses, mass)
-    limits = {name: x if x is None else x.astype(jnp.int32 if name == "max_steps" else dtype) for name, x in request.limits.items()}
-    sound = jnp.isfinite(t0) & jnp.all(jnp.isfinite(y0)) & _no_nan((span, request.args, request.stops, request.amounts, request.mass))
-    checks = [(sound, Status.INVALID_INPUT), (request.saveat_is_valid, Status.INVALID_SAVEAT), (_valid(**limits), Status.INVALID_OPTION)]
+    limits: dict[str, Any] = {
+        name: x if x is None else x.astype(jnp.int32 if name == "max_steps" else dtype)
+        for name, x in request.limits.items()
+    }
+    sound = (
+        jnp.isfinite(t0)
+        & jnp.all(jnp.isfinite(y0))
+        & _no_nan((span, request.args, request.stops, request.amounts, request.mass))
+    )
+    checks = [
+        (sound, Status.INVALID_INPUT),
+        (request.saveat_is_valid, Status.INVALID_SAVEAT),
+        (_valid(**limits), Status.INVALID_OPTION),
+    ]
     status = jnp.select([~passed for passed, _ in checks], [jnp.int32(code) for _, code in checks], jnp.int32(RUNNING))
     limits["atol"] += jnp.finfo(dtype).tiny  # With atol = 0, a component that is exactly 0 must still pass.
     resume = None

@@ -52,7 +52,9 @@ def check_saveat(saveat: Any, t0: Any, t1: Times) -> tuple[Times | None, Any]:
     ordered = xp.all(ahead[1:] >= ahead[:-1])
     if not traced and not np.isnan(t1.offset) and not (inside and ordered):
         wanted = "lie within" if not inside else "be in order from the start to the end of"
-        raise ValueError(f"saveat must {wanted} t_span = ({t0}, {t1.true}); got {np.array2string(times.true, threshold=8)}.")
+        raise ValueError(
+            f"saveat must {wanted} t_span = ({t0}, {t1.true}); got {np.array2string(times.true, threshold=8)}."
+        )
     if not is_traced(given) and np.any(np.diff(given) > 0) and np.any(np.diff(given) < 0):
         raise ValueError(f"saveat must be in order; got {np.array2string(np.asarray(given), threshold=8)}.")
     return times, inside & ordered
@@ -66,7 +68,9 @@ def check_doses(doses: Any) -> Doses | None:
         raise TypeError(f"doses must be jaxode.Doses(times, amounts); got {doses!r}.")
     times, amounts = real_array("The doses' times", doses.times, 1), as_arrays("The doses' amounts", doses.amounts)
     if any(np.shape(leaf)[:1] != times.shape for leaf in jax.tree.leaves(amounts)):
-        raise ValueError(f"The doses' amounts need a leading axis of {len(times)}, one entry for each time; got {show(amounts)}.")
+        raise ValueError(
+            f"The doses' amounts need a leading axis of {len(times)}, one entry for each time; got {show(amounts)}."
+        )
     return Doses(times, amounts, doses.apply) if len(times) else None
 
 
@@ -84,7 +88,13 @@ def order_stops(stops: list[Times], span: Array, doses: int) -> tuple[Times, Arr
     Return them, the dose that each one gives or -1, and the index of the first that is not before t0.
     """
     sign, far = jnp.where(span < 0, -1, jnp.ones_like(span)), jnp.finfo(span.dtype).max / 2
-    true, offset = (jnp.clip(jnp.concatenate(parts).astype(span.dtype), -far, far) for parts in zip(*stops, strict=True))
+    true, offset = (
+        jnp.clip(jnp.concatenate(parts).astype(span.dtype), -far, far) for parts in zip(*stops, strict=True)
+    )
     order = jnp.argsort(sign * offset).astype(jnp.int32)
     padded = (jnp.concatenate([(-sign * far)[None], x[order], (sign * far)[None]]) for x in (true, offset))
-    return Times(*padded), jnp.pad(jnp.where(order < doses, order, -1), 1), 1 + jnp.sum(sign * offset < 0, dtype=jnp.int32)
+    return (
+        Times(*padded),
+        jnp.pad(jnp.where(order < doses, order, -1), 1),
+        1 + jnp.sum(sign * offset < 0, dtype=jnp.int32),
+    )

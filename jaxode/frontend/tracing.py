@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxode.jax_versions import is_jaxpr, open_jaxpr, shape_of, untyped_axes
+from jaxode.jax_versions import is_jaxpr, open_jaxpr, replaced, shape_of, untyped_axes
 
 # Derivative rules are Python closures that are made anew by each trace; their own trace stands in for them.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -48,8 +48,9 @@ def _trace(function: Callable[..., Any], args: Any, differentiated: bool) -> tup
     shapes = [*(shape_of(jaxpr.constvars[index].aval) for index in hoisted), *map(shape_of, closed.in_avals)]
 
     def converted(*operands: Any) -> Any:
-        values = dict(enumerate(constants)) | dict(zip(hoisted, operands, strict=False))
-        return jax.core.eval_jaxpr(jaxpr, list(values.values()), *operands[len(hoisted) :])
+        return jax.core.eval_jaxpr(
+            jaxpr, replaced(constants, hoisted, operands[: len(hoisted)]), *operands[len(hoisted) :]
+        )
 
     if hoisted:
         closed = jax.make_jaxpr(converted)(*shapes)
@@ -62,7 +63,11 @@ def _trace(function: Callable[..., Any], args: Any, differentiated: bool) -> tup
 
 def _is_structural(value: Any) -> bool:
     """Indices, masks and sparse matrices are built into the code, where they shape the Jacobian's pattern."""
-    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(value.dtype, jax.dtypes.extended) or value.size > _LARGEST_BUILT_IN:
+    if (
+        isinstance(value, jax.core.Tracer)
+        or jnp.issubdtype(value.dtype, jax.dtypes.extended)
+        or value.size > _LARGEST_BUILT_IN
+    ):
         return False
     return not jnp.issubdtype(value.dtype, jnp.inexact) or value.ndim > 1 and np.mean(np.asarray(value) == 0) >= 0.25
 
@@ -99,7 +104,10 @@ def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hash
     def atoms(atoms: Any) -> tuple[Hashable, ...]:
         return tuple((x.aval, fingerprint(x.val, names)) if isinstance(x, Literal) else numbers[x] for x in atoms)
 
-    parts: list[Hashable] = [() if labels else tuple(variable.aval for variable in numbers), fingerprint(list(constants), names)]
+    parts: list[Hashable] = [
+        () if labels else tuple(variable.aval for variable in numbers),
+        fingerprint(list(constants), names),
+    ]
     for equation in jaxpr.eqns:
         names.add(equation.primitive.name)
         inner = set() if equation.primitive.name == "custom_jvp_call" else names

@@ -133,7 +133,9 @@ def sampled_interpolant(
 
     start = jnp.int32(0), y, memory, jnp.zeros((degree - 1, len(y)), y.dtype)
     samples = loop(lambda state: state[0] < degree - 1, piece, start)[3]
-    return fit(y, {(float(node), 0): value for node, value in zip(nodes[1:], [*samples, y_new], strict=True)}).coefficients()
+    return fit(
+        y, {(float(node), 0): value for node, value in zip(nodes[1:], [*samples, y_new], strict=True)}
+    ).coefficients()
 
 
 def with_interior_error(
@@ -144,6 +146,8 @@ def with_interior_error(
     A stiffly accurate method lands on the slow manifold however long the step, so its own estimate would
     let the steps outgrow any polynomial, and saved values and events would be wrong. This evaluates f once.
     """
+    if not f.interpolated:
+        return f.error(estimate, curve.y, y_new)
     inside = solve(f(t + _INTERIOR * h, curve.value(_INTERIOR)) - f.mass(curve.slope(_INTERIOR)) * (1 / h))
     return f.error(jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(inside), curve.y, y_new)
 

@@ -22,7 +22,10 @@ _FACTORIES: dict[str, Callable[[], Method]] = {
     "auto": lambda: Switching(named("tsit5"), named("rodas5p")),
     "multistep": Multistep,
     **{name: partial(Dop853 if name == "dop853" else ExplicitRK, **data) for name, data in load("explicit_rk").items()},
-    **{name: partial(Rodas if "gamma" in data else TwoStageRosenbrock, **data) for name, data in load("rosenbrock").items()},
+    **{
+        name: partial(Rodas if "gamma" in data else TwoStageRosenbrock, **data)
+        for name, data in load("rosenbrock").items()
+    },
     "implicit_euler": partial(ImplicitRK, [[1]], [1]),
     "implicit_midpoint": partial(ImplicitRK, [[0.5]], [1]),
     "trapezoidal": partial(ImplicitRK, [[0, 0], [0.5, 0.5]], [0.5, 0.5]),

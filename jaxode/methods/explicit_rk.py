@@ -49,9 +49,13 @@ class ExplicitRK(Method):
         if np.triu(square(self.a)).any():
             raise ValueError("a must be strictly lower triangular for an explicit method; use ImplicitRK.")
         if self.error is not None and (
-            np.shape(self.error) not in ((stages,), (stages + 1,)) or abs(sum(self.error)) > 1e-10 or not any(self.error)
+            np.shape(self.error) not in ((stages,), (stages + 1,))
+            or abs(sum(self.error)) > 1e-10
+            or not any(self.error)
         ):
-            raise ValueError(f"error must have a weight for each stage, not all 0, and sum(error) = 0; got {self.error}.")
+            raise ValueError(
+                f"error must have a weight for each stage, not all 0, and sum(error) = 0; got {self.error}."
+            )
         if self.dense is not None and (
             len(self.dense) not in (stages, stages + 1)
             or not np.allclose(list(map(sum, self.dense)), [*self.b, 0][: len(self.dense)], atol=1e-10)
@@ -101,7 +105,9 @@ class ExplicitRK(Method):
         return sampled_interpolant(self, self.order, f, t, y, h, k[0], y_new)
 
 
-def _extend(rows: Rows, f: Field, t: Scalar, y: Vector, h: Scalar, k: list[Vector]) -> tuple[list[Vector], list[Vector]]:
+def _extend(
+    rows: Rows, f: Field, t: Scalar, y: Vector, h: Scalar, k: list[Vector]
+) -> tuple[list[Vector], list[Vector]]:
     values = []
     for row in rows:
         values.append(y + h * combine(row, k))

@@ -38,7 +38,13 @@ class LambertEuler(Method):
         y_new = y + h * f(t, y)
         ratio = self.first_step(f, t + h, y_new) / jnp.abs(h)
         finite = jnp.all(jnp.isfinite(y_new))
-        return Step(y_new, jnp.zeros_like(h), fit(y, {(1, 0): y_new}).coefficients, Work(f_evals=2), ratio=jnp.where(finite, ratio, 0.5))
+        return Step(
+            y_new,
+            jnp.zeros_like(h),
+            fit(y, {(1, 0): y_new}).coefficients,
+            Work(f_evals=2),
+            ratio=jnp.where(finite, ratio, 0.5),
+        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,9 @@ class AshourHanna(Method):
         fitted = (rise != 0) & (decay > 0)
 
         def at(theta: float) -> Vector:
-            return y + jnp.where(fitted, -rise * jnp.expm1(-theta * decay) / decay, theta * (rise + theta * (far - rise) / 2))
+            return y + jnp.where(
+                fitted, -rise * jnp.expm1(-theta * decay) / decay, theta * (rise + theta * (far - rise) / 2)
+            )
 
         def interpolant() -> Array:
             return fit(y, {(theta, 0): at(theta) for theta in (0.05, 0.19, 0.39, 0.61, 0.81, 0.95, 1)}).coefficients()

@@ -51,13 +51,24 @@ class Formula:
     def residual(self, power: int) -> Fraction:
         """Return the left side minus the right on y = t**power / power!, with h = 1."""
         rows = [self.alpha, *([-x for x in row] for row in (self.beta, *self.higher))]
-        terms = (x * Fraction(-i) ** (power - j) / factorial(power - j) for j, row in enumerate(rows[: power + 1]) for i, x in enumerate(row))
+        terms = (
+            x * Fraction(-i) ** (power - j) / factorial(power - j)
+            for j, row in enumerate(rows[: power + 1])
+            for i, x in enumerate(row)
+        )
         return sum(terms, Fraction(0))
 
     @cached_property
     def order(self) -> int:
         """The highest degree of polynomial for which it is exact, allowing for rounded coefficients."""
-        return next(power for power in range(100) if abs(self.residual(power)) * factorial(power) > 1e-10 * self.steps**power) - 1
+        return (
+            next(
+                power
+                for power in range(100)
+                if abs(self.residual(power)) * factorial(power) > 1e-10 * self.steps**power
+            )
+            - 1
+        )
 
     @property
     def error_constant(self) -> Fraction:

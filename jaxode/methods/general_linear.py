@@ -67,14 +67,18 @@ class GeneralLinear(Method):
         for name, shape in {"a": (s, s), "u": (s, r), "b": (r, s), "v": (r, r)}.items():
             rows = getattr(self, name)
             if r < 2 or [np.shape(row) for row in rows] != [shape[1:]] * shape[0]:
-                raise ValueError(f"With {s} stages and {r} values (at least 2), {name} must have shape {shape}; got {rows}.")
+                raise ValueError(
+                    f"With {s} stages and {r} values (at least 2), {name} must have shape {shape}; got {rows}."
+                )
         a, u, _, v = self.matrices
         if np.triu(a, 1).any() or np.ptp(np.diag(a)) > 0:
             raise ValueError("a must be lower triangular, with one value all along its diagonal.")
         if not np.allclose(u[:, 0], 1):
             raise ValueError("The method is not consistent: it fails u[:, 0] = 1.")
         if self.order < 1:
-            raise ValueError("The method is not consistent: it fails v[:, 0] = (1, 0, ...) or B 1 + v[:, 1] = (1, 1, 0, ...).")
+            raise ValueError(
+                "The method is not consistent: it fails v[:, 0] = (1, 0, ...) or B 1 + v[:, 1] = (1, 1, 0, ...)."
+            )
         if reason := root_condition_failure(np.poly(v)):
             raise ValueError(f"The method is not zero-stable: of the eigenvalues of v, {reason}.")
         object.__setattr__(self, "stiff", bool(a[0, 0]))
@@ -90,11 +94,14 @@ class GeneralLinear(Method):
     def hybrid() -> "GeneralLinear":
         """Return Lee's explicit hybrid of order 3, which steps through the midpoint.
 
-        y_(n-1/2) = y_(n-1) + h (3 f_(n-1) - f_(n-3/2)) / 4, and y_n = y_(n-1) + h (7 f_(n-1/2) - 2 f_(n-1) + f_(n-3/2)) / 6.
+        y_(n-1/2) = y_(n-1) + h (3 f_(n-1) - f_(n-3/2)) / 4, and
+        y_n = y_(n-1) + h (7 f_(n-1/2) - 2 f_(n-1) + f_(n-3/2)) / 6.
         Here h f_(n-3/2) is carried as x_1 - x_2 / 2.
         """
         last = [1, "-1/6", "-1/12"]
-        return GeneralLinear([[0, 0], ["7/6", 0]], [[1, "1/2", "1/8"], last], [["7/6", 0], [0, 1], [-2, 2]], [last, [0] * 3, [0] * 3])
+        return GeneralLinear(
+            [[0, 0], ["7/6", 0]], [[1, "1/2", "1/8"], last], [["7/6", 0], [0, 1], [-2, 2]], [last, [0] * 3, [0] * 3]
+        )
 
     @cached_property
     def matrices(self) -> tuple[np.ndarray, ...]:
@@ -161,9 +168,11 @@ class GeneralLinear(Method):
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Carried) -> Step:
         """Solve the stages in turn, all with one matrix."""
         x, gamma, weights = [y, *rescale(memory.x, h / memory.h)[1:]], self.a[0][0], _TIGHTNESS / f.scale(y, y)
-        matrix, work, converged = memory.matrix, Work(f_evals=0 if self.stiff else len(self.a)), True
+        matrix, work, converged = memory.matrix, Work(f_evals=0 if self.stiff else len(self.a)), jnp.bool(True)
         if self.stiff:
-            matrix, work = newton.prepare(f, OneStage(), matrix, t, y, gamma * h, changed=jnp.abs(h / memory.h - 1) > 0.05)
+            matrix, work = newton.prepare(
+                f, OneStage(), matrix, t, y, gamma * h, changed=jnp.abs(h / memory.h - 1) > 0.05
+            )
         slopes: list[Vector] = []
         for a, u, c, guess in zip(self.a, self.u, self.nodes, self.guesses, strict=True):
             known = combine(u + a, x + slopes)
@@ -183,6 +192,14 @@ class GeneralLinear(Method):
             solve = partial(f.solve, matrix.jacobian, matrix.factors)
             error = with_interior_error(f, solve(estimate * matrix.factors.shift), solve, t, h, curve, new[0])
             work += Work(f_evals=int(f.adaptive))
-            matrix = matrix.expired(~jnp.bool(converged) | (matrix.rate > 0.3) & (matrix.rate < 1))
+            matrix = matrix.expired(~converged | (matrix.rate > 0.3) & (matrix.rate < 1))
         following, retry = _Carried(new, h, matrix), memory._replace(matrix=matrix)
-        return Step(new[0], error if self.has_estimate else None, curve.coefficients, work, following, retry, converged=converged)
+        return Step(
+            new[0],
+            error if self.has_estimate else None,
+            curve.coefficients,
+            work,
+            following,
+            retry,
+            converged=converged,
+        )

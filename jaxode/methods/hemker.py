@@ -79,7 +79,9 @@ class Hemker(Multistep):
         sizes = [jnp.linalg.norm(x * weights) for x in (row(z, before.degree), change, change - before.change)]
         constants = self.lookup(self.constants, before)[0]
         errors = constants * jnp.stack(sizes)
-        ratios = jnp.where(constants > 0, _SAFETY.astype(h.dtype) * errors ** (-1 / (before.degree + jnp.arange(3)).astype(h.dtype)), 0)
+        ratios = jnp.where(
+            constants > 0, _SAFETY.astype(h.dtype) * errors ** (-1 / (before.degree + jnp.arange(3)).astype(h.dtype)), 0
+        )
         at_floor = jnp.abs(h) <= 1.1 * f.min_step
         violated = converged & (errors[1] > 1) & at_floor & (before.family == BACKWARD) & (before.degree == 1)
         passed = converged & (errors[1] <= 1) | violated
@@ -91,7 +93,9 @@ class Hemker(Multistep):
         error, interpolant = jnp.where(violated, 1, errors[1]), partial(interpolant_from, y, z)
         return Step(z[0], error, interpolant, work, new, new, ratio, converged, self.is_stiff(before), before.degree)
 
-    def _correct(self, f: Field, t: Scalar, history: History, z: Array, weights: Vector) -> tuple[History, Array, Array, Work]:
+    def _correct(
+        self, f: Field, t: Scalar, history: History, z: Array, weights: Vector
+    ) -> tuple[History, Array, Array, Work]:
         (vector,), h, newton = self.lookup(self.vectors, history), history.h, history.family != FUNCTIONAL
 
         def build(matrix: Matrix) -> Matrix:
@@ -104,18 +108,32 @@ class Hemker(Multistep):
             return state[0] + d, state[1] + 1, jnp.all(jnp.abs(d) * weights * (2 * len(d) * (history.degree + 2)) < 1)
 
         rebuild = newton & (history.matrix.age < 0)
-        matrix = when(rebuild, build, history.matrix)._replace(age=jnp.where(rebuild, 0, jnp.abs(history.matrix.age) + 1))
+        matrix = when(rebuild, build, history.matrix)._replace(
+            age=jnp.where(rebuild, 0, jnp.abs(history.matrix.age) + 1)
+        )
         start = jnp.zeros_like(z[0]), jnp.int32(0), jnp.bool(False)
         total, count, converged = loop(lambda state: ~state[2] & (state[1] < MAX_ITERATIONS), once, start)
-        return history._replace(matrix=matrix), z + vector[:, None] * total[None], converged, Work(count, rebuild, rebuild, count)
+        return (
+            history._replace(matrix=matrix),
+            z + vector[:, None] * total[None],
+            converged,
+            Work(count, rebuild, rebuild, count),
+        )
 
-    def _rejected(self, f: Field, t: Scalar, y: Vector, history: History, ratios: Array, at_floor: Array) -> tuple[History, Scalar]:
+    def _rejected(
+        self, f: Field, t: Scalar, y: Vector, history: History, ratios: Array, at_floor: Array
+    ) -> tuple[History, Scalar]:
         failures = history.failures + 1
         degree = history.degree - (ratios[0] > ratios[1])
-        shorter = with_degree(history._replace(failures=failures, wait=degree + 1), degree), jnp.max(ratios[:2]) / failures
+        shorter = (
+            with_degree(history._replace(failures=failures, wait=degree + 1), degree),
+            jnp.max(ratios[:2]) / failures,
+        )
         family = jnp.where(at_floor, BACKWARD, history.family)
         restarted = self._restart(f, t, y, history._replace(family=family, failures=jnp.int32(0)))
-        return select(at_floor | (failures >= 3), (restarted, jnp.where(at_floor, 1, f.min_step / jnp.abs(history.h))), shorter)
+        return select(
+            at_floor | (failures >= 3), (restarted, jnp.where(at_floor, 1, f.min_step / jnp.abs(history.h))), shorter
+        )
 
 
 def _rebuilt(history: History, condition: Any) -> History:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.algebra.polynomial import combine
 from jaxode.methods.base import Method, Step, sampled_interpolant
 from jaxode.work import Work
 
@@ -27,7 +28,8 @@ class LambertSigurdsson(Method):
     """The L-stable three-step formula of order 3: one linear solve a step, and no iteration.
 
     With Z = hJ and g = f - J y, at a constant step it reads
-    (1 - 2Z/3 + Z**2/6) y_n = (1 + Z/3) y_(n-1) + h [(23/12 - Z/2) g_(n-1) - (4/3 - Z/2) g_(n-2) + (5/12 - Z/6) g_(n-3)].
+    (1 - 2Z/3 + Z**2/6) y_n = (1 + Z/3) y_(n-1)
+        + h [(23/12 - Z/2) g_(n-1) - (4/3 - Z/2) g_(n-2) + (5/12 - Z/6) g_(n-3)].
     The bracket depends on the g only through their parabola, which is how it extends to uneven steps.
     """
 
@@ -55,11 +57,11 @@ class LambertSigurdsson(Method):
         near, far = memory.gaps / h
         bend = jnp.where(memory.known > 1, ((g[1] - g[0]) / far - g[0] / near) / (near + far), 0)
         trend = jnp.where(memory.known > 0, bend * near - g[0] / near, h * f.time_derivative(t, y))
-        total = sum((moment - _POLE / 6) * term for moment, term in zip(_MOMENTS, (slope, trend, bend), strict=True))
+        total = combine(_MOMENTS, [slope, trend, bend]) - _POLE / 6 * (slope + trend + bend)
         y_new = y - (6 / _POLE.imag) * f.solve(jacobian, f.factor(jacobian, _POLE / h), total).imag
-        following = _Past(
-            *(jnp.stack([new, old[0]]) for new, old in zip((y, slope, h), memory, strict=False)),  # type: ignore[call-arg]
-            known=jnp.minimum(memory.known + 1, 2),
-        )
+        values, slopes, gaps = (jnp.stack([new, old[0]]) for new, old in zip((y, slope, h), memory, strict=False))
+        following = _Past(values, slopes, gaps, jnp.minimum(memory.known + 1, 2))
         work = Work(f_evals=1, jacobians=1, factorizations=1)
-        return Step(y_new, None, lambda: sampled_interpolant(self, self.order, f, t, y, h, memory, y_new), work, following)
+        return Step(
+            y_new, None, lambda: sampled_interpolant(self, self.order, f, t, y, h, memory, y_new), work, following
+        )

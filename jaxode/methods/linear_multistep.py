@@ -90,12 +90,16 @@ class LinearMultistep(Method):
     def milne(corrections: int = 1, final_evaluation: bool = True) -> "LinearMultistep":
         """Milne's pair of order 4. It is only weakly stable: errors grow where the solution decays."""
         simpson = Formula([1, 0, -1], ["1/3", "4/3", "1/3"])
-        return LinearMultistep(simpson, Formula([1, 0, 0, 0, -1], [0, "8/3", "-4/3", "8/3"]), corrections, final_evaluation)
+        return LinearMultistep(
+            simpson, Formula([1, 0, 0, 0, -1], [0, "8/3", "-4/3", "8/3"]), corrections, final_evaluation
+        )
 
     @property
     def order(self) -> int:
         """The formula's order, unless too few corrections leave the predictor's showing."""
-        return min(self.formula.order, self.predictor.order + self.corrections) if self.predictor else self.formula.order
+        return (
+            min(self.formula.order, self.predictor.order + self.corrections) if self.predictor else self.formula.order
+        )
 
     @property
     def steps(self) -> int:
@@ -133,7 +137,9 @@ class LinearMultistep(Method):
         def interpolant() -> Array:
             return sampled_interpolant(self.starter, self.order, f, t, y, h, self.starter.init(f, t, y, h)[0], result.y)
 
-        result = when(ready, lambda _: self._apply(f, t + h, h, past), _Result(y, y, jnp.bool(True), Work().as_arrays()))
+        result = when(
+            ready, lambda _: self._apply(f, t + h, h, past), _Result(y, y, jnp.bool(True), Work().as_arrays())
+        )
         if self.steps > 1:
             result = when(~ready, start, result)
         values, slopes = (jnp.concatenate([new[None], old[:-1]]) for new, old in zip(result[:2], past[:2], strict=True))

@@ -36,7 +36,9 @@ def stage_matrix(leads: Any) -> np.ndarray:
     return matrix
 
 
-def _equations(f: Field, system: System, t: Scalar, h: Scalar, y: Vector, u: Array, leads: Array, weights: Vector) -> Equations:
+def _equations(
+    f: Field, system: System, t: Scalar, h: Scalar, y: Vector, u: Array, leads: Array, weights: Vector
+) -> Equations:
     """Pose the equations for the change x in the derivatives u, which moves y by sum_j B_j x_j."""
 
     def moved(x: Array) -> Vector:
@@ -81,9 +83,17 @@ class MultiDerivative(Nordsieck):
         system, u = Diagonal(*(self.lookup(table, history) for table in self.modes)), z[1 : len(vectors) + 1]
         equations = _equations(f, system, t + h, h, z[0], u, vectors[:, 0], weights * 30)
         changed = history.wait > history.degree  # The first step since a change of order.
-        result, matrix, work = newton.solve_step(f, equations, history.matrix, t + h, z[0], jnp.zeros_like(u), 5, changed)
+        result, matrix, work = newton.solve_step(
+            f, equations, history.matrix, t + h, z[0], jnp.zeros_like(u), 5, changed
+        )
         corrected = z + jnp.sum(vectors[:, :, None] * result.x[:, None], axis=0)
-        return Correction(corrected, result.converged, result.rate, matrix._replace(age=jnp.where(result.converged, matrix.age, 0)), work)
+        return Correction(
+            corrected,
+            result.converged,
+            result.rate,
+            matrix._replace(age=jnp.where(result.converged, matrix.age, 0)),
+            work,
+        )
 
 
 _BROWN = ((1, 1), (2, 1), (2, 2), (3, 2), (4, 2), (4, 3), (5, 3), (5, 4), (6, 4), (7, 4), (8, 4))  # Steps, derivatives.
@@ -199,7 +209,9 @@ class Obrechkoff(OneStepFormula):
 
     def __post_init__(self) -> None:
         check_choice("denominator", self.denominator, range(1, 7))
-        check_choice("For A-stability, numerator", self.numerator, range(max(self.denominator - 2, 0), self.denominator + 1))
+        check_choice(
+            "For A-stability, numerator", self.numerator, range(max(self.denominator - 2, 0), self.denominator + 1)
+        )
         object.__setattr__(self, "formula", formulas.pade(self.numerator, self.denominator).formula)
 
 
@@ -230,4 +242,6 @@ class LinigerWilloughby(OneStepFormula):
         if z > -0.05:  # The closed form cancels to nothing here.
             return LinigerWilloughby(-z / 30 * (1 - z * z / 140))
         grown = math.exp(z)
-        return LinigerWilloughby((z * z + 6 * z + 12 - grown * (z * z - 6 * z + 12)) / (3 * z * (grown * (z - 2) + z + 2)))
+        return LinigerWilloughby(
+            (z * z + 6 * z + 12 - grown * (z * z - 6 * z + 12)) / (3 * z * (grown * (z - 2) + z + 2))
+        )

@@ -39,13 +39,17 @@ def iterate_functionally(f: Field, equations: Equations, y: Vector) -> tuple[Ite
     """Solve without a matrix. A fixed step cannot be shortened, so it iterates longer and further."""
     tightness, limit = (1, MAX_ITERATIONS) if f.adaptive else (100, 50)
     result = newton.iterate(
-        equations.residual, jnp.zeros_like(y), lambda dx: tightness * equations.measure(dx), jnp.ones((), y.dtype), limit
+        equations.residual,
+        jnp.zeros_like(y),
+        lambda dx: tightness * equations.measure(dx),
+        jnp.ones((), y.dtype),
+        limit,
     )
-    return result, Work(f_evals=result.count, newton_iterations=result.count)
+    return result, Work(f_evals=result.passes, newton_iterations=result.passes)
 
 
 def _corrected(z: Array, vector: Array, result: Iteration, matrix: Any, work: Work) -> Correction:
-    rate = jnp.where(result.count > 1, result.rate, 0)
+    rate = jnp.where(result.passes > 1, result.rate, 0)
     return Correction(z + vector[:, None] * result.x[None], result.converged, rate, matrix, work)
 
 
@@ -71,7 +75,9 @@ class Adams(Nordsieck):
         result, work = iterate_functionally(f, corrector(f, t + h, h, z[0], z[1], vector[0], weights), z[0])
         return _corrected(z, vector, result, None, work)
 
-    def adjust(self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction) -> tuple[History, Scalar]:
+    def adjust(
+        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction
+    ) -> tuple[History, Scalar]:
         """Do not grow into a step at which the iteration would fail."""
         return new, jnp.minimum(ratio, larger(_FASTEST_FUNCTIONAL / (result.rate + 1e-3), 1))
 
@@ -195,7 +201,10 @@ class Multistep(BDF):
     @cached_property
     def reach(self) -> np.ndarray:
         """Half the |h| times spectral radius at which each Adams formula turns unstable, capped for the iteration."""
-        ends = [[sum((-1) ** i * x for i, x in enumerate(row)) for row in (s.formula.alpha, s.formula.beta)] for s in self.ladders()[0]]
+        ends = [
+            [sum((-1) ** i * x for i, x in enumerate(row)) for row in (s.formula.alpha, s.formula.beta)]
+            for s in self.ladders()[0]
+        ]
         return np.tile([min(1, -a / b / 2) if a * b < 0 else 1 for a, b in ends], (3, 1)).astype(float)
 
     def iterate(self, f: Field, equations: Equations, history: History, y: Vector) -> tuple[Iteration, Work]:
@@ -204,11 +213,15 @@ class Multistep(BDF):
 
         def correction(x: Vector) -> Vector:
             matrix: Matrix = history.matrix
-            return when(~functional, lambda r: equations.system.solve(f, matrix.jacobian, matrix.factors, equations.h, r), equations.residual(x))
+            return when(
+                ~functional,
+                lambda r: equations.system.solve(f, matrix.jacobian, matrix.factors, equations.h, r),
+                equations.residual(x),
+            )
 
         rate = jnp.where(functional, 1, history.matrix.rate)
         result = newton.iterate(correction, jnp.zeros_like(y), equations.measure, rate, MAX_ITERATIONS)
-        return result, Work(f_evals=result.count, newton_iterations=result.count)
+        return result, Work(f_evals=result.passes, newton_iterations=result.passes)
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by the iteration of the current family."""
@@ -218,7 +231,9 @@ class Multistep(BDF):
         result, work = self.iterate(f, equations, history._replace(matrix=matrix), z[0])
         return _corrected(z, vector, result, matrix.informed(result).expired(~wanted), preparation + work)
 
-    def adjust(self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction) -> tuple[History, Scalar]:
+    def adjust(
+        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction
+    ) -> tuple[History, Scalar]:
         """Move between the families."""
         functional, reach = tried.family == FUNCTIONAL, self.lookup(self.reach, new)
         reviewed = result.converged & ((tried.wait <= 1) | (new.failures > 0))

@@ -105,7 +105,9 @@ class Nordsieck(Method):
         """Make room for the Newton matrix, if one is used."""
         return None
 
-    def adjust(self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction) -> tuple[History, Scalar]:
+    def adjust(
+        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction
+    ) -> tuple[History, Scalar]:
         """Have the last word on the next attempt's history and step ratio."""
         return new, ratio
 
@@ -137,7 +139,9 @@ class Nordsieck(Method):
     def vectors(self) -> np.ndarray:
         """Nordsieck's vectors, by family, degree, derivative and coefficient."""
         ladders = self.ladders()
-        table = np.zeros((len(ladders), self.top, max(s.derivatives for ladder in ladders for s in ladder), self.top + 1))
+        table = np.zeros(
+            (len(ladders), self.top, max(s.derivatives for ladder in ladders for s in ladder), self.top + 1)
+        )
         for family, ladder in enumerate(ladders):
             for index, stencil in enumerate(ladder):
                 table[family, index, : stencil.derivatives, : index + 2] = stencil.corrections
@@ -170,7 +174,9 @@ class Nordsieck(Method):
             sound = jnp.all(jnp.isfinite(taylor)) & (replace(f, function=f.slope).stiffness(t, y, h) < 2)
             z, degree = select(sound, (taylor, jnp.int32(self.top)), (z, degree))
         zero = jnp.int32(0)
-        return History(z, h, degree, zero, jnp.int32(2), zero, zero, jnp.zeros_like(y), self.blank_matrix(f, t, y)), Work(1)
+        return History(
+            z, h, degree, zero, jnp.int32(2), zero, zero, jnp.zeros_like(y), self.blank_matrix(f, t, y)
+        ), Work(1)
 
     def tangent_line(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> Array:
         """Return the polynomial of degree 1."""
@@ -194,18 +200,33 @@ class Nordsieck(Method):
         if f.adaptive:
             new, ratio = self._review(new, errors, costs, passed, result)
             new = when(new.failures >= 3, lambda new: self._restart(f, t, y, new), new)
-            new, ratio = self.adjust(f, t, before, new, jnp.where(new.failures >= 3, jnp.minimum(ratio, 0.2), ratio), result)
+            new, ratio = self.adjust(
+                f, t, before, new, jnp.where(new.failures >= 3, jnp.minimum(ratio, 0.2), ratio), result
+            )
         else:
             new, ratio = with_degree(new, jnp.minimum(new.degree + 1, self.top)), jnp.ones_like(h)
         order = before.degree + self.order_gain
         interpolant = partial(interpolant_from, y, result.z)
-        return Step(result.z[0], errors[1], interpolant, result.work, new, new, ratio, result.converged, self.is_stiff(before), order)
+        return Step(
+            result.z[0],
+            errors[1],
+            interpolant,
+            result.work,
+            new,
+            new,
+            ratio,
+            result.converged,
+            self.is_stiff(before),
+            order,
+        )
 
     def _restart(self, f: Field, t: Scalar, y: Vector, history: History) -> History:
         """Three rejections in a row say that the history itself is wrong, as it is after a kink in f."""
         return history._replace(z=self.tangent_line(f, t, y, history.h), degree=jnp.int32(1), wait=jnp.int32(2))
 
-    def _review(self, history: History, errors: Array, costs: Array, passed: Array, result: Correction) -> tuple[History, Scalar]:
+    def _review(
+        self, history: History, errors: Array, costs: Array, passed: Array, result: Correction
+    ) -> tuple[History, Scalar]:
         """Choose among the degrees below, at and above the current one."""
         degrees = (history.degree + jnp.arange(-1, 2, dtype=jnp.int32)).astype(jnp.float32)
         allowed = (costs > 0) & jnp.stack([(self.order is None) | ~passed, True, passed])

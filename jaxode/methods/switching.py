@@ -68,7 +68,7 @@ class Switching(Method):
 
     def recall(self, memory: _Mode, kept: Any) -> _Mode:
         """Restore the choice of method."""
-        return _Mode(*kept, slope=memory.slope)
+        return memory._replace(stiff=kept[0], evidence=kept[1])
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Mode) -> Step:
         """Step with the current method, and weigh the evidence for the other."""
@@ -96,7 +96,9 @@ class Switching(Method):
             # The last two stages are at the same time, and differ mostly along the fastest mode.
             pairs = (k[-1], k[-2]), (values[-1], values[-2]), (k[-1], k[0]), (values[-1], y)
             change, distance, turn, travel = (jnp.sum(jnp.abs(a - b)[part]) for a, b in pairs)
-            bound = jnp.where(change * travel > _DORMANT * turn * distance, _HINDERED if f.adaptive else _UNSTABLE, _UNSTABLE)
+            bound = jnp.where(
+                change * travel > _DORMANT * turn * distance, _HINDERED if f.adaptive else _UNSTABLE, _UNSTABLE
+            )
             return ~(jnp.abs(h) * change <= bound * distance)
 
         size, blocks = f.structure.size, len(f.structure.levels)
@@ -109,4 +111,6 @@ class Switching(Method):
         # The trace is a free lower bound on the size of the fastest modes, and settles most steps.
         doubtful = jnp.abs(h * f.trace(f.jacobian(t, y))) < _CALM * f.structure.size
         calm = when(doubtful, lambda _: f.stiffness(t, y, h) < _CALM, jnp.bool(False))
-        return _Attempt(step.y, step.error, step.interpolant(), (before.work + step.work).as_arrays(), before.slope, calm)
+        return _Attempt(
+            step.y, step.error, step.interpolant(), (before.work + step.work).as_arrays(), before.slope, calm
+        )

@@ -53,7 +53,9 @@ class Sweep:
         f, jacobian = jax.jit(self.f), jax.jit(jax.jacfwd(self.f, 1))
         options = {"method": "LSODA", "jac": jacobian} if self.stiff else {"method": "DOP853"}
         tolerances = {"rtol": 5e-14, "atol": 1e-15 * self.floor}
-        return np.array([solve_ivp(f, self.t_span, self.y0, args=(k,), **options, **tolerances).y[:, -1] for k in parameters])
+        return np.array(
+            [solve_ivp(f, self.t_span, self.y0, args=(k,), **options, **tolerances).y[:, -1] for k in parameters]
+        )
 
     def error(self, y: Any, reference: np.ndarray) -> float:
         """Return the largest |y - reference| / (floor + |reference|)."""
@@ -66,5 +68,7 @@ SWEEPS: dict[str, Sweep] = {
     "hires": Sweep(models.hires, (0.0, 321.8122), PROBLEMS["hires"].y0, (140, 560)),
     "pollution": Sweep(models.pollution_by_k1, (0.0, 60.0), models.POLLUTION_START, (0.035, 3.5), logarithmic=True),
     "reactor": Sweep(models.reactor, (0.0, 20.0), np.array([1.0, 0, 0, 1]), (0.1, 0.8)),
-    "repressilator": Sweep(models.repressilator, (0.0, 20.0), np.array([1.0, 2, 3, 2, 1, 3]), (1.5, 3), floor=1, stiff=False),
+    "repressilator": Sweep(
+        models.repressilator, (0.0, 20.0), np.array([1.0, 2, 3, 2, 1, 3]), (1.5, 3), floor=1, stiff=False
+    ),
 }

@@ -86,7 +86,11 @@ def pollution_by_k1(t: Any, y: Array, k1: Any) -> Array:
 def reactor(t: Any, y: Array, heat: Any) -> Array:
     """A cooled batch reactor, A -> B <-> C, with Arrhenius rates; the last component is the temperature."""
     warmth = 1 - 1 / y[3]
-    first, forth, back = 0.1 * jnp.exp(12 * warmth) * y[0], 1e5 * jnp.exp(6 * warmth) * y[1], 2e4 * jnp.exp(9 * warmth) * y[2]
+    first, forth, back = (
+        0.1 * jnp.exp(12 * warmth) * y[0],
+        1e5 * jnp.exp(6 * warmth) * y[1],
+        2e4 * jnp.exp(9 * warmth) * y[2],
+    )
     return jnp.array([-first, first - forth + back, forth - back, heat * first - 0.5 * (y[3] - 1)])
 
 
@@ -100,7 +104,9 @@ def brusselator(t: Any, y: Array, b: Any) -> Array:
     """The Brusselator with diffusion on a line (Hairer and Wanner); y has a row for each species, and b is 3."""
     (u, v), diffusion = y, 0.02 * (y.shape[1] + 1) ** 2
     u_laplacian, v_laplacian = (jnp.diff(jnp.pad(x, 1, constant_values=edge), 2) for x, edge in ((u, 1), (v, 3)))
-    return jnp.stack([1 + u * u * v - (b + 1) * u + diffusion * u_laplacian, b * u - u * u * v + diffusion * v_laplacian])
+    return jnp.stack(
+        [1 + u * u * v - (b + 1) * u + diffusion * u_laplacian, b * u - u * u * v + diffusion * v_laplacian]
+    )
 
 
 def brusselator_start(points: int) -> np.ndarray:

@@ -23,7 +23,8 @@ def _broadcast(x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequen
 
 
 def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    window: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
+    return x[window]
 
 
 def _pad(x: np.ndarray, fill: np.ndarray, padding_config: Sequence[tuple[int, int, int]]) -> np.ndarray:
@@ -149,7 +150,7 @@ def _iota(graph: Graph, result: Any, dimension: int, **_: Any) -> Value:
 
 def _corners(
     graph: Graph, indices: Value, rank: int, index_map: Sequence[int], batching: tuple[Any, Any]
-) -> Iterator[tuple[tuple[int, ...], list[Node]]]:
+) -> Iterator[tuple[Any, list[Node]]]:
     """Yield each position in the indices of a gather or scatter, with the corner of its window."""
     table = scalars(graph, indices)
     for position in np.ndindex(table.shape[:-1]):
@@ -158,7 +159,7 @@ def _corners(
             corner[axis] = index
         for axis, index_axis in zip(*batching, strict=True):
             corner[axis] = graph.const(position[index_axis], INDEX)
-        yield position, corner
+        yield (*position, ...), corner
 
 
 def _gather(
@@ -174,7 +175,7 @@ def _gather(
         if params["mode"] == GatherScatterMode.FILL_OR_DROP:
             inside = reduce(operator.and_, fits(corner, slice_sizes, x.shape))
             window = elementwise(where, inside, window, constant(graph, params["fill_value"], result.dtype))
-        windows[(*position, ...)] = window.reshape(windows.shape[len(position) :])
+        windows[position] = window.reshape(windows[position].shape)
     return gathered
 
 
@@ -184,10 +185,12 @@ def _scatter(
     if combine is _replace and params["update_jaxpr"] is not None:
         raise Unsupported("it has no rule for `.at[].apply`")
     numbers = params["dimension_numbers"]
-    windows = np.moveaxis(scalars(graph, updates), numbers.update_window_dims, range(-len(numbers.update_window_dims), 0))
+    windows = np.moveaxis(
+        scalars(graph, updates), numbers.update_window_dims, range(-len(numbers.update_window_dims), 0)
+    )
     batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
     for position, corner in _corners(graph, indices, len(x.shape), numbers.scatter_dims_to_operand_dims, batching):
-        window = np.expand_dims(windows[(*position, ...)], (*numbers.inserted_window_dims, *batching[0]))
+        window = np.expand_dims(windows[position], (*numbers.inserted_window_dims, *batching[0]))
         conditions = [] if params["mode"] == GatherScatterMode.CLIP else fits(corner, window.shape, x.shape)
         x = write(graph, x, corner, window, conditions, combine)
     return x

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxode.jax_versions import called_jaxpr, needed_equations, open_jaxpr, scan_counts
+from jaxode.jax_versions import called_jaxpr, needed_equations, open_jaxpr, scan_counts, shape_of
 from jaxode.scalar import arithmetic
 from jaxode.scalar.arithmetic import assemble, parts
 from jaxode.scalar.arrays import INDEXED, MOVES
@@ -25,7 +25,7 @@ def evaluate(graph: Graph, closed: Any, operands: Sequence[Value]) -> list[Value
         values[variable] = constant(graph, value, variable.aval.dtype)
 
     def lookup(atom: Any) -> Value:
-        return constant(graph, atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        return constant(graph, atom.val, shape_of(atom.aval).dtype) if isinstance(atom, Literal) else values[atom]
 
     if jaxpr.effects:
         raise Unsupported("the function has side effects, such as printing or a callback")
@@ -47,12 +47,12 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Sequence[
     checked_dtype(result.dtype)
     if name in INDEXED:
         return [INDEXED[name](graph, result, *operands, **params)]
-    if name == "convert_element_type" and equation.invars[0].aval.dtype == result.dtype:  # type: ignore[attr-defined]
+    if name == "convert_element_type" and shape_of(equation.invars[0].aval).dtype == result.dtype:
         return operands
     if name in MOVES:
         moved = MOVES[name](*(scalars(graph, operand) for operand in operands), **params)
         return moved if equation.primitive.multiple_results else [np.asarray(moved, object)]
-    dtypes = [atom.aval.dtype for atom in equation.invars]  # type: ignore[attr-defined]
+    dtypes = [shape_of(atom.aval).dtype for atom in equation.invars]
     function = arithmetic.rule(name, any(dtype.kind == "c" for dtype in dtypes), params)
     if name == "bitcast_convert_type" and dtypes[0].itemsize != result.dtype.itemsize:
         raise Unsupported("it does not reinterpret bits across widths")

@@ -1,7 +1,7 @@
 """Arrays of scalars, and windows into them at positions that may be known only at run time."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
@@ -102,7 +102,7 @@ def read(graph: Graph, value: Value, starts: Sequence[Node], sizes: Sequence[int
         value = _spill(graph, value)
     if isinstance(value, Memory):
         base, offsets = _window(graph, value.shape, corner, sizes)
-        return elementwise(lambda offset: _load(graph, value, base, int(offset)), offsets)
+        return elementwise(partial(_load, graph, value, base), offsets)
     # Known positions first, so that the selects are over as few scalars as possible.
     for axis in sorted(range(len(sizes)), key=lambda axis: corner[axis].op != "const"):
         value = _read_along(value, axis, corner[axis], sizes[axis])
@@ -136,12 +136,12 @@ def write(
     if isinstance(value, Memory) and value.kind in ("output", "scratch"):
         base, _ = _window(graph, value.shape, corner, update.shape)  # The driver writes whole rows only.
         nodes = [node for scalar in update.flat for node in parts(scalar)]
-        graph.append("store", (graph.current.mask & enabled, base, *nodes), None, value)
+        graph.append("store", (graph.current.mask & enabled, base * (len(nodes) // update.size), *nodes), None, value)
         return value
     array = scalars(graph, value).copy()
     options = [[s.attr] if s.op == "const" else range(last + 1) for s, last in zip(corner, lasts, strict=True)]
     for position in product(*options):
         here = reduce(Node.__and__, (s.apply("eq", p) for s, p in zip(corner, position, strict=True)), enabled)
-        window = (*(slice(p, p + size) for p, size in zip(position, update.shape, strict=True)), ...)
+        window: Any = (*(slice(p, p + size) for p, size in zip(position, update.shape, strict=True)), ...)
         array[window] = elementwise(where, here, elementwise(combine, array[window], update), array[window])
     return array

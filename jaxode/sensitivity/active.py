@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.driver.problem import Instant, Problem
+from jaxode.jax_versions import replaced
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Active:
     def put(self, p: Any, values: Sequence[Any]) -> Any:
         """Replace the active leaves."""
         leaves, structure = jax.tree.flatten(p)
-        return structure.unflatten((dict(enumerate(leaves)) | dict(zip(self.positions, values, strict=True))).values())
+        return jax.tree.unflatten(structure, replaced(leaves, self.positions, values))
 
     @property
     def size(self) -> int:

@@ -15,8 +15,8 @@ from jax import Array
 
 from jaxode.driver.loop import Driver, State, is_running
 from jaxode.driver.problem import Options, Values
-from jaxode.flow import Buffer, loop, select, when
-from jaxode.program import Program
+from jaxode.flow import Buffer, loop, read_rows, select, when, write_rows
+from jaxode.program import Program, Target
 from jaxode.sensitivity.active import Active
 from jaxode.sensitivity.backward import Backward, Costate
 from jaxode.sensitivity.costate import Plan
@@ -45,11 +45,11 @@ class _Reversal(NamedTuple):
 class _Adjoint:
     """The adjoint of one member."""
 
-    def __init__(self, plan: Plan, options: Options, for_kernel: bool, inputs: Any) -> None:
+    def __init__(self, plan: Plan, options: Options, target: Target, inputs: Any) -> None:
         p, settings, cotangents = inputs
         problem = plan.active.problem
-        self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[for_kernel] // problem.size, 16, 1024)))
-        self.driver = Driver(problem, options, for_kernel, p, settings, replay=self.length)
+        self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target.is_kernel] // problem.size, 16, 1024)))
+        self.driver = Driver(problem, options, target, p, settings, replay=self.length)
         # The equations are linear, so they are solved for cotangents of size 1, which the tolerances suit.
         self.size = jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(cotangents)]))
         self.backward = Backward(plan, self.driver, cotangents, self.size)
@@ -58,12 +58,14 @@ class _Adjoint:
         first = self.driver.start()
         bare, depth = first._replace(tape=None), jnp.int32(0)
         stack = jax.tree.map(lambda leaf: Buffer.empty(33 - self.length.bit_length(), leaf), bare)
-        return _Reversal(stack, depth, jnp.where(self.size == 0, 0, jnp.int32(_UNKNOWN)), first.tape, self.backward.blank(bare))
+        return _Reversal(
+            stack, depth, jnp.where(self.size == 0, 0, jnp.int32(_UNKNOWN)), first.tape, self.backward.blank(bare)
+        )
 
     def advance(self, state: _Reversal) -> _Reversal:
         unknown = state.remaining == _UNKNOWN
         state = when(unknown, lambda state: _push(state, state.depth, self.driver.start()), state)
-        top: State = jax.tree.map(lambda buffer: buffer.read(state.depth), state.checkpoints, is_leaf=lambda x: isinstance(x, Buffer))
+        top: State = read_rows(state.checkpoints, state.depth)
         first = top.work.steps
         fits = unknown | (state.remaining - first <= self.length)
         goal = jnp.where(fits, state.remaining, first + (state.remaining - first) // 2)
@@ -86,17 +88,17 @@ class _Adjoint:
 
 
 def _push(state: _Reversal, depth: Array, checkpoint: State) -> _Reversal:
-    stack = jax.tree.map(lambda leaf, buffer: buffer.write(depth, leaf), checkpoint._replace(tape=None), state.checkpoints)
+    stack = write_rows(state.checkpoints, depth, checkpoint._replace(tape=None))
     return state._replace(checkpoints=stack, depth=depth)
 
 
-def build_adjoint(active: Active, options: Options) -> Callable[[bool], Program]:
+def build_adjoint(active: Active, options: Options) -> Callable[[Target], Program]:
     """Return a maker of the program whose inputs are (p, settings, cotangents), and whose output is the gradient."""
     plan = Plan(active, options)
 
-    def build(for_kernel: bool) -> Program:
+    def build(target: Target) -> Program:
         def member(inputs: tuple[Any, Any, Values]) -> _Adjoint:
-            return _Adjoint(plan, options, for_kernel, inputs)
+            return _Adjoint(plan, options, target, inputs)
 
         return Program(
             start=lambda inputs: member(inputs).start(),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.polynomial import evaluate
@@ -16,12 +16,19 @@ from jaxode.driver.loop import Driver, State, after_jump
 from jaxode.driver.problem import Continuation, Instant, Moment, Values
 from jaxode.driver.stepping import Attempt, Pace, Stepper
 from jaxode.driver.timeline import Segment
-from jaxode.flow import is_buffer, loop, masked, select, take, when
+from jaxode.flow import loop, masked, read_rows, select, take, when
 from jaxode.sensitivity.active import flat, unflat
 from jaxode.sensitivity.costate import Plan
 from jaxode.status import RUNNING, Status
 
 _ATTEMPTS_PER_STEP = 10  # The adjoint may make this many attempts for each that max_steps allows the solve.
+
+
+class _Equations(Field):
+    """The adjoint equations. A step is differentiated only for the probe, on which the costate does not depend."""
+
+    def __call__(self, t: Scalar, y: Vector) -> Vector:
+        return self.function(t, lax.stop_gradient(y))
 
 
 class Costate(NamedTuple):
@@ -32,7 +39,7 @@ class Costate(NamedTuple):
     Attributes:
         x: The costate, followed by the integrals.
         gradient: The part of the gradient that is not in the integrals.
-        index: The step of the solve that it is in.
+        step: The step of the solve that it is in.
         entering: Whether it has yet to undo what ended that step.
         anchor: The last time at which it landed.
         t: The time since then.
@@ -44,7 +51,7 @@ class Costate(NamedTuple):
 
     x: Vector
     gradient: list[Array]
-    index: Array
+    step: Array
     entering: Array
     anchor: Scalar
     t: Scalar
@@ -81,7 +88,7 @@ class Backward:
         return Costate(
             x,
             list(map(jnp.zeros_like, plan.active.pick(self.driver.p))),
-            index=state.work.steps - 1,
+            step=state.work.steps - 1,
             entering=~no,
             anchor=state.t,
             t=zero,
@@ -103,17 +110,18 @@ class Backward:
         """Go back to the start of step `low`."""
 
         def once(costate: Costate) -> Costate:
-            index = costate.index % self.driver.replay
-            segment = jax.tree.map(lambda buffer: buffer.read(index), tape, is_leaf=is_buffer)
+            segment = read_rows(tape, costate.step % self.driver.replay)
             return self._step(segment, self._undo_saves(segment, self._enter(segment, costate)))
 
-        return loop(lambda costate: (costate.index >= low) & ~costate.failed, once, costate)
+        return loop(lambda costate: (costate.step >= low) & ~costate.failed, once, costate)
 
     def gradient(self, costate: Costate) -> list[Array]:
         """Undo the start, and add up the gradient; it is NaN if the sweep failed."""
         costate = self._jump(self.driver.problem.start, self.driver.opening()[1], None, costate)
         if not self.plan.probed:
-            costate = self._with_integrals(costate, unflat(costate.x[self.length :], self.plan.integrated.pick(self.driver.p)))
+            costate = self._with_integrals(
+                costate, unflat(costate.x[self.length :], self.plan.integrated.pick(self.driver.p))
+            )
         return [jnp.where(costate.failed, jnp.nan, x) for x in costate.gradient]
 
     def _with_integrals(self, costate: Costate, integrals: list[Array]) -> Costate:
@@ -124,7 +132,9 @@ class Backward:
     def _changed(self, costate: Costate, by_state: Vector, by_inputs: list[Array]) -> Costate:
         x = jnp.concatenate([by_state, costate.x[self.length :]])
         h = jnp.where(jnp.all(x == costate.x), costate.carried.h, 0)
-        return costate._replace(x=x, gradient=jax.tree.map(jnp.add, costate.gradient, by_inputs), carried=costate.carried._replace(h=h))
+        return costate._replace(
+            x=x, gradient=jax.tree.map(jnp.add, costate.gradient, by_inputs), carried=costate.carried._replace(h=h)
+        )
 
     def _report(self, instant: Instant, moment: Moment, cotangent: Vector, costate: Costate) -> Costate:
         by_state, by_inputs = self.plan.pull(instant, moment, self.driver.p, cotangent / self.size, None)
@@ -132,7 +142,9 @@ class Backward:
 
     def _jump(self, instant: Instant, moment: Moment, cotangent: Any, costate: Costate) -> Costate:
         reported = None if cotangent is None else cotangent / self.size
-        return self._changed(costate, *self.plan.pull(instant, moment, self.driver.p, reported, costate.x[: self.length]))
+        return self._changed(
+            costate, *self.plan.pull(instant, moment, self.driver.p, reported, costate.x[: self.length])
+        )
 
     def _enter(self, segment: Segment, costate: Costate) -> Costate:
         """On arriving at the end of a step, undo the dose, the events or the clipping there."""
@@ -149,9 +161,13 @@ class Backward:
 
     def _undo_events(self, segment: Segment, costate: Costate) -> Costate:
         assert segment.crossing is not None
-        rules, fired, moments = self.driver.problem.events, segment.crossing.fired, [self.driver.timeline.at_crossing(segment)]
+        rules, fired, moments = (
+            self.driver.problem.events,
+            segment.crossing.fired,
+            [self.driver.timeline.at_crossing(segment)],
+        )
         for index, rule in enumerate(rules[:-1]):
-            moments.append(after_jump(moments[-1], fired[index], rule.instant.jump(moments[-1], self.driver.p)))  # type: ignore[misc]
+            moments.append(after_jump(moments[-1], fired[index], rule.instant.jump(moments[-1], self.driver.p)))
         unended = jnp.bool(True)
         for index, rule in reversed(list(enumerate(rules))):
             occurrence = costate.counts[index] - 1
@@ -165,7 +181,7 @@ class Backward:
     def _next_save(self, segment: Segment, costate: Costate) -> tuple[Array, Scalar]:
         """Tell whether the latest save that is still to be met lies in this step, and give its time."""
         t = take(self.driver.settings.saveat, jnp.maximum(costate.saves - 1, 0))
-        return (costate.saves > 0) & (((t - segment.t) * self.driver.timeline.direction > 0) | (costate.index == 0)), t
+        return (costate.saves > 0) & (((t - segment.t) * self.driver.timeline.direction > 0) | (costate.step == 0)), t
 
     def _undo_saves(self, segment: Segment, costate: Costate) -> Costate:
         if self.driver.settings.saveat is None:
@@ -177,8 +193,12 @@ class Backward:
 
         def undo(costate: Costate) -> Costate:
             index, timeline = costate.saves - 1, self.driver.timeline
-            moment = timeline.moment(take(timeline.inputs.saveat, index), segment.state(costate.anchor), segment.window, index)
-            return self._report(self.driver.problem.save, moment, take(self.cotangents.saved, index), costate)._replace(saves=index)
+            moment = timeline.moment(
+                take(timeline.inputs.saveat, index), segment.state(costate.anchor), segment.window, index
+            )
+            return self._report(self.driver.problem.save, moment, take(self.cotangents.saved, index), costate)._replace(
+                saves=index
+            )
 
         return loop(due, undo, costate)
 
@@ -192,38 +212,59 @@ class Backward:
 
         # The costate has the units of 1 / y, and each integral those of 1 / p.
         rtol = larger(jnp.min(settings.rtol), 10 * jnp.finfo(rate.dtype).eps)
-        atol = jnp.minimum(jnp.min(settings.atol[: driver.problem.structure.size] if settings.atol.ndim else settings.atol), rtol * costate.floor)
+        atol = jnp.minimum(
+            jnp.min(settings.atol[: driver.problem.structure.size] if settings.atol.ndim else settings.atol),
+            rtol * costate.floor,
+        )
         scales = jnp.ones(1, rate.dtype) if plan.probed else flat(plan.integrated.scales(driver.p), rate.dtype)
         atol = larger(atol, rtol * 1e-12) / jnp.concatenate([jnp.full(self.length, costate.floor), scales])
-        return Field(rates, rates, plan.structure, rtol, atol, jnp.zeros_like(rate), target - costate.anchor, driver.for_kernel)
+        return _Equations(
+            rates,
+            rates,
+            plan.structure,
+            rtol,
+            atol,
+            jnp.zeros_like(rate),
+            target - costate.anchor,
+            driver.target,
+            interpolated=False,
+        )
 
     def _step(self, segment: Segment, costate: Costate) -> Costate:
         """Attempt one step towards the next save time, or the start of the solve's step."""
-        target, saving = segment.t, False
+        target, saving = segment.t, jnp.bool(False)
         if self.driver.settings.saveat is not None:
             saving, t = self._next_save(segment, costate)
             target = jnp.where(saving, t, target)
         stepper = Stepper(self.plan.options, self.driver.settings._replace(dt=None, min_step=None, max_step=None))
         probe = self.plan.probe(self.driver.p) if self.plan.probed else None
         f = self._field(segment, costate, target, probe)
-        h = when(costate.carried.h == 0, lambda _: estimate_first_step(f, costate.t, costate.x, 5), costate.carried.h)
+        # After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step.
+        method, jumped = stepper.options.method, costate.carried.h == 0
+        stiff = costate.carried.memory[0] if method.switches else method.stiff
+        h = jnp.where(jumped, jnp.abs(segment.h), costate.carried.h)
+        h = when(
+            stiff is not False and jumped & stiff,
+            lambda _: estimate_first_step(f, costate.t, costate.x, method.error_order),
+            h,
+        )
 
         def attempt(probe: Any) -> tuple[Scalar, Attempt]:
             f = self._field(segment, costate, target, probe)
-            memory = stepper.options.method.recall(stepper.options.method.init(f, costate.t, costate.x, h)[0], costate.carried.memory)
+            memory = method.recall(method.init(f, costate.t, costate.x, h)[0], costate.carried.memory)
             result = stepper.attempt(f, costate.t, costate.x, Pace(h, memory, costate.control))
-            return result.y[-1], result._replace(step=None)  # type: ignore[arg-type]
+            return result.y[-1], result._replace(step=None)
 
         if self.plan.probed:  # The step is linear in the probe, so its gradient is the step of every integral.
             integrals, result = jax.grad(attempt, has_aux=True)(probe)
             costate = select(result.accepted & (result.h != 0), self._with_integrals(costate, integrals), costate)
         else:
             result = attempt(None)[1]
-        leaves = result.landed & ~jnp.bool(saving)
+        leaves = result.landed & ~saving
         exhausted = costate.attempts // _ATTEMPTS_PER_STEP > jnp.maximum(self.driver.settings.max_steps, 10_000)
         return costate._replace(
             x=result.y,
-            index=costate.index - leaves,
+            step=costate.step - leaves,
             entering=leaves,
             anchor=jnp.where(result.landed, target, costate.anchor),
             t=jnp.where(result.landed, 0, jnp.where(result.accepted, result.end, costate.t)),

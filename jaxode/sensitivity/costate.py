@@ -51,12 +51,14 @@ class Plan:
         """The active leaves that f depends on; only they need an integral."""
         problem = self.active.problem
         jaxpr, _ = open_jaxpr(jax.make_jaxpr(problem.slope)(*self._point, problem.parameters))
-        used = {id(atom) for equation in needed_equations(jaxpr) for atom in equation.invars} | set(map(id, jaxpr.outvars))
+        used = {id(atom) for equation in needed_equations(jaxpr) for atom in equation.invars} | set(
+            map(id, jaxpr.outvars)
+        )
         return Active(problem, tuple(i for i in self.active.positions if id(jaxpr.invars[2 + i]) in used))
 
     @property
     def probed(self) -> bool:
-        """Whether there are too many integrals to carry. One random combination then stands in for them in the error."""
+        """Whether there are too many integrals to carry. One combination then stands in for them in the error."""
         return self.integrated.size > _MOST_INTEGRALS and self.active.problem.has_jvp
 
     @cached_property
@@ -96,7 +98,10 @@ class Plan:
 
         def hooks(points: tuple[Point, Point], p: Any) -> Any:
             here = Moment(*points, moment.which)
-            return (None if reported is None else instant.report(here, p), None if costate is None else instant.jump(here, p))  # type: ignore[misc]
+            return (
+                None if reported is None else instant.report(here, p),
+                None if costate is None else instant.jump(here, p),
+            )
 
         (_, after), pullback = self.active.vjp(hooks, (near, moment.far), p)
         points, by_inputs = pullback((reported, costate))
@@ -104,7 +109,9 @@ class Plan:
         if not self.active.moves(instant):
             return by_state, by_inputs
         slope, rate = approach(problem, instant, near, p, moment.which)
-        by_time = sum(point.t + point.side for point in points) + (0 if instant.timing == "t0" else jnp.sum(by_state * slope))
+        by_time = sum(point.t + point.side for point in points) + (
+            0 if instant.timing == "t0" else jnp.sum(by_state * slope)
+        )
         if costate is not None:
             by_time -= jnp.sum(costate * problem.slope(moment.far.side, after, p))
         clock = self.active.vjp(lambda y, p: instant.clock(near._replace(y=y), p, moment.which), near.y, p)[1]

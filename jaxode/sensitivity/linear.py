@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxode.jax_versions import typed_like
+from jaxode.jax_versions import replaced, typed_like
 
 Map = Callable[[Any, Any], Any]
 
@@ -27,11 +27,13 @@ def linear_map(forward: Map, backward: Map, fixed: Any, x: Any, like: Any) -> An
     (constants, fixed_tree), (operands, x_tree), (results, y_tree) = map(jax.tree.flatten, (fixed, x, like))
 
     def flattened(function: Map, tree: Any) -> Map:
-        return lambda fixed, x: jax.tree.leaves(function(fixed_tree.unflatten(fixed), tree.unflatten(x)))
+        return lambda fixed, x: jax.tree.leaves(
+            function(jax.tree.unflatten(fixed_tree, fixed), jax.tree.unflatten(tree, x))
+        )
 
     avals = tuple(jax.typeof(result).update(weak_type=False) for result in results)
     maps = {"forward": flattened(forward, x_tree), "backward": flattened(backward, y_tree)}
-    return y_tree.unflatten(linear_p.bind(*constants, *operands, count=len(constants), avals=avals, **maps))
+    return jax.tree.unflatten(y_tree, linear_p.bind(*constants, *operands, count=len(constants), avals=avals, **maps))
 
 
 def _apply(*operands: Any, count: int, forward: Map, **_: Any) -> list[Any]:
@@ -42,7 +44,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tupl
     moving = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
 
     def of_moving(*values: Any) -> list[Any]:
-        return _apply(*(dict(enumerate(primals)) | dict(zip(moving, values, strict=True))).values(), **params)
+        return _apply(*replaced(primals, moving, values), **params)
 
     changes = jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])[1]
     return linear_p.bind(*primals, **params), changes
@@ -50,7 +52,9 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tupl
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, count: int, backward: Map, **_: Any) -> list[Any]:
     results = backward(list(operands[:count]), [ad.instantiate_zeros(cotangent) for cotangent in cotangents])
-    return [None] * count + [r if ad.is_undefined_primal(x) else None for r, x in zip(results, operands[count:], strict=True)]
+    return [None] * count + [
+        r if ad.is_undefined_primal(x) else None for r, x in zip(results, operands[count:], strict=True)
+    ]
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[Any], *, count: int, forward: Map, backward: Map, avals: Any) -> Any:
@@ -59,7 +63,9 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, count: int, forward:
 
     def batched_backward(fixed: Any, cotangents: Any) -> list[Any]:
         results = jax.vmap(backward, (fixed_axes, 0))(fixed, cotangents)
-        return [jnp.sum(x, 0) if axis is None else jnp.moveaxis(x, 0, axis) for x, axis in zip(results, x_axes, strict=True)]
+        return [
+            jnp.sum(x, 0) if axis is None else jnp.moveaxis(x, 0, axis) for x, axis in zip(results, x_axes, strict=True)
+        ]
 
     maps = {"forward": jax.vmap(forward, (fixed_axes, x_axes), axis_size=size), "backward": batched_backward}
     avals = tuple(typed_like(aval, (size, *aval.shape), aval.dtype) for aval in avals)

@@ -13,7 +13,7 @@ from jaxode.backends.dispatch import Task
 from jaxode.driver.loop import build_program
 from jaxode.driver.problem import Options, Problem, Result, Settings, Values
 from jaxode.flow import select
-from jaxode.program import Program, shapes_key
+from jaxode.program import Program, Target, shapes_key
 from jaxode.scalar.graph import Unsupported
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.adjoint import build_adjoint
@@ -26,11 +26,13 @@ _LARGEST_KERNEL_STATE = 400
 _FEW_INPUTS = 6
 
 
-def _task(build: Callable[[bool], Program], size: int, options: Options, shapes: Any) -> Task:
-    def guarded(for_kernel: bool) -> Program:
-        if for_kernel and size > _LARGEST_KERNEL_STATE:
-            raise Unsupported(f"the system is too large: it has {size:,} equations, and the limit is {_LARGEST_KERNEL_STATE}")
-        return build(for_kernel)
+def _task(build: Callable[[Target], Program], size: int, options: Options, shapes: Any) -> Task:
+    def guarded(target: Target) -> Program:
+        if target.is_kernel and size > _LARGEST_KERNEL_STATE:
+            raise Unsupported(
+                f"the system is too large: it has {size:,} equations, and the limit is {_LARGEST_KERNEL_STATE}"
+            )
+        return build(target)
 
     return Task(guarded, shapes[0].unflatten(shapes[1]), options.backend)
 
@@ -68,8 +70,8 @@ def _integrate_jvp(problem: Problem, options: Options, primals: Any, tangents: A
     else:
         result = integrate(problem, options, p, settings)
         plain = options._replace(resumable=False), settings._replace(resume=None)
-        maps = (partial(function, active, plain[0]) for function in (_pushforward, _pullback))
-        changes = linear_map(*maps, (p, plain[1]), dp, result.values)  # type: ignore[call-arg]
+        forward, backward = partial(_pushforward, active, plain[0]), partial(_pullback, active, plain[0])
+        changes = linear_map(forward, backward, (p, plain[1]), dp, result.values)
     # Selecting, rather than multiplying, also stops the NaN that a loss sends back to a failed member.
     changes = jax.tree.map(lambda x, dx: jnp.where(is_ok(result.status) & ~jnp.isnan(x), dx, 0), result.values, changes)
     return result, jax.tree.map(_no_tangent, result)._replace(values=changes)
@@ -87,10 +89,15 @@ def _no_tangent(x: Array) -> Any:
 
 def _require_jvp(problem: Problem) -> None:
     if not problem.has_jvp:
-        raise ValueError('f holds a callback or a custom_vjp, so it has no forward derivative. Use jax.grad with sensitivity="adjoint".')
+        raise ValueError(
+            "f holds a callback or a custom_vjp, so it has no forward derivative. "
+            'Use jax.grad with sensitivity="adjoint".'
+        )
 
 
-def _by_jacobian(active: Active, options: Options, p: Any, settings: Settings, dp: list[Array]) -> tuple[Result, Values]:
+def _by_jacobian(
+    active: Active, options: Options, p: Any, settings: Settings, dp: list[Array]
+) -> tuple[Result, Values]:
     """Solve for the derivative by every active number. Applying that to dp is linear, so JAX can transpose it."""
     problem, dtype = active.problem, settings.span.dtype
     _require_jvp(problem)
@@ -138,12 +145,19 @@ def _pullback(active: Active, options: Options, fixed: Any, cotangents: Values) 
 def _pullback_jvp(active: Active, options: Options, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (fixed, cotangents), (moved, dp) = primals, _perturbed(active.problem, tangents[0][0])
     gradient = _pullback(active, options, fixed, cotangents)
-    changes = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, cotangents, tangents[1])
+    changes = jax.tree.map(
+        lambda x, dx: jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, cotangents, tangents[1]
+    )
     total = [jnp.zeros_like(x) for x in gradient]
     if not all(isinstance(dx, SymbolicZero) for dx in jax.tree.leaves(tangents[1])):
-        total = linear_map(partial(_pullback, active, options), partial(_pushforward, active, options), fixed, changes, gradient)
+        total = linear_map(
+            partial(_pullback, active, options), partial(_pushforward, active, options), fixed, changes, gradient
+        )
     if moved.size:
-        second = partial(_second_derivative, active, moved, options), partial(_second_derivative, moved, active, options)
+        second = (
+            partial(_second_derivative, active, moved, options),
+            partial(_second_derivative, moved, active, options),
+        )
         total = jax.tree.map(jnp.add, total, linear_map(*second, primals, dp, gradient))
     return gradient, total
 
@@ -152,4 +166,6 @@ def _second_derivative(rows: Active, columns: Active, options: Options, primals:
     """Apply a block of the Hessian of <cotangents, values>: it is the gradient of a directional derivative."""
     ((p, settings), cotangents), extended = primals, tangent_problem(columns, True)
     padded = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x], axis=-1), cotangents)
-    return _pullback(Active(extended, rows.positions), options, ((p, dp), _direction_settings(columns, p, settings, dp)), padded)
+    return _pullback(
+        Active(extended, rows.positions), options, ((p, dp), _direction_settings(columns, p, settings, dp)), padded
+    )

@@ -58,7 +58,7 @@ class _Tangents:
         return self.flow(self.base.field, t, y, p) - jnp.pad(changes, (len(own), 0))
 
     def project(self, y: Vector) -> Vector:
-        own, linear = jax.linearize(self.base.project, y[: self.base.size])  # type: ignore[arg-type]
+        own, linear = jax.linearize(self.base.project, y[: self.base.size])
         return jnp.concatenate([own, jax.vmap(linear)(y[self.base.size :].reshape(-1, len(own))).ravel()])
 
     def own(self, point: Point) -> Point:
@@ -72,7 +72,9 @@ class _Tangents:
             instant.jump and partial(self.hook, instant, instant.jump, True),
         )
 
-    def hook(self, instant: Instant, function: Callable[[Moment, Any], Vector], jumps: bool, moment: Moment, p: Any) -> Vector:
+    def hook(
+        self, instant: Instant, function: Callable[[Moment, Any], Vector], jumps: bool, moment: Moment, p: Any
+    ) -> Vector:
         near, far, parameters = self.own(moment.near), self.own(moment.far), self.parameters(p)
         value = function(Moment(near, far, moment.which), parameters)
 
@@ -86,7 +88,12 @@ class _Tangents:
             if not self.active.moves(instant):
                 return self.active.jvp(at_states, (near.y, far.y), parameters, (s, s), dp)
             slope, rate = approach(self.base, instant, near, parameters, moment.which)
-            dt = -self.active.jvp(lambda y, p: instant.clock(near._replace(y=y), p, moment.which), near.y, parameters, s, dp) / rate
+            dt = (
+                -self.active.jvp(
+                    lambda y, p: instant.clock(near._replace(y=y), p, moment.which), near.y, parameters, s, dp
+                )
+                / rate
+            )
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
             change = self.active.jvp(at_points, (near, far), parameters, (moved, moved), dp)
             return change - self.base.slope(far.side, value, parameters) * dt if jumps else change
@@ -111,7 +118,9 @@ def tangent_problem(active: Active, given: bool) -> Problem:
     lift, base = _Tangents(active, given), active.problem
     levels = base.structure.levels
     return Problem(
-        structure=replace(base.structure, levels=levels + tuple(level + 1 for level in levels) * (1 if given else active.size)),
+        structure=replace(
+            base.structure, levels=levels + tuple(level + 1 for level in levels) * (1 if given else active.size)
+        ),
         parameters=(base.parameters, active.pick(base.parameters)) if given else base.parameters,
         inputs=lambda p: base.inputs(lift.parameters(p)),
         field=jax.jit(lift.field),
@@ -130,7 +139,9 @@ def tangent_problem(active: Active, given: bool) -> Problem:
 def tangent_settings(problem: Problem, settings: Settings, sizes: Array) -> Settings:
     """Extend the tolerances, given the size of each direction relative to a typical change in the inputs."""
     factors = lax.stop_gradient(jnp.append(1, sizes)).astype(settings.atol.dtype)
-    atol = (factors[:, None] * jnp.broadcast_to(settings.atol, problem.size)[None]).ravel() + jnp.finfo(factors.dtype).tiny
+    atol = (factors[:, None] * jnp.broadcast_to(settings.atol, problem.size)[None]).ravel() + jnp.finfo(
+        factors.dtype
+    ).tiny
     rtol = jnp.tile(settings.rtol, len(factors)) if settings.rtol.ndim else settings.rtol
     return settings._replace(rtol=rtol, atol=atol, resume=None)
 

@@ -63,11 +63,14 @@ class Grid:
     def member(self, values: Sequence[Any]) -> Any:
         """Return the arguments of one member, given its value of each varied leaf."""
         remaining = iter(values)
-        return self._tree.unflatten(next(remaining) if isinstance(leaf, Varied) else leaf for leaf in self._leaves)
+        return jax.tree.unflatten(self._tree, [next(remaining) if isinstance(x, Varied) else x for x in self._leaves])
 
     def member_shapes(self) -> list[jax.ShapeDtypeStruct]:
         """Return the shapes of those values."""
-        return [jax.ShapeDtypeStruct(v.values.shape[1:], jax.dtypes.canonicalize_dtype(v.values.dtype)) for v in self.varied.values()]
+        return [
+            jax.ShapeDtypeStruct(v.values.shape[1:], jax.dtypes.canonicalize_dtype(v.values.dtype))
+            for v in self.varied.values()
+        ]
 
     def labels(self, store: str | None) -> Labels:
         """Make each varied leaf a coordinate; the only scalar one on a dim takes that dim's name."""
@@ -90,7 +93,9 @@ class Grid:
     def regions(self, chunk: Sequence[int]) -> Iterator[Region]:
         """Yield the boxes in order."""
         for index in np.ndindex(*(-(-length // size) for length, size in zip(self.shape, chunk, strict=True))):
-            yield tuple(slice(i * size, min((i + 1) * size, n)) for i, size, n in zip(index, chunk, self.shape, strict=True))
+            yield tuple(
+                slice(i * size, min((i + 1) * size, n)) for i, size, n in zip(index, chunk, self.shape, strict=True)
+            )
 
     def gather(self, region: Region, padded: int) -> list[np.ndarray]:
         """Return each varied leaf's values for the members of a box, repeated to make up the padded length."""
@@ -98,7 +103,9 @@ class Grid:
         for leaf in self.varied.values():
             axis, own = list(self.sizes).index(leaf.dim), leaf.values.shape[1:]
             values = np.expand_dims(leaf.values[region[axis]], [other for other in range(len(shape)) if other != axis])
-            batches.append(np.resize(np.broadcast_to(values, shape + own).reshape(math.prod(shape), *own), (padded, *own)))
+            batches.append(
+                np.resize(np.broadcast_to(values, shape + own).reshape(math.prod(shape), *own), (padded, *own))
+            )
         return batches
 
 

@@ -79,8 +79,8 @@ def sweep(
         own = grid.member(values)
         whole = kept = solve(f, own.t_span, own.y0, own.args, **own.options)
         if reduce is not None:
-            dropped = dict.fromkeys(("t", "y", "y_last", "ts", "ys", "stats", "dense", "continuation"))
-            kept = replace(whole, **dropped, events=(), reduced=jax.tree.map(jax.numpy.asarray, reduce(whole)))  # type: ignore[arg-type]
+            dropped: dict[str, Any] = dict.fromkeys(("t", "y", "y_last", "ts", "ys", "stats", "dense", "continuation"))
+            kept = replace(whole, **dropped, events=(), reduced=jax.tree.map(jax.numpy.asarray, reduce(whole)))
         shapes["whole"], shapes["kept"] = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (whole, kept))
         return kept
 
@@ -97,7 +97,9 @@ def sweep(
     if jax.process_count() > 1:
         multihost_utils.sync_global_devices("jaxode.sweep")
     if failed := results.counts[Status.EVENT + 1 :].sum():
-        warnings.warn(f"{failed:,} members failed: {summarise(results.counts)}. For advice, call check().", stacklevel=2)
+        warnings.warn(
+            f"{failed:,} members failed: {summarise(results.counts)}. For advice, call check().", stacklevel=2
+        )
     return replace(jax.tree.unflatten(jax.tree.structure(shapes["kept"]), results.results()), labels=labels)
 
 
@@ -139,26 +141,39 @@ def _solve_chunk(member: Traced, mesh: Mesh, closure: list[Any], values: list[An
     return jax.lax.with_sharding_constraint(results, everywhere) if jax.process_count() > 1 else results
 
 
-def _run(grid: Grid, traced: tuple[Traced, list[Any]], mesh: Mesh, results: InMemory, keeps: bool, progress: bool) -> None:
+def _run(
+    grid: Grid, traced: tuple[Traced, list[Any]], mesh: Mesh, results: InMemory, keeps: bool, progress: bool
+) -> None:
     """Solve the chunks on another thread: this one then hears Ctrl-C at once, and writes one while the next runs."""
     padded = -(-math.prod(results.chunk) // mesh.size) * mesh.size
-    closure = jax.device_put(jax.tree.map(np.asarray, traced[1]) if mesh.size > 1 else traced[1], NamedSharding(mesh, jax.P()))
+    closure = jax.device_put(
+        jax.tree.map(np.asarray, traced[1]) if mesh.size > 1 else traced[1], NamedSharding(mesh, jax.P())
+    )
     tree, compiled, pending = jax.tree.structure(results.member), None, []
 
     def collect(region: Region, future: Future[list[np.ndarray]]) -> None:
         shape = region_shape(region)
         leaves = [x[: math.prod(shape)].reshape(shape + x.shape[1:]) for x in future.result()]
         if keeps:
-            results.write(region, tree.unflatten(leaves))
+            results.write(region, jax.tree.unflatten(tree, leaves))
         bar.update(math.prod(shape))
 
     pool = ThreadPoolExecutor(1)
-    bar = tqdm(total=math.prod(grid.shape), initial=results.counts.sum(), unit=" members", unit_scale=True, delay=0.5, disable=not progress)
+    bar = tqdm(
+        total=math.prod(grid.shape),
+        initial=results.counts.sum(),
+        unit=" members",
+        unit_scale=True,
+        delay=0.5,
+        disable=not progress,
+    )
     try:
         for region in islice(grid.regions(results.chunk), results.finished, None):
             values = jax.device_put(grid.gather(region, padded), NamedSharding(mesh, jax.P("members")))
             compiled = compiled or _solve_chunk.lower(traced[0], mesh, closure, values).compile()
-            pending.append((region, pool.submit(lambda run, values: list(map(np.asarray, run(closure, values))), compiled, values)))
+            pending.append(
+                (region, pool.submit(lambda run, values: list(map(np.asarray, run(closure, values))), compiled, values))
+            )
             if len(pending) > 1:
                 collect(*pending.pop(0))
         for last in pending:

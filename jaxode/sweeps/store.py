@@ -39,7 +39,10 @@ class InMemory:
         """Make room for every member."""
         size = np.prod(self.shape, dtype=float) * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.member))
         if hasattr(os, "sysconf") and size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
-            raise MemoryError(f"The results would take {size / 2**30:,.0f} GiB. Pass reduce= to keep less, or store= to write them to disk.")
+            raise MemoryError(
+                f"The results would take {size / 2**30:,.0f} GiB. "
+                "Pass reduce= to keep less, or store= to write them to disk."
+            )
         self.arrays = [np.empty(self.shape + x.shape, x.dtype) for x in jax.tree.leaves(self.member)]
 
     def write(self, region: Region, solution: Any) -> None:
@@ -126,7 +129,9 @@ class OnDisk(InMemory):
     def _record(self) -> dict[str, Any]:
         counts = {Status(code).name: int(count) for code, count in enumerate(self.counts) if count}
         progress = {"chunk_shape": list(self.chunk), "finished_chunks": self.finished, "status_counts": counts}
-        return {"jaxode": {"format_version": FORMAT_VERSION, "jax": jax.__version__, "identity": self.identity, **progress}}
+        return {
+            "jaxode": {"format_version": FORMAT_VERSION, "jax": jax.__version__, "identity": self.identity, **progress}
+        }
 
     def write(self, region: Region, solution: Any) -> None:
         """Write the next chunk, and only then count it."""
@@ -147,7 +152,13 @@ class StoredArray(NDArrayOperatorsMixin):
     """An array on disk. Indexing reads just that part; any other use reads it all, as a NumPy array."""
 
     def __init__(self, array: Any) -> None:
-        self._array, self.shape, self.dtype, self.ndim, self.size = array, array.shape, array.dtype, array.ndim, array.size
+        self._array, self.shape, self.dtype, self.ndim, self.size = (
+            array,
+            array.shape,
+            array.dtype,
+            array.ndim,
+            array.size,
+        )
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self._array[...], dtype)
@@ -157,7 +168,9 @@ class StoredArray(NDArrayOperatorsMixin):
 
     def __getitem__(self, index: Any) -> Any:
         parts = index if isinstance(index, tuple) else (index,)
-        simple = all(isinstance(part, int) or part is ... or isinstance(part, slice) and part.step is None for part in parts)
+        simple = all(
+            isinstance(part, int) or part is ... or isinstance(part, slice) and part.step is None for part in parts
+        )
         return self._array[index] if simple else np.asarray(self)[index]
 
     def __getattr__(self, name: str) -> Any:

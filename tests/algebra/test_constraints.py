@@ -32,14 +32,27 @@ def test_e7_the_algebraic_variable_between_steps(method, backend):
 def test_robertson_as_a_dae_with_its_equations_in_any_order(method):
     def run(mixing):
         mass = mixing @ np.diag([1.0, 1, 0])
-        return jaxode.solve(lambda t, y, k: mixing @ conserving(t, y, k), (0, 40), [1, 0, 0], 1e4, mass=mass, method=method, rtol=1e-8, atol=1e-12)
+        return jaxode.solve(
+            lambda t, y, k: mixing @ conserving(t, y, k),
+            (0, 40),
+            [1, 0, 0],
+            1e4,
+            mass=mass,
+            method=method,
+            rtol=1e-8,
+            atol=1e-12,
+        )
 
     mixings = np.array([np.eye(3), np.eye(3)[[2, 0, 1]], np.eye(3)[::-1], [[0, 2, 1], [1, 1, 0], [1, 0, 3]]])
     assert PROBLEMS["robertson"].error(jax.vmap(run)(mixings).check().y, floor=0) < 1e-6
 
 
 def test_constraints_that_cannot_be_met_are_reported(backend):
-    run = jax.vmap(lambda c: jaxode.solve(lambda t, y, c: [-y[0], y[1] ** 2 - c], (0, 1), [1, 3], c, mass=SINGULAR, backend=backend))
+    run = jax.vmap(
+        lambda c: jaxode.solve(
+            lambda t, y, c: [-y[0], y[1] ** 2 - c], (0, 1), [1, 3], c, mass=SINGULAR, backend=backend
+        )
+    )
     sol = run(jnp.array([4.0, -4.0]))
     np.testing.assert_array_equal(sol.status, [Status.SUCCESS, Status.INCONSISTENT])
     np.testing.assert_allclose(sol.y[0], [np.exp(-1), 2], rtol=1e-6)
@@ -62,7 +75,12 @@ def test_a_complex_mass():
 def test_derivatives_through_constraints_a_dose_and_the_mass(sensitivity, backend):
     def solved(inputs):
         m, k, y0, when = inputs
-        options = {"mass": m * SINGULAR, "doses": jaxode.Doses(when[None], [[1.0, 0]]), "sensitivity": sensitivity, "backend": backend}
+        options = {
+            "mass": m * SINGULAR,
+            "doses": jaxode.Doses(when[None], [[1.0, 0]]),
+            "sensitivity": sensitivity,
+            "backend": backend,
+        }
         return jaxode.solve(lambda t, y, k: [-y[1], y[1] - k * y[0]], (0, 1), [y0, 0], k, rtol=1e-9, **options).y[1]
 
     def exact(inputs):

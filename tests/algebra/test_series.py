@@ -21,7 +21,13 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_series_against_nested_derivatives(name):
-    f, t, y, h, order = FUNCTIONS[name], jnp.asarray(0.1), jnp.array([0.3, 0.5]), jnp.asarray(0.7), 3 if name == "solve" else 4
+    f, t, y, h, order = (
+        FUNCTIONS[name],
+        jnp.asarray(0.1),
+        jnp.array([0.3, 0.5]),
+        jnp.asarray(0.7),
+        3 if name == "solve" else 4,
+    )
     terms = [lambda t, y: y]
     for j in range(1, order + 1):
         terms.append(lambda t, y, g=terms[-1], j=j: jax.jvp(g, (t, y), (h, h * f(t, y)))[1] / j)
@@ -32,7 +38,9 @@ def test_series_against_nested_derivatives(name):
 
 def test_the_cost_grows_as_the_square_of_the_order():
     def size(order):
-        return len(jax.make_jaxpr(lambda y: solution_series(FUNCTIONS["quotient"], y[0], y, y[1], order))(jnp.ones(2)).eqns)
+        return len(
+            jax.make_jaxpr(lambda y: solution_series(FUNCTIONS["quotient"], y[0], y, y[1], order))(jnp.ones(2)).eqns
+        )
 
     assert size(20) < 4.5 * size(10)
 

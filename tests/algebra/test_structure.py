@@ -1,5 +1,8 @@
 """Sparsity, the linear solvers, and large systems."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ import jaxode
 from jaxode.algebra.banded import Banded
 from jaxode.algebra.lu import Dense, Unrolled
 from jaxode.algebra.sparsity import Pattern, find_pattern
+from jaxode.backends.dispatch import run_program
 from jaxode.problems import PROBLEMS, models
 from tests.helpers import scipy_solution
 
@@ -38,25 +42,34 @@ def test_the_pattern_covers_every_branch_and_pass():
 
 @pytest.mark.parametrize("shift", [9.0, 3 + 4j])
 @pytest.mark.parametrize(("kind", "size"), [("unrolled", 7), ("elementwise", 5), ("library", 12), ("banded", 70)])
-def test_solvers_against_numpy(kind, size, shift):
+def test_solvers_against_numpy(kind, size, shift, backend):
     random = np.random.default_rng(0)
     shuffle = random.permutation(size)
     jacobian = np.triu(np.tril(random.normal(size=(size, size)), 1), -2)[shuffle][:, shuffle]
     if kind != "unrolled":
         jacobian[np.diag_indices(size)] *= random.random(size) < 0.7
-        jacobian += np.diag(np.real(shift) * (np.diag(jacobian) == 0))  # These pivots vanish, so rows must be exchanged.
+        jacobian += np.diag(
+            np.real(shift) * (np.diag(jacobian) == 0)
+        )  # These pivots vanish, so rows must be exchanged.
     pattern = Pattern(size, tuple(frozenset(np.flatnonzero(row).tolist()) for row in jacobian))
     compressed = (np.arange(pattern.colours.max() + 1)[:, None] == pattern.colours) @ jacobian.T
-    solver = {"unrolled": Unrolled(pattern), "banded": Banded.narrowest(pattern)}.get(kind) or Dense(pattern, kind == "elementwise")
+    solver = {
+        "unrolled": Unrolled(pattern),
+        "banded": replace(Banded.narrowest(pattern), run=partial(run_program, backend)),
+    }.get(kind) or Dense(pattern, kind == "elementwise")
     b = jnp.asarray(random.normal(size=size), jnp.asarray(shift).dtype)
     x = jax.jit(lambda: solver.solve(solver.factor(jnp.asarray(compressed), jnp.asarray(shift), None), b))()
     np.testing.assert_allclose(x, np.linalg.solve(shift * np.eye(size) - jacobian, b), rtol=1e-8)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("bdf", marks=pytest.mark.slow), pytest.param("radau5", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", ["auto", pytest.param("bdf", marks=pytest.mark.slow), pytest.param("radau5", marks=pytest.mark.slow)]
+)
 def test_a_brusselator_of_1000_equations(method):
     y0 = models.brusselator_start(500)
-    sol = jax.vmap(lambda b: jaxode.solve(models.brusselator, (0, 2), y0, b, method=method))(jnp.array([3.0, 2.9])).check()
+    sol = jax.vmap(lambda b: jaxode.solve(models.brusselator, (0, 2), y0, b, method=method))(
+        jnp.array([3.0, 2.9])
+    ).check()
 
     def interleaved(t, y, b):
         return models.brusselator(t, y.reshape(-1, 2).T, b).T.ravel()
@@ -68,9 +81,14 @@ def test_a_brusselator_of_1000_equations(method):
 @pytest.mark.parametrize("backend", [pytest.param("auto", marks=pytest.mark.slow), "xla"])
 def test_a_column_of_200_stages_and_its_gradient(backend):
     def purity(reflux):
-        return jaxode.solve(models.distillation, (0, 20), np.full(200, 0.5), reflux, method="bdf", rtol=1e-8, backend=backend).y[0]
+        return jaxode.solve(
+            models.distillation, (0, 20), np.full(200, 0.5), reflux, method="bdf", rtol=1e-8, backend=backend
+        ).y[0]
 
-    low, high = (scipy_solution(models.distillation, (0, 20), np.full(200, 0.5), 3 + step, lband=1, uband=1).y[0, -1] for step in (-1e-3, 1e-3))
+    low, high = (
+        scipy_solution(models.distillation, (0, 20), np.full(200, 0.5), 3 + step, lband=1, uband=1).y[0, -1]
+        for step in (-1e-3, 1e-3)
+    )
     np.testing.assert_allclose(jax.value_and_grad(purity)(3.0), [(low + high) / 2, (high - low) / 2e-3], rtol=1e-4)
 
 

@@ -8,7 +8,21 @@ import pytest
 import jaxode
 from jaxode import analysis
 from jaxode.analysis.table import method_table
-from jaxode.methods import BDF, MEBDF, Brown, Enright, Formula, GeneralLinear, ImplicitRK, LinearMultistep, LinigerWilloughby, Obrechkoff, Richardson, Taylor, named
+from jaxode.methods import (
+    BDF,
+    MEBDF,
+    Brown,
+    Enright,
+    Formula,
+    GeneralLinear,
+    ImplicitRK,
+    LinearMultistep,
+    LinigerWilloughby,
+    Obrechkoff,
+    Richardson,
+    Taylor,
+    named,
+)
 from jaxode.methods.tableau import load
 from jaxode.problems import PROBLEMS
 from tests.helpers import decay
@@ -18,15 +32,31 @@ def test_the_numbers_of_rooted_trees():
     assert [len(analysis.rooted_trees(order)) for order in range(1, 9)] == [1, 1, 2, 4, 9, 20, 48, 115]
 
 
-@pytest.mark.parametrize(("name", "order"), [("rk4", 4), ("fehlberg45", 5), ("dop853", 8), ("gauss4", 4), ("radau5", 5), ("rodas4", 4), ("rodas5p", 5)])
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [("rk4", 4), ("fehlberg45", 5), ("dop853", 8), ("gauss4", 4), ("radau5", 5), ("rodas4", 4), ("rodas5p", 5)],
+)
 def test_order_conditions_hold_up_to_the_order_and_no_further(name, order):
     held, missed = (max(abs(c.residual) for c in analysis.order_conditions(name, p)) for p in (order, order + 1))
     assert analysis.order(name) == order and held < 1e-12 and missed > 1e-6
 
 
 def test_real_intervals():
-    expected = {"euler": -2, "ralston": -2, "kutta3": -2.51275, "rk38": -2.78529, "merson": -3.54832, "butcher5": -3.38649, Taylor(10): -5.06952}
-    expected |= {ImplicitRK([["1/3", 0], [1, 0]], ["3/4", "1/4"]): -6, Formula.adams_bashforth(3): -6 / 11, Formula.adams_moulton(4): -3, "calahan": -np.inf}
+    expected = {
+        "euler": -2,
+        "ralston": -2,
+        "kutta3": -2.51275,
+        "rk38": -2.78529,
+        "merson": -3.54832,
+        "butcher5": -3.38649,
+        Taylor(10): -5.06952,
+    }
+    expected |= {
+        ImplicitRK([["1/3", 0], [1, 0]], ["3/4", "1/4"]): -6,
+        Formula.adams_bashforth(3): -6 / 11,
+        Formula.adams_moulton(4): -3,
+        "calahan": -np.inf,
+    }
     np.testing.assert_allclose(list(map(analysis.real_interval, expected)), list(expected.values()), atol=1e-5)
 
 
@@ -50,15 +80,41 @@ def test_brown_can_keep_to_a_stable_formulas():
 
 
 def test_error_constants():
-    expected = {"rk4": "1/120", "butcher5": "-1/5760", "trapezoidal": "-1/12", "gauss4": "1/720", "rosenbrock3": "1/8", "irks": "1/256"}
-    expected |= {BDF(order=4): "-1/5", Formula.adams_moulton(5): "-3/160", MEBDF(order=3): "185/972", Enright(order=4): "7/1440"}
-    expected |= {Brown(order=6): "-24/14525", Brown(order=11): "548800/37945333437", LinigerWilloughby(1, 1): "1/6", Obrechkoff(1, 2): "1/72"}
+    expected = {
+        "rk4": "1/120",
+        "butcher5": "-1/5760",
+        "trapezoidal": "-1/12",
+        "gauss4": "1/720",
+        "rosenbrock3": "1/8",
+        "irks": "1/256",
+    }
+    expected |= {
+        BDF(order=4): "-1/5",
+        Formula.adams_moulton(5): "-3/160",
+        MEBDF(order=3): "185/972",
+        Enright(order=4): "7/1440",
+    }
+    expected |= {
+        Brown(order=6): "-24/14525",
+        Brown(order=11): "548800/37945333437",
+        LinigerWilloughby(1, 1): "1/6",
+        Obrechkoff(1, 2): "1/72",
+    }
     expected |= {GeneralLinear.irks("s4o3d"): "4163/7680000", GeneralLinear.irks("s3o2d"): "-7/108"}
-    np.testing.assert_allclose(list(map(analysis.error_constant, expected)), [float(Fraction(x)) for x in expected.values()], rtol=1e-7)
+    np.testing.assert_allclose(
+        list(map(analysis.error_constant, expected)), [float(Fraction(x)) for x in expected.values()], rtol=1e-7
+    )
 
 
 def test_damping_at_infinity():
-    limits = {"rosenbrock2": 0, "rosenbrock3": -0.8, "calahan": 1 - 3**0.5, "gauss4": 1, "lambert_sigurdsson": 0, GeneralLinear.irks("s3o2d"): -23 / 27}
+    limits = {
+        "rosenbrock2": 0,
+        "rosenbrock3": -0.8,
+        "calahan": 1 - 3**0.5,
+        "gauss4": 1,
+        "lambert_sigurdsson": 0,
+        GeneralLinear.irks("s3o2d"): -23 / 27,
+    }
     for method, limit in limits.items():
         top, bottom = analysis.stability_function(method)
         assert top(-1e9) / bottom(-1e9) == pytest.approx(limit, abs=1e-7)
@@ -73,17 +129,34 @@ def test_all_of_lees_methods_but_one_have_inherent_stability():
 
 
 def test_zero_stability_and_the_boundary_locus():
-    assert analysis.is_zero_stable(Formula.bdf(6)) and analysis.is_zero_stable(LinearMultistep.milne()) and not analysis.is_zero_stable(Formula.bdf(7))
+    assert (
+        analysis.is_zero_stable(Formula.bdf(6))
+        and analysis.is_zero_stable(LinearMultistep.milne())
+        and not analysis.is_zero_stable(Formula.bdf(7))
+    )
     np.testing.assert_allclose(np.abs(analysis.boundary_locus("euler") + 1), 1)
 
 
 PAIR = Formula.adams_moulton(3), Formula.adams_bashforth(2)
 
 
-@pytest.mark.parametrize("method", [LinearMultistep(*PAIR), LinearMultistep(*PAIR, 1, False), LinearMultistep(*PAIR, 2, False), MEBDF(order=4), GeneralLinear.hybrid()])
+@pytest.mark.parametrize(
+    "method",
+    [
+        LinearMultistep(*PAIR),
+        LinearMultistep(*PAIR, 1, False),
+        LinearMultistep(*PAIR, 2, False),
+        MEBDF(order=4),
+        GeneralLinear.hybrid(),
+    ],
+)
 def test_the_amplification_is_what_the_solver_does(method):
     z = np.array([-0.3 + 0.4j, -0.9 + 0.2j])
-    run = jax.vmap(lambda z: jaxode.solve(decay, (0, 130), 1 + 0j, -z, method=method, dt=1, saveat=[100, 120], rtol=1e-10, atol=0).ys)
+    run = jax.vmap(
+        lambda z: (
+            jaxode.solve(decay, (0, 130), 1 + 0j, -z, method=method, dt=1, saveat=[100, 120], rtol=1e-10, atol=0).ys
+        )
+    )
     early, late = np.abs(run(z)).T
     np.testing.assert_allclose((late / early) ** (1 / 20), analysis.amplification(method, z), rtol=1e-3)
 

@@ -28,7 +28,9 @@ SCRIPT = """
 """
 
 
-@pytest.mark.parametrize("route", [("kernel", "forward"), pytest.param(("xla", "adjoint"), marks=pytest.mark.slow)], ids="-".join)
+@pytest.mark.parametrize(
+    "route", [("kernel", "forward"), pytest.param(("xla", "adjoint"), marks=pytest.mark.slow)], ids="-".join
+)
 @pytest.mark.parametrize("kind", ["auto", "explicit", "shard_map"])
 def test_a_sharded_batch_stays_sharded(kind, route):
     assert output_of(start_python(SCRIPT, kind, *route, JAX_NUM_CPU_DEVICES="4")).strip() == "done"

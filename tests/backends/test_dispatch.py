@@ -14,7 +14,9 @@ from tests.helpers import decay, output_of, start_python
 @pytest.mark.parametrize("size", [0, 1, 7, 1001])
 def test_b9_any_number_of_members(size, backend):
     rates = np.random.default_rng(0).uniform(0, 9, size)
-    sol = jax.vmap(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, method="tsit5", saveat=[0.5, 1], backend=backend))(rates)
+    sol = jax.vmap(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, method="tsit5", saveat=[0.5, 1], backend=backend))(
+        rates
+    )
     np.testing.assert_allclose(sol.ys, np.exp(-np.outer(rates, [0.5, 1])), rtol=1e-5, atol=1e-8)
 
 
@@ -38,7 +40,11 @@ def test_the_default_lowers_for_accelerators_without_any_call_out(platform, name
     [
         (lambda t, y, k: -y * jax.lax.lgamma(2 + y - y + k), 2, "no rule for the primitive 'lgamma'"),
         (lambda t, y, k: -y * np.log(2), 500, "too large"),
-        (lambda t, y, k: jax.pure_callback(lambda y: -y * np.log(2), y, y, vmap_method="expand_dims"), 2, "pure_callback"),
+        (
+            lambda t, y, k: jax.pure_callback(lambda y: -y * np.log(2), y, y, vmap_method="expand_dims"),
+            2,
+            "pure_callback",
+        ),
     ],
 )
 def test_where_the_kernel_cannot_apply(f, size, reason):
@@ -59,7 +65,15 @@ def test_the_kernel_is_the_default_and_refuses_other_platforms():
 
 def test_tables_that_differ_by_member(backend):
     knots, rows = jnp.linspace(0, 1, 101), jnp.array([[1.0], [2.0], [3.0]]) * jnp.linspace(0, 1, 101)
-    run = jax.vmap(lambda row: jaxode.solve(lambda t, y, row: jnp.interp(t, knots, row) + jnp.interp(t, knots, 2 * row), (0, 1), 0.0, row, backend=backend))
+    run = jax.vmap(
+        lambda row: jaxode.solve(
+            lambda t, y, row: jnp.interp(t, knots, row) + jnp.interp(t, knots, 2 * row),
+            (0, 1),
+            0.0,
+            row,
+            backend=backend,
+        )
+    )
     np.testing.assert_allclose(run(rows).y, [1.5, 3, 4.5])
 
 
@@ -72,7 +86,9 @@ def test_results_do_not_depend_on_threads_neighbours_or_concurrent_calls():
         expected = np.asarray(run(parameters))
         jaxode.set_num_threads(7)
         with ThreadPoolExecutor(4) as pool:
-            for order, result in zip(orders, pool.map(lambda order: np.asarray(run(parameters[order])), orders), strict=True):
+            for order, result in zip(
+                orders, pool.map(lambda order: np.asarray(run(parameters[order])), orders), strict=True
+            ):
                 np.testing.assert_array_equal(result, expected[order])
     finally:
         jaxode.set_num_threads()
@@ -84,7 +100,8 @@ def test_a_large_kernel_called_from_a_small_stack():
     script = """
         import threading, jax, numpy as np, jaxode
         matrix = np.random.default_rng(0).normal(size=(30, 30)) / 30 - np.eye(30)
-        run = jax.jit(jax.vmap(lambda y0: jaxode.solve(lambda t, y, a: a @ y, (0, 1), y0, matrix, method="tsit5", backend="kernel").ok))
+        options = dict(method="tsit5", backend="kernel")
+        run = jax.jit(jax.vmap(lambda y0: jaxode.solve(lambda t, y, a: a @ y, (0, 1), y0, matrix, **options).ok))
         run = run.lower(matrix).compile()
         threading.stack_size(256 * 1024)
         thread = threading.Thread(target=lambda: print(run(matrix).all()))

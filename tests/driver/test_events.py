@@ -22,8 +22,13 @@ def height(t, y, args):
 
 @pytest.mark.parametrize("first_step", [None, 12.0])
 def test_e2_several_roots_in_one_step(first_step, backend):
-    events = [Event(lambda t, y, _: y, terminal=False, direction=direction, keep=2 + (direction == 0)) for direction in (0, 1, -1)]
-    sol = jaxode.solve(lambda t, y, _: 3 * t**2 + 12 * t - 4, (-8, 4), -120, events=events, first_step=first_step, backend=backend)
+    events = [
+        Event(lambda t, y, _: y, terminal=False, direction=direction, keep=2 + (direction == 0))
+        for direction in (0, 1, -1)
+    ]
+    sol = jaxode.solve(
+        lambda t, y, _: 3 * t**2 + 12 * t - 4, (-8, 4), -120, events=events, first_step=first_step, backend=backend
+    )
     for event, times in zip(sol.events, ([-6, -2, 2], [-6, 2], [-2, np.nan]), strict=True):
         np.testing.assert_allclose(event.t, times, atol=1e-10)
     assert [event.count for event in sol.events] == [3, 2, 1] and sol.y == pytest.approx(120)
@@ -32,7 +37,9 @@ def test_e2_several_roots_in_one_step(first_step, backend):
 def test_e3_the_earlier_of_two_events_wins(backend):
     def run(times):
         events = [Event(lambda t, y, times, i=i: t - times[i]) for i in range(2)]
-        return jaxode.solve(lambda t, y, _: 1.0, (0, 50), 0.0, times, events=events, first_step=50, saveat=[0.25, 0.75], backend=backend)
+        return jaxode.solve(
+            lambda t, y, _: 1.0, (0, 50), 0.0, times, events=events, first_step=50, saveat=[0.25, 0.75], backend=backend
+        )
 
     sol = jax.vmap(run)(jnp.array([[1, 0.5], [0.5, 1], [0.5, 0.5]]))
     np.testing.assert_allclose([sol.t, sol.y], 0.5)
@@ -42,13 +49,23 @@ def test_e3_the_earlier_of_two_events_wins(backend):
 
 
 def test_e4_an_event_very_soon(backend):
-    sol = jaxode.solve(lambda t, y, _: (y[1], 1.76e20), (0, 1), (0.0, 0.0), events=[Event(lambda t, y, _: y[0] - 1e-6)], backend=backend)
+    sol = jaxode.solve(
+        lambda t, y, _: (y[1], 1.76e20),
+        (0, 1),
+        (0.0, 0.0),
+        events=[Event(lambda t, y, _: y[0] - 1e-6)],
+        backend=backend,
+    )
     assert sol.t == pytest.approx(np.sqrt(2e-6 / 1.76e20), rel=1e-9, abs=0)
 
 
 def test_e5_starting_on_the_surface(backend):
     speeds = jnp.array([1e-3, 1.0, 30.0])
-    run = jax.vmap(lambda v: jaxode.solve(fall, (0, 100), (0.0, v), events=[Event(height, direction=-1)], first_step=100, backend=backend))
+    run = jax.vmap(
+        lambda v: jaxode.solve(
+            fall, (0, 100), (0.0, v), events=[Event(height, direction=-1)], first_step=100, backend=backend
+        )
+    )
     np.testing.assert_allclose(run(speeds).t, 2 * speeds / G, rtol=1e-10)
 
 
@@ -77,7 +94,9 @@ def test_event_times_against_scipy(method):
         return y[0] - 100
 
     expected = scipy_solution(models.oregonator, (0, 360), [1, 2, 3], events=threshold).t_events[0]
-    sol = jaxode.solve(models.oregonator, (0, 360), [1, 2, 3], events=[Event(threshold, terminal=False)], method=method, rtol=1e-9)
+    sol = jaxode.solve(
+        models.oregonator, (0, 360), [1, 2, 3], events=[Event(threshold, terminal=False)], method=method, rtol=1e-9
+    )
     np.testing.assert_allclose(sol.events[0].t[: sol.events[0].count], expected, rtol=1e-6)
 
 
@@ -85,7 +104,11 @@ def test_steady_state(backend):
     def f(t, y, args):
         return 2 - y
 
-    run = jax.vmap(lambda y0: jaxode.solve(f, (0, np.inf), y0, events=[jaxode.steady_state(f, rtol=0, atol=1e-4)], rtol=1e-10, backend=backend))
+    run = jax.vmap(
+        lambda y0: jaxode.solve(
+            f, (0, np.inf), y0, events=[jaxode.steady_state(f, rtol=0, atol=1e-4)], rtol=1e-10, backend=backend
+        )
+    )
     sol = run(jnp.array([1.0, 2.0]))
     np.testing.assert_array_equal(sol.status, Status.EVENT)
     np.testing.assert_allclose(sol.t, [np.log(1e4), 0], atol=1e-4)
@@ -110,10 +133,18 @@ def test_repeated_doses_against_the_closed_form(sensitivity, backend):
 
     def exact(k, times, amounts):
         given = (times >= 0) & (times < 24)
-        return jnp.sum(given * amounts * jax.vmap(lambda t: jax.scipy.linalg.expm((24 - t) * matrix(k))[1, 0])(jnp.where(given, times, 0)))
+        return jnp.sum(
+            given
+            * amounts
+            * jax.vmap(lambda t: jax.scipy.linalg.expm((24 - t) * matrix(k))[1, 0])(jnp.where(given, times, 0))
+        )
 
-    results = [jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1, 2)), (None, 0, 0)))(0.2, times, amounts) for f in (solved, exact)]
-    assert results[1][0][1] == pytest.approx(sum(a * expm((24 - t) * np.array(matrix(0.2)))[1, 0] for t, a in [(1, 2), (2.5, 2), (20, 1)]))
+    results = [
+        jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1, 2)), (None, 0, 0)))(0.2, times, amounts) for f in (solved, exact)
+    ]
+    assert results[1][0][1] == pytest.approx(
+        sum(a * expm((24 - t) * np.array(matrix(0.2)))[1, 0] for t, a in [(1, 2), (2.5, 2), (20, 1)])
+    )
     for ours, expected in zip(*map(jax.tree.leaves, results), strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-6, atol=1e-8)
 
@@ -127,6 +158,11 @@ def test_doses_with_their_own_rule_backwards_in_time():
 def test_the_program_does_not_grow_with_the_number_of_doses():
     def length(count):
         doses = Doses(np.arange(count) / count, np.ones(count))
-        return jax.jit(lambda k: jaxode.solve(decay, (0, 1), 0.0, k, doses=doses, backend="xla")).lower(1.0).as_text().count("\n")
+        return (
+            jax.jit(lambda k: jaxode.solve(decay, (0, 1), 0.0, k, doses=doses, backend="xla"))
+            .lower(1.0)
+            .as_text()
+            .count("\n")
+        )
 
     assert length(100) <= 1.02 * length(1)

@@ -49,7 +49,9 @@ def test_b3_bad_values_fail_their_own_member_at_once(backend):
     rows = np.tile([0.0, 1, 1, 1, 1e-6], (8, 1))
     rows[[1, 2, 3, 4, 5, 6, 7], [0, 1, 2, 3, 2, 4, 4]] = [np.nan] * 4 + [np.inf, -1, 1e-20]
     sol = jax.vmap(lambda r: jaxode.solve(decay, (r[0], r[1]), r[2], r[3], rtol=r[4], backend=backend))(rows)
-    np.testing.assert_array_equal(sol.status, [Status.SUCCESS] + [Status.INVALID_INPUT] * 5 + [Status.INVALID_OPTION] * 2)
+    np.testing.assert_array_equal(
+        sol.status, [Status.SUCCESS] + [Status.INVALID_INPUT] * 5 + [Status.INVALID_OPTION] * 2
+    )
     assert not sol.stats.steps[1:].any() and np.isnan(sol.y[1:]).all()
 
 
@@ -61,7 +63,9 @@ def test_b4_a_failure_leaves_the_others_as_if_alone(backend):
     np.testing.assert_array_equal(sol.ys[:2], alone.ys[:2])
     np.testing.assert_allclose(sol.ys[2], [4, np.nan], rtol=1e-5)
     assert np.isnan(sol.y[2]) and sol.y_last[2] > 1e6
-    with pytest.raises(jaxode.SolveError, match=r"1 of 3 members failed.\nSTEP_TOO_SMALL: member 2 at t = 0.5.*\n.*blow up"):
+    with pytest.raises(
+        jaxode.SolveError, match=r"1 of 3 members failed.\nSTEP_TOO_SMALL: member 2 at t = 0.5.*\n.*blow up"
+    ):
         sol.check()
 
 
@@ -73,7 +77,10 @@ def test_b6_an_explicit_method_names_stiffness(method, backend):
 
 
 def test_running_out_of_steps_is_not_called_stiffness():
-    assert jaxode.solve(PROBLEMS["hemker_7_2"].f, (0, 1e4), [0, 1], method="tsit5", max_steps=100).status == Status.MAX_STEPS
+    assert (
+        jaxode.solve(PROBLEMS["hemker_7_2"].f, (0, 1e4), [0, 1], method="tsit5", max_steps=100).status
+        == Status.MAX_STEPS
+    )
 
 
 @pytest.mark.parametrize("fixed", [False, True])
@@ -83,12 +90,18 @@ def test_b11_a_zero_on_the_diagonal(method, fixed, backend):
     lead = 16 if method == "rodas4" else 4
     matrices = np.array([[[lead * (1 + tiny), -40], [40, -30.0]] for tiny in (0, 1e-15, 1e-9)])
     options = {"dt": 0.25} if fixed else {"first_step": 0.25, "rtol": 1e-9}
-    sol = jax.vmap(lambda a: jaxode.solve(lambda t, y, a: a @ y, (0, 0.25), jnp.ones(2), a, method=method, backend=backend, **options))(matrices)
+    sol = jax.vmap(
+        lambda a: jaxode.solve(
+            lambda t, y, a: a @ y, (0, 0.25), jnp.ones(2), a, method=method, backend=backend, **options
+        )
+    )(matrices)
     for a, y in zip(matrices, sol.y, strict=True):
         rates, modes = np.linalg.eig(a)
         top, bottom = jaxode.analysis.stability_function(method)
         growth = top(rates / 4) / bottom(rates / 4) if fixed else np.exp(rates / 4)
-        np.testing.assert_allclose(y, (modes @ (growth * np.linalg.solve(modes, np.ones(2)))).real, atol=1e-9 if fixed else 1e-4)
+        np.testing.assert_allclose(
+            y, (modes @ (growth * np.linalg.solve(modes, np.ones(2)))).real, atol=1e-9 if fixed else 1e-4
+        )
 
 
 @pytest.mark.parametrize("method", ["auto", "rodas5p", "bdf"])
@@ -113,7 +126,13 @@ def test_step_limits_and_the_shortened_last_step():
 
 def test_each_component_can_have_its_own_tolerance():
     def run(rtol):
-        return jaxode.solve(lambda t, y, _: {"slow": -y["slow"], "fast": -9 * y["fast"]}, (0, 1), {"slow": 1.0, "fast": 1.0}, rtol=rtol, atol=0)
+        return jaxode.solve(
+            lambda t, y, _: {"slow": -y["slow"], "fast": -9 * y["fast"]},
+            (0, 1),
+            {"slow": 1.0, "fast": 1.0},
+            rtol=rtol,
+            atol=0,
+        )
 
     sol = jax.vmap(run)({"slow": jnp.array([1e-8, 1e-8]), "fast": jnp.array([1e-8, 1e-2])})
     assert sol.stats.steps[0] > 3 * sol.stats.steps[1]
@@ -128,7 +147,9 @@ def test_controllers(method, controller):
 
 def test_dense_output(backend):
     problem, times = PROBLEMS["hemker_7_2"], np.array([[0, 0.3, 9.99], [10, -1, 11]])
-    run = jax.vmap(lambda end: jaxode.solve(problem.f, (0, end), problem.y0, rtol=1e-9, dense=True, max_steps=400, backend=backend))
+    run = jax.vmap(
+        lambda end: jaxode.solve(problem.f, (0, end), problem.y0, rtol=1e-9, dense=True, max_steps=400, backend=backend)
+    )
     values = run(jnp.array([10.0, -2.0])).evaluate(times)
     inside = np.array([(times >= 0) & (times <= 10), times <= 0])
     np.testing.assert_allclose(values, np.where(inside[..., None], problem.exact(times), np.nan), atol=1e-7)
@@ -142,7 +163,9 @@ def test_chosen_components_stay_nonnegative(method, backend):
     options = {"method": method, "saveat": times, "nonnegative": [True, False], "backend": backend}
     sol = jaxode.solve(lambda t, y, _: jnp.full(2, t - 3), (0, 5), [2.5, 2.5], **options).check()
     free = 2.5 + times**2 / 2 - 3 * times
-    np.testing.assert_allclose(sol.ys, np.stack([np.where(times < 3, np.maximum(free, 0), free + 2), free], 1), atol=3e-5)
+    np.testing.assert_allclose(
+        sol.ys, np.stack([np.where(times < 3, np.maximum(free, 0), free + 2), free], 1), atol=3e-5
+    )
     assert sol.ys[:, 0].min() >= 0
 
 

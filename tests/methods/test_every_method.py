@@ -54,6 +54,7 @@ def test_back_ends_agree(name):
 
 def at_rest(a, **options):
     """G1: the solution is constant, so only the derivative has any error to control."""
+
     def f(t, y, a):
         return jnp.array([a * y[0] - y[0] * y[1], y[0] * y[1] - a * y[1]])
 
@@ -72,7 +73,9 @@ def test_gradient_by_other_routes(name, sensitivity, backend):
         options = {"method": name, "sensitivity": sensitivity, "backend": backend, "max_steps": 10**6}
         return jaxode.solve(smooth, (0.0, 1.0), smooth_solution(0.0), k, rtol=1e-8, atol=1e-8, **options).y[0]
 
-    assert jax.grad(final)(1.0) == pytest.approx(jax.grad(lambda k: smooth_solution(1.0, k)[0])(1.0), abs=3 * accuracy(name))
+    assert jax.grad(final)(1.0) == pytest.approx(
+        jax.grad(lambda k: smooth_solution(1.0, k)[0])(1.0), abs=3 * accuracy(name)
+    )
 
 
 @pytest.mark.slow
@@ -114,7 +117,11 @@ TRAPS = {
 
 @pytest.mark.parametrize(
     ("backend", "first_step"),
-    [("kernel", None), pytest.param("kernel", 1.9, marks=pytest.mark.slow), pytest.param("xla", None, marks=pytest.mark.slow)],
+    [
+        ("kernel", None),
+        pytest.param("kernel", 1.9, marks=pytest.mark.slow),
+        pytest.param("xla", None, marks=pytest.mark.slow),
+    ],
 )
 def test_traps(name, backend, first_step):
     if name in UNCONTROLLED and first_step:
@@ -138,18 +145,27 @@ def test_traps(name, backend, first_step):
 def test_fixed_steps_have_no_unit_of_time(name):
     """T3 with 1000 fixed steps, in both directions."""
     spans = jnp.array([1e-12, 1.0, -1e12])
-    sol = jax.vmap(lambda span: jaxode.solve(lambda t, y, s: -y / s, (0, span), 1.0, span, dt=abs(span) / 1000, method=name))(spans)
+    sol = jax.vmap(
+        lambda span: jaxode.solve(lambda t, y, s: -y / s, (0, span), 1.0, span, dt=abs(span) / 1000, method=name)
+    )(spans)
     np.testing.assert_array_equal(sol.stats.steps, 1000)
     np.testing.assert_allclose(sol.y, np.exp(-1), rtol=accuracy(name))
 
 
 def test_breakpoints_doses_and_events(name):
     """E1 and T2, then a dose, then a terminal event."""
+
     def f(t, y, args):
         return -y + jnp.where((t > 1) & (t < 1.05), 20, 0)
 
-    options = {"breakpoints": [1, 1.05, 2], "doses": jaxode.Doses([2.0], [1.0]), "events": [jaxode.Event(lambda t, y, _: y - 0.3)]}
-    sol = jaxode.solve(f, (0, 9), 1.0, method=name, rtol=1e-8, atol=1e-10, saveat=[2], max_steps=10**6, backend="kernel", **options)
+    options = {
+        "breakpoints": [1, 1.05, 2],
+        "doses": jaxode.Doses([2.0], [1.0]),
+        "events": [jaxode.Event(lambda t, y, _: y - 0.3)],
+    }
+    sol = jaxode.solve(
+        f, (0, 9), 1.0, method=name, rtol=1e-8, atol=1e-10, saveat=[2], max_steps=10**6, backend="kernel", **options
+    )
     at_two = np.exp(-2) + 20 * (np.exp(-0.95) - np.exp(-1))
     assert at_two == pytest.approx(0.512567, abs=1e-6) and sol.status == Status.EVENT
     np.testing.assert_allclose([sol.ys[0], sol.t], [at_two, 2 + np.log((at_two + 1) / 0.3)], rtol=accuracy(name))

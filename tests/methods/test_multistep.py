@@ -11,7 +11,20 @@ from tests.helpers import decay, measured_order
 
 ENZYME = PROBLEMS["hemker_7_6"]
 
-COUNTERS = {}
+COUNTERS = {
+    ("robertson_long", "bdf"): (830, 1501, 67),
+    ("robertson_long", "mebdf"): (358, 1221, 16),
+    ("robertson_long", "multistep"): (447, 689, 19),
+    ("enright_d4", "bdf"): (38, 47, 3),
+    ("enright_d4", "mebdf"): (35, 113, 4),
+    ("enright_d4", "multistep"): (35, 48, 4),
+    ("gupta_wallace", "bdf"): (109, 118, 3),
+    ("gupta_wallace", "mebdf"): (101, 321, 3),
+    ("gupta_wallace", "multistep"): (108, 132, 3),
+    ("kidney_0.99", "bdf"): (118, 244, 20),
+    ("kidney_0.99", "mebdf"): (120, 529, 22),
+    ("kidney_0.99", "multistep"): (167, 372, 24),
+}
 
 
 @pytest.mark.parametrize(("name", "method"), COUNTERS)
@@ -67,7 +80,9 @@ def test_a_batch_skips_the_jacobians_that_no_member_needs():
         jax.debug.callback(lambda: calls.append(1))
         return primals[0], tangents[0]
 
-    sol = jax.vmap(lambda k: jaxode.solve(lambda t, y, k: -k * spy(y), (0, 5), 1.0, k, method="bdf"))(jnp.array([1.0, 1.1]))
+    sol = jax.vmap(lambda k: jaxode.solve(lambda t, y, k: -k * spy(y), (0, 5), 1.0, k, method="bdf"))(
+        jnp.array([1.0, 1.1])
+    )
     jax.effects_barrier()
     assert 0 < len(calls) <= sol.stats.jacobians.sum() < sol.stats.steps.min() / 4
 
@@ -112,12 +127,16 @@ def test_the_adams_pair_against_a_plain_loop(backend):
     for _ in range(2):
         predicted = y[-1] - h * (55 * y[-1] - 59 * y[-2] + 37 * y[-3] - 9 * y[-4]) / 24
         y.append(y[-1] - h * (9 * predicted + 19 * y[-1] - 5 * y[-2] + y[-3]) / 24)
-    sol = jaxode.solve(decay, (0, 1), 1.0, 1.0, method=LinearMultistep(MOULTON(4), BASHFORTH(4)), dt=0.2, backend=backend)
+    sol = jaxode.solve(
+        decay, (0, 1), 1.0, 1.0, method=LinearMultistep(MOULTON(4), BASHFORTH(4)), dt=0.2, backend=backend
+    )
     assert sol.y == pytest.approx(y[-1], rel=1e-14)
 
 
 def test_a_shortened_last_step_keeps_its_accuracy():
-    assert jaxode.solve(decay, (0, 1.013), 1.0, 1.0, method=LinearMultistep(BASHFORTH(4)), dt=0.02).y == pytest.approx(np.exp(-1.013), abs=1e-7)
+    assert jaxode.solve(decay, (0, 1.013), 1.0, 1.0, method=LinearMultistep(BASHFORTH(4)), dt=0.02).y == pytest.approx(
+        np.exp(-1.013), abs=1e-7
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,17 @@ import numpy as np
 import pytest
 
 import jaxode
-from jaxode.methods import ExplicitRK, GeneralLinear, ImplicitRK, Method, Richardson, Step, Work, euler_extrapolation, named
+from jaxode.methods import (
+    ExplicitRK,
+    GeneralLinear,
+    ImplicitRK,
+    Method,
+    Richardson,
+    Step,
+    Work,
+    euler_extrapolation,
+    named,
+)
 from jaxode.methods.general_linear import PREDICTORS
 from jaxode.methods.tableau import load
 from jaxode.problems import PROBLEMS
@@ -86,7 +96,10 @@ def test_malformed_methods_are_refused(build, reason):
         build()
 
 
-@pytest.mark.parametrize(("name", "steps", "y"), [("lambert_1", 500, [-0.012829, 0.006436, 0.006393]), ("lambert_2", 528, [-0.109499, 0.099777])])
+@pytest.mark.parametrize(
+    ("name", "steps", "y"),
+    [("lambert_1", 500, [-0.012829, 0.006436, 0.006393]), ("lambert_2", 528, [-0.109499, 0.099777])],
+)
 def test_lamberts_rule_reproduces_purba(name, steps, y):
     sol = PROBLEMS[name].solve(method="lambert_euler", max_step=0.04)
     assert sol.stats.steps == steps + 1  # His count leaves out the partial step to the end.
@@ -112,5 +125,7 @@ class Midpoint(Method):
 
 
 def test_a_users_method_adapts_and_differentiates(backend):
-    gradient = jax.grad(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, method=Midpoint(), rtol=1e-9, backend=backend).y)(2.0)
+    gradient = jax.grad(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, method=Midpoint(), rtol=1e-9, backend=backend).y)(
+        2.0
+    )
     assert gradient == pytest.approx(-np.exp(-2), rel=1e-5)

@@ -15,7 +15,9 @@ HARD = ["robertson_long", "vdpol", "orego", "hires"]
 
 
 def assert_reaches_reference(name, method):
-    assert PROBLEMS[name].error(PROBLEMS[name].solve(method=method, rtol=1e-10, atol=1e-16).check().y, floor=1e-7) < 1e-6
+    assert (
+        PROBLEMS[name].error(PROBLEMS[name].solve(method=method, rtol=1e-10, atol=1e-16).check().y, floor=1e-7) < 1e-6
+    )
 
 
 @pytest.mark.parametrize("name", SEPARATE)
@@ -55,7 +57,9 @@ def test_saved_values_on_a_slow_manifold(method):
 @pytest.mark.parametrize("method", ["multistep", "auto"])
 def test_only_some_kidneys_turn_stiff(method):
     kidneys = [problem for name, problem in PROBLEMS.items() if name.startswith("kidney")]
-    sol = jax.vmap(lambda y0: jaxode.solve(models.kidney, (0, 1), y0, method=method, rtol=1e-11, atol=1e-15))(np.array([p.y0 for p in kidneys]))
+    sol = jax.vmap(lambda y0: jaxode.solve(models.kidney, (0, 1), y0, method=method, rtol=1e-11, atol=1e-15))(
+        np.array([p.y0 for p in kidneys])
+    )
     np.testing.assert_allclose(sol.y[:, 0], [problem.reference[0] for problem in kidneys], rtol=2e-6)
     assert np.all(sol.stats.stiff_steps[-2:] > 0) and np.any(sol.stats.stiff_steps == 0)
 
@@ -74,7 +78,9 @@ def test_switching_goes_both_ways(method):
 
 def test_auto_forms_no_jacobian_for_a_large_calm_system():
     weights = np.random.default_rng(0).normal(size=(2, 300, 300)) / 20
-    sol = jax.vmap(lambda y0: jaxode.solve(lambda t, y, w: w[1] @ jnp.tanh(w[0] @ y), (0, 3), y0, weights))(weights[0, :4]).check()
+    sol = jax.vmap(lambda y0: jaxode.solve(lambda t, y, w: w[1] @ jnp.tanh(w[0] @ y), (0, 3), y0, weights))(
+        weights[0, :4]
+    ).check()
     assert not sol.stats.jacobians.any()
 
 
@@ -91,5 +97,7 @@ def test_stiff_sweeps_in_float32(name, method, backend):
     parameters = sweep.parameters(200)
     reference = sweep.reference(parameters[:4])
     with jax.enable_x64(False):
-        sol = jax.vmap(lambda k: sweep.solve(k, 1e-4, method=method, backend=backend))(parameters.astype(np.float32)).check()
+        sol = jax.vmap(lambda k: sweep.solve(k, 1e-4, method=method, backend=backend))(
+            parameters.astype(np.float32)
+        ).check()
     assert sol.y.dtype == np.float32 and sweep.error(sol.y[:4], reference) < 3e-3

@@ -67,7 +67,11 @@ def test_every_operation(dtype, tolerance):
 
 
 @settings(max_examples=15)
-@given(st.lists(st.tuples(st.sampled_from(sorted(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=6))
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(sorted(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=6
+    )
+)
 def test_random_programs(steps):
     def program(x, y):
         values = [x, y]

@@ -13,7 +13,14 @@ from tests.helpers import decay, scipy_solution
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 
 
-@pytest.fixture(params=[("forward", "kernel"), ("adjoint", "kernel"), *(pytest.param((mode, "xla"), marks=pytest.mark.slow) for mode in ("forward", "adjoint"))], ids="-".join)
+@pytest.fixture(
+    params=[
+        ("forward", "kernel"),
+        ("adjoint", "kernel"),
+        *(pytest.param((mode, "xla"), marks=pytest.mark.slow) for mode in ("forward", "adjoint")),
+    ],
+    ids="-".join,
+)
 def options(request):
     return dict(zip(("sensitivity", "backend"), request.param, strict=True)) | TIGHT
 
@@ -31,13 +38,17 @@ def test_g1_the_error_of_a_derivative_falls_with_the_tolerance(options):
 
 
 def test_g2_rejected_steps_leave_no_nan(options):
-    gradient = jax.grad(lambda k: jaxode.solve(lambda t, y, k: -k * jnp.sqrt(y), (0, 1.9), 1.0, k, first_step=1.9, **options).y)(1.0)
+    gradient = jax.grad(
+        lambda k: jaxode.solve(lambda t, y, k: -k * jnp.sqrt(y), (0, 1.9), 1.0, k, first_step=1.9, **options).y
+    )(1.0)
     assert gradient == pytest.approx(-0.095, rel=1e-6)
 
 
 def test_g3_each_member_keeps_to_its_own_span(options):
     def final(p, span):
-        return jaxode.solve(lambda t, y, p: p * jnp.where((t >= span[0]) & (t <= span[1]), 1, jnp.nan), span, 0.0, p, **options).y
+        return jaxode.solve(
+            lambda t, y, p: p * jnp.where((t >= span[0]) & (t <= span[1]), 1, jnp.nan), span, 0.0, p, **options
+        ).y
 
     spans = jnp.array([[0, 1], [0.3, 5.1], [2, 2]])
     np.testing.assert_allclose(jax.vmap(jax.grad(final), (None, 0))(2.0, spans), [1, 4.8, 0])
@@ -45,30 +56,57 @@ def test_g3_each_member_keeps_to_its_own_span(options):
 
 def test_g4_times(options):
     def outputs(t0, t1, saveat):
-        sol = jaxode.solve(lambda t, y, _: jnp.cos(1.5 * t), (t0, t1), 0.0, saveat=saveat, observe=lambda t, y, _: t * y, **options)
+        sol = jaxode.solve(
+            lambda t, y, _: jnp.cos(1.5 * t), (t0, t1), 0.0, saveat=saveat, observe=lambda t, y, _: t * y, **options
+        )
         return sol.y, sol.ys, sol.t, sol.ts
 
     def exact(t0, t1, saveat):
-        return (jnp.sin(1.5 * t1) - jnp.sin(1.5 * t0)) / 1.5, saveat * (jnp.sin(1.5 * saveat) - jnp.sin(1.5 * t0)) / 1.5, t1, saveat
+        return (
+            (jnp.sin(1.5 * t1) - jnp.sin(1.5 * t0)) / 1.5,
+            saveat * (jnp.sin(1.5 * saveat) - jnp.sin(1.5 * t0)) / 1.5,
+            t1,
+            saveat,
+        )
 
     for times in [(0.2, 2.0, jnp.array([0.2, 0.5, 0.5, 2.0])), (2.0, 0.2, jnp.array([1.9, 1.0, 0.5, 0.2]))]:
-        for ours, expected in zip(*(jax.tree.leaves(jax.jacrev(f, (0, 1, 2))(*times)) for f in (outputs, exact)), strict=True):
+        for ours, expected in zip(
+            *(jax.tree.leaves(jax.jacrev(f, (0, 1, 2))(*times)) for f in (outputs, exact)), strict=True
+        ):
             np.testing.assert_allclose(ours, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
-@pytest.mark.parametrize(("outer", "inner"), [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacfwd)])
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacfwd)],
+)
 def test_g5_second_derivatives_with_an_integer_in_args(outer, inner, sensitivity):
     def final(x):
-        return jaxode.solve(lambda t, y, p: -p[0] * p[1] * y, (0, x[2]), x[1], (x[0], jnp.int32(1)), method="tsit5", sensitivity=sensitivity, **TIGHT).y ** 2
+        return (
+            jaxode.solve(
+                lambda t, y, p: -p[0] * p[1] * y,
+                (0, x[2]),
+                x[1],
+                (x[0], jnp.int32(1)),
+                method="tsit5",
+                sensitivity=sensitivity,
+                **TIGHT,
+            ).y
+            ** 2
+        )
 
     x = jnp.array([0.7, 2.0, 1.0])
-    np.testing.assert_allclose(outer(inner(final))(x), jax.hessian(lambda x: (x[1] * jnp.exp(-x[0] * x[2])) ** 2)(x), rtol=1e-6)
+    np.testing.assert_allclose(
+        outer(inner(final))(x), jax.hessian(lambda x: (x[1] * jnp.exp(-x[0] * x[2])) ** 2)(x), rtol=1e-6
+    )
 
 
 def test_a_stiff_hessian_by_different_inputs(options):
     def final(k, y0):
-        return jaxode.solve(lambda t, y, k: (-k * y[0] ** 2, -1e5 * (y[1] - y[0]) - k * y[0] ** 2), (0, 1), (y0, y0), k, **options).y[1]
+        return jaxode.solve(
+            lambda t, y, k: (-k * y[0] ** 2, -1e5 * (y[1] - y[0]) - k * y[0] ** 2), (0, 1), (y0, y0), k, **options
+        ).y[1]
 
     mixed = jax.jit(jax.vmap(jax.jacfwd(jax.grad(final), 1), (0, None)))(jnp.array([1.0, 3.0]), 2.0)
     np.testing.assert_allclose(mixed, [-4 / 27, -4 / 343], rtol=1e-5)
@@ -76,34 +114,44 @@ def test_a_stiff_hessian_by_different_inputs(options):
 
 def test_g6_a_failed_member_adds_nothing(options):
     def loss(k):
-        sol = jax.vmap(lambda y0: jaxode.solve(lambda t, y, k: k * y * y, (0, 1), y0, k, saveat=[0.9], **options))(jnp.array([0.1, 0.2, 2]))
+        sol = jax.vmap(lambda y0: jaxode.solve(lambda t, y, k: k * y * y, (0, 1), y0, k, saveat=[0.9], **options))(
+            jnp.array([0.1, 0.2, 2])
+        )
         return jnp.sum(jnp.where(sol.ok, sol.y**2 + 0 * sol.ys[:, 0] ** 2, 0))
 
     assert jax.jit(jax.grad(loss))(1.0) == pytest.approx(2 / 9**3 + 2 / 4**3, rel=1e-7)
 
 
 def test_a_derivative_that_fails_alone_is_nan_and_the_value_stands(options):
-    value, gradient = jax.value_and_grad(lambda k: jaxode.solve(lambda t, y, k: jnp.sqrt(k) - y, (0, 1), 1.0, k, **options).y)(0.0)
+    value, gradient = jax.value_and_grad(
+        lambda k: jaxode.solve(lambda t, y, k: jnp.sqrt(k) - y, (0, 1), 1.0, k, **options).y
+    )(0.0)
     assert value == pytest.approx(np.exp(-1)) and np.isnan(gradient)
 
 
 def test_g7_a_breakpoint(options):
     def final(stop):
-        return jaxode.solve(lambda t, y, stop: jnp.where(t < stop, -2 * y, 0), (0, 1), 3.0, stop, breakpoints=[stop], **options).y
+        return jaxode.solve(
+            lambda t, y, stop: jnp.where(t < stop, -2 * y, 0), (0, 1), 3.0, stop, breakpoints=[stop], **options
+        ).y
 
     assert jax.grad(final)(0.4) == pytest.approx(-6 * np.exp(-0.8), rel=1e-7)
 
 
 def test_g8_event_times_and_resets(options):
     def outputs(x):
-        bounce = Event(lambda t, y, e: y[0], direction=-1, terminal=False, reset=lambda t, y, e: (y[0], -e * y[1]), keep=1)
+        bounce = Event(
+            lambda t, y, e: y[0], direction=-1, terminal=False, reset=lambda t, y, e: (y[0], -e * y[1]), keep=1
+        )
         apex = Event(lambda t, y, e: y[1] - 0.1, direction=-1)
         sol = jaxode.solve(lambda t, y, e: (y[1], -9.81), (0, 5), (x[0], 0.0), x[1], events=[bounce, apex], **options)
         return jnp.array([sol.events[0].t[0], sol.events[0].y[1][0], sol.t, sol.y[0]])
 
     def exact(x):
         speed = jnp.sqrt(2 * 9.81 * x[0])
-        return jnp.array([speed / 9.81, -speed, (speed + x[1] * speed - 0.1) / 9.81, ((x[1] * speed) ** 2 - 0.01) / 19.62])
+        return jnp.array(
+            [speed / 9.81, -speed, (speed + x[1] * speed - 0.1) / 9.81, ((x[1] * speed) ** 2 - 0.01) / 19.62]
+        )
 
     x = jnp.array([2.0, 0.8])
     np.testing.assert_allclose(jax.jacrev(outputs)(x), jax.jacrev(exact)(x), rtol=1e-7, atol=1e-9)
@@ -127,7 +175,9 @@ def test_a_component_held_at_zero_forgets_its_past(options):
 
 
 def test_dense_output_is_differentiable():
-    gradient = jax.grad(lambda k, t0, t: jaxode.solve(decay, (t0, 2), 1.0, k, dense=True, **TIGHT).evaluate(t), (0, 1, 2))(2.0, 0.2, 0.7)
+    gradient = jax.grad(
+        lambda k, t0, t: jaxode.solve(decay, (t0, 2), 1.0, k, dense=True, **TIGHT).evaluate(t), (0, 1, 2)
+    )(2.0, 0.2, 0.7)
     np.testing.assert_allclose(gradient, np.exp(-1) * np.array([-0.5, 2, -2]), rtol=1e-6)
 
 
@@ -143,7 +193,10 @@ def test_inside_a_scan_and_with_a_resumed_solve():
 @pytest.mark.parametrize("name", ["robertson", "hires"])
 def test_against_differences_of_scipy(name, options):
     problem = PROBLEMS[name]
-    low, high = (scipy_solution(problem.f, problem.t_span, problem.y0, problem.args * x, atol=1e-18).y[0, -1] for x in (0.9999, 1.0001))
+    low, high = (
+        scipy_solution(problem.f, problem.t_span, problem.y0, problem.args * x, atol=1e-18).y[0, -1]
+        for x in (0.9999, 1.0001)
+    )
     gradient = jax.grad(lambda k: jaxode.solve(problem.f, problem.t_span, problem.y0, k, **options).y[0])(problem.args)
     assert gradient == pytest.approx((high - low) / (2e-4 * problem.args), rel=1e-5)
 
@@ -152,7 +205,9 @@ def test_the_adjoint_of_pollution_matches_the_directional_derivative():
     problem = PROBLEMS["pollution"]
 
     def ozone(k):
-        return jaxode.solve(problem.f, problem.t_span, problem.y0, k, method="rodas5p", rtol=1e-7, atol=1e-11, backend="kernel").y[3]
+        return jaxode.solve(
+            problem.f, problem.t_span, problem.y0, k, method="rodas5p", rtol=1e-7, atol=1e-11, backend="kernel"
+        ).y[3]
 
     directions = jnp.diag(problem.args)
     forward = jax.vmap(lambda v: jax.jvp(ozone, (problem.args,), (v,))[1])(directions)
@@ -161,26 +216,42 @@ def test_the_adjoint_of_pollution_matches_the_directional_derivative():
 
 def test_the_adjoint_outlasts_its_tape_in_bounded_memory(backend):
     def final(w, max_steps=10**6):
-        options = {"method": "tsit5", "sensitivity": "adjoint", "backend": backend, "max_steps": max_steps, "saveat": [300, 500]}
-        return jaxode.solve(lambda t, y, w: (w * y[1], -w * y[0]), (0, 500), (0.0, 1.0), w, **options, **TIGHT).ys[0].sum()
+        options = {
+            "method": "tsit5",
+            "sensitivity": "adjoint",
+            "backend": backend,
+            "max_steps": max_steps,
+            "saveat": [300, 500],
+        }
+        return (
+            jaxode.solve(lambda t, y, w: (w * y[1], -w * y[0]), (0, 500), (0.0, 1.0), w, **options, **TIGHT).ys[0].sum()
+        )
 
     assert jax.grad(final)(1.0) == pytest.approx(500 * np.cos(500) + 300 * np.cos(300), rel=1e-5)
-    small, large = (jax.jit(jax.grad(final), static_argnums=1).lower(1.0, n).compile().memory_analysis() for n in (100, 10**9))
+    small, large = (
+        jax.jit(jax.grad(final), static_argnums=1).lower(1.0, n).compile().memory_analysis() for n in (100, 10**9)
+    )
     assert small.temp_size_in_bytes == large.temp_size_in_bytes
 
 
-@pytest.mark.parametrize("method", ["tsit5", *(pytest.param(name, marks=pytest.mark.slow) for name in ("auto", "rodas5p"))])
+@pytest.mark.parametrize(
+    "method", ["tsit5", *(pytest.param(name, marks=pytest.mark.slow) for name in ("auto", "rodas5p"))]
+)
 def test_many_parameters_are_under_error_control_from_rest(method):
     """Nothing moves, and the costate is constant: only the integrals can limit the steps."""
     waves = np.linspace(1, 8, 100)
-    gradient = jax.grad(lambda p: jaxode.solve(lambda t, y, p: p @ jnp.cos(waves * t), (0, 3), 0.0, p, method=method, **TIGHT).y)(jnp.zeros(100))
+    gradient = jax.grad(
+        lambda p: jaxode.solve(lambda t, y, p: p @ jnp.cos(waves * t), (0, 3), 0.0, p, method=method, **TIGHT).y
+    )(jnp.zeros(100))
     np.testing.assert_allclose(gradient, np.sin(3 * waves) / waves, atol=1e-7)
 
 
 def test_f_with_only_a_reverse_derivative():
     scale = jax.custom_vjp(lambda k, y: -k * y)
     scale.defvjp(lambda k, y: (-k * y, (k, y)), lambda saved, c: (-c * saved[1], -c * saved[0]))
-    assert jax.grad(lambda k: jaxode.solve(lambda t, y, k: scale(k, y), (0, 1), 1.0, k).y)(2.0) == pytest.approx(-np.exp(-2), rel=1e-5)
+    assert jax.grad(lambda k: jaxode.solve(lambda t, y, k: scale(k, y), (0, 1), 1.0, k).y)(2.0) == pytest.approx(
+        -np.exp(-2), rel=1e-5
+    )
 
 
 def fit(loss, start, optimiser, steps):
@@ -199,21 +270,29 @@ def test_optax_recovers_robertsons_constants():
             a, b, c = k[0] * y[0], k[1] * y[1] ** 2, k[2] * y[1] * y[2]
             return [c - a, a - b - c, b]
 
-        return jnp.log(jaxode.solve(f, (0, 1e4), [1, 0, 0], jnp.exp(logs), saveat=np.logspace(-3, 4, 60), atol=1e-12).ys)
+        return jnp.log(
+            jaxode.solve(f, (0, 1e4), [1, 0, 0], jnp.exp(logs), saveat=np.logspace(-3, 4, 60), atol=1e-12).ys
+        )
 
     truth = np.log([0.04, 3e7, 1e4])
     data = observed(truth) + 0.02 * np.random.default_rng(0).normal(size=(60, 3))
-    result, _ = fit(lambda logs: jnp.mean((observed(logs) - data) ** 2), truth + np.array([1, -1.5, 1]), optax.adam(0.1), 300)
+    result, _ = fit(
+        lambda logs: jnp.mean((observed(logs) - data) ** 2), truth + np.array([1, -1.5, 1]), optax.adam(0.1), 300
+    )
     np.testing.assert_allclose(np.exp(result), np.exp(truth), rtol=0.03)
 
 
 @pytest.mark.slow
 def test_a_neural_ode_learns():
-    weights, rest = equinox.partition(equinox.nn.MLP(2, 2, 24, 1, activation=jnp.tanh, key=jax.random.key(0)), equinox.is_array)
+    weights, rest = equinox.partition(
+        equinox.nn.MLP(2, 2, 24, 1, activation=jnp.tanh, key=jax.random.key(0)), equinox.is_array
+    )
     starts = jax.random.normal(jax.random.key(1), (8, 2))
 
     def loss(weights):
-        ends = jax.vmap(lambda y0: jaxode.solve(lambda t, y, net: net(y), (0, 1), y0, equinox.combine(weights, rest), rtol=1e-4).y)(starts)
+        ends = jax.vmap(
+            lambda y0: jaxode.solve(lambda t, y, net: net(y), (0, 1), y0, equinox.combine(weights, rest), rtol=1e-4).y
+        )(starts)
         return jnp.mean((ends - starts[:, ::-1] * jnp.array([1, -1])) ** 2)
 
     _, losses = fit(loss, weights, optax.adam(0.03), 80)

@@ -18,7 +18,9 @@ EXPECTED = np.outer(STARTS, np.exp(-RATES))
 
 
 def grid(f=decay, rates=RATES, **options):
-    return sweep(f, (0, 1), vary(STARTS, "start"), vary(rates, "rate"), **{"method": "tsit5", "chunk_size": 4} | options)
+    return sweep(
+        f, (0, 1), vary(STARTS, "start"), vary(rates, "rate"), **{"method": "tsit5", "chunk_size": 4} | options
+    )
 
 
 @pytest.mark.parametrize("chunk_size", [1, 4, 15, None])
@@ -81,7 +83,9 @@ def test_the_store_opens_in_xarray_and_is_read_lazily(tmp_path):
     assert data.attrs["jaxode"]["format_version"] == 1 and data.ys.dims == ("start", "rate", "save")
     xarray.testing.assert_equal(data, grid(saveat=[0.5]).to_xarray())
     xarray.testing.assert_equal(data, sol.to_xarray())
-    np.testing.assert_allclose([sol.y[1, 2], (sol.y - EXPECTED).max() + 1, sol.y[sol.ok].sum()], [EXPECTED[1, 2], 1, EXPECTED.sum()], rtol=1e-6)
+    np.testing.assert_allclose(
+        [sol.y[1, 2], (sol.y - EXPECTED).max() + 1, sol.y[sol.ok].sum()], [EXPECTED[1, 2], 1, EXPECTED.sum()], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -133,7 +137,8 @@ LONG = """
     starts = jaxode.vary(np.linspace(0, 1, 200), "start")
     def f(t, y, args):
         return -args[0] * y + (args[0] - 1) * args[1]
-    jaxode.sweep(f, (0, 1), 1.0, (rates, starts), method="tsit5", saveat=np.linspace(0, 1, 20), chunk_size=200, store=sys.argv[1])
+    options = dict(method="tsit5", saveat=np.linspace(0, 1, 20), chunk_size=200, store=sys.argv[1])
+    jaxode.sweep(f, (0, 1), 1.0, (rates, starts), **options)
 """
 
 
@@ -166,11 +171,13 @@ SHARED_OUT = """
     import sys, jax, numpy as np
     store, *cluster = sys.argv[1:]
     if cluster:
-        jax.distributed.initialize(f"127.0.0.1:{cluster[0]}", 2, int(cluster[1]), coordinator_bind_address=f"127.0.0.1:{cluster[0]}")
+        address = f"127.0.0.1:{cluster[0]}"
+        jax.distributed.initialize(address, 2, int(cluster[1]), coordinator_bind_address=address)
     import jaxode
     rates = np.linspace(0, 2, 101)
     def run(**options):
-        return jaxode.sweep(lambda t, y, k: -k * y, (0, 1), np.ones(2), jaxode.vary(rates), method="tsit5", chunk_size=30, **options)
+        options |= dict(method="tsit5", chunk_size=30)
+        return jaxode.sweep(lambda t, y, k: -k * y, (0, 1), np.ones(2), jaxode.vary(rates), **options)
     for options in ({}, {"store": store}, {"store": store}, {"backend": "xla"}):
         np.testing.assert_allclose(run(**options).y[:, 0], np.exp(-rates), rtol=1e-6)
     try:

@@ -39,9 +39,7 @@ class Function:
     Values that cross from one stage to another are kept in the workspace.
     """
 
-    def __init__(
-        self, lanes: int, live: set[Node], workspace: Workspace, declarations: dict[str, str]
-    ) -> None:
+    def __init__(self, lanes: int, live: set[Node], workspace: Workspace, declarations: dict[str, str]) -> None:
         self.lanes, self.live, self.workspace = lanes, live, workspace
         self.spell = Instructions(lanes, declarations)
         self.lines: list[str] = []
@@ -172,7 +170,9 @@ class Function:
             owner = self._splat("%lane") if self.lanes == 1 else every
         else:
             owner = self._once(f"load {long}, ptr {self._slot('members', _LONG)}, align 8")
-            base = self._data(*(("%inputs", memory.position + 1) if memory.kind == "input" else ("%outputs", memory.position)))
+            base = self._data(
+                *(("%inputs", memory.position + 1) if memory.kind == "input" else ("%outputs", memory.position))
+            )
         if memory.kind == "input":  # The first input says which of the others have a batch axis.
             flag = self._once(f"getelementptr i32, ptr {self._data('%inputs', 0)}, i64 {memory.position + 1}")
             batched = self._once(f"zext i32 {self._once(f'load i32, ptr {flag}')} to i64")
@@ -253,7 +253,9 @@ class Function:
             lane = self._next_lane(*lanes)
             arguments = [("double", self._lane_of(place, "double", lane)) for place in places]
             value = self.emit(self.spell.call("double", node.attr, arguments))
-            self.lines.append(f"store double {value}, ptr {self.emit(f'getelementptr double, ptr {result}, i64 {lane}')}")
+            self.lines.append(
+                f"store double {value}, ptr {self.emit(f'getelementptr double, ptr {result}, i64 {lane}')}"
+            )
         return self.emit(f"load {kind}, ptr {result}, align 4")
 
     def _fill(self, node: Node) -> None:

@@ -28,7 +28,11 @@ def write_module(stages: Stages, lanes: int) -> str:
         f"i64 @finish({_PARAMETERS}, i64 %lane)": finish,
     }
     functions = [f"define internal {h} #0 {{\nentry:\n" + "\n".join(f.lines) + "\n}" for h, f in headers.items()]
-    spills = 8 * lanes * sum(node in stages.live for block in (stages.start, stages.advance, stages.finish) for node in walk(block))
+    spills = (
+        8
+        * lanes
+        * sum(node in stages.live for block in (stages.start, stages.advance, stages.finish) for node in walk(block))
+    )
     runtime = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
         lanes=lanes,
         clock=workspace.reserve("clock"),
@@ -50,7 +54,9 @@ def _write_advance(function: Function, stages: Stages) -> None:
     """Repeat the pass until some occupied lane is done or a refill is due, and return the lanes that are done."""
     function.lines.append("%lane = add i64 0, 0")  # Used only if it is the one lane there is.
     packed = function.emit(f"trunc i64 %occupied to i{function.lanes}")
-    function.names[stages.advance.mask] = function.emit(f"bitcast i{function.lanes} {packed} to {function.spell.type(BOOL)}")
+    function.names[stages.advance.mask] = function.emit(
+        f"bitcast i{function.lanes} {packed} to {function.spell.type(BOOL)}"
+    )
     again, leave = function.fresh_labels(2)
     function.enter(f"br label %{again}", again)
     function.block(stages.advance)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxode.flow import is_buffer
 from jaxode.program import Program
+from jaxode.scalar.arithmetic import parts
 from jaxode.scalar.graph import BOOL, INDEX, Block, Graph, Memory, Node, inner_blocks, walk
 from jaxode.scalar.interpret import evaluate, map_nodes
 from jaxode.scalar.memory import Value, checked_dtype, scalars, write
@@ -89,7 +90,7 @@ def _allocate_buffers(graph: Graph, values: list[Value], state: Any) -> tuple[li
     for position, leaf in enumerate(jax.tree.leaves(state, is_leaf=is_buffer)):
         if is_buffer(leaf) and leaf.rows.size:
             memory = Memory("scratch", leaf.rows.shape, checked_dtype(leaf.rows.dtype))
-            blanks[memory] = scalars(graph, values[position]).flat[0]
+            blanks[memory] = parts(scalars(graph, values[position]).flat[0])[0]
             values[position] = memory
     return values, blanks
 
