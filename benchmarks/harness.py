@@ -16,7 +16,7 @@ from jaxode.problems import Sweep
 # Takes the members' parameters and rtol, and returns their final states.
 Solver = Callable[[Any, float], Any]
 CHECKED_MEMBERS = 8
-REPEATS = 5
+REPEATS = 3
 
 
 class Measurement(NamedTuple):

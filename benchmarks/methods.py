@@ -49,7 +49,7 @@ def purba() -> None:
 
 
 def oscillatory(angle: float, size: float = 1000.0) -> Problem:
-    """Return a linear problem with slow modes, and a fast pair so many degrees from the negative axis."""
+    """A linear problem with slow modes, and a fast pair so many degrees from the negative axis."""
     a, b = size * np.cos(np.radians(angle)), size * np.sin(np.radians(angle))
     matrix = block_diag([[-a, b], [-b, -a]], np.diag([-4, -1, -0.5, -0.1]))
     return Problem(lambda t, y, matrix: matrix @ y, (0.0, 20.0), np.ones(6), matrix, expm(20 * matrix) @ np.ones(6))
@@ -81,7 +81,7 @@ def brown() -> None:
 
 
 def lee() -> None:
-    """Lee's experiments at rtol 1e-6: steps/evaluations/Jacobians and the error; then Newton iterations by predictor."""
+    """Lee's experiments at rtol 1e-6: steps/evaluations/Jacobians and error; then Newton iterations by predictor."""
     problems = {name: PROBLEMS[name] for name in ("vdpol", "orego", "hires")}
     row("method", *problems)
     tableaux = {name: GeneralLinear.irks(name) for name in ("s2o1a", "s3o2a", "s3o2b", "s4o3a", "s4o3b", "s4o3e")}

@@ -36,7 +36,7 @@ def diffrax_solver(sweep: Sweep, name: str) -> Solver:
 @cache
 def best_diffrax(sweep: Sweep) -> tuple[str, Measurement]:
     """Try its solvers, at a batch that fits the cache and at a larger one, and return the fastest."""
-    sizes = (256, 1024) if sweep.stiff else (512, 4096)
+    sizes = (128, 512) if sweep.stiff else (512, 4096)
     tried = [
         (name, matched(sweep, partial(diffrax_solver, sweep, name), size))
         for name in DIFFRAX[sweep.stiff]

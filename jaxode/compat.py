@@ -174,7 +174,7 @@ def _result(solution: Solution, records: Any, stopped: bool, dense_output: bool)
         y=y,
         sol=interpolant if dense_output else None,
         t_events=records and [times for times, _ in records],
-        y_events=records and [ys for _, ys in records],
+        y_events=records and [ys if len(ys) else np.array([]) for _, ys in records],
         nfev=int(solution.stats.f_evals),
         njev=int(solution.stats.jacobians),
         nlu=int(solution.stats.factorizations),

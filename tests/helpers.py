@@ -88,7 +88,7 @@ def start_python(script, *arguments, **environment):
 def output_of(process):
     """Wait for a script, and return what it printed."""
     try:
-        printed, errors = process.communicate(timeout=300)
+        printed, errors = process.communicate(timeout=120)
     finally:
         process.kill()
     assert process.returncode == 0, errors[-3000:]

@@ -1,6 +1,6 @@
 """Adams, BDF, the switch between them, and Cash's modified extended BDF, all of variable order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -93,6 +93,7 @@ class BDF(Nordsieck):
     """
 
     max_order: int = 5
+    order_choice: str = field(default="gear", kw_only=True)
     highest_order = 6
     stiff = True
     accepts_mass = True

@@ -249,6 +249,8 @@ class Nordsieck(Method):
         changes = result.converged & (~passed | due & ((ratio >= _WORTHWHILE) | climb & (self.order is not None)))
         degree = history.degree + jnp.where(changes, climb.astype(jnp.int32) - descend, 0)
         ratio = powers.clip(jnp.where(changes, ratio, 1), 0.1, jnp.where(passed, self.max_growth, 0.9))
+        # A straight line that is all but exact gives no reason to creep up from the cautious first step.
+        ratio = jnp.where(changes & (degree == 1) & (history.degree == 1) & (errors[1] < 1e-7), 1e3, ratio)
         stale = False if history.matrix is None else history.matrix.age > 0
         if history.matrix is not None:  # A failed iteration first gets a new Jacobian, and only then a shorter step.
             history = history._replace(matrix=history.matrix.expired(~result.converged))

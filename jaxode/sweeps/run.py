@@ -141,14 +141,18 @@ def _solve_chunk(member: Traced, mesh: Mesh, closure: list[Any], values: list[An
     return jax.lax.with_sharding_constraint(results, everywhere) if jax.process_count() > 1 else results
 
 
+def _place(arrays: list[Any], mesh: Mesh, spec: Any) -> list[Any]:
+    """Put arrays on the devices. Across hosts `device_put` communicates, which would cross with a running chunk's."""
+    sharding = NamedSharding(mesh, spec)
+    return [jax.make_array_from_callback(np.shape(x), sharding, lambda index, x=x: x[index]) for x in arrays]  # type: ignore[misc]
+
+
 def _run(
     grid: Grid, traced: tuple[Traced, list[Any]], mesh: Mesh, results: InMemory, keeps: bool, progress: bool
 ) -> None:
     """Solve the chunks on another thread: this one then hears Ctrl-C at once, and writes one while the next runs."""
     padded = -(-math.prod(results.chunk) // mesh.size) * mesh.size
-    closure = jax.device_put(
-        jax.tree.map(np.asarray, traced[1]) if mesh.size > 1 else traced[1], NamedSharding(mesh, jax.P())
-    )
+    closure = _place(traced[1], mesh, jax.P())
     tree, compiled, pending = jax.tree.structure(results.member), None, []
 
     def collect(region: Region, future: Future[list[np.ndarray]]) -> None:
@@ -169,7 +173,7 @@ def _run(
     )
     try:
         for region in islice(grid.regions(results.chunk), results.finished, None):
-            values = jax.device_put(grid.gather(region, padded), NamedSharding(mesh, jax.P("members")))
+            values = _place(grid.gather(region, padded), mesh, jax.P("members"))
             compiled = compiled or _solve_chunk.lower(traced[0], mesh, closure, values).compile()
             pending.append(
                 (region, pool.submit(lambda run, values: list(map(np.asarray, run(closure, values))), compiled, values))

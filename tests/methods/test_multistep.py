@@ -12,18 +12,18 @@ from tests.helpers import decay, measured_order
 ENZYME = PROBLEMS["hemker_7_6"]
 
 COUNTERS = {
-    ("robertson_long", "bdf"): (830, 1501, 67),
-    ("robertson_long", "mebdf"): (358, 1221, 16),
-    ("robertson_long", "multistep"): (447, 689, 19),
-    ("enright_d4", "bdf"): (38, 47, 3),
-    ("enright_d4", "mebdf"): (35, 113, 4),
-    ("enright_d4", "multistep"): (35, 48, 4),
-    ("gupta_wallace", "bdf"): (109, 118, 3),
-    ("gupta_wallace", "mebdf"): (101, 321, 3),
-    ("gupta_wallace", "multistep"): (108, 132, 3),
-    ("kidney_0.99", "bdf"): (118, 244, 20),
-    ("kidney_0.99", "mebdf"): (120, 529, 22),
-    ("kidney_0.99", "multistep"): (167, 372, 24),
+    ("robertson_long", "bdf"): (378, 642, 26),
+    ("robertson_long", "mebdf"): (349, 1260, 18),
+    ("robertson_long", "multistep"): (394, 686, 29),
+    ("enright_d4", "bdf"): (30, 46, 4),
+    ("enright_d4", "mebdf"): (34, 120, 4),
+    ("enright_d4", "multistep"): (31, 51, 4),
+    ("gupta_wallace", "bdf"): (102, 119, 3),
+    ("gupta_wallace", "mebdf"): (93, 308, 3),
+    ("gupta_wallace", "multistep"): (107, 131, 3),
+    ("kidney_0.99", "bdf"): (194, 382, 23),
+    ("kidney_0.99", "mebdf"): (119, 510, 19),
+    ("kidney_0.99", "multistep"): (125, 278, 20),
 }
 
 
