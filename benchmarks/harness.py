@@ -5,6 +5,7 @@ import platform
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -65,6 +66,11 @@ def warm_seconds(function: Callable[..., Any], *args: Any) -> float:
     """Time a function after compiling it."""
     jax.block_until_ready(function(*args))
     return seconds(function, *args)
+
+
+def peak_memory() -> float:
+    """Return the most bytes that this process has held, on Linux. `getrusage` would count its parent's too."""
+    return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 @contextmanager

@@ -28,14 +28,15 @@ def overhead() -> None:
 
 
 _GRID = """
-import resource, sys, time, jax, numpy as np, jaxode
+import sys, time, jax, numpy as np, jaxode
+from benchmarks.harness import peak_memory
 jax.config.update("jax_enable_x64", True)
 y0 = [jaxode.vary(np.linspace(0.5, 1.5, int(sys.argv[1])), "x"), 0.0, 0.0]
 rho = jaxode.vary(np.linspace(0, 21, 10_000), "rho")
 start = time.perf_counter()
 options = dict(atol=1e-6, reduce=lambda sol: sol.y[2], store=sys.argv[2], progress=False)
 jaxode.sweep(jaxode.problems.models.lorenz, (0, 1), y0, rho, **options)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+print(time.perf_counter() - start, peak_memory() / 2**20)
 """
 
 

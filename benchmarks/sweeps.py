@@ -106,12 +106,13 @@ def uneven() -> None:
 
 
 _MEMORY = """
-import resource, sys, jax
+import sys, jax
+from benchmarks.harness import peak_memory
 jax.config.update("jax_enable_x64", True)
 from jaxode.problems import SWEEPS
 sweep = SWEEPS["robertson"]
 solution = jax.block_until_ready(jax.jit(jax.vmap(lambda k: sweep.solve(k, 1e-4)))(sweep.parameters(int(sys.argv[1]))))
-print(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, sum(x.nbytes for x in jax.tree.leaves(solution)))
+print(peak_memory(), sum(x.nbytes for x in jax.tree.leaves(solution)))
 """
 
 

@@ -12,6 +12,7 @@ class Program(NamedTuple):
 
     A back end calls `start`, then `advance` for as long as `running` holds, then `finish`. `had_phases`
     hints that a member took one branch early on and another later, so that it pays to start its like together.
+    `matrix_bytes` is what a member's dense matrices take, which the size of its state may not show.
     """
 
     start: Callable[[Any], Any]
@@ -19,6 +20,7 @@ class Program(NamedTuple):
     advance: Callable[[Any, Any], Any]
     finish: Callable[[Any, Any], Any]
     had_phases: Callable[[Any], Any] = lambda state: False
+    matrix_bytes: int = 0
 
 
 class Target(NamedTuple):

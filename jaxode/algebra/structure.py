@@ -43,6 +43,10 @@ class Structure:
         """Tell whether the Jacobian would have to be dense, and is too large for that."""
         return self.size > LARGEST_DENSE and _band(self.pattern()) is None
 
+    def matrix_bytes(self) -> int:
+        """Bound the memory of a dense Jacobian and its factors; 0 if the system is banded."""
+        return 0 if _band(self.pattern()) else 32 * self.size**2
+
     def solver(self, target: Target, pivoting: bool) -> Solver:
         """Choose a solver. `pivoting` is needed where a bad pivot cannot be mended by a shorter step."""
         key = target, pivoting

@@ -11,6 +11,8 @@ from jax import Array, lax
 from jaxode.flow import masked, select
 from jaxode.program import Program
 
+_MATRIX_BYTES = 2**32  # For the dense matrices of all the lanes together.
+
 
 class Pool(NamedTuple):
     """The members in progress, each in a lane, with the lanes on the last axis."""
@@ -61,7 +63,7 @@ def run_batch(program: Program, inputs: Any, batched: Any, size: int, platform: 
 
     one = jax.tree.map(lambda x, flag: jax.ShapeDtypeStruct(x.shape[flag:], x.dtype), inputs, batched)
     state = jax.eval_shape(program.start, one)
-    width = min(size, _pool_width(state, platform))
+    width = min(size, _pool_width(state, platform), max(_MATRIX_BYTES // (program.matrix_bytes + 1), 1))
     start, finish = across(program.start, axes), across(program.finish, axes, -1, out_axes=0)
     if size == width:
         own = gather(None)

@@ -329,5 +329,6 @@ def build_program(problem: Problem, options: Options, target: Target) -> Program
         running=is_running,
         advance=lambda inputs, state: driver(*inputs).advance(state),
         finish=lambda inputs, state: driver(*inputs).finish(state),
+        matrix_bytes=problem.structure.matrix_bytes() if options.method.stiff or options.method.switches else 0,
         had_phases=lambda state: options.method.switches and 8 * state.work.stiff_steps > state.work.steps,
     )

@@ -15,8 +15,9 @@ from jaxode.work import Work
 
 # Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5. But a dormant mode, one
 # far faster than the solution itself, costs it accuracy, and so step size, long before that.
-_UNSTABLE, _HINDERED, _CALM = 2.5, 0.6, 0.5
-_DORMANT = 8
+_UNSTABLE, _CALM = 2.5, 0.5
+_DORMANT = (8, 0.6), (100, 0.08)  # How many times faster, and the bound then.
+_CHEAP_JACOBIAN = 50  # Equations. A larger system pays for the implicit method only when it must.
 _STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
 
 
@@ -96,9 +97,9 @@ class Switching(Method):
             # The last two stages are at the same time, and differ mostly along the fastest mode.
             pairs = (k[-1], k[-2]), (values[-1], values[-2]), (k[-1], k[0]), (values[-1], y)
             change, distance, turn, travel = (jnp.sum(jnp.abs(a - b)[part]) for a, b in pairs)
-            bound = jnp.where(
-                change * travel > _DORMANT * turn * distance, _HINDERED if f.adaptive else _UNSTABLE, _UNSTABLE
-            )
+            bound = jnp.full_like(h, _UNSTABLE)
+            for ratio, limit in _DORMANT if f.adaptive and f.structure.size <= _CHEAP_JACOBIAN else ():
+                bound = jnp.where(change * travel > ratio * turn * distance, limit, bound)
             return ~(jnp.abs(h) * change <= bound * distance)
 
         size, blocks = f.structure.size, len(f.structure.levels)

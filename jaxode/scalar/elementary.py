@@ -16,6 +16,7 @@ _DOUBLE = np.dtype(np.float64)
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254120680")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910487472")
 _LARGEST_REDUCED_ANGLE = 1e9
+_LARGEST_EXPONENT = 12  # Beyond it, the rounding in the logarithm's series would cost a power over 3 ulp.
 
 
 def _split(value: Fraction, dtype: np.dtype, parts: int) -> list[float]:
@@ -59,38 +60,40 @@ def _power_of_two(word: Node, dtype: np.dtype) -> Node:
     return (word + (info.maxexp - 1)).apply("shl", info.nmant).view(dtype)
 
 
-def _reduce_exponent(x: Node, tail: Node | None = None) -> tuple[Node, Node, Node]:
-    """Return p, s and t with exp(x + tail) = (1 + p) s t. Two scales reach both ends of the range."""
-    limit = 1.1 * np.finfo(x.dtype).maxexp * math.log(2)
-    x = where(x > limit, limit, x)
-    x = where(x < -limit, -limit, x)
+def _reduce_exponent(x: Node, tail: Node | float = 0) -> tuple[Node, Node]:
+    """Return p, and k in the low bits of a word, with exp(x + tail) = (1 + p) 2**k."""
     k, word = _nearest(x, 1 / math.log(2))
     high, low = _split(_LN2, x.dtype, 2)
-    r = _fma(k, -low, _fma(k, -high, x))
-    if tail is not None:
-        r = r + where(abs(x) < limit, tail, 0)
+    r = _fma(k, -low, _fma(k, -high, x)) + tail
     degree = 13 if x.dtype == _DOUBLE else 7
-    p = _fma(r * r, _polynomial(r, [1 / math.factorial(j) for j in range(2, degree + 1)]), r)
+    return _fma(r * r, _polynomial(r, [1 / math.factorial(j) for j in range(2, degree + 1)]), r), word
+
+
+def _scaled_exponent(x: Node) -> tuple[Node, Node, Node]:
+    """Return p, s and t with exp(x) = (1 + p) s t. Two scales reach both ends of the range."""
+    limit = 1.1 * np.finfo(x.dtype).maxexp * math.log(2)
+    x = where(x > limit, limit, x)
+    p, word = _reduce_exponent(where(x < -limit, -limit, x))
     half = word.apply("shr", 1)
     return p, _power_of_two(half, x.dtype), _power_of_two(word - half, x.dtype)
 
 
-def exp(x: Node, tail: Node | None = None) -> Node:
-    """Return e to the power x, or x + tail where the tail lies below the rounding of x."""
-    p, s, t = _reduce_exponent(x, tail)
+def exp(x: Node) -> Node:
+    """Return e to the power x."""
+    p, s, t = _scaled_exponent(x)
     return _fma(p, s, s).apply("rounded_mul", t)
 
 
 def expm1(x: Node) -> Node:
     """Return exp(x) - 1, accurately near zero."""
-    p, s, t = _reduce_exponent(x)
+    p, s, t = _scaled_exponent(x)
     scale = s.apply("rounded_mul", t)
     return where(x > 40, _fma(p, s, s) * t, _fma(p, scale, scale - 1)).apply("copysign", x)
 
 
 def tanh(x: Node) -> Node:
     """Return the hyperbolic tangent."""
-    p, s, t = _reduce_exponent(-2 * abs(x))
+    p, s, t = _scaled_exponent(-2 * abs(x))
     u = _fma(p, s * t, s * t - 1)
     return (u / (u + 2)).apply("copysign", x)
 
@@ -106,20 +109,18 @@ def _reduce_logarithm(x: Node) -> tuple[Node, Node]:
     return exponent - (shifter + info.maxexp - 1), ((bits & (2**info.nmant - 1)) + root_half).view(x.dtype) - 1
 
 
-def _with_logarithm_limits(x: Node, value: Node) -> Node:
-    # Subnormal numbers count as zero, as they do in XLA on a CPU.
-    value = where(x < np.finfo(x.dtype).tiny, -np.inf, value)
-    return where(x < 0, np.nan, where(x < np.inf, value, x))
+def _log1p_less_f(f: Node) -> Node:
+    """Return log(1 + f) - f, from log(1 + f) = 2 atanh(s) with s = f / (2 + f)."""
+    s, terms = f / (f + 2), 10 if f.dtype == _DOUBLE else 4
+    return s * _fma(s * s, _polynomial(s * s, [2 / (2 * j + 3) for j in range(terms)]), -f)
 
 
 def log(x: Node) -> Node:
-    """Return the natural logarithm, from log(1 + f) = 2 atanh(f / (2 + f))."""
+    """Return the natural logarithm. Subnormal numbers count as zero, as they do in XLA on a CPU."""
     k, f = _reduce_logarithm(x)
-    s = f / (f + 2)
-    terms = 10 if x.dtype == _DOUBLE else 4
-    series = s * s * _polynomial(s * s, [2 / (2 * j + 3) for j in range(terms)])
     high, low = _split(_LN2, x.dtype, 2)
-    return _with_logarithm_limits(x, _fma(k, high, _fma(s, series - f, _fma(k, low, f))))
+    value = where(x < np.finfo(x.dtype).tiny, -np.inf, _fma(k, high, _fma(k, low, _log1p_less_f(f)) + f))
+    return where(x < 0, np.nan, where(x < np.inf, value, x))
 
 
 def log1p(x: Node) -> Node:
@@ -141,41 +142,22 @@ def _sum(large: Node, small: Node) -> tuple[Node, Node]:
     return rounded, (large - rounded) + small
 
 
-def _precise_log(x: Node) -> tuple[Node, Node]:
-    """Return log(x) as a head and a tail: a power magnifies its error up to 700 times."""
-    k, f = _reduce_logarithm(x)
-    denominator, denominator_tail = _sum(f.like(2), f)
-    inverse = 1 / denominator
-    s = f.apply("rounded_mul", inverse)
-    s_tail = _fma(-s, denominator_tail, _fma(-s, denominator, f)) * inverse
-    square, square_tail = _product(s, s)
-    cube, cube_tail = _product(square, s)
-    third, third_tail = _split(Fraction(2, 3), x.dtype, 2)
-    cubic, cubic_tail = _product(cube, third)
-    rest = cube * square * _polynomial(square, [2 / (2 * j + 5) for j in range(10)])
-    rest += cubic_tail + cube * third_tail + (cube_tail + square_tail * s) * third
-    rest += 2 * s_tail * (1 + square)
-    high, low = _split(_LN2, x.dtype, 2)
-    whole, whole_tail = _product(k, high)
-    series, series_tail = _sum(s + s, cubic)
-    head, tail = _sum(whole, series)
-    head, tail = _sum(head, tail + series_tail + _fma(k, low, whole_tail) + rest)
-    return _with_logarithm_limits(x, head), tail
-
-
 def power(x: Node, y: Node) -> Node:
-    """Return x to the power y, with the special cases of C's pow."""
-    if x.dtype == _DOUBLE:
-        head, tail = _precise_log(abs(x))
-        exponent, error = _product(y, head)
-        size = exp(exponent, _fma(y, tail, error))
-    else:
-        size = exp(y.astype(_DOUBLE) * log(abs(x).astype(_DOUBLE))).astype(x.dtype)
-    whole = y.apply("floor").apply("eq", y)
-    odd = whole & (y * 0.5).apply("floor").apply("ne", y * 0.5)
-    value = where((x < 0) & (x > -np.inf) & ~whole, np.nan, where(odd, size.apply("copysign", x), size))
-    is_one = y.apply("eq", 0) | x.apply("eq", 1) | (x.apply("eq", -1) & abs(y).apply("eq", np.inf))
-    return where(is_one, 1, value)
+    """Return x to the power y. Lanes with anything but a positive base and a moderate result go to the C library.
+
+    The power magnifies the error of log(x) up to 700 times, so that is carried as a head and a tail.
+    """
+    base, exponent = x.astype(_DOUBLE), y.astype(_DOUBLE)
+    k, f = _reduce_logarithm(base)
+    high = float(np.float32(_LN2))  # Short enough that k times it is exact.
+    head, tail = _sum(k * high, f)
+    head, tail = _sum(head, _fma(k, float(_LN2 - Fraction(high)), tail + _log1p_less_f(f)))
+    product, error = _product(exponent, head)
+    p, word = _reduce_exponent(product, _fma(exponent, tail, error))
+    scale = _power_of_two(word, _DOUBLE)
+    usual = (base >= np.finfo(_DOUBLE).tiny) & (base < np.inf) & (abs(product) < 700)
+    usual &= abs(exponent) <= (_LARGEST_EXPONENT if x.dtype == _DOUBLE else 1e6)
+    return where(usual, _fma(p, scale, scale), library("pow", base, exponent, only=~usual)).astype(x.dtype)
 
 
 def library(name: str, *args: Node, only: Node | None = None) -> Node:

@@ -38,6 +38,7 @@ def test_functions_are_accurate_and_keep_special_values(dtype):
 def test_powers_are_accurate_and_keep_special_values(dtype):
     x = np.concatenate([10 ** RANDOM.uniform(-30, 30, 400), RANDOM.uniform(0.5, 2, 400)]).astype(dtype)
     y = (RANDOM.uniform(-1, 1, 800) * np.log(np.finfo(dtype).max) / np.log(x)).astype(dtype)
+    y[::2] = np.sign(y[::2]) * np.minimum(np.abs(y[::2]), RANDOM.uniform(0, 12, 400))
     bases, exponents = (grid.ravel().astype(dtype) for grid in np.meshgrid(SPECIAL, SPECIAL))
     result = on_kernel(jnp.power, np.concatenate([x, bases]), np.concatenate([y, exponents]))
     with mpmath.workprec(120):
