@@ -1,6 +1,7 @@
 """Other solvers on the same sweeps, each with a compiled right-hand side and its best settings."""
 
 from functools import cache, partial
+from itertools import count
 from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
@@ -92,9 +93,20 @@ def scipy_solver(sweep: Sweep) -> Solver:
     jacobian = sympy.lambdify(signature, sympy.Matrix(rates).jacobian(symbols[:-1]), "numpy", cse=True)
     options = {"method": "LSODA", "jac": jacobian} if sweep.stiff else {"method": "DOP853"}
 
+    def bounded() -> Any:
+        """LSODA can stall in its non-stiff mode, and `solve_ivp` has no limit on steps."""
+        calls = count()
+
+        def limited(*arguments: Any) -> Any:
+            if next(calls) > 100_000:
+                raise RuntimeError("SciPy has stalled.")
+            return f(*arguments)
+
+        return limited
+
     def solver(parameters: np.ndarray, rtol: float) -> np.ndarray:
         runs = (
-            solve_ivp(f, sweep.t_span, sweep.y0, args=(k,), rtol=rtol, atol=sweep.floor * rtol, **options)
+            solve_ivp(bounded(), sweep.t_span, sweep.y0, args=(k,), rtol=rtol, atol=sweep.floor * rtol, **options)
             for k in parameters
         )
         return np.array([run.y[:, -1] for run in runs])

@@ -34,11 +34,9 @@ def _curve(sweep: Sweep, solver: Solver, members: int) -> tuple[list[float], lis
     """Return errors from about 1e-3 to 1e-10, and the microseconds for each member."""
     parameters, errors, times = sweep.parameters(members), [], []
     for rtol in np.logspace(-2, -13, 12).tolist():
-        if errors and errors[-1] < 1e-9 and len(errors) > 1 and errors[-1] > errors[-2] / 2:
-            break  # It has reached the limit of its accuracy.
         try:
             error = sweep.error(solver(parameters, rtol)[:CHECKED_MEMBERS], reference(sweep))
-        except RuntimeError:  # diffsol raises where it fails.
+        except RuntimeError:  # diffsol and SciPy raise where they fail.
             continue
         if error < 1e-2:
             errors.append(error)
