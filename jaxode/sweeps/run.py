@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
-from tqdm.auto import tqdm
+from tqdm import tqdm  # `tqdm.auto` warns in a notebook that has no widgets; the text bar works everywhere.
 
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Traced, trace

@@ -154,7 +154,7 @@ def test_the_amplification_is_what_the_solver_does(method):
     z = np.array([-0.3 + 0.4j, -0.9 + 0.2j])
     run = jax.vmap(
         lambda z: (
-            jaxode.solve(decay, (0, 130), 1 + 0j, -z, method=method, dt=1, saveat=[100, 120], rtol=1e-10, atol=0).ys
+            jaxode.solve(decay, (0, 130), 1 + 1j, -z, method=method, dt=1, saveat=[100, 120], rtol=1e-10, atol=0).ys
         )
     )
     early, late = np.abs(run(z)).T
