@@ -59,7 +59,7 @@ def smooth_solution(t, k=1.0):
     return jnp.stack([first, jnp.exp(-t) * first], axis=-1)
 
 
-def measured_order(method, between=False, span=(0.0, 4.0)):
+def measured_order(method, between=False, span=(0.0, 4.0), margin=5):
     """Refine a fixed step, and measure the order on the finest steps whose errors are still clear of rounding.
 
     The problem is a nonlinear rotation, so that the errors in angle and in radius cannot cancel.
@@ -74,7 +74,7 @@ def measured_order(method, between=False, span=(0.0, 4.0)):
     sol = jax.vmap(lambda dt: jaxode.solve(f, span, exact[0], dt=dt, **options))((span[1] - span[0]) / counts)
     errors = np.linalg.norm(np.clip(sol.ys - exact, -9, 9), axis=2)
     errors = errors.max(1) if between else errors[:, -1]
-    usable = np.flatnonzero(errors > max(1e-12, 5 * errors[-3:].max()))[-3:]
+    usable = np.flatnonzero(errors > max(1e-12, margin * errors[-3:].max()))[-3:]
     return -np.polyfit(np.log(counts[usable]), np.log(errors[usable]), 1)[0]
 
 

@@ -21,6 +21,7 @@ from jaxode.work import Work
 
 MAX_ITERATIONS = 3
 _ITERATION_SHARE = 0.33  # Of the tolerance, for the error that the iteration leaves in y.
+_STIFF = 0.7  # |h| times the spectral radius. Below it, Adams of a lower order is stable and beats BDF.
 _FASTEST_FUNCTIONAL = 0.5  # The rate of functional iteration that a new step size may be expected to have.
 
 
@@ -241,7 +242,9 @@ class Multistep(BDF):
         measured = result.rate / self.lookup(self.vectors[:, :, 0, 0], tried)
         stiffness = when(reviewed & ~functional, lambda _: f.stiffness(t, tried.z[0], tried.h), measured)
         strained = reviewed & (stiffness * larger(ratio, 1) > reach)
-        onward = jnp.where(functional, strained | ~result.converged, strained & (tried.family == NEWTON))
+        onward = jnp.where(
+            functional, strained | ~result.converged, strained & (tried.family == NEWTON) & (stiffness > _STIFF)
+        )
         back = reviewed & ~functional & (stiffness * larger(ratio, 1) < 0.2 * reach)
         family = jnp.where(back, FUNCTIONAL, tried.family + onward)
         degree = jnp.where(family == BACKWARD, jnp.minimum(new.degree, self.highest_bdf), new.degree)

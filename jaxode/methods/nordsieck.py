@@ -199,7 +199,9 @@ class Nordsieck(Method):
         new = select(passed, advanced, before._replace(failures=before.failures + 1))._replace(matrix=result.matrix)
         if f.adaptive:
             new, ratio = self._review(new, errors, costs, passed, result)
-            new = when(new.failures >= 3, lambda new: self._restart(f, t, y, new), new)
+            # The history's own slope is tried first: on a stiff problem, f magnifies the rounding in y.
+            new = when(new.failures >= 3, lambda new: with_degree(new._replace(wait=jnp.int32(2)), jnp.int32(1)), new)
+            new = when(new.failures >= 5, lambda new: self._restart(f, t, y, new), new)
             new, ratio = self.adjust(
                 f, t, before, new, jnp.where(new.failures >= 3, jnp.minimum(ratio, 0.2), ratio), result
             )
@@ -221,7 +223,7 @@ class Nordsieck(Method):
         )
 
     def _restart(self, f: Field, t: Scalar, y: Vector, history: History) -> History:
-        """Three rejections in a row say that the history itself is wrong, as it is after a kink in f."""
+        """Many rejections in a row say that the history itself is wrong, as it is after a kink in f."""
         return history._replace(z=self.tangent_line(f, t, y, history.h), degree=jnp.int32(1), wait=jnp.int32(2))
 
     def _review(

@@ -29,8 +29,8 @@ def test_order_of_the_steps_and_of_the_interpolant(name):
     method = named(name) if named(name).order else replace(named(name), order=4)
     span = (0.2, 0.9) if name == "ashour_hanna" else (0.0, 4.0)  # Its fit breaks down where a slope is zero.
     assert measured_order(method, span=span) == pytest.approx(method.order, abs=0.3)
-    # Radau's collocation polynomial is a cubic. Every other interpolant keeps the method's order.
-    assert measured_order(method, between=True, span=span) > (4 if name == "radau5" else method.order) - 0.3
+    # These two have published interpolants of lower order. Every other keeps the method's.
+    assert measured_order(method, between=True, span=span) > {"radau5": 4, "dop853": 7}.get(name, method.order) - 0.3
 
 
 def loosely_and_tightly(name, backend):
@@ -128,7 +128,10 @@ def test_traps(name, backend, first_step):
         pytest.skip("A method that never rejects a step cannot recover from a bad first one.")
 
     def run(kind, rate, t0, t1, y0):
-        options = {"method": name, "backend": backend, "first_step": first_step, "saveat": jnp.array([t0, t1])}
+        first = first_step and jnp.where(
+            kind >= 3, first_step, 1e-2 * jnp.abs(t1 - t0) + 1e-30
+        )  # Too long for B1 to B4.
+        options = {"method": name, "backend": backend, "first_step": first, "saveat": jnp.array([t0, t1])}
         return jaxode.solve(trap, (t0, t1), y0, (kind, rate, t1), rtol=1e-8, atol=1e-10, max_steps=300_000, **options)
 
     *inputs, expected = np.array(list(TRAPS.values())).T

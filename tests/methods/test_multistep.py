@@ -12,9 +12,9 @@ from tests.helpers import decay, measured_order
 ENZYME = PROBLEMS["hemker_7_6"]
 
 COUNTERS = {
-    ("robertson_long", "bdf"): (378, 642, 26),
-    ("robertson_long", "mebdf"): (349, 1260, 18),
-    ("robertson_long", "multistep"): (394, 686, 29),
+    ("robertson_long", "bdf"): (367, 606, 20),
+    ("robertson_long", "mebdf"): (343, 1289, 16),
+    ("robertson_long", "multistep"): (394, 675, 20),
     ("enright_d4", "bdf"): (30, 46, 4),
     ("enright_d4", "mebdf"): (34, 120, 4),
     ("enright_d4", "multistep"): (31, 51, 4),

@@ -50,7 +50,8 @@ def test_own_methods_have_their_order_and_adapt(name):
 def test_lees_tableaux(name):
     method = GeneralLinear.irks(name)
     assert method.has_estimate and method.order == int(name[3])
-    assert measured_order(method, between=True) == pytest.approx(method.order, abs=0.3)
+    margin = 0 if name == "s4o3d" else 5  # Its error constant is so small that only the finest steps show it.
+    assert measured_order(method, between=True, margin=margin) == pytest.approx(method.order, abs=0.3)
     assert PROBLEMS["kaps"].error(PROBLEMS["kaps"].solve(method=method, rtol=1e-8, atol=1e-12).check().y) < 3e-3
 
 

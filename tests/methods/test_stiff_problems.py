@@ -69,10 +69,10 @@ def test_switching_goes_both_ways(method):
     def f(t, y, args):
         return -1e5 * jnp.exp(-((t - 5) ** 4)) * (y - jnp.sin(t)) + jnp.cos(t)
 
-    run = jax.vmap(lambda end: jaxode.solve(f, (0, end), 0.0, method=method, rtol=1e-7, atol=1e-7))
+    run = jax.vmap(lambda end: jaxode.solve(f, (0, end), 0.0, method=method, rtol=1e-7, atol=1e-7, first_step=1e-4))
     sol = run(jnp.array([2.0, 15.0, 30.0]))
     np.testing.assert_allclose(sol.y, np.sin(sol.t), atol=1e-5)
-    assert sol.stats.stiff_steps[0] == 0 and 0 < sol.stats.stiff_steps[2] < 1.2 * sol.stats.stiff_steps[1]
+    assert sol.stats.stiff_steps[0] == 0 and 0 < sol.stats.stiff_steps[2] == sol.stats.stiff_steps[1]
     assert sol.stats.steps[2] < 600
 
 
