@@ -68,7 +68,9 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, count: int, forward:
         ]
 
     maps = {"forward": jax.vmap(forward, (fixed_axes, x_axes), axis_size=size), "backward": batched_backward}
-    avals = tuple(typed_like(aval, (size, *aval.shape), aval.dtype) for aval in avals)
+    spread = [jax.typeof(x).sharding.spec[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None]
+    leading = next(filter(None, spread), None)
+    avals = tuple(typed_like(aval, (size, *aval.shape), aval.dtype, leading) for aval in avals)
     return linear_p.bind(*operands, count=count, avals=avals, **maps), [0] * len(avals)
 
 
