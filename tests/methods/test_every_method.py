@@ -74,7 +74,7 @@ def test_gradient_by_other_routes(name, sensitivity, backend):
         return jaxode.solve(smooth, (0.0, 1.0), smooth_solution(0.0), k, rtol=1e-8, atol=1e-8, **options).y[0]
 
     assert jax.grad(final)(1.0) == pytest.approx(
-        jax.grad(lambda k: smooth_solution(1.0, k)[0])(1.0), abs=3 * accuracy(name)
+        float(jax.grad(lambda k: smooth_solution(1.0, k)[0])(1.0)), abs=3 * accuracy(name)
     )
 
 
