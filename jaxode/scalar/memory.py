@@ -100,6 +100,8 @@ def read(graph: Graph, value: Value, starts: Sequence[Node], sizes: Sequence[int
     choices = np.prod([last + 1 for start, last in zip(corner, lasts, strict=True) if start.op != "const"])
     if isinstance(value, np.ndarray) and choices > _LONGEST_CHAIN and value.size:
         value = _spill(graph, value)
+    if isinstance(value, Memory) and value.kind == "table" and 1 < choices <= _LONGEST_CHAIN // 2:
+        value = scalars(graph, value)
     if isinstance(value, Memory):
         base, offsets = _window(graph, value.shape, corner, sizes)
         return elementwise(partial(_load, graph, value, base), offsets)

@@ -1,6 +1,6 @@
 """Write one stage of a kernel as an LLVM function."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
@@ -44,6 +44,7 @@ class Function:
         self.spell = Instructions(lanes, declarations)
         self.lines: list[str] = []
         self.names: dict[Node, str] = {}
+        self.homes: dict[Node, Node] = {}
         self._numbers = count()
         self.label = "entry"
         self._local: dict[Any, str] = {}  # What is known to be available in the current basic block.
@@ -74,8 +75,12 @@ class Function:
             return f"splat ({scalar_type(node.dtype)} {literal(node.attr)})"
         if node in self.names:
             return self.names[node]
+        if node in self._local:
+            return self._local[node]
         if node.dtype != BOOL:
-            return self._once(f"load {self.spell.type(node.dtype)}, ptr {self._slot(node, node.dtype)}, align 4")
+            slot = self._slot(self.homes.get(node, node), node.dtype)
+            self._local[node] = self.emit(f"load {self.spell.type(node.dtype)}, ptr {slot}, align 4")
+            return self._local[node]
         words = self._once(f"load {self.spell.type(_WORD)}, ptr {self._slot(node, _WORD)}, align 4")
         return self._once(f"icmp slt {self.spell.type(_WORD)} {words}, zeroinitializer")
 
@@ -85,6 +90,11 @@ class Function:
         if node.dtype == BOOL:
             operand = self.emit(f"sext {self.spell.type(BOOL)} {operand} to {self.spell.type(_WORD)}")
         self.lines.append(f"store {self.spell.type(dtype)} {operand}, ptr {self._slot(node, dtype)}, align 4")
+
+    def _define(self, node: Node, operand: str) -> None:
+        if node in self.homes:
+            self.keep(self.homes[node], operand)
+        (self._local if node in self.homes else self.names)[node] = operand
 
     def _slot(self, key: Any, dtype: np.dtype) -> str:
         base = "%work"
@@ -110,24 +120,32 @@ class Function:
             if node.op in special:
                 special[node.op](node)
             elif node.op in valued:
-                self.names[node] = valued[node.op](node)
+                self._define(node, valued[node.op](node))
             else:
-                self.names[node] = self.emit(self.spell.arithmetic(node, [self.value(arg) for arg in node.args]))
+                self._define(node, self.emit(self.spell.arithmetic(node, [self.value(arg) for arg in node.args])))
 
     def _branch(self, node: Node) -> None:
         merges = [m for m in node.block.nodes if m.op == "merge" and m.args[0] is node and m in self.live]
         if sum(inner in self.live for inner in walk(node.attr)) < _SHORTEST_BRANCH:
             self.block(node.attr)
-            self.names.update({merge: self.value(merge.args[1]) for merge in merges})
+            self._define_all(merges, [self.value(merge.args[1]) for merge in merges])
             return
+        # A merge that shares a slot with the value that it falls back on costs nothing when the branch is skipped.
+        in_place = dict.fromkeys(m for m in merges if self.homes.get(m) is self.homes.get(m.args[2], m.args[2]))
+        merges = [merge for merge in merges if merge not in in_place]
         taken, after = self.fresh_labels(2)
         skipped = [f"[{self.value(merge.args[2])}, %{self.label}]" for merge in merges]
         self.enter(f"br i1 {self._any(node.args[0])}, label %{taken}, label %{after}", taken)
         self.block(node.attr)
         computed = [f"[{self.value(merge.args[1])}, %{self.label}]" for merge in merges]
+        self._define_all(in_place, [self.value(merge.args[1]) for merge in in_place])
         self.enter(f"br label %{after}", after)
-        for merge, *sources in zip(merges, skipped, computed, strict=True):
-            self.names[merge] = self.emit(f"phi {self.spell.type(merge.dtype)} {', '.join(sources)}")
+        sources = zip(merges, skipped, computed, strict=True)
+        self._define_all(merges, [self.emit(f"phi {self.spell.type(m.dtype)} {a}, {b}") for m, a, b in sources])
+
+    def _define_all(self, nodes: Iterable[Node], operands: list[str]) -> None:
+        for node, operand in zip(nodes, operands, strict=True):
+            self._define(node, operand)
 
     def _loop(self, node: Node) -> None:
         test, body, carries = node.attr

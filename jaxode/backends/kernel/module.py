@@ -4,6 +4,7 @@ from importlib.resources import files
 from string import Template
 
 from jaxode.backends.kernel.function import Function, Workspace
+from jaxode.backends.kernel.housing import find_homes
 from jaxode.backends.kernel.stages import Stages
 from jaxode.scalar.graph import BOOL, Node, walk
 
@@ -57,13 +58,15 @@ def _write_advance(function: Function, stages: Stages) -> None:
     function.names[stages.advance.mask] = function.emit(
         f"bitcast i{function.lanes} {packed} to {function.spell.type(BOOL)}"
     )
+    function.homes = find_homes(stages)
     again, leave = function.fresh_labels(2)
     function.enter(f"br label %{again}", again)
     function.block(stages.advance)
     stopped = function.emit(f"xor i64 {function.bits(stages.continues)}, -1")
     done = function.emit(f"and i64 {stopped}, %occupied")
     # Read every new value before any old one is overwritten.
-    for state, operand in [(s, function.value(s.args[1])) for s in stages.states if s.args[1] is not s]:
+    moved = [state for state in stages.states if function.homes.get(state.args[1], state.args[1]) is not state]
+    for state, operand in [(state, function.value(state.args[1])) for state in moved]:
         function.keep(state, operand)
     clock = function.emit(f"getelementptr i8, ptr %work, i64 {function.workspace.reserve('clock')}")
     now = function.emit(f"add i64 {function.emit(f'load i64, ptr {clock}')}, 1")
