@@ -40,6 +40,12 @@ def needed_equations(jaxpr: Any) -> list[JaxprEqn]:
     return equations[::-1]
 
 
+def count_equations(jaxpr: Any) -> int:
+    """Count a jaxpr's equations, with those of the functions that it calls."""
+    calls = map(called_jaxpr, open_jaxpr(jaxpr)[0].eqns)
+    return sum(1 if called is None else count_equations(called) for called in calls)
+
+
 def replaced(operands: Sequence[Any], positions: Iterable[int], values: Iterable[Any]) -> list[Any]:
     """Return the operands, with those at some positions replaced."""
     return list((dict(enumerate(operands)) | dict(zip(positions, values, strict=True))).values())

@@ -28,11 +28,13 @@ class Target(NamedTuple):
 
     Attributes:
         is_kernel: Whether the kernel will compile it, rather than XLA.
-        run: Applies another program to some inputs, from within this one.
+        is_rolled: Whether that kernel loops over long arrays, rather than writing out every operation.
+        run: Applies a function to a pytree of arrays. From within XLA on a CPU, it does so in a rolled kernel.
     """
 
     is_kernel: bool
-    run: Callable[[Program, Any], Any]
+    is_rolled: bool
+    run: Callable[[Callable[[Any], Any], Any], Any]
 
 
 def shapes_key(tree: Any) -> tuple[Any, tuple[Any, ...]]:

@@ -16,7 +16,7 @@ from jaxode.backends.dispatch import Task
 from jaxode.program import Program
 
 
-def on_kernel(function, *batches):
+def on_kernel(function, *batches, rolled=False):
     """Evaluate a function of arrays in the kernel's SIMD loop, once for each row of the batches."""
 
     def start(inputs):
@@ -31,7 +31,7 @@ def on_kernel(function, *batches):
         finish=lambda _, state: state[2],
     )
     batches = tuple(map(jnp.asarray, batches))
-    task = Task(lambda _: program, tuple(x[0] for x in batches), "kernel")
+    task = Task(lambda _: program, tuple(x[0] for x in batches), "kernel", [rolled])
     return jax.jit(jax.vmap(task))(batches)
 
 

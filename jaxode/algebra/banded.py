@@ -1,21 +1,19 @@
 """Factor and solve a large sparse system in band form, with loops whose code does not grow with it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import call
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxode.algebra.lu import eliminate, exchange
 from jaxode.algebra.sparsity import Pattern
-from jaxode.flow import Buffer, loop, take
-from jaxode.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +25,14 @@ class Banded:
         order: The numbering of the unknowns in which the band is narrow.
         lower: The number of diagonals below the main one, in that numbering.
         upper: The number above it.
-        run: Runs the loops, which the kernel can do even for a solve that is too large for it as a whole.
+        run: As in `Target`. A kernel can do these loops even for a solve that it cannot take as a whole.
     """
 
     pattern: Pattern
     order: np.ndarray
     lower: int
     upper: int
-    run: Any = None
+    run: Any = call
 
     @staticmethod
     def narrowest(pattern: Pattern) -> "Banded":
@@ -74,55 +72,33 @@ class Banded:
     def solve(self, factors: tuple[Array, ...], b: Array) -> Array:
         """Substitute forwards, then backwards."""
         b = b[self.order]
-        (x,) = self.run(_substitute, (b[: self.lower], jnp.pad(b[self.lower :], (0, self.lower)), *factors))
+        x = self.run(_substitute, (b[: self.lower], jnp.pad(b[self.lower :], (0, self.lower)), factors))
         return x[np.argsort(self.order)]
 
 
-def _sweep(step: Callable[..., Any], window: Array, rows: Any, buffers: Any, reverse: bool = False) -> Any:
-    """Slide a window over some rows, like `lax.scan`, writing each step's results into the buffers."""
-    length = len(rows[0])
+def _factor(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
+    """Given the first rows as a window, slide it over the others."""
 
-    def once(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        index = length - 1 - state[0] if reverse else state[0]
-        window, results = step(state[1], *(take(x, index) for x in rows))
-        return state[0] + 1, window, [buffer.write(index, x) for buffer, x in zip(state[2], results, strict=True)]
+    def slide(window: Array, row: Array) -> tuple[Array, tuple[Array, ...]]:
+        record, rest = eliminate(jnp.concatenate([window, row[None]]))
+        return jnp.pad(rest, ((0, 0), (0, 1))), record
 
-    return loop(lambda state: state[0] < length, once, (jnp.int32(0), window, buffers))[2]
+    return lax.scan(slide, *inputs)[1]
 
 
-def _in_one_pass(rows: Callable[[Any], Any], work: Callable[[Any, Any], Any], first_output: int) -> Program:
-    """Make a program that allocates buffers for rows shaped like `rows(inputs)`, and fills them by `work`."""
-    return Program(
-        start=lambda inputs: (jnp.bool(True), [Buffer.empty(len(inputs[1]), row) for row in rows(inputs)]),
-        running=lambda state: state[0],
-        advance=lambda inputs, state: (jnp.bool(False), work(inputs, state[1])),
-        finish=lambda inputs, state: tuple(buffer.rows for buffer in state[1][first_output:]),
-    )
+def _substitute(inputs: tuple[Array, Array, tuple[Array, ...]]) -> Array:
+    first, others, (here, multipliers, reciprocals, upper) = inputs
 
+    def down(window: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        entry, here, multipliers = row
+        top, rest = exchange(jnp.append(window, entry), here)
+        return rest - multipliers * top, top
 
-def _slide(window: Array, row: Array) -> tuple[Array, Any]:
-    record, rest = eliminate(jnp.concatenate([window, row[None]]))
-    return jnp.pad(rest, ((0, 0), (0, 1))), record
+    def up(window: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        x, reciprocal, entries = row
+        for entry, known in zip(entries[::-1], window[::-1], strict=True):  # The latest last: only it is waited for.
+            x -= entry * known
+        return jnp.append(x * reciprocal, window[:-1]), x * reciprocal
 
-
-def _down(window: Array, entry: Array, here: Array, multipliers: Array) -> tuple[Array, Any]:
-    top, rest = exchange(jnp.append(window, entry), here)
-    return rest - multipliers * top, [top]
-
-
-def _up(window: Array, top: Array, reciprocal: Array, entries: Array) -> tuple[Array, Any]:
-    x = (top - jnp.sum(entries * window)) * reciprocal
-    return jnp.append(x, window[:-1]), [x]
-
-
-def _down_and_up(inputs: tuple[Array, ...], buffers: list[Buffer]) -> list[Buffer]:
-    tops = _sweep(_down, inputs[0], inputs[1:4], buffers[:1])
-    return tops + _sweep(_up, jnp.zeros_like(inputs[-1][0]), (tops[0].rows, *inputs[4:]), buffers[1:], reverse=True)
-
-
-_factor = _in_one_pass(
-    lambda inputs: _slide(inputs[0], inputs[1][0])[1],
-    lambda inputs, buffers: _sweep(_slide, inputs[0], inputs[1:], buffers),
-    0,
-)
-_substitute = _in_one_pass(lambda inputs: [inputs[0][0]] * 2, _down_and_up, 1)
+    tops = lax.scan(down, first, (others, here, multipliers))[1]
+    return lax.scan(up, jnp.zeros_like(upper[0]), (tops, reciprocals, upper), reverse=True)[1]

@@ -14,7 +14,7 @@ from jaxode.work import Work
 
 # A Jacobian that is far too large makes corrections tiny, which looks like convergence. So it is
 # renewed after this many steps, or this much growth of the step, even if nothing has gone wrong.
-_OLDEST_JACOBIAN = 50
+_OLDEST_JACOBIAN = 30
 _GREATEST_GROWTH = 10.0
 _GREATEST_DRIFT = 0.3  # In h, before the matrix is factored again.
 _FIXED_STEP_ITERATIONS = 50
@@ -109,6 +109,11 @@ class Iteration(NamedTuple):
     converged: Array
     diverged: Array
 
+    @property
+    def measured_rate(self) -> Scalar:
+        """The rate, or 0 if a single pass gave none."""
+        return jnp.where(self.passes > 1, self.rate, 0)
+
 
 def _begin(x: Array, rate: Scalar) -> Iteration:
     return Iteration(x, jnp.full_like(rate, jnp.inf), rate, jnp.int32(0), jnp.bool(False), jnp.bool(False))
@@ -197,10 +202,10 @@ def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tu
 
 
 def solve_step(
-    f: Field, equations: Equations, matrix: Matrix, t: Scalar, y: Vector, x: Array, limit: int, changed: Any = False
+    f: Field, equations: Equations, matrix: Matrix, t: Scalar, y: Vector, x: Array, limit: int
 ) -> tuple[Iteration, Matrix, Work]:
     """Prepare and solve, for a system of several stages: its iteration needs factors for this very h."""
-    changed |= jnp.abs(equations.h - matrix.h) > 1e-3 * jnp.abs(matrix.h)
+    changed = jnp.abs(equations.h - matrix.h) > 1e-3 * jnp.abs(matrix.h)
     matrix, preparation = prepare(f, equations.system, matrix, t, y, equations.h, changed=changed)
     result, matrix, work = solve(f, equations, matrix._replace(rate=jnp.ones_like(matrix.rate)), x, limit)
     slow = ~result.converged | (result.passes > 2) & (result.rate > 1e-3)

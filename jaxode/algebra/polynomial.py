@@ -38,12 +38,17 @@ def evaluate(coefficients: Array, x: Any) -> Array:
     return total
 
 
+def powers_of(x: Array, count: int) -> list[Array]:
+    """List 1, x, x**2 and so on."""
+    powers = [jnp.ones_like(x), x]
+    for j in range(2, count):
+        powers.append(powers[j // 2] * powers[j - j // 2])
+    return powers[:count]
+
+
 def rescale(coefficients: Array, ratio: Array) -> Array:
     """Return the coefficients of p(ratio * x)."""
-    powers = [jnp.ones_like(ratio)]
-    for _ in coefficients[1:]:
-        powers.append(powers[-1] * ratio)
-    return coefficients * jnp.stack(powers)[:, None]
+    return coefficients * jnp.stack(powers_of(ratio, len(coefficients)))[:, None]
 
 
 def shift(coefficients: Array, by: int) -> Array:
@@ -80,6 +85,11 @@ class Curve(NamedTuple):
     def coefficients(self) -> Array:
         """Multiply it out."""
         return jnp.concatenate([self.y[None], transform(self.basis, self.vectors)])
+
+    def onward(self) -> Array:
+        """Return the coefficients of (p(1 + x) - p(1)) / x."""
+        powers = range(1, len(self.basis) + 1)
+        return transform(np.array([[comb(j, i) for j in powers] for i in powers]) @ self.basis, self.vectors)
 
     def value(self, x: float) -> Array:
         """Evaluate it at a constant point, which is cheaper than finding the coefficients."""

@@ -51,13 +51,14 @@ class Diagonal:
     def solve(self, f: Field, jacobian: Jacobian, factors: list[Any], h: Scalar, residual: Array) -> Array:
         """Transform, solve each mode, and transform back."""
         total = jnp.zeros_like(residual)
-        for value, left, right, factored in zip(self.values, self.left, self.right, factors, strict=True):
+        for left, right, factored in zip(self.left, self.right, factors, strict=True):
             left, right = _cast(left, h)[:, None], _cast(right, h)[:, None]
+            left = left if factored is None else left * factored.shift
             mode = jnp.sum(left.real * residual, axis=0)
             if jnp.iscomplexobj(left):
                 mode = lax.complex(mode, jnp.sum(left.imag * residual, axis=0))
             if factored is not None:
-                mode = f.solve(jacobian, factored, mode * (1 / (_cast(value, h) * h)))
+                mode = f.solve(jacobian, factored, mode)
             total += (right * mode[None]).real
         return total
 

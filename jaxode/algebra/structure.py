@@ -51,15 +51,16 @@ class Structure:
         """Choose a solver. `pivoting` is needed where a bad pivot cannot be mended by a shorter step."""
         key = target, pivoting
         if key not in self._solvers:
-            self._solvers[key] = (
-                _kernel_solver(self.pattern(), pivoting)
-                if target.is_kernel
-                else _xla_solver(self.pattern(), pivoting, target)
-            )
+            choose = _kernel_solver if target.is_kernel else _xla_solver
+            self._solvers[key] = choose(self.pattern(), pivoting, target)
         return self._solvers[key]
 
 
-def _kernel_solver(pattern: Pattern, pivoting: bool) -> Solver:
+def _kernel_solver(pattern: Pattern, pivoting: bool, target: Target) -> Solver:
+    if target.is_rolled:
+        if (band := _band(pattern)) is None:
+            raise Unsupported("the system is too large to be written out, and its Jacobian has no narrow band")
+        return band
     if pivoting and pattern.size <= _KERNEL_PIVOTED:
         return Dense(pattern, elementwise=True)
     unrolled = Unrolled(pattern)

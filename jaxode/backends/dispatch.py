@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache, partial
+from operator import call
 from typing import Any
 
 import jax
@@ -16,6 +17,17 @@ from jaxode.jax_versions import typed_like, untyped_axes
 from jaxode.program import Program, Target, shapes_key
 from jaxode.scalar.graph import Unsupported
 
+_SMALLEST_ROLLED, _LARGEST_UNROLLED, _LARGEST_ROLLED = 50, 400, 20_000
+
+
+def kernel_forms(size: int, is_vectorised: bool) -> list[bool]:
+    """List the forms of kernel that are worth trying on so many equations, by whether they are rolled.
+
+    For an f that works on whole arrays, a rolled kernel is as fast and compiles far sooner.
+    """
+    fits = {False: size <= _LARGEST_UNROLLED, True: _SMALLEST_ROLLED <= size <= _LARGEST_ROLLED}
+    return [rolled for rolled in (is_vectorised, not is_vectorised) if fits[rolled]]
+
 
 class Task:
     """A program for inputs of fixed shapes, with what has been compiled for it.
@@ -24,30 +36,40 @@ class Task:
         build: Makes the program.
         inputs: The shapes of one member's inputs.
         backend: "auto", "kernel" or "xla".
+        forms: The forms of kernel to try in turn, by whether they are rolled.
     """
 
-    def __init__(self, build: Callable[[Target], Program], inputs: Any, backend: str) -> None:
-        self.program = cache(lambda is_kernel: build(Target(is_kernel, _RUNNERS[backend == "xla"])))
-        self.backend = backend
+    def __init__(
+        self, build: Callable[[Target], Program], inputs: Any, backend: str, forms: Sequence[bool] = (False,)
+    ) -> None:
+        self.build, self.backend, self.forms = build, backend, forms
         self.inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
         self.kernel = cache(lambda lanes: native.compile_kernel(self.stages, lanes))  # type: ignore[arg-type]
 
     @cached_property
+    def program(self) -> Program:
+        """The program for XLA."""
+        return self.build(Target(False, False, call if self.backend == "xla" else run_in_kernel))
+
+    @cached_property
     def outputs(self) -> Any:
         """The shapes of one member's outputs."""
-        program = self.program(False)
+        program = self.program
         with untyped_axes():
             return jax.eval_shape(lambda inputs: program.finish(inputs, program.start(inputs)), self.inputs)
 
     @cached_property
     def stages(self) -> Stages | str:
         """The program in scalar form, or the reason why it has none."""
-        try:
-            native.check_host()
-            with untyped_axes():
-                return scalarise(self.program(True), self.inputs)
-        except Unsupported as reason:
-            return str(reason)
+        reason = f"the system is too large: it has over {_LARGEST_ROLLED:,} equations"
+        for rolled in self.forms:
+            try:
+                native.check_host()
+                with untyped_axes():
+                    return scalarise(self.build(Target(True, rolled, call)), self.inputs, rolled)
+            except Unsupported as error:
+                reason = str(error)
+        return reason
 
     def obstacle(self, platform: str) -> str | None:
         """Say why the kernel is not used on a platform, or return None if it is."""
@@ -71,16 +93,22 @@ class Task:
 
 
 @lru_cache(maxsize=64)
-def _inner_task(program: Program, shapes: Any, backend: str) -> Task:
-    return Task(lambda _: program, shapes[0].unflatten(shapes[1]), backend)
+def _function_task(function: Callable[[Any], Any], shapes: Any) -> Task:
+    inputs = shapes[0].unflatten(shapes[1])
+    results = jax.eval_shape(function, inputs)
+    program = Program(
+        start=lambda inputs: (jnp.bool(True), jax.tree.map(jnp.zeros_like, results)),
+        running=lambda state: state[0],
+        advance=lambda inputs, state: (jnp.bool(False), function(inputs)),
+        finish=lambda inputs, state: state[1],
+    )
+    return Task(lambda _: program, inputs, "auto", forms=(True,))
 
 
-def run_program(backend: str, program: Program, inputs: Any) -> Any:
-    """Run a program that is the same for every target."""
-    return _inner_task(program, shapes_key(inputs), backend)(inputs)
+def run_in_kernel(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """Apply a function of long arrays in a kernel of its own, where there can be one."""
+    return _function_task(function, shapes_key(inputs))(inputs)
 
-
-_RUNNERS = {False: partial(run_program, "auto"), True: partial(run_program, "xla")}
 
 run_p = Primitive("jaxode_run")
 run_p.multiple_results = True
@@ -135,7 +163,7 @@ def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: An
         name = task.kernel(native.choose_lanes(task.stages, members))  # type: ignore[arg-type]
         return [x if batch else x[0] for x in native.call(name, operands, batched, members, results)]
     tree = jax.tree.structure(task.inputs)
-    program, inputs = task.program(False), jax.tree.unflatten(tree, operands)
+    program, inputs = task.program, jax.tree.unflatten(tree, operands)
     if not batch:
         return jax.tree.leaves(xla.run_one(program, inputs))
     return jax.tree.leaves(xla.run_batch(program, inputs, jax.tree.unflatten(tree, batched), members, platform))

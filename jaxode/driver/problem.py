@@ -144,6 +144,7 @@ class Problem:
         stop: Its jump applies a dose, if there is one.
         events: The events.
         has_jvp: Whether f can be differentiated forwards.
+        is_vectorised: Whether f has fewer operations than the system has equations, so that it works on whole arrays.
     """
 
     structure: Structure
@@ -159,6 +160,7 @@ class Problem:
     stop: Instant
     events: tuple[Rule, ...]
     has_jvp: bool
+    is_vectorised: bool
 
     @property
     def size(self) -> int:

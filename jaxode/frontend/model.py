@@ -18,6 +18,7 @@ from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
 from jaxode.flow import take
 from jaxode.frontend.layout import Layout
 from jaxode.frontend.tracing import Traced
+from jaxode.jax_versions import count_equations
 
 
 class EventShape(NamedTuple):
@@ -177,7 +178,7 @@ def _scheduled(timing: str, **hooks: Callable[[Moment, Inputs], Vector]) -> Inst
 @lru_cache(maxsize=256)
 def build_problem(model: Model, shapes: tuple[Any, Sequence[Any]]) -> Problem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
-    system = _System(model, shapes[0].unflatten(shapes[1]))
+    system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
     return Problem(
         structure=Structure.of(model.size, system.pattern),
         parameters=system.parameters,
@@ -191,5 +192,6 @@ def build_problem(model: Model, shapes: tuple[Any, Sequence[Any]]) -> Problem:
         save=_scheduled("saveat", report=system.observe),
         stop=_scheduled("stops", jump=system.dose),
         events=tuple(system.rule(index, shape) for index, shape in enumerate(model.events)),
-        has_jvp=dict(model.functions)["f"].has_jvp,
+        has_jvp=f.has_jvp,
+        is_vectorised=count_equations(f.jaxpr) < model.size,
     )

@@ -138,17 +138,22 @@ def sampled_interpolant(
     ).coefficients()
 
 
+def interior_defect(f: Field, solve: Callable[[Vector], Vector], t: Scalar, h: Scalar, curve: Curve) -> Vector:
+    """Estimate a curve's error inside a step, from how far it misses the equation there. This evaluates f once."""
+    return solve(f(t + _INTERIOR * h, curve.value(_INTERIOR)) - f.mass(curve.slope(_INTERIOR)) * (1 / h))
+
+
 def with_interior_error(
     f: Field, estimate: Vector, solve: Callable[[Vector], Vector], t: Scalar, h: Scalar, curve: Curve, y_new: Vector
 ) -> Scalar:
     """Measure a stiff step's error at its end and, from the defect of its interpolant, inside it.
 
     A stiffly accurate method lands on the slow manifold however long the step, so its own estimate would
-    let the steps outgrow any polynomial, and saved values and events would be wrong. This evaluates f once.
+    let the steps outgrow any polynomial, and saved values and events would be wrong.
     """
     if not f.interpolated:
         return f.error(estimate, curve.y, y_new)
-    inside = solve(f(t + _INTERIOR * h, curve.value(_INTERIOR)) - f.mass(curve.slope(_INTERIOR)) * (1 / h))
+    inside = interior_defect(f, solve, t, h, curve)
     return f.error(jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(inside), curve.y, y_new)
 
 

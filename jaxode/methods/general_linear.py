@@ -22,7 +22,7 @@ from jaxode.work import Work
 
 PREDICTORS = ("P1o0", "P2o1", "P3op", "P4op")
 _MAX_ITERATIONS = 6
-_TIGHTNESS = 10  # The error estimate is a high difference of the stages, and magnifies what the iteration leaves.
+_TIGHTNESS = 2  # The error estimate is a high difference of the stages, and magnifies what the iteration leaves.
 
 
 class _Carried(NamedTuple):

@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Matrix, OneStage
-from jaxode.algebra.polynomial import rescale, shift
 from jaxode.flow import loop, select, when
 from jaxode.methods.base import Context, Method, Step
-from jaxode.methods.multistep import BACKWARD, FUNCTIONAL, MAX_ITERATIONS, NEWTON, Multistep
-from jaxode.methods.nordsieck import History, interpolant_from, row, with_degree
+from jaxode.methods.history import History
+from jaxode.methods.multistep import BACKWARD, FUNCTIONAL, NEWTON, Multistep
 from jaxode.work import Work
 
 _SAFETY = np.array([0.75, 0.80, 0.70])
+_MAX_ITERATIONS = 3
 
 
 class _Memory(NamedTuple):
@@ -71,69 +71,53 @@ class Hemker(Multistep):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
         """Predict, correct, and apply his rules."""
-        old, weights = memory.history, 1 / (f.rtol * memory.largest)
-        before = old._replace(z=rescale(old.z, h / old.h).at[0].set(y), h=h)
-        predicted = shift(before.z, 1)
-        before, z, converged, work = self._correct(f, t + h, before, predicted, weights)
-        change = row(z - predicted, before.degree)
-        sizes = [jnp.linalg.norm(x * weights) for x in (row(z, before.degree), change, change - before.change)]
-        constants = self.lookup(self.constants, before)[0]
-        errors = constants * jnp.stack(sizes)
-        ratios = jnp.where(
-            constants > 0, _SAFETY.astype(h.dtype) * errors ** (-1 / (before.degree + jnp.arange(3)).astype(h.dtype)), 0
-        )
+        before, weights = memory.history.scaled(y, h), 1 / (f.rtol * memory.largest)
+        after, converged, work = self._correct(f, t + h, before.predicted(), weights)
+        before, y_new = before._replace(matrix=after.matrix), after.z[0]
+        errors = self.errors(before, after, lambda v: jnp.linalg.norm(v * weights))
+        ratios = _SAFETY.astype(h.dtype) * errors ** (-1 / (before.degree + jnp.arange(3)).astype(h.dtype))
+        ratios = jnp.where(self.lookup(self.constants, before)[0] > 0, ratios, 0)
         at_floor = jnp.abs(h) <= 1.1 * f.min_step
         violated = converged & (errors[1] > 1) & at_floor & (before.family == BACKWARD) & (before.degree == 1)
         passed = converged & (errors[1] <= 1) | violated
         failure = select(converged, self._rejected(f, t, y, before, ratios, at_floor), _diverged(before, at_floor))
-        history, ratio = select(passed, _accepted(before._replace(z=z, change=change), ratios, violated), failure)
+        history, ratio = select(passed, _accepted(after, ratios, violated), failure)
         history = _rebuilt(history, (history.degree != before.degree) | (history.family != before.family))
-        new = _Memory(history, jnp.where(passed, jnp.maximum(memory.largest, jnp.abs(z[0])), memory.largest))
+        new = _Memory(history, jnp.where(passed, jnp.maximum(memory.largest, jnp.abs(y_new)), memory.largest))
         work += Work(violations=violated, largest_violation=jnp.where(violated, errors[1] * jnp.min(f.rtol), 0))
-        error, interpolant = jnp.where(violated, 1, errors[1]), partial(interpolant_from, y, z)
-        return Step(z[0], error, interpolant, work, new, new, ratio, converged, self.is_stiff(before), before.degree)
+        error, interpolant = jnp.where(violated, 1, errors[1]), partial(after.interpolant, y)
+        return Step(y_new, error, interpolant, work, new, new, ratio, converged, self.is_stiff(before), before.degree)
 
-    def _correct(
-        self, f: Field, t: Scalar, history: History, z: Array, weights: Vector
-    ) -> tuple[History, Array, Array, Work]:
-        (vector,), h, newton = self.lookup(self.vectors, history), history.h, history.family != FUNCTIONAL
+    def _correct(self, f: Field, t: Scalar, history: History, weights: Vector) -> tuple[History, Array, Work]:
+        z, h, (lead,), newton = history.z, history.h, self.lead(history), history.family != FUNCTIONAL
 
         def build(matrix: Matrix) -> Matrix:
             jacobian = f.jacobian(t, z[0])
-            return matrix._replace(jacobian=jacobian, factors=OneStage().factor(f, jacobian, h * vector[0]))
+            return matrix._replace(jacobian=jacobian, factors=OneStage().factor(f, jacobian, h * lead))
 
         def once(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
-            d = h * f(t, z[0] + vector[0] * state[0]) - z[1] - state[0]
+            d = h * f(t, z[0] + lead * state[0]) - z[1] - state[0]
             d = when(newton, lambda d: f.solve(matrix.jacobian, matrix.factors, d * matrix.factors.shift), d)
             return state[0] + d, state[1] + 1, jnp.all(jnp.abs(d) * weights * (2 * len(d) * (history.degree + 2)) < 1)
 
         rebuild = newton & (history.matrix.age < 0)
-        matrix = when(rebuild, build, history.matrix)._replace(
-            age=jnp.where(rebuild, 0, jnp.abs(history.matrix.age) + 1)
-        )
+        age = jnp.where(rebuild, 0, jnp.abs(history.matrix.age) + 1)
+        matrix = when(rebuild, build, history.matrix)._replace(age=age)
         start = jnp.zeros_like(z[0]), jnp.int32(0), jnp.bool(False)
-        total, count, converged = loop(lambda state: ~state[2] & (state[1] < MAX_ITERATIONS), once, start)
-        return (
-            history._replace(matrix=matrix),
-            z + vector[:, None] * total[None],
-            converged,
-            Work(count, rebuild, rebuild, count),
-        )
+        total, count, converged = loop(lambda state: ~state[2] & (state[1] < _MAX_ITERATIONS), once, start)
+        work = Work(f_evals=count, jacobians=rebuild, factorizations=rebuild, newton_iterations=count)
+        return self.corrected(history._replace(matrix=matrix), total), converged, work
 
     def _rejected(
         self, f: Field, t: Scalar, y: Vector, history: History, ratios: Array, at_floor: Array
     ) -> tuple[History, Scalar]:
         failures = history.failures + 1
         degree = history.degree - (ratios[0] > ratios[1])
-        shorter = (
-            with_degree(history._replace(failures=failures, wait=degree + 1), degree),
-            jnp.max(ratios[:2]) / failures,
-        )
+        shorter = history._replace(degree=degree, failures=failures, wait=degree + 1), jnp.max(ratios[:2]) / failures
         family = jnp.where(at_floor, BACKWARD, history.family)
-        restarted = self._restart(f, t, y, history._replace(family=family, failures=jnp.int32(0)))
-        return select(
-            at_floor | (failures >= 3), (restarted, jnp.where(at_floor, 1, f.min_step / jnp.abs(history.h))), shorter
-        )
+        restarted = self.restarted(f, t, y, history._replace(family=family, failures=jnp.int32(0)))
+        to_floor = jnp.where(at_floor, 1, f.min_step / jnp.abs(history.h))
+        return select(at_floor | (failures >= 3), (restarted, to_floor), shorter)
 
 
 def _rebuilt(history: History, condition: Any) -> History:
@@ -146,12 +130,12 @@ def _accepted(history: History, ratios: Array, violated: Array) -> tuple[History
     degree = history.degree + jnp.where(changes, jnp.argmax(ratios).astype(jnp.int32) - 1, 0)
     wait = jnp.where(changes, degree + 1, jnp.where(wait <= 0, 10, wait))
     ratio = jnp.where(changes, jnp.minimum(jnp.max(ratios), 1e4), 1)
-    return with_degree(history._replace(wait=wait, failures=jnp.int32(0)), degree), ratio
+    return history._replace(degree=degree, wait=wait, failures=jnp.int32(0)), ratio
 
 
 def _diverged(history: History, at_floor: Array) -> tuple[History, Scalar]:
     stale = (history.family != FUNCTIONAL) & (history.matrix.age > 0)
     to_bdf = ~stale & at_floor & (history.family != BACKWARD)
     family = jnp.where(to_bdf, BACKWARD, jnp.maximum(history.family, NEWTON))
-    history = with_degree(history._replace(family=family), jnp.where(to_bdf, 1, history.degree))
+    history = history._replace(family=family, degree=jnp.where(to_bdf, 1, history.degree))
     return _rebuilt(history, True), jnp.where(stale | to_bdf, 1, 0.25).astype(history.h.dtype)

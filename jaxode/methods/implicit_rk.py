@@ -1,7 +1,7 @@
 """Implicit Runge-Kutta methods (Hairer and Wanner, Solving ODEs II, sections IV.5 and IV.8)."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +13,9 @@ from numpy.polynomial import Legendre
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.newton import Equations, Iteration, Matrix, System
-from jaxode.algebra.polynomial import cardinal, combine, evaluate, fit, transform
+from jaxode.algebra.polynomial import Curve, cardinal, combine, evaluate, transform
 from jaxode.algebra.stages import decouple
-from jaxode.flow import when
-from jaxode.methods.base import Method, Step, sampled_interpolant, with_interior_error
+from jaxode.methods.base import Method, Step, interior_defect, sampled_interpolant
 from jaxode.methods.tableau import checked_order, normalise, square
 from jaxode.work import Work
 
@@ -24,9 +23,12 @@ MAX_ITERATIONS = 7
 
 
 def newton_tolerance(f: Field) -> Scalar:
-    """Return Hairer's share of the tolerance that is left to the iteration, kept above rounding."""
+    """Return Hairer's share of the tolerance that is left to the iteration, kept above rounding.
+
+    Going below a thousandth, as he does, costs passes and saves no steps.
+    """
     rtol = jnp.min(f.rtol)
-    return jnp.minimum(0.03, larger(jnp.sqrt(rtol), 10 * jnp.finfo(rtol.dtype).eps / rtol))
+    return jnp.clip(larger(jnp.sqrt(rtol), 10 * jnp.finfo(rtol.dtype).eps / rtol), 1e-3, 0.03)
 
 
 @dataclass(frozen=True)
@@ -93,69 +95,65 @@ class ImplicitRK(Method):
         self, f: Field, t: Scalar, y: Vector, h: Scalar, matrix: Matrix, guess: Array
     ) -> tuple[Iteration, Matrix, Work]:
         """Find the increments Z_i = Y_i - y."""
-        weights = 1 / (newton_tolerance(f) * f.scale(y, y + guess[-1]))
+        weights, middle = 1 / (newton_tolerance(f) * f.scale(y, y + guess[-1])), len(guess) // 2
         equations = Equations(
             self.system,
             h,
             residual=lambda z: h * transform(self.a, self._slopes(f, t, y, h, z)) - jax.vmap(f.mass)(z),
             point=lambda z: (t + self.nodes[-1] * h, y + z[-1]),
-            measure=lambda dz: f.norm(jnp.max(jnp.abs(dz), axis=0) * weights),
+            measure=lambda dz: f.norm(reduce(larger, jnp.abs(dz)) * weights),
             evaluations=len(self.b),
         )
-        return newton.solve_step(f, equations, matrix, t, y, guess, MAX_ITERATIONS)
+        return newton.solve_step(
+            f, equations, matrix, t + self.nodes[middle] * h, y + guess[middle], guess, MAX_ITERATIONS
+        )
 
 
 class _Previous(NamedTuple):
     matrix: Matrix
-    slope: Vector
-    polynomial: Array
+    onward: Array
     h: Scalar
 
 
 @dataclass(frozen=True)
 class Radau5(ImplicitRK):
-    """Radau IIA with three stages, and the error estimate and starting values of Hairer's RADAU5."""
+    """Radau IIA with three stages, after Hairer's RADAU5 but with an error estimate one order higher.
+
+    His estimate is the defect of the collocation cubic at t, filtered to damp its stiff components. Here that
+    defect raises the cubic to a quartic, whose own filtered defect inside the step is the estimate.
+    """
 
     has_estimate = True
     accepts_mass = True
 
     @property
     def error_order(self) -> int:
-        """The embedded formula has order 3."""
-        return 4
+        """The quartic's error varies as h**5."""
+        return 5
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """The quartic in terms of the three increments, and of a change in its slope at t but not at the nodes."""
+        cubic = cardinal(((0, 0), *((c, 0) for c in self.nodes)))[1:, 1:]
+        bump = cardinal(((0, 0), (0, 1), *((c, 1) for c in self.nodes)))[1:, 1]
+        return np.column_stack([np.vstack([cubic, np.zeros(3)]), bump]).astype(float)
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Previous, Work]:
         """Start from a constant polynomial."""
-        return _Previous(super().init(f, t, y, h)[0], f(t, y), jnp.zeros((4, len(y)), y.dtype), h), Work(f_evals=1)
+        return _Previous(super().init(f, t, y, h)[0], jnp.zeros((4, len(y)), y.dtype), h), Work()
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Previous) -> Step:
         """Take one step, starting the iteration from the last step's polynomial."""
-        *ahead, here = (evaluate(memory.polynomial, 1 + c * (h / memory.h)) for c in (*self.nodes, 0))
-        guess = jnp.stack(ahead) - here[None] if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
+        ahead = [x * evaluate(memory.onward, x) for x in (c * (h / memory.h) for c in self.nodes)]
+        guess = jnp.stack(ahead) if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
         result, matrix, work = self._solve(f, t, y, h, memory.matrix, guess)
-        y_new = y + result.x[-1]
-        change = fit(jnp.zeros_like(y), {(c, 0): z for c, z in zip(self.nodes, result.x, strict=True)})
-        polynomial = change.coefficients()
-        solve, curve = partial(f.solve, matrix.jacobian, matrix.factors[0]), change._replace(y=y)
-
-        def filtered(slope: Vector) -> Vector:
-            """Compare f with the polynomial's slope at t, and damp the stiff components of the defect."""
-            return solve(slope - f.mass(polynomial[1]) * (1 / h))
-
-        estimate = filtered(memory.slope)
-        # That still tends to the distance from the slow manifold, however short the step. A second pass does not.
-        again = result.converged & (f.error(estimate, y, y_new) > 1)
-        estimate = when(again, lambda estimate: filtered(f(t, y + estimate)), estimate)
-        following = _Previous(matrix, f(t + h, y_new), polynomial, h)
-        return Step(
-            y_new,
-            with_interior_error(f, estimate, solve, t, h, curve, y_new),
-            curve.coefficients,
-            work + Work(f_evals=2 + again.astype(jnp.int32)),
-            following,
-            retry=memory._replace(matrix=matrix),
-            converged=result.converged,
-        )
+        z, y_new, solve = list(result.x), y + result.x[-1], partial(f.solve, matrix.jacobian, matrix.factors[0])
+        defect = solve(f(t, y) - f.mass(combine(self._basis[0], z)) * (1 / h))
+        curve = Curve(y, self._basis, [*z, defect * (h * matrix.factors[0].shift)])
+        error = f.error(interior_defect(f, solve, t, h, curve), y, y_new)
+        following = _Previous(matrix, curve.onward(), h)
+        step = Step(y_new, error, curve.coefficients, work + Work(f_evals=2), following, memory._replace(matrix=matrix))
+        return step._replace(converged=result.converged)
 
 
 def collocation(nodes: np.ndarray) -> dict[str, np.ndarray]:

@@ -17,16 +17,19 @@ from jax import Array
 
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.newton import Equations, Matrix, System
+from jaxode.algebra.newton import Equations, Iteration, Matrix, System
 from jaxode.algebra.polynomial import combine, rescale
 from jaxode.algebra.series import implied_series, solution_series
 from jaxode.algebra.stages import Diagonal, decouple
 from jaxode.methods import formulas
 from jaxode.methods.base import Method, Step, check_choice, sampled_interpolant
 from jaxode.methods.formulas import Formula, Stencil
+from jaxode.methods.history import History
 from jaxode.methods.implicit_rk import MAX_ITERATIONS, newton_tolerance
-from jaxode.methods.nordsieck import Correction, History, Nordsieck
+from jaxode.methods.nordsieck import Correction, Nordsieck
 from jaxode.work import Work
+
+_ITERATION_SHARE = 1 / 30  # Of the tolerance.
 
 
 def stage_matrix(leads: Any) -> np.ndarray:
@@ -59,6 +62,7 @@ class MultiDerivative(Nordsieck):
     """A variable-order method whose formulas use several derivatives."""
 
     stiff = True
+    starts_high = True
 
     @cached_property
     def modes(self) -> list[np.ndarray]:
@@ -78,22 +82,19 @@ class MultiDerivative(Nordsieck):
         return Matrix.blank(f, Diagonal(*(table[0, 0] for table in self.modes)), t, y)
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
-        """Solve for the derivatives, and correct with one Nordsieck vector for each."""
-        z, vectors = history.z, self.lookup(self.vectors, history)
-        system, u = Diagonal(*(self.lookup(table, history) for table in self.modes)), z[1 : len(vectors) + 1]
-        equations = _equations(f, system, t + h, h, z[0], u, vectors[:, 0], weights * 30)
-        changed = history.wait > history.degree  # The first step since a change of order.
-        result, matrix, work = newton.solve_step(
-            f, equations, history.matrix, t + h, z[0], jnp.zeros_like(u), 5, changed
-        )
-        corrected = z + jnp.sum(vectors[:, :, None] * result.x[:, None], axis=0)
-        return Correction(
-            corrected,
-            result.converged,
-            result.rate,
-            matrix._replace(age=jnp.where(result.converged, matrix.age, 0)),
-            work,
-        )
+        """Solve for the derivatives. A failed iteration shortens the step at once."""
+        z, leads = history.z, self.lead(history)
+        system, u = Diagonal(*(self.lookup(table, history) for table in self.modes)), z[1 : len(leads) + 1]
+        equations = _equations(f, system, t + h, h, z[0], u, leads, weights * (1 / _ITERATION_SHARE))
+        result, matrix, work = newton.solve_step(f, equations, history.matrix, t + h, z[0], jnp.zeros_like(u), 5)
+        return Correction(result, matrix._replace(age=jnp.where(result.converged, matrix.age, 0)), work)
+
+    def adjust(
+        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Iteration
+    ) -> tuple[History, Scalar]:
+        """Another order has another system, so its factors are those of no step at all."""
+        factored = jnp.where(new.degree == tried.degree, new.matrix.h, 0)
+        return new._replace(matrix=new.matrix._replace(h=factored)), ratio
 
 
 _BROWN = ((1, 1), (2, 1), (2, 2), (3, 2), (4, 2), (4, 3), (5, 3), (5, 4), (6, 4), (7, 4), (8, 4))  # Steps, derivatives.

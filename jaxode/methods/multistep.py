@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +10,21 @@ from jax import Array
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.newton import Equations, Iteration, Matrix, OneStage
-from jaxode.algebra.polynomial import shift
 from jaxode.flow import select, when
 from jaxode.methods import formulas
 from jaxode.methods.base import Context, Method
 from jaxode.methods.formulas import Stencil
-from jaxode.methods.nordsieck import Correction, History, Nordsieck, with_degree
+from jaxode.methods.history import History
+from jaxode.methods.nordsieck import Correction, Nordsieck
 from jaxode.work import Work
 
-MAX_ITERATIONS = 3
-_ITERATION_SHARE = 0.33  # Of the tolerance, for the error that the iteration leaves in y.
-_STIFF = 0.7  # |h| times the spectral radius. Below it, Adams of a lower order is stable and beats BDF.
+MAX_ITERATIONS = 4
+# Of the tolerance, for the error that the iteration leaves in y. The error estimate is a high difference of the
+# values, and magnifies it: a looser share takes more steps, and in the end more evaluations too.
+_ITERATION_SHARE = 0.06
+# Functional iteration gains little with each pass, so it is given fewer, and a share five times as large.
+_FUNCTIONAL_ITERATIONS, _FUNCTIONAL_TIGHTNESS = 3, 0.2
+_STIFF = 2.5  # |h| times the spectral radius. Below it, Adams of a lower order is stable and beats BDF.
 _FASTEST_FUNCTIONAL = 0.5  # The rate of functional iteration that a new step size may be expected to have.
 
 
@@ -38,7 +41,7 @@ def corrector(f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Sc
 
 def iterate_functionally(f: Field, equations: Equations, y: Vector) -> tuple[Iteration, Work]:
     """Solve without a matrix. A fixed step cannot be shortened, so it iterates longer and further."""
-    tightness, limit = (1, MAX_ITERATIONS) if f.adaptive else (100, 50)
+    tightness, limit = (_FUNCTIONAL_TIGHTNESS, _FUNCTIONAL_ITERATIONS) if f.adaptive else (20, 50)
     result = newton.iterate(
         equations.residual,
         jnp.zeros_like(y),
@@ -47,11 +50,6 @@ def iterate_functionally(f: Field, equations: Equations, y: Vector) -> tuple[Ite
         limit,
     )
     return result, Work(f_evals=result.passes, newton_iterations=result.passes)
-
-
-def _corrected(z: Array, vector: Array, result: Iteration, matrix: Any, work: Work) -> Correction:
-    rate = jnp.where(result.passes > 1, result.rate, 0)
-    return Correction(z + vector[:, None] * result.x[None], result.converged, rate, matrix, work)
 
 
 @dataclass(frozen=True)
@@ -72,15 +70,15 @@ class Adams(Nordsieck):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by functional iteration."""
-        z, (vector,) = history.z, self.lookup(self.vectors, history)
-        result, work = iterate_functionally(f, corrector(f, t + h, h, z[0], z[1], vector[0], weights), z[0])
-        return _corrected(z, vector, result, None, work)
+        z, (lead,) = history.z, self.lead(history)
+        result, work = iterate_functionally(f, corrector(f, t + h, h, z[0], z[1], lead, weights), z[0])
+        return Correction(result, None, work)
 
     def adjust(
-        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction
+        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Iteration
     ) -> tuple[History, Scalar]:
         """Do not grow into a step at which the iteration would fail."""
-        return new, jnp.minimum(ratio, larger(_FASTEST_FUNCTIONAL / (result.rate + 1e-3), 1))
+        return new, jnp.minimum(ratio, larger(_FASTEST_FUNCTIONAL / (result.measured_rate + 1e-3), 1))
 
 
 @dataclass(frozen=True)
@@ -109,11 +107,11 @@ class BDF(Nordsieck):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by Newton's method."""
-        z, (vector,) = history.z, self.lookup(self.vectors, history)
-        equations = corrector(f, t + h, h, z[0], z[1], vector[0], weights)
+        z, (lead,) = history.z, self.lead(history)
+        equations = corrector(f, t + h, h, z[0], z[1], lead, weights)
         matrix, preparation = newton.prepare(f, equations.system, history.matrix, t + h, z[0], equations.h)
         result, matrix, work = newton.solve(f, equations, matrix, jnp.zeros_like(z[0]), MAX_ITERATIONS)
-        return _corrected(z, vector, result, matrix, preparation + work)
+        return Correction(result, matrix, preparation + work)
 
 
 @dataclass(frozen=True)
@@ -145,24 +143,24 @@ class MEBDF(BDF):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct three times, unless looking ahead would pass the end of the span or a breakpoint."""
-        z, (vector,), extension = history.z, self.lookup(self.vectors, history), self.lookup(self.extension, history)
-        lead = vector[0]
+        z, (lead,), extension = history.z, self.lead(history), self.lookup(self.extension, history)
 
         def extend(plain: Correction) -> Correction:
-            ahead = shift(plain.z, 1)
+            first = plain.iteration.x
+            ahead = self.corrected(history, first).trimmed().predicted().z
             equations = corrector(f, t + 2 * h, h, ahead[0], ahead[1], lead, weights)
             second, matrix, work = newton.solve(f, equations, plain.matrix, jnp.zeros_like(z[0]), MAX_ITERATIONS)
             # The weight of z_0 is 1, so it cancels from (z_0 - the known part of the formula) / lead.
-            known = (extension[0] - lead) * plain.z[1] + extension[1] * (ahead[1] + second.x)
+            known = (extension[0] - lead) * (z[1] + first) + extension[1] * (ahead[1] + second.x)
             slope = -(known + jnp.sum(extension[3:, None] * z[1:], axis=0)) / lead
             equations = corrector(f, t + h, h, z[0], slope, lead, weights)
-            third, matrix, more = newton.solve(f, equations, matrix, plain.z[1] - z[1], MAX_ITERATIONS)
-            result = _corrected(z, vector, third, matrix, (plain.work + work + more).as_arrays())
-            return result._replace(converged=second.converged & third.converged)
+            third, matrix, more = newton.solve(f, equations, matrix, first, MAX_ITERATIONS)
+            third = third._replace(converged=second.converged & third.converged)
+            return Correction(third, matrix, (plain.work + work + more).as_arrays())
 
         plain = super().correct(f, t, h, history, weights)
         room = (f.end - t) / h > 2 - 1e-6
-        return when(plain.converged & room, extend, plain._replace(work=plain.work.as_arrays()))
+        return when(plain.iteration.converged & room, extend, plain._replace(work=plain.work.as_arrays()))
 
 
 FUNCTIONAL, NEWTON, BACKWARD = range(3)
@@ -221,26 +219,29 @@ class Multistep(BDF):
                 equations.residual(x),
             )
 
+        def measure(dx: Vector) -> Scalar:
+            return jnp.where(functional, _FUNCTIONAL_TIGHTNESS, 1) * equations.measure(dx)
+
         rate = jnp.where(functional, 1, history.matrix.rate)
-        result = newton.iterate(correction, jnp.zeros_like(y), equations.measure, rate, MAX_ITERATIONS)
+        result = newton.iterate(correction, jnp.zeros_like(y), measure, rate, MAX_ITERATIONS)
         return result, Work(f_evals=result.passes, newton_iterations=result.passes)
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by the iteration of the current family."""
-        z, (vector,) = history.z, self.lookup(self.vectors, history)
-        equations, wanted = corrector(f, t + h, h, z[0], z[1], vector[0], weights), history.family != FUNCTIONAL
+        z, (lead,) = history.z, self.lead(history)
+        equations, wanted = corrector(f, t + h, h, z[0], z[1], lead, weights), history.family != FUNCTIONAL
         matrix, preparation = newton.prepare(f, equations.system, history.matrix, t + h, z[0], equations.h, wanted)
         result, work = self.iterate(f, equations, history._replace(matrix=matrix), z[0])
-        return _corrected(z, vector, result, matrix.informed(result).expired(~wanted), preparation + work)
+        return Correction(result, matrix.informed(result).expired(~wanted), preparation + work)
 
     def adjust(
-        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction
+        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Iteration
     ) -> tuple[History, Scalar]:
         """Move between the families."""
         functional, reach = tried.family == FUNCTIONAL, self.lookup(self.reach, new)
         reviewed = result.converged & ((tried.wait <= 1) | (new.failures > 0))
-        measured = result.rate / self.lookup(self.vectors[:, :, 0, 0], tried)
-        stiffness = when(reviewed & ~functional, lambda _: f.stiffness(t, tried.z[0], tried.h), measured)
+        measured = result.measured_rate / self.lead(tried)[0]
+        stiffness = when(reviewed & ~functional, lambda _: f.stiffness(t + tried.h, tried.z[0], tried.h), measured)
         strained = reviewed & (stiffness * larger(ratio, 1) > reach)
         onward = jnp.where(
             functional, strained | ~result.converged, strained & (tried.family == NEWTON) & (stiffness > _STIFF)
@@ -248,6 +249,6 @@ class Multistep(BDF):
         back = reviewed & ~functional & (stiffness * larger(ratio, 1) < 0.2 * reach)
         family = jnp.where(back, FUNCTIONAL, tried.family + onward)
         degree = jnp.where(family == BACKWARD, jnp.minimum(new.degree, self.highest_bdf), new.degree)
-        switched = with_degree(new._replace(family=family, wait=degree + 1), degree)
+        switched = new._replace(family=family, degree=degree, wait=degree + 1)
         ratio = jnp.where(functional & ~result.converged, 0.5, ratio)
         return select(family != tried.family, switched, new), ratio

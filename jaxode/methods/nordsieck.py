@@ -1,78 +1,46 @@
 """The core of the variable-order methods (Nordsieck 1962; Gear 1971).
 
-The past is one polynomial, held as z_j = h**j y^(j) / j!. A step shifts it to the new time, and corrects
-it to satisfy the equation there while keeping the data of the formula's stencil. Rows of z above the
-current order are zero, so that members at different orders run the same arithmetic.
+The past is one polynomial. A step shifts it to the new time, and corrects it to satisfy the equation there
+while keeping the data of the formula's stencil.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from math import factorial, log2
+from math import factorial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxode.algebra import powers
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.polynomial import rescale, shift
+from jaxode.algebra.newton import Iteration
 from jaxode.algebra.series import solution_series
 from jaxode.flow import select, take, when
 from jaxode.methods.base import Context, Method, Step, check_choice
 from jaxode.methods.formulas import Stencil
+from jaxode.methods.history import History
+from jaxode.methods.order_choice import RULES, review
 from jaxode.work import Work
 
-_SAFETY = np.log2([1.3, 1.2, 1.4])  # Gear's biases against the lower, the same and the higher order.
-_FULL_GROWTH = log2(Method.max_growth)
-_STEADY_DEGREE = 3
-_WORTHWHILE = 1.1  # Less growth than this does not pay for disturbing the history.
-
-
-class History(NamedTuple):
-    """The polynomial, and the state of the step and order control.
-
-    Attributes:
-        z: The coefficients, scaled for `h`.
-        h: The last step.
-        degree: The degree of the polynomial, which picks the formula.
-        family: Which ladder of formulas is in use.
-        wait: The steps left until step and order are next reviewed.
-        failures: The rejections in a row.
-        setbacks: The rejections since the step was last held for a full wait.
-        change: The last correction to the leading coefficient.
-        matrix: The Newton matrix, or None.
-    """
-
-    z: Array
-    h: Scalar
-    degree: Array
-    family: Array
-    wait: Array
-    failures: Array
-    setbacks: Array
-    change: Vector
-    matrix: Any
+# So many rejections in a row say that the history itself is wrong, as it is after a kink in f. Its own slope is
+# tried before a new one: on a stiff problem, f magnifies the rounding in y.
+_FAILURES_TO_DEGREE_1, _FAILURES_TO_RESTART = 3, 5
 
 
 class Correction(NamedTuple):
-    """The corrected polynomial.
+    """The solution of a step's equations.
 
     Attributes:
-        z: Its coefficients.
-        converged: Whether the equations were solved.
-        rate: How fast the iteration converged.
+        iteration: Its outcome, whose x is the change in z_1, or has a row for each of z_1, z_2 and so on.
         matrix: The Newton matrix after it.
         work: The work done.
-        error: A further error estimate that the step must pass, if the method has one.
     """
 
-    z: Array
-    converged: Array
-    rate: Scalar
+    iteration: Iteration
     matrix: Any
     work: Work
-    error: Scalar = None
 
 
 @dataclass(frozen=True)
@@ -85,11 +53,12 @@ class Nordsieck(Method):
     controller = None
     highest_order = 12
     order_gain = 0  # By how much the order exceeds the degree.
+    starts_high = False  # Whether adaptive solves, too, start from the Taylor polynomial.
 
     def __post_init__(self) -> None:
         orders = range(1 + self.order_gain, self.highest_order + 1)
         check_choice("max_order", self.max_order, orders)
-        check_choice("order_choice", self.order_choice, ("gear", "butcher"))
+        check_choice("order_choice", self.order_choice, list(RULES))
         if self.order is not None:
             check_choice("order", self.order, orders)
 
@@ -106,7 +75,7 @@ class Nordsieck(Method):
         return None
 
     def adjust(
-        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Correction
+        self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Iteration
     ) -> tuple[History, Scalar]:
         """Have the last word on the next attempt's history and step ratio."""
         return new, ratio
@@ -117,8 +86,8 @@ class Nordsieck(Method):
 
     @property
     def error_order(self) -> int:
-        """An adaptive solve starts at degree 1."""
-        return 2
+        """That of the degree at which an adaptive solve starts."""
+        return self.top + 1 if self.starts_high else 2
 
     @property
     def top(self) -> int:
@@ -137,14 +106,18 @@ class Nordsieck(Method):
 
     @cached_property
     def vectors(self) -> np.ndarray:
-        """Nordsieck's vectors, by family, degree, derivative and coefficient."""
+        """Nordsieck's vectors, by family, degree, derivative and coefficient.
+
+        Each goes on to estimate the coefficient above its degree, and a last column repeats its leading entry.
+        """
         ladders = self.ladders()
-        table = np.zeros(
-            (len(ladders), self.top, max(s.derivatives for ladder in ladders for s in ladder), self.top + 1)
-        )
+        derivatives = max(stencil.derivatives for ladder in ladders for stencil in ladder)
+        table = np.zeros((len(ladders), self.top, derivatives, self.top + 2))
         for family, ladder in enumerate(ladders):
-            for index, stencil in enumerate(ladder):
-                table[family, index, : stencil.derivatives, : index + 2] = stencil.corrections
+            for degree, stencil in enumerate(ladder, 1):
+                rows, leading = table[family, degree - 1, : stencil.derivatives], stencil.corrections[:, -1]
+                rows[:, : degree + 2] = np.column_stack([stencil.corrections, leading / (degree + 1)])
+                rows[:, -1] = leading
         return table
 
     @cached_property
@@ -158,6 +131,10 @@ class Nordsieck(Method):
                     table[family, index, :, neighbour] = size, ladder[other].derivatives
         return table
 
+    def lead(self, history: History) -> Array:
+        """Return how far y moves with each of the coefficients that the equations determine."""
+        return self.lookup(self.vectors, history)[:, 0]
+
     def remember(self, memory: History) -> History:
         """Keep all but the Newton matrix."""
         return memory._replace(matrix=None)
@@ -167,16 +144,17 @@ class Nordsieck(Method):
         return kept._replace(matrix=memory.matrix)
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[History, Work]:
-        """Start at degree 1; or, with a fixed step that resolves every mode, from the Taylor polynomial."""
+        """Start at degree 1; or from the Taylor polynomial, if that is wanted and the step resolves every mode."""
         z, degree = self.tangent_line(f, t, y, h), jnp.int32(1)
-        if not f.adaptive:
+        if self.starts_high or not f.adaptive:
             taylor = solution_series(f.slope, t, y, h, self.top)
             sound = jnp.all(jnp.isfinite(taylor)) & (replace(f, function=f.slope).stiffness(t, y, h) < 2)
-            z, degree = select(sound, (taylor, jnp.int32(self.top)), (z, degree))
-        zero = jnp.int32(0)
-        return History(
-            z, h, degree, zero, jnp.int32(2), zero, zero, jnp.zeros_like(y), self.blank_matrix(f, t, y)
-        ), Work(1)
+            # A degree whose term is lost in rounding would only magnify that rounding as the step grows.
+            telling = jnp.any(jnp.abs(taylor) > jnp.finfo(h.dtype).eps * jnp.abs(taylor[1]), axis=1) | (not f.adaptive)
+            highest = jnp.max(jnp.where(telling[1:], jnp.arange(1, len(taylor), dtype=jnp.int32), 1))
+            z, degree = select(sound, (taylor, highest), (z, degree))
+        zero, matrix = jnp.int32(0), self.blank_matrix(f, t, y)
+        return History(z, h, degree, zero, jnp.int32(2), zero, zero, jnp.zeros_like(y), matrix), Work(f_evals=1)
 
     def tangent_line(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> Array:
         """Return the polynomial of degree 1."""
@@ -184,98 +162,47 @@ class Nordsieck(Method):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: History) -> Step:
         """Predict, correct, and choose the next step and order."""
-        before = memory._replace(z=rescale(memory.z, h / memory.h).at[0].set(y), h=h)
-        predicted = before._replace(z=shift(before.z, 1))
-        weights = 1 / f.scale(y, y)
+        predicted, weights = memory.scaled(y, h).predicted(), 1 / f.scale(y, y)
         result = self.correct(f, t, h, predicted, weights)
-        leading, change = row(result.z, before.degree), row(result.z - predicted.z, before.degree)
-        sizes = jnp.stack([f.norm(x * weights) for x in (leading, change, change - before.change)])
-        constants, costs = self.lookup(self.constants, before)
-        errors = constants * sizes
-        if result.error is not None:
-            errors *= jnp.maximum(1, result.error / jnp.maximum(errors[1], 1e-30))
-        passed = result.converged & (errors[1] <= 1) if f.adaptive else result.converged
-        advanced = before._replace(z=result.z, change=change, wait=before.wait - 1, failures=jnp.int32(0))
-        new = select(passed, advanced, before._replace(failures=before.failures + 1))._replace(matrix=result.matrix)
+        corrected, converged = self.corrected(predicted, result.iteration.x), result.iteration.converged
+        errors = self.errors(memory, corrected, lambda v: f.norm(v * weights))
+        passed = converged & (errors[1] <= 1) if f.adaptive else converged
+        accepted = corrected._replace(wait=memory.wait - 1, failures=jnp.int32(0))
+        new = select(passed, accepted, memory._replace(failures=memory.failures + converged))
+        new = new._replace(matrix=result.matrix)
         if f.adaptive:
-            new, ratio = self._review(new, errors, costs, passed, result)
-            # The history's own slope is tried first: on a stiff problem, f magnifies the rounding in y.
-            new = when(new.failures >= 3, lambda new: with_degree(new._replace(wait=jnp.int32(2)), jnp.int32(1)), new)
-            new = when(new.failures >= 5, lambda new: self._restart(f, t, y, new), new)
-            new, ratio = self.adjust(
-                f, t, before, new, jnp.where(new.failures >= 3, jnp.minimum(ratio, 0.2), ratio), result
-            )
+            new, ratio = self._adapt(f, t, y, new, errors, converged, passed)
+            new, ratio = self.adjust(f, t, predicted, new, ratio, result.iteration)
         else:
-            new, ratio = with_degree(new, jnp.minimum(new.degree + 1, self.top)), jnp.ones_like(h)
-        order = before.degree + self.order_gain
-        interpolant = partial(interpolant_from, y, result.z)
-        return Step(
-            result.z[0],
-            errors[1],
-            interpolant,
-            result.work,
-            new,
-            new,
-            ratio,
-            result.converged,
-            self.is_stiff(before),
-            order,
-        )
+            new, ratio = new._replace(degree=jnp.minimum(new.degree + 1, self.top)), jnp.ones_like(h)
+        step = Step(corrected.z[0], errors[1], partial(corrected.interpolant, y), result.work, new, new, ratio)
+        return step._replace(converged=converged, stiff=self.is_stiff(memory), order=memory.degree + self.order_gain)
 
-    def _restart(self, f: Field, t: Scalar, y: Vector, history: History) -> History:
-        """Many rejections in a row say that the history itself is wrong, as it is after a kink in f."""
+    def corrected(self, predicted: History, x: Array) -> History:
+        """Apply Nordsieck's vectors to the change x in the first coefficients."""
+        x, vectors = jnp.atleast_2d(x), self.lookup(self.vectors, predicted)
+        changes = jnp.sum(vectors[:, :, None] * x[:, None], axis=0)
+        return predicted._replace(z=predicted.z + changes[:-1], change=changes[-1])
+
+    def errors(self, before: History, after: History, norm: Callable[[Vector], Scalar]) -> Array:
+        """Estimate the step's error, and before and after it those of the formulas one degree lower and higher."""
+        sizes = [norm(v) for v in (after.leading(), after.change, after.change - before.change)]
+        return self.lookup(self.constants, before)[0] * jnp.stack(sizes)
+
+    def restarted(self, f: Field, t: Scalar, y: Vector, history: History) -> History:
+        """Forget the past."""
         return history._replace(z=self.tangent_line(f, t, y, history.h), degree=jnp.int32(1), wait=jnp.int32(2))
 
-    def _review(
-        self, history: History, errors: Array, costs: Array, passed: Array, result: Correction
+    def _adapt(
+        self, f: Field, t: Scalar, y: Vector, history: History, errors: Array, converged: Array, passed: Array
     ) -> tuple[History, Scalar]:
-        """Choose among the degrees below, at and above the current one."""
-        degrees = (history.degree + jnp.arange(-1, 2, dtype=jnp.int32)).astype(jnp.float32)
-        allowed = (costs > 0) & jnp.stack([(self.order is None) | ~passed, True, passed])
-        if self.order_choice == "butcher":
-            costs, degrees = costs.astype(jnp.float32), jnp.maximum(degrees, 1)
-            logs = powers.clip(powers.log2(costs / (2 * degrees * errors)) / (degrees + 1), -10, _FULL_GROWTH)
-            merits = logs + powers.log2(degrees / ((degrees + 1) * costs))
-            # Where the step can already grow in full, a higher order would be fitted to rounding noise.
-            allowed &= jnp.stack([True, True, (logs[1] < _FULL_GROWTH) | (self.order is not None)])
-            logs = jnp.minimum(logs, -powers.log2(errors) / (degrees + 1) - 0.15)
-        else:
-            merits = logs = -powers.log2(errors) / (degrees + 1) - _SAFETY.astype(np.float32)
-        merits = jnp.where(allowed, merits, -jnp.inf)
-        climb = allowed[2] & ((self.order is not None) | (merits[2] > jnp.maximum(merits[0], merits[1])))
-        # At high order, cutting the step again and again is itself unstable, and only a lower order ends that.
-        setbacks = jnp.where(passed & (history.wait <= 0), 0, history.setbacks + ~passed)
-        descend = ~climb & ((merits[0] > merits[1]) | ~passed & (setbacks > 2) & (history.degree > _STEADY_DEGREE))
-        ratio = powers.exp2(jnp.where(climb, logs[2], jnp.where(descend, logs[0], logs[1]))).astype(history.h.dtype)
-        due = history.wait <= 0
-        changes = result.converged & (~passed | due & ((ratio >= _WORTHWHILE) | climb & (self.order is not None)))
-        degree = history.degree + jnp.where(changes, climb.astype(jnp.int32) - descend, 0)
-        ratio = powers.clip(jnp.where(changes, ratio, 1), 0.1, jnp.where(passed, self.max_growth, 0.9))
-        # A straight line that is all but exact gives no reason to creep up from the cautious first step.
-        ratio = jnp.where(changes & (degree == 1) & (history.degree == 1) & (errors[1] < 1e-7), 1e3, ratio)
-        stale = False if history.matrix is None else history.matrix.age > 0
+        costs, climbing = self.lookup(self.constants, history)[1], self.order is not None
+        history, ratio = review(self.order_choice, history, errors, costs, converged, passed, climbing)
+        ratio = jnp.where(converged, ratio, 0.25)
         if history.matrix is not None:  # A failed iteration first gets a new Jacobian, and only then a shorter step.
-            history = history._replace(matrix=history.matrix.expired(~result.converged))
-        wait = jnp.where(changes | ~passed, degree + 1, jnp.where(due, 1, history.wait))
-        failures = jnp.where(result.converged, history.failures, history.failures - 1)
-        history = with_degree(history._replace(wait=wait, failures=failures, setbacks=setbacks), degree)
-        return history, jnp.where(result.converged, ratio, jnp.where(stale, 1, 0.25))
-
-
-def row(z: Array, index: Array) -> Vector:
-    """Pick one coefficient, by selects rather than a gather."""
-    return jnp.sum(jnp.where((jnp.arange(1, len(z)) == index)[:, None], z[1:], 0), axis=0)
-
-
-def with_degree(history: History, degree: Array) -> History:
-    """Drop the coefficients above `degree`, or estimate one more from the last correction."""
-    index = jnp.arange(len(history.z))[:, None]
-    appended = jnp.where(index > history.degree, history.change[None] * (1 / degree.astype(history.h.dtype)), history.z)
-    z = jnp.concatenate([history.z[:2], jnp.where(index > degree, 0, appended)[2:]])
-    return history._replace(z=z, degree=degree)
-
-
-def interpolant_from(y: Vector, z: Array) -> Array:
-    """Expand the polynomial about the start of the step, and tilt it to pass through y there."""
-    coefficients = shift(z, -1)
-    return coefficients.at[1].add(coefficients[0] - y).at[0].set(y)
+            ratio = jnp.where(~converged & (history.matrix.age > 0), 1, ratio)
+            history = history._replace(matrix=history.matrix.expired(~converged))
+        lost = history.failures >= _FAILURES_TO_DEGREE_1
+        history = select(lost, history._replace(degree=jnp.int32(1), wait=jnp.int32(2)), history)
+        history = when(history.failures >= _FAILURES_TO_RESTART, partial(self.restarted, f, t, y), history)
+        return history, jnp.where(lost, jnp.minimum(ratio, 0.2), ratio)

@@ -68,6 +68,11 @@ def assemble(nodes: list[Node]) -> Scalar:
     return Complex(*nodes) if len(nodes) == 2 else nodes[0]
 
 
+def dtype_of(value: Scalar) -> np.dtype:
+    """Return a scalar's dtype."""
+    return np.result_type(value.real_part.dtype, np.complex64) if isinstance(value, Complex) else value.dtype
+
+
 def real_dtype(dtype: np.dtype) -> np.dtype:
     """Return the dtype of each of a scalar's parts."""
     return np.dtype(f"f{dtype.itemsize // 2}") if dtype.kind == "c" else dtype

@@ -63,7 +63,7 @@ def _sort(*operands: np.ndarray, dimension: int, num_keys: int, **_: Any) -> lis
     return [np.moveaxis(x, 0, dimension) for x in arrays[1:]]
 
 
-_COMBINERS: dict[str, Rule] = {
+COMBINERS: dict[str, Rule] = {
     "sum": operator.add,
     "prod": operator.mul,
     "max": maximum,
@@ -73,8 +73,8 @@ _COMBINERS: dict[str, Rule] = {
     "xor": operator.xor,
 }
 
-# These take arrays of scalars and the primitive's parameters.
-MOVES: dict[str, Rule] = {
+# These take NumPy arrays of anything, and the primitive's parameters.
+REARRANGEMENTS: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast,
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
     "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
@@ -87,8 +87,12 @@ MOVES: dict[str, Rule] = {
     "unstack": lambda x, axis: [np.take(x, [i], axis).squeeze(axis) for i in range(x.shape[axis])],
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "tile": lambda x, reps: np.tile(x, reps),
+}
+# These take arrays of scalars.
+MOVES: dict[str, Rule] = {
+    **REARRANGEMENTS,
     "sort": _sort,
-    **{f"cum{name}": partial(_cumulative, _COMBINERS[name]) for name in ("sum", "prod", "max", "min")},
+    **{f"cum{name}": partial(_cumulative, COMBINERS[name]) for name in ("sum", "prod", "max", "min")},
 }
 
 
@@ -113,7 +117,7 @@ def _pairwise(combine: Rule, values: Sequence[Any]) -> Any:
 def _reduce(name: str, graph: Graph, result: Any, x: Value, axes: Sequence[int], **_: Any) -> Value:
     if x.size == 0:
         return constant(graph, np.full(result.shape, name in ("prod", "and")), result.dtype)
-    return _collect([_pairwise(_COMBINERS[name], row) for row in _rows(scalars(graph, x), axes)], result.shape)
+    return _collect([_pairwise(COMBINERS[name], row) for row in _rows(scalars(graph, x), axes)], result.shape)
 
 
 def _arg_extreme(beats: str, graph: Graph, result: Any, x: Value, axes: Sequence[int], **_: Any) -> np.ndarray:
@@ -148,7 +152,7 @@ def _iota(graph: Graph, result: Any, dimension: int, **_: Any) -> Value:
     return constant(graph, np.indices(result.shape)[dimension], result.dtype)
 
 
-def _corners(
+def corners(
     graph: Graph, indices: Value, rank: int, index_map: Sequence[int], batching: tuple[Any, Any]
 ) -> Iterator[tuple[Any, list[Node]]]:
     """Yield each position in the indices of a gather or scatter, with the corner of its window."""
@@ -170,7 +174,7 @@ def _gather(
     gathered = np.empty(result.shape, object)
     windows = np.moveaxis(gathered, numbers.offset_dims, range(-len(numbers.offset_dims), 0))
     batching = numbers.operand_batching_dims, numbers.start_indices_batching_dims
-    for position, corner in _corners(graph, indices, len(x.shape), numbers.start_index_map, batching):
+    for position, corner in corners(graph, indices, len(x.shape), numbers.start_index_map, batching):
         window = read(graph, x, corner, slice_sizes)
         if params["mode"] == GatherScatterMode.FILL_OR_DROP:
             inside = reduce(operator.and_, fits(corner, slice_sizes, x.shape))
@@ -189,7 +193,7 @@ def _scatter(
         scalars(graph, updates), numbers.update_window_dims, range(-len(numbers.update_window_dims), 0)
     )
     batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
-    for position, corner in _corners(graph, indices, len(x.shape), numbers.scatter_dims_to_operand_dims, batching):
+    for position, corner in corners(graph, indices, len(x.shape), numbers.scatter_dims_to_operand_dims, batching):
         window = np.expand_dims(windows[position], (*numbers.inserted_window_dims, *batching[0]))
         conditions = [] if params["mode"] == GatherScatterMode.CLIP else fits(corner, window.shape, x.shape)
         x = write(graph, x, corner, window, conditions, combine)
@@ -206,7 +210,7 @@ def _starts(graph: Graph, starts: Sequence[Value]) -> list[Node]:
 
 # These take the graph, the abstract result, operands that may still be in memory, and the parameters.
 INDEXED: dict[str, Rule] = {
-    **{f"reduce_{name}": partial(_reduce, name) for name in _COMBINERS},
+    **{f"reduce_{name}": partial(_reduce, name) for name in COMBINERS},
     "argmax": partial(_arg_extreme, "gt"),
     "argmin": partial(_arg_extreme, "lt"),
     "dot_general": _dot,

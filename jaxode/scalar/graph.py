@@ -24,10 +24,11 @@ class Unsupported(Exception):
 class Memory:
     """An array that is read or written by index, rather than held as separate scalars.
 
-    Each member has its own `input` and `output`, each lane its own `scratch`; a `table` is constant.
+    Each member has its own `input` and `output`, each lane its own `scratch`; a `table` is constant. All lanes go
+    through a `vector` together, so its elements are kept side by side.
     """
 
-    kind: Literal["input", "output", "scratch", "table"]
+    kind: Literal["input", "output", "scratch", "table", "vector"]
     shape: tuple[int, ...]
     dtype: np.dtype
     position: int = 0
@@ -47,6 +48,8 @@ class Block:
     mask: Any = None
     nodes: list[Node] = field(default_factory=list)
     is_open: bool = True
+    depth: int = 0
+    repeats_in: Block | None = None  # For the test or the body of a loop, the block that holds the loop.
 
 
 class Node:
@@ -59,7 +62,10 @@ class Node:
     - `branch`: run the block `attr` if `args[0]` holds in any lane. A `merge` of (branch, inside,
       otherwise) brings a value out of it.
     - `loop`: `attr` is (test block, body block, carries), repeated while `args[0]` holds in any lane.
-      A `carry` is `args[0]` at first and `args[1]` after each pass.
+      A `carry` is `args[0]` at first and `args[1]` after each pass. If `args[0]` is a `counter`, the loop
+      makes `attr` passes instead.
+    - `get`, `put`: an access to a vector. `attr` is the memory and a position for each pass of the counter, which
+      is the last argument; a single position needs no counter. An `entry` likewise picks from the constants `attr`.
     - `state`: a carry of the outermost loop, whose lanes are refilled.
     """
 
@@ -166,19 +172,27 @@ def walk(block: Block) -> Iterator[Node]:
 
 
 class Graph:
-    """A graph under construction, which gives up once it holds `budget` operations."""
+    """A graph under construction, which gives up once it holds `budget` operations.
 
-    def __init__(self, budget: int) -> None:
-        self.budget, self.count = budget, 0
+    Arrays of more than `longest` elements are worked on by loops; `sources` lists what they are made of.
+    """
+
+    def __init__(self, budget: int, longest: float = math.inf) -> None:
+        self.budget, self.count, self.longest = budget, 0, longest
+        self.sources: list[Any] = []
         self.root = self.current = Block(self)
         self._known: dict[Any, Node] = {}
-        self.spilled: dict[Any, Memory] = {}
+        self.spilled: dict[Any, Any] = {}
         self.root.mask = self.const(True, BOOL)
 
     def require(self, operations: int) -> None:
         """Give up unless there is room for so many more operations."""
         if self.count + operations > self.budget:
             raise Unsupported(f"the system is too large: it needs over {self.budget:,} scalar operations")
+
+    def is_long(self, array: Any) -> bool:
+        """Tell whether an array is too long to be held as separate scalars."""
+        return array.size > self.longest
 
     def const(self, value: Any, dtype: Any) -> Node:
         """Return the node for a constant."""
@@ -200,11 +214,18 @@ class Graph:
         dtype = np.dtype(dtype)
         node = self._fold(op, args, dtype) or _simplify(op, args)
         if node is None:
-            # What depends on the inputs alone leaves every loop: it is computed once for each member.
-            invariant = all(arg.block is self.root for arg in args)
-            node = self.append(op, args, dtype, attr, self.root if invariant else self.current)
+            node = self.append(op, args, dtype, attr, self._outermost(args))
         self._known[key] = node
         return node
+
+    def _outermost(self, args: tuple[Node, ...]) -> Block:
+        """An operation leaves the loops that do not change it. On inputs alone, it runs once for each member."""
+        if all(arg.block is self.root for arg in args):
+            return self.root
+        block = self.current
+        while block.repeats_in is not None and all(arg.block.depth <= block.repeats_in.depth for arg in args):
+            block = block.repeats_in
+        return block
 
     def append(self, op: str, args: tuple[Node, ...], dtype: Any, attr: Any, block: Block | None = None) -> Node:
         """Add an operation as it is, by default to the current block."""
@@ -215,17 +236,35 @@ class Graph:
         return node
 
     @contextmanager
-    def block(self, mask: Node) -> Iterator[Block]:
+    def block(self, mask: Node, repeats_in: Block | None = None) -> Iterator[Block]:
         """Collect operations in a block nested in the current one."""
-        outer, self.current = self.current, Block(self, mask)
+        outer, self.current = self.current, Block(self, mask, depth=self.current.depth + 1, repeats_in=repeats_in)
         try:
             yield self.current
         finally:
             self.current.is_open = False
             self.current = outer
 
+    @contextmanager
+    def at_root(self) -> Iterator[None]:
+        """Add operations that run once for each member, whatever block is open."""
+        outer, self.current = self.current, self.root
+        try:
+            yield
+        finally:
+            self.current = outer
+
+    @contextmanager
+    def written_out(self) -> Iterator[None]:
+        """Hold every array as separate scalars, however long."""
+        longest, self.longest = self.longest, math.inf
+        try:
+            yield
+        finally:
+            self.longest = longest
+
     def _fold(self, op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
-        if op not in _FOLDS and op not in ("convert", "bitcast") or any(a.op != "const" for a in args):
+        if op not in FOLDS and op not in ("convert", "bitcast") or any(a.op != "const" for a in args):
             return None
         values = [arg.attr for arg in args]
         with np.errstate(all="ignore"):
@@ -233,7 +272,7 @@ class Graph:
                 return self.const(values[0].view(dtype), dtype)
             if op == "convert":
                 return self.const(_convert(values[0], dtype), dtype)
-            return self.const(_FOLDS[op](*values), dtype)
+            return self.const(FOLDS[op](*values), dtype)
 
 
 def _convert(value: Any, dtype: np.dtype) -> Any:
@@ -254,7 +293,7 @@ def _divide(a: Any, b: Any) -> Any:
 
 
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
-_FOLDS: dict[str, Callable[..., Any]] = {
+FOLDS: dict[str, Callable[..., Any]] = {
     **COMPARISONS,
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
     **{name: getattr(np, name) for name in ("sqrt", "floor", "ceil", "rint", "trunc", "copysign")},

@@ -43,7 +43,19 @@ def scalars(graph: Graph, value: Value) -> np.ndarray:
     return read(graph, value, [graph.const(0, INDEX)] * len(value.shape), value.shape)
 
 
-def _load(graph: Graph, memory: Memory, base: Node, offset: int) -> Scalar:
+def is_in_place(value: Any) -> bool:
+    """Tell whether an array is in memory that may be written to."""
+    return isinstance(value, Memory) and value.kind in ("output", "scratch")
+
+
+def store(graph: Graph, memory: Memory, base: Node, row: Sequence[Scalar], enabled: Node) -> None:
+    """Write consecutive elements, in the lanes that are enabled."""
+    nodes = [node for scalar in row for node in parts(scalar)]
+    graph.append("store", (graph.current.mask & enabled, base * (len(nodes) // len(row)), *nodes), None, memory)
+
+
+def load(graph: Graph, memory: Memory, base: Node, offset: int) -> Scalar:
+    """Read one element."""
     dtype, width = real_dtype(memory.dtype), 2 if memory.dtype.kind == "c" else 1
     if memory.kind == "table" and base.op == "const":
         value = memory.contents.flat[base.attr + offset]
@@ -69,10 +81,11 @@ def fits(starts: Sequence[Node], sizes: Sequence[int], shape: Sequence[int]) -> 
     return [(start >= 0) & (start <= n - size) for start, size, n in zip(wide, sizes, shape, strict=True)]
 
 
-def _window(graph: Graph, shape: Sequence[int], starts: list[Node], sizes: Sequence[int]) -> tuple[Node, Any]:
-    """Return the flat position of a window's corner, and the offsets of its elements from there."""
+def window(graph: Graph, shape: Sequence[int], starts: Sequence[Node], sizes: Sequence[int]) -> tuple[Node, Any]:
+    """Return the flat position of a window's corner, once it is moved inside, and the offsets of its elements."""
     strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    base = sum((start * stride for start, stride in zip(starts, strides, strict=True)), graph.const(0, INDEX))
+    corner = [_clamp(start, n - size) for start, n, size in zip(starts, shape, sizes, strict=True)]
+    base = sum((start * stride for start, stride in zip(corner, strides, strict=True)), graph.const(0, INDEX))
     return base, np.tensordot(np.array(strides, int), np.indices(sizes), 1)
 
 
@@ -103,8 +116,8 @@ def read(graph: Graph, value: Value, starts: Sequence[Node], sizes: Sequence[int
     if isinstance(value, Memory) and value.kind == "table" and 1 < choices <= _LONGEST_CHAIN // 2:
         value = scalars(graph, value)
     if isinstance(value, Memory):
-        base, offsets = _window(graph, value.shape, corner, sizes)
-        return elementwise(partial(_load, graph, value, base), offsets)
+        base, offsets = window(graph, value.shape, starts, sizes)
+        return elementwise(partial(load, graph, value, base), offsets)
     # Known positions first, so that the selects are over as few scalars as possible.
     for axis in sorted(range(len(sizes)), key=lambda axis: corner[axis].op != "const"):
         value = _read_along(value, axis, corner[axis], sizes[axis])
@@ -117,10 +130,10 @@ def _read_along(array: np.ndarray, axis: int, start: Node, size: int) -> np.ndar
 
     if start.op == "const":
         return at(start.attr)
-    window = at(0)
+    picked = at(0)
     for position in range(1, array.shape[axis] - size + 1):
-        window = elementwise(where, start.apply("eq", position), at(position), window)
-    return window
+        picked = elementwise(where, start.apply("eq", position), at(position), picked)
+    return picked
 
 
 def write(
@@ -135,15 +148,13 @@ def write(
     lasts = [n - size for n, size in zip(value.shape, update.shape, strict=True)]
     corner = [_clamp(start, last) for start, last in zip(starts, lasts, strict=True)]
     enabled = reduce(Node.__and__, conditions, graph.root.mask)
-    if isinstance(value, Memory) and value.kind in ("output", "scratch"):
-        base, _ = _window(graph, value.shape, corner, update.shape)  # The driver writes whole rows only.
-        nodes = [node for scalar in update.flat for node in parts(scalar)]
-        graph.append("store", (graph.current.mask & enabled, base * (len(nodes) // update.size), *nodes), None, value)
+    if isinstance(value, Memory) and is_in_place(value):  # The driver writes whole rows only.
+        store(graph, value, window(graph, value.shape, starts, update.shape)[0], list(update.flat), enabled)
         return value
     array = scalars(graph, value).copy()
     options = [[s.attr] if s.op == "const" else range(last + 1) for s, last in zip(corner, lasts, strict=True)]
     for position in product(*options):
         here = reduce(Node.__and__, (s.apply("eq", p) for s, p in zip(corner, position, strict=True)), enabled)
-        window: Any = (*(slice(p, p + size) for p, size in zip(position, update.shape, strict=True)), ...)
-        array[window] = elementwise(where, here, elementwise(combine, array[window], update), array[window])
+        part: Any = (*(slice(p, p + size) for p, size in zip(position, update.shape, strict=True)), ...)
+        array[part] = elementwise(where, here, elementwise(combine, array[part], update), array[part])
     return array

@@ -9,43 +9,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxode.backends.dispatch import Task
+from jaxode.backends.dispatch import Task, kernel_forms
 from jaxode.driver.loop import build_program
 from jaxode.driver.problem import Options, Problem, Result, Settings, Values
 from jaxode.flow import select
 from jaxode.program import Program, Target, shapes_key
-from jaxode.scalar.graph import Unsupported
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.adjoint import build_adjoint
 from jaxode.sensitivity.linear import linear_map
 from jaxode.sensitivity.tangent import separate, tangent_problem, tangent_settings
 from jaxode.status import is_ok
 
-_LARGEST_KERNEL_STATE = 400
 # Forward sensitivities cost about one solve for each input, and the adjoint about seven solves in all.
 _FEW_INPUTS = 6
 
 
-def _task(build: Callable[[Target], Program], size: int, options: Options, shapes: Any) -> Task:
-    def guarded(target: Target) -> Program:
-        if target.is_kernel and size > _LARGEST_KERNEL_STATE:
-            raise Unsupported(
-                f"the system is too large: it has {size:,} equations, and the limit is {_LARGEST_KERNEL_STATE}"
-            )
-        return build(target)
-
-    return Task(guarded, shapes[0].unflatten(shapes[1]), options.backend)
+def _task(build: Callable[[Target], Program], problem: Problem, options: Options, shapes: Any) -> Task:
+    return Task(
+        build, shapes[0].unflatten(shapes[1]), options.backend, kernel_forms(problem.size, problem.is_vectorised)
+    )
 
 
 @lru_cache(maxsize=256)
 def solving_task(problem: Problem, options: Options, shapes: Any) -> Task:
     """Return the task that solves a problem, given the `shapes_key` of (p, settings)."""
-    return _task(partial(build_program, problem, options), problem.size, options, shapes)
+    return _task(partial(build_program, problem, options), problem, options, shapes)
 
 
 @lru_cache(maxsize=256)
 def _adjoint_task(active: Active, options: Options, shapes: Any) -> Task:
-    return _task(build_adjoint(active, options), active.problem.size, options, shapes)
+    return _task(build_adjoint(active, options), active.problem, options, shapes)
 
 
 def _run(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:

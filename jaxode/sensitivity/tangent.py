@@ -133,6 +133,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         stop=lift.instant(base.stop),
         events=tuple(map(lift.rule, base.events)),
         has_jvp=base.has_jvp,
+        is_vectorised=base.is_vectorised,
     )
 
 

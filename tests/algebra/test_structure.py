@@ -1,7 +1,7 @@
 """Sparsity, the linear solvers, and large systems."""
 
+import operator
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import jaxode
 from jaxode.algebra.banded import Banded
 from jaxode.algebra.lu import Dense, Unrolled
 from jaxode.algebra.sparsity import Pattern, find_pattern
-from jaxode.backends.dispatch import run_program
+from jaxode.backends.dispatch import run_in_kernel
 from jaxode.problems import PROBLEMS, models
 from tests.helpers import scipy_solution
 
@@ -55,7 +55,7 @@ def test_solvers_against_numpy(kind, size, shift, backend):
     compressed = (np.arange(pattern.colours.max() + 1)[:, None] == pattern.colours) @ jacobian.T
     solver = {
         "unrolled": Unrolled(pattern),
-        "banded": replace(Banded.narrowest(pattern), run=partial(run_program, backend)),
+        "banded": replace(Banded.narrowest(pattern), run=run_in_kernel if backend == "kernel" else operator.call),
     }.get(kind) or Dense(pattern, kind == "elementwise")
     b = jnp.asarray(random.normal(size=size), jnp.asarray(shift).dtype)
     x = jax.jit(lambda: solver.solve(solver.factor(jnp.asarray(compressed), jnp.asarray(shift), None), b))()

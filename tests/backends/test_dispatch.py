@@ -39,7 +39,7 @@ def test_the_default_lowers_for_accelerators_without_any_call_out(platform, name
     ("f", "size", "reason"),
     [
         (lambda t, y, k: -y * jax.lax.lgamma(2 + y - y + k), 2, "no rule for the primitive 'lgamma'"),
-        (lambda t, y, k: -y * np.log(2), 500, "too large"),
+        (lambda t, y, k: -y * np.log(2), 30_000, "too large"),
         (
             lambda t, y, k: jax.pure_callback(lambda y: -y * np.log(2), y, y, vmap_method="expand_dims"),
             2,

@@ -12,18 +12,18 @@ from tests.helpers import decay, measured_order
 ENZYME = PROBLEMS["hemker_7_6"]
 
 COUNTERS = {
-    ("robertson_long", "bdf"): (367, 606, 20),
-    ("robertson_long", "mebdf"): (343, 1289, 16),
-    ("robertson_long", "multistep"): (394, 675, 20),
-    ("enright_d4", "bdf"): (30, 46, 4),
-    ("enright_d4", "mebdf"): (34, 120, 4),
-    ("enright_d4", "multistep"): (31, 51, 4),
-    ("gupta_wallace", "bdf"): (102, 119, 3),
-    ("gupta_wallace", "mebdf"): (93, 308, 3),
-    ("gupta_wallace", "multistep"): (107, 131, 3),
-    ("kidney_0.99", "bdf"): (194, 382, 23),
-    ("kidney_0.99", "mebdf"): (119, 510, 19),
-    ("kidney_0.99", "multistep"): (125, 278, 20),
+    ("robertson_long", "bdf"): (354, 675, 27),
+    ("robertson_long", "mebdf"): (341, 1379, 23),
+    ("robertson_long", "multistep"): (356, 643, 22),
+    ("enright_d4", "bdf"): (30, 50, 4),
+    ("enright_d4", "mebdf"): (34, 134, 4),
+    ("enright_d4", "multistep"): (30, 55, 4),
+    ("gupta_wallace", "bdf"): (105, 134, 5),
+    ("gupta_wallace", "mebdf"): (89, 297, 4),
+    ("gupta_wallace", "multistep"): (105, 147, 4),
+    ("kidney_0.99", "bdf"): (121, 279, 21),
+    ("kidney_0.99", "mebdf"): (111, 577, 24),
+    ("kidney_0.99", "multistep"): (90, 253, 15),
 }
 
 

@@ -1,5 +1,7 @@
 """The kernel against XLA, on what people write in a right-hand side."""
 
+from unittest.mock import patch
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax, nn
 
+from jaxode.backends.kernel import stages
 from tests.helpers import on_kernel
 
 RANDOM = np.random.default_rng(1)
@@ -53,26 +56,35 @@ OPERATIONS = {
 }
 
 
-def assert_agrees(function, *batches, tolerance=1e-11):
+@pytest.fixture(params=[False, True], ids=["unrolled", "rolled"], scope="module")
+def rolled(request):
+    """In a rolled kernel, even these short vectors are made to count as long."""
+    with patch.object(stages, "LONGEST", 2):
+        yield request.param
+
+
+def assert_agrees(function, *batches, tolerance=1e-11, rolled=False):
     expected = jax.jit(jax.vmap(function))(*batches)
-    for name, result in on_kernel(function, *batches).items():
+    for name, result in on_kernel(function, *batches, rolled=rolled).items():
         np.testing.assert_allclose(result, expected[name], rtol=tolerance, atol=tolerance, err_msg=name)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-5)])
-def test_every_operation(dtype, tolerance):
+def test_every_operation(dtype, tolerance, rolled):
     with jax.enable_x64(dtype == np.float64):
         batches = VECTORS.astype(dtype)
-        assert_agrees(lambda x, y: {k: f(x, y) for k, f in OPERATIONS.items()}, *batches, tolerance=tolerance)
+        assert_agrees(
+            lambda x, y: {k: f(x, y) for k, f in OPERATIONS.items()}, *batches, tolerance=tolerance, rolled=rolled
+        )
 
 
 @settings(max_examples=15)
 @given(
-    st.lists(
+    steps=st.lists(
         st.tuples(st.sampled_from(sorted(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=6
     )
 )
-def test_random_programs(steps):
+def test_random_programs(rolled, steps):
     def program(x, y):
         values = [x, y]
         for name, first, second in steps:
@@ -81,7 +93,7 @@ def test_random_programs(steps):
             values.append(jnp.sin(result) + 0.3 * y)
         return {"result": values[-1]}
 
-    assert_agrees(program, *VECTORS, tolerance=1e-9)
+    assert_agrees(program, *VECTORS, tolerance=1e-9, rolled=rolled)
 
 
 def test_wild_indices_and_divisions_behave_as_in_xla():

@@ -3,7 +3,8 @@
 from importlib.resources import files
 from string import Template
 
-from jaxode.backends.kernel.function import Function, Workspace
+from jaxode.backends.kernel.builder import Workspace
+from jaxode.backends.kernel.function import Function
 from jaxode.backends.kernel.housing import find_homes
 from jaxode.backends.kernel.stages import Stages
 from jaxode.scalar.graph import BOOL, Node, walk

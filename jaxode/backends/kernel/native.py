@@ -58,14 +58,26 @@ def _features() -> str:
 
 
 def choose_lanes(stages: Stages, members: int) -> int:
-    """Fill one register with a large system; a small one needs several to hide the latency of its operations."""
+    """Choose how many members run side by side."""
     if members == 1:
         return 1
     features = _features().split(",")
     register = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-    operations = sum(node in stages.live for node in walk(stages.advance))
     width = max((state.dtype.itemsize for state in stages.states if state.dtype.kind == "f"), default=8)
-    return min(register // width * (4 if operations < 1500 else 2 if operations < 4000 else 1), 32)
+    return min(register // width * _registers(stages), 32)
+
+
+def _registers(stages: Stages) -> int:
+    """A short step needs several registers of lanes to hide the latency of its operations.
+
+    But each lane adds to the spills, and to the chance that some lane takes a branch or iterates once more.
+    """
+    operations = [node.op for node in walk(stages.advance) if node in stages.live]
+    if "get" in operations:
+        return 1
+    if "branch" in operations or "loop" in operations:
+        return 2 if len(stages.states) <= 32 else 1
+    return 4 if len(operations) < 1000 else 2 if len(operations) < 4000 else 1
 
 
 def compile_kernel(stages: Stages, lanes: int) -> str:

@@ -1,21 +1,24 @@
 """Turn a program into scalar form, and drop what its results do not need."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxode.flow import is_buffer
 from jaxode.program import Program
-from jaxode.scalar.arithmetic import parts
+from jaxode.scalar.arithmetic import dtype_of, parts
+from jaxode.scalar.control import carry_long, map_nodes, update_long
 from jaxode.scalar.graph import BOOL, INDEX, Block, Graph, Memory, Node, inner_blocks, walk
-from jaxode.scalar.interpret import evaluate, map_nodes
-from jaxode.scalar.memory import Value, checked_dtype, scalars, write
+from jaxode.scalar.interpret import evaluate
+from jaxode.scalar.memory import Value, checked_dtype, scalars, store
+from jaxode.scalar.rolled.forms import to_view, write_row
 
 # LLVM takes about ten seconds over this many operations, and longer than linearly beyond.
 BUDGET = 60_000
+LONGEST = 24  # In a rolled kernel, the most elements of an array that are written out.
 
 
 @dataclass
@@ -43,9 +46,9 @@ class Stages:
     had_phases: Node
 
 
-def scalarise(program: Program, inputs: Any) -> Stages:
-    """Build the stages for inputs of the given shapes, or raise `Unsupported`."""
-    graph = Graph(BUDGET)
+def scalarise(program: Program, inputs: Any, rolled: bool) -> Stages:
+    """Build the stages for inputs of the given shapes, or raise `Unsupported`. If `rolled`, long arrays get loops."""
+    graph = Graph(BUDGET, LONGEST) if rolled else Graph(BUDGET)
     operands: list[Value] = [
         Memory("input", leaf.shape, checked_dtype(leaf.dtype), position)
         for position, leaf in enumerate(jax.tree.leaves(inputs))
@@ -72,14 +75,16 @@ def scalarise(program: Program, inputs: Any) -> Stages:
         old.args += (new,)
         return old
 
-    current = map_nodes(graph, carry, initial)
+    current = map_nodes(graph, carry, carry_long(graph, initial))
     with graph.block(Node("occupied", (), BOOL, None, lanes)) as advance:
         following = run(program.advance, (inputs, state), operands + current)
         map_nodes(graph, close, current, following)
         continues = ask(program.running, following)
+        update_long(graph, current, following)
     with graph.block(graph.root.mask) as finish:
         _store_outputs(graph, run(program.finish, (inputs, state), operands + current), blanks)
         had_phases = ask(program.had_phases, current)
+    graph.sources.clear()  # They take far more memory than the graph, which outlives this call.
     live = _find_live([graph.root, advance, finish], [begins, continues, had_phases])
     return Stages(graph.root, advance, finish, [s for s in states if s in live], begins, continues, live, had_phases)
 
@@ -97,20 +102,27 @@ def _allocate_buffers(graph: Graph, values: list[Value], state: Any) -> tuple[li
 
 def _store_outputs(graph: Graph, outputs: list[Value], blanks: dict[Memory, Node]) -> None:
     """A buffer that is returned lives in its output from the start. Only such buffers are blanked."""
+    first = graph.const(0, INDEX)
     for position, value in enumerate(outputs):
         if isinstance(value, Memory) and value in blanks:
             value.kind, value.position = "output", position
             graph.root.nodes.insert(0, Node("fill", (blanks[value],), None, value, graph.root))
+        elif graph.is_long(value):
+            view = to_view(graph, value)
+            write_row(Memory("output", view.shape, view.dtype, position), first, view, graph.root.mask)
         elif value.size:
-            row = scalars(graph, value).reshape(-1)
-            memory = Memory("output", row.shape, np.dtype(row[0].dtype), position)
-            write(graph, memory, [graph.const(0, INDEX)], row)
+            row = list(scalars(graph, value).flat)
+            store(graph, Memory("output", value.shape, dtype_of(row[0]), position), first, row, graph.root.mask)
 
 
 def _find_live(blocks: list[Block], roots: list[Node]) -> set[Node]:
     nodes = [node for block in blocks for node in walk(block)]
     owners = {inner: node for node in nodes for inner in inner_blocks(node)}
     pending = roots + [node for node in nodes if node.op in ("store", "fill")]
+    puts = defaultdict(list)
+    for node in nodes:
+        if node.op == "put":
+            puts[node.attr[0]].append(node)
     live: set[Node] = set()
     while pending:
         node = pending.pop()
@@ -119,6 +131,8 @@ def _find_live(blocks: list[Block], roots: list[Node]) -> set[Node]:
             pending += node.args
             if node.op == "carry":
                 pending.append(node.attr)
+            if node.op == "get":
+                pending += puts.pop(node.attr[0], ())
             if node.block in owners:
                 pending.append(owners[node.block])
     return live
