@@ -40,10 +40,12 @@ def needed_equations(jaxpr: Any) -> list[JaxprEqn]:
     return equations[::-1]
 
 
-def count_equations(jaxpr: Any) -> int:
-    """Count a jaxpr's equations, with those of the functions that it calls."""
-    calls = map(called_jaxpr, open_jaxpr(jaxpr)[0].eqns)
-    return sum(1 if called is None else count_equations(called) for called in calls)
+def all_equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Yield a jaxpr's equations, and those of its calls, branches and loops."""
+    for equation in open_jaxpr(jaxpr)[0].eqns:
+        yield equation
+        for inner in filter(is_jaxpr, jax.tree.leaves(dict(equation.params))):
+            yield from all_equations(inner)
 
 
 def replaced(operands: Sequence[Any], positions: Iterable[int], values: Iterable[Any]) -> list[Any]:

@@ -18,7 +18,7 @@ from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
 from jaxode.flow import take
 from jaxode.frontend.layout import Layout
 from jaxode.frontend.tracing import Traced
-from jaxode.jax_versions import count_equations
+from jaxode.jax_versions import all_equations
 
 
 class EventShape(NamedTuple):
@@ -193,5 +193,5 @@ def build_problem(model: Model, shapes: tuple[Any, Sequence[Any]]) -> Problem:
         stop=_scheduled("stops", jump=system.dose),
         events=tuple(system.rule(index, shape) for index, shape in enumerate(model.events)),
         has_jvp=f.has_jvp,
-        is_vectorised=count_equations(f.jaxpr) < model.size,
+        is_vectorised=len(list(all_equations(f.jaxpr))) < model.size,
     )

@@ -162,7 +162,8 @@ class Nordsieck(Method):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: History) -> Step:
         """Predict, correct, and choose the next step and order."""
-        predicted, weights = memory.scaled(y, h).predicted(), 1 / f.scale(y, y)
+        predicted = memory.scaled(y, h).predicted()
+        weights = 1 / f.scale(y, predicted.z[0])
         result = self.correct(f, t, h, predicted, weights)
         corrected, converged = self.corrected(predicted, result.iteration.x), result.iteration.converged
         errors = self.errors(memory, corrected, lambda v: f.norm(v * weights))

@@ -1,0 +1,109 @@
+"""Run a batched function with the axes of its small arrays reversed, which puts the batch axis last.
+
+`vmap` moves the batch axis to the front at the first `stack`, wherever it was told to keep it. A loop over such an
+array has the state's few components innermost, and neither vectorises on a CPU nor coalesces on a GPU.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxode.jax_versions import all_equations, bind, called_jaxpr, open_jaxpr, shape_of
+from jaxode.scalar.arithmetic import REAL_RULES
+
+_Rule = Callable[..., Any]
+
+
+def _flip(axes: Sequence[int], rank: int) -> tuple[int, ...]:
+    return tuple(rank - 1 - axis for axis in reversed(axes))
+
+
+def _reshape(x: Any, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> Any:
+    if dimensions is None and [n for n in x.shape[::-1] if n != 1] == [n for n in new_sizes if n != 1]:
+        return lax.reshape(x, new_sizes[::-1])
+    return lax.reshape(x.T, new_sizes, dimensions).T
+
+
+def _reduction(name: str) -> _Rule:
+    return lambda x, axes, **_: getattr(lax, name)(x, _flip(axes, x.ndim))
+
+
+# Each takes the primitive's parameters as they were, and operands with their axes reversed.
+_RULES: dict[str, _Rule] = {
+    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: lax.broadcast_in_dim(
+        x, shape[::-1], _flip(broadcast_dimensions, len(shape))
+    ),
+    "slice": lambda x, start_indices, limit_indices, strides: lax.slice(
+        x, start_indices[::-1], limit_indices[::-1], strides and strides[::-1]
+    ),
+    "squeeze": lambda x, dimensions: lax.squeeze(x, _flip(dimensions, x.ndim)),
+    "transpose": lambda x, permutation: lax.transpose(x, _flip(permutation, x.ndim)),
+    "rev": lambda x, dimensions: lax.rev(x, _flip(dimensions, x.ndim)),
+    "pad": lambda x, fill, padding_config: lax.pad(x, fill, padding_config[::-1]),
+    "concatenate": lambda *xs, dimension: lax.concatenate(xs, xs[0].ndim - 1 - dimension),
+    "stack": lambda *xs, axis: jnp.stack(xs, xs[0].ndim - axis),
+    "unstack": lambda x, axis: jnp.unstack(x, axis=x.ndim - 1 - axis),
+    "split": lambda x, sizes, axis: lax.split(x, sizes, x.ndim - 1 - axis),
+    "reshape": _reshape,
+    **{name: _reduction(name) for name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or")},
+}
+
+
+class _Mirror:
+    """Evaluates jaxprs, holding every array of at most `largest` elements with its axes reversed."""
+
+    def __init__(self, largest: int) -> None:
+        self.largest = largest
+
+    def flip(self, values: Sequence[Any]) -> list[Any]:
+        """Pass between the arrays as they were and as they are held."""
+        return [x.T if jnp.ndim(x) > 1 and x.size <= self.largest else x for x in values]
+
+    def evaluate(self, closed: Any, *operands: Any) -> list[Any]:
+        """Apply a jaxpr to held arrays."""
+        jaxpr, constants = open_jaxpr(closed)
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*self.flip(constants), *operands], strict=True))
+
+        def lookup(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            values.update(zip(equation.outvars, self._apply(equation, list(map(lookup, equation.invars))), strict=True))
+        return list(map(lookup, jaxpr.outvars))
+
+    def _apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name, params = equation.primitive.name, equation.params
+        if (called := called_jaxpr(equation)) is not None:
+            return self.evaluate(called, *operands)
+        if name == "cond" and params.get("branches_platforms") is None:
+            return lax.switch(operands[0], [partial(self.evaluate, x) for x in params["branches"]], *operands[1:])
+        if name == "while":
+            first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+            return lax.while_loop(
+                lambda state: self.evaluate(params["cond_jaxpr"], *operands[:first], *state)[0],
+                lambda state: self.evaluate(params["body_jaxpr"], *operands[first:second], *state),
+                operands[second:],
+            )
+        if all(shape_of(atom.aval).size <= self.largest for atom in [*equation.invars, *equation.outvars]):
+            if name in REAL_RULES:
+                return bind(equation)(*operands)
+            if name in _RULES:
+                results = _RULES[name](*map(jnp.asarray, operands), **params)
+                return results if equation.primitive.multiple_results else [results]
+        return self.flip(bind(equation)(*self.flip(operands)))
+
+
+def mirrored(function: Callable[[], Any], largest: int) -> Any:
+    """Return `function()`, computed with the axes reversed of every array that has at most `largest` elements."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    mirror = _Mirror(largest)
+    if any(equation.primitive.name == "dot_general" for equation in all_equations(closed)):
+        results = jax.core.eval_jaxpr(*open_jaxpr(closed))  # Matrix products run faster as they are.
+    else:
+        results = mirror.flip(mirror.evaluate(closed))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
