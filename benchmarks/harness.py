@@ -5,6 +5,7 @@ import platform
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jaxode.problems import Sweep
 # Takes the members' parameters and rtol, and returns their final states.
 Solver = Callable[[Any, float], Any]
 CHECKED_MEMBERS = 8
-REPEATS = 3
+REPEATS, ROUNDS = 2, 6
 
 
 class Measurement(NamedTuple):
@@ -27,6 +28,8 @@ class Measurement(NamedTuple):
     first_result: float
     rtol: float
     error: float
+    members: int
+    run: Callable[[], Any]
 
 
 def main(description: str | None, *parts: Callable[[], None]) -> None:
@@ -68,6 +71,11 @@ def warm_seconds(function: Callable[..., Any], *args: Any) -> float:
     return seconds(function, *args)
 
 
+def in_turn(*functions: Callable[[], Any]) -> list[float]:
+    """Return the shortest time of each function. They take turns, so that a machine's drift affects them alike."""
+    return np.min([[seconds(function, repeats=1) for function in functions] for _ in range(ROUNDS)], axis=0).tolist()
+
+
 def peak_memory() -> float:
     """Return the most bytes that this process has held, on Linux. `getrusage` would count its parent's too."""
     return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -103,8 +111,15 @@ def matched(sweep: Sweep, make: Callable[[], Solver], members: int, target: floa
     first_result = time.perf_counter() - start
     for rtol in tolerances():
         if (error := sweep.error(solver(few, rtol), reference(sweep))) <= (target or sweep.target):
-            return Measurement(1e6 * warm_seconds(solver, parameters, rtol) / members, first_result, rtol, error)
-    return Measurement(np.inf, first_result, np.nan, error)
+            run = partial(solver, parameters, rtol)
+            return Measurement(1e6 * warm_seconds(run) / members, first_result, rtol, error, members, run)
+    raise RuntimeError(f"No tolerance meets the target error; the tightest gives {error:.1e}.")
+
+
+def race(*entrants: Measurement) -> list[float]:
+    """Time solvers again, in turn, and return their microseconds for each member."""
+    times = in_turn(*(entrant.run for entrant in entrants))
+    return [1e6 * time / entrant.members for time, entrant in zip(times, entrants, strict=True)]
 
 
 _references: dict[Sweep, np.ndarray] = {}

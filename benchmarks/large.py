@@ -8,7 +8,7 @@ from functools import partial
 import jax
 
 import jaxode
-from benchmarks.harness import main, row, warm_seconds
+from benchmarks.harness import in_turn, main, row
 from jaxode.problems import SWEEPS
 
 
@@ -18,11 +18,10 @@ def overhead() -> None:
     for name in ("lorenz", "robertson"):
         sweep = SWEEPS[name]
         parameters, tolerances = sweep.parameters(10**6), {"rtol": sweep.target, "atol": sweep.floor * sweep.target}
-        plain = warm_seconds(jax.jit(jax.vmap(partial(sweep.solve, rtol=sweep.target))), parameters)
-        chunked = warm_seconds(
-            partial(
-                jaxode.sweep, sweep.f, sweep.t_span, sweep.y0, jaxode.vary(parameters), progress=False, **tolerances
-            )
+        problem = sweep.f, sweep.t_span, sweep.y0, jaxode.vary(parameters)
+        plain, chunked = in_turn(
+            partial(jax.jit(jax.vmap(partial(sweep.solve, rtol=sweep.target))), parameters),
+            partial(jaxode.sweep, *problem, progress=False, **tolerances),
         )
         row(name, plain, chunked, chunked / plain)
 

@@ -1,6 +1,7 @@
 """The methods against one another, against published work counts, and against SciPy and heyoka."""
 
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 from benchmarks import peers
-from benchmarks.harness import main, matched, one_core, ours, row, tolerances, warm_seconds
-from jaxode.methods import Brown, GeneralLinear
+from benchmarks.harness import main, matched, one_core, ours, race, row, tolerances, warm_seconds
+from jaxode.methods import GeneralLinear
 from jaxode.problems import PROBLEMS, SWEEPS, Problem
 
 # Steps, evaluations and Jacobians of VODE, LSODE and MEBDF at tolerance 1e-6: Purba (1996), tables G.1 to G.4.
@@ -57,27 +58,21 @@ def oscillatory(angle: float, size: float = 1000.0) -> Problem:
 
 def brown() -> None:
     """Brown's claim, at tolerance 1e-6: steps, and microseconds for each of 1,000 members."""
-    row("problem", "SciPy BDF", "brown", "ratio", "A-stable only", "bdf", "time: brown", "bdf", "rodas5p")
-    for name, problem in (
-        {f"{angle} degrees": oscillatory(angle) for angle in (65, 75, 85, 89)} | {"hires": PROBLEMS["hires"]}
-    ).items():
-        peer = len(_scipy(problem, "BDF", 1e-6).t) - 1
-        steps = [
-            int(problem.solve(method=method, rtol=1e-6, atol=1e-6).stats.steps)
-            for method in ("brown", Brown(a_stable=True), "bdf")
-        ]
-        runs = [
+    row("problem", "SciPy BDF", "brown", "ratio", "SciPy at brown's error", "ratio", "time: brown", "bdf", "rodas5p")
+    problems = {f"{angle} degrees": oscillatory(angle) for angle in (65, 75, 85, 89)} | {"hires": PROBLEMS["hires"]}
+    for name, problem in problems.items():
+        solution = problem.solve(method="brown", rtol=1e-6, atol=1e-6)
+        steps, error = int(solution.stats.steps), problem.error(solution.y, floor=1)
+        runs = (_scipy(problem, "BDF", tolerance) for tolerance in tolerances(12))
+        peer = next(runs)
+        equal = next(run for run in chain([peer], runs) if problem.error(run.y[:, -1], floor=1) <= error)
+        solvers = [
             jax.jit(jax.vmap(lambda x, m=m, p=problem: p.solve(method=m, rtol=x, atol=x).y))
             for m in ("brown", "bdf", "rodas5p")
         ]
-        row(
-            name,
-            peer,
-            steps[0],
-            steps[0] / peer,
-            *steps[1:],
-            *(1e3 * warm_seconds(run, jnp.full(1000, 1e-6)) for run in runs),
-        )
+        times = [1e3 * warm_seconds(solver, jnp.full(1000, 1e-6)) for solver in solvers]
+        same, more = len(peer.t) - 1, len(equal.t) - 1
+        row(name, same, steps, steps / same, more, steps / more, *times)
 
 
 def lee() -> None:
@@ -101,25 +96,18 @@ def lee() -> None:
 
 def accurate() -> None:
     """High accuracy, on one core; microseconds for each member."""
-    row("sweep", "error", "method", "time")
-    with one_core():
-        for name, target, methods in (
-            ("lorenz", 1e-12, ("tsit5", "dop853", "taylor")),
-            ("hires", 1e-10, ("rodas5p", "radau5")),
-        ):
-            for method in methods:
-                row(
-                    name,
-                    f"{target:.0e}",
-                    method,
-                    matched(SWEEPS[name], partial(ours, SWEEPS[name], method=method), 4096, target).microseconds,
-                )
-    row(
-        "lorenz",
-        "1e-12",
-        "heyoka",
-        matched(SWEEPS["lorenz"], partial(peers.heyoka_solver, SWEEPS["lorenz"]), 4096, 1e-12).microseconds,
-    )
+    row("sweep", "error", "times")
+    for name, target, methods in (
+        ("lorenz", 1e-12, ("tsit5", "dop853", "taylor")),
+        ("hires", 1e-10, ("rodas5p", "radau5")),
+    ):
+        sweep = SWEEPS[name]
+        solvers = {method: partial(ours, sweep, method=method) for method in methods}
+        if not sweep.stiff:
+            solvers["heyoka"] = partial(peers.heyoka_solver, sweep)
+        with one_core():
+            times = race(*(matched(sweep, make, 2048, target) for make in solvers.values()))
+        row(name, f"{target:.0e}", ", ".join(f"{label} {time:.3g}" for label, time in zip(solvers, times, strict=True)))
 
 
 def controllers() -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import jaxode
-from benchmarks.harness import main, ours, row, seconds, tolerances, warm_seconds
+from benchmarks.harness import in_turn, main, ours, row, seconds, tolerances
 from jaxode.problems import PROBLEMS, SWEEPS, models
 
 
@@ -37,9 +37,8 @@ def doses() -> None:
         results = np.zeros((count, 3))
         for y, clearance, when, sizes in zip(results, clearances, times, amounts, strict=False):
             for start, end, size in zip(when, [*when[1:], 336], sizes, strict=True):
-                y[:] = odeint(_drug, y + [size, 0, 0], [start, end], (clearance,), tfirst=True, rtol=rtol, atol=rtol)[
-                    -1
-                ]
+                path = odeint(_drug, y + [size, 0, 0], [start, end], (clearance,), tfirst=True, rtol=rtol, atol=rtol)
+                y[:] = path[-1]
         return results
 
     run, exact = partial(jax.jit(jax.vmap(patient, (0, 0, 0, None))), clearances, times, amounts), restarted(8, 1e-12)
@@ -53,10 +52,8 @@ def events() -> None:
     """The Robertson sweep, with an event that never fires."""
     sweep, never = SWEEPS["robertson"], jaxode.Event(lambda t, y, k: y[0] - 2)
     for method in ("auto", "rodas5p"):
-        plain, watched = (
-            warm_seconds(ours(sweep, method=method, events=given), sweep.parameters(100_000), 10**-5.5)
-            for given in ([], [never])
-        )
+        solvers = (ours(sweep, method=method, events=given) for given in ([], [never]))
+        plain, watched = in_turn(*(partial(solver, sweep.parameters(100_000), 10**-5.5) for solver in solvers))
         row(method, "time with it over time without", watched / plain)
 
 
@@ -86,6 +83,7 @@ def banded() -> None:
         )
         return partial(run.lower(bs, 1e-6).compile(), bs), time.perf_counter() - start
 
+    compiled(models.lorenz, np.ones(3), 1.0, "bs3")  # The first compilation also loads the compilers.
     exact = _banded_lsoda(500, bs[0], 1e-12)
     peer = 1e3 * seconds(_banded_lsoda, 500, bs[0], _loosest(partial(_banded_lsoda, 500, bs[0]), exact, 1e-6))
     row(
@@ -97,13 +95,13 @@ def banded() -> None:
         "compile (s)",
         "over HIRES's",
     )
-    for method in ("rodas5p", "bdf"):
+    for method in ("auto", "rodas5p", "bdf"):
         _, small = compiled(models.hires, PROBLEMS["hires"].y0, 321.8122, method)
         (few, _), (many, large) = (
             compiled(models.brusselator, models.brusselator_start(points), 10.0, method) for points in (50, 500)
         )
         rtol = _loosest(lambda rtol, many=many: many(rtol).y[0], exact, 1e-6)
-        times = [seconds(run, rtol, repeats=3) for run in (few, many)]
+        times = in_turn(partial(few, rtol), partial(many, rtol))
         steps = [time / float(jnp.max(run(rtol).stats.steps)) for time, run in zip(times, (few, many), strict=True)]
         row(method, 1e3 * times[1] / 32, peer, peer * 32 / (1e3 * times[1]), steps[1] / steps[0], large, large / small)
 

@@ -66,12 +66,8 @@ def numbalsoda_solver(sweep: Sweep) -> Solver:
     scope: dict[str, Any] = {"exp": np.exp}
     exec("def rhs(t, u, du, p):\n    " + "\n    ".join(lines), scope)
     address = numba.cfunc(numbalsoda.lsoda_sig)(scope["rhs"]).address
-    method, y0, span, floor = (
-        numbalsoda.lsoda if sweep.stiff else numbalsoda.dop853,
-        sweep.y0,
-        np.array(sweep.t_span),
-        sweep.floor,
-    )
+    method = numbalsoda.lsoda if sweep.stiff else numbalsoda.dop853
+    y0, span, floor = sweep.y0, np.array(sweep.t_span), sweep.floor
 
     @numba.njit
     def solver(parameters: np.ndarray, rtol: float) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxode
 from benchmarks import peers
-from benchmarks.harness import main, matched, one_core, ours, row, seconds, warm_seconds
+from benchmarks.harness import in_turn, main, matched, one_core, ours, race, row, seconds
 from jaxode.problems import SWEEPS, Sweep
 
 STANDARD = ("lorenz", "robertson", "hires", "pollution")
@@ -39,7 +39,7 @@ def kernel() -> None:
             matched(sweep, partial(ours, sweep, method=method), MEMBERS) for method in (usual(sweep), "auto")
         )
         solver, peer = peers.best_diffrax(sweep)
-        times = picked.microseconds, auto.microseconds, peer.microseconds
+        times = race(picked, auto, peer)
         row(
             name,
             *times,
@@ -57,13 +57,8 @@ def xla() -> None:
     for name in STANDARD:
         sweep, (_, peer) = SWEEPS[name], peers.best_diffrax(SWEEPS[name])
         result = matched(sweep, partial(ours, sweep, method=usual(sweep), backend="xla"), 4096)
-        row(
-            name,
-            result.microseconds,
-            peer.microseconds,
-            peer.microseconds / result.microseconds,
-            f"{result.first_result:.1f}, {peer.first_result:.1f}",
-        )
+        mine, theirs = race(result, peer)
+        row(name, mine, theirs, theirs / mine, f"{result.first_result:.1f}, {peer.first_result:.1f}")
 
 
 def numbalsoda() -> None:
@@ -71,12 +66,11 @@ def numbalsoda() -> None:
     row("sweep", "numbalsoda", "by hand", "times faster", "bdf or adams", "times faster")
     for name in STANDARD:
         sweep = SWEEPS[name]
-        peer = matched(sweep, partial(peers.numbalsoda_solver, sweep), 1000).microseconds
+        entrants = [matched(sweep, partial(peers.numbalsoda_solver, sweep), 500)]
         with one_core():
             methods = usual(sweep), "bdf" if sweep.stiff else "adams"
-            picked, multistep = (
-                matched(sweep, partial(ours, sweep, method=method), 5000).microseconds for method in methods
-            )
+            entrants += [matched(sweep, partial(ours, sweep, method=method), 4000) for method in methods]
+            peer, picked, multistep = race(*entrants)
         row(name, peer, picked, peer / picked, multistep, peer / multistep)
 
 
@@ -119,9 +113,7 @@ print(peak_memory(), sum(x.nbytes for x in jax.tree.leaves(solution)))
 def scaling() -> None:
     """Robertson with ten times the members."""
     sweep = SWEEPS["robertson"]
-    few, many = (
-        warm_seconds(ours(sweep), jax.device_put(sweep.parameters(size)), 1e-5) for size in (100_000, 1_000_000)
-    )
+    few, many = in_turn(*(partial(ours(sweep), jax.device_put(sweep.parameters(n)), 1e-5) for n in (10**5, 10**6)))
     row("time for 1,000,000 over time for 100,000", many / few)
     runs = [
         subprocess.check_output([sys.executable, "-c", _MEMORY, str(size)], text=True) for size in (10**6, 3 * 10**6)

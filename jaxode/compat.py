@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxode.events import Event
 from jaxode.frontend.layout import float_dtype, is_traced
+from jaxode.frontend.times import check_span
 from jaxode.methods.catalogue import NAMES
 from jaxode.solution import Solution
 from jaxode.solve import solve
@@ -42,11 +44,9 @@ def odeint(
 
     def f(t: Any, y: Any, args: Any) -> Any:
         slopes = jax.tree.leaves(func(jax.tree.unflatten(tree, y), t, *args))
-        return (
-            tuple(jnp.reshape(slope, leaf.shape) for slope, leaf in zip(slopes, y, strict=True))
-            if len(slopes) == len(y)
-            else slopes
-        )
+        if len(slopes) != len(y):
+            return slopes  # `solve` says how they differ.
+        return tuple(jnp.reshape(slope, leaf.shape) for slope, leaf in zip(slopes, y, strict=True))
 
     budget = jnp.minimum(jnp.asarray(mxstep, float) * max(len(t) - 1, 1), _MOST_STEPS)
     rtol = jnp.maximum(rtol, 2 * jnp.finfo(float_dtype(leaves)).eps)
@@ -77,6 +77,7 @@ def solve_ivp(
     name = getattr(method, "__name__", method)
     if name not in _METHODS and name not in NAMES:
         raise ValueError(f"`method` must be one of {', '.join(_METHODS)}, or a jaxode name; got {method!r}.")
+    check_span(t_span)
     y0 = np.asarray(y0, complex if np.iscomplexobj(y0) else float)
     if y0.ndim != 1 or not np.isfinite(y0).all():
         raise ValueError("`y0` must be 1-dimensional and finite.")
@@ -90,36 +91,27 @@ def solve_ivp(
         slope = jnp.asarray(fun(t, y[:, None] if vectorized else y, *args))
         return slope.reshape(y.shape) if slope.size == y.size else slope
 
-    def run(span: Any, saveat: Any) -> Solution:
+    def run(end: Any, saveat: Any) -> Solution:
+        problem = f, (t_span[0], end), y0, tuple(() if args is None else args)
         dense = dense_output or t_eval is None
-        return _with_room(
-            f,
-            span,
-            y0,
-            tuple(() if args is None else args),
-            watched,
-            dense,
-            method=_METHODS.get(name, name),
-            saveat=saveat,
-            **known,
-        )
+        return _with_room(*problem, watched, dense, method=_METHODS.get(name, name), saveat=saveat, **known)
 
     with jax.enable_x64(True):
-        solution = run(t_span, t_eval)
-        records = [
-            jax.tree.map(np.asarray, (event.t[: event.count], event.y[: event.count])) for event in solution.events
-        ]
+        solution = run(t_span[1], t_eval)
+        records = [(np.asarray(e.t)[: int(e.count)], np.asarray(e.y)[: int(e.count)]) for e in solution.events]
         # SciPy can stop at an event's n-th occurrence. Find that first, then solve again up to it.
         limits = [int(getattr(event, "terminal", 0)) for event in watched]
         stops = [times[limit - 1] for (times, _), limit in zip(records, limits, strict=True) if 1 < limit <= len(times)]
         if stops:
-            reach = min(abs(stop - t_span[0]) for stop in stops)
-            records = [
-                (times[abs(times - t_span[0]) <= reach], ys[abs(times - t_span[0]) <= reach]) for times, ys in records
-            ]
-            saveat = None if t_eval is None else np.asarray(t_eval)[abs(np.asarray(t_eval) - t_span[0]) <= reach]
-            solution = run((t_span[0], min(stops, key=lambda stop: abs(stop - t_span[0]))), saveat)
+            end = min(stops, key=lambda stop: abs(stop - t_span[0]))
+            reached = partial(_is_reached, t_span[0], end)
+            records = [(times[reached(times)], ys[reached(times)]) for times, ys in records]
+            solution = run(end, None if t_eval is None else np.asarray(t_eval)[reached(t_eval)])
         return _result(solution, None if events is None else records, bool(stops), dense_output)
+
+
+def _is_reached(start: float, end: float, times: Any) -> np.ndarray:
+    return np.abs(np.asarray(times) - start) <= abs(end - start)
 
 
 def _with_room(f: Any, span: Any, y0: Any, args: Any, watched: list[Any], dense: bool, **options: Any) -> Solution:

@@ -131,9 +131,8 @@ def _prepare(call: SimpleNamespace) -> tuple[Model, Options, Request]:
     t0, t1 = times.check_span(call.t_span)
     doses, mass = times.check_doses(call.doses), check.check_mass(state, call.mass)
     sizes = {name: getattr(call, name) for name in ("dt", "first_step", "min_step", "max_step")}
-    limits = check.check_tolerances(state, call.rtol, call.atol) | check.check_steps(
-        call.dense, call.max_steps, **sizes
-    )
+    limits = check.check_tolerances(state, call.rtol, call.atol)
+    limits |= check.check_steps(call.dense, call.max_steps, **sizes)
     bounds = check.check_nonnegative(state, call.nonnegative, mass)
     model, args, closures = trace_model(
         state, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds

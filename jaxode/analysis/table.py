@@ -17,21 +17,19 @@ def _stability(method: Any) -> str:
     return f"A({angle:.{3 if angle > 89.99 else 2}f}°)" if angle < 90 else "L" if is_l_stable(method) else "A"
 
 
+def _by_order(method: Nordsieck, orders: range) -> str:
+    if method.switches:
+        return "switches"
+    return ", ".join(_stability(replace(method, order=q)) for q in orders) if method.stiff else "bounded"
+
+
 def _cells(name: str) -> list[str]:
     method = named(name)
-    control = (
-        "own rule" if method.controller is None else f"`{method.controller}`" + ", doubling" * (not method.has_estimate)
-    )
     if isinstance(method, Nordsieck):
         orders = range(1 + method.order_gain, method.max_order + 1)
-        each = (
-            "switches"
-            if method.switches
-            else ", ".join(_stability(replace(method, order=q)) for q in orders)
-            if method.stiff
-            else "bounded"
-        )
-        return [f"{orders[0]} to {orders[-1]}", "", each, f"`{method.order_choice}`"]
+        return [f"{orders[0]} to {orders[-1]}", "", _by_order(method, orders), f"`{method.order_choice}`"]
+    doubling = "" if method.has_estimate else ", doubling"
+    control = "own rule" if method.controller is None else f"`{method.controller}`{doubling}"
     if method.order is None:
         return ["any", "", "bounded", control]
     if method.switches or isinstance(method, AshourHanna):

@@ -61,9 +61,8 @@ def lower(execute: Callable[..., list[Any]], batched: Sequence[bool], context: A
         with jax.sharding.use_abstract_mesh(mesh):
             if mesh.explicit_axes:
                 padded = list(map(jax.sharding.reshard, padded, specs))
-            results = jax.shard_map(execute, mesh=mesh, in_specs=specs, out_specs=jax.P(names), check_vma=False)(
-                *padded
-            )
+            apart = jax.shard_map(execute, mesh=mesh, in_specs=specs, out_specs=jax.P(names), check_vma=False)
+            results = apart(*padded)
         return [x[:size] if padding else x for x in results]
 
     return mlir.lower_fun(shared_out)(context, *operands)

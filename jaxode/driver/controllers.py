@@ -98,11 +98,9 @@ class Controller(NamedTuple):
     rule: Callable[[Trial, Memory], Array]
     threshold: float = 1.0
 
-    def propose(
-        self, memory: Memory, error: Scalar, k: int, h: Scalar, rtol: Scalar, accepted: Array, max_growth: float
-    ) -> tuple[Scalar, Memory]:
+    def propose(self, trial: Trial, memory: Memory, max_growth: float) -> tuple[Scalar, Memory]:
         """Return the ratio of the next step to this one, and the new memory."""
-        trial = Trial(log2(error), k, h, rtol, accepted)
+        h, accepted = trial.h, trial.accepted
         # A step that has just been cut is not allowed to grow straight back.
         limit = jnp.where(accepted & ~memory.rejected, jnp.float32(math.log2(max_growth)), 0)
         ratio = exp2(clip(self.rule(trial, memory), _GREATEST_CUT, limit)).astype(h.dtype)

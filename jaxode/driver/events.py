@@ -1,112 +1,104 @@
-"""Find where event conditions change sign along a step."""
+"""Watch the events of a solve, and record and apply those that fire."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Scalar
-from jaxode.driver.problem import Rule
-from jaxode.flow import loop, select, when
+from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.polynomial import evaluate
+from jaxode.driver.crossings import Crossing, Sides, find_sides, locate
+from jaxode.driver.problem import Moment, Problem
+from jaxode.driver.state import State
+from jaxode.driver.timeline import Segment, Timeline, Window
+from jaxode.flow import Buffer, masked
+from jaxode.status import Status
 
-SAMPLES = 8  # Points looked at in each step. Two roots between neighbouring points go unseen.
-_MAX_BISECTIONS = 200
-_LEAVING = 0.5
-
-
-class Sides(NamedTuple):
-    """On which side of its surface each condition is.
-
-    Attributes:
-        signs: +1 or -1; or +-0.5 if it is on the surface and heading that way; or 0 if that is unknown.
-        baseline: The value that counts as zero. After an event it is the rounding error left by the search.
-    """
-
-    signs: Array
-    baseline: Array
+_PILED_UP = 64  # Roundings of the time, within which a repeated event counts as the same one.
 
 
-class Crossing(NamedTuple):
-    """Which events fire first within a step, bracketed by two fractions of it.
+class Watch(NamedTuple):
+    """The state of the events.
 
     Attributes:
-        noise: The sum of each condition's sizes at the two ends of the bracket.
-        signs: The signs just before the bracket, or at the end of the step if nothing fires.
+        last: When each last fired.
+        records: What each reported, for its first occurrences; or nothing, in a replay.
+        final: What the terminal event reported, once one has fired.
     """
 
-    fired: Array
-    near: Scalar
-    far: Scalar
-    noise: Array
-    signs: Array
+    sides: Sides
+    last: Array
+    counts: Array
+    records: tuple[Buffer, ...]
+    final: Vector
+
+    def after(self, crossing: Crossing) -> "Watch":
+        """Note the signs that a step has left."""
+        return self._replace(sides=self.sides._replace(signs=crossing.signs))
 
 
-def find_sides(rules: tuple[Rule, ...], values: Array, rates: Array, last: Crossing | None) -> Sides:
-    """Settle the sides at a start or restart, from the conditions and their rates along the solve.
+class Watcher(NamedTuple):
+    """Deals with one member's events."""
 
-    An event that has just fired is still on its surface unless a reset has moved it beyond the search's `noise`.
-    """
-    resting, on_surface = -jnp.array([rule.direction for rule in rules], values.dtype), values == 0
-    if last is not None:
-        resting = jnp.where(last.fired, jnp.sign(last.signs), resting)
-        on_surface |= last.fired & (jnp.abs(values) <= 2 * last.noise)
-    heading = jnp.where(rates > 0, 1, jnp.where(rates < 0, -1, resting))
-    signs = jnp.where(on_surface, _LEAVING * heading, _sign(values, jnp.zeros_like(values)))
-    levels = jnp.array([rule.level_triggered for rule in rules])
-    return Sides(jnp.where(levels, 1, signs), jnp.where(on_surface, values, 0))
+    problem: Problem
+    p: Any
+    timeline: Timeline
 
+    def begin(self, state: State, opening: Moment, recording: bool) -> Watch:
+        """Set out with none fired."""
+        rules, report = self.problem.events, jax.eval_shape(self.problem.end.report, opening, self.p)
+        return Watch(
+            sides=self._sides(state, None),
+            last=jnp.full(len(rules), jnp.inf, state.t.dtype),
+            counts=jnp.zeros(len(rules), jnp.int32),
+            records=tuple(Buffer.empty(rule.keep, report) for rule in rules) if recording else (),
+            final=jnp.zeros_like(report),
+        )
 
-def _sign(values: Array, otherwise: Array) -> Array:
-    return jnp.where(values > 0, 1, jnp.where(values < 0, -1, otherwise))
+    def cut(self, segment: Segment, watch: Watch, accepted: Array) -> Segment:
+        """End a step at the first crossing in it, if there is one."""
+        t, h = segment.t, segment.h
 
+        def conditions(theta: Scalar) -> Array:
+            return self._conditions(t + theta * h, evaluate(segment.coefficients, theta), segment.window)
 
-def locate(
-    rules: tuple[Rule, ...], conditions: Callable[[Scalar], Array], sides: Sides, t: Scalar, h: Scalar, enabled: Array
-) -> Crossing:
-    """Find the first crossing in a step, given the conditions as a function of the fraction of it."""
-    directions = jnp.array([rule.direction for rule in rules], h.dtype)
+        crossing = locate(self.problem.events, conditions, watch.sides, t, h, accepted & (h != 0))
+        fired = jnp.any(crossing.fired)
+        end = jnp.where(fired & (crossing.far < 1), t + crossing.far * h, segment.end)
+        return segment._replace(end=end, at_stop=segment.at_stop & ~fired, crossing=crossing)
 
-    def g(theta: Scalar) -> Array:
-        return conditions(theta) - sides.baseline
+    def fire(self, segment: Segment, state: State) -> State:
+        """Apply the events that end a step, in order, and find the conditions' sides afresh."""
+        crossing, moment = segment.crossing, self.timeline.at_crossing(segment)
+        noise = crossing.noise + jnp.abs(self._conditions(state.t, moment.far.y, state.window))
+        for index, fired in enumerate(crossing.fired):
+            state = masked(fired, partial(self._fire_one, index, moment), state)
+            moment = moment.after_jump(fired, state.y)
+        return state._replace(watch=state.watch._replace(sides=self._sides(state, crossing._replace(noise=noise))))
 
-    def triggers(signs: Array, values: Array) -> Array:
-        crossed = jnp.where(jnp.abs(signs) == 1, signs * values <= 0, signs * values < 0)
-        return crossed & (directions * signs <= 0)
+    def _fire_one(self, index: int, moment: Moment, state: State) -> State:
+        rule, watch = self.problem.events[index], state.watch
+        records = list(watch.records)
+        if records:
+            records[index] = records[index].write(watch.counts[index], rule.instant.report(moment, self.p))
+        piled_up = jnp.abs(state.t - watch.last[index]) <= _PILED_UP * jnp.finfo(state.t.dtype).eps * jnp.abs(state.t)
+        watch = watch._replace(
+            last=watch.last.at[index].set(state.t),
+            counts=watch.counts.at[index].add(1),
+            records=tuple(records),
+            final=watch.final if rule.ending is None else rule.ending.report(moment, self.p),
+        )
+        state = state._replace(y=rule.instant.jump(moment, self.p), watch=watch)
+        return state.ended_by((rule.ending is not None, Status.EVENT), (piled_up, Status.EVENTS_PILED_UP))
 
-    def bracket(crossing: Crossing) -> Crossing:
-        for j, values in enumerate(samples):
-            fired = triggers(crossing.signs, values)
-            signs = jnp.where(jnp.any(fired), crossing.signs, _sign(values, crossing.signs))
-            candidate = Crossing(fired, fractions[j], fractions[j + 1], crossing.noise, signs)
-            crossing = select(jnp.any(crossing.fired), crossing, candidate)
-        return when(jnp.any(crossing.fired), narrow, crossing)
+    def _conditions(self, t: Scalar, y: Vector, window: Window) -> Array:
+        point = self.timeline.moment(self.timeline.inputs.t0 + t, y, window).near
+        return jnp.stack([rule.instant.clock(point, self.p, None) for rule in self.problem.events])
 
-    def narrow(crossing: Crossing) -> Crossing:
-        def wide(state: tuple[Array, Scalar, Scalar]) -> Array:
-            count, near, far = state
-            return (count < _MAX_BISECTIONS) & (
-                (far - near) * jnp.abs(h) > jnp.finfo(h.dtype).eps * jnp.abs(t + far * h)
-            )
-
-        def halve(state: tuple[Array, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar]:
-            count, near, far = state
-            middle = (near + far) / 2
-            return count + 1, *select(jnp.any(triggers(crossing.signs, g(middle))), (near, middle), (middle, far))
-
-        _, near, far = loop(wide, halve, (jnp.int32(0), crossing.near, crossing.far))
-        before, after = jax.vmap(g)(jnp.stack([near, far]))
-        fired = triggers(crossing.signs, after)
-        # The same condition compiled twice can round differently; a sign change must not be lost to that.
-        closest = crossing.fired & (jnp.abs(after) <= 2 * jnp.abs(after - before))
-        fired = jnp.where(jnp.any(fired), fired, jnp.where(jnp.any(closest), closest, crossing.fired))
-        return Crossing(fired, near, far, jnp.abs(before) + jnp.abs(after), crossing.signs)
-
-    fractions = jnp.arange(SAMPLES + 1, dtype=h.dtype) / SAMPLES
-    samples = jax.vmap(g)(fractions[1:])
-    steady = jnp.all(sides.signs[None] * samples > 0) & jnp.all(jnp.abs(sides.signs) == 1)
-    nothing = Crossing(
-        jnp.zeros(len(rules), bool), fractions[-1], fractions[-1], jnp.zeros_like(sides.signs), sides.signs
-    )
-    return when(enabled & ~steady, bracket, nothing)
+    def _sides(self, state: State, last: Crossing | None) -> Sides:
+        sign, time = self.timeline.direction, self.timeline.true_time(state.t, state.window)
+        velocity = sign, sign * self.problem.slope(time, state.y, self.p)
+        values, rates = jax.jvp(partial(self._conditions, window=state.window), (state.t, state.y), velocity)
+        return find_sides(self.problem.events, values, rates, last)

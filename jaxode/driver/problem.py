@@ -99,6 +99,10 @@ class Moment(NamedTuple):
     far: Point
     which: Any = None
 
+    def after_jump(self, happened: Array, y: Vector) -> "Moment":
+        """Return the moment as the next of several simultaneous events finds it."""
+        return Moment(*(point._replace(y=jnp.where(happened, y, point.y)) for point in (self.near, self.far)))
+
 
 class Instant(NamedTuple):
     """Something that happens at a time which may itself depend on the inputs.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector, larger
+from jaxode.algebra.powers import log2
 from jaxode.driver import controllers
 from jaxode.driver.first_step import estimate_first_step
 from jaxode.driver.problem import Continuation, Options, Settings
@@ -41,6 +42,7 @@ class Attempt(NamedTuple):
         y: The state there, or the old one if it was rejected.
         landed: Whether it was accepted and reaches the end of the window.
         failure: RUNNING, or why no further attempt can be made.
+        work: The work done, with the attempt itself counted.
     """
 
     step: Any
@@ -51,6 +53,12 @@ class Attempt(NamedTuple):
     landed: Array
     pace: Pace
     failure: Array
+    work: Work
+
+    def interpolant(self) -> Array:
+        """Return the coefficients. A step of no length may have divided by zero, and gets a constant."""
+        coefficients = self.step.interpolant()
+        return jnp.where(self.h == 0, jnp.zeros_like(coefficients).at[0].set(self.y), coefficients)
 
 
 class Stepper(NamedTuple):
@@ -93,12 +101,20 @@ class Stepper(NamedTuple):
         empty = lands & (h == 0)
         moved, accepted = passed & ~empty, passed | empty
         memory = select(moved, step.memory, pace.memory if step.retry is None else step.retry)
-        cause = jnp.where(
-            finite, jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED), Status.NOT_FINITE
+        cause = jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED)
+        cause = jnp.where(finite, cause, Status.NOT_FINITE)
+        stiff = self.options.method.stiff if step.stiff is None else step.stiff
+        return Attempt(
+            step,
+            h,
+            end,
+            y=jnp.where(moved, step.y, y),
+            accepted=accepted,
+            landed=accepted & lands,
+            pace=Pace(jnp.where(empty, pace.h, size), memory, control),
+            failure=jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32),
+            work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & stiff),
         )
-        failure = jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32)
-        following = Pace(jnp.where(empty, pace.h, size), memory, control)
-        return Attempt(step, h, end, jnp.where(moved, step.y, y), accepted, accepted & lands, following, failure)
 
     def _adaptive_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:
         remaining = f.end - t
@@ -127,9 +143,8 @@ class Stepper(NamedTuple):
             ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), pace.control
         else:
             error = jnp.where(passed | (step.error > 1) & step.converged, step.error, jnp.inf)
-            ratio, control = controller.propose(
-                pace.control, error, method.error_order, h, jnp.min(f.rtol), passed, method.max_growth
-            )
+            trial = controllers.Trial(log2(error), method.error_order, h, jnp.min(f.rtol), passed)
+            ratio, control = controller.propose(trial, pace.control, method.max_growth)
             ratio = jnp.where(step.converged, ratio, 0.5)
         size = self._limited(jnp.abs(h) * ratio)
         stuck = size < 2 * info.eps * jnp.abs(t) + 1e3 * info.tiny

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.polynomial import evaluate
-from jaxode.driver.events import Crossing
 from jaxode.driver.problem import Inputs, Moment, Point, Settings, confine
 from jaxode.flow import take
 
@@ -38,7 +37,7 @@ class Segment(NamedTuple):
     Attributes:
         coefficients: Its interpolant.
         at_stop: Whether it ends on a breakpoint or a dose.
-        crossing: The events that cut it short, or None if the problem has none.
+        crossing: The `Crossing` of the events that cut it short, or None if the problem has none.
     """
 
     t: Scalar
@@ -48,7 +47,7 @@ class Segment(NamedTuple):
     coefficients: Any
     window: Any
     at_stop: Any
-    crossing: Crossing | None
+    crossing: Any
 
     def state(self, t: Scalar) -> Vector:
         """Interpolate."""
@@ -99,7 +98,7 @@ class Timeline(NamedTuple):
 
     def at_crossing(self, segment: Segment) -> Moment:
         """Return the moment of a step's events."""
-        assert segment.crossing is not None
-        times = [self.inputs.t0 + (segment.t + theta * segment.h) for theta in segment.crossing[1:3]]
-        states = [evaluate(segment.coefficients, theta) for theta in segment.crossing[1:3]]
+        fractions = segment.crossing.near, segment.crossing.far
+        times = [self.inputs.t0 + (segment.t + theta * segment.h) for theta in fractions]
+        states = [evaluate(segment.coefficients, theta) for theta in fractions]
         return Moment(*(self.moment(t, y, segment.window).near for t, y in zip(times, states, strict=True)))

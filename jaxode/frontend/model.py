@@ -61,9 +61,8 @@ class Model:
 
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any) -> Array:
         """Evaluate one of the functions."""
-        return _evaluate(dict(self.functions)[name], join_complex(p.closures[name]), t, y, join_complex(p.args), *more)[
-            0
-        ]
+        closure, args = join_complex((p.closures[name], p.args))
+        return _evaluate(dict(self.functions)[name], closure, t, y, args, *more)[0]
 
 
 # Through `jit`, the many evaluations in a step are traced and differentiated only once.
@@ -154,14 +153,9 @@ class _System:
                 return moment.far.y
             return self.settled(moment, self.model.call(f"reset {index}", *moment.far[:2], p), p)
 
-        ending = (
-            Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)))
-            if shape.terminal
-            else None
-        )
-        return Rule(
-            Instant(clock, None, _time_and_state, jump), ending, shape.direction, shape.keep, shape.level_triggered
-        )
+        instant = Instant(clock, None, _time_and_state, jump)
+        ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)))
+        return Rule(instant, ending if shape.terminal else None, shape.direction, shape.keep, shape.level_triggered)
 
 
 def _time_and_state(moment: Moment, p: Inputs) -> Vector:

@@ -16,9 +16,11 @@ from jaxode.methods.base import Context, Method, check_choice
 from jaxode.methods.catalogue import named
 from jaxode.methods.doubling import Doubled
 from jaxode.methods.nordsieck import Nordsieck
+from jaxode.methods.order_choice import RULES
 
 _DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # By the bytes in a float.
 _MAX_STEPS, _MAX_DENSE_STEPS, _MOST_STEPS = 100_000, 4096, 2**31 - 1
+_FOR_FLOAT64 = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0'
 
 
 def finest_rtol(dtype: Any) -> float:
@@ -52,9 +54,7 @@ def check_tolerances(state: Layout, rtol: Any, atol: Any) -> dict[str, Any]:
     for name, value in {"rtol": rtol, "atol": atol}.items():
         _require(name, value, lambda x: np.isrealobj(x) and x >= 0, "0 or more")
     finest = finest_rtol(state.dtype)
-    remedy = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0' * (
-        state.dtype.itemsize == 4
-    )
+    remedy = _FOR_FLOAT64 if state.dtype == np.float32 else ""
     if not is_traced(rtol) and np.any((rtol > 0) & (rtol < finest)):
         raise ValueError(f"rtol={rtol} is finer than {state.dtype} can resolve, which is {finest:.1e}{remedy}.")
     if not is_traced((rtol, atol)) and np.any((rtol == 0) & (atol == 0)):
@@ -155,7 +155,7 @@ def choose_method(
         return method, None
     if not isinstance(method, Nordsieck):
         raise ValueError(f"method={label} has its own rule for the step, and takes no controller.")
-    check_choice(f"For method={label}, controller", controller, ("gear", "butcher"))
+    check_choice(f"For method={label}, controller", controller, list(RULES))
     return replace(method, order_choice=controller), None
 
 

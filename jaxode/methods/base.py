@@ -133,9 +133,8 @@ def sampled_interpolant(
 
     start = jnp.int32(0), y, memory, jnp.zeros((degree - 1, len(y)), y.dtype)
     samples = loop(lambda state: state[0] < degree - 1, piece, start)[3]
-    return fit(
-        y, {(float(node), 0): value for node, value in zip(nodes[1:], [*samples, y_new], strict=True)}
-    ).coefficients()
+    values = zip(nodes[1:].tolist(), [*samples, y_new], strict=True)
+    return fit(y, {(node, 0): value for node, value in values}).coefficients()
 
 
 def interior_defect(f: Field, solve: Callable[[Vector], Vector], t: Scalar, h: Scalar, curve: Curve) -> Vector:

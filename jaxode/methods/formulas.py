@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from itertools import count
 from math import factorial
 from typing import Any
 
@@ -61,14 +62,7 @@ class Formula:
     @cached_property
     def order(self) -> int:
         """The highest degree of polynomial for which it is exact, allowing for rounded coefficients."""
-        return (
-            next(
-                power
-                for power in range(100)
-                if abs(self.residual(power)) * factorial(power) > 1e-10 * self.steps**power
-            )
-            - 1
-        )
+        return next(p for p in count() if abs(self.residual(p)) * factorial(p) > 1e-10 * self.steps**p) - 1
 
     @property
     def error_constant(self) -> Fraction:

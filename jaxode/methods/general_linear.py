@@ -22,7 +22,7 @@ from jaxode.work import Work
 
 PREDICTORS = ("P1o0", "P2o1", "P3op", "P4op")
 _MAX_ITERATIONS = 6
-_TIGHTNESS = 2  # The error estimate is a high difference of the stages, and magnifies what the iteration leaves.
+_TIGHTNESS = 2  # The error estimate is a high difference of the stages, so iterate further than BDF does.
 
 
 class _Carried(NamedTuple):
@@ -170,9 +170,8 @@ class GeneralLinear(Method):
         x, gamma, weights = [y, *rescale(memory.x, h / memory.h)[1:]], self.a[0][0], _TIGHTNESS / f.scale(y, y)
         matrix, work, converged = memory.matrix, Work(f_evals=0 if self.stiff else len(self.a)), jnp.bool(True)
         if self.stiff:
-            matrix, work = newton.prepare(
-                f, OneStage(), matrix, t, y, gamma * h, changed=jnp.abs(h / memory.h - 1) > 0.05
-            )
+            changed = jnp.abs(h / memory.h - 1) > 0.05
+            matrix, work = newton.prepare(f, OneStage(), matrix, t, y, gamma * h, changed=changed)
         slopes: list[Vector] = []
         for a, u, c, guess in zip(self.a, self.u, self.nodes, self.guesses, strict=True):
             known = combine(u + a, x + slopes)
@@ -194,12 +193,5 @@ class GeneralLinear(Method):
             work += Work(f_evals=int(f.adaptive))
             matrix = matrix.expired(~converged | (matrix.rate > 0.3) & (matrix.rate < 1))
         following, retry = _Carried(new, h, matrix), memory._replace(matrix=matrix)
-        return Step(
-            new[0],
-            error if self.has_estimate else None,
-            curve.coefficients,
-            work,
-            following,
-            retry,
-            converged=converged,
-        )
+        error = error if self.has_estimate else None
+        return Step(new[0], error, curve.coefficients, work, following, retry, converged=converged)

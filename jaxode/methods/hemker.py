@@ -25,7 +25,7 @@ class _Memory(NamedTuple):
     largest: Vector
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Hemker(Multistep):
     """Hemker's own rules, for reproducing his results. Prefer `Multistep` for new work.
 

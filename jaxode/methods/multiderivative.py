@@ -6,7 +6,7 @@ each tied to the one before by a single factor hJ, and the system splits like a 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -57,7 +57,7 @@ def _equations(
     return Equations(system, h, residual, lambda x: (t, moved(x)), measure)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MultiDerivative(Nordsieck):
     """A variable-order method whose formulas use several derivatives."""
 
@@ -100,7 +100,7 @@ class MultiDerivative(Nordsieck):
 _BROWN = ((1, 1), (2, 1), (2, 2), (3, 2), (4, 2), (4, 3), (5, 3), (5, 4), (6, 4), (7, 4), (8, 4))  # Steps, derivatives.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Brown(MultiDerivative):
     """Brown's program D4: orders 1 to 11, from past values and up to four derivatives at the new point.
 
@@ -115,7 +115,7 @@ class Brown(MultiDerivative):
     """
 
     max_order: int = 11
-    a_stable: bool = field(default=False, kw_only=True)
+    a_stable: bool = False
     highest_order = 11
 
     def __post_init__(self) -> None:
@@ -130,7 +130,7 @@ class Brown(MultiDerivative):
         return [[formulas.backward(*safe.get(shape, shape)) for shape in _BROWN[: self.top]]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Enright(MultiDerivative):
     """Enright's (1974) second-derivative formulas. That of k steps, from 1 to 7, has order k + 2.
 

@@ -1,6 +1,6 @@
 """Adams, BDF, the switch between them, and Cash's modified extended BDF, all of variable order."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def iterate_functionally(f: Field, equations: Equations, y: Vector) -> tuple[Ite
     return result, Work(f_evals=result.passes, newton_iterations=result.passes)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Adams(Nordsieck):
     """Adams-Moulton formulas with functional iteration, for non-stiff problems whose f is dear.
 
@@ -81,7 +81,7 @@ class Adams(Nordsieck):
         return new, jnp.minimum(ratio, larger(_FASTEST_FUNCTIONAL / (result.measured_rate + 1e-3), 1))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BDF(Nordsieck):
     """Backward differentiation formulas with modified Newton iteration, for large stiff problems.
 
@@ -92,7 +92,7 @@ class BDF(Nordsieck):
     """
 
     max_order: int = 5
-    order_choice: str = field(default="gear", kw_only=True)
+    order_choice: str = "gear"
     highest_order = 6
     stiff = True
     accepts_mass = True
@@ -114,7 +114,7 @@ class BDF(Nordsieck):
         return Correction(result, matrix, preparation + work)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MEBDF(BDF):
     """Cash's (1983) modified extended BDF: A-stable to order 4, and far more stable than BDF beyond.
 
@@ -166,7 +166,7 @@ class MEBDF(BDF):
 FUNCTIONAL, NEWTON, BACKWARD = range(3)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Multistep(BDF):
     """Hemker's (1971) progression: Adams with functional iteration, Adams with Newton's, and then BDF.
 

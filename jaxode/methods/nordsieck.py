@@ -5,7 +5,7 @@ while keeping the data of the formula's stencil.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import factorial
 from typing import Any, NamedTuple
@@ -43,13 +43,13 @@ class Correction(NamedTuple):
     work: Work
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Nordsieck(Method):
     """Variable step and order over a ladder of formulas, one for each degree from 1 on."""
 
     max_order: int
     order: Any = None
-    order_choice: str = field(default="butcher", kw_only=True)
+    order_choice: str = "butcher"
     controller = None
     highest_order = 12
     order_gain = 0  # By how much the order exceeds the degree.

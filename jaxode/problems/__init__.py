@@ -1,9 +1,11 @@
 """Test problems with their reference solutions.
 
-`PROBLEMS` holds them all by name, and `SWEEPS` the ensembles on which speed is measured.
+`PROBLEMS` holds them all by name, and `SWEEPS` the ensembles on which speed is measured. `models` has the
+right-hand sides of the larger ones.
 """
 
+from jaxode.problems import models
 from jaxode.problems.classical import PROBLEMS, Problem
 from jaxode.problems.ensembles import SWEEPS, Sweep
 
-__all__ = ["PROBLEMS", "SWEEPS", "Problem", "Sweep"]
+__all__ = ["PROBLEMS", "SWEEPS", "Problem", "Sweep", "models"]

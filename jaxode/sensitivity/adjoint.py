@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxode.driver.loop import Driver, State, is_running
+from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Options, Values
+from jaxode.driver.state import State, is_running
 from jaxode.flow import Buffer, loop, read_rows, select, when, write_rows
 from jaxode.program import Program, Target
 from jaxode.sensitivity.active import Active
-from jaxode.sensitivity.backward import Backward, Costate
-from jaxode.sensitivity.costate import Plan
+from jaxode.sensitivity.backward import Backward
+from jaxode.sensitivity.costate import Costate
+from jaxode.sensitivity.plan import Plan
 from jaxode.status import is_ok
 
 _UNKNOWN = 2**31 - 1
@@ -58,9 +60,8 @@ class _Adjoint:
         first = self.driver.start()
         bare, depth = first._replace(tape=None), jnp.int32(0)
         stack = jax.tree.map(lambda leaf: Buffer.empty(33 - self.length.bit_length(), leaf), bare)
-        return _Reversal(
-            stack, depth, jnp.where(self.size == 0, 0, jnp.int32(_UNKNOWN)), first.tape, self.backward.blank(bare)
-        )
+        remaining = jnp.where(self.size == 0, 0, jnp.int32(_UNKNOWN))
+        return _Reversal(stack, depth, remaining, first.tape, self.backward.blank(bare))
 
     def advance(self, state: _Reversal) -> _Reversal:
         unknown = state.remaining == _UNKNOWN

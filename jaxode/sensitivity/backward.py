@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,15 @@ from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.polynomial import evaluate
 from jaxode.driver import controllers
 from jaxode.driver.first_step import estimate_first_step
-from jaxode.driver.loop import Driver, State, after_jump
-from jaxode.driver.problem import Continuation, Instant, Moment, Values
+from jaxode.driver.loop import Driver
+from jaxode.driver.problem import Continuation, Values
+from jaxode.driver.state import State
 from jaxode.driver.stepping import Attempt, Pace, Stepper
 from jaxode.driver.timeline import Segment
 from jaxode.flow import loop, masked, read_rows, select, take, when
 from jaxode.sensitivity.active import flat, unflat
-from jaxode.sensitivity.costate import Plan
+from jaxode.sensitivity.costate import Costate, Undoing
+from jaxode.sensitivity.plan import Plan
 from jaxode.status import RUNNING, Status
 
 _ATTEMPTS_PER_STEP = 10  # The adjoint may make this many attempts for each that max_steps allows the solve.
@@ -29,39 +31,6 @@ class _Equations(Field):
 
     def __call__(self, t: Scalar, y: Vector) -> Vector:
         return self.function(t, lax.stop_gradient(y))
-
-
-class Costate(NamedTuple):
-    """Where the backward sweep stands.
-
-    Its time is split in two, because a boundary layer can be far thinner than the spacing of the time itself.
-
-    Attributes:
-        x: The costate, followed by the integrals.
-        gradient: The part of the gradient that is not in the integrals.
-        step: The step of the solve that it is in.
-        entering: Whether it has yet to undo what ended that step.
-        anchor: The last time at which it landed.
-        t: The time since then.
-        saves: How many save times are still to be met.
-        counts: How many occurrences of each event are.
-        carried: The size of the next attempt, or 0 after a jump; and what the method remembers.
-        floor: The size of the final state, or 1 if it is smaller; it scales the absolute tolerance.
-    """
-
-    x: Vector
-    gradient: list[Array]
-    step: Array
-    entering: Array
-    anchor: Scalar
-    t: Scalar
-    saves: Array
-    counts: Any
-    carried: Continuation
-    control: controllers.Memory
-    floor: Scalar
-    attempts: Array
-    failed: Array
 
 
 @dataclass(frozen=True)
@@ -77,6 +46,11 @@ class Backward:
     def length(self) -> int:
         """The length of the costate."""
         return self.driver.problem.size
+
+    @property
+    def undo(self) -> Undoing:
+        """What happens to the costate between steps."""
+        return Undoing(self.plan, self.driver, self.cotangents, self.size)
 
     def blank(self, state: State) -> Costate:
         """Return a costate of zero at the point where a solve stands."""
@@ -103,7 +77,7 @@ class Backward:
 
     def begin(self, last: State) -> Costate:
         """Start from the end of the solve. A terminal event is undone later, with the step that it ended."""
-        undo = partial(self._report, self.driver.problem.end, self.driver.closing(last), self.cotangents.final)
+        undo = partial(self.undo.report, self.driver.problem.end, self.driver.closing(last), self.cotangents.final)
         return masked(last.status == Status.SUCCESS, undo, self.blank(last))
 
     def sweep(self, costate: Costate, tape: Any, low: Array) -> Costate:
@@ -111,17 +85,16 @@ class Backward:
 
         def once(costate: Costate) -> Costate:
             segment = read_rows(tape, costate.step % self.driver.replay)
-            return self._step(segment, self._undo_saves(segment, self._enter(segment, costate)))
+            return self._step(segment, self.undo.saves(segment, self.undo.enter(segment, costate)))
 
         return loop(lambda costate: (costate.step >= low) & ~costate.failed, once, costate)
 
     def gradient(self, costate: Costate) -> list[Array]:
         """Undo the start, and add up the gradient; it is NaN if the sweep failed."""
-        costate = self._jump(self.driver.problem.start, self.driver.opening()[1], None, costate)
+        costate = self.undo.jump(self.driver.problem.start, self.driver.opening()[1], None, costate)
         if not self.plan.probed:
-            costate = self._with_integrals(
-                costate, unflat(costate.x[self.length :], self.plan.integrated.pick(self.driver.p))
-            )
+            integrals = unflat(costate.x[self.length :], self.plan.integrated.pick(self.driver.p))
+            costate = self._with_integrals(costate, integrals)
         return [jnp.where(costate.failed, jnp.nan, x) for x in costate.gradient]
 
     def _with_integrals(self, costate: Costate, integrals: list[Array]) -> Costate:
@@ -129,125 +102,44 @@ class Backward:
         pairs = zip(self.plan.active.positions, costate.gradient, strict=True)
         return costate._replace(gradient=[x + parts[i] if i in parts else x for i, x in pairs])
 
-    def _changed(self, costate: Costate, by_state: Vector, by_inputs: list[Array]) -> Costate:
-        x = jnp.concatenate([by_state, costate.x[self.length :]])
-        h = jnp.where(jnp.all(x == costate.x), costate.carried.h, 0)
-        return costate._replace(
-            x=x, gradient=jax.tree.map(jnp.add, costate.gradient, by_inputs), carried=costate.carried._replace(h=h)
-        )
-
-    def _report(self, instant: Instant, moment: Moment, cotangent: Vector, costate: Costate) -> Costate:
-        by_state, by_inputs = self.plan.pull(instant, moment, self.driver.p, cotangent / self.size, None)
-        return self._changed(costate, costate.x[: self.length] + by_state, by_inputs)
-
-    def _jump(self, instant: Instant, moment: Moment, cotangent: Any, costate: Costate) -> Costate:
-        reported = None if cotangent is None else cotangent / self.size
-        return self._changed(
-            costate, *self.plan.pull(instant, moment, self.driver.p, reported, costate.x[: self.length])
-        )
-
-    def _enter(self, segment: Segment, costate: Costate) -> Costate:
-        """On arriving at the end of a step, undo the dose, the events or the clipping there."""
-        problem, entering = self.driver.problem, costate.entering
-        if segment.window.stop is not None:
-            moment = self.driver.timeline.at_stop(segment.state(segment.end), segment.window)
-            costate = when(entering & segment.at_stop, partial(self._jump, problem.stop, moment, None), costate)
-        if segment.crossing is not None:
-            costate = when(entering & jnp.any(segment.crossing.fired), partial(self._undo_events, segment), costate)
-        if problem.project is not None:
-            (clipped,) = jax.vjp(problem.project, segment.state(segment.end))[1](costate.x[: self.length])
-            costate = costate._replace(x=jnp.where(entering, costate.x.at[: self.length].set(clipped), costate.x))
-        return costate._replace(entering=jnp.bool(False), anchor=jnp.where(entering, segment.end, costate.anchor))
-
-    def _undo_events(self, segment: Segment, costate: Costate) -> Costate:
-        assert segment.crossing is not None
-        rules, fired, moments = (
-            self.driver.problem.events,
-            segment.crossing.fired,
-            [self.driver.timeline.at_crossing(segment)],
-        )
-        for index, rule in enumerate(rules[:-1]):
-            moments.append(after_jump(moments[-1], fired[index], rule.instant.jump(moments[-1], self.driver.p)))
-        unended = jnp.bool(True)
-        for index, rule in reversed(list(enumerate(rules))):
-            occurrence = costate.counts[index] - 1
-            cotangent = jnp.where(occurrence < rule.keep, take(self.cotangents.events[index], occurrence), 0)
-            costate = masked(fired[index], partial(self._jump, rule.instant, moments[index], cotangent), costate)
-            if rule.ending is not None:
-                undo = partial(self._report, rule.ending, moments[index], self.cotangents.final)
-                costate, unended = masked(fired[index] & unended, undo, costate), unended & ~fired[index]
-        return costate._replace(counts=costate.counts - fired)
-
-    def _next_save(self, segment: Segment, costate: Costate) -> tuple[Array, Scalar]:
-        """Tell whether the latest save that is still to be met lies in this step, and give its time."""
-        t = take(self.driver.settings.saveat, jnp.maximum(costate.saves - 1, 0))
-        return (costate.saves > 0) & (((t - segment.t) * self.driver.timeline.direction > 0) | (costate.step == 0)), t
-
-    def _undo_saves(self, segment: Segment, costate: Costate) -> Costate:
-        if self.driver.settings.saveat is None:
-            return costate
-
-        def due(costate: Costate) -> Array:
-            inside, t = self._next_save(segment, costate)
-            return inside & (t == costate.anchor)
-
-        def undo(costate: Costate) -> Costate:
-            index, timeline = costate.saves - 1, self.driver.timeline
-            moment = timeline.moment(
-                take(timeline.inputs.saveat, index), segment.state(costate.anchor), segment.window, index
-            )
-            return self._report(self.driver.problem.save, moment, take(self.cotangents.saved, index), costate)._replace(
-                saves=index
-            )
-
-        return loop(due, undo, costate)
-
     def _field(self, segment: Segment, costate: Costate, target: Scalar, probe: Any) -> Field:
-        driver, plan, settings = self.driver, self.plan, self.driver.settings
+        driver, plan = self.driver, self.plan
         offset, rate = costate.anchor - segment.t, 1 / jnp.where(segment.h == 0, 1, segment.h)
 
         def rates(t: Scalar, x: Vector) -> Vector:
             y = evaluate(segment.coefficients, (offset + t) * rate)
             return plan.rates(driver.timeline.true_time(costate.anchor + t, segment.window), y, driver.p, x, probe)
 
-        # The costate has the units of 1 / y, and each integral those of 1 / p.
-        rtol = larger(jnp.min(settings.rtol), 10 * jnp.finfo(rate.dtype).eps)
-        atol = jnp.minimum(
-            jnp.min(settings.atol[: driver.problem.structure.size] if settings.atol.ndim else settings.atol),
-            rtol * costate.floor,
-        )
-        scales = jnp.ones(1, rate.dtype) if plan.probed else flat(plan.integrated.scales(driver.p), rate.dtype)
-        atol = larger(atol, rtol * 1e-12) / jnp.concatenate([jnp.full(self.length, costate.floor), scales])
-        return _Equations(
-            rates,
-            rates,
-            plan.structure,
-            rtol,
-            atol,
-            jnp.zeros_like(rate),
-            target - costate.anchor,
-            driver.target,
-            interpolated=False,
-        )
+        window, tolerances = (jnp.zeros_like(rate), target - costate.anchor), self._tolerances(costate.floor)
+        return _Equations(rates, rates, plan.structure, *tolerances, *window, driver.target, interpolated=False)
+
+    def _tolerances(self, floor: Scalar) -> tuple[Scalar, Vector]:
+        """Convert the solve's: the costate has the units of 1 / y, and each integral those of 1 / p."""
+        plan, settings, dtype = self.plan, self.driver.settings, floor.dtype
+        rtol = larger(jnp.min(settings.rtol), 10 * jnp.finfo(dtype).eps)
+        tightest = jnp.min(jnp.atleast_1d(settings.atol)[: self.driver.problem.structure.size])
+        atol = larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
+        scales = jnp.ones(1, dtype) if plan.probed else flat(plan.integrated.scales(self.driver.p), dtype)
+        return rtol, atol / jnp.concatenate([jnp.full(self.length, floor), scales])
+
+    def _size(self, f: Field, segment: Segment, costate: Costate) -> Scalar:
+        """After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step."""
+        method, jumped = self.plan.options.method, costate.carried.h == 0
+        h = jnp.where(jumped, jnp.abs(segment.h), costate.carried.h)
+        if not (method.stiff or method.switches):
+            return h
+        stiff = costate.carried.memory[0] if method.switches else True
+        return when(jumped & stiff, lambda _: estimate_first_step(f, costate.t, costate.x, method.error_order), h)
 
     def _step(self, segment: Segment, costate: Costate) -> Costate:
         """Attempt one step towards the next save time, or the start of the solve's step."""
         target, saving = segment.t, jnp.bool(False)
         if self.driver.settings.saveat is not None:
-            saving, t = self._next_save(segment, costate)
+            saving, t = self.undo.next_save(segment, costate)
             target = jnp.where(saving, t, target)
         stepper = Stepper(self.plan.options, self.driver.settings._replace(dt=None, min_step=None, max_step=None))
         probe = self.plan.probe(self.driver.p) if self.plan.probed else None
-        f = self._field(segment, costate, target, probe)
-        # After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step.
-        method, jumped = stepper.options.method, costate.carried.h == 0
-        stiff = costate.carried.memory[0] if method.switches else method.stiff
-        h = jnp.where(jumped, jnp.abs(segment.h), costate.carried.h)
-        h = when(
-            stiff is not False and jumped & stiff,
-            lambda _: estimate_first_step(f, costate.t, costate.x, method.error_order),
-            h,
-        )
+        method, h = stepper.options.method, self._size(self._field(segment, costate, target, probe), segment, costate)
 
         def attempt(probe: Any) -> tuple[Scalar, Attempt]:
             f = self._field(segment, costate, target, probe)

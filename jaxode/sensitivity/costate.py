@@ -1,118 +1,127 @@
-"""The adjoint equations: c' = -J^T c for the costate, and q' = -(df/dp)^T c for the gradient.
+"""The state of the adjoint's backward sweep, and how it changes at the instants of the solve."""
 
-They have their own steps and error control, and q is part of their state: then a stiff method integrates it
-rightly even across a boundary layer of c that it steps over.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.algebra.sparsity import find_pattern
-from jaxode.algebra.structure import Structure
-from jaxode.driver.controllers import CONTROLLERS
-from jaxode.driver.problem import Instant, Moment, Options, Point
-from jaxode.jax_versions import needed_equations, open_jaxpr
-from jaxode.methods.catalogue import named
-from jaxode.sensitivity.active import Active, flat
-from jaxode.sensitivity.tangent import approach
-
-_MOST_INTEGRALS = 64
+from jaxode.driver import controllers
+from jaxode.driver.loop import Driver
+from jaxode.driver.problem import Continuation, Instant, Moment, Values
+from jaxode.driver.timeline import Segment
+from jaxode.flow import loop, masked, take, when
+from jaxode.sensitivity.plan import Plan
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """What is static about an adjoint."""
+class Costate(NamedTuple):
+    """Where the backward sweep stands.
 
-    active: Active
-    forward: Options
+    Its time is split in two, because a boundary layer can be far thinner than the spacing of the time itself.
 
-    @cached_property
-    def options(self) -> Options:
-        """A one-step method of the same kind as the solve's: steps must end wherever the solve's did."""
-        method, problem = self.forward.method, self.active.problem
-        name = "auto" if method.switches else "rodas5p" if method.stiff else "tsit5"
-        method = named(name if problem.has_jvp else "tsit5")
-        return Options(method, CONTROLLERS[method.controller], self.forward.backend, "adjoint")
+    Attributes:
+        x: The costate, followed by the integrals.
+        gradient: The part of the gradient that is not in the integrals.
+        step: The step of the solve that it is in.
+        entering: Whether it has yet to undo what ended that step.
+        anchor: The last time at which it landed.
+        t: The time since then.
+        saves: How many save times are still to be met.
+        counts: How many occurrences of each event are.
+        carried: The size of the next attempt, or 0 after a jump; and what the method remembers.
+        floor: The size of the final state, or 1 if it is smaller; it scales the absolute tolerance.
+    """
 
-    @cached_property
-    def _point(self) -> tuple[Any, Any]:
-        t = self.active.problem.inputs(self.active.problem.parameters).t0
-        return t, jax.ShapeDtypeStruct((self.active.problem.size,), t.dtype)
+    x: Vector
+    gradient: list[Array]
+    step: Array
+    entering: Array
+    anchor: Scalar
+    t: Scalar
+    saves: Array
+    counts: Any
+    carried: Continuation
+    control: controllers.Memory
+    floor: Scalar
+    attempts: Array
+    failed: Array
 
-    @cached_property
-    def integrated(self) -> Active:
-        """The active leaves that f depends on; only they need an integral."""
-        problem = self.active.problem
-        jaxpr, _ = open_jaxpr(jax.make_jaxpr(problem.slope)(*self._point, problem.parameters))
-        used = {id(atom) for equation in needed_equations(jaxpr) for atom in equation.invars} | set(
-            map(id, jaxpr.outvars)
-        )
-        return Active(problem, tuple(i for i in self.active.positions if id(jaxpr.invars[2 + i]) in used))
 
-    @property
-    def probed(self) -> bool:
-        """Whether there are too many integrals to carry. One combination then stands in for them in the error."""
-        return self.integrated.size > _MOST_INTEGRALS and self.active.problem.has_jvp
+class Undoing(NamedTuple):
+    """Undoes one member's outputs, doses and events, for its cotangents divided by `size`."""
 
-    @cached_property
-    def structure(self) -> Structure:
-        """The shape of the costate's Jacobian."""
-        t, y = self._point
+    plan: Plan
+    driver: Driver
+    cotangents: Values
+    size: Scalar
 
-        def pulled(c: Vector, point: Any) -> Vector:
-            return jax.vjp(lambda y: self.active.problem.slope(point[0], y, point[2]), point[1])[1](c)[0]
+    def report(self, instant: Instant, moment: Moment, cotangent: Vector, costate: Costate) -> Costate:
+        """Take in the cotangent of an output."""
+        by_state, by_inputs = self.plan.pull(instant, moment, self.driver.p, cotangent / self.size, None)
+        return _changed(costate, self._own(costate) + by_state, by_inputs)
 
-        return Structure.of(y.size, lambda: find_pattern(pulled, y, (t, y, self.active.problem.parameters)))
+    def jump(self, instant: Instant, moment: Moment, cotangent: Any, costate: Costate) -> Costate:
+        """Go back through a change of state, and take in the cotangent of any output there."""
+        reported = None if cotangent is None else cotangent / self.size
+        return _changed(costate, *self.plan.pull(instant, moment, self.driver.p, reported, self._own(costate)))
 
-    def probe(self, p: Any) -> list[Array]:
-        """Return a direction in the integrated leaves, with irregular signs and the size of a typical change."""
-        return [
-            scale * jnp.cos(jnp.arange(scale.size, dtype=scale.dtype) ** 1.5 + position).reshape(scale.shape)
-            for position, scale in zip(self.integrated.positions, self.integrated.scales(p), strict=True)
-        ]
+    def enter(self, segment: Segment, costate: Costate) -> Costate:
+        """On arriving at the end of a step, undo the dose, the events or the clipping there."""
+        problem, entering = self.driver.problem, costate.entering
+        if segment.window.stop is not None:
+            moment = self.driver.timeline.at_stop(segment.state(segment.end), segment.window)
+            costate = when(entering & segment.at_stop, partial(self.jump, problem.stop, moment, None), costate)
+        if segment.crossing is not None:
+            costate = when(entering & jnp.any(segment.crossing.fired), partial(self._events, segment), costate)
+        if problem.project is not None:
+            (clipped,) = jax.vjp(problem.project, segment.state(segment.end))[1](self._own(costate))
+            costate = costate._replace(x=jnp.where(entering, costate.x.at[: problem.size].set(clipped), costate.x))
+        return costate._replace(entering=jnp.bool(False), anchor=jnp.where(entering, segment.end, costate.anchor))
 
-    @cached_property
-    def rates(self) -> Callable[..., Vector]:
-        """The function of (t, y, p, x, probe) that gives x', where x is the costate followed by the integrals."""
-        slope, size = self.active.problem.slope, self.active.problem.size
+    def next_save(self, segment: Segment, costate: Costate) -> tuple[Array, Scalar]:
+        """Tell whether the latest save that is still to be met lies in this step, and give its time."""
+        t = take(self.driver.settings.saveat, jnp.maximum(costate.saves - 1, 0))
+        inside = ((t - segment.t) * self.driver.timeline.direction > 0) | (costate.step == 0)
+        return (costate.saves > 0) & inside, t
 
-        def rates(t: Scalar, y: Vector, p: Any, x: Vector, probe: Any) -> Vector:
-            by_state, by_inputs = self.integrated.vjp(lambda y, p: slope(t, y, p), y, p)[1](-x[:size])
-            if self.probed:
-                by_inputs = [-jnp.sum(x[:size] * self.integrated.jvp(lambda _, p: slope(t, y, p), (), p, (), probe))]
-            return jnp.concatenate([by_state, flat(by_inputs, x.dtype)])
+    def saves(self, segment: Segment, costate: Costate) -> Costate:
+        """Take in the cotangents of what was saved at the time where the sweep has landed."""
+        timeline = self.driver.timeline
 
-        return jax.jit(rates)
+        def due(costate: Costate) -> Array:
+            inside, t = self.next_save(segment, costate)
+            return inside & (t == costate.anchor)
 
-    def pull(self, instant: Instant, moment: Moment, p: Any, reported: Any, costate: Any) -> tuple[Vector, list[Array]]:
-        """Transpose an instant: from the cotangents of its report and of the state after its jump, either of which
-        may be None, return those of the state before it and of the active leaves."""
-        problem, near = self.active.problem, moment.near
+        def undo(costate: Costate) -> Costate:
+            index, y = costate.saves - 1, segment.state(costate.anchor)
+            moment = timeline.moment(take(timeline.inputs.saveat, index), y, segment.window, index)
+            costate = self.report(self.driver.problem.save, moment, take(self.cotangents.saved, index), costate)
+            return costate._replace(saves=index)
 
-        def hooks(points: tuple[Point, Point], p: Any) -> Any:
-            here = Moment(*points, moment.which)
-            return (
-                None if reported is None else instant.report(here, p),
-                None if costate is None else instant.jump(here, p),
-            )
+        return costate if timeline.settings.saveat is None else loop(due, undo, costate)
 
-        (_, after), pullback = self.active.vjp(hooks, (near, moment.far), p)
-        points, by_inputs = pullback((reported, costate))
-        by_state = points[0].y + points[1].y
-        if not self.active.moves(instant):
-            return by_state, by_inputs
-        slope, rate = approach(problem, instant, near, p, moment.which)
-        by_time = sum(point.t + point.side for point in points) + (
-            0 if instant.timing == "t0" else jnp.sum(by_state * slope)
-        )
-        if costate is not None:
-            by_time -= jnp.sum(costate * problem.slope(moment.far.side, after, p))
-        clock = self.active.vjp(lambda y, p: instant.clock(near._replace(y=y), p, moment.which), near.y, p)[1]
-        return jax.tree.map(jnp.add, (by_state, by_inputs), clock(-by_time / rate))
+    def _events(self, segment: Segment, costate: Costate) -> Costate:
+        rules, fired = self.driver.problem.events, segment.crossing.fired
+        moments = [self.driver.timeline.at_crossing(segment)]
+        for index, rule in enumerate(rules[:-1]):
+            moments.append(moments[-1].after_jump(fired[index], rule.instant.jump(moments[-1], self.driver.p)))
+        unended = jnp.bool(True)
+        for index, rule in reversed(list(enumerate(rules))):
+            occurrence = costate.counts[index] - 1
+            cotangent = jnp.where(occurrence < rule.keep, take(self.cotangents.events[index], occurrence), 0)
+            costate = masked(fired[index], partial(self.jump, rule.instant, moments[index], cotangent), costate)
+            if rule.ending is not None:
+                undo = partial(self.report, rule.ending, moments[index], self.cotangents.final)
+                costate, unended = masked(fired[index] & unended, undo, costate), unended & ~fired[index]
+        return costate._replace(counts=costate.counts - fired)
+
+    def _own(self, costate: Costate) -> Vector:
+        return costate.x[: self.driver.problem.size]
+
+
+def _changed(costate: Costate, by_state: Vector, by_inputs: list[Array]) -> Costate:
+    x = jnp.concatenate([by_state, costate.x[len(by_state) :]])
+    carried = costate.carried._replace(h=jnp.where(jnp.all(x == costate.x), costate.carried.h, 0))
+    return costate._replace(x=x, gradient=jax.tree.map(jnp.add, costate.gradient, by_inputs), carried=carried)

@@ -84,16 +84,14 @@ class _Tangents:
         def at_states(states: tuple[Vector, Vector], p: Any) -> Vector:
             return at_points((near._replace(y=states[0]), far._replace(y=states[1])), p)
 
+        def clock(y: Vector, p: Any) -> Scalar:
+            return instant.clock(near._replace(y=y), p, moment.which)
+
         def tangent(s: Vector, dp: list[Array]) -> Vector:
             if not self.active.moves(instant):
                 return self.active.jvp(at_states, (near.y, far.y), parameters, (s, s), dp)
             slope, rate = approach(self.base, instant, near, parameters, moment.which)
-            dt = (
-                -self.active.jvp(
-                    lambda y, p: instant.clock(near._replace(y=y), p, moment.which), near.y, parameters, s, dp
-                )
-                / rate
-            )
+            dt = -self.active.jvp(clock, near.y, parameters, s, dp) / rate
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
             change = self.active.jvp(at_points, (near, far), parameters, (moved, moved), dp)
             return change - self.base.slope(far.side, value, parameters) * dt if jumps else change
@@ -116,11 +114,9 @@ def approach(problem: Problem, instant: Instant, near: Point, p: Any, which: Any
 def tangent_problem(active: Active, given: bool) -> Problem:
     """Extend a problem by one tangent in a given direction, or by one for each active number."""
     lift, base = _Tangents(active, given), active.problem
-    levels = base.structure.levels
+    added = tuple(level + 1 for level in base.structure.levels) * (1 if given else active.size)
     return Problem(
-        structure=replace(
-            base.structure, levels=levels + tuple(level + 1 for level in levels) * (1 if given else active.size)
-        ),
+        structure=replace(base.structure, levels=base.structure.levels + added),
         parameters=(base.parameters, active.pick(base.parameters)) if given else base.parameters,
         inputs=lambda p: base.inputs(lift.parameters(p)),
         field=jax.jit(lift.field),
@@ -140,9 +136,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
 def tangent_settings(problem: Problem, settings: Settings, sizes: Array) -> Settings:
     """Extend the tolerances, given the size of each direction relative to a typical change in the inputs."""
     factors = lax.stop_gradient(jnp.append(1, sizes)).astype(settings.atol.dtype)
-    atol = (factors[:, None] * jnp.broadcast_to(settings.atol, problem.size)[None]).ravel() + jnp.finfo(
-        factors.dtype
-    ).tiny
+    atol = jnp.outer(factors, jnp.broadcast_to(settings.atol, problem.size)).ravel() + jnp.finfo(factors.dtype).tiny
     rtol = jnp.tile(settings.rtol, len(factors)) if settings.rtol.ndim else settings.rtol
     return settings._replace(rtol=rtol, atol=atol, resume=None)
 

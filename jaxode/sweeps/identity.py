@@ -41,11 +41,8 @@ def identify(f: Any, arguments: Arguments, grid: Grid, reduce: Any, solution: An
         functions = [f, member.options.get("observe"), *(g for event in events for g in (event.condition, event.reset))]
         results = [function(t, y, member.args) for function in functions if function is not None]
         if doses is not None and doses.apply is not None:
-            results.append(
-                doses.apply(
-                    t, y, jax.tree.map(lambda x: jnp.asarray(x)[0], as_arrays("amounts", doses.amounts)), member.args
-                )
-            )
+            amount = jax.tree.map(lambda x: jnp.asarray(x)[0], as_arrays("amounts", doses.amounts))
+            results.append(doses.apply(t, y, amount, member.args))
         return results
 
     model = [traced(everything), str(solution.t.dtype)]

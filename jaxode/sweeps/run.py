@@ -21,7 +21,7 @@ from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Traced, trace
 from jaxode.solution import Solution, summarise
 from jaxode.solve import solve
-from jaxode.status import Status
+from jaxode.status import is_ok
 from jaxode.sweeps.grid import Grid, Region, region_shape
 from jaxode.sweeps.identity import Arguments, identify
 from jaxode.sweeps.store import InMemory, OnDisk
@@ -96,10 +96,9 @@ def sweep(
         _run(grid, traced, mesh, results, keeps, progress and jax.process_index() == 0)
     if jax.process_count() > 1:
         multihost_utils.sync_global_devices("jaxode.sweep")
-    if failed := results.counts[Status.EVENT + 1 :].sum():
-        warnings.warn(
-            f"{failed:,} members failed: {summarise(results.counts)}. For advice, call check().", stacklevel=2
-        )
+    if failed := sum(count for status, count in enumerate(results.counts) if not is_ok(status)):
+        message = f"{failed:,} members failed: {summarise(results.counts)}. For advice, call check()."
+        warnings.warn(message, stacklevel=2)
     return replace(jax.tree.unflatten(jax.tree.structure(shapes["kept"]), results.results()), labels=labels)
 
 
@@ -155,6 +154,9 @@ def _run(
     closure = _place(traced[1], mesh, jax.P())
     tree, compiled, pending = jax.tree.structure(results.member), None, []
 
+    def solve_chunk(compiled: Any, values: list[Any]) -> list[np.ndarray]:
+        return list(map(np.asarray, compiled(closure, values)))
+
     def collect(region: Region, future: Future[list[np.ndarray]]) -> None:
         shape = region_shape(region)
         leaves = [x[: math.prod(shape)].reshape(shape + x.shape[1:]) for x in future.result()]
@@ -175,9 +177,7 @@ def _run(
         for region in islice(grid.regions(results.chunk), results.finished, None):
             values = _place(grid.gather(region, padded), mesh, jax.P("members"))
             compiled = compiled or _solve_chunk.lower(traced[0], mesh, closure, values).compile()
-            pending.append(
-                (region, pool.submit(lambda run, values: list(map(np.asarray, run(closure, values))), compiled, values))
-            )
+            pending.append((region, pool.submit(solve_chunk, compiled, values)))
             if len(pending) > 1:
                 collect(*pending.pop(0))
         for last in pending:

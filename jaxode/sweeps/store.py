@@ -152,13 +152,8 @@ class StoredArray(NDArrayOperatorsMixin):
     """An array on disk. Indexing reads just that part; any other use reads it all, as a NumPy array."""
 
     def __init__(self, array: Any) -> None:
-        self._array, self.shape, self.dtype, self.ndim, self.size = (
-            array,
-            array.shape,
-            array.dtype,
-            array.ndim,
-            array.size,
-        )
+        self._array = array
+        self.shape, self.dtype, self.ndim, self.size = array.shape, array.dtype, array.ndim, array.size
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self._array[...], dtype)

@@ -51,6 +51,8 @@ OPERATIONS = {
     "complex": lambda x, y: jnp.roll(jnp.exp(1j * x) * y, 3) * np.exp(2j * SHUFFLE) + jnp.sum(x + 1j * y),
     "written out": lambda x, y: jnp.cumsum(x * y) + x[jnp.argmax(y)] + jnp.arctan(y),
     "deep": deep,
+    "not a number": lambda x, y: jnp.where(x > 0, y, jnp.nan) + jnp.append(x[1:], jnp.nan),
+    "patchwork": lambda x, y: jnp.concatenate([-x[:60], -y[:60]]) * jnp.concatenate([-y[:30], -x[:90]])[SHUFFLE],
 }
 
 

@@ -1,7 +1,9 @@
 import json
+import shutil
 import signal
 import socket
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -114,6 +116,20 @@ def test_a_store_notices_the_arrays_that_f_closes_over(tmp_path):
     grid(closing_over(np.ones(2000)), store=tmp_path)
     with pytest.raises(ValueError, match="differs in its model"):
         grid(closing_over(np.where(np.arange(2000) == 5, 2.0, 1)), store=tmp_path)
+
+
+def test_a_store_of_format_1_opens_and_resumes(tmp_path):
+    """The archive holds a sweep that was stopped after three of its six chunks. Never write it again."""
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    data = xarray.open_zarr(tmp_path, consolidated=False).load()
+    solved = data.status.values == Status.SUCCESS
+    assert solved.sum() == 11 and np.all(data.status.values[~solved] == -1)
+    np.testing.assert_allclose(data.y.values[solved], EXPECTED[solved], rtol=1e-6)
+    np.testing.assert_array_equal(data.rate, RATES)
+    if data.attrs["jaxode"]["jax"] == jax.__version__:  # Another version may trace the model differently.
+        resumed = grid(store=tmp_path, saveat=[0.5])
+        np.testing.assert_allclose(resumed.y, EXPECTED, rtol=1e-6)
+        np.testing.assert_array_equal(resumed.y[solved], data.y.values[solved])
 
 
 def test_other_directories_and_newer_formats_are_refused(tmp_path):

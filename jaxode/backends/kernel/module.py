@@ -7,7 +7,7 @@ from jaxode.backends.kernel.builder import Workspace
 from jaxode.backends.kernel.function import Function
 from jaxode.backends.kernel.housing import find_homes
 from jaxode.backends.kernel.stages import Stages
-from jaxode.scalar.graph import BOOL, Node, walk
+from jaxode.scalar.graph import BOOL, Node
 
 _PARAMETERS = "ptr %inputs, ptr %outputs, ptr noalias %work"
 # A kernel whose spills might exceed this runs only on threads whose stacks it sizes itself.
@@ -30,11 +30,7 @@ def write_module(stages: Stages, lanes: int) -> str:
         f"i64 @finish({_PARAMETERS}, i64 %lane)": finish,
     }
     functions = [f"define internal {h} #0 {{\nentry:\n" + "\n".join(f.lines) + "\n}" for h, f in headers.items()]
-    spills = (
-        8
-        * lanes
-        * sum(node in stages.live for block in (stages.start, stages.advance, stages.finish) for node in walk(block))
-    )
+    spills = 8 * lanes * len(stages.live)
     runtime = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
         lanes=lanes,
         clock=workspace.reserve("clock"),

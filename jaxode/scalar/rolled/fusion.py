@@ -13,7 +13,6 @@ from jaxode.scalar.rolled.views import Computed, View
 _CHEAP = 3  # So few operations are done again rather than kept.
 _DEEPEST = 50  # A chain of functions is evaluated by recursion, so one that grows longer is cut.
 _MOST_VISITS = 8  # An array that is taken apart element by element is better computed all at once.
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 # Pairs of an element of the view and a position in a source that it needs, as two rows.
 Requests = np.ndarray
@@ -142,17 +141,18 @@ def _distinct(requests: list[Requests]) -> Requests:
 
 
 def _kinds(view: View, known: dict[int, np.ndarray]) -> np.ndarray:
-    """Hash the expression for each element of a flat view, without its positions. One loop serves each kind."""
-    kinds = np.empty(view.size, np.uint64)
+    """Label the elements of a flat view by their expressions, leaving out the positions. One loop serves each kind."""
+    kinds = np.empty(view.size, np.int64)
     for number, index, positions in view.split():
         source = view.graph.sources[number]
-        if not isinstance(source, Computed) or source.kept:
-            kinds[index] = number
-            continue
-        if number not in known:
-            mixed = np.full(source.size, number, np.uint64)
-            for operand in source.operands:
-                mixed = (mixed ^ mixed >> 29) * _MIXER + _kinds(operand, known)
-            known[number] = mixed * _MIXER
-        kinds[index] = known[number][positions]
+        if number not in known and isinstance(source, Computed) and not source.kept:
+            known[number] = np.zeros(source.size, np.int64)
+            for labels in (_kinds(operand, known) for operand in source.operands):
+                if np.ptp(labels):
+                    known[number] = _ranks(known[number] << 32 | _ranks(labels))
+        kinds[index] = number << 32 | (known[number][positions] if number in known else 0)
     return kinds
+
+
+def _ranks(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels, return_inverse=True)[1]

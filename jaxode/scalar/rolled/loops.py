@@ -40,7 +40,7 @@ class Cursor:
         """Return this pass's entry of a NumPy array."""
         if values.dtype.kind == "c":
             return assemble([*parts(self.constant(values.real)), *parts(self.constant(values.imag))])
-        if np.all(values == values[0]):
+        if values.tobytes() == values[:1].tobytes() * len(values):
             return self.graph.const(values[0], values.dtype)
         return self._append("entry", (), values.dtype, values)
 

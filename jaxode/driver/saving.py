@@ -1,0 +1,55 @@
+"""Fill the save times from the steps' interpolants."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Vector
+from jaxode.driver.problem import Moment, Problem
+from jaxode.driver.stepping import Attempt
+from jaxode.driver.timeline import Segment, Timeline
+from jaxode.flow import Buffer, loop, take, when
+
+
+class Saves(NamedTuple):
+    """How many save times have been reached, and what was saved at each."""
+
+    reached: Array
+    values: Buffer
+
+
+class Saver(NamedTuple):
+    """Saves one member's values."""
+
+    problem: Problem
+    p: Any
+    timeline: Timeline
+
+    def begin(self, opening: Moment) -> Saves:
+        """Make room for them."""
+        row = jax.eval_shape(self.problem.save.report, opening._replace(which=jnp.int32(0)), self.p)
+        return Saves(jnp.int32(0), Buffer.empty(len(self.timeline.settings.saveat), row))
+
+    def fill(self, saves: Saves, attempt: Attempt, segment: Segment, project: Callable[[Vector], Vector]) -> Saves:
+        """Save at each time that a step has reached. Its interpolant is built only if there is one."""
+        timeline, times = self.timeline, self.timeline.settings.saveat
+
+        def due(saves: Saves) -> Array:
+            passed = (segment.end - take(times, saves.reached)) * timeline.direction >= 0
+            return (saves.reached < len(times)) & passed
+
+        def save_all(saves: Saves) -> Saves:
+            curve = segment._replace(coefficients=attempt.interpolant()) if segment.coefficients is None else segment
+
+            def save_one(saves: Saves) -> Saves:
+                index, t = saves.reached, take(times, saves.reached)
+                y = project(jnp.where(t == attempt.end, attempt.y, curve.state(t)))
+                moment = timeline.moment(take(timeline.inputs.saveat, index), y, segment.window, index)
+                return Saves(index + 1, saves.values.write(index, self.problem.save.report(moment, self.p)))
+
+            return loop(due, save_one, saves)
+
+        return when(attempt.accepted & due(saves), save_all, saves)

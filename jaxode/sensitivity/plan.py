@@ -1,0 +1,117 @@
+"""The adjoint equations: c' = -J^T c for the costate, and q' = -(df/dp)^T c for the gradient.
+
+They have their own steps and error control, and q is part of their state: then a stiff method integrates it
+rightly even across a boundary layer of c that it steps over.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.sparsity import find_pattern
+from jaxode.algebra.structure import Structure
+from jaxode.driver.controllers import CONTROLLERS
+from jaxode.driver.problem import Instant, Moment, Options, Point
+from jaxode.jax_versions import needed_equations, open_jaxpr
+from jaxode.methods.catalogue import named
+from jaxode.sensitivity.active import Active, flat
+from jaxode.sensitivity.tangent import approach
+
+_MOST_INTEGRALS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is static about an adjoint."""
+
+    active: Active
+    forward: Options
+
+    @cached_property
+    def options(self) -> Options:
+        """A one-step method of the same kind as the solve's: steps must end wherever the solve's did."""
+        method, problem = self.forward.method, self.active.problem
+        name = "auto" if method.switches else "rodas5p" if method.stiff else "tsit5"
+        method = named(name if problem.has_jvp else "tsit5")
+        return Options(method, CONTROLLERS[method.controller], self.forward.backend, "adjoint")
+
+    @cached_property
+    def _point(self) -> tuple[Any, Any]:
+        t = self.active.problem.inputs(self.active.problem.parameters).t0
+        return t, jax.ShapeDtypeStruct((self.active.problem.size,), t.dtype)
+
+    @cached_property
+    def integrated(self) -> Active:
+        """The active leaves that f depends on; only they need an integral."""
+        problem = self.active.problem
+        jaxpr, _ = open_jaxpr(jax.make_jaxpr(problem.slope)(*self._point, problem.parameters))
+        used = {id(atom) for equation in needed_equations(jaxpr) for atom in equation.invars}
+        used.update(map(id, jaxpr.outvars))
+        return Active(problem, tuple(i for i in self.active.positions if id(jaxpr.invars[2 + i]) in used))
+
+    @property
+    def probed(self) -> bool:
+        """Whether there are too many integrals to carry. One combination then stands in for them in the error."""
+        return self.integrated.size > _MOST_INTEGRALS and self.active.problem.has_jvp
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The shape of the costate's Jacobian."""
+        t, y = self._point
+
+        def pulled(c: Vector, point: Any) -> Vector:
+            return jax.vjp(lambda y: self.active.problem.slope(point[0], y, point[2]), point[1])[1](c)[0]
+
+        return Structure.of(y.size, lambda: find_pattern(pulled, y, (t, y, self.active.problem.parameters)))
+
+    def probe(self, p: Any) -> list[Array]:
+        """Return a direction in the integrated leaves, with irregular signs and the size of a typical change."""
+        return [
+            scale * jnp.cos(jnp.arange(scale.size, dtype=scale.dtype) ** 1.5 + position).reshape(scale.shape)
+            for position, scale in zip(self.integrated.positions, self.integrated.scales(p), strict=True)
+        ]
+
+    @cached_property
+    def rates(self) -> Callable[..., Vector]:
+        """The function of (t, y, p, x, probe) that gives x', where x is the costate followed by the integrals."""
+        slope, size = self.active.problem.slope, self.active.problem.size
+
+        def rates(t: Scalar, y: Vector, p: Any, x: Vector, probe: Any) -> Vector:
+            by_state, by_inputs = self.integrated.vjp(lambda y, p: slope(t, y, p), y, p)[1](-x[:size])
+            if self.probed:
+                by_inputs = [-jnp.sum(x[:size] * self.integrated.jvp(lambda _, p: slope(t, y, p), (), p, (), probe))]
+            return jnp.concatenate([by_state, flat(by_inputs, x.dtype)])
+
+        return jax.jit(rates)
+
+    def pull(self, instant: Instant, moment: Moment, p: Any, reported: Any, costate: Any) -> tuple[Vector, list[Array]]:
+        """Transpose an instant: from the cotangents of its report and of the state after its jump, either of which
+        may be None, return those of the state before it and of the active leaves."""
+        problem, near = self.active.problem, moment.near
+
+        def hooks(points: tuple[Point, Point], p: Any) -> Any:
+            here = Moment(*points, moment.which)
+            return (
+                None if reported is None else instant.report(here, p),
+                None if costate is None else instant.jump(here, p),
+            )
+
+        (_, after), pullback = self.active.vjp(hooks, (near, moment.far), p)
+        points, by_inputs = pullback((reported, costate))
+        by_state = points[0].y + points[1].y
+        if not self.active.moves(instant):
+            return by_state, by_inputs
+        slope, rate = approach(problem, instant, near, p, moment.which)
+        by_time = sum(point.t + point.side for point in points)
+        if instant.timing != "t0":
+            by_time += jnp.sum(by_state * slope)
+        if costate is not None:
+            by_time -= jnp.sum(costate * problem.slope(moment.far.side, after, p))
+        clock = self.active.vjp(lambda y, p: instant.clock(near._replace(y=y), p, moment.which), near.y, p)[1]
+        return jax.tree.map(jnp.add, (by_state, by_inputs), clock(-by_time / rate))
