@@ -36,6 +36,13 @@ class _Attempt(NamedTuple):
     contrary: Array  # Whether this step speaks for the other method.
 
 
+def _patience(f: Field) -> int:
+    """Return how many unstable steps to bear: for a large system, about what a few implicit ones would cost."""
+    if f.structure.size <= _CHEAP_JACOBIAN:
+        return _STEPS_TO_STIFF
+    return max(_STEPS_TO_STIFF, int(f.structure.pattern().colours.max()))
+
+
 @dataclass(frozen=True)
 class Switching(Method):
     """Each member moves between two methods of the same order as it runs."""
@@ -81,7 +88,7 @@ class Switching(Method):
         attempt = when(stiff, lambda attempt: self._implicit(f, t, y, h, attempt), attempt)
         patient = jnp.where(stiff, 0, jnp.maximum(memory.evidence - 1, 0))
         evidence = jnp.where(attempt.contrary, memory.evidence + 1, patient)
-        switch = evidence >= jnp.where(stiff, _STEPS_TO_CALM, _STEPS_TO_STIFF)
+        switch = evidence >= jnp.where(stiff, _STEPS_TO_CALM, _patience(f))
         slope = when(switch & stiff, lambda _: f(t + h, attempt.y), attempt.slope)
         following = _Mode(stiff ^ switch, jnp.where(switch, 0, evidence), slope)
         work = attempt.work + Work(f_evals=switch & stiff)

@@ -84,6 +84,16 @@ def test_auto_forms_no_jacobian_for_a_large_calm_system():
     assert not sol.stats.jacobians.any()
 
 
+def test_auto_pays_for_a_large_dense_jacobian_only_if_stiffness_lasts():
+    def f(t, y, rate):
+        return rate * (jnp.mean(y) - y) + 1
+
+    y0 = np.linspace(-1, 1, 150)
+    sol = jax.vmap(lambda rate: jaxode.solve(f, (0, 20), y0, rate))(jnp.array([10.0, 1e5]))
+    np.testing.assert_allclose(sol.y, 20, rtol=1e-5)
+    assert sol.stats.jacobians[0] == 0 and sol.stats.steps[1] < 300
+
+
 @pytest.mark.parametrize("method", ["auto", "implicit_euler", "bdf", "radau5"])
 def test_long_fixed_steps_on_a_stiff_problem(method):
     assert PROBLEMS["hemker_7_6"].error(PROBLEMS["hemker_7_6"].solve(method=method, dt=0.01).check().y) < 2e-3
