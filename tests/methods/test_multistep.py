@@ -12,18 +12,18 @@ from tests.helpers import decay, measured_order
 ENZYME = PROBLEMS["hemker_7_6"]
 
 COUNTERS = {
-    ("robertson_long", "bdf"): (354, 675, 27),
-    ("robertson_long", "mebdf"): (341, 1379, 23),
-    ("robertson_long", "multistep"): (356, 643, 22),
+    ("robertson_long", "bdf"): (350, 649, 24),
+    ("robertson_long", "mebdf"): (336, 1327, 18),
+    ("robertson_long", "multistep"): (351, 656, 25),
     ("enright_d4", "bdf"): (30, 50, 4),
     ("enright_d4", "mebdf"): (34, 134, 4),
     ("enright_d4", "multistep"): (30, 55, 4),
     ("gupta_wallace", "bdf"): (105, 134, 5),
-    ("gupta_wallace", "mebdf"): (89, 297, 4),
-    ("gupta_wallace", "multistep"): (105, 147, 4),
-    ("kidney_0.99", "bdf"): (121, 279, 21),
-    ("kidney_0.99", "mebdf"): (111, 577, 24),
-    ("kidney_0.99", "multistep"): (90, 253, 15),
+    ("gupta_wallace", "mebdf"): (88, 294, 4),
+    ("gupta_wallace", "multistep"): (104, 170, 4),
+    ("kidney_0.99", "bdf"): (107, 246, 17),
+    ("kidney_0.99", "mebdf"): (98, 568, 25),
+    ("kidney_0.99", "multistep"): (95, 271, 17),
 }
 
 

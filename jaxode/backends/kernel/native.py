@@ -76,7 +76,8 @@ def _registers(stages: Stages) -> int:
     if "get" in operations:
         return 1
     if "branch" in operations or "loop" in operations:
-        return 2 if len(stages.states) <= 32 else 1
+        resting = [s for s in stages.states if s.args[1].op == "merge" and s.args[1].args[2] is s]
+        return 2 if len(stages.states) - len(resting) <= 32 else 1
     return 4 if len(operations) < 1000 else 2 if len(operations) < 4000 else 1
 
 
