@@ -20,10 +20,13 @@ from jax.interpreters import batching, mlir
 State = TypeVar("State")
 
 any_member_p = Primitive("any_member")
-any_member_p.def_impl(lambda flag: flag)
-any_member_p.def_abstract_eval(lambda flag: flag)
-mlir.register_lowering(any_member_p, lambda _, flag: [flag])
-batching.primitive_batchers[any_member_p] = lambda flags, _: (any_member_p.bind(jnp.any(flags[0])), None)
+any_member_p.def_impl(lambda flag, rare: flag)
+any_member_p.def_abstract_eval(lambda flag, rare: flag)
+mlir.register_lowering(any_member_p, lambda _, flag, rare: [flag])
+batching.primitive_batchers[any_member_p] = lambda flags, _, rare: (
+    any_member_p.bind(jnp.any(flags[0]), rare=rare),
+    None,
+)
 
 # While tracing: whether this member takes the enclosing branches, which may be running for others.
 _active: ContextVar[Any] = ContextVar("active", default=True)
@@ -92,11 +95,14 @@ def masked(condition: Array, update: Callable[[State], State], state: State) -> 
         return select(condition, update(state), state)
 
 
-def when(condition: Any, update: Callable[[State], State], state: State) -> State:
-    """Like `masked`, but the work is skipped if no member of the batch needs it."""
+def when(condition: Any, update: Callable[[State], State], state: State, rare: bool = False) -> State:
+    """Like `masked`, but the work is skipped if no member of the batch needs it.
+
+    If that is the rule, say `rare`: the kernel then also puts off the earlier work that only `update` reads.
+    """
     if isinstance(condition, bool):
         return update(state) if condition else state
-    needed = any_member_p.bind(condition & _active.get())
+    needed = any_member_p.bind(condition & _active.get(), rare=rare)
     return lax.cond(needed, lambda state: masked(condition, update, state), lambda state: state, state)
 
 
@@ -108,4 +114,4 @@ def loop(condition: Callable[[State], Array], update: Callable[[State], State], 
         return carry[0] & condition(state), state
 
     first = condition(state) & _active.get()
-    return lax.while_loop(lambda carry: any_member_p.bind(carry[0]), body, (first, state))[1]
+    return lax.while_loop(lambda carry: any_member_p.bind(carry[0], rare=False), body, (first, state))[1]

@@ -1,13 +1,14 @@
 """Find where event conditions change sign along a step."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Scalar
+from jaxode.algebra.field import Scalar, larger
 from jaxode.driver.problem import Rule
 from jaxode.flow import loop, select, when
 
@@ -105,8 +106,8 @@ def locate(
 
     fractions = jnp.arange(SAMPLES + 1, dtype=h.dtype) / SAMPLES
     samples = jax.vmap(g)(fractions[1:])
-    steady = jnp.all(sides.signs[None] * samples > 0) & jnp.all(jnp.abs(sides.signs) == 1)
-    nothing = Crossing(
-        jnp.zeros(len(rules), bool), fractions[-1], fractions[-1], jnp.zeros_like(sides.signs), sides.signs
-    )
-    return when(enabled & ~steady, bracket, nothing)
+    farthest = reduce(larger, -sides.signs[None] * samples)  # Towards the other side. NaN never fires.
+    steady = jnp.all((farthest < 0) & (jnp.abs(sides.signs) == 1))
+    end = fractions[-1]
+    nothing = Crossing(jnp.zeros(len(rules), bool), end, end, jnp.zeros_like(sides.signs), sides.signs)
+    return when(enabled & ~steady, bracket, nothing, rare=True)

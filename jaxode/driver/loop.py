@@ -123,7 +123,7 @@ class Driver:
         interrupted = fired | segment.at_stop
         state = state.ended_by((attempt.landed & ~interrupted, Status.SUCCESS), (~fired, attempt.failure))
         if state.watch is not None or state.window.stop is not None:
-            state = when(interrupted, partial(self._cross, segment), state)
+            state = when(interrupted, partial(self._cross, segment), state, rare=True)
         return state.ended_by((state.work.steps + state.work.rejected >= self.settings.max_steps, Status.MAX_STEPS))
 
     def finish(self, state: State) -> Result:

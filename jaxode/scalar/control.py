@@ -92,6 +92,7 @@ def _branch(graph: Graph, condition: Node, body: Callable[[], list[Any]], others
         inside = map_nodes(graph, lambda node: node, inside)
         if others is not None:
             inside = map_nodes(graph, partial(where, condition), inside, others)
+    block.is_rare = condition in graph.rare
     branch = graph.append("branch", (mask,), None, block)
 
     def merge(node: Node, otherwise: Node | None = None) -> Node:

@@ -48,6 +48,7 @@ class Block:
     mask: Any = None
     nodes: list[Node] = field(default_factory=list)
     is_open: bool = True
+    is_rare: bool = False
     depth: int = 0
     repeats_in: Block | None = None  # For the test or the body of a loop, the block that holds the loop.
 
@@ -58,6 +59,7 @@ class Node:
     Besides arithmetic, `op` may be:
 
     - `const`: the value `attr`.
+    - `anything`: a value that will not matter.
     - `load`, `store`, `fill`: an access to the memory `attr`.
     - `branch`: run the block `attr` if `args[0]` holds in any lane. A `merge` of (branch, inside,
       otherwise) brings a value out of it.
@@ -180,6 +182,7 @@ class Graph:
     def __init__(self, budget: int, longest: float = math.inf) -> None:
         self.budget, self.count, self.longest = budget, 0, longest
         self.sources: list[Any] = []
+        self.rare: set[Node] = set()  # Conditions that seldom hold.
         self.root = self.current = Block(self)
         self._known: dict[Any, Node] = {}
         self.spilled: dict[Any, Any] = {}

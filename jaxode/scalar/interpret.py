@@ -42,6 +42,8 @@ def evaluate(graph: Graph, closed: Any, operands: Sequence[Any]) -> list[Any]:
 
 def _apply(graph: Graph, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     name, params = equation.primitive.name, equation.params
+    if name == "any_member" and params["rare"]:
+        graph.rare.add(scalars(graph, operands[0]).item())
     if name in _IDENTITIES:
         return operands
     if name in CONTROL:

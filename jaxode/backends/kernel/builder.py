@@ -71,6 +71,8 @@ class Builder:
         """Return the operand for a node."""
         if node.op == "const":
             return f"splat ({scalar_type(node.dtype)} {literal(node.attr)})"
+        if node.op == "anything":
+            return "undef"
         if node in self.names:
             return self.names[node]
         if node not in self._local:

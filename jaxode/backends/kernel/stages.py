@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxode.scalar.graph import BOOL, INDEX, Block, Graph, Memory, Node, inner_b
 from jaxode.scalar.interpret import evaluate
 from jaxode.scalar.memory import Value, checked_dtype, scalars, store
 from jaxode.scalar.rolled.forms import to_view, write_row
+from jaxode.scalar.sinking import sink
 
 # LLVM takes about ten seconds over this many operations, and longer than linearly beyond.
 BUDGET = 60_000
@@ -85,7 +87,11 @@ def scalarise(program: Program, inputs: Any, rolled: bool) -> Stages:
         _store_outputs(graph, run(program.finish, (inputs, state), operands + current), blanks)
         had_phases = ask(program.had_phases, current)
     graph.sources.clear()  # They take far more memory than the graph, which outlives this call.
-    live = _find_live([graph.root, advance, finish], [begins, continues, had_phases])
+    find_live = partial(_find_live, [graph.root, advance, finish], [begins, continues, had_phases])
+    live = find_live()
+    if graph.rare:
+        sink(advance, live, [continues, *(state for state in states if state in live)])
+        live = find_live()
     return Stages(graph.root, advance, finish, [s for s in states if s in live], begins, continues, live, had_phases)
 
 
