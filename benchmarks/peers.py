@@ -38,11 +38,11 @@ def diffrax_solver(sweep: Sweep, name: str) -> Solver:
 def best_diffrax(sweep: Sweep) -> tuple[str, Measurement]:
     """Try its solvers, at a batch that fits the cache and at a larger one, and return the fastest."""
     sizes = (128, 512) if sweep.stiff else (512, 4096)
-    tried = [
-        (name, matched(sweep, partial(diffrax_solver, sweep, name), size))
-        for name in DIFFRAX[sweep.stiff]
-        for size in sizes
-    ]
+    tried = []
+    for name in DIFFRAX[sweep.stiff]:
+        runs = [matched(sweep, partial(diffrax_solver, sweep, name), size) for size in sizes]
+        # Only the first has to trace the solver, as ours does.
+        tried += [(name, run._replace(first_result=runs[0].first_result)) for run in runs]
     return min(tried, key=lambda pair: pair[1].microseconds)
 
 
