@@ -7,6 +7,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["kernel", "xla"])
+@pytest.fixture(params=["kernel", pytest.param("xla", marks=pytest.mark.slow)])
 def backend(request):
+    """XLA takes three times as long to compile. The quick tests meet it where a test names it."""
     return request.param
