@@ -1,7 +1,7 @@
 """Run a batched function with the axes of its small arrays reversed, which puts the batch axis last.
 
-`vmap` moves the batch axis to the front at the first `stack`, wherever it was told to keep it. A loop over such an
-array has the state's few components innermost, and neither vectorises on a CPU nor coalesces on a GPU.
+`vmap` moves the batch axis to the front, wherever it was told to keep it. A loop over such an array has the state's
+few components innermost, and neither vectorises on a CPU nor coalesces on a GPU.
 """
 
 from collections.abc import Callable, Sequence
@@ -82,7 +82,7 @@ class _Mirror:
             return self.evaluate(called, *operands)
         if name == "cond" and params.get("branches_platforms") is None:
             return lax.switch(operands[0], [partial(self.evaluate, x) for x in params["branches"]], *operands[1:])
-        if name == "while":
+        if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:  # Unless each member has its own test.
             first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
             return lax.while_loop(
                 lambda state: self.evaluate(params["cond_jaxpr"], *operands[:first], *state)[0],

@@ -19,7 +19,8 @@ _LONGEST_CHAIN = 14
 
 def elementwise(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
     """Apply a function of scalars, with broadcasting."""
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+    with np.errstate(all="ignore"):  # NumPy would warn of an infinity or NaN among the constants that are folded.
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
 def checked_dtype(dtype: Any) -> np.dtype:

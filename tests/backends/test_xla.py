@@ -42,9 +42,17 @@ def test_reversing_the_axes_changes_no_result():
 
 
 def test_the_batch_axis_ends_up_last():
-    def double(x):
-        return jnp.stack([x[1], 2 * x[0]])
+    def grow(batch):
+        return lax.while_loop(lambda x: x[0, 0] < 5, jax.vmap(lambda x: x + x[::-1] * x.sum()), batch)
 
-    traced = jax.make_jaxpr(lambda x: mirrored(lambda: jax.vmap(double)(x), 100))(jnp.ones((9, 2)))
-    inner = [equation for equation in all_equations(traced) if equation.primitive.name != "transpose"]
-    assert {equation.outvars[0].aval.shape[-1] for equation in inner} == {9}
+    traced = jax.make_jaxpr(lambda x: mirrored(lambda: grow(x), 100))(jnp.ones((9, 2)))
+    (loop,) = (equation for equation in traced.eqns if equation.primitive.name == "while")
+    assert {equation.outvars[0].aval.shape[-1] for equation in all_equations(loop.params["body_jaxpr"])} == {9}
+
+
+def test_a_loop_in_f_whose_length_differs_by_member():
+    def f(t, y, halvings):
+        return -lax.fori_loop(0, halvings, lambda _, x: x / 2, y)
+
+    sol = jax.vmap(lambda n: jaxode.solve(f, (0, 1), jnp.ones(2), n, method="tsit5", backend="xla"))(jnp.arange(3))
+    np.testing.assert_allclose(sol.y[:, 1], np.exp([-1, -0.5, -0.25]), rtol=1e-5)
