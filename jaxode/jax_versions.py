@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jax.sharding import AbstractMesh
 
@@ -65,12 +67,29 @@ def bind(equation: JaxprEqn) -> Callable[..., list[Any]]:
 
 
 def called_jaxpr(equation: JaxprEqn) -> Any | None:
-    """Return the jaxpr that a call-like equation stands for, or None for any other equation."""
+    """Return the jaxpr that a call, or other shorthand, stands for; or None for any other equation."""
     primitive: Any = equation.primitive
     if primitive.name == "call_hi_primitive":  # JAX 0.12 keeps searchsorted and einsum unexpanded.
-        shapes = [shape_of(variable.aval) for variable in equation.invars]
-        return jax.make_jaxpr(lambda *operands: primitive.to_lojax(*operands, **equation.params))(*shapes)
-    return equation.params[_CALLS[primitive.name]] if primitive.name in _CALLS else None
+        expand = primitive.to_lojax
+    elif primitive.name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape:
+        expand = _loop_in_step
+    else:
+        return equation.params[_CALLS[primitive.name]] if primitive.name in _CALLS else None
+    return jax.make_jaxpr(partial(expand, **equation.params))(*(shape_of(atom.aval) for atom in equation.invars))
+
+
+def _loop_in_step(*operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> list[Any]:
+    """Run a vmapped loop, which has a test for each element, as a loop with one test."""
+    constants = cond_nconsts + body_nconsts
+
+    def going(state: list[Any]) -> Any:
+        return jax.core.eval_jaxpr(*open_jaxpr(cond_jaxpr), *operands[:cond_nconsts], *state)[0]
+
+    def advance(state: list[Any]) -> list[Any]:
+        following = jax.core.eval_jaxpr(*open_jaxpr(body_jaxpr), *operands[cond_nconsts:constants], *state)
+        return [jnp.where(going(state).T, new.T, old.T).T for new, old in zip(following, state, strict=True)]
+
+    return jax.lax.while_loop(lambda state: jnp.any(going(state)), advance, list(operands[constants:]))
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int]:

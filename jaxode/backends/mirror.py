@@ -82,7 +82,7 @@ class _Mirror:
             return self.evaluate(called, *operands)
         if name == "cond" and params.get("branches_platforms") is None:
             return lax.switch(operands[0], [partial(self.evaluate, x) for x in params["branches"]], *operands[1:])
-        if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:  # Unless each member has its own test.
+        if name == "while":
             first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
             return lax.while_loop(
                 lambda state: self.evaluate(params["cond_jaxpr"], *operands[:first], *state)[0],
@@ -90,7 +90,7 @@ class _Mirror:
                 operands[second:],
             )
         if all(shape_of(atom.aval).size <= self.largest for atom in [*equation.invars, *equation.outvars]):
-            if name in REAL_RULES:
+            if name in REAL_RULES and name != "bitcast_convert_type":  # That one can add or remove an axis.
                 return bind(equation)(*operands)
             if name in _RULES:
                 results = _RULES[name](*map(jnp.asarray, operands), **params)

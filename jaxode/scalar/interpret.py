@@ -46,10 +46,10 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Any]) -> Sequence[An
         graph.rare.add(scalars(graph, operands[0]).item())
     if name in _IDENTITIES:
         return operands
-    if name in CONTROL:
-        return CONTROL[name](graph, partial(evaluate, graph), operands, params)
     if (called := called_jaxpr(equation)) is not None:
         return evaluate(graph, called, operands)
+    if name in CONTROL:
+        return CONTROL[name](graph, partial(evaluate, graph), operands, params)
     result: Any = equation.outvars[0].aval
     checked_dtype(result.dtype)
     if name == "convert_element_type" and shape_of(equation.invars[0].aval).dtype == result.dtype:

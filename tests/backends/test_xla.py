@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 import jaxode
 from jaxode.backends.mirror import mirrored
 from jaxode.jax_versions import all_equations
+from tests.scalar.test_interpret import OPERATIONS, VECTORS
 
 
 def test_a_batch_wider_than_the_pool_with_saves_and_an_event():
@@ -39,6 +41,20 @@ def test_reversing_the_axes_changes_no_result():
         results = jax.jit(lambda x, largest=largest: mirrored(lambda: jax.vmap(shuffled)(x), largest))(batch)
         for result, expected in zip(results, jax.vmap(shuffled)(batch), strict=True):
             np.testing.assert_allclose(result, expected, rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_nor_does_it_for_what_people_write_in_f():
+    def bits(x, y):
+        return lax.bitcast_convert_type(x, jnp.uint16)
+
+    def noise(x, y):
+        return jax.vmap(jax.random.uniform)(jax.random.split(jax.random.key(jnp.argmax(x)), 3)[::-1])
+
+    for name, operation in (OPERATIONS | {"bits": bits, "noise": noise}).items():
+        batched = jax.vmap(operation)
+        result = jax.jit(lambda x, y, batched=batched: mirrored(lambda: batched(x, y), 10**4))(*VECTORS)
+        np.testing.assert_allclose(result, jax.jit(batched)(*VECTORS), rtol=1e-12, atol=1e-12, err_msg=name)
 
 
 def test_the_batch_axis_ends_up_last():

@@ -38,6 +38,7 @@ OPERATIONS = {
     "cond": lambda x, y: lax.cond(x[0] > y[0], lambda: jnp.exp(-x * x), lambda: jnp.sin(y)),
     "switch": lambda x, y: lax.switch(index(x), [jnp.sin, jnp.cos, jnp.tanh], y),
     "while": halve,
+    "vmapped while": lambda x, y: jax.vmap(halve)(x.reshape(2, 2), y[:2]).ravel(),
     "nested": lambda x, y: lax.cond(x[1] > 0, halve, jnp.add, x, y),
     "scan": lambda x, y: lax.scan(lambda c, v: (0.5 * c + v, c * v), y[0], x, reverse=True)[1],
     "shuffle": lambda x, y: jnp.roll(x, 1) + y[::-1] + jnp.stack([x[2], y[0], x[-1], y[1]]) + jnp.tile(x[:2], 2),
