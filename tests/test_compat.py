@@ -97,6 +97,7 @@ def test_solve_ivp_reports_failure_and_untraceable_functions():
             compat.solve_ivp(fun, (0, 1), [1])
 
 
+@pytest.mark.slow
 def test_nuts_through_a_stiff_solve():
     def predicted(log_k):
         return compat.odeint(

@@ -14,7 +14,11 @@ from jaxode.methods import NAMES, named
 from jaxode.problems import PROBLEMS
 from tests.helpers import measured_order, smooth, smooth_solution
 
-pytestmark = pytest.mark.parametrize("name", NAMES)
+# The quick suite takes one method of each kind.
+QUICK = ("auto", "multistep", "dop853", "rodas5p", "radau5", "bdf", "taylor", "brown", "irks", "rk4", "lambert_euler")
+pytestmark = pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NAMES]
+)
 UNCONTROLLED = ("lambert_euler", "ashour_hanna")  # They never reject a step.
 RICCATI = PROBLEMS["riccati"]
 TIMES = np.linspace(1, 2, 14)

@@ -100,7 +100,7 @@ def test_long_fixed_steps_on_a_stiff_problem(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "bdf"])
-@pytest.mark.parametrize("name", ["robertson", "hires", "pollution"])
+@pytest.mark.parametrize("name", ["robertson", "hires", pytest.param("pollution", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("backend", ["kernel", pytest.param("xla", marks=pytest.mark.slow)])
 def test_stiff_sweeps_in_float32(name, method, backend):
     sweep = SWEEPS[name]

@@ -102,6 +102,7 @@ def test_g5_second_derivatives_with_an_integer_in_args(outer, inner, sensitivity
     )
 
 
+@pytest.mark.slow
 def test_a_stiff_hessian_by_different_inputs(options):
     def final(k, y0):
         return jaxode.solve(
@@ -138,6 +139,7 @@ def test_g7_a_breakpoint(options):
     assert jax.grad(final)(0.4) == pytest.approx(-6 * np.exp(-0.8), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_g8_event_times_and_resets(options):
     def outputs(x):
         bounce = Event(
@@ -181,6 +183,7 @@ def test_dense_output_is_differentiable():
     np.testing.assert_allclose(gradient, np.exp(-1) * np.array([-0.5, 2, -2]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_inside_a_scan_and_with_a_resumed_solve():
     def final(k):
         y = jax.lax.scan(lambda y, _: (jaxode.solve(decay, (0, 0.5), y, k, **TIGHT).y, None), 1.0, length=2)[0]
@@ -190,7 +193,7 @@ def test_inside_a_scan_and_with_a_resumed_solve():
     assert jax.grad(final)(1.0) == pytest.approx(-2 * np.exp(-2), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["robertson", "hires"])
+@pytest.mark.parametrize("name", ["robertson", pytest.param("hires", marks=pytest.mark.slow)])
 def test_against_differences_of_scipy(name, options):
     problem = PROBLEMS[name]
     low, high = (
@@ -201,6 +204,7 @@ def test_against_differences_of_scipy(name, options):
     assert gradient == pytest.approx((high - low) / (2e-4 * problem.args), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_adjoint_of_pollution_matches_the_directional_derivative():
     problem = PROBLEMS["pollution"]
 

@@ -165,6 +165,7 @@ def finished_chunks(store):
         return 0
 
 
+@pytest.mark.slow
 def test_a_run_survives_a_full_disk_an_interrupt_and_a_kill(tmp_path):
     broken, whole = tmp_path / "broken", tmp_path / "whole"
     assert "Run the sweep again to resume" in start_python(LONG, broken, 8000).communicate(timeout=120)[1]
@@ -207,6 +208,7 @@ def test_several_devices(tmp_path):
     assert output_of(start_python(SHARED_OUT, tmp_path, JAX_NUM_CPU_DEVICES="4")).split() == ["4", "1"]
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
