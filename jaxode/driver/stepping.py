@@ -146,7 +146,8 @@ class Stepper(NamedTuple):
             trial = controllers.Trial(log2(error), method.error_order, h, jnp.min(f.rtol), passed)
             ratio, control = controller.propose(trial, pace.control, method.max_growth)
             ratio = jnp.where(step.converged, ratio, 0.5)
-        size = self._limited(jnp.abs(h) * ratio)
+        # A retry shrinks what was asked for. Near the spacing of the time, h may round back up to the step that failed.
+        size = self._limited(jnp.where(~passed & (pace.h < jnp.abs(h)), pace.h, jnp.abs(h)) * ratio)
         stuck = size < 2 * info.eps * jnp.abs(t) + 1e3 * info.tiny
         if f.min_step is not None:
             stuck |= ~passed & (ratio < 1) & (jnp.minimum(pace.h, jnp.abs(h)) <= f.min_step * _STRETCH)

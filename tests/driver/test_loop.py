@@ -55,6 +55,14 @@ def test_b3_bad_values_fail_their_own_member_at_once(backend):
     assert not sol.stats.steps[1:].any() and np.isnan(sol.y[1:]).all()
 
 
+@pytest.mark.parametrize("method", ["tsit5", "rodas5p", "bdf"])
+def test_a_blow_up_is_named_wherever_it_falls(method):
+    sol = jax.vmap(lambda y0: jaxode.solve(lambda t, y, _: y * y, (0, 1), y0, method=method))(
+        jnp.linspace(1.1, 9, 2000)
+    )
+    np.testing.assert_array_equal(sol.status, Status.STEP_TOO_SMALL)
+
+
 def test_b4_a_failure_leaves_the_others_as_if_alone(backend):
     def run(y0):
         return jaxode.solve(lambda t, y, _: y * y, (0, 1), y0, saveat=[0.25, 0.75], backend=backend)
