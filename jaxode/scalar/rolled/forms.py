@@ -13,6 +13,7 @@ from jaxode.scalar.rolled.loops import Cursor, repeat
 from jaxode.scalar.rolled.views import Repeated, Table, View
 
 _FEW = 16  # Each distinct scalar that is repeated gets loops of its own. More than a few go to memory instead.
+_READING = 10  # To write out an element takes as long as this many operations, even if it folds to a constant.
 
 
 def table(graph: Graph, values: np.ndarray) -> View:
@@ -58,7 +59,7 @@ def to_scalars(graph: Graph, value: Any) -> np.ndarray:
     """Return any array as separate scalars."""
     if not isinstance(value, View):
         return scalars(graph, value)
-    graph.require(value.size)
+    graph.require(_READING * value.size)
     found = np.empty(value.size, object)
     if value.size:
         flat, cursor = value.ravel(), Cursor(graph, None)

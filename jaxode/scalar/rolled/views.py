@@ -102,7 +102,7 @@ class View:
     def numbers(self) -> list[int]:
         """The numbers of its sources."""
         numbers = self.codes >> _POSITION_BITS
-        return [int(numbers.flat[0])] if np.ptp(numbers) == 0 else np.unique(numbers).tolist()
+        return [int(numbers.flat[0])] if self.size == 1 or np.ptp(numbers) == 0 else np.unique(numbers).tolist()
 
     @property
     def sources(self) -> list[Source]:
