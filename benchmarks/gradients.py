@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxode
 from benchmarks import peers
-from benchmarks.harness import main, matched, ours, row, warm_seconds
+from benchmarks.harness import in_turn, main, matched, ours, row, warm_seconds
 from jaxode.problems import SWEEPS, Sweep, models
 
 
@@ -81,23 +81,19 @@ def neural() -> None:
         network = equinox.nn.MLP(8, 8, 92, 2, activation=jnp.tanh, key=jax.random.key(0))
         weights, rest = equinox.partition(network, equinox.is_array)
         starts = jax.random.normal(jax.random.key(1), (256, 8))
-        for name, solve in {
-            "jaxode": with_jaxode,
-            "jaxode, tsit5": partial(with_jaxode, method="tsit5"),
-            "diffrax": with_diffrax,
-        }.items():
 
-            def loss(weights: Any, starts: Any, solve: Any = solve) -> Any:
+        def compiled(solve: Any) -> Any:
+            def loss(weights: Any, starts: Any) -> Any:
                 return jnp.mean(jax.vmap(partial(solve, equinox.combine(weights, rest)))(starts) ** 2)
 
-            run = jax.jit(jax.grad(loss)).lower(weights, starts).compile()
+            return jax.jit(jax.grad(loss)).lower(weights, starts).compile()
+
+        solvers = {"auto": with_jaxode, "tsit5": partial(with_jaxode, method="tsit5"), "diffrax": with_diffrax}
+        runs = list(map(compiled, solvers.values()))
+        times = in_turn(*(partial(run, weights, starts) for run in runs))
+        for name, run, time in zip(solvers, runs, times, strict=True):
             norm = float(jnp.sqrt(sum(jnp.sum(x**2) for x in jax.tree.leaves(run(weights, starts)))))
-            row(
-                name,
-                1e3 * warm_seconds(run, weights, starts),
-                run.memory_analysis().temp_size_in_bytes / 1e6,
-                f"{norm:.5g}",
-            )
+            row(name, 1e3 * time, run.memory_analysis().temp_size_in_bytes / 1e6, f"{norm:.5g}")
 
 
 if __name__ == "__main__":
