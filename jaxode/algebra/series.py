@@ -22,7 +22,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxode.jax_versions import bind, called_jaxpr, needed_equations, open_jaxpr, replaced, shape_of
 
-_LINEAR = {
+LINEAR = {
     *("add", "add_any", "sub", "neg", "convert_element_type", "real", "imag", "conj", "complex", "copy"),
     *("slice", "squeeze", "reshape", "transpose", "rev", "broadcast_in_dim", "concatenate", "pad", "split"),
     *("stack", "unstack", "tile", "select_n", "dynamic_slice", "dynamic_update_slice", "reduce_sum", "cumsum"),
@@ -104,7 +104,7 @@ class _Expansion:
             return [_quotient(values[0], *operands)]
         if name == "pow" and operands[1].rule is None:
             apply = lambda x, exponent: [_power(x, exponent)]  # noqa: E731
-        rule = cache(partial(_linear, apply, operands)) if name in _LINEAR else self._by_derivative(apply, operands)
+        rule = cache(partial(_linear, apply, operands)) if name in LINEAR else self._by_derivative(apply, operands)
         return [Series(v, (lambda k, i=i: rule(k)[i]) if _is_real(v) else None) for i, v in enumerate(values)]  # type: ignore[misc]
 
     def _by_derivative(self, apply: Callable[..., list[Any]], operands: list[Series]) -> Callable[[int], list[Any]]:

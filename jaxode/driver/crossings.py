@@ -15,6 +15,7 @@ from jaxode.flow import loop, select, when
 SAMPLES = 8  # Points looked at in each step. Two roots between neighbouring points go unseen.
 _MAX_BISECTIONS = 200
 _LEAVING = 0.5
+_MARGIN = 1.1  # Rounding must not hide a root at the very end of a step.
 
 
 class Sides(NamedTuple):
@@ -64,9 +65,18 @@ def _sign(values: Array, otherwise: Array) -> Array:
 
 
 def locate(
-    rules: tuple[Rule, ...], conditions: Callable[[Scalar], Array], sides: Sides, t: Scalar, h: Scalar, enabled: Array
+    rules: tuple[Rule, ...],
+    conditions: Callable[[Scalar], Array],
+    polynomial: list[Array] | None,
+    sides: Sides,
+    t: Scalar,
+    h: Scalar,
+    enabled: Array,
 ) -> Crossing:
-    """Find the first crossing in a step, given the conditions as a function of the fraction of it."""
+    """Find the first crossing in a step, given the conditions as a function of the fraction of it.
+
+    If that function is a `polynomial`, its coefficients rule out a crossing in most steps, with no samples taken.
+    """
     directions = jnp.array([rule.direction for rule in rules], h.dtype)
 
     def g(theta: Scalar) -> Array:
@@ -77,7 +87,7 @@ def locate(
         return crossed & (directions * signs <= 0)
 
     def bracket(crossing: Crossing) -> Crossing:
-        for j, values in enumerate(samples):
+        for j, values in enumerate(jax.vmap(g)(fractions[1:]) if samples is None else samples):
             fired = triggers(crossing.signs, values)
             signs = jnp.where(jnp.any(fired), crossing.signs, _sign(values, crossing.signs))
             candidate = Crossing(fired, fractions[j], fractions[j + 1], crossing.noise, signs)
@@ -105,8 +115,12 @@ def locate(
         return Crossing(fired, near, far, jnp.abs(before) + jnp.abs(after), crossing.signs)
 
     fractions = jnp.arange(SAMPLES + 1, dtype=h.dtype) / SAMPLES
-    samples = jax.vmap(g)(fractions[1:])
-    farthest = reduce(larger, -sides.signs[None] * samples)  # Towards the other side. NaN never fires.
+    if polynomial is None:
+        samples = jax.vmap(g)(fractions[1:])
+        farthest = reduce(larger, -sides.signs[None] * samples)  # Towards the other side. NaN never fires.
+    else:
+        samples = None
+        farthest = _MARGIN * sum(map(jnp.abs, polynomial[1:])) - sides.signs * (polynomial[0] - sides.baseline)
     steady = jnp.all((farthest < 0) & (jnp.abs(sides.signs) == 1))
     end = fractions[-1]
     nothing = Crossing(jnp.zeros(len(rules), bool), end, end, jnp.zeros_like(sides.signs), sides.signs)

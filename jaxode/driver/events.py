@@ -64,7 +64,9 @@ class Watcher(NamedTuple):
         def conditions(theta: Scalar) -> Array:
             return self._conditions(t + theta * h, evaluate(segment.coefficients, theta), segment.window)
 
-        crossing = locate(self.problem.events, conditions, watch.sides, t, h, accepted & (h != 0))
+        crossing = locate(
+            self.problem.events, conditions, self._polynomial(segment), watch.sides, t, h, accepted & (h != 0)
+        )
         fired = jnp.any(crossing.fired)
         end = jnp.where(fired & (crossing.far < 1), t + crossing.far * h, segment.end)
         return segment._replace(end=end, at_stop=segment.at_stop & ~fired, crossing=crossing)
@@ -96,6 +98,14 @@ class Watcher(NamedTuple):
     def _conditions(self, t: Scalar, y: Vector, window: Window) -> Array:
         point = self.timeline.moment(self.timeline.inputs.t0 + t, y, window).near
         return jnp.stack([rule.instant.clock(point, self.p, None) for rule in self.problem.events])
+
+    def _polynomial(self, segment: Segment) -> list[Array] | None:
+        """Return the coefficients of the conditions along a step, if all are affine."""
+        if not all(rule.affine for rule in self.problem.events):
+            return None
+        y, slope, *higher = segment.coefficients
+        value, linear = jax.linearize(partial(self._conditions, window=segment.window), segment.t, y)
+        return [value, linear(segment.h, slope), *(linear(jnp.zeros_like(segment.h), c) for c in higher)]
 
     def _sides(self, state: State, last: Crossing | None) -> Sides:
         sign, time = self.timeline.direction, self.timeline.true_time(state.t, state.window)

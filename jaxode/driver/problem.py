@@ -121,13 +121,20 @@ class Instant(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """An event. `instant` reports the time and the state before any reset; `ending` those after it."""
+    """An event.
+
+    Attributes:
+        instant: Reports the time and the state before any reset.
+        ending: Reports those after it, if the event is terminal.
+        affine: Whether its condition is affine in the time and the state, as a threshold is.
+    """
 
     instant: Instant
     ending: Instant | None
     direction: int
     keep: int
     level_triggered: bool
+    affine: bool
 
 
 @dataclass(frozen=True, eq=False)

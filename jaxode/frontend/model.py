@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra import constraints
+from jaxode.algebra.affine import is_affine
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.sparsity import Pattern, find_pattern
 from jaxode.algebra.structure import Structure
@@ -145,8 +146,10 @@ class _System:
         return self.model.call("observe", *moment.far[:2], p) if self.model.has("observe") else moment.far.y
 
     def rule(self, index: int, shape: EventShape) -> Rule:
+        name = f"condition {index}"
+
         def clock(point: Point, p: Inputs, _: Any) -> Scalar:
-            return self.model.call(f"condition {index}", point.t, point.y, p)
+            return self.model.call(name, point.t, point.y, p)
 
         def jump(moment: Moment, p: Inputs) -> Vector:
             if not self.model.has(f"reset {index}"):
@@ -155,7 +158,11 @@ class _System:
 
         instant = Instant(clock, None, _time_and_state, jump)
         ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)))
-        return Rule(instant, ending if shape.terminal else None, shape.direction, shape.keep, shape.level_triggered)
+        condition, first = dict(self.model.functions)[name], len(self.parameters.closures[name])
+        affine = is_affine(condition.jaxpr, (first, first + 1))  # t and y follow what it closes over.
+        return Rule(
+            instant, ending if shape.terminal else None, shape.direction, shape.keep, shape.level_triggered, affine
+        )
 
 
 def _time_and_state(moment: Moment, p: Inputs) -> Vector:

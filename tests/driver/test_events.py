@@ -34,6 +34,19 @@ def test_e2_several_roots_in_one_step(first_step, backend):
     assert [event.count for event in sol.events] == [3, 2, 1] and sol.y == pytest.approx(120)
 
 
+def test_a_threshold_finds_what_sampling_finds():
+    """The first condition is affine, so it is sampled only in steps where its polynomial could reach zero."""
+
+    def run(level, bend):
+        event = Event(lambda t, y, level: bend(y[0] + 0.01 * t - level), terminal=False)
+        return jaxode.solve(lambda t, y, _: (y[1], -y[0]), (0, 20), (0.0, 1.0), level, events=[event], rtol=1e-3)
+
+    levels = np.linspace(-1.1, 1.3, 500)
+    plain, bent = (jax.vmap(lambda x, bend=bend: run(x, bend))(levels).events[0] for bend in (jnp.positive, jnp.arctan))
+    assert set(plain.count.tolist()) >= {0, 2, 4, 6, 7}
+    np.testing.assert_allclose(plain.t, bent.t, rtol=1e-9)
+
+
 def test_e3_the_earlier_of_two_events_wins(backend):
     def run(times):
         events = [Event(lambda t, y, times, i=i: t - times[i]) for i in range(2)]
