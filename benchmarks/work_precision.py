@@ -14,6 +14,7 @@ from jaxode import plot
 from jaxode.problems import SWEEPS, Sweep
 
 PICTURE = Path(__file__).parent.parent / "docs" / "work_precision.png"
+PATIENCE = 4  # Seconds. A curve ends once its batch takes longer.
 
 
 def _solvers(sweep: Sweep) -> dict[str, tuple[Callable[[], Solver], int]]:
@@ -21,7 +22,7 @@ def _solvers(sweep: Sweep) -> dict[str, tuple[Callable[[], Solver], int]]:
     methods = ("auto", "rodas5p", "radau5", "bdf") if sweep.stiff else ("auto", "tsit5", "dop853", "taylor")
     solvers = {f"jaxode {method}": (partial(ours, sweep, method=method), 2048) for method in methods}
     name = "Kvaerno5" if sweep.stiff else "Dopri8"
-    solvers[f"diffrax {name}"] = partial(peers.diffrax_solver, sweep, name), 256 if sweep.stiff else 2048
+    solvers[f"diffrax {name}"] = partial(peers.diffrax_solver, sweep, name), 128 if sweep.stiff else 2048
     solvers |= {
         "numbalsoda": (partial(peers.numbalsoda_solver, sweep), 128),
         "diffsol": (partial(peers.diffsol_solver, sweep), 64),
@@ -41,19 +42,20 @@ def _curve(sweep: Sweep, solver: Solver, members: int) -> tuple[list[float], lis
         if error < 1e-2:
             errors.append(error)
             times.append(1e6 * seconds(solver, parameters, rtol, repeats=2) / members)
-        if error < 1e-10 or times and times[-1] * members > 1.5e6:
+        if error < 1e-10 or times and times[-1] * members > 1e6 * PATIENCE:
             break
     return errors, times
 
 
 def diagrams() -> None:
     """Microseconds for each member at errors 1e-4, 1e-7 and 1e-10. Only jaxode and diffrax use all cores."""
-    figure, axes = plt.subplots(2, 2, figsize=(11, 8.5), layout="constrained")
+    figure, axes = plt.subplots(2, 2, figsize=(11, 9.5), layout="constrained")
     for name, panel in zip(STANDARD, axes.flat, strict=True):
         curves = {
             label: _curve(SWEEPS[name], make(), members) for label, (make, members) in _solvers(SWEEPS[name]).items()
         }
         plot.work_precision(curves, ax=panel).set(title=name, ylabel="microseconds for each member", xlim=(2e-3, 3e-11))
+        panel.legend(ncols=3, fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.14))
         for label, (errors, times) in curves.items():
             reached = [
                 [time for error, time in zip(errors, times, strict=True) if error <= goal]
