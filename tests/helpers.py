@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import jaxode
@@ -93,3 +94,8 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors[-3000:]
     return printed
+
+
+def quick_only(quick, cases):
+    """Leave all the other cases to the slow suite."""
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]

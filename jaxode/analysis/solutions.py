@@ -64,11 +64,12 @@ def global_error(
     state = Layout.of(start := as_arrays("y0", y0), float_dtype(start))
     defaults = check_tolerances(state, None, None)
     rtol, atol = (defaults[name] if options.get(name) is None else as_arrays(name, options[name]) for name in defaults)
-    finer = {
+    finer: dict[str, Any] = {
         "rtol": jax.tree.map(lambda x: jnp.maximum(x / 100, 2 * finest_rtol(state.dtype)), rtol),
         "atol": jax.tree.map(lambda x: x / 100, atol),
     }
     if options.get("dt") is not None:
         finer = {"dt": options["dt"] / 8}
-    better = solve(f, t_span, y0, args, **(options | finer | {"max_steps": None, "dense": False}))
+    options |= finer | {"max_steps": None, "dense": False}
+    better = solve(f, t_span, y0, args, **options)
     return GlobalError(solution, *jax.tree.map(jnp.subtract, (solution.y, solution.ys), (better.y, better.ys)))

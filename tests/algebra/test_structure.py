@@ -78,7 +78,8 @@ def test_a_brusselator_of_1000_equations(method):
     np.testing.assert_allclose(sol.y[0].T.ravel(), expected, rtol=3e-5)
 
 
-@pytest.mark.parametrize("backend", [pytest.param("auto", marks=pytest.mark.slow), "xla"])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["auto", "xla"])
 def test_a_column_of_200_stages_and_its_gradient(backend):
     def purity(reflux):
         return jaxode.solve(

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.helpers import output_of, start_python
+from tests.helpers import output_of, quick_only, start_python
 
 SCRIPT = """
     import re, sys, jax, jax.numpy as jnp, numpy as np, jaxode
@@ -31,6 +31,6 @@ SCRIPT = """
 @pytest.mark.parametrize(
     "route", [("kernel", "forward"), pytest.param(("xla", "adjoint"), marks=pytest.mark.slow)], ids="-".join
 )
-@pytest.mark.parametrize("kind", ["auto", "explicit", "shard_map"])
+@pytest.mark.parametrize("kind", quick_only(["auto"], ["auto", "explicit", "shard_map"]))
 def test_a_sharded_batch_stays_sharded(kind, route):
     assert output_of(start_python(SCRIPT, kind, *route, JAX_NUM_CPU_DEVICES="4")).strip() == "done"

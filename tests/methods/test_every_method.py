@@ -12,13 +12,10 @@ import jaxode
 from jaxode import Status
 from jaxode.methods import NAMES, named
 from jaxode.problems import PROBLEMS
-from tests.helpers import measured_order, smooth, smooth_solution
+from tests.helpers import measured_order, quick_only, smooth, smooth_solution
 
-# The quick suite takes one method of each kind.
-QUICK = ("auto", "multistep", "dop853", "rodas5p", "radau5", "bdf", "taylor", "brown", "irks", "rk4", "lambert_euler")
-pytestmark = pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NAMES]
-)
+QUICK = ("auto", "dop853", "rodas5p", "radau5", "bdf", "taylor", "brown", "irks")  # One of each family.
+pytestmark = pytest.mark.parametrize("name", quick_only(QUICK, NAMES))
 UNCONTROLLED = ("lambert_euler", "ashour_hanna")  # They never reject a step.
 RICCATI = PROBLEMS["riccati"]
 TIMES = np.linspace(1, 2, 14)

@@ -8,6 +8,7 @@ import pytest
 import jaxode
 from jaxode.methods import NAMES, Brown, named
 from jaxode.problems import PROBLEMS, SWEEPS, models
+from tests.helpers import quick_only
 
 STIFF = [name for name in NAMES if named(name).stiff] + ["auto"]
 SEPARATE = [name for name in PROBLEMS if not name.startswith("kidney")]
@@ -15,12 +16,11 @@ HARD = ["robertson_long", "vdpol", "orego", "hires"]
 
 
 def assert_reaches_reference(name, method):
-    assert (
-        PROBLEMS[name].error(PROBLEMS[name].solve(method=method, rtol=1e-10, atol=1e-16).check().y, floor=1e-7) < 1e-6
-    )
+    sol = PROBLEMS[name].solve(method=method, rtol=1e-10, atol=1e-16).check()
+    assert PROBLEMS[name].error(sol.y, floor=1e-7) < 1e-6
 
 
-@pytest.mark.parametrize("name", SEPARATE)
+@pytest.mark.parametrize("name", quick_only(HARD, SEPARATE))
 def test_multistep_reaches_every_reference(name):
     assert_reaches_reference(name, "multistep")
 
@@ -40,7 +40,7 @@ def test_multiderivative_methods_on_very_stiff_problems(name, method):
     assert np.all(np.array([problem.error(y, floor=1e-8) for y in sol.y]) < 100 * tolerances)
 
 
-@pytest.mark.parametrize("method", STIFF)
+@pytest.mark.parametrize("method", quick_only(["auto", "rodas5p", "radau5", "bdf"], STIFF))
 def test_saved_values_on_a_slow_manifold(method):
     """The end of a step is accurate here however long it is, so only control of the interpolant keeps these right."""
     times = np.linspace(0, 10, 101)

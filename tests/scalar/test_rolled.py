@@ -77,7 +77,8 @@ def test_the_code_does_not_grow_with_the_arrays():
     assert short == long
 
 
-@pytest.mark.parametrize("method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in SOME)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", *SOME])
 def test_a_whole_solve_with_saves_doses_and_an_event(method):
     y0 = models.brusselator_start(30)
     options = {

@@ -238,9 +238,8 @@ def test_the_adjoint_outlasts_its_tape_in_bounded_memory(backend):
     assert small.temp_size_in_bytes == large.temp_size_in_bytes
 
 
-@pytest.mark.parametrize(
-    "method", ["tsit5", *(pytest.param(name, marks=pytest.mark.slow) for name in ("auto", "rodas5p"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["tsit5", "auto", "rodas5p"])
 def test_many_parameters_are_under_error_control_from_rest(method):
     """Nothing moves, and the costate is constant: only the integrals can limit the steps."""
     waves = np.linspace(1, 8, 100)
