@@ -165,9 +165,9 @@ def collocation(nodes: np.ndarray) -> dict[str, np.ndarray]:
 
 def gauss_nodes(stages: int) -> np.ndarray:
     """Return the nodes that give order 2 * stages."""
-    return Legendre.basis(stages, domain=[0, 1]).roots()
+    return Legendre.basis(stages, domain=[0, 1]).roots().real
 
 
 def radau_nodes(stages: int) -> np.ndarray:
     """Return the nodes that end at 1 and give order 2 * stages - 1."""
-    return np.append(Legendre([0] * (stages - 1) + [-1, 1], domain=[0, 1]).roots()[:-1], 1)
+    return np.append(Legendre([0] * (stages - 1) + [-1, 1], domain=[0, 1]).roots().real[:-1], 1)
