@@ -87,7 +87,8 @@ def _loop_in_step(*operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts
 
     def advance(state: list[Any]) -> list[Any]:
         following = jax.core.eval_jaxpr(*open_jaxpr(body_jaxpr), *operands[cond_nconsts:constants], *state)
-        return [jnp.where(going(state).T, new.T, old.T).T for new, old in zip(following, state, strict=True)]
+        moves = going(state).T
+        return [jnp.where(moves, new.T, old.T).T for new, old in zip(following, state, strict=True)]
 
     return jax.lax.while_loop(lambda state: jnp.any(going(state)), advance, list(operands[constants:]))
 
