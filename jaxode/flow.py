@@ -56,6 +56,11 @@ def take(rows: Any, index: Array) -> Array:
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
+def map_rows(function: Callable[..., Array], *stacks: Any, is_large: bool) -> Array:
+    """Apply a function to each row of some pytrees. A large one gets a loop, so that its code is written once."""
+    return lax.map(lambda rows: function(*rows), stacks) if is_large else jax.vmap(function)(*stacks)
+
+
 def is_buffer(value: Any) -> bool:
     """Tell a buffer from the other leaves of a state."""
     return isinstance(value, Buffer)

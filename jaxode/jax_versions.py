@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.sharding import AbstractMesh
+
+AnyJaxpr = Jaxpr | ClosedJaxpr
 
 _CALLS = {
     "jit": "jaxpr",
@@ -21,18 +24,56 @@ _CALLS = {
 }
 
 
-def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+def open_jaxpr(jaxpr: AnyJaxpr) -> tuple[Any, Sequence[Any]]:
     """Split a jaxpr, closed or not, into its equations and its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: object) -> bool:
     """Tell whether a primitive's parameter is a jaxpr, closed or not."""
     return hasattr(value, "eqns")
 
 
+class Needs(NamedTuple):
+    """What some of a jaxpr's results depend on.
+
+    Attributes:
+        equations: The equations, each with a flag for each of its results that says whether it is used.
+        inputs: A flag for each input.
+    """
+
+    equations: list[tuple[JaxprEqn, tuple[bool, ...]]]
+    inputs: tuple[bool, ...]
+
+
+_needs: WeakKeyDictionary[Jaxpr, dict[tuple[bool, ...] | None, Needs]] = WeakKeyDictionary()
+
+
+def needs(closed: AnyJaxpr, wanted: tuple[bool, ...] | None = None) -> Needs:
+    """Find what the wanted results depend on, looking into calls. By default all are wanted."""
+    jaxpr = open_jaxpr(closed)[0]
+    known = _needs.setdefault(jaxpr, {})
+    if wanted not in known:
+        used = {id(atom) for index, atom in enumerate(jaxpr.outvars) if wanted is None or wanted[index]}
+        equations = []
+        for equation in reversed(jaxpr.eqns):
+            flags = tuple(id(variable) in used for variable in equation.outvars)
+            if any(flags):
+                used.update(map(id, _operands_used(equation, flags)))
+                equations.append((equation, flags))
+        known[wanted] = Needs(equations[::-1], tuple(id(variable) in used for variable in jaxpr.invars))
+    return known[wanted]
+
+
+def _operands_used(equation: JaxprEqn, wanted: tuple[bool, ...]) -> Sequence[object]:
+    if equation.primitive.name not in _CALLS:
+        return equation.invars
+    flags = needs(equation.params[_CALLS[equation.primitive.name]], wanted).inputs
+    return [atom for atom, flag in zip(equation.invars, flags, strict=True) if flag]
+
+
 def needed_equations(jaxpr: Any) -> list[JaxprEqn]:
-    """List the equations that a jaxpr's results depend on."""
+    """List the equations that a jaxpr's results depend on, or that feed a call which they depend on."""
     used = {id(atom) for atom in jaxpr.outvars}
     equations = []
     for equation in reversed(jaxpr.eqns):
@@ -42,7 +83,7 @@ def needed_equations(jaxpr: Any) -> list[JaxprEqn]:
     return equations[::-1]
 
 
-def all_equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def all_equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
     """Yield a jaxpr's equations, and those of its calls, branches and loops."""
     for equation in open_jaxpr(jaxpr)[0].eqns:
         yield equation
@@ -66,7 +107,7 @@ def bind(equation: JaxprEqn) -> Callable[..., list[Any]]:
     return apply
 
 
-def called_jaxpr(equation: JaxprEqn) -> Any | None:
+def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
     """Return the jaxpr that a call, or other shorthand, stands for; or None for any other equation."""
     primitive: Any = equation.primitive
     if primitive.name == "call_hi_primitive":  # JAX 0.12 keeps searchsorted and einsum unexpanded.

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from inspect import signature
-from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -15,13 +14,15 @@ from jaxode.backends.devices import vary_together
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
 from jaxode.frontend import options as check
 from jaxode.frontend import times
+from jaxode.frontend.call import Call
 from jaxode.frontend.functions import check_events, trace_model
 from jaxode.frontend.layout import Layout, as_arrays, float_dtype, is_traced
 from jaxode.frontend.model import Model, build_problem
 from jaxode.frontend.request import Request, to_inputs
 from jaxode.jax_versions import shape_of
-from jaxode.program import shapes_key
-from jaxode.sensitivity.rule import integrate, solving_task
+from jaxode.methods.base import Method, check_choice
+from jaxode.program import Shapes, shapes_key
+from jaxode.sensitivity.rule import integrate, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import is_ok
 
@@ -93,7 +94,7 @@ def solve(
         >>> print(f"{sol.y:.4f}")
         0.1353
     """
-    return _solve(*_prepare(SimpleNamespace(**locals())))
+    return _solve(*_prepare(Call(**locals())))
 
 
 @dataclass(frozen=True)
@@ -102,25 +103,42 @@ class Explanation:
 
     backend: str
     reason: str
-    method: Any
+    method: Method
 
     def __repr__(self) -> str:
         return f"{self.backend}: {self.reason}"
 
 
-def explain(f: Callable[[Any, Any, Any], Any], t_span: Any, y0: Any, args: Any = None, **options: Any) -> Explanation:
-    """Say which back end `solve` would use for these arguments on the default device, and why. Nothing is run."""
+def explain(
+    f: Callable[[Any, Any, Any], Any],
+    t_span: Any,
+    y0: Any,
+    args: Any = None,
+    *,
+    derivative: str | None = None,
+    **options: Any,
+) -> Explanation:
+    """Say which back end `solve` would use for these arguments on the default device, and why. Nothing is run.
+
+    With `derivative="grad"` or `"jvp"`, it speaks for that derivative in `args`; or in `y0`, if they hold no floats.
+    """
+    check_choice("derivative", derivative, (None, "grad", "jvp"))
     call = signature(solve).bind(f, t_span, y0, args, **options)
     call.apply_defaults()
-    model, chosen, request = _prepare(SimpleNamespace(**call.arguments))
+    model, chosen, request = _prepare(Call(**call.arguments))
     problem, inputs, settings = _shapes(model, _key(request))
     chosen = chosen._replace(backend="xla" if chosen.backend == "xla" else "auto")
-    obstacle = solving_task(problem, chosen, shapes_key((inputs, settings))).obstacle(jax.default_backend())
-    reason = obstacle or "the platform is a CPU, and the whole solve compiles to one native loop"
-    return Explanation("xla" if obstacle else "kernel", reason, chosen.method)
+    tasks = tasks_of(problem, chosen, inputs, settings, derivative)
+    obstacle = next(filter(None, (task.obstacle(jax.default_backend()) for task in tasks)), None)
+    what = (
+        "the whole solve compiles to one native loop"
+        if derivative is None
+        else "the solve and its derivative compile to native loops"
+    )
+    return Explanation("xla" if obstacle else "kernel", obstacle or f"the platform is a CPU, and {what}", chosen.method)
 
 
-def _prepare(call: SimpleNamespace) -> tuple[Model, Options, Request]:
+def _prepare(call: Call) -> tuple[Model, Options, Request]:
     """Check a call, and part what is static in it from what is not."""
     y0 = as_arrays("y0", call.y0)
     state = Layout.of(y0, float_dtype(y0))
@@ -143,7 +161,13 @@ def _prepare(call: SimpleNamespace) -> tuple[Model, Options, Request]:
     )
     rtol = check.typical_rtol(state, limits["rtol"])
     method = check.choose_method(
-        _shapes(model, _key(request))[0], call.method, call.controller, rtol, call.dt is not None, mass is not None
+        _shapes(model, _key(request))[0],
+        call.method,
+        call.controller,
+        call.backend,
+        rtol,
+        call.dt is not None,
+        mass is not None,
     )
     dense = int(limits["max_steps"]) if call.dense else 0
     options = check.check_choices(*method, call.backend, call.sensitivity, dense, resumable=call.resume is not False)
@@ -155,7 +179,7 @@ def _prepare(call: SimpleNamespace) -> tuple[Model, Options, Request]:
 class _Origin:
     """What a continuation belongs to."""
 
-    method: Any
+    method: Method
     state: Layout
 
 
@@ -169,12 +193,12 @@ def _earlier(resume: Any, model: Model, options: Options) -> Any:
     return resume.t, resume.y, resume.continuation[1]
 
 
-def _key(request: Request) -> Any:
+def _key(request: Request) -> Shapes:
     return shapes_key(jax.tree.map(lambda leaf: shape_of(jax.typeof(leaf)), request))
 
 
 @lru_cache(maxsize=256)
-def _shapes(model: Model, key: Any) -> tuple[Problem, Inputs, Settings]:
+def _shapes(model: Model, key: Shapes) -> tuple[Problem, Inputs, Settings]:
     inputs, settings = jax.eval_shape(partial(to_inputs, model), key[0].unflatten(key[1]))
     return build_problem(model, shapes_key(inputs)), inputs, settings
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,7 +14,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxode
-from jaxode.backends.dispatch import Task
+from jaxode.backends.dispatch import run
+from jaxode.backends.task import Task
 from jaxode.program import Program
 
 
@@ -30,10 +32,11 @@ def on_kernel(function, *batches, rolled=False):
         running=lambda state: state[0],
         advance=lambda _, state: (jnp.bool(False), state[1], function(*state[1])),
         finish=lambda _, state: state[2],
+        length=10**6 if rolled else 1,
     )
     batches = tuple(map(jnp.asarray, batches))
-    task = Task(lambda _: program, tuple(x[0] for x in batches), "kernel", [rolled])
-    return jax.jit(jax.vmap(task))(batches)
+    task = Task(lambda _: program, tuple(x[0] for x in batches), "kernel")
+    return jax.jit(jax.vmap(partial(run, task)))(batches)
 
 
 def scipy_solution(f, t_span, y0, args=None, method="LSODA", rtol=1e-12, atol=1e-14, **options):

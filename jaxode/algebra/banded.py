@@ -1,19 +1,16 @@
-"""Factor and solve a large sparse system in band form, with loops whose code does not grow with it."""
+"""Factor and solve a large sparse system in band form on XLA, with loops whose code does not grow with it."""
 
 from dataclasses import dataclass
 from functools import partial
-from operator import call
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jaxode.algebra.lu import eliminate, exchange
-from jaxode.algebra.sparsity import Pattern
+from jaxode.algebra.lu import Mass, eliminate, exchange
+from jaxode.sparse.pattern import Pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +22,19 @@ class Banded:
         order: The numbering of the unknowns in which the band is narrow.
         lower: The number of diagonals below the main one, in that numbering.
         upper: The number above it.
-        run: As in `Target`. A kernel can do these loops even for a solve that it cannot take as a whole.
     """
 
     pattern: Pattern
     order: np.ndarray
     lower: int
     upper: int
-    run: Any = call
 
     @staticmethod
     def narrowest(pattern: Pattern) -> "Banded":
         """Keep the given numbering, or take Cuthill and McKee's if its band is narrower."""
         rows, columns = pattern.entries
-        graph = csr_array((np.ones(len(rows)), (rows, columns)))
         candidates = []
-        for order in (np.arange(pattern.size), reverse_cuthill_mckee(graph)):
+        for order in (np.arange(pattern.size), reverse_cuthill_mckee(pattern.matrix)):
             place = np.argsort(order)
             offsets = place[columns] - place[rows]
             candidates.append(Banded(pattern, order, max(-int(offsets.min()), 1), int(offsets.max())))
@@ -51,7 +45,7 @@ class Banded:
         """The number of diagonals."""
         return self.lower + self.upper + 1
 
-    def _band(self, jacobian: Array, shift: Array, mass: Any) -> Array:
+    def _band(self, jacobian: Array, shift: Array, mass: Mass) -> Array:
         """Return each row's entries, from `lower` places left of the diagonal on."""
         rows, columns = self.pattern.entries
         place = np.argsort(self.order)
@@ -62,32 +56,32 @@ class Banded:
         return jnp.append(entries, 0)[sources]
 
     @partial(jax.jit, static_argnums=0)
-    def factor(self, jacobian: Array, shift: Array, mass: Any) -> tuple[Array, ...]:
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> tuple[Array, ...]:
         """Return the record of each column's elimination."""
         band = self._band(jacobian, shift, mass)
         window = jnp.stack([jnp.roll(band[i], i - self.lower) for i in range(self.lower)])
-        return self.run(_factor, (window, jnp.pad(band[self.lower :], ((0, self.lower), (0, 0)))))
+        return _factor(window, jnp.pad(band[self.lower :], ((0, self.lower), (0, 0))))
 
     @partial(jax.jit, static_argnums=0)
     def solve(self, factors: tuple[Array, ...], b: Array) -> Array:
         """Substitute forwards, then backwards."""
         b = b[self.order]
-        x = self.run(_substitute, (b[: self.lower], jnp.pad(b[self.lower :], (0, self.lower)), factors))
+        x = _substitute(b[: self.lower], jnp.pad(b[self.lower :], (0, self.lower)), factors)
         return x[np.argsort(self.order)]
 
 
-def _factor(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
+def _factor(first: Array, others: Array) -> tuple[Array, ...]:
     """Given the first rows as a window, slide it over the others."""
 
     def slide(window: Array, row: Array) -> tuple[Array, tuple[Array, ...]]:
         record, rest = eliminate(jnp.concatenate([window, row[None]]))
         return jnp.pad(rest, ((0, 0), (0, 1))), record
 
-    return lax.scan(slide, *inputs)[1]
+    return lax.scan(slide, first, others)[1]
 
 
-def _substitute(inputs: tuple[Array, Array, tuple[Array, ...]]) -> Array:
-    first, others, (here, multipliers, reciprocals, upper) = inputs
+def _substitute(first: Array, others: Array, factors: tuple[Array, ...]) -> Array:
+    here, multipliers, reciprocals, upper = factors
 
     def down(window: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         entry, here, multipliers = row

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.algebra.lu import solve_dense
+from jaxode.algebra.pencil import Pencil
 from jaxode.flow import loop
 
 _MAX_ITERATIONS = 50
+Matrix = Array | np.ndarray
 Function = Callable[[Scalar, Vector], Vector]
 
 
@@ -44,29 +45,25 @@ def at_constant_rank(mass: Array, q: Array, inverse: Array) -> tuple[Array, Arra
     return mass - change + _times(turn, lax.stop_gradient(mass)), q - turn
 
 
-def _times(matrix: Any, x: Array) -> Array:
+def _times(matrix: Matrix, x: Array) -> Array:
     return jnp.matmul(matrix, x, precision="highest")
 
 
-def _pencil(f: Function, mass: Any, q: Any, t: Scalar, y: Vector) -> Array:
-    return mass + jax.jacfwd(lambda y: _times(q, f(t, y)))(y)
-
-
-def slope(f: Function, mass: Any, q: Any, t: Scalar, y: Vector) -> Vector:
+def slope(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: Vector) -> Vector:
     """Return y', from M y' = f and the derivative of Q f = 0."""
     value, drift = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))
-    return solve_dense(_pencil(f, mass, q, t, y), value - _times(q, value + drift))
+    return pencil.solve(mass, lambda y: _times(q, f(t, y)), y, value - _times(q, value + drift))
 
 
-def settle(f: Function, mass: Any, q: Any, t: Scalar, y: Vector, frozen: Function) -> Vector:
+def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: Vector, frozen: Function) -> Vector:
     """Solve the algebraic equations without changing M y; give NaN if that fails.
 
     `frozen` is f with its parameters held constant: the search is not differentiated, only two last
     Newton steps are, which makes the first three derivatives exact.
     """
 
-    def correction(f: Function, mass: Any, q: Any, t: Scalar, start: Vector, y: Vector) -> Vector:
-        return solve_dense(_pencil(f, mass, q, t, y), _times(mass, start - y) - _times(q, f(t, y)))
+    def correction(f: Function, mass: Matrix, q: Matrix, t: Scalar, start: Vector, y: Vector) -> Vector:
+        return pencil.solve(mass, lambda y: _times(q, f(t, y)), y, _times(mass, start - y) - _times(q, f(t, y)))
 
     def is_small(change: Vector, y: Vector) -> Array:
         return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
@@ -75,7 +72,8 @@ def settle(f: Function, mass: Any, q: Any, t: Scalar, y: Vector, frozen: Functio
         change = search(state[1])
         return state[0] + 1, state[1] + change, is_small(change, state[1] + change)
 
-    search = partial(correction, frozen, *lax.stop_gradient((mass, q, t, y)))
+    held = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (mass, q, t, y))
+    search = partial(correction, frozen, *held)
     start = jnp.int32(0), lax.stop_gradient(y), jnp.bool(False)
     _, root, converged = loop(lambda state: (state[0] < _MAX_ITERATIONS) & ~state[2], improve, start)
     for _ in range(2):

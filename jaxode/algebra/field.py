@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.lu import Solver
+from jaxode.algebra.lu import Mass, Solver
 from jaxode.algebra.structure import Structure
 from jaxode.program import Target
 
@@ -18,11 +19,11 @@ Vector = Array
 
 
 class Jacobian(NamedTuple):
-    """df/dy at (t, y), with the columns of each colour summed into one row of `compressed`."""
+    """df/dy at (t, y). Its `values` are in the form that the target's solvers take."""
 
     t: Scalar
     y: Vector
-    compressed: Array
+    values: Array
 
 
 class Factors(NamedTuple):
@@ -37,10 +38,18 @@ def larger(a: Any, b: Any) -> Array:
     return jnp.where(b > a, b, a)
 
 
-def _finite(x: Array) -> Array:
-    # A slope may be infinite at a single point, as that of sqrt(y) is at 0. Error control makes up
-    # for leaving it out, whereas keeping it would reject every step from there.
+def finite(x: Array) -> Array:
+    """Leave out a slope that is infinite at a single point, as that of sqrt(y) is at 0.
+
+    Error control makes up for that, whereas keeping it would reject every step from there.
+    """
     return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _runs(flags: np.ndarray) -> list[tuple[slice, bool]]:
+    """Split some flags into runs of equal ones."""
+    edges = [0, *(np.flatnonzero(np.diff(flags)) + 1).tolist(), len(flags)]
+    return [(slice(start, stop), bool(flags[start])) for start, stop in pairwise(edges)]
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,7 @@ class Field:
         mass_matrix: M for one block, or None for the identity.
         min_step: The user's lower limit on |h|, or None.
         max_step: The user's upper limit, or None.
+        entries: For the kernel, gives the entries of the Jacobian's pattern from (t, y).
     """
 
     function: Callable[[Scalar, Vector], Vector]
@@ -76,9 +86,10 @@ class Field:
     target: Target
     adaptive: bool = True
     interpolated: bool = True
-    mass_matrix: Any = None
+    mass_matrix: Mass = None
     min_step: Scalar = None
     max_step: Scalar = None
+    entries: Callable[[Scalar, Vector], Array] | None = None
 
     def __call__(self, t: Scalar, y: Vector) -> Vector:
         """Evaluate f."""
@@ -108,11 +119,11 @@ class Field:
         """Multiply a vector, real or complex, by df/dy."""
         if jnp.iscomplexobj(v):
             return lax.complex(self.derivative(t, y, v.real), self.derivative(t, y, v.imag))
-        return _finite(jax.jvp(lambda y: self.function(t, y), (y,), (v,))[1])
+        return finite(jax.jvp(lambda y: self.function(t, y), (y,), (v,))[1])
 
     def time_derivative(self, t: Scalar, y: Vector) -> Vector:
         """Return df/dt."""
-        return _finite(jax.jvp(lambda t: self(t, y), (t,), (jnp.ones_like(t),))[1])
+        return finite(jax.jvp(lambda t: self(t, y), (t,), (jnp.ones_like(t),))[1])
 
     def stiffness(self, t: Scalar, y: Vector, h: Scalar) -> Scalar:
         """Estimate |h| times the spectral radius of df/dy, by three rounds of power iteration."""
@@ -124,19 +135,24 @@ class Field:
         return jnp.sqrt(sizes[2] / larger(sizes[0], jnp.finfo(y.dtype).tiny))
 
     def jacobian(self, t: Scalar, y: Vector) -> Jacobian:
-        """Differentiate f once for each colour of columns."""
+        """Differentiate f. On XLA that is done once for each colour of columns."""
+        if self.target is Target.KERNEL and self.entries is not None:
+            return Jacobian(t, y, self.entries(t, y))
         colours = self.structure.pattern().colours
         seeds = (jnp.arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
         return Jacobian(t, y, jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
 
     def trace(self, jacobian: Jacobian) -> Scalar:
         """Sum the diagonal of a Jacobian."""
-        colours = self.structure.pattern().colours
-        return jnp.sum(jnp.where(jnp.arange(colours.max() + 1)[:, None] == colours[None, :], jacobian.compressed, 0))
+        pattern = self.structure.pattern()
+        if self.target is Target.KERNEL:
+            return jnp.sum(jacobian.values[np.flatnonzero(np.equal(*pattern.entries))])
+        is_diagonal = jnp.arange(pattern.colours.max() + 1)[:, None] == pattern.colours[None, :]
+        return jnp.sum(jnp.where(is_diagonal, jacobian.values, 0))
 
     def factor(self, jacobian: Jacobian, shift: Scalar) -> Factors:
         """Factor `shift * M - J`."""
-        return Factors(shift, self._solver.factor(lax.stop_gradient(jacobian.compressed), shift, self.mass_matrix))
+        return Factors(shift, self._solver.factor(lax.stop_gradient(jacobian.values), shift, self.mass_matrix))
 
     def solve(self, jacobian: Jacobian, factors: Factors, b: Vector) -> Vector:
         """Solve `(shift * M - J) x = b`. Every block shares the one factorisation."""
@@ -155,9 +171,9 @@ class Field:
         blocks, tail = self._split(b)
         x = jnp.pad(substitute(blocks[:1]), ((0, len(levels) - 1), (0, 0)))
         for level in range(1, levels.max() + 1):
-            (rows,) = np.nonzero(levels == level)
-            solved = substitute(jnp.stack([row for i, row in enumerate(coupled(x)[0]) if i in rows]))
-            x = jnp.stack([solved[rows.tolist().index(i)] if i in rows else row for i, row in enumerate(x)])
+            runs = _runs(levels == level)
+            known, given = coupled(x)[0], x
+            x = jnp.concatenate([substitute(known[run]) if is_due else given[run] for run, is_due in runs])
         return jnp.concatenate([x.ravel(), coupled(x)[1] * (1 / factors.shift)]) if len(tail) else x.ravel()
 
     @property
@@ -166,7 +182,7 @@ class Field:
 
     def _own_derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
         size = self.structure.size
-        return _finite(
+        return finite(
             jax.jvp(lambda own: self.function(t, jnp.concatenate([own, y[size:]]))[:size], (y[:size],), (v,))[1]
         )
 

@@ -1,18 +1,24 @@
-"""Factor and solve with `shift * M - J`, for small and for dense systems.
+"""Factor and solve with `shift * M - J`. The shift may be complex.
 
-A Jacobian arrives compressed: entry (i, j) is `jacobian[colours[j], i]`. The shift may be complex.
+In the kernel a Jacobian is the entries of its pattern. On XLA it is compressed: entry (i, j) is
+`jacobian[colours[j], i]`.
 """
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.sparsity import Pattern
+from jaxode.compiler import primitives
+from jaxode.sparse.elimination import Elimination
+from jaxode.sparse.ordering import Pivot, markowitz
+from jaxode.sparse.pattern import Pattern
+
+Mass = Array | np.ndarray | None  # None stands for the identity.
 
 # A pivot below this fraction of the shift has lost that much to cancellation between M and J.
 _SMALLEST_PIVOT = 1e-3
@@ -21,8 +27,8 @@ _SMALLEST_PIVOT = 1e-3
 class Solver(Protocol):
     """A way to factor one family of matrices."""
 
-    def factor(self, jacobian: Array, shift: Array, mass: Any) -> Any:
-        """Factor `shift * mass - jacobian`, where a mass of None is the identity."""
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Any:
+        """Factor `shift * mass - jacobian`."""
 
     def solve(self, factors: Any, b: Array) -> Array:
         """Solve for one right-hand side."""
@@ -33,15 +39,31 @@ def magnitude(x: Array) -> Array:
     return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
 
 
-class _Pivot(NamedTuple):
-    position: int
-    rows: list[int]
-    columns: list[int]
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """The kernel's elimination, for any pattern. Without exchanges, a small pivot is treated as in `Unrolled`."""
+
+    pattern: Pattern
+    plan: Elimination
+
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Array:
+        """Return the factors, as one vector."""
+        rows, columns = self.pattern.entries
+        entries = -jacobian.astype(shift.dtype)
+        if mass is None:
+            entries = lax.select(rows == columns, entries + shift, entries)
+        else:
+            entries += shift * jnp.asarray(mass[rows, columns], shift.dtype)
+        return primitives.factor(entries, _SMALLEST_PIVOT * magnitude(shift), self.plan)
+
+    def solve(self, factors: Array, b: Array) -> Array:
+        """Substitute forwards, then backwards."""
+        return primitives.substitute(factors, b, self.plan)
 
 
 @dataclass(frozen=True, eq=False)
 class Unrolled:
-    """Sparse elimination written out entry by entry, on diagonal pivots chosen beforehand.
+    """Sparse elimination for XLA, written out entry by entry, on diagonal pivots chosen beforehand.
 
     A pivot that proves too small becomes NaN. That rejects the step, and a shorter one moves the matrix
     towards the identity.
@@ -50,24 +72,9 @@ class Unrolled:
     pattern: Pattern
 
     @cached_property
-    def pivots(self) -> list[_Pivot]:
-        """The order of elimination: by Markowitz's rule, whichever pivot can cause the least fill."""
-        rows: dict[int, set[int]] = {i: set() for i in range(self.pattern.size)}
-        columns: dict[int, set[int]] = {i: set() for i in range(self.pattern.size)}
-        for i, j in np.transpose(self.pattern.entries).tolist():
-            if i != j:
-                rows[i].add(j)
-                columns[j].add(i)
-        order = []
-        while rows:
-            k = min(rows, key=lambda k: len(rows[k]) * len(columns[k]))
-            below, right = columns.pop(k), rows.pop(k)
-            for i in below:
-                rows[i] = (rows[i] | right) - {i, k}
-            for j in right:
-                columns[j] = (columns[j] | below) - {j, k}
-            order.append(_Pivot(k, sorted(below), sorted(right)))
-        return order
+    def pivots(self) -> list[Pivot]:
+        """The order of elimination."""
+        return markowitz(self.pattern)
 
     @property
     def operations(self) -> int:
@@ -145,15 +152,15 @@ def _solve_elementwise(factors: list[tuple[Array, ...]], b: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Dense:
-    """Elimination with partial pivoting: in elementwise operations, or by the platform's library."""
+    """Elimination for XLA with partial pivoting: in elementwise operations, or by the platform's library."""
 
     pattern: Pattern
     elementwise: bool
 
-    def factor(self, jacobian: Array, shift: Array, mass: Any) -> Any:
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Any:
         """Expand the Jacobian and factor."""
         size, expanded = self.pattern.size, jacobian.T
-        if self.pattern.rows is not None:
+        if self.pattern.sparse is not None:
             present = np.zeros((size, size), bool)
             present[self.pattern.entries] = True
             expanded = jnp.where(present, jacobian[self.pattern.colours].T, 0)
@@ -174,5 +181,5 @@ class Dense:
 
 
 def solve_dense(matrix: Array, b: Array) -> Array:
-    """Solve one system, differentiably, and in a form that the kernel can compile if it is small."""
+    """Solve one system, differentiably, and without a call to a library if it is small."""
     return _solve_elementwise(_factor_elementwise(matrix), b) if len(b) <= 20 else jnp.linalg.solve(matrix, b)

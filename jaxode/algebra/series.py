@@ -20,7 +20,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxode.jax_versions import bind, called_jaxpr, needed_equations, open_jaxpr, replaced, shape_of
+from jaxode.jax_versions import (
+    AnyJaxpr,
+    bind,
+    called_jaxpr,
+    needed_equations,
+    open_jaxpr,
+    replaced,
+    scan_counts,
+    shape_of,
+)
 
 LINEAR = {
     *("add", "add_any", "sub", "neg", "convert_element_type", "real", "imag", "conj", "complex", "copy"),
@@ -95,6 +104,8 @@ class _Expansion:
         name, apply = equation.primitive.name, bind(equation)
         if name != "custom_jvp_call" and (called := called_jaxpr(equation)) is not None:
             return self.run(called, operands)
+        if name == "scan" and scan_counts(equation.params)[1] == 0:
+            return self.run(_side_by_side(equation), operands)
         values = apply(*(operand[0] for operand in operands))
         if all(operand.rule is None for operand in operands) or name == "stop_gradient":
             return [Series(value) for value in values]
@@ -124,6 +135,15 @@ class _Expansion:
             return self.run(jaxpr, operands + inner)
 
         return cache(lambda k: [_scaled(rate[k - 1], 1 / k) for rate in rates()])
+
+
+def _side_by_side(equation: JaxprEqn) -> AnyJaxpr:
+    """Rewrite a scan that carries nothing as a `vmap`, whose operations have recurrences."""
+    constants = scan_counts(equation.params)[0]
+    body = partial(jax.core.eval_jaxpr, *open_jaxpr(equation.params["jaxpr"]))
+    axes = [None if k < constants else 0 for k in range(len(equation.invars))]
+    mapped = jax.vmap(body, axes, axis_size=equation.params["length"])
+    return jax.make_jaxpr(mapped)(*(shape_of(atom.aval) for atom in equation.invars))
 
 
 @jax.custom_jvp
@@ -159,12 +179,22 @@ def _along(f: Callable[..., Array], t: Any, h: Any, y: Series) -> Series:
 
 def solution_series(f: Callable[..., Array], t: Any, y: Array, h: Any, order: int) -> Array:
     """Return h**j y^(j) / j! for j = 0 to `order`, where y' = f(t, y)."""
-    solution = Series(y, lambda k: (h * (1 / k)) * _filled(slope, k - 1))
-    slope = _along(f, t, h, solution)
-    return jnp.stack([solution[k] for k in range(order + 1)])
+
+    @jax.jit  # So that the kernel can make it a function, in the form that suits it.
+    def expand(y: Array) -> Array:
+        solution = Series(y, lambda k: (h * (1 / k)) * _filled(slope, k - 1))
+        slope = _along(f, t, h, solution)
+        return jnp.stack([solution[k] for k in range(order + 1)])
+
+    return expand(y)
 
 
 def implied_series(f: Callable[..., Array], t: Any, z: Array, h: Any) -> Array:
     """Return the coefficients 1 to len(z) that y' = f(t, y) implies, each from the lower ones in z."""
-    slope = _along(f, t, h, Series(z[0], lambda k: z[k]))
-    return jnp.stack([(h * (1 / (k + 1))) * _filled(slope, k) for k in range(len(z))])
+
+    @jax.jit
+    def expand(z: Array) -> Array:
+        slope = _along(f, t, h, Series(z[0], lambda k: z[k]))
+        return jnp.stack([(h * (1 / (k + 1))) * _filled(slope, k) for k in range(len(z))])
+
+    return expand(z)

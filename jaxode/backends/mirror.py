@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxode.compiler.trace.arithmetic import REAL_RULES
 from jaxode.jax_versions import all_equations, bind, called_jaxpr, open_jaxpr, shape_of
-from jaxode.scalar.arithmetic import REAL_RULES
 
 _Rule = Callable[..., Any]
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.compiler.cost import check_size
 from jaxode.driver.events import Watcher
 from jaxode.driver.problem import Moment, Options, Problem, Result, Settings, Values
 from jaxode.driver.saving import Saver
@@ -77,6 +78,7 @@ class Driver:
             mass_matrix=problem.mass(self.p),
             min_step=settings.min_step,
             max_step=settings.max_step,
+            entries=timed(problem.jacobian),
         )
 
     def opening(self) -> tuple[Window, Moment]:
@@ -205,12 +207,15 @@ class Driver:
 
 def build_program(problem: Problem, options: Options, target: Target) -> Program:
     """Return the program that solves a problem. Its inputs are (p, settings)."""
-    driver = partial(Driver, problem, options, target)
+    driver, has_matrices = partial(Driver, problem, options, target), options.method.stiff or options.method.switches
+    if target is Target.KERNEL:
+        check_size(problem.structure.size)
     return Program(
         start=lambda inputs: driver(*inputs).start(),
         running=is_running,
         advance=lambda inputs, state: driver(*inputs).advance(state),
         finish=lambda inputs, state: driver(*inputs).finish(state),
-        matrix_bytes=problem.structure.matrix_bytes() if options.method.stiff or options.method.switches else 0,
+        matrix_bytes=problem.structure.matrix_bytes() if has_matrices and target is Target.XLA else 0,
+        length=problem.size,
         had_phases=lambda state: options.method.switches and 8 * state.work.stiff_steps > state.work.steps,
     )

@@ -4,7 +4,7 @@ The derivative of a problem is again a problem of this form, which is how every 
 differentiable to any order.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.structure import Structure
+from jaxode.compiler.cost import Size
 from jaxode.methods.base import Method
 from jaxode.work import Work
 
@@ -147,6 +148,7 @@ class Problem:
         inputs: Finds the user's inputs in p.
         field: f.
         slope: y', which is f unless there is a mass matrix.
+        jacobian: For the kernel, gives the entries of df/dy for one block of the state.
         mass: Gives M from p, or None.
         project: Moves a state back into its allowed range; or None.
         start: Its jump gives the initial state.
@@ -155,7 +157,9 @@ class Problem:
         stop: Its jump applies a dose, if there is one.
         events: The events.
         has_jvp: Whether f can be differentiated forwards.
-        is_vectorised: Whether f has fewer operations than the system has equations, so that it works on whole arrays.
+        has_mass: Whether there is a mass matrix.
+        cost: The size of the user's f.
+        recipe: All that it was made from, by which another process can know it; or None.
     """
 
     structure: Structure
@@ -163,6 +167,7 @@ class Problem:
     inputs: Callable[[Any], Inputs]
     field: Callable[[Scalar, Vector, Any], Vector]
     slope: Callable[[Scalar, Vector, Any], Vector]
+    jacobian: Callable[[Scalar, Vector, Any], Array]
     mass: Callable[[Any], Any]
     project: Any
     start: Instant
@@ -171,7 +176,9 @@ class Problem:
     stop: Instant
     events: tuple[Rule, ...]
     has_jvp: bool
-    is_vectorised: bool
+    has_mass: bool
+    cost: Size
+    recipe: Hashable
 
     @property
     def size(self) -> int:

@@ -1,8 +1,8 @@
 """The user's functions, traced on a flat state, and the driver's problem that they make up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +13,16 @@ from jax import Array, lax
 from jaxode.algebra import constraints
 from jaxode.algebra.affine import is_affine
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.algebra.sparsity import Pattern, find_pattern
+from jaxode.algebra.pencil import Pencil
+from jaxode.algebra.sparsity import find_pattern
 from jaxode.algebra.structure import Structure
+from jaxode.compiler import cost, primitives
 from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
 from jaxode.flow import take
 from jaxode.frontend.layout import Layout
 from jaxode.frontend.tracing import Traced
-from jaxode.jax_versions import all_equations
+from jaxode.program import Shapes
+from jaxode.sparse.pattern import Pattern
 
 
 class EventShape(NamedTuple):
@@ -62,12 +65,13 @@ class Model:
 
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any) -> Array:
         """Evaluate one of the functions."""
-        closure, args = join_complex((p.closures[name], p.args))
-        return _evaluate(dict(self.functions)[name], closure, t, y, args, *more)[0]
+        return _evaluate(dict(self.functions)[name], p.closures[name], t, y, p.args, *more)
 
 
-# Through `jit`, the many evaluations in a step are traced and differentiated only once.
-_evaluate = jax.jit(Traced.__call__, static_argnums=0)
+@partial(jax.jit, static_argnums=0)
+def _evaluate(function: Traced, closure: list[Array], t: Scalar, y: Vector, *args: Any) -> Array:
+    """Through `jit`, the many evaluations in a step are traced and differentiated once, and can be one function."""
+    return function(join_complex(closure), t, y, *join_complex(args))[0]
 
 
 class Parts(NamedTuple):
@@ -98,12 +102,20 @@ class _System:
             mass = np.frombuffer(model.mass, model.state.dtype).reshape(model.size, model.size)
             self.known_mass = mass, constraints.constraints(mass)[0].astype(mass.dtype)
         self.has_mass = model.mass is not None or parameters.mass is not None
+        self.structure = Structure.of(model.size, self._pattern)
+        self.cost = cost.measure(dict(model.functions)["f"].jaxpr)
 
     def field(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
         value = self.model.call("f", t, y, p)
         if self.model.nonnegative is None:
             return value
         return jnp.where(np.array(self.model.nonnegative) & (y <= 0) & (value < 0), 0, value)
+
+    def jacobian(self, t: Scalar, y: Vector, p: Inputs) -> Array:
+        def product(v: Vector) -> Vector:
+            return jax.jvp(lambda y: self.field(t, y, p), (y,), (v,))[1]
+
+        return primitives.jacobian(product, y, self.structure.pattern())
 
     def project(self, y: Vector) -> Vector:
         return jnp.where(np.array(self.model.nonnegative) & (y < 0), 0, y)
@@ -117,7 +129,7 @@ class _System:
     def slope(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
         if not self.has_mass:
             return self.field(t, y, p)
-        return constraints.slope(partial(self.field, p=p), *self.matrices(p), t, y)
+        return constraints.slope(partial(self.field, p=p), self._pencil, *self.matrices(p), t, y)
 
     def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
         """Make a state that has jumped obey the bounds and the algebraic equations."""
@@ -125,9 +137,16 @@ class _System:
         if not self.has_mass or self.known_mass is not None and not self.known_mass[1].any():
             return y
         frozen = partial(self.field, p=lax.stop_gradient(p))
-        return constraints.settle(partial(self.field, p=p), *self.matrices(p), moment.far.side, y, frozen)
+        return constraints.settle(partial(self.field, p=p), self._pencil, *self.matrices(p), moment.far.side, y, frozen)
 
-    def pattern(self) -> Pattern:
+    @cached_property
+    def _pencil(self) -> Pencil:
+        is_large = cost.is_called(self.cost.code)
+        if self.known_mass is None:
+            return Pencil.dense(self.model.size, is_large)
+        return Pencil.of(*self.known_mass, self.structure.pattern, is_large)
+
+    def _pattern(self) -> Pattern:
         if self.parameters.mass is not None:
             return Pattern(self.model.size, None)
         others = self.parameters.t0, self.parameters
@@ -139,7 +158,7 @@ class _System:
         if p.doses is not None:
             index = take(p.doses[0], moment.which)
             amount = jax.tree.map(lambda amounts: take(amounts, jnp.maximum(index, 0)), p.doses[1])
-            y = jnp.where(index < 0, y, self.model.call("dose", moment.far.t, y, p, join_complex(amount)))
+            y = jnp.where(index < 0, y, self.model.call("dose", moment.far.t, y, p, amount))
         return self.settled(moment, y, p)
 
     def observe(self, moment: Moment, p: Inputs) -> Vector:
@@ -177,22 +196,25 @@ def _scheduled(timing: str, **hooks: Callable[[Moment, Inputs], Vector]) -> Inst
 
 
 @lru_cache(maxsize=256)
-def build_problem(model: Model, shapes: tuple[Any, Sequence[Any]]) -> Problem:
+def build_problem(model: Model, shapes: Shapes) -> Problem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
     system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
     return Problem(
-        structure=Structure.of(model.size, system.pattern),
+        structure=system.structure,
         parameters=system.parameters,
         inputs=lambda p: p,
         field=system.field,
-        slope=system.slope,
+        slope=jax.jit(system.slope) if system.has_mass else system.slope,
+        jacobian=jax.jit(system.jacobian),
         mass=system.mass,
         project=None if model.nonnegative is None else system.project,
-        start=_scheduled("t0", jump=lambda moment, p: system.settled(moment, p.y0, p)),
+        start=_scheduled("t0", jump=lambda moment, p: system.settled(moment, jnp.copy(p.y0), p)),
         end=_scheduled("t1", report=_time_and_state),
         save=_scheduled("saveat", report=system.observe),
         stop=_scheduled("stops", jump=system.dose),
         events=tuple(system.rule(index, shape) for index, shape in enumerate(model.events)),
         has_jvp=f.has_jvp,
-        is_vectorised=len(list(all_equations(f.jaxpr))) < model.size,
+        has_mass=system.has_mass,
+        cost=system.cost,
+        recipe=None if any(function.has_own_rules for _, function in model.functions) else model,
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxode.algebra.structure import LARGEST_DENSE
-from jaxode.driver.controllers import CONTROLLERS
+from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
+from jaxode.driver.controllers import CONTROLLERS, Controller
 from jaxode.driver.problem import Options, Problem
 from jaxode.frontend.layout import Layout, as_array, is_traced
 from jaxode.methods.base import Context, Method, check_choice
@@ -17,6 +19,7 @@ from jaxode.methods.catalogue import named
 from jaxode.methods.doubling import Doubled
 from jaxode.methods.nordsieck import Nordsieck
 from jaxode.methods.order_choice import RULES
+from jaxode.program import Target
 
 _DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # By the bytes in a float.
 _MAX_STEPS, _MAX_DENSE_STEPS, _MOST_STEPS = 100_000, 4096, 2**31 - 1
@@ -121,28 +124,29 @@ def typical_rtol(state: Layout, rtol: Any) -> float:
 
 
 def choose_method(
-    problem: Problem, choice: Any, controller: Any, rtol: float, fixed: bool, mass: bool
-) -> tuple[Method, Any]:
+    problem: Problem, choice: str | Method, controller: str | None, backend: str, rtol: float, fixed: bool, mass: bool
+) -> tuple[Method, Controller | None]:
     """Return the method as it will run, and its controller."""
     method, label = named(choice), repr(choice) if isinstance(choice, str) else type(choice).__name__
     if mass and not method.accepts_mass:
         raise ValueError(
             f'method={label} cannot take a mass matrix. Use "auto", "rodas5p", "rodas4", "radau5" or "bdf".'
         )
-    method = method.specialised(
-        Context(rtol, fixed, mass, lambda: problem.has_jvp and not problem.structure.is_too_large())
-    )
+    target = Target.XLA if backend == "xla" or jax.default_backend() != "cpu" else Target.KERNEL
+    is_too_large = partial(problem.structure.is_too_large, target, pivoting=fixed or mass)
+    method = method.specialised(Context(rtol, fixed, mass, lambda: problem.has_jvp and not is_too_large()))
     if method.stiff and not problem.has_jvp:
         raise ValueError(
             f"method={label} needs the Jacobian, but f holds a callback or a custom_vjp. "
             "Give it a custom_jvp, or use an explicit method."
         )
-    if method.stiff and problem.structure.is_too_large():
+    if method.stiff and is_too_large():
         size = problem.structure.size
         raise ValueError(
             f"method={label} would need a dense Jacobian of {size:,} equations, "
             f"{16 * size**2 / 2**30:,.0f} GiB for each member with its factors; the limit is {LARGEST_DENSE:,}. "
-            "Use an explicit method, or a banded formulation."
+            f"A larger system needs a narrow band; or, in the kernel, at most {MOST_EQUATIONS:,} equations and "
+            f"{MOST_FACTOR_ENTRIES:,} entries in its factors. Else use an explicit method."
         )
     if fixed and controller is not None:
         raise ValueError("dt fixes the step, so it cannot go with controller.")

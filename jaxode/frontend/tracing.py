@@ -13,21 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxode.jax_versions import is_jaxpr, open_jaxpr, replaced, shape_of, untyped_axes
+from jaxode.jax_versions import AnyJaxpr, is_jaxpr, open_jaxpr, replaced, shape_of, untyped_axes
 
 # Derivative rules are Python closures that are made anew by each trace; their own trace stands in for them.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _NO_JVP = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
-_LARGEST_BUILT_IN = 2**20
+_LARGEST_BUILT_IN = 2**25
 
 
 @dataclass(frozen=True)
 class Traced:
     """A function whose closed-over arrays have become its first argument. Equal ones compute the same."""
 
-    key: Hashable
+    key: tuple[Hashable, ...]
     has_jvp: bool
-    jaxpr: Any = field(compare=False)
+    jaxpr: AnyJaxpr = field(compare=False)
+
+    @property
+    def has_own_rules(self) -> bool:
+        """Whether it holds a custom derivative rule, of which `key` covers only the first order."""
+        return len(self.key) > 1
 
     def __call__(self, closure: Any, *args: Any) -> Any:
         """Evaluate the function, and list the leaves of its result."""

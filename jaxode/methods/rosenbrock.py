@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.algebra.field import Field, Jacobian, Scalar, Vector
 from jaxode.algebra.polynomial import Curve, combine
 from jaxode.algebra.trees import order_of, stage_weights
 from jaxode.methods.base import Method, Step, sampled_interpolant, with_interior_error
@@ -55,9 +55,12 @@ class Rodas(Method):
         return self.order
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any = ()) -> Step:
-        """Take one linearly implicit step; every stage shares one factorisation."""
-        rate = 1 / h
-        jacobian = f.jacobian(t, y)
+        """Take one linearly implicit step."""
+        return self.step_with(f, f.jacobian(t, y), h)
+
+    def step_with(self, f: Field, jacobian: Jacobian, h: Scalar) -> Step:
+        """Step from where a Jacobian was taken; every stage shares one factorisation."""
+        t, y, rate = jacobian.t, jacobian.y, 1 / h
         factors = f.factor(jacobian, rate * (1 / self.gamma))
         drift = h * f.time_derivative(t, y)
         k = [f.solve(jacobian, factors, f(t, y) + self.d[0] * drift)]

@@ -115,9 +115,10 @@ class Switching(Method):
         return _Attempt(step.y, step.error, step.interpolant(), step.work.as_arrays(), step.memory, stiff)
 
     def _implicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, before: _Attempt) -> _Attempt:
-        step = self.implicit.step(f, t, y, h)
+        jacobian = f.jacobian(t, y)
+        step = self.implicit.step_with(f, jacobian, h)
         # The trace is a free lower bound on the size of the fastest modes, and settles most steps.
-        doubtful = jnp.abs(h * f.trace(f.jacobian(t, y))) < _CALM * f.structure.size
+        doubtful = jnp.abs(h * f.trace(jacobian)) < _CALM * f.structure.size
         calm = when(doubtful, lambda _: f.stiffness(t, y, h) < _CALM, jnp.bool(False))
         return _Attempt(
             step.y, step.error, step.interpolant(), (before.work + step.work).as_arrays(), before.slope, calm

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxode.compiler.cost import check_size
 from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Options, Values
 from jaxode.driver.state import State, is_running
@@ -25,7 +26,7 @@ from jaxode.sensitivity.plan import Plan
 from jaxode.status import is_ok
 
 _UNKNOWN = 2**31 - 1
-_TAPE_STATES = {True: 2**13, False: 2**10}  # The steps on a tape times the size of a state, for the kernel and for XLA.
+_TAPE_STATES = {Target.KERNEL: 2**19, Target.XLA: 2**10}  # The steps on a tape times the size of a state.
 
 
 class _Reversal(NamedTuple):
@@ -50,7 +51,7 @@ class _Adjoint:
     def __init__(self, plan: Plan, options: Options, target: Target, inputs: Any) -> None:
         p, settings, cotangents = inputs
         problem = plan.active.problem
-        self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target.is_kernel] // problem.size, 16, 1024)))
+        self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target] // problem.size, 16, 1024)))
         self.driver = Driver(problem, options, target, p, settings, replay=self.length)
         # The equations are linear, so they are solved for cotangents of size 1, which the tolerances suit.
         self.size = jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(cotangents)]))
@@ -98,6 +99,9 @@ def build_adjoint(active: Active, options: Options) -> Callable[[Target], Progra
     plan = Plan(active, options)
 
     def build(target: Target) -> Program:
+        if target is Target.KERNEL:
+            check_size(active.problem.structure.size)
+
         def member(inputs: tuple[Any, Any, Values]) -> _Adjoint:
             return _Adjoint(plan, options, target, inputs)
 
@@ -106,6 +110,7 @@ def build_adjoint(active: Active, options: Options) -> Callable[[Target], Progra
             running=lambda state: (state.remaining > 0) & ~state.costate.failed,
             advance=lambda inputs, state: member(inputs).advance(state),
             finish=lambda inputs, state: member(inputs).finish(state),
+            length=active.problem.size,
         )
 
     return build

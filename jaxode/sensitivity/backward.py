@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxode.algebra.field import Field, Scalar, Vector, larger
+from jaxode.algebra.field import Field, Scalar, Vector, finite, larger
 from jaxode.algebra.polynomial import evaluate
 from jaxode.driver import controllers
 from jaxode.driver.first_step import estimate_first_step
@@ -31,6 +31,10 @@ class _Equations(Field):
 
     def __call__(self, t: Scalar, y: Vector) -> Vector:
         return self.function(t, lax.stop_gradient(y))
+
+    def derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
+        """They are linear, so they are their own derivative."""
+        return finite(self(t, v))
 
 
 @dataclass(frozen=True)
@@ -106,12 +110,20 @@ class Backward:
         driver, plan = self.driver, self.plan
         offset, rate = costate.anchor - segment.t, 1 / jnp.where(segment.h == 0, 1, segment.h)
 
+        def solution(t: Scalar) -> tuple[Scalar, Vector]:
+            true_time = driver.timeline.true_time(costate.anchor + t, segment.window)
+            return true_time, evaluate(segment.coefficients, (offset + t) * rate)
+
         def rates(t: Scalar, x: Vector) -> Vector:
-            y = evaluate(segment.coefficients, (offset + t) * rate)
-            return plan.rates(driver.timeline.true_time(costate.anchor + t, segment.window), y, driver.p, x, probe)
+            return plan.rates(*solution(t), driver.p, x, probe)
+
+        def entries(t: Scalar, x: Vector) -> Array:
+            return plan.jacobian(*solution(t), driver.p)
 
         window, tolerances = (jnp.zeros_like(rate), target - costate.anchor), self._tolerances(costate.floor)
-        return _Equations(rates, rates, plan.structure, *tolerances, *window, driver.target, interpolated=False)
+        return _Equations(
+            rates, rates, plan.structure, *tolerances, *window, driver.target, interpolated=False, entries=entries
+        )
 
     def _tolerances(self, floor: Scalar) -> tuple[Scalar, Vector]:
         """Convert the solve's: the costate has the units of 1 / y, and each integral those of 1 / p."""

@@ -11,11 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.sparsity import find_pattern
 from jaxode.algebra.structure import Structure
+from jaxode.compiler import primitives
 from jaxode.driver.controllers import CONTROLLERS
 from jaxode.driver.problem import Instant, Moment, Options, Point
 from jaxode.jax_versions import needed_equations, open_jaxpr
@@ -23,7 +25,8 @@ from jaxode.methods.catalogue import named
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.tangent import approach
 
-_MOST_INTEGRALS = 64
+# How many integrals are carried along with the costate. A stiff step is dearer to differentiate, and so carries more.
+_MOST_INTEGRALS, _MOST_STIFF_INTEGRALS = 64, 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,11 @@ class Plan:
     @property
     def probed(self) -> bool:
         """Whether there are too many integrals to carry. One combination then stands in for them in the error."""
-        return self.integrated.size > _MOST_INTEGRALS and self.active.problem.has_jvp
+        is_stiff = self.options.method.stiff or self.options.method.switches
+        return (
+            self.integrated.size > (_MOST_STIFF_INTEGRALS if is_stiff else _MOST_INTEGRALS)
+            and self.active.problem.has_jvp
+        )
 
     @cached_property
     def structure(self) -> Structure:
@@ -68,7 +75,25 @@ class Plan:
         def pulled(c: Vector, point: Any) -> Vector:
             return jax.vjp(lambda y: self.active.problem.slope(point[0], y, point[2]), point[1])[1](c)[0]
 
+        if self._is_transposed:
+            return Structure.of(y.size, lambda: self.active.problem.structure.pattern().transposed)
         return Structure.of(y.size, lambda: find_pattern(pulled, y, (t, y, self.active.problem.parameters)))
+
+    @property
+    def _is_transposed(self) -> bool:
+        """Whether the costate's Jacobian is just the solve's own, negated and transposed."""
+        return not self.active.problem.has_mass and len(self.active.problem.structure.levels) == 1
+
+    def jacobian(self, t: Scalar, y: Vector, p: Any) -> Array:
+        """For the kernel, return the entries of the costate's Jacobian."""
+        problem = self.active.problem
+        if self._is_transposed:
+            return -problem.jacobian(t, y, p)[np.lexsort(problem.structure.pattern().entries)]
+
+        def pulled(c: Vector) -> Vector:
+            return jax.vjp(lambda y: problem.slope(t, y, p), y)[1](-c)[0]
+
+        return primitives.jacobian(pulled, y, self.structure.pattern())
 
     def probe(self, p: Any) -> list[Array]:
         """Return a direction in the integrated leaves, with irregular signs and the size of a typical change."""

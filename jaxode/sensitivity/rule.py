@@ -1,6 +1,5 @@
 """Run a problem on a back end, and tell JAX how to differentiate that."""
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -9,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxode.backends.dispatch import Task, kernel_forms
+from jaxode.backends.dispatch import run, run_p
+from jaxode.backends.task import Task
 from jaxode.driver.loop import build_program
 from jaxode.driver.problem import Options, Problem, Result, Settings, Values
 from jaxode.flow import select
-from jaxode.program import Program, Target, shapes_key
+from jaxode.jax_versions import all_equations
+from jaxode.program import Shapes, shapes_key
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.adjoint import build_adjoint
 from jaxode.sensitivity.linear import linear_map
@@ -24,25 +25,50 @@ from jaxode.status import is_ok
 _FEW_INPUTS = 6
 
 
-def _task(build: Callable[[Target], Program], problem: Problem, options: Options, shapes: Any) -> Task:
-    return Task(
-        build, shapes[0].unflatten(shapes[1]), options.backend, kernel_forms(problem.size, problem.is_vectorised)
-    )
-
-
 @lru_cache(maxsize=256)
-def solving_task(problem: Problem, options: Options, shapes: Any) -> Task:
+def solving_task(problem: Problem, options: Options, shapes: Shapes) -> Task:
     """Return the task that solves a problem, given the `shapes_key` of (p, settings)."""
-    return _task(partial(build_program, problem, options), problem, options, shapes)
+    title = "solve" if len(problem.structure.levels) == 1 else "forward derivative"
+    build, recipe = partial(build_program, problem, options), problem.recipe and ("solve", problem.recipe, options)
+    return Task(build, shapes[0].unflatten(shapes[1]), options.backend, title, recipe)
 
 
 @lru_cache(maxsize=256)
-def _adjoint_task(active: Active, options: Options, shapes: Any) -> Task:
-    return _task(build_adjoint(active, options), active.problem, options, shapes)
+def _adjoint_task(active: Active, options: Options, shapes: Shapes) -> Task:
+    recipe = active.problem.recipe and ("adjoint", active.problem.recipe, active.positions, options)
+    return Task(build_adjoint(active, options), shapes[0].unflatten(shapes[1]), options.backend, "gradient", recipe)
 
 
 def _run(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
-    return solving_task(problem, options._replace(sensitivity="auto"), shapes_key((p, settings)))((p, settings))
+    return run(solving_task(problem, options._replace(sensitivity="auto"), shapes_key((p, settings))), (p, settings))
+
+
+def tasks_of(problem: Problem, options: Options, p: Any, settings: Settings, derivative: str | None) -> list[Task]:
+    """List the tasks behind a solve, or behind its "jvp" or "grad" in args; or in y0, if args hold no floats."""
+    is_float = jax.tree.map(lambda x: jnp.issubdtype(x.dtype, jnp.floating), p)
+    flags = jax.tree.map(lambda _: False, p)
+    flags = flags._replace(args=is_float.args) if any(jax.tree.leaves(is_float.args)) else flags._replace(y0=True)
+    active = Active(problem, tuple(k for k, flag in enumerate(jax.tree.leaves(flags)) if flag))
+
+    def work(p: Any, settings: Settings) -> Any:
+        if derivative is not None and _is_by_jacobian(active, options):
+            return _by_jacobian(active, options, p, settings, active.pick(p))
+        result, plain = _run(problem, options, p, settings), options._replace(resumable=False)
+        if derivative == "jvp":
+            return _pushforward(active, plain, (p, settings._replace(resume=None)), active.pick(p))
+        return (
+            result
+            if derivative is None
+            else _pullback(active, plain, (p, settings._replace(resume=None)), result.values)
+        )
+
+    equations = all_equations(jax.make_jaxpr(work)(p, settings))
+    return [equation.params["task"] for equation in equations if equation.primitive is run_p]
+
+
+def _is_by_jacobian(active: Active, options: Options) -> bool:
+    few = active.size <= _FEW_INPUTS and active.problem.has_jvp
+    return options.sensitivity == "forward" or bool(options.dense) or options.sensitivity == "auto" and few
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -57,8 +83,7 @@ def _integrate_jvp(problem: Problem, options: Options, primals: Any, tangents: A
     if not active.size:
         result = integrate(problem, options, p, settings)
         return result, jax.tree.map(_no_tangent, result)
-    few = active.size <= _FEW_INPUTS and problem.has_jvp
-    if options.sensitivity == "forward" or options.dense or options.sensitivity == "auto" and few:
+    if _is_by_jacobian(active, options):
         result, changes = _by_jacobian(active, options, p, settings, dp)
     else:
         result = integrate(problem, options, p, settings)
@@ -131,7 +156,7 @@ def _pushforward(active: Active, options: Options, fixed: Any, dp: list[Array]) 
 def _pullback(active: Active, options: Options, fixed: Any, cotangents: Values) -> list[Array]:
     """Solve the adjoint problem for the gradient of <cotangents, values>."""
     inputs = *fixed, cotangents
-    return _adjoint_task(active, options, shapes_key(inputs))(inputs)
+    return run(_adjoint_task(active, options, shapes_key(inputs)), inputs)
 
 
 @partial(_pullback.defjvp, symbolic_zeros=True)

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.compiler import cost
 from jaxode.driver.problem import Instant, Moment, Point, Problem, Rule, Settings, Values
+from jaxode.flow import map_rows
 from jaxode.sensitivity.active import Active, unflat
 
 
@@ -32,17 +34,31 @@ class _Tangents:
     def parameters(self, p: Any) -> Any:
         return p[0] if self.given else p
 
-    def each(self, tangent: Callable[[Vector, list[Array]], Any], y: Vector, p: Any) -> Any:
+    def each(
+        self, tangent: Callable[[Vector, list[Array]], Vector], y: Vector, p: Any, is_large: bool = False
+    ) -> Vector:
         """Map over the tangents in a state, and the directions in p that they belong to."""
         rows = y[self.base.size :].reshape(-1, self.base.size)
         if self.given or len(rows) == 1:
             direction = p[1] if self.given else list(map(jnp.ones_like, self.active.pick(p)))
             return tangent(rows[0], direction)
-        return jax.vmap(tangent)(rows, unflat(jnp.eye(len(rows), dtype=y.dtype), self.active.pick(p))).ravel()
+        directions = unflat(jnp.eye(len(rows), dtype=y.dtype), self.active.pick(p))
+        return map_rows(tangent, rows, directions, is_large=is_large).ravel()
+
+    @property
+    def loops(self) -> bool:
+        """Whether f is too large to be written once for each tangent."""
+        return not self.given and self.active.size > 1 and cost.is_called(self.base.cost.code)
+
+    @partial(jax.jit, static_argnums=(0, 1))
+    def _linearised(
+        self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Any, s: Vector, dp: list[Array]
+    ) -> Vector:
+        return self.active.jvp(partial(function, t), y, p, s, dp)
 
     def flow(self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Any) -> Vector:
         own, parameters = y[: self.base.size], self.parameters(p)
-        tangents = self.each(lambda s, dp: self.active.jvp(partial(function, t), own, parameters, s, dp), y, p)
+        tangents = self.each(partial(self._linearised, function, t, own, parameters), y, p, self.loops)
         return jnp.concatenate([function(t, own, parameters), tangents])
 
     def field(self, t: Scalar, y: Vector, p: Any) -> Vector:
@@ -115,12 +131,15 @@ def tangent_problem(active: Active, given: bool) -> Problem:
     """Extend a problem by one tangent in a given direction, or by one for each active number."""
     lift, base = _Tangents(active, given), active.problem
     added = tuple(level + 1 for level in base.structure.levels) * (1 if given else active.size)
+    slope = partial(lift.flow, base.slope)
+    field = lift.field if lift.loops else jax.jit(lift.field)
     return Problem(
         structure=replace(base.structure, levels=base.structure.levels + added),
         parameters=(base.parameters, active.pick(base.parameters)) if given else base.parameters,
         inputs=lambda p: base.inputs(lift.parameters(p)),
-        field=jax.jit(lift.field),
-        slope=jax.jit(partial(lift.flow, base.slope)),
+        field=field,
+        slope=field if not base.has_mass else slope if lift.loops else jax.jit(slope),
+        jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         mass=lambda p: base.mass(lift.parameters(p)),
         project=base.project and lift.project,
         start=lift.instant(base.start),
@@ -129,7 +148,9 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         stop=lift.instant(base.stop),
         events=tuple(map(lift.rule, base.events)),
         has_jvp=base.has_jvp,
-        is_vectorised=base.is_vectorised,
+        has_mass=base.has_mass,
+        cost=base.cost,
+        recipe=base.recipe and ("tangents", base.recipe, active.positions, given),
     )
 
 

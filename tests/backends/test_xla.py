@@ -9,7 +9,7 @@ from jax import lax
 import jaxode
 from jaxode.backends.mirror import mirrored
 from jaxode.jax_versions import all_equations
-from tests.scalar.test_interpret import OPERATIONS, VECTORS
+from tests.compiler.test_interpret import OPERATIONS, VECTORS
 
 
 def test_a_batch_wider_than_the_pool_with_saves_and_an_event():

@@ -1,0 +1,89 @@
+"""Solve with M + Q J, the matrix that gives y' and consistent states where there is a mass matrix.
+
+Unlike a step's own linear algebra this is differentiated, and is traced before the back end is known.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.interpreters import mlir
+from scipy.sparse import csr_array
+
+from jaxode.algebra.lu import solve_dense
+from jaxode.compiler.cost import MOST_FACTOR_ENTRIES
+from jaxode.compiler.primitives import solve_p
+from jaxode.flow import map_rows
+from jaxode.sparse.elimination import Elimination, plan_elimination
+from jaxode.sparse.pattern import Pattern
+
+_SMALL = 8  # Up to so many equations, the dense matrix is written out.
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """The patterns of the matrix, and of Q J.
+
+    Attributes:
+        is_large: Whether f is too large to be written once for each colour of columns.
+    """
+
+    pattern: Pattern
+    constraints: Pattern
+    is_large: bool
+
+    @staticmethod
+    def dense(size: int, is_large: bool) -> "Pencil":
+        """Assume nothing of M."""
+        return Pencil(Pattern(size, None), Pattern(size, None), is_large)
+
+    @staticmethod
+    def of(mass: np.ndarray, q: np.ndarray, jacobian: Callable[[], Pattern], is_large: bool) -> "Pencil":
+        """Take the patterns from M and Q, which are known, and from the one that `jacobian` finds."""
+        if len(mass) <= _SMALL or q.any() and jacobian().sparse is None:
+            return Pencil.dense(len(mass), is_large)
+        constraints = Pattern.of(csr_array(q != 0) @ jacobian().matrix if q.any() else q)
+        return Pencil(constraints.including(mass), constraints, is_large)
+
+    def solve(self, mass: Array | np.ndarray, constrained: Callable[[Array], Array], y: Array, b: Array) -> Array:
+        """Solve for one right-hand side, with Q J as the Jacobian of `constrained` at y."""
+        if len(y) <= _SMALL:
+            return solve_dense(mass + jax.jacfwd(constrained)(y), b)
+        rows, columns = self.pattern.entries
+        entries = jnp.asarray(mass[rows, columns])
+        if self.constraints.count:
+            colours = self.constraints.colours
+            seeds = (np.arange(colours.max() + 1)[:, None] == colours).astype(y.dtype)
+            compressed = map_rows(lambda v: jax.jvp(constrained, (y,), (v,))[1], seeds, is_large=self.is_large)
+            is_present = self.constraints.matrix[rows, columns] != 0
+            entries += jnp.where(is_present, compressed[colours[columns], rows], 0)
+        return _solve_sparse(self.pattern, entries, b)
+
+
+def _solve_sparse(pattern: Pattern, entries: Array, b: Array) -> Array:
+    rows, columns = pattern.entries
+
+    def solve(pattern: Pattern, entries: Array, _: object, b: Array) -> Array:
+        plan = plan_elimination(pattern, True, MOST_FACTOR_ENTRIES)
+        if plan is None:
+            return _solve_on_xla(entries, b, plan, pattern)
+        return solve_p.bind(entries, b, plan=plan, pattern=pattern)
+
+    fixed = lax.stop_gradient(entries)
+    return lax.custom_linear_solve(
+        lambda x: jnp.zeros_like(x).at[rows].add(entries * x[columns]),
+        b,
+        partial(solve, pattern, fixed),
+        lambda _, b: solve(pattern.transposed, fixed[np.lexsort(pattern.entries)], _, b),
+    )
+
+
+def _solve_on_xla(entries: Array, b: Array, plan: Elimination | None, pattern: Pattern) -> Array:
+    return solve_dense(jnp.zeros((pattern.size, pattern.size), entries.dtype).at[pattern.entries].set(entries), b)
+
+
+mlir.register_lowering(solve_p, mlir.lower_fun(_solve_on_xla, multiple_results=False))

@@ -1,1 +1,0 @@
-"""Compile a program into one native loop, with a member in each SIMD lane and a thread on each core."""

@@ -1,0 +1,144 @@
+"""Compile kernels for this machine, and call them through XLA's foreign function interface."""
+
+import ctypes
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import llvmlite.binding as llvm
+import numpy as np
+from jax import Array
+
+from jaxode.backends import cache as disk
+from jaxode.compiler.emit.cpu import write_module
+from jaxode.compiler.graph.builder import Unsupported
+from jaxode.compiler.passes import Plan
+from jaxode.compiler.plan.lanes import choose_lanes
+
+_threads = ctypes.c_int64(0)  # Kernels read this on each call, so a change needs no compilation.
+_engines: dict[str, llvm.ExecutionEngine] = {}  # Never emptied: XLA cannot forget a handler, so its code must stay.
+_compiling = threading.Lock()
+
+
+def set_num_threads(count: int | None = None) -> None:
+    """Cap the number of threads that kernels use, from their next call on.
+
+    Args:
+        count: The cap. None restores the default: the environment variable `JAXODE_NUM_THREADS`, or
+            else one thread for each core that this process may run on.
+    """
+    given = os.environ.get("JAXODE_NUM_THREADS") if count is None else count
+    if given is None:
+        given = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not str(given).isdigit() or int(given) < 1:
+        source = "JAXODE_NUM_THREADS" if count is None else "count"
+        raise ValueError(f"{source} must be a positive whole number of threads, got {given!r}.")
+    _threads.value = int(given)
+
+
+def check_host() -> None:
+    """Raise `Unsupported` where kernels cannot run."""
+    if os.name != "posix" or sys.maxsize < 2**32:
+        raise Unsupported("it needs a 64-bit system with POSIX threads")
+
+
+@cache
+def processor() -> tuple[str, str, str]:
+    """Return LLVM's names for this system, its processor and that processor's features."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    llvm.add_symbol("jaxode_threads", ctypes.addressof(_threads))
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some ARM systems do not list their features; the CPU's name implies them.
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine() -> llvm.TargetMachine:
+    triple, name, features = processor()
+    return llvm.Target.from_triple(triple).create_target_machine(name, features, opt=2, jit=True)
+
+
+def lanes_for(plan: Plan, members: int) -> int:
+    """Choose how many members run side by side on this processor."""
+    features = processor()[2].split(",")
+    register = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+    return choose_lanes(plan.kernel, plan.workspace.size, register, members)
+
+
+class Compiled(NamedTuple):
+    """A kernel's machine code, and the name of its FFI target.
+
+    The name is a digest of the code, so an executable from JAX's persistent cache can only ever find the kernel that
+    it was built with.
+    """
+
+    name: str
+    code: bytes
+
+    @staticmethod
+    def read(key: str | None) -> "Compiled | None":
+        """Look in the persistent cache."""
+        if (stored := disk.read(key)) is None:
+            return None
+        name, _, code = stored.partition(b" ")
+        return Compiled(name.decode(), code)
+
+    def write(self, key: str | None) -> None:
+        """Add it to the persistent cache, if that is on."""
+        disk.write(key, self.name.encode() + b" " + self.code)
+
+
+def compile_kernel(plan: Plan, lanes: int) -> Compiled:
+    """Emit a kernel and compile it, unless that very text has been compiled before."""
+    text = write_module(plan, lanes)
+    name = f"jaxode_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+    key = disk.folder() and disk.key_of(name, processor())
+    with _compiling:
+        if name not in _compiled:
+            _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text))
+            _compiled[name].write(key)
+        return _compiled[name]
+
+
+_compiled: dict[str, Compiled] = {}
+
+
+def _machine_code(text: str) -> bytes:
+    machine, module = _machine(), llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    return machine.emit_object(module)
+
+
+def register(compiled: Compiled) -> str:
+    """Load a kernel, and return the name by which XLA knows it."""
+    with _compiling:
+        if not _threads.value:
+            set_num_threads()
+        if compiled.name not in _engines:
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _machine())
+            engine.add_object_file(llvm.ObjectFileRef.from_data(compiled.code))
+            engine.finalize_object()
+            handler = ctypes.CFUNCTYPE(None)(engine.get_function_address("handler"))
+            jax.ffi.register_ffi_target(compiled.name, jax.ffi.pycapsule(handler), platform="cpu")
+            _engines[compiled.name] = engine
+    return compiled.name
+
+
+def call(
+    name: str, operands: Sequence[Array], batched: Sequence[bool], members: int, results: Sequence[jax.ShapeDtypeStruct]
+) -> Sequence[Array]:
+    """Run a kernel over a batch. `results` are the shapes of one member's outputs."""
+    if members >= 2**31:
+        raise ValueError(f"A batch of {members:,} members is too large for one call; use jaxode.sweep.")
+    shapes = [jax.ShapeDtypeStruct((members, *result.shape), result.dtype) for result in results]
+    # A PRNG key cannot be passed, and a kernel that was built does not read it.
+    plain = [x if isinstance(x.dtype, np.dtype) else np.int32(0) for x in operands]
+    return jax.ffi.ffi_call(name, shapes)(np.array([members, *batched], np.int32), *plain)

@@ -1,0 +1,272 @@
+"""Estimate what a function costs from its trace, and choose its form. Every size limit of the kernel is here.
+
+Code that is *written out* has an operation for each scalar. It runs fastest, and folds away the zeros of a constant
+matrix, but LLVM takes about 0.1 ms for each operation. Code that is *rolled* has a loop for each long array.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, Var
+
+from jaxode.compiler.graph.builder import Unsupported
+from jaxode.compiler.trace.expansions import expansion
+from jaxode.jax_versions import AnyJaxpr, all_equations, called_jaxpr, needs, open_jaxpr, scan_counts
+from jaxode.sparse.pattern import Pattern
+
+MOST_EQUATIONS = 20_000
+MOST_OPERATIONS = 1_000_000  # In a graph, before what is dead has been dropped.
+MOST_FACTOR_ENTRIES = 8_000_000  # In L and U, which then take 64 MB for each member.
+MOST_WORKSPACE = 2**30  # Bytes for each thread. Beyond it, fewer members run side by side.
+LONGEST = 20  # In rolled code, the most elements of an array that are written out.
+LONGEST_PIECE = 400  # Operations in one LLVM function, if it can be cut. LLVM's time grows faster than its length.
+
+_CALLED = 200  # Operations. A call costs a few dozen, so anything shorter is written where it is used.
+_WRITTEN = 2_000  # Operations that may be written out merely because they run faster so.
+_MOST_WRITTEN = 300_000  # Operations that may be written out because loops would do far more work.
+_MOST_DIFFERENTIATED = 60_000  # Operations that may be written out to find a Jacobian by its structure.
+_WASTE = 4  # How many times the work that is needed a loop may do.
+_FEW_COLOURS = 12  # So many evaluations cost no more than the stages of a step.
+_FEW_ELEMENTARY = 8  # So many elementary functions are written where they are used.
+_LOOP, _INVOCATION, _ELEMENTARY = 8, 3, 35  # Operations in the frame of a loop, in a call, and in `exp` and its like.
+
+ELEMENTARY = {"exp", "exp2", "expm1", "log", "log2", "log1p", "pow", "logistic", "sin", "cos", "tan"}
+ELEMENTARY |= {"sinh", "cosh", "tanh"}
+_PRODUCTS = {"mul", "pow", "div", "and", "select_n"}
+_JOINS = {"concatenate", "stack", "pad"}
+_MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack", "tile", "gather"}
+_MOVES |= {"dynamic_slice", "iota", "copy", "stop_gradient", "convert_element_type"}
+_INDEXING = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
+
+
+class Size(NamedTuple):
+    """What a function takes.
+
+    Attributes:
+        written: The operations if it is written out, with each elementary function as a call.
+        elementary: How many such functions it evaluates.
+        rolled: The operations in its code if it is rolled.
+        looped: The operations that the rolled code runs.
+        has_loops: Whether it holds a loop that cannot be written out.
+    """
+
+    written: float = 0
+    elementary: float = 0
+    rolled: float = 0
+    looped: float = 0
+    has_loops: bool = False
+
+    def plus(self, other: "Size") -> "Size":
+        """Return the size of both."""
+        written, elementary, rolled, looped = (a + b for a, b in zip(self[:4], other[:4], strict=True))
+        return Size(written, elementary, rolled, looped, self.has_loops or other.has_loops)
+
+    def times(self, count: int) -> "Size":
+        """Return the size of so many copies."""
+        written, elementary, rolled, looped = (count * x for x in self[:4])
+        return Size(written, elementary, rolled, looped, self.has_loops)
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether most of the work of its loops would be on zeros that writing it out folds away."""
+        return _WASTE * self.written < self.looped and self.written <= _MOST_WRITTEN
+
+    @property
+    def work(self) -> float:
+        """The simple operations that it runs."""
+        return (self.written if self.is_irregular else self.looped) + _ELEMENTARY * self.elementary
+
+    @property
+    def inlined(self) -> float:
+        """The operations if it is written out, elementary functions and all."""
+        return self.written + _ELEMENTARY * self.elementary
+
+    @property
+    def code(self) -> float:
+        """The operations in its code, in the form that suits it."""
+        return self.inlined if self.is_irregular or self.inlined <= _WRITTEN else self.rolled
+
+
+class Form(NamedTuple):
+    """How the code of some function is built.
+
+    Attributes:
+        longest: The most elements of an array that are written out.
+        is_settled: Whether the functions that it calls take the same form, and are written where they are used.
+        invokes: Whether elementary functions are called, rather than written where they are used.
+        is_straight: Whether it must have no branch or loop, so that it can be differentiated by its structure.
+    """
+
+    longest: float
+    is_settled: bool = False
+    invokes: bool = False
+    is_straight: bool = False
+
+
+def check_size(equations: int) -> None:
+    """Refuse a system that has too many equations, not counting those that its derivatives add."""
+    if equations > MOST_EQUATIONS:
+        raise Unsupported(
+            f"the system is too large: it has {equations:,} equations, and the limit is {MOST_EQUATIONS:,}"
+        )
+
+
+def form_of_program(length: int) -> Form:
+    """Choose the form of a stepper for a state of some length. A short one has its stages and history written out."""
+    return Form(16 * LONGEST if length <= LONGEST else LONGEST)
+
+
+def form_of_function(size: Size, caller: Form) -> Form:
+    """Choose the form of a function that a stepper calls."""
+    invokes = size.elementary > _FEW_ELEMENTARY
+    if size.is_irregular:
+        return Form(math.inf, True, invokes)
+    return Form(caller.longest if size.inlined <= _WRITTEN else LONGEST, not size.has_loops, invokes)
+
+
+def is_called(operations: float) -> bool:
+    """Tell whether code of some length is written once and called."""
+    return operations > _CALLED
+
+
+def is_written_out(operations: float) -> bool:
+    """Tell whether loops over tables that run so many operations are written out instead."""
+    return operations <= _WRITTEN
+
+
+def is_unrolled(equation: JaxprEqn) -> bool:
+    """Tell whether the passes of a scan are written out. Then its counter is a constant, and so are its indices."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    indexes = any(inner.primitive.name in _INDEXING for inner in open_jaxpr(body)[0].eqns)
+    if indexes:
+        return length * sum(1 for _ in all_equations(body)) <= 10 * _WRITTEN
+    size = measure(body)
+    return length == 1 or length * min(size.inlined, size.rolled + _ELEMENTARY * size.elementary) <= _WRITTEN
+
+
+def is_differentiated_by_structure(size: Size, pattern: Pattern) -> bool:
+    """Tell how to find a Jacobian, given the size of its product with a vector: else it takes one for each colour."""
+    if size.has_loops:
+        return False
+    has_no_long_arrays = size.written <= size.rolled
+    if size.is_irregular or has_no_long_arrays or size.written <= _WRITTEN:
+        return True
+    return size.written <= _MOST_DIFFERENTIATED and pattern.colours.max() >= _FEW_COLOURS
+
+
+class _Content(NamedTuple):
+    """What is known of an array: the share of its elements that do not fold away, and whether all are constants."""
+
+    density: float = 1.0
+    is_constant: bool = False
+
+
+_sizes: WeakKeyDictionary[AnyJaxpr, dict[tuple[bool, ...] | None, Size]] = WeakKeyDictionary()
+
+
+def measure(closed: AnyJaxpr, wanted: tuple[bool, ...] | None = None) -> Size:
+    """Estimate the size of what computes a jaxpr's wanted results."""
+    known = _sizes.setdefault(closed, {})
+    if wanted not in known:
+        known[wanted] = _measure(closed, [_Content()] * len(open_jaxpr(closed)[0].invars), wanted)[0]
+    return known[wanted]
+
+
+def _content(value: object) -> _Content:
+    if not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):  # A PRNG key.
+        return _Content()
+    array = np.asarray(value)
+    return _Content(np.count_nonzero(array) / max(array.size, 1), True)
+
+
+def _measure(
+    closed: AnyJaxpr, operands: Sequence[_Content], wanted: tuple[bool, ...] | None
+) -> tuple[Size, list[_Content]]:
+    jaxpr, constants = open_jaxpr(closed)
+    contents = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_content, constants), *operands], strict=True))
+
+    def lookup(atom: Var | Literal) -> _Content:
+        return _content(atom.val) if isinstance(atom, Literal) else contents.get(atom, _Content())
+
+    total = Size()
+    for equation, used in needs(closed, wanted).equations:
+        given = list(map(lookup, equation.invars))
+        if (called := called_jaxpr(equation) or expansion(equation)) is not None:
+            size, results = _measure(called, given, used)
+        elif equation.primitive.name in ("cond", "while", "scan"):
+            size, results = _control(equation), [_Content()] * len(used)
+        elif equation.primitive.name == "jaxode_solve":
+            work = equation.params["plan"].operations
+            size, results = Size(work, 0, _WRITTEN, work, has_loops=True), [_Content()]
+        else:
+            size, result = _primitive(equation, given)
+            results = [result] * len(used)
+        contents.update(zip(equation.outvars, results, strict=True))
+        total = total.plus(size)
+    return total, list(map(lookup, jaxpr.outvars))
+
+
+def _control(equation: JaxprEqn) -> Size:
+    params, total = equation.params, Size()
+    if equation.primitive.name == "cond":
+        for branch in params["branches"]:
+            total = total.plus(measure(branch))
+        return total
+    if equation.primitive.name == "while":
+        return measure(params["cond_jaxpr"]).plus(measure(params["body_jaxpr"]))._replace(has_loops=True)
+    body = measure(params["jaxpr"])
+    if is_unrolled(equation):
+        return body.times(params["length"])
+    code, work = body.code + _LOOP * (1 + sum(scan_counts(params))), params["length"] * body.work
+    return Size(work, 0, code, work, has_loops=True)
+
+
+def _length(atom: Var | Literal) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))
+
+
+def _primitive(equation: JaxprEqn, operands: list[_Content]) -> tuple[Size, _Content]:
+    name, length = equation.primitive.name, _length(equation.outvars[0])
+    lengths = list(map(_length, equation.invars))
+    is_constant = all(operand.is_constant for operand in operands)
+    if name in _JOINS:
+        filled = sum(operand.density * n for operand, n in zip(operands, lengths, strict=True))
+        padding = operands[1].density * length if name == "pad" else 0
+        return Size(), _Content(min((filled + padding) / max(length, 1), 1), is_constant)
+    if name in _MOVES or not operands:
+        return Size(), _Content(operands[0].density if operands else 1, is_constant)
+    if is_constant:  # What is derived from a sparse constant stays as repetitive, even if it is no longer zero.
+        return Size(), _Content(min(operand.density or 1 for operand in operands), True)
+    needed, looped, density = _operations(equation, operands, lengths)
+    is_elementary = name in ELEMENTARY
+    weight = _INVOCATION if is_elementary else 1
+    is_long = max(length, *lengths) > LONGEST
+    code = _LOOP + _ELEMENTARY * is_elementary if is_long else weight * needed
+    size = Size(weight * needed, needed * is_elementary, code, weight * (looped if is_long else needed))
+    return size, _Content(density)
+
+
+def _operations(equation: JaxprEqn, operands: list[_Content], lengths: list[int]) -> tuple[float, float, float]:
+    """Return the operations that are needed, those that a loop would run, and the density of the result."""
+    name, length = equation.primitive.name, max(_length(equation.outvars[0]), 1)
+    densities = [operand.density for operand in operands]
+    if name == "dot_general":
+        shape = getattr(equation.invars[0].aval, "shape", ())
+        products = length * math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+        needed = products * math.prod(densities)
+        skipped = math.prod(operand.density for operand in operands if operand.is_constant)
+        return 2 * needed, 2 * products * skipped, min(needed / length, 1)
+    if name.startswith("scatter"):
+        changed = lengths[2] * densities[2]
+        return changed, lengths[2] + length, min(densities[0] + changed / length, 1)
+    if name.startswith(("reduce", "arg", "cum")):
+        return lengths[0] * densities[0], lengths[0], min(lengths[0] * densities[0] / length, 1)
+    if name in _PRODUCTS and (name != "select_n" or operands[0].is_constant):
+        density = min(share for share in densities if share) if any(densities) else 0
+        return length * density, length, density
+    if name in ("add", "add_any", "sub"):
+        return length * min(densities), length, min(sum(densities), 1)
+    return length * max(densities), length, max(densities)

@@ -1,0 +1,1 @@
+"""The last pass: LLVM's text for a target."""

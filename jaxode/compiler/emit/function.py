@@ -1,0 +1,168 @@
+"""Write a block as an LLVM function: its operations, branches, loops and calls."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+from jaxode.compiler.emit import accesses
+from jaxode.compiler.emit.text import Module, Text
+from jaxode.compiler.graph.nodes import Arithmetic, Block, Node
+from jaxode.compiler.graph.operations import (
+    Branch,
+    Call,
+    Fill,
+    Function,
+    Get,
+    Invoke,
+    Library,
+    Load,
+    Lookup,
+    Loop,
+    Merge,
+    Put,
+    Repeat,
+    Routine,
+    Store,
+    While,
+    walk,
+)
+
+POINTERS = "ptr %inputs, ptr %outputs, ptr %work"
+_SHORTEST_BRANCH = 12  # A branch over fewer operations than this costs more than it skips.
+
+
+class Writer(Text):
+    """Adds the operations of blocks to one function."""
+
+    def finished(self, header: str) -> str:
+        """Return the definition of the function."""
+        return f"define internal {header} #0 {{\nentry:\n" + "\n".join(self.lines) + "\n}"
+
+    def block(self, block: Block) -> None:
+        """Add the operations of a block."""
+        merges: dict[Node, list[Merge]] = {}
+        for node in block.nodes:
+            if isinstance(node, Merge):
+                merges.setdefault(node.branch, []).append(node)
+        for node in block.nodes:
+            if isinstance(node, Arithmetic):
+                self.define(node, self.emit(self.spell.arithmetic(node, [self.value(arg) for arg in node.args])))
+            elif isinstance(node, Branch):
+                self._branch(node, merges.get(node, []))
+            else:
+                self._operation(node)
+
+    def _operation(self, node: Node) -> None:
+        match node:
+            case Get() if not node.is_stable or node in self.homes:
+                self.define(node, self.read(self.cell(node.memory, node.index), node.dtype))
+            case Put():
+                self.write(self.cell(node.memory, node.index), node.args[0].dtype, self.value(node.args[0]))
+            case Lookup():
+                self.uniform[node] = accesses.lookup(self, node)
+            case Load():
+                self.define(node, accesses.load(self, node))
+            case Store():
+                accesses.store(self, node)
+            case Fill():
+                accesses.fill(self, node)
+            case Library():
+                self.define(node, accesses.library(self, node))
+            case Invoke():
+                self.define(node, self._invoke(node))
+            case Call():
+                self._call(node)
+            case Loop():
+                self._loop(node)
+
+    def _any(self, node: Node) -> str:
+        return self.emit(f"icmp ne i64 {self.bits(node)}, 0")
+
+    def _invoke(self, node: Invoke) -> str:
+        routines = self.module.routines
+        name = routines.setdefault((node.routine, self.lanes), f"@{node.routine.name}.{len(routines)}")
+        arguments = "".join(f", {self.spell.type(arg.dtype)} {self.value(arg)}" for arg in node.args)
+        return self.emit(f"call {self.spell.type(node.dtype)} {name}(ptr %work{arguments})")
+
+    def _call(self, node: Call) -> None:
+        """A function works on all lanes. Called for one, it leaves rubbish in the others of its own results."""
+        mask = self.bits(node.args[0])
+        mask = self.emit(f"shl i64 {mask}, %lane") if self.is_one_of_many else mask
+        pointers = ""
+        for vector, cells in node.places:
+            pointer, offset = self.origin(vector)
+            pointers += f", ptr {self.shifted(pointer, offset + cells * self.cell_bytes(vector))}"
+        self.lines.append(f"call void @{node.function.name}({POINTERS}, i64 {mask}{pointers})")
+
+    def _branch(self, node: Branch, merges: list[Merge]) -> None:
+        inside = list(islice(walk(node.body), _SHORTEST_BRANCH))
+        if len(inside) < _SHORTEST_BRANCH and not any(isinstance(inner, Loop | Call) for inner in inside):
+            self.block(node.body)
+            self._define_all(merges, [self.value(merge.inside) for merge in merges])
+            return
+        # A merge that shares a slot with the value that it falls back on costs nothing when the branch is skipped.
+        in_place = dict.fromkeys(m for m in merges if self.homes.get(m) is self.homes.get(m.otherwise, m.otherwise))
+        merges = [merge for merge in merges if merge not in in_place]
+        taken, after = self.fresh_labels(2)
+        skipped = [f"[{self.value(merge.otherwise)}, %{self.label}]" for merge in merges]
+        self.enter(f"br i1 {self._any(node.args[0])}, label %{taken}, label %{after}", taken)
+        self.block(node.body)
+        computed = [f"[{self.value(merge.inside)}, %{self.label}]" for merge in merges]
+        unwritten = [merge for merge in in_place if self.homes.get(merge.inside) is not self.homes[merge]]
+        self._define_all(unwritten, [self.value(merge.inside) for merge in unwritten])
+        self.enter(f"br label %{after}", after)
+        sources = zip(merges, skipped, computed, strict=True)
+        self._define_all(merges, [self.emit(f"phi {self.spell.type(m.dtype)} {a}, {b}") for m, a, b in sources])
+
+    def _define_all(self, nodes: Iterable[Node], operands: list[str]) -> None:
+        for node, operand in zip(nodes, operands, strict=True):
+            self.define(node, operand)
+
+    def _loop(self, node: Loop) -> None:
+        head, inside, after = self.fresh_labels(3)
+        entries = [f"{self.spell.type(carry.dtype)} [{self.value(carry.initial)}" for carry in node.carries]
+        if isinstance(node, Repeat):
+            entries.append(f"i64 [{self.position(node.start)}")
+            stop = self.position(node.stop)
+        before = self.label
+        self.enter(f"br label %{head}", head)
+        first = len(self.lines)
+        phis = [self.emit(f"phi {entry}, %{before}]") for entry in entries]
+        self.names.update(zip(node.carries, phis, strict=False))
+        if isinstance(node, Repeat):
+            self.uniform[node.counter] = phis[-1]
+            again = self.emit(f"icmp slt i64 {phis[-1]}, {stop}")
+        else:
+            assert isinstance(node, While)
+            self.block(node.test)
+            again = self._any(node.args[0])
+        self.enter(f"br i1 {again}, label %{inside}, label %{after}", inside)
+        self.block(node.body)
+        followers = [self.value(carry.following) for carry in node.carries]
+        if isinstance(node, Repeat):
+            followers.append(self.emit(f"add nsw i64 {phis[-1]}, 1"))
+        for line, following in enumerate(followers, first):
+            self.lines[line] += f", [{following}, %{self.label}]"
+        self.enter(f"br label %{head}", after)
+        self._define_all(node.carries, phis[: len(node.carries)])
+
+
+def write_function(module: Module, function: Function) -> str:
+    """Return the definition of a function."""
+    code = Writer(module, module.lanes)
+    code.parameters = {vector: f"%p{k}" for k, vector in enumerate(function.parameters)}
+    code.take_mask(function.body.mask, "%mask")
+    code.block(function.body)
+    code.lines.append("ret void")
+    pointers = "".join(f", ptr {pointer}" for pointer in code.parameters.values())
+    return code.finished(f"void @{function.name}({POINTERS}, i64 %mask{pointers})")
+
+
+def write_routine(module: Module, routine: Routine, lanes: int) -> str:
+    """Return the definition of a routine, for so many lanes."""
+    code = Writer(module, lanes)
+    code.names = {node: f"%a{k}" for k, node in enumerate(routine.parameters)}
+    parameters = "".join(f", {code.spell.type(node.dtype)} {name}" for node, name in code.names.items())
+    code.block(routine.body)
+    kind = code.spell.type(routine.result.dtype)
+    code.lines.append(f"ret {kind} {code.value(routine.result)}")
+    return code.finished(f"{kind} {module.routines[routine, lanes]}(ptr %work{parameters})")

@@ -1,0 +1,239 @@
+; What every kernel shares: the FFI handler, its threads, and the refilling of lanes.
+; Byte offsets are those of xla/ffi/api/c_api.h, and are the same in FFI 0.3 to 0.5.
+
+; The next unclaimed member, the number of members, how many to claim at once, inputs, outputs.
+%job = type { i64, i64, i64, ptr, ptr }
+
+@jaxode_threads = external global i64
+@no_memory = private constant [56 x i8] c"jaxode could not get memory or a thread for its kernel.\00"
+
+declare ptr @calloc(i64, i64)
+declare void @free(ptr)
+declare i32 @pthread_attr_init(ptr)
+declare i32 @pthread_attr_setstacksize(ptr, i64)
+declare i32 @pthread_attr_destroy(ptr)
+declare i32 @pthread_create(ptr, ptr, ptr, ptr)
+declare i32 @pthread_join(ptr, ptr)
+declare i64 @llvm.smin.i64(i64, i64)
+declare i64 @llvm.smax.i64(i64, i64)
+declare ptr @llvm.ptrmask.p0.i64(ptr, i64)
+
+; Return the next member of this thread's range, claiming a new range when it is used up.
+define internal i64 @claim(ptr %job, ptr %next, ptr %end) {
+entry:
+  %member = load i64, ptr %next
+  %limit = load i64, ptr %end
+  %empty = icmp eq i64 %member, %limit
+  br i1 %empty, label %refill, label %take
+refill:
+  %chunk.at = getelementptr %job, ptr %job, i64 0, i32 2
+  %chunk = load i64, ptr %chunk.at
+  %first = atomicrmw add ptr %job, i64 %chunk monotonic
+  %last = add i64 %first, %chunk
+  store i64 %last, ptr %end
+  br label %take
+take:
+  %taken = phi i64 [%member, %entry], [%first, %refill]
+  %following = add i64 %taken, 1
+  store i64 %following, ptr %next
+  ret i64 %taken
+}
+
+; Store the results of the lanes in %done. Return when they should be refilled: at once, or after a
+; member that had phases up to a quarter of its life later, so that lanes fall into step and branch alike.
+define internal i64 @unload(ptr %inputs, ptr %outputs, ptr %work, ptr %births, i64 %done, i64 %due) {
+entry:
+  %clock = call i64 @clock(ptr %work)
+  br label %test
+test:
+  %waiting = phi i64 [%done, %entry], [%rest, %visit]
+  %deadline = phi i64 [%due, %entry], [%sooner, %visit]
+  %more = icmp ne i64 %waiting, 0
+  br i1 %more, label %visit, label %leave
+visit:
+  %lane = call i64 @llvm.cttz.i64(i64 %waiting, i1 true)
+  %phased = call i64 @finish(ptr %inputs, ptr %outputs, ptr %work, i64 %lane)
+  %birth.at = getelementptr i64, ptr %births, i64 %lane
+  %birth = load i64, ptr %birth.at
+  %age = sub i64 %clock, %birth
+  %scaled = mul i64 %age, %phased
+  %wait = udiv i64 %scaled, 4
+  %until = add i64 %clock, %wait
+  %sooner = call i64 @llvm.smin.i64(i64 %deadline, i64 %until)
+  %less = sub i64 %waiting, 1
+  %rest = and i64 %waiting, %less
+  br label %test
+leave:
+  ret i64 %deadline
+}
+
+; How many passes this thread has made.
+define internal i64 @clock(ptr %work) {
+  %clock.at = getelementptr i8, ptr %work, i64 $clock
+  %clock = load i64, ptr %clock.at
+  ret i64 %clock
+}
+
+define internal ptr @worker(ptr %job) {
+entry:
+  %births = alloca [$lanes x i64]
+  %next = alloca i64
+  %end = alloca i64
+  store i64 0, ptr %next
+  store i64 0, ptr %end
+  %size.at = getelementptr %job, ptr %job, i64 0, i32 1
+  %size = load i64, ptr %size.at
+  %inputs.at = getelementptr %job, ptr %job, i64 0, i32 3
+  %inputs = load ptr, ptr %inputs.at
+  %outputs.at = getelementptr %job, ptr %job, i64 0, i32 4
+  %outputs = load ptr, ptr %outputs.at
+  %heap = call ptr @calloc(i64 $workspace, i64 1)
+  %padded = getelementptr i8, ptr %heap, i64 63
+  %work = call ptr @llvm.ptrmask.p0.i64(ptr %padded, i64 -64)
+  %failed = icmp eq ptr %heap, null
+  br i1 %failed, label %leave, label %fill
+fill:  ; Give a member to the lowest vacant lane.
+  %held = phi i64 [0, %entry], [%held, %trivial], [%filled, %load], [%left, %run]
+  %vacant = xor i64 %held, -1
+  %lane = call i64 @llvm.cttz.i64(i64 %vacant, i1 true)
+  %room = icmp ult i64 %lane, $lanes
+  br i1 %room, label %fetch, label %check
+fetch:
+  %member = call i64 @claim(ptr %job, ptr %next, ptr %end)
+  %exists = icmp slt i64 %member, %size
+  br i1 %exists, label %load, label %check
+load:
+  %member.at = getelementptr i64, ptr %work, i64 %lane
+  store i64 %member, ptr %member.at
+  %birth = call i64 @clock(ptr %work)
+  %birth.at = getelementptr i64, ptr %births, i64 %lane
+  store i64 %birth, ptr %birth.at
+  %bit = shl i64 1, %lane
+  %filled = or i64 %held, %bit
+  %running = call i64 @start(ptr %inputs, ptr %outputs, ptr %work, i64 %lane)
+  %at.once = icmp eq i64 %running, 0
+  br i1 %at.once, label %trivial, label %fill
+trivial:
+  call i64 @finish(ptr %inputs, ptr %outputs, ptr %work, i64 %lane)
+  br label %fill
+check:
+  %idle = icmp eq i64 %held, 0
+  br i1 %idle, label %leave, label %run
+run:
+  %occupied = phi i64 [%held, %check], [%left, %run]
+  %due = phi i64 [9223372036854775807, %check], [%deadline, %run]
+  %done = call i64 @advance(ptr %inputs, ptr %outputs, ptr %work, i64 %occupied, i64 %due)
+  %deadline = call i64 @unload(ptr %inputs, ptr %outputs, ptr %work, ptr %births, i64 %done, i64 %due)
+  %left = xor i64 %occupied, %done
+  %now = call i64 @clock(ptr %work)
+  %early = icmp slt i64 %now, %deadline
+  %busy = icmp ne i64 %left, 0
+  %patient = and i1 %early, %busy
+  br i1 %patient, label %run, label %fill
+leave:
+  call void @free(ptr %heap)
+  ret ptr null
+}
+
+; Run the job on up to %threads threads, the caller's among them if its stack is sure to suffice.
+define internal void @spread(ptr %job, i64 %threads) {
+entry:
+  %handles = alloca [1024 x ptr]
+  %attributes = alloca [256 x i8], align 16
+  %wanted = sub i64 %threads, $borrow
+  call i32 @pthread_attr_init(ptr %attributes)
+  call i32 @pthread_attr_setstacksize(ptr %attributes, i64 $stack)
+  br label %spawn
+spawn:
+  %started = phi i64 [0, %entry], [%one.more, %create]
+  %short = icmp slt i64 %started, %wanted
+  br i1 %short, label %create, label %own
+create:
+  %handle.at = getelementptr ptr, ptr %handles, i64 %started
+  %code = call i32 @pthread_create(ptr %handle.at, ptr %attributes, ptr @worker, ptr %job)
+  %one.more = add i64 %started, 1
+  %created = icmp eq i32 %code, 0
+  br i1 %created, label %spawn, label %own
+own:
+  call i32 @pthread_attr_destroy(ptr %attributes)
+  br i1 $borrow, label %join.in, label %wait
+join.in:
+  call ptr @worker(ptr %job)
+  br label %wait
+wait:
+  %joined = phi i64 [0, %own], [0, %join.in], [%one.less, %join]
+  %left = icmp slt i64 %joined, %started
+  br i1 %left, label %join, label %leave
+join:
+  %thread.at = getelementptr ptr, ptr %handles, i64 %joined
+  %thread = load ptr, ptr %thread.at
+  call i32 @pthread_join(ptr %thread, ptr null)
+  %one.less = add i64 %joined, 1
+  br label %wait
+leave:
+  ret void
+}
+
+define ptr @handler(ptr %frame) {
+entry:
+  %job = alloca %job, align 64
+  %error = alloca { i64, ptr, ptr, i32 }
+  %extension.at = getelementptr i8, ptr %frame, i64 8
+  %extension = load ptr, ptr %extension.at
+  %plain = icmp eq ptr %extension, null
+  br i1 %plain, label %execute, label %extended
+extended:
+  %type.at = getelementptr i8, ptr %extension, i64 8
+  %type = load i32, ptr %type.at
+  %is.query = icmp eq i32 %type, 1
+  br i1 %is.query, label %describe, label %execute
+describe:  ; XLA asks for the handler's metadata: FFI version 0.3, and no traits.
+  %metadata.at = getelementptr i8, ptr %extension, i64 24
+  %metadata = load ptr, ptr %metadata.at
+  %version.at = getelementptr i8, ptr %metadata, i64 8
+  store <{ i64, ptr, i32, i32, i32 }> <{ i64 24, ptr null, i32 0, i32 3, i32 0 }>, ptr %version.at
+  ret ptr null
+execute:
+  %inputs.at = getelementptr i8, ptr %frame, i64 72
+  %inputs = load ptr, ptr %inputs.at
+  %outputs.at = getelementptr i8, ptr %frame, i64 112
+  %outputs = load ptr, ptr %outputs.at
+  %layout.buffer = load ptr, ptr %inputs
+  %layout.at = getelementptr i8, ptr %layout.buffer, i64 24
+  %layout = load ptr, ptr %layout.at
+  %size.32 = load i32, ptr %layout
+  %size = zext i32 %size.32 to i64
+  ; No more threads than can fill their lanes. Ranges are short enough to balance the load.
+  %cap = load i64, ptr @jaxode_threads
+  %rounded = add i64 %size, $lanes
+  %rounded.up = sub i64 %rounded, 1
+  %groups = udiv i64 %rounded.up, $lanes
+  %useful = call i64 @llvm.smin.i64(i64 %groups, i64 %cap)
+  %bounded = call i64 @llvm.smin.i64(i64 %useful, i64 1024)
+  %threads = call i64 @llvm.smax.i64(i64 %bounded, i64 1)
+  %share = udiv i64 %groups, %threads
+  %eighth = lshr i64 %share, 3
+  %capped = call i64 @llvm.smin.i64(i64 %eighth, i64 128)
+  %chunk = call i64 @llvm.smax.i64(i64 %capped, i64 1)
+  %job.1 = insertvalue %job zeroinitializer, i64 %size, 1
+  %job.2 = insertvalue %job %job.1, i64 %chunk, 2
+  %job.3 = insertvalue %job %job.2, ptr %inputs, 3
+  %job.4 = insertvalue %job %job.3, ptr %outputs, 4
+  store %job %job.4, ptr %job
+  call void @spread(ptr %job, i64 %threads)
+  %claimed = load i64, ptr %job
+  %complete = icmp sge i64 %claimed, %size
+  br i1 %complete, label %succeed, label %fail
+succeed:
+  ret ptr null
+fail:  ; XLA_FFI_Error_Create, with the code RESOURCE_EXHAUSTED.
+  store { i64, ptr, ptr, i32 } { i64 28, ptr null, ptr @no_memory, i32 8 }, ptr %error
+  %api.at = getelementptr i8, ptr %frame, i64 16
+  %api = load ptr, ptr %api.at
+  %create.at = getelementptr i8, ptr %api, i64 48
+  %create = load ptr, ptr %create.at
+  %result = call ptr %create(ptr %error)
+  ret ptr %result
+}
+
+attributes #0 = { noinline nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" }

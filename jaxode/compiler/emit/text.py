@@ -1,0 +1,204 @@
+"""The text of an LLVM function on vectors, and the addresses of what it keeps in the workspace."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from jaxode.compiler.emit.instructions import Instructions, literal, scalar_type
+from jaxode.compiler.graph.memory import Table, Vector
+from jaxode.compiler.graph.nodes import BOOL, Constant, Node
+from jaxode.compiler.graph.operations import Get, Index, Routine, Undefined
+from jaxode.compiler.plan.workspace import WORD, Workspace, held_as
+
+LONG, BYTE = np.dtype(np.int64), np.dtype(np.uint8)
+
+
+@dataclass
+class Module:
+    """What the functions of one kernel share.
+
+    Attributes:
+        lanes: How many members run side by side.
+        kept: The values that are stored in a slot as soon as they are computed.
+        declarations: The text of each global, by its name.
+        tables: The name of each table.
+        routines: The name of each routine that is called, at each width.
+    """
+
+    lanes: int
+    workspace: Workspace
+    kept: set[Node]
+    declarations: dict[str, str] = field(default_factory=dict)
+    tables: dict[Table, str] = field(default_factory=dict)
+    routines: dict[tuple[Routine, int], str] = field(default_factory=dict)
+
+    def offset(self, key: Hashable, lane_bytes: int = 8) -> int:
+        """Return where something lives in the workspace, making room for it in every lane on first use."""
+        return self.lanes * self.workspace.reserve(key, lane_bytes)
+
+    def table(self, table: Table) -> str:
+        """Return the address of some constants."""
+        if table not in self.tables:
+            name = self.tables[table] = f"@table{len(self.tables)}"
+            data = table.values.tobytes()
+            escaped = "\\" + data.hex("\\")
+            self.declarations[name] = f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
+        return self.tables[table]
+
+
+class Text:
+    """A function under construction, for all lanes at once or for the single lane `%lane`.
+
+    Attributes:
+        names: The operands for the nodes that this function has computed. Others are read from the workspace.
+        uniform: The scalar operands for its counters and lookups.
+        homes: The nodes that live in the slot of a state.
+        parameters: The pointers that it is given for some vectors.
+    """
+
+    def __init__(self, module: Module, lanes: int) -> None:
+        self.module, self.lanes = module, lanes
+        self.spell = Instructions(lanes, module.declarations)
+        self.lines: list[str] = []
+        self.names: dict[Node, str] = {}
+        self.uniform: dict[Node, str] = {}
+        self.homes: dict[Node, Node] = {}
+        self.parameters: dict[Vector, str] = {}
+        self.label = "entry"
+        self._numbers = count()
+        self._local: dict[Node | str, str] = {}  # What is known to be available in the current basic block.
+
+    @property
+    def is_one_of_many(self) -> bool:
+        """Whether it works on a single lane of a wider workspace."""
+        return self.lanes < self.module.lanes
+
+    def emit(self, instruction: str) -> str:
+        """Add an instruction and return the name of its result."""
+        name = f"%v{next(self._numbers)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def once(self, instruction: str) -> str:
+        """Like `emit`, unless the current basic block already has the instruction."""
+        if instruction not in self._local:
+            self._local[instruction] = self.emit(instruction)
+        return self._local[instruction]
+
+    def fresh_labels(self, number: int) -> list[str]:
+        """Name some basic blocks."""
+        return [f"b{next(self._numbers)}" for _ in range(number)]
+
+    def enter(self, jump: str, label: str) -> None:
+        """End the current basic block with a jump, and begin another."""
+        self.lines += [jump, f"{label}:"]
+        self.label, self._local = label, {}
+
+    def value(self, node: Node) -> str:
+        """Return the operand for a node."""
+        if node in self.names:
+            return self.names[node]
+        if isinstance(node, Constant):
+            return f"splat ({scalar_type(node.dtype)} {literal(node.value)})"
+        if isinstance(node, Undefined):
+            return "undef"
+        if node in self.uniform:
+            return self.splat(self.uniform[node], node.dtype)
+        if node not in self._local:
+            if isinstance(node, Get) and node.is_stable and node not in self.homes:
+                self._local[node] = self.read(self.cell(node.memory, node.index), node.dtype)
+            else:
+                self._local[node] = self.read(self.slot(self.homes.get(node, node), node.dtype), node.dtype)
+        return self._local[node]
+
+    def define(self, node: Node, operand: str) -> None:
+        """Record the operand for a node."""
+        if node in self.homes or node in self.module.kept:
+            self.keep(self.homes.get(node, node), operand)
+        if node in self.homes:
+            self._local[node] = operand
+        else:
+            self.names[node] = operand
+
+    def keep(self, node: Node, operand: str) -> None:
+        """Store a value that crosses from one function, or one pass, to another."""
+        self.write(self.slot(node, node.dtype), node.dtype, operand)
+
+    def shifted(self, pointer: str, offset: int | str) -> str:
+        """Return the address so many bytes on."""
+        return pointer if offset == 0 else self.once(f"getelementptr i8, ptr {pointer}, i64 {offset}")
+
+    def _own_part(self, pointer: str, dtype: np.dtype) -> str:
+        if not self.is_one_of_many:
+            return pointer
+        return self.once(f"getelementptr {scalar_type(held_as(dtype))}, ptr {pointer}, i64 %lane")
+
+    def slot(self, key: Hashable, dtype: np.dtype) -> str:
+        """Return the address of a value in the workspace, or of this lane's part of it."""
+        return self.shifted(self._own_part("%work", dtype), self.module.offset(key))
+
+    def origin(self, vector: Vector) -> tuple[str, int]:
+        """Return where a vector begins, as a pointer and an offset from it."""
+        if vector in self.parameters:
+            return self.parameters[vector], 0
+        return "%work", self.module.lanes * self.module.workspace.offsets[vector]
+
+    def cell_bytes(self, vector: Vector) -> int:
+        """Return the size of one cell, in all lanes."""
+        return self.module.lanes * held_as(vector.cell_dtype).itemsize
+
+    def cell(self, vector: Vector, index: Index) -> str:
+        """Return the address of a cell, or of this lane's part of it."""
+        pointer, offset = self.origin(vector)
+        return self.indexed(self._own_part(pointer, vector.cell_dtype), index * self.cell_bytes(vector) + offset)
+
+    def indexed(self, pointer: str, offset: Index) -> str:
+        """Return the address some bytes on. The constant comes last, so that like accesses share the rest."""
+        for node, stride in offset.terms:
+            pointer = self.shifted(pointer, self._scaled(node, stride))
+        return self.shifted(pointer, offset.offset)
+
+    def position(self, index: Index) -> str:
+        """Return an index as an i64."""
+        total = str(index.offset)
+        for node, stride in index.terms:
+            total = self.once(f"add i64 {self._scaled(node, stride)}, {total}")
+        return total
+
+    def _scaled(self, node: Node, stride: int) -> str:
+        operand = self.uniform[node]
+        if node.dtype != LONG:
+            operand = self.once(f"sext {scalar_type(node.dtype)} {operand} to i64")
+        return operand if stride == 1 else self.once(f"mul nsw i64 {operand}, {stride}")
+
+    def read(self, address: str, dtype: np.dtype) -> str:
+        """Load a vector."""
+        if dtype == BOOL:
+            return self.emit(f"icmp slt {self.spell.type(WORD)} {self.read(address, WORD)}, zeroinitializer")
+        return self.emit(f"load {self.spell.type(dtype)}, ptr {address}, align {dtype.itemsize}")
+
+    def write(self, address: str, dtype: np.dtype, operand: str) -> None:
+        """Store a vector."""
+        if dtype == BOOL:
+            dtype, operand = WORD, self.emit(f"sext {self.spell.type(BOOL)} {operand} to {self.spell.type(WORD)}")
+        # Without this, LLVM fuses a select and a store into a masked store, which is very slow on AMD's CPUs.
+        operand = self.emit(f"freeze {self.spell.type(dtype)} {operand}")
+        self.lines.append(f"store {self.spell.type(dtype)} {operand}, ptr {address}, align {dtype.itemsize}")
+
+    def splat(self, operand: str, dtype: np.dtype) -> str:
+        """Put a scalar in every lane."""
+        kind = self.spell.type(dtype)
+        first = self.once(f"insertelement {kind} poison, {scalar_type(dtype)} {operand}, i64 0")
+        return self.once(f"shufflevector {kind} {first}, {kind} poison, {self.spell.type(WORD)} zeroinitializer")
+
+    def bits(self, node: Node) -> str:
+        """Return a mask as an i64 with one bit for each lane."""
+        packed = self.once(f"bitcast {self.spell.type(BOOL)} {self.value(node)} to i{self.lanes}")
+        return self.once(f"zext i{self.lanes} {packed} to i64")
+
+    def take_mask(self, node: Node, bits: str) -> None:
+        """Undo `bits`."""
+        packed = self.emit(f"trunc i64 {bits} to i{self.lanes}")
+        self.names[node] = self.emit(f"bitcast i{self.lanes} {packed} to {self.spell.type(BOOL)}")

@@ -1,0 +1,210 @@
+"""Build a graph. That folds constants, shares equal expressions, and moves work out of loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxode.compiler.graph.folding import COMMUTATIVE, fold, rewrite
+from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
+from jaxode.compiler.graph.nodes import BOOL, INDEX, NOTHING, Arithmetic, Block, Constant, Node, Number, Operator
+from jaxode.compiler.graph.operations import (
+    Carry,
+    Counter,
+    Get,
+    Given,
+    Index,
+    Invoke,
+    Library,
+    Load,
+    Lookup,
+    Put,
+    Repeat,
+    Routine,
+    Store,
+)
+
+Operation = TypeVar("Operation", bound=Node)
+
+
+class Unsupported(Exception):
+    """The kernel cannot run a program. The message says why, and `remedy` what would help, if anything would."""
+
+    def __init__(self, reason: str, remedy: str = "") -> None:
+        super().__init__(reason)
+        self.remedy = remedy
+
+
+class Graph:
+    """A graph under construction, which gives up once it would hold over `most` operations.
+
+    Attributes:
+        root: The block that runs once for each member. Whatever depends on the inputs alone goes there.
+        current: The block that operations are being added to.
+    """
+
+    def __init__(self, most: int) -> None:
+        self.most, self.count = most, 0
+        self.root = self.current = Block(self)
+        self._known: dict[Hashable, Node] = {}
+        self._tables: dict[Hashable, Table] = {}
+        self._routines: dict[Hashable, Routine] = {}
+        self.root.mask = self.constant(True, BOOL)
+
+    def require(self, operations: float) -> None:
+        """Give up unless there is room for so many more operations."""
+        if self.count + operations > self.most:
+            raise Unsupported(
+                f"the code is too large: it would need over {self.most:,} operations",
+                "Write f with operations on whole arrays, and sort no long ones.",
+            )
+
+    def add(self, node: Operation) -> Operation:
+        """Add an operation, as it is, to its block."""
+        self.require(1)
+        self.count += 1
+        node.block.nodes.append(node)
+        return node
+
+    def constant(self, value: Number, dtype: DTypeLike) -> Node:
+        """Return the node for a constant."""
+        number = np.dtype(dtype).type(value)
+        key = number.dtype.char, number.tobytes()
+        if key not in self._known:
+            self._known[key] = Constant(self.root, number.dtype, (), number)
+        return self._known[key]
+
+    def table(self, values: np.ndarray) -> Table:
+        """Return the memory for some constants."""
+        key = values.dtype, values.shape, values.tobytes()
+        if key not in self._tables:
+            self._tables[key] = Table(values.shape, values.dtype, np.frombuffer(key[2], key[0]).reshape(key[1]))
+        return self._tables[key]
+
+    def arithmetic(self, name: Operator, args: tuple[Node, ...], dtype: np.dtype) -> Node:
+        """Return the node for an operator, or a simpler one that equals it."""
+        key = name, args, dtype
+        known = self._known.get(key)
+        if known is None and name in COMMUTATIVE:
+            known = self._known.get((name, args[::-1], dtype))
+        if known is not None and known.block.is_open:
+            return known
+        value = fold(name, args, dtype)
+        node = rewrite(name, args) if value is None else self.constant(value, dtype)
+        if node is None:
+            node = self.add(Arithmetic(self._outermost(args), dtype, args, name))
+        self._known[key] = node
+        return node
+
+    def library(self, name: str, args: tuple[Node, ...]) -> Node:
+        """Call the C library. `args` are a mask and doubles."""
+        return self._shared((Library, name, args), args, lambda block: Library(block, args[1].dtype, args, name))
+
+    def invoke(self, name: str, function: Callable[..., Node], args: tuple[Node, ...]) -> Node:
+        """Apply a function of real scalars, whose code is written only once."""
+        key = name, *(arg.dtype for arg in args)
+        if key not in self._routines:
+            with self.block(self.root.mask) as body:
+                parameters: list[Node] = [Given(body, arg.dtype, ()) for arg in args]
+                self._routines[key] = Routine(name, body, parameters, function(*parameters))
+        routine = self._routines[key]
+        return self._shared((routine, args), args, lambda block: Invoke(block, routine.result.dtype, args, routine))
+
+    def lookup(self, memory: Table | Input, index: Index) -> Node:
+        """Read a cell that is the same for every member."""
+        if not index.terms:
+            return self.load(memory, self.constant(0, INDEX), index.offset)
+        args = index.nodes
+        return self._shared((memory, index), args, lambda block: Lookup(block, memory.cell_dtype, args, memory, index))
+
+    def entry(self, positions: np.ndarray | Table, index: Index) -> Index:
+        """Read a position from a table of them."""
+        table = positions if isinstance(positions, Table) else self.table(positions.astype(INDEX))
+        return Index.of(self.lookup(table, index))
+
+    def get(self, vector: Vector, index: Index) -> Node:
+        """Read a cell of a vector."""
+        return self.add(Get(self.current, vector.cell_dtype, index.nodes, vector, index))
+
+    def put(self, vector: Vector, index: Index, value: Node) -> None:
+        """Write a cell of a vector."""
+        self.add(Put(self.current, NOTHING, (value, *index.nodes), vector, index))
+
+    def load(self, memory: Memory, position: Node, offset: int) -> Node:
+        """Read a cell at a position that may differ from lane to lane."""
+        if isinstance(position, Constant):
+            position, offset = position.like(0), offset + int(position.value)
+            if isinstance(memory, Table):
+                return self.constant(memory.cell(offset), memory.cell_dtype)
+            if isinstance(memory, Vector):
+                return self.get(memory, Index(offset))
+
+        def make(block: Block) -> Load:
+            return Load(block, memory.cell_dtype, (position,), memory, offset)
+
+        if isinstance(memory, Table | Input):
+            return self._shared((memory, position, offset), (position,), make)
+        return self.add(make(self.current))  # Memory that is written to must be read in order, and afresh each time.
+
+    def store(self, memory: Rows | Vector, position: Node, cells: Sequence[Node], enabled: Node) -> None:
+        """Write consecutive cells, in the lanes that are enabled."""
+        self.add(Store(self.current, NOTHING, (self.current.mask & enabled, position, *cells), memory))
+
+    def repeat(
+        self, start: Index, stop: Index, step: Callable[[Index, list[Node]], Sequence[Node]], state: Sequence[Node] = ()
+    ) -> list[Node]:
+        """Apply `step` at each position from `start` up to `stop`, carrying a state from each pass to the next."""
+        if not start.terms and not stop.terms and stop.offset - start.offset <= 1:
+            return list(step(start, list(state)) if stop.offset > start.offset else state)
+        outer = self.current
+        with self.block(outer.mask, repeats_in=outer) as body:
+            counter = Counter(body, np.dtype(np.int64), ())
+            carries = [Carry(body, node.dtype, (node,)) for node in state]
+            following = step(Index.of(counter), list(carries))
+        self.add(Repeat(outer, NOTHING, start.nodes + stop.nodes, body, carries, counter, start, stop))
+        for carry, node in zip(carries, following, strict=True):
+            carry.args, carry.block = (carry.initial, node), outer
+        return list(carries)
+
+    @contextmanager
+    def block(self, mask: Node | None, repeats_in: Block | None = None) -> Iterator[Block]:
+        """Collect operations in a block of their own. With no mask, it is given one when it runs."""
+        outer, block = self.current, Block(self, self.current.depth + 1, repeats_in)
+        block.mask = Given(block, BOOL, ()) if mask is None else mask
+        self.current = block
+        try:
+            yield block
+        finally:
+            block.is_open, self.current = False, outer
+
+    @contextmanager
+    def at_root(self) -> Iterator[None]:
+        """Add operations that run once for each member, whatever block is open."""
+        outer, self.current = self.current, self.root
+        try:
+            yield
+        finally:
+            self.current = outer
+
+    def _shared(self, key: Hashable, args: tuple[Node, ...], make: Callable[[Block], Node]) -> Node:
+        """Add an operation without effects, unless its equal is at hand."""
+        if key not in self._known or not self._known[key].block.is_open:
+            self._known[key] = self.add(make(self._outermost(args)))
+        return self._known[key]
+
+    def _outermost(self, args: tuple[Node, ...]) -> Block:
+        """An operation leaves the loops that do not change it. On inputs alone, it runs once for each member."""
+        if all(arg.block is self.root for arg in args):
+            return self.root
+        block = self.current
+        while block.repeats_in is not None and all(_is_before(arg, block.repeats_in) for arg in args):
+            block = block.repeats_in
+        return block
+
+
+def _is_before(node: Node, block: Block) -> bool:
+    return node.block.depth <= block.depth

@@ -1,0 +1,104 @@
+"""The rewrites that are applied as each operation is built: they alone make a dense derivative sparse."""
+
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Constant, Node, Number, Operator, select
+
+COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
+
+
+def _fused(a: np.floating, b: np.floating, c: np.floating) -> Number:
+    if not np.isfinite(a * b + c):
+        return a * b + c
+    return float(Fraction(float(a)) * Fraction(float(b)) + Fraction(float(c)))
+
+
+def _divide(a: np.number, b: np.number) -> Number:
+    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
+
+
+FOLDS: dict[str, Callable[..., Number]] = {
+    **{str(name): function for name, function in COMPARISONS.items()},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{name: getattr(np, name) for name in ("sqrt", "floor", "ceil", "rint", "trunc", "copysign")},
+    "and": operator.and_,
+    "or": operator.or_,
+    "shl": operator.lshift,
+    "shr": operator.rshift,
+    "rounded_mul": operator.mul,
+    "div": _divide,
+    "rem": np.fmod,
+    "fma": _fused,
+}
+
+
+def _convert(value: np.number, dtype: np.dtype) -> Number:
+    if value.dtype.kind == "f" and dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        return 0 if np.isnan(value) else int(min(max(float(value), limits.min), limits.max))
+    return value.astype(dtype)
+
+
+def fold(name: Operator, args: tuple[Node, ...], dtype: np.dtype) -> Number | None:
+    """Return the value of an operation on constants, or None for any other."""
+    values = [arg.value for arg in args if isinstance(arg, Constant)]
+    if len(values) < len(args) or name == "select":
+        return None
+    with np.errstate(all="ignore"):
+        if name == "bitcast":
+            return values[0].view(dtype)
+        return dtype.type(_convert(values[0], dtype) if name == "convert" else FOLDS[name](*values))
+
+
+def rewrite(name: Operator, args: tuple[Node, ...]) -> Node | None:
+    """Return a simpler node that equals the operation, if there is one."""
+    if name == "select":
+        return _rewrite_select(*args)
+    if name == "neg" and args[0].applies("neg"):
+        return args[0].args[0]
+    if len(args) != 2:
+        return None
+    a, b = args[::-1] if name in COMMUTATIVE and isinstance(args[0], Constant) else args
+    if name in ("add", "sub", "or", "xor") and b.equals(0) or name in ("mul", "div") and b.equals(1):
+        return a
+    if name in ("mul", "and") and b.equals(0):
+        return b
+    if a.dtype.kind == "f":
+        return _rewrite_float(name, a, b)
+    if a.dtype == BOOL and name in ("and", "or") and (a is b or b.equals(True)):
+        return a if name == "and" else b
+    return None
+
+
+def _rewrite_float(name: Operator, a: Node, b: Node) -> Node | None:
+    if name == "div" and a.equals(0):
+        return a
+    if name == "sub" and a.equals(0):
+        return -b
+    if name == "mul" and b.equals(-1):
+        return -a
+    if name == "add" and b.applies("neg"):
+        return a - b.args[0]
+    if name == "sub" and b.applies("neg"):
+        return a + b.args[0]
+    return None
+
+
+def _rewrite_select(condition: Node, chosen: Node, otherwise: Node) -> Node | None:
+    if isinstance(condition, Constant):
+        return chosen if condition.value else otherwise
+    if chosen is otherwise:
+        return chosen
+    if condition.applies("xor") and condition.args[1].equals(True):
+        return select(condition.args[0], otherwise, chosen)
+    if chosen.applies("select") and chosen.args[0] is condition:
+        return select(condition, chosen.args[1], otherwise)
+    if otherwise.applies("select") and otherwise.args[0] is condition:
+        return select(condition, chosen, otherwise.args[2])
+    if chosen.dtype == BOOL and (chosen.equals(True) or otherwise.equals(False)):
+        return condition | otherwise if chosen.equals(True) else condition & chosen
+    return None

@@ -1,0 +1,49 @@
+"""Run the passes that all targets share."""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from jaxode.compiler.graph.nodes import Node
+from jaxode.compiler.graph.operations import Kernel
+from jaxode.compiler.plan.cutting import cut
+from jaxode.compiler.plan.homes import find_homes
+from jaxode.compiler.plan.workspace import Workspace, find_kept, lay_out
+from jaxode.compiler.simplify.liveness import prune
+from jaxode.compiler.simplify.sinking import sink
+from jaxode.compiler.trace.stages import Stages, build_kernel
+
+OBSERVERS: list[Callable[[Kernel], None]] = []  # Each is shown the kernel after each pass. Tests add the checker.
+
+
+class Plan(NamedTuple):
+    """A kernel that is ready to be emitted.
+
+    Attributes:
+        workspace: Where its vectors lie.
+        kept: The values that wait in the workspace between functions.
+        homes: The values of the main loop that are written straight into the slot of a state.
+    """
+
+    kernel: Kernel
+    workspace: Workspace
+    kept: set[Node]
+    homes: dict[Node, Node]
+
+
+def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
+    """Trace, simplify and plan; or raise `Unsupported`. The inputs at the `shared` positions have no batch axis."""
+    kernel = build_kernel(stages, shared)
+    prune(kernel)
+    _observe(kernel)
+    if sink(kernel):
+        prune(kernel)
+        _observe(kernel)
+    workspace = lay_out(kernel)
+    cut(kernel)
+    _observe(kernel)
+    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel))
+
+
+def _observe(kernel: Kernel) -> None:
+    for observer in OBSERVERS:
+        observer(kernel)

@@ -1,0 +1,62 @@
+"""What a program may ask of the kernel beyond JAX's own primitives. None of these is differentiated."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+
+from jaxode.jax_versions import open_jaxpr, shape_of
+from jaxode.sparse.elimination import Elimination
+from jaxode.sparse.pattern import Pattern
+
+
+def _one_at_a_time(
+    primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], **params: Hashable
+) -> tuple[Array, int]:
+    def apply(rows: list[Array | None]) -> Array:
+        return primitive.bind(*(x if row is None else row for x, row in zip(operands, rows, strict=True)), **params)
+
+    moved = [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
+    return lax.map(apply, moved), 0
+
+
+def _primitive(name: str, result: Callable[..., jax.core.ShapedArray]) -> Primitive:
+    primitive = Primitive(f"jaxode_{name}")
+    primitive.def_abstract_eval(result)
+    batching.primitive_batchers[primitive] = partial(_one_at_a_time, primitive)
+    return primitive
+
+
+_jacobian_p = _primitive(
+    "jacobian", lambda *_, product, pattern: jax.core.ShapedArray((pattern.count,), product.out_avals[0].dtype)
+)
+_factor_p = _primitive("factor", lambda entries, _, plan: jax.core.ShapedArray((plan.length,), entries.dtype))
+_substitute_p = _primitive("substitute", lambda _, b, plan: jax.core.ShapedArray(b.shape, b.dtype))
+# Factors with exchanges and substitutes. Unlike the others, it also runs on XLA.
+solve_p = _primitive("solve", lambda _, b, plan, pattern: jax.core.ShapedArray(b.shape, b.dtype))
+
+
+def jacobian(product: Callable[[Array], Array], like: Array, pattern: Pattern) -> Array:
+    """Return the entries of the matrix that `product` multiplies by. Those that are not finite become 0."""
+    jaxpr, closure = open_jaxpr(jax.make_jaxpr(product)(like))
+    traced = {k: value for k, value in enumerate(closure) if isinstance(value, jax.core.Tracer)}
+
+    def converted(operands: dict[int, Array], direction: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, list((dict(enumerate(closure)) | operands).values()), direction)
+
+    closed = jax.make_jaxpr(converted)({k: shape_of(jax.typeof(x)) for k, x in traced.items()}, like)
+    return _jacobian_p.bind(*lax.stop_gradient(list(traced.values())), product=closed, pattern=pattern)
+
+
+def factor(entries: Array, floor: Array, plan: Elimination) -> Array:
+    """Return the factors of a matrix. Without exchanges, a pivot that is not above `floor` becomes NaN."""
+    return _factor_p.bind(lax.stop_gradient(entries), lax.stop_gradient(floor), plan=plan)
+
+
+def substitute(factors: Array, b: Array, plan: Elimination) -> Array:
+    """Solve for one right-hand side."""
+    return _substitute_p.bind(lax.stop_gradient(factors), lax.stop_gradient(b.astype(factors.dtype)), plan=plan)

@@ -1,0 +1,91 @@
+"""Drop every operation, state and function that the results do not need."""
+
+from collections import defaultdict
+
+from jaxode.compiler.graph.memory import Rows, Vector
+from jaxode.compiler.graph.nodes import Block, Node
+from jaxode.compiler.graph.operations import (
+    Call,
+    Fill,
+    Function,
+    Invoke,
+    Kernel,
+    Loop,
+    Routine,
+    Store,
+    inner_blocks,
+    vectors_read,
+    vectors_written,
+    walk,
+)
+
+
+class _Search:
+    """Follows what is needed, from the stores to the outputs back to the inputs."""
+
+    def __init__(self) -> None:
+        self.live: set[Node] = set()
+        self.called: dict[Function | Routine, None] = {}
+        self._pending: list[Node] = []
+        self._holders: dict[Block | Node, Node] = {}  # The branch or loop that each block or carry belongs to.
+        self._writers: dict[Vector, list[Node]] = defaultdict(list)
+
+    def include(self, body: Block) -> None:
+        """Take note of a stage or a function."""
+        for node in walk(body):
+            for inner in inner_blocks(node):
+                self._holders[inner] = node
+            if isinstance(node, Loop):
+                self._holders.update(dict.fromkeys(node.carries, node))
+            for vector in vectors_written(node):
+                self._writers[vector].append(node)
+            if isinstance(node, Store | Fill) and isinstance(node.memory, Rows):
+                self._pending.append(node)
+
+    def follow(self, roots: list[Node]) -> None:
+        """Mark all that some values need."""
+        pending = self._pending
+        pending += roots
+        while pending:
+            if (node := pending.pop()) in self.live:
+                continue
+            self.live.add(node)
+            pending += node.args
+            if (holder := self._holders.get(node) or self._holders.get(node.block)) is not None:
+                pending.append(holder)
+            if isinstance(node, Call | Invoke):
+                self._enter(node.function if isinstance(node, Call) else node.routine)
+            for vector in vectors_read(node):
+                pending += self._writers.pop(vector, ())
+
+    def _enter(self, callee: Function | Routine) -> None:
+        if callee not in self.called:
+            self.called[callee] = None
+            self.include(callee.body)
+            if isinstance(callee, Routine):
+                self._pending.append(callee.result)
+                return
+            for parameter in callee.parameters:
+                self._pending += self._writers.pop(parameter, ())
+
+
+def prune(kernel: Kernel) -> None:
+    """Drop what is dead, and list the functions that are left."""
+    search = _Search()
+    for stage in (kernel.start, kernel.advance, kernel.finish):
+        search.include(stage)
+    search.follow([kernel.begins, kernel.continues, kernel.had_phases])
+
+    def keep_live(block: Block) -> None:
+        block.nodes = [node for node in block.nodes if node in search.live]
+        for node in block.nodes:
+            for inner in inner_blocks(node):
+                keep_live(inner)
+            if isinstance(node, Loop):
+                node.carries = [carry for carry in node.carries if carry in search.live]
+
+    kernel.states = [state for state in kernel.states if state in search.live]
+    kernel.functions = [callee for callee in search.called if isinstance(callee, Function)]
+    kernel.routines = [callee for callee in search.called if isinstance(callee, Routine)]
+    for body in kernel.bodies:
+        keep_live(body)

@@ -1,0 +1,1 @@
+"""The first pass: from jaxprs to the graph."""

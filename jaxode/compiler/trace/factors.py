@@ -1,0 +1,232 @@
+"""Sparse elimination, row by row, with a member in each lane. Small systems are written out, by the same code.
+
+A row is spread into a dense work vector, each earlier pivot's row is taken from it, and it is gathered again. So the
+tables hold an index for each entry of the factors, and none for each operation.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from jaxode.compiler import cost
+from jaxode.compiler.graph.nodes import Node
+from jaxode.compiler.graph.operations import Index
+from jaxode.compiler.trace.arithmetic import Scalar, parts, where
+from jaxode.compiler.trace.calls import call
+from jaxode.compiler.trace.rolled.forms import Value, to_scalars
+from jaxode.compiler.trace.state import Trace
+from jaxode.compiler.trace.tables import Cells, Loops
+from jaxode.jax_versions import shape_of
+from jaxode.sparse.elimination import PANEL, Elimination
+
+
+def _magnitude(x: Scalar) -> Node:
+    return reduce(operator.add, map(abs, parts(x)))
+
+
+def _less(x: Scalar, a: Scalar, b: Scalar) -> Scalar:
+    return operator.sub(x, operator.mul(a, b))
+
+
+def _reciprocal(x: Scalar) -> Scalar:
+    return operator.truediv(x.like(1), x)
+
+
+class _Factoring:
+    """Fills the factors, laid out as `Elimination` says."""
+
+    def __init__(self, loops: Loops, plan: Elimination, entries: Value, dtype: np.dtype) -> None:
+        self.loops, self.plan, self.entries = loops, plan, loops.given(entries)
+        self.work, self.factors = loops.zeros(plan.size, dtype), loops.fresh(plan.length, dtype)
+        self.zero = loops.zero(dtype)
+
+    def spread(self, i: Index) -> None:
+        """Put row i of the matrix in the work vector."""
+        loops, plan = self.loops, self.plan
+
+        def copy(e: Index) -> None:
+            self.work[loops.entry(plan.matrix.columns, e)] = self.entries[loops.entry(plan.sources, e)]
+
+        loops.along(plan.matrix, i, copy)
+
+    def take(self, column: Index) -> Scalar:
+        """Read an entry of the work vector, and leave it clear for the next row."""
+        value, self.work[column] = self.work[column], self.zero
+        return value
+
+    def with_fixed_pivots(self, floor: Node) -> None:
+        """U gets a unit diagonal, so that a multiplier is just an entry of the row. A small pivot becomes NaN."""
+        loops, plan = self.loops, self.plan
+
+        def one_run(run: Index) -> None:
+            loops.along(plan.runs.singles, run, lambda s: self._subtract(loops.entry(plan.runs.singles.columns, s), 1))
+            loops.along(
+                plan.runs.panels, run, lambda s: self._subtract(loops.entry(plan.runs.panels.columns, s), PANEL)
+            )
+
+        def one_row(i: Index) -> None:
+            self.spread(i)
+            loops.each(loops.entry(plan.runs.bounds, i), loops.entry(plan.runs.bounds, i + 1), one_run)
+            pivot = self.take(i)
+            reciprocal = _reciprocal(where(_magnitude(pivot) > floor, pivot, pivot.like(np.nan)))
+            self.factors[i + plan.first_pivot] = reciprocal
+
+            def keep(e: Index) -> None:
+                self.factors[e] = operator.mul(self.take(loops.entry(plan.upper.columns, e)), reciprocal)
+
+            loops.along(plan.upper, i, keep)
+
+        loops.each(0, plan.size, one_row)
+
+    def _subtract(self, step: Index, width: int) -> None:
+        """Take away the rows of so many pivots in a row, which have the same columns beyond the last of them."""
+        loops, plan = self.loops, self.plan
+        k = loops.entry(plan.lower.columns, step)
+        starts = [loops.entry(plan.upper.bounds, k + a) for a in range(width + 1)]
+        multipliers: list[Scalar] = []
+        for a in range(width):
+            multiplier = self.take(k + a)
+            for b, earlier in enumerate(multipliers):
+                multiplier = _less(multiplier, earlier, self.factors[starts[b] + (a - b - 1)])
+            multipliers.append(multiplier)
+            self.factors[step + (plan.first_multiplier + a)] = multiplier
+
+        def update(e: Index) -> None:
+            column = loops.entry(plan.upper.columns, starts[-2] + e)
+            value = self.work[column]
+            for a, multiplier in enumerate(multipliers):
+                value = _less(value, multiplier, self.factors[starts[a] + e + (width - 1 - a)])
+            self.work[column] = value
+
+        loops.each(0, starts[-1] - starts[-2], update)
+
+    def with_exchanges(self) -> None:
+        """A row meets each pivot's row in turn, and in each lane the one with the larger entry stays as the pivot's."""
+        loops, plan = self.loops, self.plan
+
+        def one_row(i: Index) -> None:
+            self.spread(i)
+            loops.along(plan.lower, i, self._meet)
+            home = loops.entry(plan.homes, i)
+            self.factors[home + plan.first_pivot] = self.take(home)
+
+            def keep(e: Index) -> None:
+                self.factors[e] = self.take(loops.entry(plan.upper.columns, e))
+
+            loops.along(plan.upper, home, keep)
+
+        def invert(k: Index) -> None:
+            self.factors[k + plan.first_pivot] = _reciprocal(self.factors[k + plan.first_pivot])
+
+        loops.each(0, plan.size, one_row)
+        loops.each(0, plan.size, invert)
+
+    def _meet(self, step: Index) -> None:
+        loops, plan = self.loops, self.plan
+        k = loops.entry(plan.lower.columns, step)
+        held, coming = self.factors[k + plan.first_pivot], self.take(k)
+        swap = _magnitude(coming) > _magnitude(held)
+        pivot, other = where(swap, coming, held), where(swap, held, coming)
+        multiplier = operator.truediv(other, where(_magnitude(pivot).apply("eq", 0), pivot.like(1), pivot))
+        self.factors[k + plan.first_pivot], self.factors[step + plan.first_multiplier] = pivot, multiplier
+        self.factors[step + plan.first_swap] = where(swap, pivot.like(1), self.zero)
+
+        def update(e: Index) -> None:
+            column = loops.entry(plan.upper.columns, e)
+            held, coming = self.factors[e], self.work[column]
+            top = self.factors[e] = where(swap, coming, held)
+            self.work[column] = _less(where(swap, held, coming), multiplier, top)
+
+        loops.along(plan.upper, k, update)
+
+
+def _factor(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Value]) -> list[Value]:
+    factoring = _Factoring(loops, plan, operands[0], dtype)
+    if plan.exchanges:
+        factoring.with_exchanges()
+    else:
+        factoring.with_fixed_pivots(to_scalars(loops.graph, operands[1]).item())
+    return [factoring.factors.value()]
+
+
+def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cells) -> None:
+    def subtract(step: Index, total: Scalar) -> Scalar:
+        k, multiplier = loops.entry(plan.lower.columns, step), factors[step + plan.first_multiplier]
+        top = x[k]
+        if plan.exchanges:
+            swap = parts(factors[step + plan.first_swap])[0].apply("ne", 0)
+            top, total = where(swap, total, top), where(swap, top, total)
+            x[k] = top
+        return _less(total, multiplier, top)
+
+    def one_row(i: Index) -> None:
+        start, stop = loops.entry(plan.lower.bounds, i), loops.entry(plan.lower.bounds, i + 1)
+        total = loops.fold(start, stop, subtract, b[loops.entry(plan.rows, i)])
+        if plan.exchanges:
+            x[loops.entry(plan.homes, i)] = total
+        else:
+            x[i] = operator.mul(total, factors[i + plan.first_pivot])
+
+    loops.each(0, plan.size, one_row)
+
+
+def _substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Value]) -> list[Value]:
+    factors, b = map(loops.given, operands)
+    x, result = loops.fresh(plan.size, dtype), loops.fresh(plan.size, dtype)
+
+    def one_row(done: Index) -> None:
+        i = Index(plan.size - 1) - done
+        start, stop = loops.entry(plan.upper.bounds, i), loops.entry(plan.upper.bounds, i + 1)
+
+        def subtract(taken: Index, total: Scalar) -> Scalar:
+            e = stop - taken - 1  # The nearest column comes last, since only it is waited for.
+            return _less(total, factors[e], x[loops.entry(plan.upper.columns, e)])
+
+        total = loops.fold(0, stop - start, subtract, x[i])
+        total = operator.mul(total, factors[i + plan.first_pivot]) if plan.exchanges else total
+        x[i] = result[loops.entry(plan.columns, i)] = total
+
+    _forwards(plan, loops, factors, b, x)
+    loops.each(0, plan.size, one_row)
+    return [result.value()]
+
+
+Routine = Callable[[Elimination, np.dtype, Loops, Sequence[Value]], list[Value]]
+
+
+def _run(
+    name: str, routine: Routine, operations: int, graph: Trace, equation: JaxprEqn, operands: Sequence[Value]
+) -> Value:
+    plan, dtype = equation.params["plan"], shape_of(equation.outvars[0].aval).dtype
+    operations *= 4 if dtype.kind == "c" else 1
+    loops = Loops(graph, cost.is_written_out(operations))
+    body = partial(routine, plan, dtype, loops)
+    is_short = loops.is_written_out and not cost.is_called(operations) and plan.size <= cost.LONGEST
+    if is_short or not graph.makes_calls:
+        return body(operands)[0]
+    return call(graph, name, (name, plan), loops.form, body, operands)[0]
+
+
+def factor(graph: Trace, equation: JaxprEqn, entries: Value, floor: Value) -> Value:
+    """Return the factors of a matrix."""
+    return _run("factor", _factor, equation.params["plan"].operations, graph, equation, [entries, floor])
+
+
+def substitute(graph: Trace, equation: JaxprEqn, factors: Value, b: Value) -> Value:
+    """Solve for one right-hand side."""
+    plan = equation.params["plan"]
+    return _run("substitute", _substitute, plan.length * (2 if plan.exchanges else 1), graph, equation, [factors, b])
+
+
+def _solve(graph: Trace, equation: JaxprEqn, entries: Value, b: Value) -> Value:
+    return substitute(graph, equation, factor(graph, equation, entries, np.empty(0, object)), b)
+
+
+FACTORS: dict[str, Callable[[Trace, JaxprEqn, Value, Value], Value]] = {
+    "jaxode_factor": factor,
+    "jaxode_substitute": substitute,
+    "jaxode_solve": _solve,
+}

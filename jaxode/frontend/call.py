@@ -1,0 +1,41 @@
+"""The arguments of a call to `solve`, as the user gave them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jax.typing import ArrayLike
+
+from jaxode.events import Doses, Event
+from jaxode.methods.base import Method
+from jaxode.solution import Solution
+
+Numbers = ArrayLike | Sequence[ArrayLike]
+
+
+class Call(NamedTuple):
+    """See `solve` for their meanings. Nothing has been checked yet. `Any` stands for a user's pytree."""
+
+    f: Callable[[Any, Any, Any], Any]
+    t_span: Numbers
+    y0: Any
+    args: Any
+    method: str | Method
+    rtol: Any
+    atol: Any
+    saveat: Numbers | None
+    observe: Callable[[Any, Any, Any], Any] | None
+    dense: bool
+    dt: ArrayLike | None
+    first_step: ArrayLike | None
+    min_step: ArrayLike | None
+    max_step: ArrayLike | None
+    max_steps: ArrayLike | None
+    controller: str | None
+    breakpoints: Numbers | None
+    doses: Doses | None
+    events: Event | Sequence[Event] | None
+    mass: Numbers | None
+    nonnegative: Any
+    resume: bool | Solution
+    sensitivity: str
+    backend: str

@@ -1,0 +1,1 @@
+"""Sparsity patterns, and the symbolic part of elimination. It needs no JAX."""

@@ -1,0 +1,51 @@
+"""Orders of elimination that keep the factors sparse."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import eye_array
+from scipy.sparse.linalg import spilu
+
+from jaxode.sparse.pattern import Pattern
+
+_MOST_FOR_MARKOWITZ = 3_000  # Entries. His rule finds the least fill, but takes time in proportion to the operations.
+
+
+class Pivot(NamedTuple):
+    """A diagonal pivot, with the rows below it and the columns to its right that are not zero."""
+
+    position: int
+    rows: list[int]
+    columns: list[int]
+
+
+def markowitz(pattern: Pattern) -> list[Pivot]:
+    """Eliminate on the diagonal, each time on whichever pivot can cause the least fill."""
+    rows: dict[int, set[int]] = {i: set() for i in range(pattern.size)}
+    columns: dict[int, set[int]] = {i: set() for i in range(pattern.size)}
+    for i, j in np.transpose(pattern.entries).tolist():
+        if i != j:
+            rows[i].add(j)
+            columns[j].add(i)
+    order = []
+    while rows:
+        k = min(rows, key=lambda k: len(rows[k]) * len(columns[k]))
+        below, right = columns.pop(k), rows.pop(k)
+        for i in below:
+            rows[i] = (rows[i] | right) - {i, k}
+        for j in right:
+            columns[j] = (columns[j] | below) - {j, k}
+        order.append(Pivot(k, sorted(below), sorted(right)))
+    return order
+
+
+def fill_reducing(pattern: Pattern, exchanges: bool) -> np.ndarray:
+    """Return the order of the columns, for diagonal pivots or for any exchange of rows."""
+    if pattern.sparse is None:
+        return np.arange(pattern.size)
+    if not exchanges and pattern.count <= _MOST_FOR_MARKOWITZ:
+        return np.array([pivot.position for pivot in markowitz(pattern)])
+    # SuperLU's orderings come only with a factorisation. An incomplete one that drops everything costs nothing.
+    dominant = (pattern.matrix + 10 * pattern.size * eye_array(pattern.size)).tocsc()
+    rule, options = "COLAMD" if exchanges else "MMD_AT_PLUS_A", {"SymmetricMode": not exchanges}
+    return np.argsort(spilu(dominant, 1.0, 1, permc_spec=rule, diag_pivot_thresh=0, options=options).perm_c)

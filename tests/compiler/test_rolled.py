@@ -1,0 +1,102 @@
+"""Long arrays in a rolled kernel, against XLA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxode
+from jaxode.compiler.graph.operations import walk
+from jaxode.compiler.passes import make_plan
+from jaxode.compiler.trace.stages import Stages
+from jaxode.problems import models
+from jaxode.program import Program
+from tests.helpers import on_kernel
+
+SIZE = 120
+RANDOM = np.random.default_rng(2)
+SHUFFLE, REPEATS = RANDOM.permutation(SIZE), RANDOM.integers(-SIZE, SIZE, 300)
+SOME = ["tsit5", "bdf", "mebdf", "multistep", "radau5", "taylor", "brown", "irks", "gauss4", "lambert_sigurdsson"]
+
+
+def smooth(x):
+    return jnp.tanh(jnp.roll(x, 1) - 0.5 * x + jnp.roll(x, -1))
+
+
+def swap_until_small(x, y):
+    """Each array of the state reads the other, and at other positions."""
+    return lax.while_loop(lambda s: jnp.max(jnp.abs(s[0])) > 0.3, lambda s: (s[1][::-1], 0.3 * smooth(s[0])), (x, y))[1]
+
+
+def deep(x, y):
+    for _ in range(400):
+        x = 0.5 * jnp.abs(x) + y
+    return x
+
+
+OPERATIONS = {
+    "stencils": lambda x, y: smooth(smooth(smooth(x) * y)) + jnp.diff(jnp.pad(y, 1, mode="edge"), 2),
+    "plane": lambda x, y: jnp.diff(jnp.pad(jnp.exp(x).reshape(10, 12), 1), 2, axis=0)[:, 1:-1].T * y.reshape(12, 10),
+    "network": lambda x, y: jnp.zeros_like(x).at[REPEATS].add(x[REPEATS[::-1]] * y[REPEATS])[SHUFFLE],
+    "edges": lambda x, y: (x * y).at[0].set(y[5]).at[-3:].mul(x[7]).at[::4].add(1),
+    "rows": lambda x, y: (x.reshape(3, 40).sum(0), jnp.sin(y).reshape(3, 40).max(1), jnp.any(x > 2), jnp.prod(x / y)),
+    "mean field": lambda x, y: jnp.mean(jnp.sin(x)) * jnp.cos(y) + jnp.arange(SIZE) * x[0],
+    "taken apart": lambda x, y: jnp.stack([a * b for a, b in zip(smooth(x), y[::-1], strict=True)]) + x,
+    "branches": lambda x, y: lax.switch(
+        (x[0] + 1).astype(int), [smooth, lambda v: v, lambda v: jnp.full(SIZE, v[3])], y
+    ),
+    "shared": lambda x, y: (lambda v: lax.cond(x[0] > 0, lambda: smooth(v), lambda: y) + smooth(v))(jnp.exp(x) * y),
+    "while": swap_until_small,
+    "long scan": lambda x, y: lax.scan(lambda c, v: (0.5 * c + v, (c * y[:2], v > 0)), y[0], x * y, reverse=True),
+    "short scan": lambda x, y: lax.fori_loop(0, 5, lambda _, v: smooth(v) + y, x),
+    "complex": lambda x, y: jnp.roll(jnp.exp(1j * x) * y, 3) * np.exp(2j * SHUFFLE) + jnp.sum(x + 1j * y),
+    "written out": lambda x, y: jnp.cumsum(x * y) + x[jnp.argmax(y)] + jnp.arctan(y),
+    "deep": deep,
+    "not a number": lambda x, y: jnp.where(x > 0, y, jnp.nan) + jnp.append(x[1:], jnp.nan),
+    "patchwork": lambda x, y: jnp.concatenate([-x[:60], -y[:60]]) * jnp.concatenate([-y[:30], -x[:90]])[SHUFFLE],
+}
+
+
+def test_every_operation():
+    def function(x, y):
+        return {name: operation(x, y) for name, operation in OPERATIONS.items()}
+
+    batches = RANDOM.normal(size=(2, 11, SIZE))
+    expected = jax.tree.leaves_with_path(jax.jit(jax.vmap(function))(*batches))
+    for (path, value), result in zip(
+        expected, jax.tree.leaves(on_kernel(function, *batches, rolled=True)), strict=True
+    ):
+        np.testing.assert_allclose(result, value, rtol=1e-10, atol=1e-12, err_msg=str(path))
+
+
+def test_the_code_does_not_grow_with_the_arrays():
+    def advance(_, x):
+        return lax.scan(lambda c, v: (c + v, c), 0.0, smooth(smooth(x)))[1] / jnp.linalg.norm(x)
+
+    program = Program(lambda x: x, lambda x: x[0] > 0, advance, lambda _, x: x, length=100)
+    kernels = (make_plan(Stages.of(program, jnp.zeros(size))).kernel for size in (3_000, 10_000))
+    short, long = (sum(1 for body in kernel.bodies for _ in walk(body)) for kernel in kernels)
+    assert short == long
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", *SOME])
+def test_a_whole_solve_with_saves_doses_and_an_event(method):
+    y0 = models.brusselator_start(30)
+    options = {
+        "method": method,
+        "saveat": np.linspace(0, 2, 9),
+        "doses": jaxode.Doses([0.7], 0.1 * y0[None]),
+        "events": [jaxode.Event(lambda t, y, b: y[0, 7] - 2.5, terminal=False)],
+    }
+    bs = jnp.linspace(2.5, 3.5, 5)
+    rolled, plain = (
+        jax.vmap(
+            lambda b, backend=backend: jaxode.solve(models.brusselator, (0, 2), y0, b, backend=backend, **options)
+        )(bs)
+        for backend in ("kernel", "xla")
+    )
+    assert rolled.ok.all() and np.all(rolled.events[0].count > 0)
+    np.testing.assert_allclose(rolled.ys, plain.ys, rtol=1e-4)
+    np.testing.assert_allclose(rolled.events[0].t, plain.events[0].t, rtol=1e-4)
