@@ -1,10 +1,11 @@
 """Timing at matched error, and the command line that every benchmark shares."""
 
 import argparse
+import os
 import platform
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from jaxode.problems import Sweep
 Solver = Callable[[Any, float], Any]
 CHECKED_MEMBERS = 8
 REPEATS, ROUNDS = 2, 6
+CORES = sorted(os.sched_getaffinity(0))
+ONLY: list[str] = []
 
 
 class Measurement(NamedTuple):
@@ -32,13 +35,29 @@ class Measurement(NamedTuple):
     run: Callable[[], Any]
 
 
+def pin(cores: int) -> None:
+    """Keep every thread of this process, and of those that it starts, to so many cores. This needs Linux."""
+    for thread in os.listdir("/proc/self/task"):
+        with suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), CORES[:cores])
+    jaxode.set_num_threads(cores)
+
+
+def chosen(names: Iterable[str]) -> list[str]:
+    """Keep the names that the command line asks for."""
+    return [name for name in names if not ONLY or name in ONLY]
+
+
 def main(description: str | None, *parts: Callable[[], None]) -> None:
-    """Run the parts named on the command line, or all of them, on the chosen device."""
+    """Run the parts named on the command line, or all of them, on the chosen device and one core."""
     named = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(named)}")
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda", "tpu"])
+    parser.add_argument("--only", nargs="+", metavar="workload", help="run only these rows")
     options = parser.parse_args()
+    ONLY.extend(options.only or ())
+    pin(1)
     if unknown := set(options.parts) - set(named):
         parser.error(f"no part named {', '.join(unknown)}; choose from {', '.join(named)}")
     jax.config.update("jax_platforms", options.device)
@@ -79,16 +98,6 @@ def in_turn(*functions: Callable[[], Any]) -> list[float]:
 def peak_memory() -> float:
     """Return the most bytes that this process has held, on Linux. `getrusage` would count its parent's too."""
     return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
-@contextmanager
-def one_core() -> Iterator[None]:
-    """Keep jaxode's kernel to one thread, to compare it with a peer that has one."""
-    jaxode.set_num_threads(1)
-    try:
-        yield
-    finally:
-        jaxode.set_num_threads()
 
 
 def ours(sweep: Sweep, **options: Any) -> Solver:

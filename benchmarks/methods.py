@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 from benchmarks import peers
-from benchmarks.harness import main, matched, one_core, ours, race, row, tolerances, warm_seconds
+from benchmarks.harness import main, matched, ours, race, row, tolerances, warm_seconds
 from jaxode.methods import GeneralLinear
 from jaxode.problems import PROBLEMS, SWEEPS, Problem
 
@@ -105,8 +105,7 @@ def accurate() -> None:
         solvers = {method: partial(ours, sweep, method=method) for method in methods}
         if not sweep.stiff:
             solvers["heyoka"] = partial(peers.heyoka_solver, sweep)
-        with one_core():
-            times = race(*(matched(sweep, make, 2048, target) for make in solvers.values()))
+        times = race(*(matched(sweep, make, 2048, target) for make in solvers.values()))
         row(name, f"{target:.0e}", ", ".join(f"{label} {time:.3g}" for label, time in zip(solvers, times, strict=True)))
 
 

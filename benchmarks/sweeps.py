@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxode
 from benchmarks import peers
-from benchmarks.harness import in_turn, main, matched, one_core, ours, race, row, seconds
+from benchmarks.harness import CORES, in_turn, main, matched, ours, pin, race, row, seconds
 from jaxode.problems import SWEEPS, Sweep
 
 STANDARD = ("lorenz", "robertson", "hires", "pollution")
@@ -22,7 +22,7 @@ def usual(sweep: Sweep) -> str:
 
 
 def kernel() -> None:
-    """The default back end, with all cores."""
+    """The default back end."""
     row(
         "sweep",
         "by hand",
@@ -51,6 +51,18 @@ def kernel() -> None:
         )
 
 
+def cores() -> None:
+    """The gain from all the cores, with `auto`."""
+    row("sweep", "one core", f"{len(CORES)} cores", "times faster")
+    for name in STANDARD:
+        run, times = matched(SWEEPS[name], partial(ours, SWEEPS[name]), MEMBERS), []
+        for count in (1, len(CORES)):
+            pin(count)
+            times += race(run)
+        pin(1)
+        row(name, *times, times[0] / times[1])
+
+
 def xla() -> None:
     """backend="xla"."""
     row("sweep", "xla", "diffrax", "times faster", "first result: xla, diffrax (s)")
@@ -62,15 +74,14 @@ def xla() -> None:
 
 
 def numbalsoda() -> None:
-    """One core each."""
+    """Beside LSODA, or DOP853, in a compiled loop."""
     row("sweep", "numbalsoda", "by hand", "times faster", "bdf or adams", "times faster")
     for name in STANDARD:
         sweep = SWEEPS[name]
         entrants = [matched(sweep, partial(peers.numbalsoda_solver, sweep), 500)]
-        with one_core():
-            methods = usual(sweep), "bdf" if sweep.stiff else "adams"
-            entrants += [matched(sweep, partial(ours, sweep, method=method), 4000) for method in methods]
-            peer, picked, multistep = race(*entrants)
+        methods = usual(sweep), "bdf" if sweep.stiff else "adams"
+        entrants += [matched(sweep, partial(ours, sweep, method=method), 4000) for method in methods]
+        peer, picked, multistep = race(*entrants)
         row(name, peer, picked, peer / picked, multistep, peer / multistep)
 
 
@@ -123,4 +134,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, kernel, xla, numbalsoda, single, uneven, scaling)
+    main(__doc__, kernel, cores, xla, numbalsoda, single, uneven, scaling)

@@ -21,7 +21,7 @@ from jaxode.methods.nordsieck import Nordsieck
 from jaxode.methods.order_choice import RULES
 from jaxode.program import Target
 
-_DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # By the bytes in a float.
+DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # By the bytes in a float.
 _MAX_STEPS, _MAX_DENSE_STEPS, _MOST_STEPS = 100_000, 4096, 2**31 - 1
 _FOR_FLOAT64 = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0'
 
@@ -49,7 +49,7 @@ def _require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: 
 
 def check_tolerances(state: Layout, rtol: Any, atol: Any) -> dict[str, Any]:
     """Return each tolerance as a scalar, or with one entry for each component."""
-    defaults = _DEFAULT_TOLERANCES[state.dtype.itemsize]
+    defaults = DEFAULT_TOLERANCES[state.dtype.itemsize]
     rtol, atol = (
         state.spread(name, default if value is None else value)
         for name, value, default in zip(("rtol", "atol"), (rtol, atol), defaults, strict=True)
@@ -120,7 +120,7 @@ def check_nonnegative(state: Layout, nonnegative: Any, mass: Any) -> tuple[bool,
 
 def typical_rtol(state: Layout, rtol: Any) -> float:
     """Return the tolerance for which a method that needs to know should prepare."""
-    return _DEFAULT_TOLERANCES[state.dtype.itemsize][0] if is_traced(rtol) or not rtol.min() else float(rtol.min())
+    return DEFAULT_TOLERANCES[state.dtype.itemsize][0] if is_traced(rtol) or not rtol.min() else float(rtol.min())
 
 
 def choose_method(

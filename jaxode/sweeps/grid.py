@@ -1,7 +1,7 @@
 """The grid of members that a sweep's varied leaves span. It is only ever built one chunk at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,9 +35,14 @@ def vary(values: Any, dim: str = "member") -> Varied:
     array = np.asarray(as_array("The values to vary", values))
     if array.ndim == 0:
         raise ValueError(f"vary needs an array with an entry for each member; got the scalar {values!r}.")
-    if not isinstance(dim, str) or not dim or "/" in dim or dim in {*Solution.__dataclass_fields__, "save"}:
+    if not isinstance(dim, str) or not is_free_name(dim):
         raise ValueError(f"dim must be a name without '/', and not 'save' or a field of a Solution; got {dim!r}.")
     return Varied(array, dim)
+
+
+def is_free_name(name: str) -> bool:
+    """Tell whether a dim or a coordinate may have a name."""
+    return bool(name) and "/" not in name and name not in {*Solution.__dataclass_fields__, "save"}
 
 
 class Grid:
@@ -72,13 +77,14 @@ class Grid:
             for v in self.varied.values()
         ]
 
-    def labels(self, store: str | None) -> Labels:
-        """Make each varied leaf a coordinate; the only scalar one on a dim takes that dim's name."""
+    def labels(self, store: str | None, names: Mapping[str, str]) -> Labels:
+        """Make each varied leaf a coordinate. Unless it has a name, the only scalar one on a dim takes that dim's."""
         coordinates = {}
         for name, leaf in self.varied.items():
             alone = leaf.values.ndim == 1 and sum(other.dim == leaf.dim for other in self.varied.values()) == 1
             dims = (leaf.dim, *(f"{name}_axis{axis}" for axis in range(leaf.values.ndim - 1)))
-            coordinates[leaf.dim if alone else name] = dims, leaf.values
+            is_named = name in names and (names[name] not in self.sizes or names[name] == leaf.dim)
+            coordinates[names[name] if is_named else leaf.dim if alone else name] = dims, leaf.values
         return Labels(self.sizes, coordinates, store)
 
     def chunk_shape(self, members: int) -> tuple[int, ...]:

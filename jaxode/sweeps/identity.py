@@ -2,17 +2,19 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxode.frontend.layout import as_arrays
 from jaxode.frontend.tracing import fingerprint
 from jaxode.labels import path_name
+from jaxode.solution import Solution
 from jaxode.sweeps.grid import Grid
 
 
@@ -25,27 +27,39 @@ class Arguments(NamedTuple):
     options: dict[str, Any]
 
 
-def identify(f: Any, arguments: Arguments, grid: Grid, reduce: Any, solution: Any) -> dict[str, str]:
-    """Return a digest of each of the model, the inputs and the options."""
+def user_results(f: Callable[..., Any] | None, member: Arguments, t: Array, y: Any) -> list[Any]:
+    """Evaluate f, and every function among a member's options."""
+    events, doses = jax.tree.leaves(member.options.get("events")), member.options.get("doses")
+    functions = [f, member.options.get("observe"), *(g for event in events for g in (event.condition, event.reset))]
+    results = [function(t, y, member.args) for function in functions if function is not None]
+    if doses is not None and doses.apply is not None:
+        amount = jax.tree.map(lambda x: jnp.asarray(x)[0], as_arrays("amounts", doses.amounts))
+        results.append(doses.apply(t, y, amount, member.args))
+    return results
 
-    def traced(function: Callable[[Arguments, Any, Any], Any]) -> Any:
-        def call(values: list[Any]) -> Any:
-            member = grid.member(values)
+
+def identify(
+    arguments: Arguments,
+    grid: Grid,
+    reduce: Callable[[Solution], Any] | None,
+    solution: Solution,
+    functions: Callable[[Arguments, Array, Any], list[Any]],
+    origin: Sequence[object] = (),
+) -> dict[str, str]:
+    """Return a digest of each of the model, the inputs and the options.
+
+    `functions` evaluates the user's functions for one member. `origin` is whatever else the model is made from.
+    """
+
+    def call(values: list[Array]) -> list[Any]:
+        member = grid.member(values)
+        if member.y0 is None:
+            y = jax.tree.map(jnp.zeros_like, solution.y)
+        else:
             y = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), as_arrays("y0", member.y0), solution.y)
-            return function(member, jnp.zeros((), solution.t.dtype), y)
+        return functions(member, jnp.zeros((), solution.t.dtype), y)
 
-        return fingerprint(jax.make_jaxpr(call)(grid.member_shapes()), set())
-
-    def everything(member: Arguments, t: Any, y: Any) -> list[Any]:
-        events, doses = jax.tree.leaves(member.options.get("events")), member.options.get("doses")
-        functions = [f, member.options.get("observe"), *(g for event in events for g in (event.condition, event.reset))]
-        results = [function(t, y, member.args) for function in functions if function is not None]
-        if doses is not None and doses.apply is not None:
-            amount = jax.tree.map(lambda x: jnp.asarray(x)[0], as_arrays("amounts", doses.amounts))
-            results.append(doses.apply(t, y, amount, member.args))
-        return results
-
-    model = [traced(everything), str(solution.t.dtype)]
+    model = [fingerprint(jax.make_jaxpr(call)(grid.member_shapes()), set()), str(solution.t.dtype), *origin]
     if reduce is not None:
         names = [path_name(path) for path, _ in jax.tree.leaves_with_path(solution)]
         closed, result = jax.make_jaxpr(lambda solution: reduce(solution), return_shape=True)(solution)
@@ -54,7 +68,7 @@ def identify(f: Any, arguments: Arguments, grid: Grid, reduce: Any, solution: An
     return {"inputs": _digest(arguments[:3]), "options": _digest(options), "model": _digest(model)}
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(_spell(value).encode()).hexdigest()
 
 

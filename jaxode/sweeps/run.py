@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -23,7 +23,7 @@ from jaxode.solution import Solution, summarise
 from jaxode.solve import solve
 from jaxode.status import is_ok
 from jaxode.sweeps.grid import Grid, Region, region_shape
-from jaxode.sweeps.identity import Arguments, identify
+from jaxode.sweeps.identity import Arguments, identify, user_results
 from jaxode.sweeps.store import InMemory, OnDisk
 
 # For each device, by whether it is a CPU: the bytes of results in a chunk, and its members times their equations.
@@ -69,6 +69,28 @@ def sweep(
         (2, 3)
     """
     arguments = Arguments(t_span, y0, args, options)
+
+    def solve_member(own: Arguments) -> Solution:
+        return solve(f, own.t_span, own.y0, own.args, **own.options)
+
+    def digests(grid: Grid, whole: Solution) -> dict[str, str]:
+        return identify(arguments, grid, reduce, whole, partial(user_results, f))
+
+    return run_sweep(solve_member, arguments, digests, reduce, store, chunk_size, devices, progress, {})
+
+
+def run_sweep(
+    solve_member: Callable[[Arguments], Solution],
+    arguments: Arguments,
+    digests: Callable[[Grid, Solution], dict[str, str]],
+    reduce: Callable[[Solution], Any] | None,
+    store: str | os.PathLike[str] | None,
+    chunk_size: int | None,
+    devices: Sequence[jax.Device] | None,
+    progress: bool,
+    names: Mapping[str, str],
+) -> Solution:
+    """Do the work of `sweep`. `digests` identify it to a store, and `names` label some varied leaves by their paths."""
     if is_traced(arguments):
         raise TypeError("sweep runs outside jit, vmap and grad. Inside them, use jax.vmap over jaxode.solve.")
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
@@ -76,8 +98,7 @@ def sweep(
     grid, shapes = Grid(arguments), {}
 
     def member(values: list[Any]) -> Solution:
-        own = grid.member(values)
-        whole = kept = solve(f, own.t_span, own.y0, own.args, **own.options)
+        whole = kept = solve_member(grid.member(values))
         if reduce is not None:
             dropped: dict[str, Any] = dict.fromkeys(("t", "y", "y_last", "ts", "ys", "stats", "dense", "continuation"))
             kept = replace(whole, **dropped, events=(), reduced=jax.tree.map(jax.numpy.asarray, reduce(whole)))
@@ -86,11 +107,11 @@ def sweep(
 
     traced = trace(member, grid.member_shapes(), differentiated=False)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))
-    labels = grid.labels(None if store is None else os.path.abspath(os.path.expanduser(store)))
+    labels = grid.labels(None if store is None else os.path.abspath(os.path.expanduser(store)), names)
     chunk = grid.chunk_shape(int(chunk_size or _members_in_chunk(shapes["whole"], mesh)))
     results = InMemory(shapes["kept"], labels, chunk)
     if store is not None:
-        results = OnDisk(shapes["kept"], labels, chunk, identify(f, arguments, grid, reduce, shapes["whole"]))
+        results = OnDisk(shapes["kept"], labels, chunk, digests(grid, shapes["whole"]))
     with ExitStack() as stack:
         keeps = _open(results, stack)
         _run(grid, traced, mesh, results, keeps, progress and jax.process_index() == 0)

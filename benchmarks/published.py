@@ -1,0 +1,218 @@
+"""Published models beside the solvers that they are usually run with. Times are milliseconds for each member."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.harness import chosen, main, peak_memory, row, seconds, tolerances
+from benchmarks.workloads import combustion, dense, grid, networks
+from benchmarks.workloads.base import Workload
+from jaxode.problems import SWEEPS
+
+STIFF: dict[str, Callable[[], Workload]] = {
+    **{name: partial(networks.workload, name) for name in networks.CONDITIONS},
+    **{name: partial(combustion.workload, name) for name in combustion.MIXTURES},
+    **{f"gri30-{way}": partial(combustion.workload, "gri30", way) for way in combustion.SPELLINGS[1:]},
+    "grid": partial(grid.workload, 8),
+    "grid-single": partial(grid.workload, 1),
+}
+NON_STIFF = {make.__name__: make for make in (dense.species, dense.bodies, dense.kuramoto, dense.network)}
+WORKLOADS = {name: cache(make) for name, make in (STIFF | NON_STIFF).items()}
+_ROUNDS = 3
+
+
+class Entrant(NamedTuple):
+    """One method on a workload, compiled. `run` takes rtol, and returns the results and whether each member is ok."""
+
+    run: Callable[[float], tuple[jax.Array, jax.Array]]
+    compiling: float
+
+
+def enter(workload: Workload, method: str, **options: object) -> Entrant:
+    """Compile a method as a user would call it."""
+
+    def member(parameters: jax.Array, rtol: jax.Array) -> tuple[jax.Array, jax.Array]:
+        solution = workload.solve(parameters, rtol, method=method, **options)
+        return workload.result(solution), solution.ok
+
+    began, members = time.perf_counter(), jax.device_put(workload.members)
+    compiled = jax.jit(jax.vmap(member, (0, None))).lower(members, 1e-6).compile()
+    return Entrant(partial(compiled, members), time.perf_counter() - began)
+
+
+def error_of(workload: Workload, results: np.ndarray, reference: np.ndarray) -> float:
+    """Return the largest |y - ref| / (floor + |ref|) in the members that are checked."""
+    got, wanted = np.asarray(results)[: workload.checked], np.asarray(reference)[: workload.checked]
+    return float(np.max(np.abs(got - wanted) / (workload.floor + np.abs(wanted))))
+
+
+def loosest(workload: Workload, entrant: Entrant, reference: np.ndarray, target: float) -> float:
+    """Return the loosest rtol at which every member succeeds and the error is within the target, or NaN."""
+    for rtol in (rtol for rtol in tolerances(tightest=25) if rtol <= 300 * target):
+        results, ok = entrant.run(rtol)
+        if ok.all() and error_of(workload, results, reference) <= target:
+            return rtol
+    return np.nan
+
+
+def speed() -> None:
+    """At an error no larger than the peer's. The reference is jaxode's own, at a thousandth of the peer's tolerance."""
+    row("workload", "peer", "its time", "its error", "method", "time", "rtol", "times faster", "compiling (s)")
+    for name in chosen(WORKLOADS):
+        workload, methods = WORKLOADS[name](), ("rodas5p", "bdf") if name in STIFF else ("tsit5", "dop853")
+        entrants, peer = {method: enter(workload, method) for method in (*methods, "auto")}, workload.peer()
+        reference, few = (
+            entrants[methods[name in NON_STIFF]].run(peer.rtol / 1e3)[0],
+            workload.members[: workload.checked],
+        )
+        target = error_of(workload, peer.run(few, peer.rtol)[0], reference)
+        rtols = {method: loosest(workload, entrant, reference, target) for method, entrant in entrants.items()}
+        runs = {method: partial(entrants[method].run, rtol) for method, rtol in rtols.items() if rtol > 0}
+        rounds = [
+            [peer.run(few, peer.rtol)[1] / len(few), *(seconds(run, repeats=1) for run in runs.values())]
+            for _ in range(_ROUNDS)
+        ]
+        theirs, *ours = 1e3 * np.min(rounds, axis=0)
+        for method, total in zip(runs, ours, strict=True):
+            mine, own = total / len(workload.members), (f"{rtols[method]:.0e}",)
+            row(name, peer.name, theirs, f"{target:.0e}", method, mine, *own, theirs / mine, entrants[method].compiling)
+
+
+def _gradient_row(name: str, loss: Callable[..., jax.Array], members: np.ndarray, method: str) -> None:
+    runs, compiling = [], []
+    for function in (partial(loss, method=method), jax.grad(partial(loss, method=method))):
+        began = time.perf_counter()
+        runs.append(partial(jax.jit(jax.vmap(function)).lower(members).compile(), members))
+        compiling.append(time.perf_counter() - began)
+    assert np.isfinite(runs[1]()).all()
+    solve, gradient = (1e3 * seconds(run) / len(members) for run in runs)
+    row(name, members.shape[1], method, solve, gradient, gradient / solve, *compiling)
+
+
+def gradients() -> None:
+    """The gradient in all parameters at rtol 1e-8: of the sum of the squares that are saved, or of the ignition delay."""
+    row("workload", "parameters", "method", "solve", "gradient", "ratio", "compiling (s): solve", "gradient")
+    for name in chosen(networks.CONDITIONS):
+        workload = WORKLOADS[name]()
+
+        def loss(parameters: jax.Array, method: str, workload: Workload = workload) -> jax.Array:
+            return jnp.sum(workload.result(workload.solve(parameters, 1e-8, method=method)) ** 2)
+
+        _gradient_row(name, loss, workload.members[: 8 * workload.checked], "rodas5p")
+    for name in chosen(combustion.MIXTURES):
+        mechanism = combustion.Mechanism(name)
+        delay = partial(mechanism.delay, np.array([1200.0]), rtol=1e-8)
+        _gradient_row(
+            name, delay, np.random.default_rng(0).uniform(0.9, 1.1, (8, len(mechanism.reversible))), "rodas5p"
+        )
+
+
+def _first_result(name: str) -> None:
+    """Print the seconds from the call to the first result. This runs in a process of its own."""
+    jax.config.update("jax_enable_x64", True)
+    if name == "robertson":
+        solve, members = partial(SWEEPS[name].solve, rtol=1e-6), SWEEPS[name].parameters(8)
+    else:
+        workload = WORKLOADS[name]()
+        solve, members = (
+            (lambda x, **options: workload.result(workload.solve(x, 1e-6, **options))),
+            workload.members[:8],
+        )
+    jnp.zeros(1).block_until_ready()
+    print(seconds(jax.jit(jax.vmap(partial(solve, method=os.environ["JAXODE_METHOD"]))), members, repeats=1))
+
+
+def _in_new_process(call: str, **environment: str) -> list[float]:
+    script = f"from benchmarks import published; published.{call}"
+    return list(
+        map(float, subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment).split())
+    )
+
+
+def first_results() -> None:
+    """Seconds to the first result for 8 members in a new process, and in a second one with JAX's persistent cache on."""
+    row("workload", "method", "first", "over Robertson's", "second process", "over the first")
+    for method in ("rodas5p", "auto"):
+        unit = min(_in_new_process("_first_result('robertson')", JAXODE_METHOD=method)[0] for _ in range(2))
+        for name in chosen(["robertson", *networks.CONDITIONS, *combustion.MIXTURES]):
+            with tempfile.TemporaryDirectory() as folder:
+                cached = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+                (first,), (second,) = (
+                    _in_new_process(f"_first_result({name!r})", JAXODE_METHOD=method, **cached) for _ in range(2)
+                )
+            row(name, method, first, first / unit, second, second / first)
+
+
+def bounds() -> None:
+    """The networks with parameters drawn over their whole bounds, at rtol 1e-8: members that fail, and the time."""
+    row("network", "members", "RoadRunner", "its time", "rodas5p", "bdf", "auto", "its time", "solved by another only")
+    for name in chosen(networks.CONDITIONS):
+        network = networks.Network(name)
+        members = network.within_bounds(256 if len(network.species) < 100 else 8)
+        workload = WORKLOADS[name]()._replace(members=members)
+        results, theirs = network.roadrunner().run(members, 1e-8)
+        failures = int(np.sum(~np.isfinite(results).all(axis=(1, 2))))
+        runs = [partial(enter(workload, method).run, 1e-8) for method in ("rodas5p", "bdf", "auto")]
+        ok, scale = [np.asarray(run()[1]) for run in runs], 1e3 / len(members)
+        ours = [int(np.sum(~flags)) for flags in ok]
+        row(
+            name,
+            len(members),
+            failures,
+            scale * theirs,
+            *ours,
+            scale * seconds(runs[-1], repeats=1),
+            int(np.sum((ok[0] | ok[1]) & ~ok[2])),
+        )
+
+
+def _grid_step(points: int) -> None:
+    """Print the milliseconds for a step and the bytes for a member. This runs in a process of its own."""
+    jax.config.update("jax_enable_x64", True)
+    members = np.linspace(3.4, 3.2, 8)[:, None]
+    run = (
+        jax.jit(jax.vmap(partial(grid.Grid(points).solve, rtol=1e-3, end=0.02, method="rodas5p")))
+        .lower(members)
+        .compile()
+    )
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")  # The peak so far is the compiler's.
+    before, stats = peak_memory(), run(members).stats
+    print(1e3 * seconds(run, members) / int(np.max(stats.steps + stats.rejected)) / 8, (peak_memory() - before) / 8)
+
+
+def growth() -> None:
+    """A step of `rodas5p` on the periodic grid, beside the size of its factors."""
+    from jaxode.algebra.sparsity import find_pattern
+    from jaxode.compiler.cost import MOST_FACTOR_ENTRIES
+    from jaxode.sparse.elimination import plan_elimination
+
+    row("grid", "entries of L and U", "operations to factor", "a step (ms)", "ns an operation", "bytes for each entry")
+    for points in (32, 100):
+        model, y = grid.Grid(points), jax.ShapeDtypeStruct((2 * points**2,), float)
+        pattern = find_pattern(lambda y, _, model=model: model.f(0.0, y.reshape(model.y0.shape), 3.4).ravel(), y, ())
+        plan, (step, memory) = (
+            plan_elimination(pattern, False, MOST_FACTOR_ENTRIES),
+            _in_new_process(f"_grid_step({points})"),
+        )
+        row(
+            f"{points} x {points}",
+            f"{plan.length:,}",
+            f"{plan.operations:,}",
+            step,
+            1e6 * step / plan.operations,
+            memory / plan.length,
+        )
+
+
+if __name__ == "__main__":
+    main(__doc__, speed, gradients, first_results, bounds, growth)

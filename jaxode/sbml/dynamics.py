@@ -1,0 +1,117 @@
+"""Sort a model's symbols into states and constants, and write its formulas in terms of those."""
+
+from collections.abc import Iterable
+
+from jaxode.sbml.equations import Equations, Event
+from jaxode.sbml.evaluation import LOGICAL
+from jaxode.sbml.events import Schedule
+from jaxode.sbml.formulas import TIME, Formula
+from jaxode.sbml.resolving import held_symbol, while_running
+
+_COMPARISONS = ("geq", "gt")
+
+
+class Dynamics:
+    """What does not depend on which parameters are given.
+
+    Args:
+        equations: The model.
+        pending: How many executions of a delayed event can be waiting at once.
+
+    Attributes:
+        states: The symbols that change: by a rate, by an algebraic rule, or only by events.
+        rates: For each, its rate, or else its algebraic rule.
+        schedule: The events, or None if there is nothing to watch.
+    """
+
+    def __init__(self, equations: Equations, pending: int) -> None:
+        self.equations, self.formulas = equations, equations.formulas
+        self.running = while_running(equations)
+        self.species = {symbol: species for species in equations.species.values() for symbol in species[:2]}
+        moving = equations.rates | equations.constraints
+        assigned = [self.held(symbol) for event in equations.events for symbol in event.assignments]
+        self.states = list(dict.fromkeys([*moving, *assigned]))
+        self.rates = [self.running.resolve(moving.get(symbol, self.formulas.number(0))) for symbol in self.states]
+        self.events = list(map(self._resolved, equations.events))
+        self._continuous, self._discrete = set(moving), set(self.states) - set(moving)
+        self.needed = [*self.rates, *(formula for event in self.events for formula in _formulas_of(event))]
+        self.needed += [self.size_of(symbol) for symbol in self.states if self.is_diluted(symbol) and self.events]
+        self.needed += [self.size_of(s) for event in self.events for s in event.assignments if s != self.held(s)]
+        self.running.require(self.needed)
+        self.schedule = self._schedule(pending)
+
+    def held(self, symbol: str) -> str:
+        """Return the symbol that is a state or a constant, of the one or two that a quantity has."""
+        return held_symbol(self.equations, self.species[symbol].amount) if symbol in self.species else symbol
+
+    def is_diluted(self, symbol: str) -> bool:
+        """Tell whether a state is a concentration."""
+        return symbol in self.species and symbol == self.species[symbol].concentration
+
+    def size_of(self, symbol: str) -> Formula:
+        """Return the size of a species' compartment."""
+        size = self.species[symbol].size
+        return self.formulas.number(1) if size is None else self.running.of(size)
+
+    def _resolved(self, event: Event) -> Event:
+        resolve = self.running.resolve
+        return event._replace(
+            trigger=self._as_comparisons(resolve(event.trigger)),
+            delay=None if event.delay is None else resolve(event.delay),
+            priority=None if event.priority is None else resolve(event.priority),
+            assignments={symbol: resolve(formula) for symbol, formula in event.assignments.items()},
+        )
+
+    def _as_comparisons(self, trigger: Formula) -> Formula:
+        """A number that serves as a truth holds if it is above or below 0."""
+        formulas, new = self.formulas, {}
+        zero, terms = formulas.number(0), formulas.terms
+        for part in formulas.reach([trigger], stop=lambda part: terms[part].operation not in {"if", *LOGICAL}):
+            operation, operands = terms[part][:2]
+            if operation in {"if", *LOGICAL}:
+                new[part] = formulas.apply(operation, *(new[operand] for operand in operands))
+            elif operation in ("number", *_COMPARISONS):
+                new[part] = part
+            else:
+                new[part] = formulas.apply("or", formulas.apply("gt", part, zero), formulas.apply("gt", zero, part))
+        return new[trigger]
+
+    def _comparisons(self, roots: Iterable[Formula]) -> dict[Formula, set[str]]:
+        parts = (part for part in self.formulas.reach(roots) if self.formulas.terms[part].operation in _COMPARISONS)
+        return {part: set(self.formulas.symbols(part)) for part in parts}
+
+    def _schedule(self, pending: int) -> Schedule | None:
+        moving = {TIME, *self._continuous}
+        watched = {part for part, used in self._comparisons(e.trigger for e in self.events).items() if used & moving}
+        # The solver finds a switch on time by itself, unless it depends on something that events change.
+        for part, used in self._comparisons(self.rates).items():
+            if used & moving == {TIME}:
+                watched.add(part)
+        if not self.events and not watched:
+            return None
+        reads = [self._with_constrained(self.formulas.symbols(event.trigger)) for event in self.events]
+        writes = [self._with_diluted(map(self.held, event.assignments)) for event in self.events]
+        causes = [{k for k, written in enumerate(writes) if written & read} for read in reads]
+        slots = [self._slots(event, bool(own), pending) for event, own in zip(self.events, causes, strict=True)]
+        return Schedule(self.events, sorted(watched), slots, causes)
+
+    def _with_constrained(self, symbols: list[str]) -> set[str]:
+        return set(self.states if self.equations.constraints.keys() & symbols else symbols)
+
+    def _with_diluted(self, symbols: Iterable[str]) -> set[str]:
+        written = set(symbols)
+        diluted = filter(self.is_diluted, self.states)
+        return written | {symbol for symbol in diluted if written & set(self.formulas.symbols(self.size_of(symbol)))}
+
+    def _slots(self, event: Event, has_causes: bool, pending: int) -> int:
+        """One is enough for an event that is dropped before it can fire again, or that fires at one fixed time."""
+        term, states = self.formulas.terms[event.trigger], {*self.states}
+        sides = [set(self.formulas.symbols(side)) & {TIME, *states} for side in term.operands]
+        is_once = term.operation in _COMPARISONS and self.formulas.symbol(TIME) in term.operands and not all(sides)
+        if is_once or not event.is_persistent or event.delay is None and not has_causes:
+            return 1
+        return pending if event.delay is not None else min(pending, len(self.events) + 1)
+
+
+def _formulas_of(event: Event) -> list[Formula]:
+    return [x for x in (event.trigger, event.delay, event.priority, *event.assignments.values()) if x is not None]

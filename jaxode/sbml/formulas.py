@@ -1,0 +1,74 @@
+"""A model's mathematics as one graph, in which equal expressions are shared. A formula is a position in it.
+
+Operands come before what uses them, so nothing here recurses, however long a chain of rules is.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+from jaxode.sbml.errors import SBMLError
+
+Formula = int
+MOST_TERMS = 2_000_000
+TIME = "(time)"  # Made-up symbols are spelled so that no id can equal them.
+
+
+class Term(NamedTuple):
+    """An operation on earlier formulas. A "number" and a "symbol" have none, but a `value` or a `name`."""
+
+    operation: str
+    operands: tuple[Formula, ...] = ()
+    value: float = 0.0
+    name: str = ""
+
+
+class Formulas:
+    """The graph."""
+
+    def __init__(self) -> None:
+        self.terms: list[Term] = []
+        self._positions: dict[Term, Formula] = {}
+
+    def _add(self, term: Term) -> Formula:
+        if term not in self._positions:
+            if len(self.terms) >= MOST_TERMS:
+                raise SBMLError(f"The model is too large: the limit is {MOST_TERMS:,} operations in its formulas.")
+            self._positions[term] = len(self.terms)
+            self.terms.append(term)
+        return self._positions[term]
+
+    def number(self, value: float) -> Formula:
+        """Return a constant."""
+        return self._add(Term("number", value=float(value)))
+
+    def symbol(self, name: str) -> Formula:
+        """Return a symbol."""
+        return self._add(Term("symbol", name=name))
+
+    def apply(self, operation: str, *operands: Formula) -> Formula:
+        """Return an operation."""
+        return self._add(Term(operation, operands))
+
+    def reach(self, roots: Iterable[Formula], stop: Callable[[Formula], bool] = lambda _: False) -> list[Formula]:
+        """List some formulas and all that they are made of, operands first. Those where it stops are not opened."""
+        found, pending = set(), list(roots)
+        while pending:
+            if (formula := pending.pop()) not in found:
+                found.add(formula)
+                pending += () if stop(formula) else self.terms[formula].operands
+        return sorted(found)
+
+    def symbols(self, *roots: Formula) -> list[str]:
+        """List the symbols in some formulas."""
+        return [self.terms[part].name for part in self.reach(roots) if self.terms[part].operation == "symbol"]
+
+    def substitute(self, root: Formula, meanings: Mapping[str, Formula]) -> Formula:
+        """Replace symbols."""
+        new: dict[Formula, Formula] = {}
+        for part in self.reach([root]):
+            term = self.terms[part]
+            if term.operands:
+                new[part] = self.apply(term.operation, *(new[operand] for operand in term.operands))
+            else:
+                new[part] = meanings.get(term.name, part)
+        return new[root]

@@ -1,0 +1,130 @@
+"""Translate the options of `solve` that speak of the state. To the user it is a dict, and to the solver a vector."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxode.events import Doses, Event, SteadyState
+from jaxode.frontend.functions import check_events
+from jaxode.frontend.options import DEFAULT_TOLERANCES
+from jaxode.sbml.errors import nearest
+from jaxode.sbml.system import Constants, System
+
+ById = Mapping[str, ArrayLike]
+_ATOL_OVER_RTOL = 1e-3
+
+
+class Arguments(NamedTuple):
+    """The `args` of a solve: the model's constants, and what the user gave, if their own functions may read it."""
+
+    constants: Constants
+    given: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Names:
+    """The ids of a vector's first entries."""
+
+    ids: tuple[str, ...]
+
+    def unpack(self, vector: Array) -> dict[str, Array]:
+        """Name the entries along the last axis."""
+        return dict(zip(self.ids, jnp.unstack(vector[..., : len(self.ids)], axis=-1), strict=True)) if self.ids else {}
+
+    def changed(self, option: str, vector: Array, changes: ById) -> Array:
+        """Replace some entries along the last axis."""
+        if not isinstance(changes, Mapping):
+            raise TypeError(f"For an SBML model, {option} must be a dict by the ids of states; got {changes!r}.")
+        for name, value in changes.items():
+            if name not in self.ids:
+                raise ValueError(f"{option} names {name!r}, which is not a state. {nearest(str(name), self.ids)}")
+            vector = vector.at[..., self.ids.index(name)].set(jnp.asarray(value, vector.dtype))
+        return vector
+
+
+class Translation:
+    """The options for one solve of a system, which starts from `state`."""
+
+    def __init__(self, system: System, parameters: Mapping[str, float], state: Array) -> None:
+        self.system, self.parameters, self.state = system, parameters, state
+        self.names = Names(tuple(system.states))
+
+    def _by_id(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def by_id(t: Array, y: Array, args: Arguments, *amount: Any) -> Any:
+            return function(t, self.names.unpack(y), *amount, {**self.parameters, **args.given})
+
+        return by_id
+
+    def _jump(self, option: str, function: Callable[..., ById]) -> Callable[..., Array]:
+        """A change of state may set off the model's own events."""
+
+        def jump(t: Array, y: Array, args: Arguments, *amount: Any) -> Array:
+            changes = self._by_id(function)(t, y, args, *amount)
+            return self.system.reset(t, self.names.changed(option, y, changes), args.constants)
+
+        return jump
+
+    def observe(self, function: Callable[..., Any] | None) -> Callable[..., Any]:
+        """Save what the user's function returns, or else the selected symbols as one vector."""
+        return self._by_id(function) if function else lambda t, y, args: self.system.observe(t, y, args.constants)
+
+    def events(self, given: Event | Sequence[Event] | None) -> list[Event]:
+        """Return the user's events, and after them the model's."""
+        system = self.system
+        events = [
+            replace(
+                event, condition=self._by_id(event.condition), reset=event.reset and self._jump("reset", event.reset)
+            )
+            for event in check_events(given)
+        ]
+        if system.schedule is None:
+            return events
+        own = SteadyState(
+            lambda t, y, args: system.condition(t, y, args.constants),
+            direction=-1,
+            terminal=False,
+            reset=lambda t, y, args: system.reset(t, y, args.constants),
+            keep=1,
+        )
+        return [*events, own]
+
+    def doses(self, doses: Doses | None) -> Doses | None:
+        """Amounts are a dict by id, which may leave out the states that get none."""
+        if not isinstance(doses, Doses):
+            return doses
+
+        def add(t: Array, y: ById, amount: ById, parameters: ById) -> ById:
+            self.names.changed("doses", self.state, amount)
+            return {name: y[name] + value for name, value in amount.items()}
+
+        jump = self._jump("doses", doses.apply or add)
+        return replace(doses, apply=lambda t, y, amount, args: jump(t, y, args, amount))
+
+    def tolerances(self, rtol: ArrayLike | ById | None, atol: ArrayLike | ById | None) -> dict[str, ArrayLike]:
+        """Each is a number, or a dict by id. By default `atol` follows `rtol` and the sizes of the initial values."""
+        default = DEFAULT_TOLERANCES[self.state.dtype.itemsize][0]
+        if isinstance(rtol, Mapping):
+            rtol = self.names.changed("rtol", jnp.full_like(self.state, default), rtol)
+        rtol = default if rtol is None else rtol
+        if atol is None or isinstance(atol, Mapping):
+            scaled = _ATOL_OVER_RTOL * jnp.asarray(rtol, self.state.dtype) * _scales(self.system, self.state)
+            atol = self.names.changed("atol", scaled, atol or {})
+        return {"rtol": rtol, "atol": atol}
+
+    def nonnegative(self, flags: bool | Mapping[str, bool]) -> bool | np.ndarray:
+        """True stands for every species; a dict names the states."""
+        if flags is False:
+            return False
+        if flags is True:
+            flags = dict.fromkeys(self.system.dynamics.species.keys() & self.names.ids, True)
+        with jax.ensure_compile_time_eval():
+            return np.asarray(self.names.changed("nonnegative", jnp.zeros(self.system.size, bool), flags))
+
+
+_scales = jax.jit(System.scales, static_argnums=0)

@@ -1,0 +1,195 @@
+"""A model as the functions that `solve` takes, for one choice of the parameters that are given.
+
+The state is one vector: the model's states, and then the events' ledger. What is not given is built into the code.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxode.algebra.lu import solve_dense
+from jaxode.sbml.dynamics import Dynamics
+from jaxode.sbml.evaluation import Evaluator, Value, stacked
+from jaxode.sbml.events import Ledger, Scene, flatten
+from jaxode.sbml.formulas import TIME, Formula
+from jaxode.sbml.resolving import at_start
+
+_NEWTON_STEPS = 30
+_UNKNOWN_SCALE = 1e-15  # For a state that starts at zero, in a model where everything does.
+
+
+class Constants(NamedTuple):
+    """The constants that follow from given parameters: from traced ones, and from others, which need no derivative."""
+
+    traced: Array
+    known: Array
+
+
+class System:
+    """The model's functions. `traced` and `known` name the given symbols, and `outputs` those that can be saved."""
+
+    def __init__(
+        self, dynamics: Dynamics, traced: Sequence[str], known: Sequence[str], outputs: Sequence[str], dtype: np.dtype
+    ) -> None:
+        self.dynamics, self.given, self.dtype = dynamics, (traced, known), dtype
+        self.formulas, self.schedule, self.states = dynamics.formulas, dynamics.schedule, dynamics.states
+        self.start = at_start(dynamics.equations, {*traced, *known})
+        self.outputs = list(map(dynamics.running.of, outputs))
+        dynamics.running.require(self.outputs)
+        used = dict.fromkeys(self.formulas.symbols(*dynamics.needed, *self.outputs))
+        constants = [symbol for symbol in used if symbol not in {TIME, *self.states}]
+        self.start.require(map(self.start.of, [*self.states, *constants]))
+        free, solved = {*traced}, {TIME, *dynamics.equations.constraints}
+        origins = {symbol: set(self.formulas.symbols(self.start.of(symbol))) for symbol in constants}
+        free |= solved if free else set()
+        self._traced = [symbol for symbol in constants if origins[symbol] & free]
+        self._known = [
+            symbol for symbol in constants if origins[symbol] & {*known, *solved} and not origins[symbol] & free
+        ]
+        self._numbers = {symbol: dtype.type(value) for symbol, value in dynamics.equations.values.items()}
+        built_in = Evaluator(self.formulas, self._numbers, dtype)
+        others = set(constants) - {*self._traced, *self._known}
+        self._built_in = {symbol: built_in.number(self.start.of(symbol)) for symbol in others}
+        self._algebraic = [k for k, symbol in enumerate(self.states) if symbol in dynamics.equations.constraints]
+        self.length = max(len(self.states), 1)  # A solve needs a state, even if the model has none.
+        # Each is traced once, however often it is solved.
+        self.f, self.observe, self.condition = map(jax.jit, (self._f, self._observe, self._condition))
+        self.reset, self.begin = jax.jit(self._reset), jax.jit(self._begin)
+
+    @cached_property
+    def size(self) -> int:
+        """The length of the whole state."""
+        if self.schedule is None:
+            return self.length
+        return self.length + jax.eval_shape(lambda: flatten(self.schedule.blank(self.dtype))).size  # type: ignore[union-attr]
+
+    @property
+    def mass(self) -> np.ndarray | None:
+        """The mass matrix, if there are algebraic rules."""
+        return np.diag(~np.isin(np.arange(self.size), self._algebraic)).astype(self.dtype) if self._algebraic else None
+
+    def _constants(self, constants: Constants) -> dict[str, Value]:
+        return self._built_in | _named(self._traced, constants.traced) | _named(self._known, constants.known)
+
+    def _at(self, t: Array, y: Array, fixed: Mapping[str, Value], truths: Mapping[Formula, Array]) -> Evaluator:
+        return Evaluator(self.formulas, {**fixed, **_named(self.states, y), TIME: t}, self.dtype, truths)
+
+    def _ledger(self, state: Array) -> Ledger:
+        assert self.schedule is not None
+        return self.schedule.unflatten(state[self.length :])
+
+    def point(self, t: Array, state: Array, constants: Constants) -> Evaluator:
+        """Return the values of formulas at a state."""
+        truths = {} if self.schedule is None else self.schedule.truths(self._ledger(state))
+        return self._at(t, state, self._constants(constants), truths)
+
+    def _f(self, t: Array, state: Array, constants: Constants) -> Array:
+        rates = self.point(t, state, constants).vector(self.dynamics.rates)
+        return jnp.concatenate([rates, jnp.zeros(self.size - len(rates), self.dtype)])
+
+    def _observe(self, t: Array, state: Array, constants: Constants) -> Array:
+        """Only f and the events go by the ledger's truths. A saved value is exactly what its formula gives."""
+        point = self._at(t, state, self._constants(constants), {})
+        return stacked(list(map(point.number, self.outputs)), self.dtype)
+
+    def _condition(self, t: Array, state: Array, constants: Constants) -> Array:
+        assert self.schedule is not None
+        return self.schedule.condition(t, self.point(t, state, constants), self._ledger(state))
+
+    def _reset(self, t: Array, state: Array, constants: Constants) -> Array:
+        """Bring the ledger up to date, and execute the events that are due."""
+        if self.schedule is None:
+            return state
+        fixed = self._constants(constants)
+
+        def settled(y: Array) -> Array:
+            def residuals(z: Array) -> Array:
+                point = self._at(t, y.at[np.array(self._algebraic)].set(z), fixed, {})
+                return point.vector([self.dynamics.rates[k] for k in self._algebraic])
+
+            rows = np.array(self._algebraic, int)
+            return y.at[rows].set(_root(residuals, y[rows])) if self._algebraic else y
+
+        def assign(k: int, values: Array, y: Array) -> Array:
+            return settled(self._assigned(k, values, y, lambda y: self._at(t, y, fixed, {})))
+
+        scene = Scene(t, lambda y, truths: self._at(t, y, fixed, truths), assign)
+        y, ledger = self.schedule.process(scene, settled(state[: self.length]), self._ledger(state))
+        return jnp.concatenate([y, flatten(ledger)])
+
+    def _assigned(self, k: int, values: Array, y: Array, at: Callable[[Array], Evaluator]) -> Array:
+        """A concentration is assigned at its compartment's old size. If that size changes, amounts stay as they are."""
+        dynamics, before = self.dynamics, at(y)
+        for symbol, value in _named(list(dynamics.events[k].assignments), values).items():
+            held = dynamics.held(symbol)
+            y = y.at[self.states.index(held)].set(
+                value if held == symbol else value * before.number(dynamics.size_of(symbol))
+            )
+        after = at(y)
+        for position, symbol in enumerate(self.states):
+            if dynamics.is_diluted(symbol) and position not in self._algebraic:
+                size = dynamics.size_of(symbol)
+                y = y.at[position].multiply(before.number(size) / after.number(size))
+        return y
+
+    def _begin(self, t: Array, traced: Array, known: Array) -> tuple[Array, Constants]:
+        """Return the state after any events at the start, and the constants."""
+        equations = self.dynamics.equations
+        symbols = self._numbers | _named(self.given[0], traced) | _named(self.given[1], known) | {TIME: t}
+        if unknowns := list(equations.constraints):
+            rules = list(map(self.start.resolve, equations.constraints.values()))
+            guesses = stacked(
+                [symbols.get(s, symbols.get(s.strip("[]"), self.dtype.type(1))) for s in unknowns], self.dtype
+            )
+
+            def residuals(z: Array) -> Array:
+                return Evaluator(self.formulas, symbols | _named(unknowns, z), self.dtype).vector(rules)
+
+            symbols = symbols | _named(unknowns, _root(residuals, guesses))
+        point = Evaluator(self.formulas, symbols, self.dtype)
+
+        def values(names: Sequence[str], shortcuts: Sequence[tuple[Sequence[str], Array]] = ()) -> Array:
+            for given, vector in shortcuts:  # Mostly they are just some of the given numbers.
+                if names and set(names) <= set(given):
+                    return vector[np.array(list(map(given.index, names)))]
+            return stacked([point.number(self.start.of(name)) for name in names], self.dtype)
+
+        constants = Constants(
+            values(self._traced, [(self.given[0], traced)]), values(self._known, [(self.given[1], known)])
+        )
+        state = values(self.states) if self.states else jnp.zeros(1, self.dtype)
+        if self.schedule is None:
+            return state, constants
+        return self._reset(t, jnp.concatenate([state, flatten(self.schedule.blank(self.dtype))]), constants), constants
+
+    def scales(self, state: Array) -> Array:
+        """Return the size below which each state's error counts as absolute, but for a factor.
+
+        It is the state's initial size, or the typical one of the model if that is smaller or the state starts at zero.
+        """
+        sizes = lax.stop_gradient(jnp.abs(state[: self.length]))
+        is_telling = (sizes > 0) & np.isin(self.states or [""], list(self.dynamics.equations.rates))
+        logarithm = jnp.sum(jnp.log(jnp.where(is_telling, sizes, 1))) / jnp.maximum(jnp.sum(is_telling), 1)
+        typical = jnp.where(jnp.any(is_telling), jnp.exp(logarithm), _UNKNOWN_SCALE)
+        own = jnp.where(sizes > 0, jnp.minimum(sizes, typical), typical)
+        return jnp.concatenate([own, jnp.ones(self.size - self.length, self.dtype)]).astype(self.dtype)
+
+
+def _named(names: Sequence[str], vector: Array) -> dict[str, Value]:
+    return dict(zip(names, jnp.unstack(vector), strict=False)) if names else {}
+
+
+def _root(residuals: Callable[[Array], Array], guess: Array) -> Array:
+    """Solve by Newton's method, or give NaN. Only the last two steps are differentiated."""
+
+    def improved(z: Array) -> Array:
+        return z - solve_dense(jax.jacfwd(residuals)(z), residuals(z))
+
+    near = lax.stop_gradient(lax.fori_loop(0, _NEWTON_STEPS, lambda _, z: lax.stop_gradient(improved(z)), guess))
+    root = improved(improved(near))
+    return jnp.where(jnp.abs(root - near) <= jnp.finfo(root.dtype).eps ** 0.5 * jnp.max(jnp.abs(root)), root, jnp.nan)
