@@ -99,7 +99,7 @@ def _gradient_row(name: str, loss: Callable[..., jax.Array], members: np.ndarray
 
 
 def gradients() -> None:
-    """The gradient in all parameters at rtol 1e-8: of the sum of the squares that are saved, or of the ignition delay."""
+    """The gradient in all parameters at rtol 1e-8: of the saved values' sum of squares, or of the ignition delay."""
     row("workload", "parameters", "method", "solve", "gradient", "ratio", "compiling (s): solve", "gradient")
     for name in chosen(networks.CONDITIONS):
         workload = WORKLOADS[name]()
@@ -176,7 +176,7 @@ def bounds() -> None:
 
 
 def _grid_step(points: int) -> None:
-    """Print the milliseconds for a step and the bytes for a member. This runs in a process of its own."""
+    """Print the milliseconds for a step, and the bytes for a member. This runs in a process of its own."""
     jax.config.update("jax_enable_x64", True)
     members = np.linspace(3.4, 3.2, 8)[:, None]
     run = (

@@ -18,6 +18,7 @@ from jax import Array
 
 from benchmarks.workloads.base import Peer, Workload
 from jaxode import Solution, sbml
+from jaxode.backends.splitting import split
 
 CONDITIONS = {
     "Borghans": "model1_data1",
@@ -79,9 +80,9 @@ class Network:
         with np.errstate(all="ignore"):
             return np.where(low > 0, low * (high / low) ** fractions, low + (high - low) * fractions)
 
-    def parameters(self, row: Array | np.ndarray) -> dict[str, Array | float]:
+    def parameters(self, row: Array) -> dict[str, Array | float]:
         """Return one member's values by id."""
-        values = self._nominal | dict(zip(self.estimated, row, strict=True))
+        values = self._nominal | dict(zip(self.estimated, split(row), strict=True))
         return {symbol: values[x] if x in values else float(x) for symbol, x in self._sources.items()}
 
     @cached_property

@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Sequence
 from functools import cache
+from importlib.resources import files
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,13 @@ import numpy as np
 from jax import Array
 
 from jaxode.backends import cache as disk
-from jaxode.compiler.emit.cpu import write_module
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan
 from jaxode.compiler.plan.lanes import choose_lanes
 
 _threads = ctypes.c_int64(0)  # Kernels read this on each call, so a change needs no compilation.
 _engines: dict[str, llvm.ExecutionEngine] = {}  # Never emptied: XLA cannot forget a handler, so its code must stay.
+_compiled: dict[str, "Compiled"] = {}
 _compiling = threading.Lock()
 
 
@@ -95,9 +96,9 @@ class Compiled(NamedTuple):
         disk.write(key, self.name.encode() + b" " + self.code)
 
 
-def compile_kernel(plan: Plan, lanes: int) -> Compiled:
-    """Emit a kernel and compile it, unless that very text has been compiled before."""
-    text = write_module(plan, lanes)
+def compile_text(text: str) -> Compiled:
+    """Compile a module that defines `execute`, unless that very text has been compiled before."""
+    text += "\n" + files(__package__).joinpath("handler.ll").read_text()
     name = f"jaxode_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     key = disk.folder() and disk.key_of(name, processor())
     with _compiling:
@@ -105,9 +106,6 @@ def compile_kernel(plan: Plan, lanes: int) -> Compiled:
             _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text))
             _compiled[name].write(key)
         return _compiled[name]
-
-
-_compiled: dict[str, Compiled] = {}
 
 
 def _machine_code(text: str) -> bytes:

@@ -10,6 +10,7 @@ import jax
 
 from jaxode.backends import cache, native
 from jaxode.compiler.cost import LONGEST
+from jaxode.compiler.emit.cpu import write_module
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan, make_plan
 from jaxode.compiler.trace.stages import Stages
@@ -122,7 +123,7 @@ class Task:
             return None
         lanes = native.lanes_for(plan, members)
         if (shared, lanes) not in self._compiled:
-            self._compiled[shared, lanes] = native.compile_kernel(plan, lanes)
+            self._compiled[shared, lanes] = native.compile_text(write_module(plan, lanes))
         self._compiled[shared, lanes].write(key)
         cache.write(self._key("compiles"), b"")
         return self._compiled[shared, lanes]

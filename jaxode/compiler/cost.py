@@ -26,9 +26,10 @@ LONGEST_PIECE = 400  # Operations in one LLVM function, if it can be cut. LLVM's
 
 _CALLED = 200  # Operations. A call costs a few dozen, so anything shorter is written where it is used.
 _WRITTEN = 2_000  # Operations that may be written out merely because they run faster so.
+_LONGEST_STRAIGHT = 6_000  # Operations in one function that LLVM is given as they are.
 _MOST_WRITTEN = 300_000  # Operations that may be written out because loops would do far more work.
-_MOST_DIFFERENTIATED = 60_000  # Operations that may be written out to find a Jacobian by its structure.
-_WASTE = 4  # How many times the work that is needed a loop may do.
+_MOST_DIFFERENTIATED = 100_000  # Operations that may be written out to find a Jacobian by its structure.
+_WASTE = 2  # How many times the work that is needed a loop may do.
 _FEW_COLOURS = 12  # So many evaluations cost no more than the stages of a step.
 _FEW_ELEMENTARY = 8  # So many elementary functions are written where they are used.
 _LOOP, _INVOCATION, _ELEMENTARY = 8, 3, 35  # Operations in the frame of a loop, in a call, and in `exp` and its like.
@@ -49,7 +50,7 @@ class Size(NamedTuple):
         written: The operations if it is written out, with each elementary function as a call.
         elementary: How many such functions it evaluates.
         rolled: The operations in its code if it is rolled.
-        looped: The operations that the rolled code runs.
+        looped: The simple operations that the rolled code runs.
         has_loops: Whether it holds a loop that cannot be written out.
     """
 
@@ -72,12 +73,12 @@ class Size(NamedTuple):
     @property
     def is_irregular(self) -> bool:
         """Whether most of the work of its loops would be on zeros that writing it out folds away."""
-        return _WASTE * self.written < self.looped and self.written <= _MOST_WRITTEN
+        return _WASTE * self.inlined < self.looped and self.written <= _MOST_WRITTEN
 
     @property
     def work(self) -> float:
         """The simple operations that it runs."""
-        return (self.written if self.is_irregular else self.looped) + _ELEMENTARY * self.elementary
+        return self.inlined if self.is_irregular else self.looped
 
     @property
     def inlined(self) -> float:
@@ -137,6 +138,16 @@ def is_written_out(operations: float) -> bool:
     return operations <= _WRITTEN
 
 
+def may_reroll(operations: int) -> bool:
+    """Tell whether straight code is long enough for LLVM's time to matter more than the speed that loops would lose."""
+    return operations > _LONGEST_STRAIGHT
+
+
+def is_rerolled(operations: int, as_loops: int) -> bool:
+    """Tell whether such code is turned into loops, given how long they would be."""
+    return may_reroll(operations) and _WASTE * as_loops < operations
+
+
 def is_unrolled(equation: JaxprEqn) -> bool:
     """Tell whether the passes of a scan are written out. Then its counter is a constant, and so are its indices."""
     body, length = equation.params["jaxpr"], equation.params["length"]
@@ -151,8 +162,8 @@ def is_differentiated_by_structure(size: Size, pattern: Pattern) -> bool:
     """Tell how to find a Jacobian, given the size of its product with a vector: else it takes one for each colour."""
     if size.has_loops:
         return False
-    has_no_long_arrays = size.written <= size.rolled
-    if size.is_irregular or has_no_long_arrays or size.written <= _WRITTEN:
+    is_mostly_scalar = size.written <= 3 * size.rolled
+    if size.is_irregular or is_mostly_scalar or size.written <= _WRITTEN:
         return True
     return size.written <= _MOST_DIFFERENTIATED and pattern.colours.max() >= _FEW_COLOURS
 
@@ -242,11 +253,13 @@ def _primitive(equation: JaxprEqn, operands: list[_Content]) -> tuple[Size, _Con
         return Size(), _Content(min(operand.density or 1 for operand in operands), True)
     needed, looped, density = _operations(equation, operands, lengths)
     is_elementary = name in ELEMENTARY
-    weight = _INVOCATION if is_elementary else 1
-    is_long = max(length, *lengths) > LONGEST
-    code = _LOOP + _ELEMENTARY * is_elementary if is_long else weight * needed
-    size = Size(weight * needed, needed * is_elementary, code, weight * (looped if is_long else needed))
-    return size, _Content(density)
+    is_whole_power = name == "pow" and operands[1].is_constant and operands[1].density < 1  # As in `c ** orders`.
+    calls = needed * (is_elementary and not is_whole_power)
+    written = needed + (_INVOCATION - 1) * calls
+    if max(length, *lengths) <= LONGEST:
+        return Size(written, calls, written, written + _ELEMENTARY * calls), _Content(density)
+    each = _INVOCATION + _ELEMENTARY if is_elementary else 1
+    return Size(written, calls, _LOOP + each, each * looped), _Content(density)
 
 
 def _operations(equation: JaxprEqn, operands: list[_Content], lengths: list[int]) -> tuple[float, float, float]:

@@ -7,6 +7,7 @@ from jaxode.compiler.graph.nodes import Node
 from jaxode.compiler.graph.operations import Kernel
 from jaxode.compiler.plan.cutting import cut
 from jaxode.compiler.plan.homes import find_homes
+from jaxode.compiler.plan.rerolling import reroll
 from jaxode.compiler.plan.workspace import Workspace, find_kept, lay_out
 from jaxode.compiler.simplify.liveness import prune
 from jaxode.compiler.simplify.sinking import sink
@@ -35,9 +36,10 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
     kernel = build_kernel(stages, shared)
     prune(kernel)
     _observe(kernel)
-    if sink(kernel):
-        prune(kernel)
-        _observe(kernel)
+    for rewrite in (sink, reroll):
+        if rewrite(kernel):
+            prune(kernel)
+            _observe(kernel)
     workspace = lay_out(kernel)
     cut(kernel)
     _observe(kernel)

@@ -23,6 +23,7 @@ MOST_AT_ONCE = 128  # Executions at one instant, where events can set one anothe
 # boundary is right. A reset looks further than the condition, so what coincides but for rounding happens together.
 _ROUNDINGS = {8: 128, 4: 4}
 _NOTICED, _DECIDED, _UNDONE = 1, 8, 16
+_ADDITIVE = ("plus", "minus", "negative")
 _LEHMER = {8: (16807, 2**31 - 1), 4: (219, 32749)}  # Generators whose products the dtype holds exactly.
 
 
@@ -120,7 +121,7 @@ class Schedule:
             margin = jnp.where(held, gap - fall * unit, rise * unit - gap)
             margins.append(jnp.where(jnp.isnan(margin), margins[0], margin))
         for queue in ledger.queues.values():
-            waits = queue.times - t - _NOTICED * _unit(queue.times, t)
+            waits = queue.times - t - _NOTICED * _unit(2 * jnp.abs(t))
             margins.append(jnp.min(jnp.where(queue.used > 0.5, waits, margins[0])))
         return jnp.min(jnp.stack(margins))
 
@@ -195,10 +196,10 @@ def flatten(ledger: Ledger) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(ledger)])
 
 
-def _unit(a: Array, b: Array) -> Array:
-    """Return a few roundings of two numbers."""
-    info = jnp.finfo(jnp.result_type(a))
-    size = jnp.minimum(jnp.abs(a) + jnp.abs(b), info.max)
+def _unit(size: Array) -> Array:
+    """Return a few roundings of numbers whose sizes add up to so much."""
+    info = jnp.finfo(size.dtype)
+    size = jnp.minimum(size, info.max)
     return lax.stop_gradient(size * (_ROUNDINGS[info.dtype.itemsize] * info.eps) + info.tiny / info.eps)
 
 
@@ -206,8 +207,11 @@ def _gap(point: Evaluator, comparison: Formula) -> tuple[Array, Array, bool]:
     """Return by how much a comparison's left side exceeds its right, their rounding, and whether it is strict."""
     term = point.formulas.terms[comparison]
     left, right = (jnp.asarray(point.number(side)) for side in term.operands)
-    return left - right, _unit(left, right), term.operation == "gt"
+    terms = point.formulas.terms  # In `time - start > 0`, it is the time that is rounded.
+    parts = point.formulas.reach(term.operands, stop=lambda part: terms[part].operation not in _ADDITIVE)
+    size = sum(jnp.abs(point.number(part)) for part in parts if terms[part].operation not in _ADDITIVE)
+    return left - right, _unit(jnp.asarray(size)), term.operation == "gt"
 
 
 def _due(queue: Queue, t: Array) -> Array:
-    return (queue.used > 0.5) & (queue.times - t <= _DECIDED * _unit(queue.times, t))
+    return (queue.used > 0.5) & (queue.times - t <= _DECIDED * _unit(2 * jnp.abs(t)))

@@ -171,7 +171,9 @@ class Model:
         solution = solve(*arguments, **translated)
         if self._dynamics.schedule is not None:
             solution = replace(solution, events=solution.events[:-1])
-        return _by_id(solution, names, Names(selection) if options.get("observe") is None else None)
+        is_native = options.get("backend") != "xla"
+        saved = Names(selection, is_native) if options.get("observe") is None else None
+        return _by_id(solution, replace(names, is_native=is_native), saved)
 
     def explain(self, t_span: Numbers, parameters: Parameters | None = None, **options: Any) -> Explanation:
         """Say how `solve` would run, as `jaxode.explain` does."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxode.backends.splitting import split
 from jaxode.events import Doses, Event, SteadyState
 from jaxode.frontend.functions import check_events
 from jaxode.frontend.options import DEFAULT_TOLERANCES
@@ -32,10 +33,14 @@ class Names:
     """The ids of a vector's first entries."""
 
     ids: tuple[str, ...]
+    is_native: bool = False  # Whether native code may split the vector, as it may outside a solve.
 
     def unpack(self, vector: Array) -> dict[str, Array]:
         """Name the entries along the last axis."""
-        return dict(zip(self.ids, jnp.unstack(vector[..., : len(self.ids)], axis=-1), strict=True)) if self.ids else {}
+        if not self.ids:
+            return {}
+        own = vector[..., : len(self.ids)]
+        return dict(zip(self.ids, split(own) if self.is_native else jnp.unstack(own, axis=-1), strict=True))
 
     def changed(self, option: str, vector: Array, changes: ById) -> Array:
         """Replace some entries along the last axis."""

@@ -1,8 +1,5 @@
 """Sparsity, the linear solvers, and large systems."""
 
-import operator
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +8,12 @@ from jax import lax
 
 import jaxode
 from jaxode.algebra.banded import Banded
-from jaxode.algebra.lu import Dense, Unrolled
-from jaxode.algebra.sparsity import Pattern, find_pattern
-from jaxode.backends.dispatch import run_in_kernel
+from jaxode.algebra.lu import Dense, Sparse, Unrolled
+from jaxode.algebra.sparsity import find_pattern
 from jaxode.problems import PROBLEMS, models
-from tests.helpers import scipy_solution
+from jaxode.sparse.elimination import plan_elimination
+from jaxode.sparse.pattern import Pattern
+from tests.helpers import on_kernel, scipy_solution
 
 
 def as_matrix(pattern):
@@ -40,26 +38,59 @@ def test_the_pattern_covers_every_branch_and_pass():
     np.testing.assert_array_equal(as_matrix(find_pattern(f, jnp.ones(5), jnp.ones(()))), expected)
 
 
-@pytest.mark.parametrize("shift", [9.0, 3 + 4j])
-@pytest.mark.parametrize(("kind", "size"), [("unrolled", 7), ("elementwise", 5), ("library", 12), ("banded", 70)])
-def test_solvers_against_numpy(kind, size, shift, backend):
+def awkward_matrix(size, shift, pivots_vanish):
     random = np.random.default_rng(0)
     shuffle = random.permutation(size)
     jacobian = np.triu(np.tril(random.normal(size=(size, size)), 1), -2)[shuffle][:, shuffle]
-    if kind != "unrolled":
+    if pivots_vanish:  # So rows must be exchanged.
         jacobian[np.diag_indices(size)] *= random.random(size) < 0.7
-        jacobian += np.diag(
-            np.real(shift) * (np.diag(jacobian) == 0)
-        )  # These pivots vanish, so rows must be exchanged.
-    pattern = Pattern(size, tuple(frozenset(np.flatnonzero(row).tolist()) for row in jacobian))
+        jacobian += np.diag(np.real(shift) * (np.diag(jacobian) == 0))
+    return jacobian
+
+
+@pytest.mark.parametrize("shift", [9.0, 3 + 4j])
+@pytest.mark.parametrize(("kind", "size"), [("unrolled", 7), ("elementwise", 5), ("library", 12), ("banded", 70)])
+def test_xla_solvers_against_numpy(kind, size, shift):
+    jacobian = awkward_matrix(size, shift, kind != "unrolled")
+    pattern = Pattern.of(jacobian)
     compressed = (np.arange(pattern.colours.max() + 1)[:, None] == pattern.colours) @ jacobian.T
-    solver = {
-        "unrolled": Unrolled(pattern),
-        "banded": replace(Banded.narrowest(pattern), run=run_in_kernel if backend == "kernel" else operator.call),
-    }.get(kind) or Dense(pattern, kind == "elementwise")
-    b = jnp.asarray(random.normal(size=size), jnp.asarray(shift).dtype)
+    solver = {"unrolled": Unrolled(pattern), "banded": Banded.narrowest(pattern)}.get(kind) or Dense(
+        pattern, kind == "elementwise"
+    )
+    b = jnp.asarray(np.random.default_rng(1).normal(size=size), jnp.asarray(shift).dtype)
     x = jax.jit(lambda: solver.solve(solver.factor(jnp.asarray(compressed), jnp.asarray(shift), None), b))()
     np.testing.assert_allclose(x, np.linalg.solve(shift * np.eye(size) - jacobian, b), rtol=1e-8)
+
+
+@pytest.mark.parametrize("exchanges", [False, True])
+def test_the_kernel_factors_any_pattern(exchanges):
+    random, shifts = np.random.default_rng(0), {"small": 9.0, "complex": 3 + 4j, "dense": 30.0, "grid": 20 + 1j}
+    ring = np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0)
+    matrices = {
+        name: awkward_matrix(size, shifts.get(name, 9.0), exchanges)
+        for name, size in (("small", 7), ("complex", 70), ("random", 200))
+    }
+    matrices["random"] += random.normal(size=(200, 200)) * (random.random((200, 200)) < 0.01) * ~np.eye(200, dtype=bool)
+    matrices["dense"] = random.normal(size=(27, 27))
+    matrices["grid"] = (np.kron(ring, np.eye(12)) + np.kron(np.eye(12), ring)) * random.normal(size=(144, 144))
+
+    def solve_all(b):
+        solutions = {}
+        for name, jacobian in matrices.items():
+            pattern, shift = Pattern.of(jacobian).including(np.eye(len(jacobian))), jnp.asarray(shifts.get(name, 9.0))
+            solver = Sparse(pattern, plan_elimination(pattern, exchanges, 10**6))
+            solutions[name] = solver.solve(
+                solver.factor(b[0] * jacobian[pattern.entries], shift, None), b[: len(jacobian)]
+            )
+        return solutions
+
+    batch = np.column_stack([[1, 0.9, -0.3], random.normal(size=(3, 199))])
+    for name, results in on_kernel(solve_all, batch, rolled=True).items():
+        size = len(matrices[name])
+        expected = [
+            np.linalg.solve(shifts.get(name, 9.0) * np.eye(size) - b[0] * matrices[name], b[:size]) for b in batch
+        ]
+        np.testing.assert_allclose(results, expected, rtol=1e-7, atol=1e-10, err_msg=name)
 
 
 @pytest.mark.parametrize(

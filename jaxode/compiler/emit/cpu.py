@@ -13,7 +13,7 @@ _BORROWED_STACK = 128 * 1024
 
 
 def write_module(plan: Plan, lanes: int) -> str:
-    """Return the LLVM text of a kernel, whose FFI handler is named `handler`."""
+    """Return the LLVM text of a kernel, whose function `execute` takes XLA's call frame."""
     kernel, module = plan.kernel, Module(lanes, plan.workspace.copy(), plan.kept)
     module.declarations["llvm.cttz.i64"] = "declare i64 @llvm.cttz.i64(i64, i1)"
     functions = [_write_start(module, kernel), _write_advance(module, plan), _write_finish(module, kernel)]

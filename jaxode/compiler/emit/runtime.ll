@@ -1,4 +1,4 @@
-; What every kernel shares: the FFI handler, its threads, and the refilling of lanes.
+; What every kernel shares: the call from XLA, its threads, and the refilling of lanes.
 ; Byte offsets are those of xla/ffi/api/c_api.h, and are the same in FFI 0.3 to 0.5.
 
 ; The next unclaimed member, the number of members, how many to claim at once, inputs, outputs.
@@ -174,26 +174,10 @@ leave:
   ret void
 }
 
-define ptr @handler(ptr %frame) {
+define internal ptr @execute(ptr %frame) {
 entry:
   %job = alloca %job, align 64
   %error = alloca { i64, ptr, ptr, i32 }
-  %extension.at = getelementptr i8, ptr %frame, i64 8
-  %extension = load ptr, ptr %extension.at
-  %plain = icmp eq ptr %extension, null
-  br i1 %plain, label %execute, label %extended
-extended:
-  %type.at = getelementptr i8, ptr %extension, i64 8
-  %type = load i32, ptr %type.at
-  %is.query = icmp eq i32 %type, 1
-  br i1 %is.query, label %describe, label %execute
-describe:  ; XLA asks for the handler's metadata: FFI version 0.3, and no traits.
-  %metadata.at = getelementptr i8, ptr %extension, i64 24
-  %metadata = load ptr, ptr %metadata.at
-  %version.at = getelementptr i8, ptr %metadata, i64 8
-  store <{ i64, ptr, i32, i32, i32 }> <{ i64 24, ptr null, i32 0, i32 3, i32 0 }>, ptr %version.at
-  ret ptr null
-execute:
   %inputs.at = getelementptr i8, ptr %frame, i64 72
   %inputs = load ptr, ptr %inputs.at
   %outputs.at = getelementptr i8, ptr %frame, i64 112

@@ -70,6 +70,10 @@ class Graph:
         node.block.nodes.append(node)
         return node
 
+    def forget_expressions(self) -> None:
+        """Stop sharing operations with those built so far, which a pass may have dropped."""
+        self._known = {key: node for key, node in self._known.items() if isinstance(node, Constant)}
+
     def constant(self, value: Number, dtype: DTypeLike) -> Node:
         """Return the node for a constant."""
         number = np.dtype(dtype).type(value)

@@ -53,7 +53,7 @@ def call(
     """Return `body(operands)`. Calls with equal keys, whose operands are alike, share their code."""
     key = key, *map(_signature, operands)
     if key not in graph.callees:
-        graph.callees[key] = _define(graph, f"{name}{len(graph.callees)}", form, body, operands)
+        graph.callees[key] = _define(graph, name, form, body, operands)
     function, results = graph.callees[key]
     places = [to_place(graph, value) for value in operands if not _is_built_in(value)]
     fresh = [Vector(x.shape, x.dtype) if isinstance(x, Vector) else x for x in results]
@@ -87,4 +87,4 @@ def _define(
 
     with graph.shaped(form), graph.block(None) as block:
         results = list(map(result, body(list(map(argument, operands)))))
-    return Callee(Function(name, block, parameters), results)
+    return Callee(Function(f"{name}{len(graph.callees)}", block, parameters), results)

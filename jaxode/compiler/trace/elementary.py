@@ -157,11 +157,14 @@ def power(x: Node, y: Node) -> Node:
     scale = _power_of_two(word, _DOUBLE)
     usual = (base >= np.finfo(_DOUBLE).tiny) & (base < np.inf) & (abs(product) < 700)
     usual &= abs(exponent) <= (_LARGEST_EXPONENT if x.dtype == _DOUBLE else 1e6)
-    return select(usual, _fma(p, scale, scale), library("pow", base, exponent, only=~usual)).astype(x.dtype)
+    vanishes = base.view(np.uint64).apply("eq", 0) & (exponent > 0)  # A species that is absent. `library` gives 0.
+    return select(usual, _fma(p, scale, scale), library("pow", base, exponent, only=~(usual | vanishes))).astype(
+        x.dtype
+    )
 
 
 def library(name: str, *args: Node, only: Node | None = None) -> Node:
-    """Call the C library in double precision, one lane at a time, for the lanes in `only`."""
+    """Call the C library in double precision, one lane at a time, for the lanes in `only`; the others get 0."""
     graph = args[0].block.graph
     operands = (only or graph.root.mask, *(arg.astype(_DOUBLE) for arg in args))
     return graph.library(name, operands).astype(args[0].dtype)

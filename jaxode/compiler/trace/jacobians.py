@@ -15,8 +15,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxode.compiler import cost
+from jaxode.compiler.graph.memory import Vector
 from jaxode.compiler.graph.nodes import Arithmetic, Constant, Node, select
-from jaxode.compiler.graph.operations import Get, Given, Index
+from jaxode.compiler.graph.operations import Carry, Get, Given, Index, Load
 from jaxode.compiler.trace.calls import call
 from jaxode.compiler.trace.control import Run
 from jaxode.compiler.trace.rolled.forms import Value, to_scalars
@@ -124,7 +125,9 @@ def _is_polynomial(node: Node, depth: int = 12) -> bool:
     if isinstance(node, Arithmetic):
         is_safe = depth > 0 and node.operator in ("add", "sub", "mul", "neg")
         return is_safe and all(_is_polynomial(arg, depth - 4) for arg in node.args)
-    return isinstance(node, Constant) or isinstance(node, Get) and node.memory.is_argument or not node.args
+    if isinstance(node, Get | Load):
+        return not isinstance(node.memory, Vector) or node.memory.is_argument
+    return isinstance(node, Constant | Carry)
 
 
 def _sum_paths(graph: Trace, network: _Network, pattern: Pattern, dtype: np.dtype) -> Value:

@@ -175,7 +175,7 @@ def _write_known(view: View, positions: np.ndarray, updates: View, combine: Rule
     if combine is replace:
         codes[positions] = updates.codes
     elif lengths.max(initial=0) > _FEW_ROUNDS:
-        codes[touched] = reduce_segments(combine, updates[order], lengths, view[touched]).codes
+        codes[touched] = reduce_segments(combine, updates[order, None], lengths, view[touched, None]).codes[:, 0]
     else:
         for earlier in range(lengths.max(initial=0)):
             now = order[first[lengths > earlier] + earlier]

@@ -18,6 +18,7 @@ from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import collect, number
 from jaxode.jax_versions import shape_of
+from jaxode.sparse.blocks import SIDE_BY_SIDE, Blocks
 
 _FEW_SLICES, _FEW_ROWS = 16, 3  # So many are combined element by element, or get a loop each.
 _FEW_TERMS = 4  # A product with so few terms in each sum is done element by element.
@@ -61,16 +62,23 @@ def _reduce_rows(combine: Rule, rows: View, first: View) -> View:
 
 
 def reduce_segments(combine: Rule, values: View, lengths: np.ndarray, first: View) -> View:
-    """Combine each element of `first` with the next so many of the values."""
-    graph, bounds = values.graph, np.append(0, np.cumsum(lengths))
-    first, values, totals = of_one_kind(first), of_one_kind(values), View.allocate(graph, first.shape, first.dtype)
+    """Combine each row of `first` with the next so many rows of the values. Their few columns run side by side."""
+    graph, bounds, totals = (
+        values.graph,
+        np.append(0, np.cumsum(lengths)),
+        View.allocate(first.graph, first.shape, first.dtype),
+    )
+    first, values = (of_one_kind(x.ravel()).reshape(*x.shape) for x in (first, values))
 
-    def one_term(j: Index, total: list[Scalar]) -> list[Scalar]:
-        return [combine(total[0], Cursor(graph, [j], values.shape).read(values))]
+    def one_term(j: Index, sums: list[Scalar]) -> list[Scalar]:
+        cursor = Cursor(graph, [j], values.shape[:1])
+        return [combine(total, cursor.read(values[:, k])) for k, total in enumerate(sums)]
 
     def one_segment(i: Index, _: list[Scalar]) -> None:
-        cursor, start, stop = Cursor(graph, [i], first.shape), graph.entry(bounds, i), graph.entry(bounds, i + 1)
-        cursor.write(totals, count(graph, start, stop, one_term, [cursor.read(first)])[0])
+        cursor, start, stop = Cursor(graph, [i], [len(lengths)]), graph.entry(bounds, i), graph.entry(bounds, i + 1)
+        sums = count(graph, start, stop, one_term, [cursor.read(first[:, k]) for k in range(first.shape[1])])
+        for k, total in enumerate(sums):
+            cursor.write(totals[:, k], total)
 
     count(graph, 0, len(lengths), one_segment)
     return totals
@@ -111,19 +119,21 @@ def _if_sparse(view: View) -> np.ndarray | None:
 
 
 def _sparse_product(matrix: np.ndarray, right: View) -> View:
-    """Loop over the non-zeros of each row. Rows of equal length go together, which helps the branch predictor."""
+    """Loop over the non-zeros of a few rows at a time."""
     graph, (stack, height, _), width = right.graph, matrix.shape, right.shape[1]
     rows = matrix.reshape(stack * height, -1)
-    lengths = np.count_nonzero(rows, axis=1)
-    order = np.argsort(lengths, kind="stable")
-    zeros = table(graph, np.zeros(width * len(rows), right.dtype))
-    if not lengths.any():
-        return zeros.reshape(stack, height, width)
-    i, k = np.nonzero(rows[order])
-    entries = table(graph, rows[order[i], k])[None]
-    terms = computed(operator.mul, [entries, right[order[i] // height, np.arange(width)[:, None], k]], right.dtype)
-    totals = reduce_segments(operator.add, terms.ravel(), np.tile(lengths[order], width), zeros)
-    return totals.with_codes(totals.codes.reshape(width, -1).T[np.argsort(order)]).reshape(stack, height, width)
+    (i, k), lengths = np.nonzero(rows), np.count_nonzero(rows, axis=1)
+    codes = table(graph, np.zeros((len(rows), width), right.dtype)).codes
+    if len(filled := np.flatnonzero(lengths)):
+        blocks = Blocks.of(lengths[filled])
+        i, k = i[blocks.terms], k[blocks.terms]
+        entries = table(graph, np.where(blocks.is_padding, 0, rows[i, k]).astype(right.dtype))[None]
+        factors = right[i // height, np.arange(width)[:, None, None], k]
+        terms = computed(operator.mul, [entries, factors], right.dtype).reshape(-1, SIDE_BY_SIDE)
+        zeros = table(graph, np.zeros((width * len(blocks.lengths), SIDE_BY_SIDE), right.dtype))
+        totals = reduce_segments(operator.add, terms, np.tile(blocks.lengths, width), zeros)
+        codes[filled[blocks.rows.ravel()]] = totals.codes.reshape(width, -1).T
+    return right.with_codes(codes).reshape(stack, height, width)
 
 
 def _dense_product(left: View, right: View) -> View:

@@ -1,0 +1,71 @@
+"""Split an array into hundreds of others. XLA would compile a loop for each, at 40 ms apiece; on a CPU, one call does it."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxode.backends import native
+from jaxode.compiler.graph.builder import Unsupported
+from jaxode.jax_versions import typed_like
+
+_FEW = 12  # So many are left to XLA, which can also drop those that nothing reads.
+
+_split_p = Primitive("jaxode_split")
+_split_p.multiple_results = True
+
+
+def split(x: Array) -> Sequence[Array]:
+    """Unstack the last axis."""
+    return jnp.unstack(x, axis=-1) if x.shape[-1] <= _FEW or not jax.typeof(x).sharding.mesh.empty else _split_p.bind(x)
+
+
+def _by_xla(x: Array) -> Sequence[Array]:
+    return jnp.unstack(x, axis=-1)
+
+
+def _natively(x: Array) -> Sequence[Array]:
+    name = native.register(native.compile_text(files(__package__).joinpath("splitting.ll").read_text()))
+    shapes = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype)] * x.shape[-1]
+    return jax.ffi.ffi_call(name, shapes)(
+        np.array([x.size // x.shape[-1], x.dtype.itemsize], np.int32), jnp.moveaxis(x, -1, 0)
+    )
+
+
+def _lower_for_cpu(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> Sequence[mlir.ir.Value]:
+    devices, size = getattr(context.module_context.axis_context, "num_devices", 1), context.avals_in[0].size  # type: ignore[attr-defined]
+    try:
+        native.check_host()
+    except Unsupported:
+        return mlir.lower_fun(_by_xla)(context, x)
+    is_plain = devices == 1 and isinstance(size, int) and 0 < size < 2**31
+    return mlir.lower_fun(_natively if is_plain else _by_xla)(context, x)
+
+
+def _transpose(cotangents: Sequence[Array | ad.Zero], x: ad.UndefinedPrimal) -> list[Array]:
+    given = {k: cotangent for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)}
+    zeros = jnp.zeros(x.aval.shape, x.aval.dtype)
+    return [zeros.at[..., np.array(list(given))].set(jnp.stack(list(given.values()), -1)) if given else zeros]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[int]) -> tuple[Sequence[Array], list[int]]:
+    parts = split(jnp.moveaxis(operands[0], axes[0], 0))
+    return parts, [0] * len(parts)
+
+
+def _result_types(x: ShapedArray) -> list[ShapedArray]:
+    return [typed_like(x, x.shape[:-1], x.dtype)] * x.shape[-1]
+
+
+_split_p.def_impl(jax.jit(_split_p.bind))
+_split_p.def_abstract_eval(_result_types)
+ad.deflinear2(_split_p, _transpose)
+batching.primitive_batchers[_split_p] = _batch
+mlir.register_lowering(_split_p, mlir.lower_fun(_by_xla))
+mlir.register_lowering(_split_p, _lower_for_cpu, platform="cpu")
