@@ -139,7 +139,7 @@ def _in_new_process(call: str, **environment: str) -> list[float]:
 
 
 def first_results() -> None:
-    """Seconds to the first result for 8 members in a new process, and in a second one with JAX's persistent cache on."""
+    """Seconds to the first result for 8 members, in one process and then another, with JAX's persistent cache on."""
     row("workload", "method", "first", "over Robertson's", "second process", "over the first")
     for method in ("rodas5p", "auto"):
         unit = min(_in_new_process("_first_result('robertson')", JAXODE_METHOD=method)[0] for _ in range(2))

@@ -37,9 +37,10 @@ def main(arguments: list[str] | None = None) -> int:
     solution = jax.block_until_ready(run(parameters))
     seconds, failures = time.perf_counter() - compiled, int(np.sum(~solution.ok))
     worst = sweep.error(solution.y[:_CHECKED], sweep.reference(parameters[:_CHECKED]))
+    how = jaxode.explain(sweep.f, sweep.t_span, sweep.y0, parameters[0], rtol=rtol, **choices)
     report = {
         "problem": f"{options.problem}, {options.members:,} members, method {options.method}, rtol {rtol:g}",
-        "back end": jaxode.explain(sweep.f, sweep.t_span, sweep.y0, parameters[0], **choices),
+        "back end": f"{how.backend}: {how.reason}",
         "compilation": f"{compiled - start:.2f} s",
         "speed": f"{options.members / seconds:,.0f} members per second ({seconds:.3g} s in all)",
         "failures": f"{failures:,} ({summarise(np.bincount(solution.status))})",

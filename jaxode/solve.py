@@ -21,6 +21,7 @@ from jaxode.frontend.model import Model, build_problem
 from jaxode.frontend.request import Request, to_inputs
 from jaxode.jax_versions import shape_of
 from jaxode.methods.base import Method, check_choice
+from jaxode.methods.switching import Switching
 from jaxode.program import Shapes, shapes_key
 from jaxode.sensitivity.rule import integrate, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
@@ -106,7 +107,10 @@ class Explanation:
     method: Method
 
     def __repr__(self) -> str:
-        return f"{self.backend}: {self.reason}"
+        lines = [f"{self.backend}: {self.reason}"]
+        if isinstance(self.method, Switching):
+            lines.append(f"auto: {self.method.reason}")
+        return "\n".join(lines)
 
 
 def explain(
@@ -177,10 +181,14 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Origin:
-    """What a continuation belongs to."""
+    """What a continuation belongs to. That of `auto` suits it whatever it chooses for the next solve."""
 
-    method: Method
+    method: Method | None
     state: Layout
+
+    @staticmethod
+    def of(model: Model, options: Options) -> "_Origin":
+        return _Origin(None if isinstance(options.method, Switching) else options.method, model.state)
 
 
 def _earlier(resume: Any, model: Model, options: Options) -> Any:
@@ -188,7 +196,7 @@ def _earlier(resume: Any, model: Model, options: Options) -> Any:
         return None
     if not isinstance(resume, Solution) or resume.continuation is None:
         raise ValueError("resume must be True, or the solution of an earlier solve that had resume=True.")
-    if resume.continuation[0] != _Origin(options.method, model.state) or jnp.ndim(resume.t):
+    if resume.continuation[0] != _Origin.of(model, options) or jnp.ndim(resume.t):
         raise ValueError("resume must be one member's solution, with the same method and the same shape of state.")
     return resume.t, resume.y, resume.continuation[1]
 
@@ -232,5 +240,5 @@ def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result)
             Occurrences(rows[:, 0], unpack(rows[:, 1:]), result.counts[i]) for i, rows in enumerate(values.events)
         ),
         dense=dense,
-        continuation=result.continuation and (_Origin(options.method, model.state), result.continuation),
+        continuation=result.continuation and (_Origin.of(model, options), result.continuation),
     )

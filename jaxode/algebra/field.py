@@ -105,6 +105,10 @@ class Field:
         """Return the error that each component is allowed."""
         return self.atol + self.rtol * larger(jnp.abs(y), jnp.abs(y_new))
 
+    def weights(self, y: Vector, y_new: Vector) -> Vector:
+        """Return the reciprocals of those."""
+        return 1 / self.scale(y, y_new)
+
     def norm(self, scaled: Array) -> Scalar:
         """Return the largest root mean square of any block, so that no derivative's error is diluted."""
         blocks, tail = self._split(scaled * scaled)
@@ -113,7 +117,7 @@ class Field:
 
     def error(self, estimate: Vector, y: Vector, y_new: Vector) -> Scalar:
         """Measure an error estimate against the tolerances: a step passes at 1 or less."""
-        return self.norm(estimate / self.scale(y, y_new))
+        return self.norm(estimate * self.weights(y, y_new))
 
     def derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
         """Multiply a vector, real or complex, by df/dy."""
@@ -142,13 +146,17 @@ class Field:
         seeds = (jnp.arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
         return Jacobian(t, y, jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
 
-    def trace(self, jacobian: Jacobian) -> Scalar:
-        """Sum the diagonal of a Jacobian."""
+    def diagonal(self, jacobian: Jacobian) -> Vector:
+        """Return the diagonal of a Jacobian."""
         pattern = self.structure.pattern()
         if self.target is Target.KERNEL:
-            return jnp.sum(jacobian.values[np.flatnonzero(np.equal(*pattern.entries))])
+            return jacobian.values[np.flatnonzero(np.equal(*pattern.entries))]
         is_diagonal = jnp.arange(pattern.colours.max() + 1)[:, None] == pattern.colours[None, :]
-        return jnp.sum(jnp.where(is_diagonal, jacobian.values, 0))
+        return jnp.sum(jnp.where(is_diagonal, jacobian.values, 0), axis=0)
+
+    def trace(self, jacobian: Jacobian) -> Scalar:
+        """Sum the diagonal of a Jacobian."""
+        return jnp.sum(self.diagonal(jacobian))
 
     def factor(self, jacobian: Jacobian, shift: Scalar) -> Factors:
         """Factor `shift * M - J`."""

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import marshal
 import os
 import sys
 import threading
@@ -23,6 +24,7 @@ from jaxode.compiler.plan.lanes import choose_lanes
 _threads = ctypes.c_int64(0)  # Kernels read this on each call, so a change needs no compilation.
 _engines: dict[str, llvm.ExecutionEngine] = {}  # Never emptied: XLA cannot forget a handler, so its code must stay.
 _compiled: dict[str, "Compiled"] = {}
+_tables: dict[str, bytes] = {}
 _compiling = threading.Lock()
 
 
@@ -74,7 +76,7 @@ def lanes_for(plan: Plan, members: int) -> int:
 
 
 class Compiled(NamedTuple):
-    """A kernel's machine code, and the name of its FFI target.
+    """A kernel's machine code and large tables, and the name of its FFI target.
 
     The name is a digest of the code, so an executable from JAX's persistent cache can only ever find the kernel that
     it was built with.
@@ -82,28 +84,27 @@ class Compiled(NamedTuple):
 
     name: str
     code: bytes
+    tables: dict[str, bytes]
 
     @staticmethod
     def read(key: str | None) -> "Compiled | None":
         """Look in the persistent cache."""
-        if (stored := disk.read(key)) is None:
-            return None
-        name, _, code = stored.partition(b" ")
-        return Compiled(name.decode(), code)
+        return None if (stored := disk.read(key)) is None else Compiled(*marshal.loads(stored))
 
     def write(self, key: str | None) -> None:
         """Add it to the persistent cache, if that is on."""
-        disk.write(key, self.name.encode() + b" " + self.code)
+        if key is not None:
+            disk.write(key, marshal.dumps(tuple(self)))
 
 
-def compile_text(text: str) -> Compiled:
+def compile_text(text: str, tables: dict[str, bytes]) -> Compiled:
     """Compile a module that defines `execute`, unless that very text has been compiled before."""
     text += "\n" + files(__package__).joinpath("handler.ll").read_text()
     name = f"jaxode_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     key = disk.folder() and disk.key_of(name, processor())
     with _compiling:
         if name not in _compiled:
-            _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text))
+            _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text), tables)
             _compiled[name].write(key)
         return _compiled[name]
 
@@ -121,6 +122,8 @@ def register(compiled: Compiled) -> str:
         if not _threads.value:
             set_num_threads()
         if compiled.name not in _engines:
+            for name, data in compiled.tables.items():
+                llvm.add_symbol(name, np.frombuffer(_tables.setdefault(name, data), np.uint8).ctypes.data)
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(compiled.code))
             engine.finalize_object()

@@ -1,4 +1,4 @@
-"""Split an array into hundreds of others. XLA would compile a loop for each, at 40 ms apiece; on a CPU, one call does it."""
+"""Split an array into hundreds of others. XLA compiles a loop for each, in 40 ms; on a CPU, one call does it all."""
 
 from collections.abc import Sequence
 from importlib.resources import files
@@ -31,7 +31,7 @@ def _by_xla(x: Array) -> Sequence[Array]:
 
 
 def _natively(x: Array) -> Sequence[Array]:
-    name = native.register(native.compile_text(files(__package__).joinpath("splitting.ll").read_text()))
+    name = native.register(native.compile_text(files(__package__).joinpath("splitting.ll").read_text(), {}))
     shapes = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype)] * x.shape[-1]
     return jax.ffi.ffi_call(name, shapes)(
         np.array([x.size // x.shape[-1], x.dtype.itemsize], np.int32), jnp.moveaxis(x, -1, 0)

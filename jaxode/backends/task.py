@@ -123,7 +123,7 @@ class Task:
             return None
         lanes = native.lanes_for(plan, members)
         if (shared, lanes) not in self._compiled:
-            self._compiled[shared, lanes] = native.compile_text(write_module(plan, lanes))
+            self._compiled[shared, lanes] = native.compile_text(*write_module(plan, lanes))
         self._compiled[shared, lanes].write(key)
         cache.write(self._key("compiles"), b"")
         return self._compiled[shared, lanes]

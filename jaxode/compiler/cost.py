@@ -86,9 +86,14 @@ class Size(NamedTuple):
         return self.written + _ELEMENTARY * self.elementary
 
     @property
+    def is_called(self) -> bool:
+        """Whether it is written once: because its code is long, or it runs so long that a call costs nothing."""
+        return is_called(self.code) or self.work > _WRITTEN
+
+    @property
     def code(self) -> float:
         """The operations in its code, in the form that suits it."""
-        return self.inlined if self.is_irregular or self.inlined <= _WRITTEN else self.rolled
+        return self.inlined if self.is_irregular else min(self.inlined, self.rolled + _ELEMENTARY * self.elementary)
 
 
 class Form(NamedTuple):
@@ -166,6 +171,13 @@ def is_differentiated_by_structure(size: Size, pattern: Pattern) -> bool:
     if size.is_irregular or is_mostly_scalar or size.written <= _WRITTEN:
         return True
     return size.written <= _MOST_DIFFERENTIATED and pattern.colours.max() >= _FEW_COLOURS
+
+
+def jacobian_work(f: Size, pattern: Pattern) -> float:
+    """Estimate the operations in a Jacobian, given the size of f."""
+    if is_differentiated_by_structure(f.times(2), pattern):
+        return 2 * f.work + 4 * pattern.count
+    return 2 * f.work * (pattern.colours.max() + 1)
 
 
 class _Content(NamedTuple):

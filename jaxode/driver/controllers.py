@@ -43,7 +43,7 @@ class Trial(NamedTuple):
     """An attempted step: the logarithm of its error, which varies as h**k, its size, and the tolerance."""
 
     error: Array
-    k: int
+    k: int | Array
     h: Scalar
     rtol: Scalar
     accepted: Array

@@ -191,7 +191,8 @@ class Driver:
 
     def _diagnosed(self, state: State) -> Array:
         """Return the status, having looked whether stiffness is why an explicit method ran out of steps."""
-        if self.options.method.stiff or not self.problem.has_jvp or self.settings.dt is not None:
+        method = self.options.method
+        if method.stiff or method.switches or not self.problem.has_jvp or self.settings.dt is not None:
             return state.status
         suspect = (state.status == Status.MAX_STEPS) & (state.work.stiff_steps == 0) & (state.work.steps > 0)
         stiffness = when(suspect, partial(self.field(state.window).stiffness, state.t, state.y), state.pace.h)

@@ -83,7 +83,8 @@ class Stepper(NamedTuple):
 
     def resume(self, pace: Pace, earlier: Continuation) -> Pace:
         """Carry on from an earlier solve."""
-        size = pace.h if self.settings.dt is not None else self._limited(earlier.h)
+        # A solve over no time has no step to hand on.
+        size = pace.h if self.settings.dt is not None else jnp.where(earlier.h > 0, self._limited(earlier.h), pace.h)
         return pace._replace(h=size, memory=self.options.method.recall(pace.memory, earlier.memory))
 
     def attempt(self, f: Field, t: Scalar, y: Vector, pace: Pace) -> Attempt:
@@ -143,9 +144,12 @@ class Stepper(NamedTuple):
             ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), pace.control
         else:
             error = jnp.where(passed | (step.error > 1) & step.converged, step.error, jnp.inf)
-            trial = controllers.Trial(log2(error), method.error_order, h, jnp.min(f.rtol), passed)
+            order = method.error_order if step.error_order is None else step.error_order
+            trial = controllers.Trial(log2(error), order, h, jnp.min(f.rtol), passed)
             ratio, control = controller.propose(trial, pace.control, method.max_growth)
             ratio = jnp.where(step.converged, ratio, 0.5)
+            if step.ratio is not None and method.switches:
+                ratio = jnp.where(step.ratio > 0, step.ratio, ratio)
         # A retry shrinks what was asked for. Near the spacing of the time, h may round back up to the step that failed.
         size = self._limited(jnp.where(~passed & (pace.h < jnp.abs(h)), pace.h, jnp.abs(h)) * ratio)
         stuck = size < 2 * info.eps * jnp.abs(t) + 1e3 * info.tiny

@@ -141,10 +141,9 @@ class _System:
 
     @cached_property
     def _pencil(self) -> Pencil:
-        is_large = cost.is_called(self.cost.code)
         if self.known_mass is None:
-            return Pencil.dense(self.model.size, is_large)
-        return Pencil.of(*self.known_mass, self.structure.pattern, is_large)
+            return Pencil.dense(self.model.size, self.cost.is_called)
+        return Pencil.of(*self.known_mass, self.structure.pattern, self.cost.is_called)
 
     def _pattern(self) -> Pattern:
         if self.parameters.mass is not None:

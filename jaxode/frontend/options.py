@@ -13,6 +13,7 @@ from jaxode.algebra.structure import LARGEST_DENSE
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.driver.controllers import CONTROLLERS, Controller
 from jaxode.driver.problem import Options, Problem
+from jaxode.frontend.costs import estimate_costs
 from jaxode.frontend.layout import Layout, as_array, is_traced
 from jaxode.methods.base import Context, Method, check_choice
 from jaxode.methods.catalogue import named
@@ -134,7 +135,10 @@ def choose_method(
         )
     target = Target.XLA if backend == "xla" or jax.default_backend() != "cpu" else Target.KERNEL
     is_too_large = partial(problem.structure.is_too_large, target, pivoting=fixed or mass)
-    method = method.specialised(Context(rtol, fixed, mass, lambda: problem.has_jvp and not is_too_large()))
+    context = Context(
+        rtol, fixed, mass, lambda: problem.has_jvp and not is_too_large(), partial(estimate_costs, problem)
+    )
+    method = method.specialised(context)
     if method.stiff and not problem.has_jvp:
         raise ValueError(
             f"method={label} needs the Jacobian, but f holds a callback or a custom_vjp. "

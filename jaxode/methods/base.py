@@ -29,10 +29,12 @@ class Step(NamedTuple):
         work: The work done.
         memory: What to carry on if the step is accepted.
         retry: What to carry on if it is rejected; None keeps the old memory.
-        ratio: The next h over this one, from a method that controls its own steps.
+        ratio: The next h over this one, from a method that controls its own steps. If the method switches and
+            has a controller, 0 leaves the choice to that.
         converged: Whether the implicit equations were solved.
         stiff: Whether a formula for stiff problems was used, if that varies.
         order: The order used, if that varies.
+        error_order: The power of h in the estimate, if that varies.
     """
 
     y: Vector
@@ -42,9 +44,20 @@ class Step(NamedTuple):
     memory: Any = ()
     retry: Any = None
     ratio: Scalar = None
-    converged: Any = True
-    stiff: Any = None
-    order: Any = None
+    converged: Array | bool = True
+    stiff: Array | bool | None = None
+    order: Array | None = None
+    error_order: Array | None = None
+
+
+class Costs(NamedTuple):
+    """Roughly how many operations each part of a step takes, for a system of some `size`."""
+
+    size: int
+    f: float
+    jacobian: float
+    factor: float
+    solve: float
 
 
 class Context(NamedTuple):
@@ -55,12 +68,14 @@ class Context(NamedTuple):
         fixed: Whether steps are fixed.
         mass: Whether there is a mass matrix.
         linearizable: Tells whether a Jacobian can be had.
+        costs: Estimates the costs, if one can.
     """
 
     rtol: float
     fixed: bool
     mass: bool
     linearizable: Callable[[], bool]
+    costs: Callable[[], Costs]
 
 
 class Method:

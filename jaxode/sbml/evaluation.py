@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.sbml.formulas import Formula, Formulas
+from jaxode.sbml.formulas import TIME, Formula, Formulas
 
 Value = Array | np.generic
 Rule = Callable[..., Value]  # Takes `numpy` or `jax.numpy`, and then the operands.
@@ -112,6 +113,18 @@ class Evaluator:
     def number(self, formula: Formula) -> Value:
         """Return a formula's value; a truth counts as 1 or 0."""
         return self._as_number(self._value(formula))
+
+    def size(self, formula: Formula) -> Value:
+        """Return the size of a value, and of how much it moves as the time is rounded."""
+        size = jnp.abs(self.number(formula))
+        if not self.formulas.terms[formula].operands or TIME not in self.formulas.symbols(formula):
+            return size
+
+        def at(t: Array) -> Array:
+            return jnp.asarray(Evaluator(self.formulas, {**self.symbols, TIME: t}, self.dtype).number(formula))
+
+        change = jax.jvp(at, (self.symbols[TIME],), (self.symbols[TIME],))[1]
+        return size + jnp.where(jnp.isfinite(change), jnp.abs(change), 0)
 
     def truth(self, formula: Formula) -> Value:
         """Return whether a formula holds; a number does if it is not 0."""

@@ -209,7 +209,7 @@ def _gap(point: Evaluator, comparison: Formula) -> tuple[Array, Array, bool]:
     left, right = (jnp.asarray(point.number(side)) for side in term.operands)
     terms = point.formulas.terms  # In `time - start > 0`, it is the time that is rounded.
     parts = point.formulas.reach(term.operands, stop=lambda part: terms[part].operation not in _ADDITIVE)
-    size = sum(jnp.abs(point.number(part)) for part in parts if terms[part].operation not in _ADDITIVE)
+    size = sum(point.size(part) for part in parts if terms[part].operation not in _ADDITIVE)
     return left - right, _unit(jnp.asarray(size)), term.operation == "gt"
 
 

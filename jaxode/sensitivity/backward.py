@@ -18,6 +18,7 @@ from jaxode.driver.state import State
 from jaxode.driver.stepping import Attempt, Pace, Stepper
 from jaxode.driver.timeline import Segment
 from jaxode.flow import loop, masked, read_rows, select, take, when
+from jaxode.methods.switching import Choice
 from jaxode.sensitivity.active import flat, unflat
 from jaxode.sensitivity.costate import Costate, Undoing
 from jaxode.sensitivity.plan import Plan
@@ -62,7 +63,7 @@ class Backward:
         x = jnp.zeros(self.length + (1 if plan.probed else plan.integrated.size), zero.dtype)
         times, sign = self.driver.settings.saveat, self.driver.timeline.direction
         saves = jnp.int32(0) if times is None else _count_until(times, state.t, sign)
-        mode = (state.work.stiff_steps > 0, jnp.int32(0)) if plan.options.method.switches else ()
+        mode = Choice.fresh(state.work.stiff_steps > 0, zero) if plan.options.method.switches else ()
         return Costate(
             x,
             list(map(jnp.zeros_like, plan.active.pick(self.driver.p))),
@@ -140,7 +141,7 @@ class Backward:
         h = jnp.where(jumped, jnp.abs(segment.h), costate.carried.h)
         if not (method.stiff or method.switches):
             return h
-        stiff = costate.carried.memory[0] if method.switches else True
+        stiff = costate.carried.memory.stiff if method.switches else True
         return when(jumped & stiff, lambda _: estimate_first_step(f, costate.t, costate.x, method.error_order), h)
 
     def _step(self, segment: Segment, costate: Costate) -> Costate:

@@ -22,6 +22,7 @@ from jaxode.driver.controllers import CONTROLLERS
 from jaxode.driver.problem import Instant, Moment, Options, Point
 from jaxode.jax_versions import needed_equations, open_jaxpr
 from jaxode.methods.catalogue import named
+from jaxode.methods.switching import Switching
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.tangent import approach
 
@@ -40,8 +41,10 @@ class Plan:
     def options(self) -> Options:
         """A one-step method of the same kind as the solve's: steps must end wherever the solve's did."""
         method, problem = self.forward.method, self.active.problem
-        name = "auto" if method.switches else "rodas5p" if method.stiff else "tsit5"
-        method = named(name if problem.has_jvp else "tsit5")
+        if method.switches and problem.has_jvp:
+            method = Switching(named("tsit5"), named("rodas5p"), ratio=getattr(method, "ratio", Switching.ratio))
+        else:
+            method = named("rodas5p" if method.stiff and problem.has_jvp else "tsit5")
         return Options(method, CONTROLLERS[method.controller], self.forward.backend, "adjoint")
 
     @cached_property

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.compiler import cost
 from jaxode.driver.problem import Instant, Moment, Point, Problem, Rule, Settings, Values
 from jaxode.flow import map_rows
 from jaxode.sensitivity.active import Active, unflat
@@ -48,7 +47,7 @@ class _Tangents:
     @property
     def loops(self) -> bool:
         """Whether f is too large to be written once for each tangent."""
-        return not self.given and self.active.size > 1 and cost.is_called(self.base.cost.code)
+        return not self.given and self.active.size > 1 and self.base.cost.is_called
 
     @partial(jax.jit, static_argnums=(0, 1))
     def _linearised(

@@ -12,8 +12,8 @@ from jaxode.compiler.passes import Plan
 _BORROWED_STACK = 128 * 1024
 
 
-def write_module(plan: Plan, lanes: int) -> str:
-    """Return the LLVM text of a kernel, whose function `execute` takes XLA's call frame."""
+def write_module(plan: Plan, lanes: int) -> tuple[str, dict[str, bytes]]:
+    """Return the LLVM text of a kernel, whose function `execute` takes XLA's call frame; and its large tables."""
     kernel, module = plan.kernel, Module(lanes, plan.workspace.copy(), plan.kept)
     module.declarations["llvm.cttz.i64"] = "declare i64 @llvm.cttz.i64(i64, i1)"
     functions = [_write_start(module, kernel), _write_advance(module, plan), _write_finish(module, kernel)]
@@ -27,7 +27,7 @@ def write_module(plan: Plan, lanes: int) -> str:
         stack=(4 * spills // 2**20 + 1) * 2**20,
         borrow=int(spills <= _BORROWED_STACK),
     )
-    return "\n".join([*module.declarations.values(), *functions, runtime])
+    return "\n".join([*module.declarations.values(), *functions, runtime]), module.data
 
 
 _STAGE = POINTERS.replace("ptr %work", "ptr noalias %work")

@@ -1,5 +1,6 @@
 """The text of an LLVM function on vectors, and the addresses of what it keeps in the workspace."""
 
+import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import count
@@ -13,6 +14,7 @@ from jaxode.compiler.graph.operations import Get, Index, Routine, Undefined
 from jaxode.compiler.plan.workspace import WORD, Workspace, held_as
 
 LONG, BYTE = np.dtype(np.int64), np.dtype(np.uint8)
+_LARGEST_SPELLED = 2**16  # Bytes.
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Module:
         kept: The values that are stored in a slot as soon as they are computed.
         declarations: The text of each global, by its name.
         tables: The name of each table.
+        data: The contents of the tables that are too large for the text, by name. The loader supplies them.
         routines: The name of each routine that is called, at each width.
     """
 
@@ -32,6 +35,7 @@ class Module:
     kept: set[Node]
     declarations: dict[str, str] = field(default_factory=dict)
     tables: dict[Table, str] = field(default_factory=dict)
+    data: dict[str, bytes] = field(default_factory=dict)
     routines: dict[tuple[Routine, int], str] = field(default_factory=dict)
 
     def offset(self, key: Hashable, lane_bytes: int = 8) -> int:
@@ -41,10 +45,13 @@ class Module:
     def table(self, table: Table) -> str:
         """Return the address of some constants."""
         if table not in self.tables:
-            name = self.tables[table] = f"@table{len(self.tables)}"
             data = table.values.tobytes()
-            escaped = "\\" + data.hex("\\")
-            self.declarations[name] = f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
+            name = self.tables[table] = f"@jaxode_table_{hashlib.sha256(data).hexdigest()[:32]}"
+            if len(data) > _LARGEST_SPELLED:
+                self.data[name[1:]], self.declarations[name] = data, f"{name} = external constant i8"
+            else:
+                escaped = "\\" + data.hex("\\")
+                self.declarations[name] = f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
         return self.tables[table]
 
 

@@ -113,15 +113,17 @@ def integer_power(x: Either, exponent: int) -> Either:
     return half * half * x if exponent % 2 else half * half
 
 
-def is_small_whole(y: Node) -> bool:
-    """Tell whether a power with this exponent is a few products."""
-    return isinstance(y, Constant) and abs(float(y.value)) <= 6 and y.value == int(y.value)
+def is_simple_exponent(y: Node) -> bool:
+    """Tell whether a power with this exponent is a few products, and perhaps a square root."""
+    return isinstance(y, Constant) and abs(float(y.value)) <= 6 and 2 * float(y.value) % 1 == 0
 
 
 def _power(x: Node, y: Node) -> Node:
-    if isinstance(y, Constant) and is_small_whole(y):
-        return integer_power(x, int(y.value))
-    return elementary.power(x, y.astype(x.dtype))
+    if not isinstance(y, Constant) or not is_simple_exponent(y):
+        return elementary.power(x, y.astype(x.dtype))
+    whole, half = divmod(abs(float(y.value)), 1)
+    power = integer_power(x, int(whole)) * (x.apply("sqrt") if half else 1)
+    return 1 / power if y.value < 0 else power
 
 
 def _divide(op: Operator, a: Node, b: Node) -> Node:

@@ -52,16 +52,47 @@ def carry_long(graph: Trace, values: Sequence[Value]) -> list[Value]:
 
 
 def update_long(graph: Trace, state: Sequence[Value], following: Sequence[Value]) -> None:
-    """Write the next values of those arrays."""
+    """Write the next values of those arrays. One that only a branch changes costs nothing while no lane takes it."""
     pairs = [(old, to_view(graph, new)) for old, new in zip(state, following, strict=True) if isinstance(old, View)]
-    overwrite([old for old, _ in pairs], [new for _, new in pairs])
+    changing, later, now = {old.numbers[0] for old, _ in pairs}, [], []
+    for old, new in pairs:
+        changes, rest = _peeled(new, changing)
+        if np.array_equal(rest.codes, old.codes.ravel()):
+            later += [(old.ravel(), *change) for change in reversed(changes)]
+        else:
+            now.append((old, new))
+    overwrite([old for old, _ in now], [new for _, new in now])
+    for old, condition, chosen in later:
+        with graph.block(graph.current.mask & condition) as block:
+            write(old, _chosen(condition, chosen, old))
+        graph.add(Branch(graph.current, NOTHING, (block.mask,), block))
+
+
+def _chosen(condition: Node, a: View, b: View) -> View:
+    view = computed(partial(where, condition), [a, b], a.dtype, is_pure=False)
+    (source,) = view.sources
+    assert isinstance(source, Computed)
+    source.condition = condition
+    return view
+
+
+def _peeled(view: View, changing: set[int]) -> tuple[list[tuple[Node, View]], View]:
+    """Take off the choices of values that wait in other memory, latest first, and return what they fall back on."""
+    view, changes = view.ravel(), []
+    while len(view.sources) == 1 and isinstance(source := view.sources[0], Computed) and source.condition is not None:
+        chosen, otherwise = (operand[view.positions] for operand in source.operands)
+        if (chosen := chosen.resolved()).pending() or changing.intersection(chosen.numbers):
+            break
+        changes.append((source.condition, chosen))
+        view = otherwise
+    return changes, view
 
 
 def _select_long(graph: Trace, condition: Node, chosen: Sequence[Value], otherwise: Sequence[Value]) -> list[Value]:
     def pick(a: View, b: View) -> View:
         if np.array_equal(a.codes, b.codes):
             return a
-        return computed(partial(where, condition), [a, b], a.dtype, is_pure=False)
+        return _chosen(condition, a, b)
 
     pairs = zip(chosen, otherwise, strict=True)
     return [pick(to_view(graph, a), to_view(graph, b)) if _is_rolled(graph, a) else a for a, b in pairs]

@@ -91,7 +91,7 @@ def _apply(graph: Trace, equation: JaxprEqn, operands: list[Value], used: tuple[
 
 
 def _invoke(graph: Trace, name: str, function: arithmetic.Rule, *operands: Node) -> arithmetic.Scalar:
-    if name == "pow" and arithmetic.is_small_whole(operands[1]):
+    if name == "pow" and arithmetic.is_simple_exponent(operands[1]):
         return function(*operands)
     return graph.invoke(name, lambda *parameters: arithmetic.parts(function(*parameters))[0], operands)
 
@@ -103,7 +103,7 @@ def _function(graph: Trace, called: AnyJaxpr, operands: list[Value], used: tuple
     size = cost.measure(called, used)
     form = cost.form_of_function(size, graph.form)
     operands = [x if flag else UNUSED for x, flag in zip(operands, needs(called, used).inputs, strict=True)]
-    if graph.makes_calls and cost.is_called(size.code if form.longest > cost.LONGEST else size.rolled):
+    if graph.makes_calls and size.is_called:
         return call(graph, "f", (called, used), form, lambda given: evaluate(graph, called, given, used), operands)
     with graph.shaped(form):
         operands = [to_scalars(graph, x) if isinstance(x, View) and not graph.is_long(x) else x for x in operands]

@@ -11,7 +11,7 @@ from types import EllipsisType
 import numpy as np
 
 from jaxode.compiler.graph.memory import Input, Table, Vector
-from jaxode.compiler.graph.nodes import Block
+from jaxode.compiler.graph.nodes import Block, Node
 from jaxode.compiler.trace.arithmetic import Rule, Scalar, parts
 from jaxode.compiler.trace.state import Trace
 
@@ -34,6 +34,7 @@ class Computed:
         cost: How many simple operations the function takes, roughly.
         depth: The longest chain of pending functions that it ends.
         is_fixed: Whether it depends on the inputs alone.
+        condition: If it only chooses between its operands, the lanes that take the first.
         copy: Its values in memory, which hold for as long as `block` is open.
         visits: How many times a part of it has been evaluated.
     """
@@ -44,6 +45,7 @@ class Computed:
     cost: int
     depth: int
     is_fixed: bool
+    condition: Node | None = None
     copy: View | None = None
     block: Block | None = None
     visits: int = 0

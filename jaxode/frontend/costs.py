@@ -1,0 +1,30 @@
+"""Estimate from the trace what the parts of a step cost, for a method that chooses by that."""
+
+import json
+from contextlib import suppress
+from functools import lru_cache
+
+from jaxode.backends import cache
+from jaxode.compiler.cost import MOST_FACTOR_ENTRIES, jacobian_work
+from jaxode.driver.problem import Problem
+from jaxode.methods.base import Costs
+from jaxode.sparse.elimination import plan_elimination
+
+_PER_ENTRY = 3  # An operation on the factors also loads an index and a value.
+
+
+@lru_cache(maxsize=256)
+def estimate_costs(problem: Problem) -> Costs:
+    """Return the costs. They need the Jacobian's pattern, so they are kept in the persistent cache too."""
+    key = None
+    with suppress(cache.Unrepeatable):
+        key = cache.key_of("costs", problem.recipe) if problem.recipe and cache.folder() else None
+    if (stored := cache.read(key)) is not None:
+        return Costs(*json.loads(stored))
+    pattern, size = problem.structure.pattern(), problem.structure.size
+    plan = plan_elimination(pattern, False, MOST_FACTOR_ENTRIES)
+    factor, solve = (size**3 / 3, size**2) if plan is None else (plan.operations, plan.length)
+    f, jacobian = float(problem.cost.work), float(jacobian_work(problem.cost, pattern))
+    costs = Costs(size, f, jacobian, _PER_ENTRY * factor, _PER_ENTRY * solve)
+    cache.write(key, json.dumps(costs).encode())
+    return costs
