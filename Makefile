@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: demo test test-slow lint notebooks bench conformance
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -22,9 +22,13 @@ lint: $(VENV)/.lint
 notebooks: $(VENV)/.test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
-# numbalsoda is built from source, and needs gfortran and cmake.
+# SUITE is a copy of github.com/sbmlteam/sbml-test-suite. A run that is stopped goes on from where it was.
+conformance: $(VENV)/.sbml
+	$(BIN)/python -m benchmarks.conformance "$(or $(SUITE),$(error Set SUITE to the folder of the SBML Test Suite))" $(OPTIONS)
+
+# numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
 bench: $(VENV)/.peers
-	for name in sweeps gradients methods models large work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in sweeps published default switches gradients methods models large work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -33,6 +37,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.peers $(VENV)/.sbml: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

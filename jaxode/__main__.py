@@ -1,4 +1,4 @@
-"""Sweep a test problem, and report the speed and the error."""
+"""Solve a model in SBML; or with none, sweep a test problem and report the speed and the error."""
 
 import argparse
 import sys
@@ -15,17 +15,60 @@ _CHECKED = 8
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run the demonstration. The exit code is 1 if any member failed."""
+    """Run the command. The exit code is 1 if any member failed."""
     parser = argparse.ArgumentParser(prog="python -m jaxode", description=__doc__)
-    parser.add_argument("--problem", choices=list(SWEEPS), default="robertson")
-    parser.add_argument("--members", "--size", type=int, default=100_000, help="default: 100000")
+    parser.add_argument("model", nargs="?", help="an SBML file, which may be gzipped")
     parser.add_argument("--method", choices=jaxode.methods.NAMES, default="auto", metavar="NAME", help="default: auto")
-    parser.add_argument("--rtol", type=float, help="default: the problem's target error")
+    parser.add_argument("--rtol", type=float, help="default: 1e-6, or the test problem's target error")
     parser.add_argument("--backend", choices=["auto", "kernel", "xla"], default="auto")
-    options = parser.parse_args(arguments)
+    demo = parser.add_argument_group("without a model")
+    demo.add_argument("--problem", choices=list(SWEEPS), help="default: robertson")
+    demo.add_argument("--members", "--size", type=int, help="default: 100000")
+    own = parser.add_argument_group("with a model")
+    own.add_argument(
+        "--until", type=float, metavar="T", help="the end of the span; without it, the model is only described"
+    )
+    own.add_argument("--start", type=float, metavar="T", help="default: 0")
+    own.add_argument("--points", type=int, help="evenly spaced times to save at; default: 101")
+    own.add_argument("--set", action="append", metavar="ID=VALUE", help="may be repeated")
+    own.add_argument(
+        "--vary", action="append", metavar="ID=FROM:TO:COUNT[:log]", help="or ID=A,B,...; several form a grid"
+    )
+    own.add_argument("--select", action="append", metavar="ID,...", help="default: the concentrations that change")
+    own.add_argument("--atol", type=float, help="default: it follows the initial values")
+    own.add_argument("--max-steps", type=int, help="default: 100000")
+    own.add_argument(
+        "--out", metavar="FILE", help="a name ending in .csv or .zarr; default: CSV on the standard output"
+    )
+    own.add_argument("--plot", metavar="FILE", help="draw the results, as .png, .svg or .pdf")
+    options = parser.parse_args(_keeping_abbreviations(sys.argv[1:] if arguments is None else arguments))
+    for action in (demo if options.model else own)._group_actions:
+        if getattr(options, action.dest) is not None:
+            parser.error(f"{action.option_strings[0]} goes only {'without' if options.model else 'with'} a model")
+    jax.config.update("jax_enable_x64", True)
+    if options.model is None:
+        return _demonstrate(parser, options)
+    try:
+        from jaxode.sbml import command  # It needs an extra.
+
+        return command.run(options)
+    except (ImportError, OSError, ValueError) as error:
+        parser.exit(2, f"{parser.prog}: error: {error}\n")
+
+
+def _keeping_abbreviations(arguments: list[str]) -> list[str]:
+    """`--p` and `--s` stand for `--problem` and `--size`, though other flags begin in the same way."""
+    pairs = (argument.partition("=") for argument in arguments)
+    return [{"--p": "--problem", "--s": "--size"}.get(flag, flag) + equals + value for flag, equals, value in pairs]
+
+
+def _demonstrate(parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:
+    options.problem, options.members = (
+        options.problem or "robertson",
+        100_000 if options.members is None else options.members,
+    )
     if options.members < 1:
         parser.error(f"--members must be at least 1; got {options.members}")
-    jax.config.update("jax_enable_x64", True)
     sweep, choices = SWEEPS[options.problem], {"method": options.method, "backend": options.backend}
     parameters, rtol = sweep.parameters(options.members), sweep.target if options.rtol is None else options.rtol
     start = time.perf_counter()

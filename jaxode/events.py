@@ -36,8 +36,16 @@ class Event:
             raise ValueError(f"keep must be a positive whole number; got {self.keep!r}.")
 
 
-class SteadyState(Event):
+class Level(Event):
     """An event that also fires if its condition is negative from the outset."""
+
+
+class Standing(Level):
+    """Such an event whose reset may be applied at any time, and is also applied to the initial state."""
+
+
+class SteadyState(Level):
+    """Such an event at an equilibrium, whose derivative is that of the equilibrium itself."""
 
 
 def steady_state(f: Callable[[Any, Any, Any], Any], *, rtol: float = 1e-6, atol: float = 1e-8) -> Event:

@@ -119,6 +119,11 @@ def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
     return jax.make_jaxpr(partial(expand, **equation.params))(*(shape_of(atom.aval) for atom in equation.invars))
 
 
+def search_in(equation: JaxprEqn) -> bool:
+    """Tell whether an equation is a call of `jnp.searchsorted`, on a sorted array and some values."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "searchsorted" and len(equation.invars) == 2
+
+
 def _loop_in_step(*operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> list[Any]:
     """Run a vmapped loop, which has a test for each element, as a loop with one test."""
     constants = cond_nconsts + body_nconsts

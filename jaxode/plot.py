@@ -14,6 +14,7 @@ __all__ = ["quantiles", "stability_region", "steps", "trajectories", "work_preci
 
 _pyplot = optional("matplotlib.pyplot", "plot")
 _MOST_IN_LEGEND = 10
+_NAMED = "component"
 
 
 def _axes(ax: Any) -> Any:
@@ -40,8 +41,13 @@ def _saved(solution: Solution, names: Sequence[str] | None) -> tuple[np.ndarray,
 
 def _finish(ax: Any, **labels: str) -> Any:
     ax.set(**labels)
-    if 0 < len(ax.get_legend_handles_labels()[0]) <= _MOST_IN_LEGEND:
-        ax.legend(fontsize="small")
+    # Matplotlib would leave out a name that begins with an underscore, as ids in SBML often do, unless it is given.
+    named = [line for line in ax.get_lines() if line.get_gid() == _NAMED]
+    handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *named]))
+    if 0 < len(handles) <= _MOST_IN_LEGEND:
+        legend = ax.legend(handles, ["-"] * len(handles), fontsize="small")
+        for text, handle in zip(legend.get_texts(), handles, strict=True):
+            text.set_text(handle.get_label())
     return ax
 
 
@@ -51,7 +57,7 @@ def trajectories(solution: Solution, *, names: Sequence[str] | None = None, memb
     shown = np.unique(np.linspace(0, len(ts) - 1, members).astype(int))
     for colour, (name, values) in enumerate(components.items()):
         ax.plot(ts[shown].T, values[shown].T, color=f"C{colour}", alpha=max(0.2, len(shown) ** -0.5))
-        ax.plot([], [], color=f"C{colour}", label=name)
+        ax.plot([], [], color=f"C{colour}", label=name, gid=_NAMED)
     return _finish(ax, xlabel="t")
 
 
@@ -67,7 +73,7 @@ def quantiles(
     reached = ~np.isnan(ts[ok]).all(0)
     for colour, (name, values) in enumerate(components.items()):
         values = values[ok][:, reached]
-        ax.plot(times[reached], np.nanmedian(values, axis=0), color=f"C{colour}", label=name)
+        ax.plot(times[reached], np.nanmedian(values, axis=0), color=f"C{colour}", label=name, gid=_NAMED)
         for band in bands:
             edges = np.nanquantile(values, [(1 - band) / 2, (1 + band) / 2], axis=0)
             ax.fill_between(times[reached], *edges, color=f"C{colour}", alpha=0.2, linewidth=0)

@@ -54,6 +54,7 @@ def solve(
     resume: bool | Solution = False,
     sensitivity: str = "auto",
     backend: str = "auto",
+    switches: bool = True,
 ) -> Solution:
     """Solve y' = f(t, y, args) from t_span[0] to t_span[1].
 
@@ -86,6 +87,8 @@ def solve(
         resume: True makes the solution resumable. Such a solution continues that solve, with its step and order.
         sensitivity: "forward" for few inputs, "adjoint" for many, or "auto".
         backend: "kernel" for native code on a CPU, "xla" for any platform, or "auto". See `explain`.
+        switches: Find the jumps, tables and pulses in `f` from its trace, so that none is stepped over and
+            derivatives allow for them.
 
     Returns:
         A `Solution`. Look at its `ok`, or call its `check()`.
@@ -100,17 +103,18 @@ def solve(
 
 @dataclass(frozen=True)
 class Explanation:
-    """How a solve would run: on which `backend`, for what `reason`, and with which `method` object."""
+    """How a solve would run: on which `backend`, for what `reason`, with which `method`, and what is `found` in f."""
 
     backend: str
     reason: str
     method: Method
+    found: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"{self.backend}: {self.reason}"]
         if isinstance(self.method, Switching):
             lines.append(f"auto: {self.method.reason}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.found])
 
 
 def explain(
@@ -139,11 +143,18 @@ def explain(
         if derivative is None
         else "the solve and its derivative compile to native loops"
     )
-    return Explanation("xla" if obstacle else "kernel", obstacle or f"the platform is a CPU, and {what}", chosen.method)
+    return Explanation(
+        "xla" if obstacle else "kernel",
+        obstacle or f"the platform is a CPU, and {what}",
+        chosen.method,
+        problem.found.describe(),
+    )
 
 
 def _prepare(call: Call) -> tuple[Model, Options, Request]:
     """Check a call, and part what is static in it from what is not."""
+    if not isinstance(call.switches, bool):
+        raise ValueError(f"switches must be True or False; got {call.switches!r}. Give times as breakpoints.")
     y0 = as_arrays("y0", call.y0)
     state = Layout.of(y0, float_dtype(y0))
     if not sum(state.sizes):
@@ -157,15 +168,15 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
     limits |= check.check_steps(call.dense, call.max_steps, **sizes)
     bounds = check.check_nonnegative(state, call.nonnegative, mass)
     model, args, closures = trace_model(
-        state, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds
+        state, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds, call.switches
     )
     schedule = *times.check_saveat(call.saveat, t0, t1), times.check_stops(call.breakpoints, doses, t0)
     request = Request(
         t0, t1, y0, args, closures, *schedule, doses and doses.amounts, mass if is_traced(mass) else None, limits
     )
-    rtol = check.typical_rtol(state, limits["rtol"])
+    rtol, problem = check.typical_rtol(state, limits["rtol"]), _shapes(model, _key(request))[0]
     method = check.choose_method(
-        _shapes(model, _key(request))[0],
+        problem,
         call.method,
         call.controller,
         call.backend,
@@ -173,7 +184,8 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
         call.dt is not None,
         mass is not None,
     )
-    dense = int(limits["max_steps"]) if call.dense else 0
+    # The stops that are found in f need room too.
+    dense = int(limits["max_steps"]) * (1 if problem.found.forcing is None else 2) if call.dense else 0
     options = check.check_choices(*method, call.backend, call.sensitivity, dense, resumable=call.resume is not False)
     return model, options, request._replace(earlier=_earlier(call.resume, model, options))
 

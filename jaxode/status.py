@@ -19,6 +19,7 @@ class Status(IntEnum):
     INVALID_OPTION = 9
     EVENTS_PILED_UP = 10
     INCONSISTENT = 11
+    CHATTERING = 12
 
     @property
     def advice(self) -> str:
@@ -58,6 +59,10 @@ _ADVICE = {
     Status.EVENTS_PILED_UP: (
         "An event fired again before time could advance, as when a ball stops bouncing. "
         "Add a terminal event for that state."
+    ),
+    Status.CHATTERING: (
+        "f switches on the state, and from both sides the solution is driven back to the switch, as when friction "
+        "sticks. Smooth the switch, say with tanh(x / width) for sign(x); or add an event that changes the model there."
     ),
     Status.INCONSISTENT: (
         "The algebraic equations could not be solved for the state. Give a closer y0, and check that the index is 1."

@@ -56,15 +56,22 @@ class Pencil:
         rows, columns = self.pattern.entries
         entries = jnp.asarray(mass[rows, columns])
         if self.constraints.count:
-            colours = self.constraints.colours
-            seeds = (np.arange(colours.max() + 1)[:, None] == colours).astype(y.dtype)
-            compressed = map_rows(lambda v: jax.jvp(constrained, (y,), (v,))[1], seeds, is_large=self.is_large)
-            is_present = self.constraints.matrix[rows, columns] != 0
-            entries += jnp.where(is_present, compressed[colours[columns], rows], 0)
-        return _solve_sparse(self.pattern, entries, b)
+            entries += sparse_jacobian(constrained, y, self.constraints, self.pattern, self.is_large)
+        return solve_sparse(self.pattern, entries, b)
 
 
-def _solve_sparse(pattern: Pattern, entries: Array, b: Array) -> Array:
+def sparse_jacobian(
+    function: Callable[[Array], Array], y: Array, own: Pattern, wanted: Pattern, is_large: bool
+) -> Array:
+    """Return, differentiably, a Jacobian that has its `own` pattern, as the entries of one that includes it."""
+    (rows, columns), colours = wanted.entries, own.colours
+    seeds = (np.arange(colours.max() + 1)[:, None] == colours).astype(y.dtype)
+    compressed = map_rows(lambda v: jax.jvp(function, (y,), (v,))[1], seeds, is_large=is_large)
+    return jnp.where(own.matrix[rows, columns] != 0, compressed[colours[columns], rows], 0)
+
+
+def solve_sparse(pattern: Pattern, entries: Array, b: Array) -> Array:
+    """Solve one system, differentiably."""
     rows, columns = pattern.entries
 
     def solve(pattern: Pattern, entries: Array, _: object, b: Array) -> Array:

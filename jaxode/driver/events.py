@@ -1,5 +1,6 @@
 """Watch the events of a solve, and record and apply those that fire."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,14 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.algebra.polynomial import evaluate
+from jaxode.algebra.polynomial import combine, evaluate
 from jaxode.driver.crossings import Crossing, Sides, find_sides, locate
-from jaxode.driver.problem import Moment, Problem
+from jaxode.driver.problem import Hook, Moment, Point, Problem, Rule
 from jaxode.driver.state import State
 from jaxode.driver.timeline import Segment, Timeline, Window
-from jaxode.flow import Buffer, masked
+from jaxode.flow import Buffer, masked, select
 from jaxode.status import Status
+from jaxode.switches.intervals import Interval, enclose
 
+_MARGIN = 1.02  # Rounding must not hide a root at the very end of a step.
+_NUDGE = 1e-3  # Of a step.
 _PILED_UP = 64  # Roundings of the time, within which a repeated event counts as the same one.
 
 
@@ -40,75 +44,136 @@ class Watch(NamedTuple):
 
 
 class Watcher(NamedTuple):
-    """Deals with one member's events."""
+    """Deals with one member's events. For a derivative, the last of the `rules` may stand for the switches in f."""
 
     problem: Problem
+    rules: tuple[Rule, ...]
     p: Any
     timeline: Timeline
 
     def begin(self, state: State, opening: Moment, recording: bool) -> Watch:
         """Set out with none fired."""
-        rules, report = self.problem.events, jax.eval_shape(self.problem.end.report, opening, self.p)
+        rules, report = self.rules, jax.eval_shape(_hook(self.problem.end.report), opening, self.p)
         return Watch(
             sides=self._sides(state, None),
             last=jnp.full(len(rules), jnp.inf, state.t.dtype),
             counts=jnp.zeros(len(rules), jnp.int32),
-            records=tuple(Buffer.empty(rule.keep, report) for rule in rules) if recording else (),
+            records=tuple(Buffer.empty(rule.keep, report) for rule in self.problem.events) if recording else (),
             final=jnp.zeros_like(report),
         )
 
     def cut(self, segment: Segment, watch: Watch, accepted: Array) -> Segment:
         """End a step at the first crossing in it, if there is one."""
-        t, h = segment.t, segment.h
+        t, h, window = segment.t, segment.h, segment.window
 
         def conditions(theta: Scalar) -> Array:
-            return self._conditions(t + theta * h, evaluate(segment.coefficients, theta), segment.window)
+            y = evaluate(segment.coefficients, theta)
+            return self._conditions(t + theta * h, y, window, self._point(t, segment.coefficients[0], window))
 
-        crossing = locate(
-            self.problem.events, conditions, self._polynomial(segment), watch.sides, t, h, accepted & (h != 0)
-        )
+        crossing = locate(self.rules, conditions, self._bounds(segment), watch.sides, t, h, accepted & (h != 0))
+        if len(self.rules) > len(self.problem.events):  # An event on the same surface accounts for the jump already.
+            crossing = crossing._replace(
+                fired=crossing.fired.at[-1].set(crossing.fired[-1] & ~jnp.any(crossing.fired[:-1]))
+            )
         fired = jnp.any(crossing.fired)
         end = jnp.where(fired & (crossing.far < 1), t + crossing.far * h, segment.end)
         return segment._replace(end=end, at_stop=segment.at_stop & ~fired, crossing=crossing)
 
-    def fire(self, segment: Segment, state: State) -> State:
-        """Apply the events that end a step, in order, and find the conditions' sides afresh."""
+    def fire(self, segment: Segment, before: State, state: State) -> State:
+        """Apply the events that end a step, in order, and find the conditions' sides afresh.
+
+        `before` is the state before any dose.
+        """
         crossing, moment = segment.crossing, self.timeline.at_crossing(segment)
-        noise = crossing.noise + jnp.abs(self._conditions(state.t, moment.far.y, state.window))
+        assert crossing is not None
+        values = self._conditions(state.t, jnp.where(jnp.any(crossing.fired), moment.far.y, before.y), before.window)
         for index, fired in enumerate(crossing.fired):
             state = masked(fired, partial(self._fire_one, index, moment), state)
             moment = moment.after_jump(fired, state.y)
-        return state._replace(watch=state.watch._replace(sides=self._sides(state, crossing._replace(noise=noise))))
+        sides = self._sides(state, crossing._replace(noise=crossing.noise + jnp.abs(values)))
+        # A condition that nothing has moved stays on its side, even if rounding has just now taken it to the surface.
+        is_unmoved = self._conditions(state.t, state.y, state.window) == values
+        keeps = is_unmoved & ~crossing.fired & (jnp.abs(crossing.signs) == 1)
+        return state._replace(watch=state.watch._replace(sides=select(keeps, before.watch.sides, sides)))
 
     def _fire_one(self, index: int, moment: Moment, state: State) -> State:
-        rule, watch = self.problem.events[index], state.watch
+        rule, watch = self.rules[index], state.watch
+        state = state._replace(y=_hook(rule.instant.jump)(moment, self.p))
+        if not rule.keep:
+            return state
         records = list(watch.records)
         if records:
-            records[index] = records[index].write(watch.counts[index], rule.instant.report(moment, self.p))
+            records[index] = records[index].write(watch.counts[index], _hook(rule.instant.report)(moment, self.p))
         piled_up = jnp.abs(state.t - watch.last[index]) <= _PILED_UP * jnp.finfo(state.t.dtype).eps * jnp.abs(state.t)
         watch = watch._replace(
             last=watch.last.at[index].set(state.t),
             counts=watch.counts.at[index].add(1),
             records=tuple(records),
-            final=watch.final if rule.ending is None else rule.ending.report(moment, self.p),
+            final=watch.final if rule.ending is None else _hook(rule.ending.report)(moment, self.p),
         )
-        state = state._replace(y=rule.instant.jump(moment, self.p), watch=watch)
-        return state.ended_by((rule.ending is not None, Status.EVENT), (piled_up, Status.EVENTS_PILED_UP))
+        return state._replace(watch=watch).ended_by(
+            (rule.ending is not None, Status.EVENT), (piled_up, Status.EVENTS_PILED_UP)
+        )
 
-    def _conditions(self, t: Scalar, y: Vector, window: Window) -> Array:
-        point = self.timeline.moment(self.timeline.inputs.t0 + t, y, window).near
-        return jnp.stack([rule.instant.clock(point, self.p, None) for rule in self.problem.events])
+    def _point(self, t: Scalar, y: Vector, window: Window) -> Point:
+        return self.timeline.moment(self.timeline.inputs.t0 + t, y, window).near
 
-    def _polynomial(self, segment: Segment) -> list[Array] | None:
-        """Return the coefficients of the conditions along a step, if all are affine."""
-        if not all(rule.affine for rule in self.problem.events):
-            return None
-        y, slope, *higher = segment.coefficients
-        value, linear = jax.linearize(partial(self._conditions, window=segment.window), segment.t, y)
-        return [value, linear(segment.h, slope), *(linear(jnp.zeros_like(segment.h), c) for c in higher)]
+    def _conditions(self, t: Scalar, y: Vector, window: Window, origin: Point | None = None) -> Array:
+        """The condition for the switches in f is 1, until some mode is not what it was at the `origin`."""
+        point, surfaces = self._point(t, y, window), self.problem.found.surfaces
+        values = [rule.instant.clock(point, self.p, None) for rule in self.problem.events]
+        if len(self.rules) == len(values):
+            return jnp.stack(values)
+        assert surfaces is not None
+        inputs = partial(self.problem.operands, p=self.p)
+        differs = origin is not None and surfaces.differ(inputs, (origin.side, origin.y), (point.side, point.y))
+        return jnp.stack([*values, jnp.where(differs, -1, jnp.ones_like(t))])
+
+    def _bounds(self, segment: Segment) -> Callable[[Scalar, Scalar], Interval]:
+        """Return a function that encloses each condition between two fractions of a step."""
+
+        def condition(rule: Rule, t: Scalar, y: Vector) -> Scalar:
+            t = self.timeline.inputs.t0 + t
+            return rule.instant.clock(Point(t, y, t), self.p, None)
+
+        def one(rule: Rule, near: Scalar, far: Scalar) -> Interval:
+            if not rule.bounded:
+                return Interval(near, far)
+            if rule.affine:  # Then the condition is a polynomial itself, whose bounds are far tighter.
+                y, slope, *higher = segment.coefficients
+                value, linear = jax.linearize(partial(condition, rule), segment.t, y)
+                terms = [value, linear(segment.h, slope), *(linear(jnp.zeros_like(segment.h), c) for c in higher)]
+                return _enclosed(jnp.stack(terms), near, far)
+            times = _enclosed(jnp.stack([segment.t, segment.h]), near, far)
+            return enclose(partial(condition, rule), times, _enclosed(segment.coefficients, near, far))
+
+        return lambda near, far: Interval(
+            *map(jnp.stack, zip(*(one(rule, near, far) for rule in self.rules), strict=True))
+        )
 
     def _sides(self, state: State, last: Crossing | None) -> Sides:
         sign, time = self.timeline.direction, self.timeline.true_time(state.t, state.window)
-        velocity = sign, sign * self.problem.slope(time, state.y, self.p)
-        values, rates = jax.jvp(partial(self._conditions, window=state.window), (state.t, state.y), velocity)
-        return find_sides(self.problem.events, values, rates, last)
+        conditions, slope = partial(self._conditions, window=state.window), self.problem.slope(time, state.y, self.p)
+        if all(rule.has_jvp for rule in self.rules):
+            values, rates = jax.jvp(conditions, (state.t, state.y), (sign, sign * slope))
+        else:  # Only the signs of the rates matter.
+            values, h = conditions(state.t, state.y), sign * _NUDGE * state.pace.h
+            rates = conditions(state.t + h, state.y + h * slope) - values
+        return find_sides(self.rules, values, rates, last)
+
+
+def _hook(hook: Hook | None) -> Hook:
+    assert hook is not None
+    return hook
+
+
+def _enclosed(coefficients: Array, near: Scalar, far: Scalar) -> Interval:
+    """Bound a polynomial between two points in [0, 1], by its tangent in the middle and its greatest curvature."""
+    middle, radius = (near + far) / 2, _MARGIN * (far - near) / 2
+    *lower, value = jnp.unstack(coefficients)
+    slope = jnp.zeros_like(value)
+    for coefficient in reversed(lower):
+        value, slope = value * middle + coefficient, slope * middle + value
+    curvature = combine([j * (j - 1) / 2 for j in range(len(coefficients))], jnp.abs(coefficients))
+    reach = radius * (jnp.abs(slope) + radius * curvature)
+    return Interval(value - reach, value + reach)

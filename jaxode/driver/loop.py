@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Field, Scalar, Vector
+from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.compiler.cost import check_size
 from jaxode.driver.events import Watcher
-from jaxode.driver.problem import Moment, Options, Problem, Result, Settings, Values
+from jaxode.driver.problem import Instant, Moment, Options, Problem, Result, Settings, Values
 from jaxode.driver.saving import Saver
 from jaxode.driver.state import State, is_running
 from jaxode.driver.stepping import Attempt, Stepper
@@ -21,6 +21,9 @@ from jaxode.flow import Buffer, masked, select, when, write_rows
 from jaxode.program import Program, Target
 from jaxode.status import RUNNING, Status
 
+_SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
+_CHECK_EVERY, _CHECKS_TO_CHATTER, _LOOKAHEAD = 128, 6, 32  # Attempts between checks; checks; and steps.
+_BARELY = 0.99  # A step is not cut by less than this.
 _LIMITED_BY_STABILITY = 0.3  # |h| times the spectral radius; accuracy alone would keep it far lower.
 
 
@@ -43,16 +46,21 @@ class Driver:
     @cached_property
     def timeline(self) -> Timeline:
         """The member's times."""
-        return Timeline(self.problem.inputs(self.p), self.settings)
+        return Timeline(self.problem, self.p, self.settings, self._serves_derivative)
 
     @cached_property
     def stepper(self) -> Stepper:
         """The member's method and step control."""
         return Stepper(self.options, self.settings)
 
+    @property
+    def _serves_derivative(self) -> bool:
+        return bool(self.replay) or len(self.problem.structure.levels) > 1
+
     @cached_property
-    def _watcher(self) -> Watcher:
-        return Watcher(self.problem, self.p, self.timeline)
+    def watcher(self) -> Watcher:
+        """The member's events."""
+        return Watcher(self.problem, self.problem.rules(self._serves_derivative), self.p, self.timeline)
 
     @cached_property
     def _saver(self) -> Saver:
@@ -83,7 +91,7 @@ class Driver:
 
     def opening(self) -> tuple[Window, Moment]:
         """Return the first window, and the moment of the start."""
-        window, t0 = self.timeline.window(self.settings.first_stop), self.timeline.inputs.t0
+        window, t0 = self.timeline.first_window(), self.timeline.inputs.t0
         return window, self.timeline.moment(t0, jnp.zeros(self.problem.size, t0.dtype), window)
 
     def closing(self, state: State) -> Moment:
@@ -101,8 +109,12 @@ class Driver:
             applies, earlier = settings.resume
             pace = select(applies, self.stepper.resume(pace, earlier), pace)
         state = State(t, y, settings.status, window, pace, work.as_arrays())
-        if self.problem.events:
-            state = state._replace(watch=self._watcher.begin(state, moment, recording=not self.replay))
+        if self.problem.found.forcing is not None:
+            state = state._replace(spare=jnp.int32(0))
+        if self.problem.found.surfaces is not None and settings.dt is None:
+            state = state._replace(chatter=jnp.int32(0))
+        if self.watcher.rules:
+            state = state._replace(watch=self.watcher.begin(state, moment, recording=not self.replay))
         if settings.saveat is not None and not self.replay:
             state = state._replace(saves=self._saver.begin(moment))
         if length := self.replay or self.options.dense:
@@ -112,6 +124,7 @@ class Driver:
 
     def advance(self, state: State) -> State:
         """Attempt one step, and deal with all that happens in it."""
+        state = self._slowed_for_pulses(state)
         attempt, segment = self._attempt(state, interpolated=state.tape is not None or state.watch is not None)
         state = self._record(state, attempt, segment)._replace(
             t=jnp.where(attempt.accepted, segment.end, state.t),
@@ -119,14 +132,19 @@ class Driver:
             status=jnp.int32(RUNNING),  # As it was; but a constant spares the tests below a comparison.
             pace=attempt.pace,
             work=(state.work + attempt.work).as_arrays(),
-            watch=state.watch and state.watch.after(segment.crossing),
+            watch=None if segment.crossing is None else state.watch.after(segment.crossing),
         )
         fired = jnp.bool(False) if segment.crossing is None else jnp.any(segment.crossing.fired)
         interrupted = fired | segment.at_stop
         state = state.ended_by((attempt.landed & ~interrupted, Status.SUCCESS), (~fired, attempt.failure))
-        if state.watch is not None or state.window.stop is not None:
+        if state.watch is not None or state.window.last is not None:
             state = when(interrupted, partial(self._cross, segment), state, rare=True)
-        return state.ended_by((state.work.steps + state.work.rejected >= self.settings.max_steps, Status.MAX_STEPS))
+        attempts = state.work.steps + state.work.rejected
+        if state.chatter is not None:
+            state = when(attempts % _CHECK_EVERY == 0, self._checked_for_chatter, state, rare=True)
+        if state.spare is not None:
+            attempts -= jnp.minimum(state.spare, self.settings.max_steps) if self.options.dense else state.spare
+        return state.ended_by((attempts >= self.settings.max_steps, Status.MAX_STEPS))
 
     def finish(self, state: State) -> Result:
         """Gather the results."""
@@ -143,7 +161,7 @@ class Driver:
             status=self._diagnosed(state),
             work=state.work,
             saves=saves and saves.reached,
-            counts=watch and watch.counts,
+            counts=watch.counts[: len(self.problem.events)] if self.problem.events else None,
             steps=tape and (tape.t.rows, tape.h.rows, tape.end.rows, tape.order.rows),
             continuation=self.stepper.suspend(state.pace) if self.options.resumable else None,
         )
@@ -157,10 +175,10 @@ class Driver:
             order=jnp.int32(self.options.method.order if attempt.step.order is None else attempt.step.order),
             coefficients=attempt.interpolant() if interpolated else None,
             window=state.window,
-            at_stop=False if state.window.stop is None else attempt.landed & ~state.window.last,
+            at_stop=False if state.window.last is None else attempt.landed & ~state.window.last,
             crossing=None,
         )
-        return attempt, segment if state.watch is None else self._watcher.cut(segment, state.watch, attempt.accepted)
+        return attempt, segment if state.watch is None else self.watcher.cut(segment, state.watch, attempt.accepted)
 
     def _record(self, state: State, attempt: Attempt, segment: Segment) -> State:
         if state.saves is not None:
@@ -172,26 +190,68 @@ class Driver:
 
     def _taped(self, segment: Segment) -> Segment:
         if self.replay:
-            return segment if self.settings.stops is not None or self.problem.events else segment._replace(at_stop=None)
+            return segment._replace(at_stop=None) if segment.window.last is None else segment
         return segment._replace(window=None, at_stop=None, crossing=None)
 
-    def _cross(self, segment: Segment, state: State) -> State:
-        """Apply the dose or the events that end a step, and start the method afresh."""
+    def _slowed_for_pulses(self, state: State) -> State:
+        forcing, window = self.problem.found.forcing, state.window
+        if forcing is None or not forcing.sharp or self.settings.dt is not None:
+            return state
+        size = jnp.minimum(state.pace.h, jnp.abs(window.end - state.t))
+        t, h = self.timeline.true_time(state.t, window), self.timeline.direction * size
+        # A denominator may reach zero, and must be let through in the end.
+        floor = jnp.finfo(size.dtype).eps ** 0.75 * (jnp.abs(t) + size) + (
+            self.settings.min_step if self.settings.min_step is not None else 0
+        )
+        longest = larger(forcing.longest_step(self.timeline.operands, t, h), floor)
+        is_slowed = longest < _BARELY * size
+        return _spared(state, is_slowed)._replace(
+            pace=state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
+        )
 
-        def pass_stop(state: State) -> State:
-            y = self.problem.stop.jump(self.timeline.at_stop(state.y, state.window), self.p)
-            return state._replace(y=y, window=self.timeline.window(state.window.stop + 1))
+    def _cross(self, segment: Segment, before: State) -> State:
+        """Apply the switch, the dose or the events that end a step, and start the method afresh."""
+        state, window = before, before.window
 
-        if state.window.stop is not None:
-            state = masked(segment.at_stop, pass_stop, state)
+        def passing(instant: Instant, moment: Moment) -> Callable[[State], State]:
+            return lambda state: state._replace(y=instant.jump(moment, self.p))  # type: ignore[misc]
+
+        is_switch = segment.at_stop & (False if window.switches is None else window.switches)
+        if window.switches is not None:
+            state = masked(is_switch, passing(self.problem.switch, self.timeline.at_switch(state.y, window)), state)
+            state = _spared(state, _SPARE_FOR_A_RESTART * is_switch)
+        if window.stop is not None:
+            is_stop = segment.at_stop & ~is_switch
+            state = masked(is_stop, passing(self.problem.stop, self.timeline.at_stop(state.y, window)), state)
+        if window.last is not None:
+            state = state._replace(window=masked(segment.at_stop, self.timeline.next_window, window))
         if state.watch is not None:
-            state = self._watcher.fire(segment, state)
-        pace, work = self.stepper.begin(self.field(state.window), state.t, state.y)
+            state = self.watcher.fire(segment, before, state)
+        pace, work = self.stepper.restart(self.field(state.window), state.t, state.y, state.pace)
         return state._replace(pace=pace, work=state.work + work).ended_by(self._unusable(state.y))
+
+    def _is_trapped(self, state: State) -> Array:
+        surfaces, timeline = self.problem.found.surfaces, self.timeline
+        assert surfaces is not None
+        inputs, slope = partial(self.problem.operands, p=self.p), partial(self.problem.slope, p=self.p)
+        h = _LOOKAHEAD * timeline.direction * larger(state.pace.h, jnp.finfo(state.t.dtype).eps * jnp.abs(state.t))
+        return surfaces.traps(inputs, slope, timeline.true_time(state.t, state.window), state.y, h)
+
+    def _checked_for_chatter(self, state: State) -> State:
+        """Give up only if it lasts, and the steps are so short that max_steps could never reach the end."""
+        is_hopeless = jnp.abs(self.settings.span - state.t) > _LOOKAHEAD * state.pace.h * self.settings.max_steps
+        chatter = jnp.maximum(state.chatter + jnp.where(is_hopeless & self._is_trapped(state), 1, -1), 0).astype(
+            jnp.int32
+        )
+        return state._replace(chatter=chatter).ended_by((chatter >= _CHECKS_TO_CHATTER, Status.CHATTERING))
 
     def _diagnosed(self, state: State) -> Array:
         """Return the status, having looked whether stiffness is why an explicit method ran out of steps."""
         method = self.options.method
+        if state.chatter is not None:
+            is_stuck = (state.status == Status.STEP_TOO_SMALL) | (state.status == Status.NEWTON_FAILED)
+            is_trapped = when(is_stuck, lambda _: self._is_trapped(state), jnp.bool(False))
+            state = state._replace(status=jnp.where(is_trapped, Status.CHATTERING, state.status).astype(jnp.int32))
         if method.stiff or method.switches or not self.problem.has_jvp or self.settings.dt is not None:
             return state.status
         suspect = (state.status == Status.MAX_STEPS) & (state.work.stiff_steps == 0) & (state.work.steps > 0)
@@ -204,6 +264,10 @@ class Driver:
     def _unusable(self, y: Vector) -> tuple[Array, Status]:
         cause = Status.NOT_FINITE if self.problem.mass(self.p) is None else Status.INCONSISTENT
         return ~jnp.all(jnp.isfinite(y)), cause
+
+
+def _spared(state: State, attempts: Array) -> State:
+    return state._replace(spare=jnp.minimum(state.spare + attempts, _MOST_SPARE).astype(jnp.int32))
 
 
 def build_program(problem: Problem, options: Options, target: Target) -> Program:

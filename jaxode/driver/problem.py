@@ -4,7 +4,7 @@ The derivative of a problem is again a problem of this form, which is how every 
 differentiable to any order.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.structure import Structure
 from jaxode.compiler.cost import Size
 from jaxode.methods.base import Method
+from jaxode.switches.analysis import Findings
+from jaxode.switches.tables import Marks
 from jaxode.work import Work
 
 
@@ -52,6 +54,7 @@ class Settings(NamedTuple):
         status: RUNNING, or why the inputs are invalid.
         first_stop: The index of the first stop that is not before t0.
         resume: Whether an earlier solve's `Continuation` applies, and that continuation.
+        marks: The knots to stop at, in each long table of the forcing.
     """
 
     status: Array
@@ -67,6 +70,7 @@ class Settings(NamedTuple):
     max_step: Any
     max_steps: Array
     resume: Any
+    marks: list[Marks]
 
 
 class Options(NamedTuple):
@@ -94,7 +98,10 @@ class Point(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """The points just before and just after something happens, and its index if it is one of a series."""
+    """The points just before and just after something happens, and which thing that is.
+
+    If it is one of a series, `which` is its index. If it is a crossing, it is the point beyond, which tells of what.
+    """
 
     near: Point
     far: Point
@@ -105,20 +112,26 @@ class Moment(NamedTuple):
         return Moment(*(point._replace(y=jnp.where(happened, y, point.y)) for point in (self.near, self.far)))
 
 
+Hook = Callable[[Moment, Any], Vector]
+
+
 class Instant(NamedTuple):
     """Something that happens at a time which may itself depend on the inputs.
 
     Attributes:
-        clock: A function of (point, p, which) that passes through zero then.
+        clock: A function of (point, p, which) that passes through zero then. Where several surfaces may be crossed
+            at once, it has an entry for each, which is always 0 for those that are not.
         timing: The field of `Inputs` that sets the time, or None if the state does.
         report: Gives the output to keep, from (moment, p); or None.
         jump: Gives the state to go on from, from (moment, p); or None.
+        differentiated: Gives the same as `report`, but has the derivative that is wanted; or None if `report` has.
     """
 
     clock: Callable[[Point, Any, Any], Scalar]
     timing: str | None
-    report: Any = None
-    jump: Any = None
+    report: Hook | None = None
+    jump: Hook | None = None
+    differentiated: Hook | None = None
 
 
 class Rule(NamedTuple):
@@ -128,6 +141,9 @@ class Rule(NamedTuple):
         instant: Reports the time and the state before any reset.
         ending: Reports those after it, if the event is terminal.
         affine: Whether its condition is affine in the time and the state, as a threshold is.
+        bounded: Whether it can be bounded over a part of a step.
+        has_jvp: Whether it can be differentiated forwards.
+        keep: How many occurrences are recorded. It is 0 for the switches in f, which the user never sees as events.
     """
 
     instant: Instant
@@ -136,6 +152,8 @@ class Rule(NamedTuple):
     keep: int
     level_triggered: bool
     affine: bool
+    bounded: bool
+    has_jvp: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +175,13 @@ class Problem:
         stop: Its jump applies a dose, if there is one.
         events: The events.
         has_jvp: Whether f can be differentiated forwards.
+        has_tangents: Whether all the user's other functions can be too.
+        found: The switches and pulses in f.
+        operands: Gives the inputs of the user's f, from (t, y, p).
+        switch: Its jump passes a switch on time.
+        surface: The event of passing a switch on the state, if there can be any. Only derivatives need it.
+        tamed_field: f again, with roots that have no infinite slope. This is what is differentiated.
+        tamed_slope: Likewise y'.
         has_mass: Whether there is a mass matrix.
         cost: The size of the user's f.
         recipe: All that it was made from, by which another process can know it; or None.
@@ -176,9 +201,20 @@ class Problem:
     stop: Instant
     events: tuple[Rule, ...]
     has_jvp: bool
+    has_tangents: bool
+    found: Findings
+    operands: Callable[[Scalar, Vector, Any], Sequence[Array]]
+    switch: Instant
+    surface: Rule | None
+    tamed_field: Callable[[Scalar, Vector, Any], Vector]
+    tamed_slope: Callable[[Scalar, Vector, Any], Vector]
     has_mass: bool
     cost: Size
     recipe: Hashable
+
+    def rules(self, for_derivative: bool) -> tuple[Rule, ...]:
+        """List the events to watch for."""
+        return (*self.events, self.surface) if for_derivative and self.surface is not None else self.events
 
     @property
     def size(self) -> int:

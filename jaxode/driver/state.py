@@ -20,6 +20,8 @@ class State(NamedTuple):
         watch: The `Watch` on the events.
         saves: The `Saves` so far.
         tape: A buffer for each leaf of a `Segment`.
+        spare: The attempts that are allowed beyond max_steps, for the switches and pulses that were found in f.
+        chatter: How many more of the latest checks found the solution trapped on a switch than did not.
     """
 
     t: Scalar
@@ -31,6 +33,8 @@ class State(NamedTuple):
     watch: Any = None
     saves: Any = None
     tape: Any = None
+    spare: Array | None = None
+    chatter: Array | None = None
 
     def ended_by(self, *causes: tuple[Any, Any]) -> "State":
         """Given pairs of a condition and a status, take that of the first which holds, unless it has ended already."""

@@ -77,6 +77,11 @@ class Stepper(NamedTuple):
         memory, more = method.init(f, t, y, jnp.where(f.end < t, -size, size))
         return Pace(size, memory, controllers.Memory.fresh(size) if f.adaptive else (t, jnp.int32(0))), work + more
 
+    def restart(self, f: Field, t: Scalar, y: Vector, before: Pace) -> tuple[Pace, Work]:
+        """Start again after a discontinuity."""
+        pace, work = self.begin(f, t, y)
+        return pace._replace(memory=self.options.method.after_jump(pace.memory, before.memory)), work
+
     def suspend(self, pace: Pace) -> Continuation:
         """Keep what a later start can use."""
         return Continuation(pace.h, self.options.method.remember(pace.memory))

@@ -1,43 +1,51 @@
-"""The stretches of time between breakpoints, and the steps within them."""
+"""The stretches of time between breakpoints and switches, and the steps within them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.polynomial import evaluate
-from jaxode.driver.problem import Inputs, Moment, Point, Settings, confine
+from jaxode.driver.crossings import Crossing
+from jaxode.driver.problem import Inputs, Moment, Point, Problem, Settings, confine
 from jaxode.flow import take
+
+_COINCIDENT = 16  # Roundings, within which a switch is taken to fall on a breakpoint, and comes before it.
 
 
 class Window(NamedTuple):
-    """A stretch over which f is smooth.
+    """A stretch over which f is smooth. Parts that a solve has no use for are None.
 
     Attributes:
-        stop: The index of the stop ahead, or None if there are no stops.
+        stop: The index of the breakpoint or dose ahead.
         begin: Where it begins, counted from t0.
         end: Where it ends.
         low: The least true time that f may be given.
         high: The greatest.
         last: Whether it ends the span.
+        switches: Whether it ends at a switch that was found in f, rather than at that stop.
+        beyond: A true time just after that switch.
     """
 
-    stop: Any
+    stop: Array | None
     begin: Scalar
     end: Scalar
     low: Scalar
     high: Scalar
-    last: Any
+    last: Array | None
+    switches: Array | None = None
+    beyond: Scalar | None = None
 
 
 class Segment(NamedTuple):
     """An accepted step from t to t + h, of which the part up to `end` is used.
 
     Attributes:
-        coefficients: Its interpolant.
-        at_stop: Whether it ends on a breakpoint or a dose.
-        crossing: The `Crossing` of the events that cut it short, or None if the problem has none.
+        coefficients: Its interpolant, if anything needs it.
+        at_stop: Whether it ends its window, and another follows.
+        crossing: The events that cut it short, if the problem has any.
     """
 
     t: Scalar
@@ -47,7 +55,7 @@ class Segment(NamedTuple):
     coefficients: Any
     window: Any
     at_stop: Any
-    crossing: Any
+    crossing: Crossing | None
 
     def state(self, t: Scalar) -> Vector:
         """Interpolate."""
@@ -55,50 +63,106 @@ class Segment(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """Converts between true times and the driver's, which count from t0 so that short steps still advance."""
+    """Converts between true times and the driver's, which count from t0 so that short steps still advance.
 
-    inputs: Inputs
+    Attributes:
+        p: The problem's parameters.
+        is_exact: Whether every jump in f must be found, however small, as it must for a derivative.
+    """
+
+    problem: Problem
+    p: Any
     settings: Settings
+    is_exact: bool
+
+    @property
+    def inputs(self) -> Inputs:
+        """The user's inputs."""
+        return self.problem.inputs(self.p)
 
     @property
     def direction(self) -> Scalar:
         """1 or -1."""
         return jnp.where(self.settings.span < 0, -1, jnp.ones_like(self.settings.span))
 
-    def window(self, stop: Any) -> Window:
-        """Return the window that leads up to a stop."""
-        first, last, span = self.inputs.t0, self.inputs.t1, self.settings.span
-        if stop is None:
-            return Window(None, jnp.zeros_like(span), span, jnp.minimum(first, last), jnp.maximum(first, last), None)
-        sign = self.direction
-        behind, ahead = (sign * take(self.settings.stops, index) for index in (stop - 1, stop))
-        first = sign * jnp.maximum(sign * first, sign * self.beside(stop - 1, 1))
-        last = sign * jnp.minimum(sign * last, sign * self.beside(stop, -1))
-        begin, end = sign * jnp.maximum(behind, 0), sign * jnp.minimum(ahead, sign * span)
-        return Window(stop, begin, end, jnp.minimum(first, last), jnp.maximum(first, last), ahead >= sign * span)
+    def _later(self, a: Scalar, b: Scalar) -> Scalar:
+        return jnp.where(self.settings.span < 0, jnp.minimum(a, b), jnp.maximum(a, b))
 
-    def beside(self, stop: Array, side: int) -> Scalar:
+    def _earlier(self, a: Scalar, b: Scalar) -> Scalar:
+        return jnp.where(self.settings.span < 0, jnp.maximum(a, b), jnp.minimum(a, b))
+
+    def first_window(self) -> Window:
+        """Return the window at the start."""
+        return self._window(self.settings.first_stop, jnp.zeros_like(self.settings.span), self.inputs.t0)
+
+    def next_window(self, window: Window) -> Window:
+        """Return the window after a switch or a stop."""
+        if window.switches is None:
+            assert window.stop is not None
+            return self._window(window.stop + 1, window.end, self.inputs.t0)
+        stop = None if window.stop is None else window.stop + ~window.switches
+        return self._window(stop, window.end, jnp.where(window.switches, window.beyond, self._near_side(window)))
+
+    def _window(self, stop: Array | None, begin: Scalar, first: Scalar) -> Window:
+        """Return the window that leads up to a stop, or to a switch before it. f is given no time before `first`."""
+        end, last, horizon, is_last = self.settings.span, self.inputs.t1, self.inputs.t1, None
+        if stop is not None:
+            ahead = take(self.settings.stops, stop)
+            first, last = self._later(first, self._beside(stop - 1, 1)), self._earlier(last, self._beside(stop, -1))
+            is_last, end = (ahead - end) * self.direction >= 0, self._earlier(ahead, end)
+            horizon = self._earlier(horizon, self._beside(stop, _COINCIDENT))
+        forcing = self.problem.found.forcing
+        if forcing is None or not forcing.switching:
+            return Window(stop, begin, end, jnp.minimum(first, last), jnp.maximum(first, last), is_last)
+        search = self.settings.marks, first, horizon, self.settings.span
+        switch = forcing.next_switch(self.operands, *lax.stop_gradient(search), self.is_exact)
+        switches = switch.exists & ((self.inputs.t1 - switch.after) * self.direction > 0)
+        end = jnp.where(switches, self._later(begin, self._earlier(switch.at - self.inputs.t0, end)), end)
+        last = self._later(first, jnp.where(switch.exists, self._earlier(last, switch.before), last))
+        is_last = ~switches if is_last is None else is_last & ~switches
+        return Window(
+            stop, begin, end, jnp.minimum(first, last), jnp.maximum(first, last), is_last, switches, switch.after
+        )
+
+    def operands(self, t: Scalar) -> Sequence[Array]:
+        """Return the inputs of the user's f, for the part of it that does not depend on the state."""
+        return self.problem.operands(t, self.inputs.y0, self.p)
+
+    def _beside(self, stop: Array, roundings: int) -> Scalar:
         """Return a time that is just after a stop, or just before it."""
         t, info = take(self.inputs.stops, stop), jnp.finfo(self.settings.span.dtype)
-        return t + side * self.direction * (jnp.abs(t) * info.eps + info.tiny)
+        return t + roundings * self.direction * (jnp.abs(t) * info.eps + info.tiny)
+
+    def _near_side(self, window: Window) -> Scalar:
+        return jnp.where(self.settings.span < 0, window.low, window.high)
 
     def true_time(self, t: Scalar, window: Window) -> Scalar:
         """Return the time to give f."""
         return confine(self.inputs.t0 + t, window.low, window.high)
 
-    def moment(self, true_time: Scalar, y: Vector, window: Window, which: Any = None) -> Moment:
+    def moment(self, true_time: Scalar, y: Vector, window: Window, which: Array | None = None) -> Moment:
         """Return a moment at which nothing jumps."""
         point = Point(true_time, y, confine(true_time, window.low, window.high))
         return Moment(point, point, which)
 
     def at_stop(self, y: Vector, window: Window) -> Moment:
-        """Return the moment of passing the stop that ends a window."""
+        """Return the moment of passing the breakpoint or dose that ends a window."""
+        assert window.stop is not None
         near = self.moment(take(self.inputs.stops, window.stop), y, window).near
-        return Moment(near, self.moment(near.t, y, self.window(window.stop + 1)).near, window.stop)
+        beyond = self._earlier(self._later(near.side, self._beside(window.stop, 1)), self.inputs.t1)
+        return Moment(near, near._replace(side=beyond), window.stop)
+
+    def at_switch(self, y: Vector, window: Window) -> Moment:
+        """Return the moment of passing the switch that ends a window."""
+        near = Point(self.inputs.t0 + window.end, y, self._near_side(window))
+        far = near._replace(side=window.beyond)
+        return Moment(near, far, far)
 
     def at_crossing(self, segment: Segment) -> Moment:
         """Return the moment of a step's events."""
+        assert segment.crossing is not None
         fractions = segment.crossing.near, segment.crossing.far
         times = [self.inputs.t0 + (segment.t + theta * segment.h) for theta in fractions]
         states = [evaluate(segment.coefficients, theta) for theta in fractions]
-        return Moment(*(self.moment(t, y, segment.window).near for t, y in zip(times, states, strict=True)))
+        near, far = (self.moment(t, y, segment.window).near for t, y in zip(times, states, strict=True))
+        return Moment(near, far, far)

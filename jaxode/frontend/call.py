@@ -39,3 +39,4 @@ class Call(NamedTuple):
     resume: bool | Solution
     sensitivity: str
     backend: str
+    switches: bool

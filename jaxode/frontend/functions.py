@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxode.events import Doses, Event, SteadyState
+from jaxode.events import Doses, Event, Level, Standing, SteadyState
 from jaxode.frontend.layout import Layout, as_arrays, is_traced, show
 from jaxode.frontend.model import EventShape, Model
 from jaxode.frontend.tracing import trace
 from jaxode.jax_versions import replaced
+from jaxode.solution import Solution
 
 _NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, IndexError)
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -33,7 +34,8 @@ def trace_model(
     events: tuple[Event, ...],
     doses: Doses | None,
     mass: Any,
-    nonnegative: Any,
+    nonnegative: tuple[bool, ...] | None,
+    finds_switches: bool,
 ) -> tuple[Model, list[Any], dict[str, list[Any]]]:
     """Return the model, the arrays in args, and the arrays that each function closes over.
 
@@ -55,9 +57,18 @@ def trace_model(
         tracer = _Tracer(state, args, (float, complex))
         traced = tracer.trace_all(functions, doses)
     shapes = (
-        EventShape(int(e.direction), bool(e.terminal), e.keep or (1 if e.terminal else 16), isinstance(e, SteadyState))
+        EventShape(
+            int(e.direction),
+            bool(e.terminal),
+            e.keep or (1 if e.terminal else 16),
+            isinstance(e, Level),
+            isinstance(e, SteadyState),
+            isinstance(e, Standing),
+        )
         for e in events
     )
+    parts = jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, Solution))
+    is_padded = [isinstance(part, Solution) for part in parts for _ in jax.tree.leaves(part)]
     model = Model(
         state,
         tracer.observed,
@@ -65,6 +76,8 @@ def trace_model(
         tuple(shapes),
         mass=None if mass is None or is_traced(mass) else mass.tobytes(),
         nonnegative=nonnegative,
+        finds_switches=finds_switches,
+        padded=tuple(position for position, index in enumerate(tracer.arrays) if is_padded[index]),
     )
     return model, list(tracer.arrays.values()), {name: closure for name, (_, closure) in traced.items()}
 

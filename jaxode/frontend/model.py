@@ -20,9 +20,15 @@ from jaxode.compiler import cost, primitives
 from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
 from jaxode.flow import take
 from jaxode.frontend.layout import Layout
+from jaxode.frontend.steady import equilibrium
+from jaxode.frontend.taming import evaluate_tamed, has_roots
 from jaxode.frontend.tracing import Traced
 from jaxode.program import Shapes
 from jaxode.sparse.pattern import Pattern
+from jaxode.switches.analysis import Findings, analyse
+from jaxode.switches.intervals import Interval, Unbounded, enclose
+
+_AT_REST = -1e-3  # A steady state's condition is this far below zero only if it was so from the start.
 
 
 class EventShape(NamedTuple):
@@ -32,6 +38,8 @@ class EventShape(NamedTuple):
     terminal: bool
     keep: int
     level_triggered: bool
+    is_steady_state: bool
+    resets_at_start: bool
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,8 @@ class Model:
         events: The events, whose functions are named "condition 0", "reset 0" and so on.
         mass: The bytes of a mass matrix that is known now; or None.
         nonnegative: Which components are kept from going negative; or None.
+        finds_switches: Whether to look for switches and pulses in f.
+        padded: The positions in args of arrays that are padded with NaN, as those of a `Solution` are.
     """
 
     state: Layout
@@ -53,6 +63,8 @@ class Model:
     events: tuple[EventShape, ...]
     mass: bytes | None
     nonnegative: tuple[bool, ...] | None
+    finds_switches: bool
+    padded: tuple[int, ...]
 
     @property
     def size(self) -> int:
@@ -63,6 +75,14 @@ class Model:
         """Tell whether the user gave a function."""
         return name in dict(self.functions)
 
+    def operands(self, t: Scalar, y: Vector, p: Inputs) -> list[Array]:
+        """List the inputs of f's trace."""
+        return [*join_complex(p.closures["f"]), t, y[: self.size], *join_complex(p.args)]
+
+    def findings(self, p: Inputs) -> Findings:
+        """Return the switches and pulses in f."""
+        return _analyse(dict(self.functions)["f"], len(p.closures["f"])) if self.finds_switches else Findings()
+
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any) -> Array:
         """Evaluate one of the functions."""
         return _evaluate(dict(self.functions)[name], p.closures[name], t, y, p.args, *more)
@@ -72,6 +92,16 @@ class Model:
 def _evaluate(function: Traced, closure: list[Array], t: Scalar, y: Vector, *args: Any) -> Array:
     """Through `jit`, the many evaluations in a step are traced and differentiated once, and can be one function."""
     return function(join_complex(closure), t, y, *join_complex(args))[0]
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate_tamed(function: Traced, *operands: Array) -> Array:
+    return evaluate_tamed(function.jaxpr, operands)[0]
+
+
+@lru_cache(maxsize=256)
+def _analyse(f: Traced, time: int) -> Findings:
+    return analyse(f.jaxpr, time)
 
 
 class Parts(NamedTuple):
@@ -103,10 +133,15 @@ class _System:
             self.known_mass = mass, constraints.constraints(mass)[0].astype(mass.dtype)
         self.has_mass = model.mass is not None or parameters.mass is not None
         self.structure = Structure.of(model.size, self._pattern)
+        self.found = model.findings(parameters)
         self.cost = cost.measure(dict(model.functions)["f"].jaxpr)
 
-    def field(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
-        value = self.model.call("f", t, y, p)
+    def field(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
+        allowed = y if self.model.nonnegative is None else self.project(y)
+        if is_tamed:
+            value = _evaluate_tamed(dict(self.model.functions)["f"], *self.model.operands(t, allowed, p))
+        else:
+            value = self.model.call("f", t, allowed, p)
         if self.model.nonnegative is None:
             return value
         return jnp.where(np.array(self.model.nonnegative) & (y <= 0) & (value < 0), 0, value)
@@ -126,10 +161,10 @@ class _System:
     def mass(self, p: Inputs) -> Any:
         return self.matrices(p)[0] if self.has_mass else None
 
-    def slope(self, t: Scalar, y: Vector, p: Inputs) -> Vector:
+    def slope(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
         if not self.has_mass:
-            return self.field(t, y, p)
-        return constraints.slope(partial(self.field, p=p), self._pencil, *self.matrices(p), t, y)
+            return self.field(t, y, p, is_tamed)
+        return constraints.slope(partial(self.field, p=p, is_tamed=is_tamed), self._pencil, *self.matrices(p), t, y)
 
     def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
         """Make a state that has jumped obey the bounds and the algebraic equations."""
@@ -152,6 +187,12 @@ class _System:
         pattern = find_pattern(lambda y, others: self.field(others[0], y, others[1]), self.parameters.y0, others)
         return pattern if self.known_mass is None else pattern.including(self.known_mass[0])
 
+    def initial(self, moment: Moment, p: Inputs) -> Vector:
+        y = jnp.copy(p.y0)  # The kernel would take an input for a constant of f.
+        for index in (index for index, shape in enumerate(self.model.events) if shape.resets_at_start):
+            y = self.model.call(f"reset {index}", jnp.copy(moment.far.t), y, p)
+        return self.settled(moment, y, p)
+
     def dose(self, moment: Moment, p: Inputs) -> Vector:
         y = moment.far.y
         if p.doses is not None:
@@ -163,24 +204,69 @@ class _System:
     def observe(self, moment: Moment, p: Inputs) -> Vector:
         return self.model.call("observe", *moment.far[:2], p) if self.model.has("observe") else moment.far.y
 
-    def rule(self, index: int, shape: EventShape) -> Rule:
-        name = f"condition {index}"
+    def across(self, moment: Moment, p: Inputs) -> Vector:
+        """Where f switches, only algebraic components jump."""
+        return self.settled(moment, moment.far.y, p)
 
-        def clock(point: Point, p: Inputs, _: Any) -> Scalar:
+    def time_of_switch(self, point: Point, p: Inputs, far: Point) -> Array:
+        assert self.found.forcing is not None
+        return self.found.forcing.clocks(lambda t: self.model.operands(t, point.y, p), point.side, far.side)
+
+    def surface(self) -> Rule:
+        def clock(point: Point, p: Inputs, far: Point) -> Array:
+            assert self.found.surfaces is not None
+            return self.found.surfaces.clocks(
+                partial(self.model.operands, p=p), (point.side, point.y), (far.side, far.y)
+            )
+
+        instant = Instant(clock, None, jump=self.across)
+        return Rule(
+            instant, None, direction=-1, keep=0, level_triggered=True, affine=False, bounded=False, has_jvp=True
+        )
+
+    def rule(self, index: int, shape: EventShape) -> Rule:
+        name, has_reset = f"condition {index}", self.model.has(f"reset {index}")
+
+        def condition(point: Point, p: Inputs, _: object) -> Scalar:
             return self.model.call(name, point.t, point.y, p)
 
-        def jump(moment: Moment, p: Inputs) -> Vector:
-            if not self.model.has(f"reset {index}"):
-                return moment.far.y
-            return self.settled(moment, self.model.call(f"reset {index}", *moment.far[:2], p), p)
+        def arrival(point: Point, p: Inputs, far: Point | None) -> Scalar:
+            """A solve that starts at rest stops at once, whatever its inputs."""
+            value = condition(point, p, far)
+            return value if far is None else jnp.where(value < _AT_REST, point.t - p.t0, value)
 
-        instant = Instant(clock, None, _time_and_state, jump)
-        ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)))
-        condition, first = dict(self.model.functions)[name], len(self.parameters.closures[name])
-        affine = is_affine(condition.jaxpr, (first, first + 1))  # t and y follow what it closes over.
-        return Rule(
-            instant, ending if shape.terminal else None, shape.direction, shape.keep, shape.level_triggered, affine
-        )
+        def jump(moment: Moment, p: Inputs) -> Vector:
+            return (
+                self.settled(moment, self.model.call(f"reset {index}", *moment.far[:2], p), p)
+                if has_reset
+                else moment.far.y
+            )
+
+        at_rest = self._at_rest if shape.is_steady_state and shape.terminal and not has_reset else None
+        clock = arrival if shape.is_steady_state else condition
+        instant = Instant(clock, None, _time_and_state, jump, at_rest)
+        ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)), None, at_rest)
+        traced, first = dict(self.model.functions)[name], len(join_complex(self.parameters.closures[name]))
+        affine = is_affine(traced.jaxpr, (first, first + 1))  # t and y follow what it closes over.
+        # Near rest, f is a small difference of large terms, and its bounds would never tell anything.
+        bounded = affine or not shape.is_steady_state and self._can_bound(name)
+        options = shape.direction, shape.keep, shape.level_triggered, affine, bounded, traced.has_jvp
+        return Rule(instant, ending if shape.terminal else None, *options)
+
+    def _can_bound(self, name: str) -> bool:
+        def bound(p: Inputs) -> Interval:
+            return enclose(partial(self.model.call, name, p=p), Interval(p.t0, p.t1), Interval(p.y0, p.y0))
+
+        try:
+            jax.eval_shape(bound, self.parameters)
+        except Unbounded:
+            return False
+        return True
+
+    def _at_rest(self, moment: Moment, p: Inputs) -> Vector:
+        f, frozen = (partial(self.field, lax.stop_gradient(moment.far.side), p=x) for x in (p, lax.stop_gradient(p)))
+        pattern = self.structure.pattern() if dict(self.model.functions)["f"].has_jvp else None
+        return jnp.append(moment.far.t, equilibrium(f, frozen, self.mass(p), pattern, moment.far.y))
 
 
 def _time_and_state(moment: Moment, p: Inputs) -> Vector:
@@ -198,21 +284,29 @@ def _scheduled(timing: str, **hooks: Callable[[Moment, Inputs], Vector]) -> Inst
 def build_problem(model: Model, shapes: Shapes) -> Problem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
     system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
+    slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, has_roots(f.jaxpr)
     return Problem(
         structure=system.structure,
         parameters=system.parameters,
         inputs=lambda p: p,
         field=system.field,
-        slope=jax.jit(system.slope) if system.has_mass else system.slope,
+        slope=slope,
+        tamed_field=partial(system.field, is_tamed=is_tamed),
+        tamed_slope=jax.jit(partial(system.slope, is_tamed=True)) if is_tamed else slope,
         jacobian=jax.jit(system.jacobian),
         mass=system.mass,
         project=None if model.nonnegative is None else system.project,
-        start=_scheduled("t0", jump=lambda moment, p: system.settled(moment, jnp.copy(p.y0), p)),
+        start=_scheduled("t0", jump=system.initial),
         end=_scheduled("t1", report=_time_and_state),
         save=_scheduled("saveat", report=system.observe),
         stop=_scheduled("stops", jump=system.dose),
         events=tuple(system.rule(index, shape) for index, shape in enumerate(model.events)),
         has_jvp=f.has_jvp,
+        has_tangents=all(function.has_jvp for _, function in model.functions),
+        found=system.found,
+        operands=model.operands,
+        switch=Instant(system.time_of_switch, None, jump=system.across),
+        surface=None if system.found.surfaces is None else system.surface(),
         has_mass=system.has_mass,
         cost=system.cost,
         recipe=None if any(function.has_own_rules for _, function in model.functions) else model,

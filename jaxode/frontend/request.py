@@ -57,7 +57,15 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
     sound = (
         jnp.isfinite(t0)
         & jnp.all(jnp.isfinite(y0))
-        & _no_nan((span, request.args, request.stops, request.amounts, request.mass))
+        & _no_nan(
+            (
+                span,
+                [x for k, x in enumerate(request.args) if k not in model.padded],
+                request.stops,
+                request.amounts,
+                request.mass,
+            )
+        )
     )
     checks = [
         (sound, Status.INVALID_INPUT),
@@ -71,8 +79,10 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
         t, y, continuation = request.earlier
         resume = (t == t0) & jnp.all(model.state.pack(y) == y0), continuation
     offsets = saveat and jnp.clip(saveat.offset, jnp.minimum(span, 0), jnp.maximum(span, 0))
-    settings = Settings(status, span, offsets, stops.offset, first_stop, resume=resume, **limits)
-    return split_complex(inputs), lax.stop_gradient(settings)
+    inputs, forcing = split_complex(inputs), model.findings(inputs).forcing
+    marks = [] if forcing is None else forcing.marks(model.operands(t0, y0, lax.stop_gradient(inputs)))
+    settings = Settings(status, span, offsets, stops.offset, first_stop, resume=resume, marks=marks, **limits)
+    return inputs, lax.stop_gradient(settings)
 
 
 def _no_nan(tree: Any) -> Array:

@@ -128,6 +128,10 @@ class Method:
         """Put what `remember` returned into a fresh memory."""
         return memory
 
+    def after_jump(self, memory: Any, old: Any) -> Any:
+        """Put into a fresh memory whatever of the old one still holds after a discontinuity."""
+        return memory
+
 
 def sampled_interpolant(
     method: Method, degree: int, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any, y_new: Vector

@@ -135,6 +135,10 @@ class Switching(Method):
         """Restore the choice of method."""
         return memory._replace(choice=kept)
 
+    def after_jump(self, memory: _Memory, old: _Memory) -> _Memory:
+        """A system that was stiff most likely still is. But a trial would no longer be fair."""
+        return memory._replace(choice=old.choice._replace(rival=jnp.zeros_like(old.choice.rival)))
+
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Memory) -> Step:
         """Step with the current method, and weigh the evidence for the other."""
         coefficients, no = jnp.zeros((self._degree + 1, len(y)), y.dtype), jnp.bool(False)

@@ -85,12 +85,12 @@ class Dynamics:
         watched = {part for part, used in self._comparisons(e.trigger for e in self.events).items() if used & moving}
         # The solver finds a switch on time by itself, unless it depends on something that events change.
         for part, used in self._comparisons(self.rates).items():
-            if used & moving == {TIME}:
+            if used & moving == {TIME} and used & self._discrete:
                 watched.add(part)
         if not self.events and not watched:
             return None
         reads = [self._with_constrained(self.formulas.symbols(event.trigger)) for event in self.events]
-        writes = [self._with_diluted(map(self.held, event.assignments)) for event in self.events]
+        writes = [{*map(self.held, event.assignments), *self.diluted_by(event.assignments)} for event in self.events]
         causes = [{k for k, written in enumerate(writes) if written & read} for read in reads]
         slots = [self._slots(event, bool(own), pending) for event, own in zip(self.events, causes, strict=True)]
         return Schedule(self.events, sorted(watched), slots, causes)
@@ -98,10 +98,10 @@ class Dynamics:
     def _with_constrained(self, symbols: list[str]) -> set[str]:
         return set(self.states if self.equations.constraints.keys() & symbols else symbols)
 
-    def _with_diluted(self, symbols: Iterable[str]) -> set[str]:
-        written = set(symbols)
-        diluted = filter(self.is_diluted, self.states)
-        return written | {symbol for symbol in diluted if written & set(self.formulas.symbols(self.size_of(symbol)))}
+    def diluted_by(self, assigned: Iterable[str]) -> set[str]:
+        """Return the concentrations among the states whose compartments depend on some symbols."""
+        written, diluted = set(map(self.held, assigned)), filter(self.is_diluted, self.states)
+        return {symbol for symbol in diluted if written.intersection(self.formulas.symbols(self.size_of(symbol)))}
 
     def _slots(self, event: Event, has_causes: bool, pending: int) -> int:
         """One is enough for an event that is dropped before it can fire again, or that fires at one fixed time."""

@@ -114,6 +114,10 @@ class Evaluator:
         """Return a formula's value; a truth counts as 1 or 0."""
         return self._as_number(self._value(formula))
 
+    def fix(self, formula: Formula, value: Value) -> None:
+        """Give a formula a value, before anything that uses it has been computed."""
+        self._values[formula] = value
+
     def size(self, formula: Formula) -> Value:
         """Return the size of a value, and of how much it moves as the time is rounded."""
         size = jnp.abs(self.number(formula))

@@ -146,11 +146,12 @@ class Schedule:
 
     def _notice(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Bring the truths up to date, queue the events that fire, and drop those that do not persist."""
-        truths: dict[Formula, Array] = {}
+        point, truths, triggers, queues = scene.at(y, {}), [], [], {}
         for formula in self.watched:  # One that lies within another comes before it.
-            gap, unit, is_strict = _gap(scene.at(y, truths), formula)
-            truths[formula] = gap > (_DECIDED if is_strict else -_DECIDED) * unit
-        point, triggers, queues = scene.at(y, truths), [], {}
+            gap, unit, is_strict = _gap(point, formula)
+            truths.append(gap > (_DECIDED if is_strict else -_DECIDED) * unit)
+            point.fix(formula, truths[-1])
+        is_sound = jnp.bool(True)
         for k, event in enumerate(self.events):
             holds, queue = jnp.asarray(point.truth(event.trigger)), ledger.queues[k]
             fires = holds & (ledger.triggers[k] < 0.5)
@@ -162,9 +163,11 @@ class Schedule:
             queues[k] = Queue(
                 (used | chosen).astype(y.dtype), times, jnp.where(chosen[:, None], kept[None], queue.values)
             )
-            y = jnp.where(fires & (jnp.all(used) | ~jnp.greater_equal(delay, 0)), jnp.nan, y)
+            is_sound &= ~fires | ~jnp.all(used) & jnp.greater_equal(delay, 0)
             triggers.append(holds)
-        return y, Ledger(stacked(list(truths.values()), y.dtype), stacked(triggers, y.dtype), queues, ledger.seed)
+        return jnp.where(is_sound, y, jnp.nan), Ledger(
+            stacked(truths, y.dtype), stacked(triggers, y.dtype), queues, ledger.seed
+        )
 
     def _execute(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Execute the one event that comes first."""

@@ -74,6 +74,11 @@ class Model:
             symbol: values[symbol] for symbol in values if symbol in self._start.leaves and symbol in self._settable
         }
 
+    @property
+    def selection(self) -> list[str]:
+        """What is saved unless `select` says otherwise."""
+        return list(self._default_selection)
+
     @cached_property
     def _default_selection(self) -> tuple[str, ...]:
         """The concentration of each species that changes; or with none, whatever else does."""

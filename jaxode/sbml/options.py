@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxode.backends.splitting import split
-from jaxode.events import Doses, Event, SteadyState
+from jaxode.events import Doses, Event, Standing
 from jaxode.frontend.functions import check_events
 from jaxode.frontend.options import DEFAULT_TOLERANCES
 from jaxode.sbml.errors import nearest
@@ -90,7 +90,7 @@ class Translation:
         ]
         if system.schedule is None:
             return events
-        own = SteadyState(
+        own = Standing(
             lambda t, y, args: system.condition(t, y, args.constants),
             direction=-1,
             terminal=False,

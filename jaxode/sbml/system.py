@@ -4,7 +4,7 @@ The state is one vector: the model's states, and then the events' ledger. What i
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -124,21 +124,19 @@ class System:
 
     def _assigned(self, k: int, values: Array, y: Array, at: Callable[[Array], Evaluator]) -> Array:
         """A concentration is assigned at its compartment's old size. If that size changes, amounts stay as they are."""
-        dynamics, before = self.dynamics, at(y)
-        for symbol, value in _named(list(dynamics.events[k].assignments), values).items():
+        dynamics, before, assigned = self.dynamics, cache(partial(at, y)), list(self.dynamics.events[k].assignments)
+        for symbol, value in _named(assigned, values).items():
             held = dynamics.held(symbol)
-            y = y.at[self.states.index(held)].set(
-                value if held == symbol else value * before.number(dynamics.size_of(symbol))
-            )
-        after = at(y)
-        for position, symbol in enumerate(self.states):
-            if dynamics.is_diluted(symbol) and position not in self._algebraic:
-                size = dynamics.size_of(symbol)
-                y = y.at[position].multiply(before.number(size) / after.number(size))
+            size = 1 if held == symbol else before().number(dynamics.size_of(symbol))
+            y = y.at[self.states.index(held)].set(value * size)
+        after = cache(partial(at, y))
+        for symbol in sorted(dynamics.diluted_by(assigned) - dynamics.equations.constraints.keys()):
+            size = dynamics.size_of(symbol)
+            y = y.at[self.states.index(symbol)].multiply(before().number(size) / after().number(size))
         return y
 
     def _begin(self, t: Array, traced: Array, known: Array) -> tuple[Array, Constants]:
-        """Return the state after any events at the start, and the constants."""
+        """Return the state before any events at the start, and the constants."""
         equations = self.dynamics.equations
         symbols = self._numbers | _named(self.given[0], traced) | _named(self.given[1], known) | {TIME: t}
         if unknowns := list(equations.constraints):
@@ -165,7 +163,7 @@ class System:
         state = values(self.states) if self.states else jnp.zeros(1, self.dtype)
         if self.schedule is None:
             return state, constants
-        return self._reset(t, jnp.concatenate([state, flatten(self.schedule.blank(self.dtype))]), constants), constants
+        return jnp.concatenate([state, flatten(self.schedule.blank(self.dtype))]), constants
 
     def scales(self, state: Array) -> Array:
         """Return the size below which each state's error counts as absolute, but for a factor.

@@ -24,7 +24,7 @@ from jaxode.sensitivity.costate import Costate, Undoing
 from jaxode.sensitivity.plan import Plan
 from jaxode.status import RUNNING, Status
 
-_ATTEMPTS_PER_STEP = 10  # The adjoint may make this many attempts for each that max_steps allows the solve.
+_ATTEMPTS_PER_STEP = 10  # The adjoint may make this many for each step that the solve took, or max_steps allows it.
 
 
 class _Equations(Field):
@@ -175,7 +175,7 @@ class Backward:
             t=jnp.where(result.landed, 0, jnp.where(result.accepted, result.end, costate.t)),
             carried=stepper.suspend(result.pace),
             control=result.pace.control,
-            attempts=costate.attempts + 1,
+            attempts=jnp.maximum(costate.attempts + 1 - _ATTEMPTS_PER_STEP * leaves, 0),
             failed=(result.failure != RUNNING) | exhausted,
         )
 

@@ -70,9 +70,14 @@ class Undoing(NamedTuple):
     def enter(self, segment: Segment, costate: Costate) -> Costate:
         """On arriving at the end of a step, undo the dose, the events or the clipping there."""
         problem, entering = self.driver.problem, costate.entering
-        if segment.window.stop is not None:
-            moment = self.driver.timeline.at_stop(segment.state(segment.end), segment.window)
-            costate = when(entering & segment.at_stop, partial(self.jump, problem.stop, moment, None), costate)
+        window, timeline, y = segment.window, self.driver.timeline, segment.state(segment.end)
+        switches = False if window.switches is None else window.switches
+        if window.switches is not None:
+            undo = partial(self.jump, problem.switch, timeline.at_switch(y, window), None)
+            costate = when(entering & segment.at_stop & switches, undo, costate)
+        if window.stop is not None:
+            undo = partial(self.jump, problem.stop, timeline.at_stop(y, window), None)
+            costate = when(entering & segment.at_stop & jnp.logical_not(switches), undo, costate)
         if segment.crossing is not None:
             costate = when(entering & jnp.any(segment.crossing.fired), partial(self._events, segment), costate)
         if problem.project is not None:
@@ -103,14 +108,16 @@ class Undoing(NamedTuple):
         return costate if timeline.settings.saveat is None else loop(due, undo, costate)
 
     def _events(self, segment: Segment, costate: Costate) -> Costate:
-        rules, fired = self.driver.problem.events, segment.crossing.fired
+        rules, fired = self.driver.watcher.rules, segment.crossing.fired
         moments = [self.driver.timeline.at_crossing(segment)]
         for index, rule in enumerate(rules[:-1]):
             moments.append(moments[-1].after_jump(fired[index], rule.instant.jump(moments[-1], self.driver.p)))
         unended = jnp.bool(True)
         for index, rule in reversed(list(enumerate(rules))):
             occurrence = costate.counts[index] - 1
-            cotangent = jnp.where(occurrence < rule.keep, take(self.cotangents.events[index], occurrence), 0)
+            cotangent = None
+            if rule.keep:
+                cotangent = jnp.where(occurrence < rule.keep, take(self.cotangents.events[index], occurrence), 0)
             costate = masked(fired[index], partial(self.jump, rule.instant, moments[index], cotangent), costate)
             if rule.ending is not None:
                 undo = partial(self.report, rule.ending, moments[index], self.cotangents.final)

@@ -24,7 +24,7 @@ from jaxode.jax_versions import needed_equations, open_jaxpr
 from jaxode.methods.catalogue import named
 from jaxode.methods.switching import Switching
 from jaxode.sensitivity.active import Active, flat
-from jaxode.sensitivity.tangent import approach
+from jaxode.sensitivity.timing import agreed, approach
 
 # How many integrals are carried along with the costate. A stiff step is dearer to differentiate, and so carries more.
 _MOST_INTEGRALS, _MOST_STIFF_INTEGRALS = 64, 2_000
@@ -108,7 +108,7 @@ class Plan:
     @cached_property
     def rates(self) -> Callable[..., Vector]:
         """The function of (t, y, p, x, probe) that gives x', where x is the costate followed by the integrals."""
-        slope, size = self.active.problem.slope, self.active.problem.size
+        slope, size = self.active.problem.tamed_slope, self.active.problem.size
 
         def rates(t: Scalar, y: Vector, p: Any, x: Vector, probe: Any) -> Vector:
             by_state, by_inputs = self.integrated.vjp(lambda y, p: slope(t, y, p), y, p)[1](-x[:size])
@@ -126,7 +126,7 @@ class Plan:
         def hooks(points: tuple[Point, Point], p: Any) -> Any:
             here = Moment(*points, moment.which)
             return (
-                None if reported is None else instant.report(here, p),
+                None if reported is None else (instant.differentiated or instant.report)(here, p),
                 None if costate is None else instant.jump(here, p),
             )
 
@@ -135,11 +135,14 @@ class Plan:
         by_state = points[0].y + points[1].y
         if not self.active.moves(instant):
             return by_state, by_inputs
-        slope, rate = approach(problem, instant, near, p, moment.which)
+        slope, delay = approach(problem, instant, near, p, moment.which)
         by_time = sum(point.t + point.side for point in points)
         if instant.timing != "t0":
             by_time += jnp.sum(by_state * slope)
         if costate is not None:
             by_time -= jnp.sum(costate * problem.slope(moment.far.side, after, p))
-        clock = self.active.vjp(lambda y, p: instant.clock(near._replace(y=y), p, moment.which), near.y, p)[1]
-        return jax.tree.map(jnp.add, (by_state, by_inputs), clock(-by_time / rate))
+        pullback, nothing = self.active.vjp(delay, near.y, p)[1], jnp.zeros_like(by_time)
+        by_moving = pullback((by_time, nothing))
+        if jax.eval_shape(instant.clock, near, p, moment.which).ndim:
+            by_moving = jax.tree.map(agreed, by_moving, pullback((nothing, by_time)))
+        return jax.tree.map(jnp.add, (by_state, by_inputs), by_moving)

@@ -67,7 +67,7 @@ def tasks_of(problem: Problem, options: Options, p: Any, settings: Settings, der
 
 
 def _is_by_jacobian(active: Active, options: Options) -> bool:
-    few = active.size <= _FEW_INPUTS and active.problem.has_jvp
+    few = active.size <= _FEW_INPUTS and active.problem.has_tangents
     return options.sensitivity == "forward" or bool(options.dense) or options.sensitivity == "auto" and few
 
 
@@ -90,6 +90,8 @@ def _integrate_jvp(problem: Problem, options: Options, primals: Any, tangents: A
         plain = options._replace(resumable=False), settings._replace(resume=None)
         forward, backward = partial(_pushforward, active, plain[0]), partial(_pullback, active, plain[0])
         changes = linear_map(forward, backward, (p, plain[1]), dp, result.values)
+    if problem.found.hides_jumps:
+        changes = jax.tree.map(lambda dx: dx * jnp.nan, changes)
     # Selecting, rather than multiplying, also stops the NaN that a loss sends back to a failed member.
     changes = jax.tree.map(lambda x, dx: jnp.where(is_ok(result.status) & ~jnp.isnan(x), dx, 0), result.values, changes)
     return result, jax.tree.map(_no_tangent, result)._replace(values=changes)
@@ -106,9 +108,9 @@ def _no_tangent(x: Array) -> Any:
 
 
 def _require_jvp(problem: Problem) -> None:
-    if not problem.has_jvp:
+    if not problem.has_tangents:
         raise ValueError(
-            "f holds a callback or a custom_vjp, so it has no forward derivative. "
+            "f or another function holds a callback or a custom_vjp, so it has no forward derivative. "
             'Use jax.grad with sensitivity="adjoint".'
         )
 
@@ -131,8 +133,10 @@ def _by_jacobian(
         again = settings._replace(max_steps=jnp.where(solved, 0, settings.max_steps))
         result = select(solved, extended._replace(values=values), _run(problem, options, lax.stop_gradient(p), again))
 
+    # What was saved before the derivative failed is still right, and the rest is NaN already.
+    jacobian = jacobian._replace(final=jnp.where(solved, jacobian.final, jnp.nan))
+
     def apply(x: Array, columns: Array) -> Array:
-        columns = jnp.where(solved, columns, jnp.nan)
         columns = jnp.where((is_ok(result.status) & ~jnp.isnan(x))[..., None, :], columns, 0)
         return jnp.sum(columns * flat(dp, dtype).reshape(*[1] * (x.ndim - 1), -1, 1), axis=-2)
 
@@ -149,7 +153,8 @@ def _pushforward(active: Active, options: Options, fixed: Any, dp: list[Array]) 
     _require_jvp(active.problem)
     p, settings = fixed
     result = integrate(tangent_problem(active, True), options, (p, dp), _direction_settings(active, p, settings, dp))
-    return jax.tree.map(lambda x: jnp.where(is_ok(result.status), x[..., 0, :], jnp.nan), separate(result.values, 1)[1])
+    changes = jax.tree.map(lambda x: x[..., 0, :], separate(result.values, 1)[1])
+    return changes._replace(final=jnp.where(is_ok(result.status), changes.final, jnp.nan))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

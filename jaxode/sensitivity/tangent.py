@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.driver.problem import Instant, Moment, Point, Problem, Rule, Settings, Values
+from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
 from jaxode.flow import map_rows
 from jaxode.sensitivity.active import Active, unflat
+from jaxode.sensitivity.timing import agreed, approach
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,17 @@ class _Tangents:
     ) -> Vector:
         return self.active.jvp(partial(function, t), y, p, s, dp)
 
-    def flow(self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Any) -> Vector:
+    def flow(
+        self, function: Callable[..., Vector], tamed: Callable[..., Vector], t: Scalar, y: Vector, p: Any
+    ) -> Vector:
         own, parameters = y[: self.base.size], self.parameters(p)
-        tangents = self.each(partial(self._linearised, function, t, own, parameters), y, p, self.loops)
+        tangents = self.each(partial(self._linearised, tamed, t, own, parameters), y, p, self.loops)
         return jnp.concatenate([function(t, own, parameters), tangents])
 
-    def field(self, t: Scalar, y: Vector, p: Any) -> Vector:
+    def field(self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Any) -> Vector:
+        flow = self.flow(function, self.base.tamed_field, t, y, p)
         if not self.active.includes("mass"):
-            return self.flow(self.base.field, t, y, p)
+            return flow
         own, parameters = y[: self.base.size], self.parameters(p)
         slope = self.base.slope(t, own, parameters).reshape(-1, self.base.structure.size)
 
@@ -70,7 +74,7 @@ class _Tangents:
             return jnp.matmul(slope, self.base.mass(parameters).T, precision="highest").ravel()
 
         changes = self.each(lambda s, dp: self.active.jvp(inertia, (), parameters, (), dp), y, p)
-        return self.flow(self.base.field, t, y, p) - jnp.pad(changes, (len(own), 0))
+        return flow - jnp.pad(changes, (len(own), 0))
 
     def project(self, y: Vector) -> Vector:
         own, linear = jax.linearize(self.base.project, y[: self.base.size])
@@ -80,33 +84,40 @@ class _Tangents:
         return point._replace(y=point.y[: self.base.size])
 
     def instant(self, instant: Instant) -> Instant:
+        def clock(point: Point, p: Any, which: Point | Array | None) -> Array:
+            return instant.clock(
+                self.own(point), self.parameters(p), self.own(which) if isinstance(which, Point) else which
+            )
+
+        def lifted(value: Hook | None, differentiated: Hook | None, jumps: bool) -> Hook | None:
+            return None if value is None else partial(self.hook, instant, value, differentiated or value, jumps)
+
         return Instant(
-            lambda point, p, which: instant.clock(self.own(point), self.parameters(p), which),
+            clock,
             instant.timing,
-            instant.report and partial(self.hook, instant, instant.report, False),
-            instant.jump and partial(self.hook, instant, instant.jump, True),
+            lifted(instant.report, instant.differentiated, jumps=False),
+            lifted(instant.jump, None, jumps=True),
+            lifted(instant.differentiated, None, jumps=False),
         )
 
     def hook(
-        self, instant: Instant, function: Callable[[Moment, Any], Vector], jumps: bool, moment: Moment, p: Any
+        self, instant: Instant, function: Hook, differentiated: Hook, jumps: bool, moment: Moment, p: Any
     ) -> Vector:
         near, far, parameters = self.own(moment.near), self.own(moment.far), self.parameters(p)
-        value = function(Moment(near, far, moment.which), parameters)
+        which = self.own(moment.which) if isinstance(moment.which, Point) else moment.which
+        value = function(Moment(near, far, which), parameters)
 
         def at_points(points: tuple[Point, Point], p: Any) -> Vector:
-            return function(Moment(*points, moment.which), p)
+            return differentiated(Moment(*points, which), p)
 
         def at_states(states: tuple[Vector, Vector], p: Any) -> Vector:
             return at_points((near._replace(y=states[0]), far._replace(y=states[1])), p)
 
-        def clock(y: Vector, p: Any) -> Scalar:
-            return instant.clock(near._replace(y=y), p, moment.which)
-
         def tangent(s: Vector, dp: list[Array]) -> Vector:
             if not self.active.moves(instant):
                 return self.active.jvp(at_states, (near.y, far.y), parameters, (s, s), dp)
-            slope, rate = approach(self.base, instant, near, parameters, moment.which)
-            dt = -self.active.jvp(clock, near.y, parameters, s, dp) / rate
+            slope, delay = approach(self.base, instant, near, parameters, which)
+            dt = agreed(*self.active.jvp(delay, near.y, parameters, s, dp))
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
             change = self.active.jvp(at_points, (near, far), parameters, (moved, moved), dp)
             return change - self.base.slope(far.side, value, parameters) * dt if jumps else change
@@ -114,15 +125,8 @@ class _Tangents:
         return jnp.concatenate([value, self.each(tangent, moment.near.y, p)])
 
     def rule(self, rule: Rule) -> Rule:
-        return rule._replace(instant=self.instant(rule.instant), ending=rule.ending and self.instant(rule.ending))
-
-
-def approach(problem: Problem, instant: Instant, near: Point, p: Any, which: Any) -> tuple[Vector, Scalar]:
-    """Return y' just before an instant, and the rate at which its clock runs then."""
-    slope, one = problem.slope(near.side, near.y, p), jnp.ones_like(near.t)
-    if instant.timing is not None:
-        return slope, one
-    return slope, jax.jvp(lambda point: instant.clock(point, p, which), (near,), (Point(one, slope, one),))[1]
+        ending = None if rule.ending is None else self.instant(rule.ending)
+        return rule._replace(instant=self.instant(rule.instant), ending=ending)
 
 
 @lru_cache(maxsize=256)
@@ -130,14 +134,19 @@ def tangent_problem(active: Active, given: bool) -> Problem:
     """Extend a problem by one tangent in a given direction, or by one for each active number."""
     lift, base = _Tangents(active, given), active.problem
     added = tuple(level + 1 for level in base.structure.levels) * (1 if given else active.size)
-    slope = partial(lift.flow, base.slope)
-    field = lift.field if lift.loops else jax.jit(lift.field)
+    traced_once: Callable[..., Callable[..., Vector]] = partial if lift.loops else jax.jit
+    field, tamed_field = (traced_once(partial(lift.field, x)) for x in (base.field, base.tamed_field))
+    slope, tamed_slope = (traced_once(partial(lift.flow, x, base.tamed_slope)) for x in (base.slope, base.tamed_slope))
+    if not base.has_mass:
+        slope, tamed_slope = field, tamed_field
     return Problem(
         structure=replace(base.structure, levels=base.structure.levels + added),
         parameters=(base.parameters, active.pick(base.parameters)) if given else base.parameters,
         inputs=lambda p: base.inputs(lift.parameters(p)),
         field=field,
-        slope=field if not base.has_mass else slope if lift.loops else jax.jit(slope),
+        slope=slope,
+        tamed_field=tamed_field,
+        tamed_slope=tamed_slope,
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         mass=lambda p: base.mass(lift.parameters(p)),
         project=base.project and lift.project,
@@ -147,6 +156,11 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         stop=lift.instant(base.stop),
         events=tuple(map(lift.rule, base.events)),
         has_jvp=base.has_jvp,
+        has_tangents=base.has_tangents,
+        found=base.found,
+        operands=lambda t, y, p: base.operands(t, y, lift.parameters(p)),
+        switch=lift.instant(base.switch),
+        surface=None if base.surface is None else lift.rule(base.surface),
         has_mass=base.has_mass,
         cost=base.cost,
         recipe=base.recipe and ("tangents", base.recipe, active.positions, given),

@@ -1,0 +1,58 @@
+"""Give roots and powers a slope of zero at zero, where it is infinite.
+
+Such a slope usually meets a factor of zero, as in |v| v at rest or a tank that fills from empty, and the product
+would be NaN. Anywhere else it holds for an instant only, which adds nothing to an integral.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal, Var
+
+from jaxode.jax_versions import AnyJaxpr, all_equations, bind, open_jaxpr, shape_of
+
+_ROOTS = ("sqrt", "cbrt", "pow")
+
+
+def _is_root(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _ROOTS and shape_of(equation.outvars[0].aval).dtype.kind == "f"
+
+
+def has_roots(closed: AnyJaxpr) -> bool:
+    """Tell whether there is anything to tame."""
+    return any(map(_is_root, all_equations(closed)))
+
+
+def _tamed_root(equation: JaxprEqn, x: Array, *exponent: Array) -> Array:
+    """Selects on both sides keep the NaN out of forward and of reverse mode. On values, they do nothing."""
+    # An exponent that is a constant must decide alone, so that the kernel can fold all this away.
+    is_smooth = jnp.not_equal(x, 0)
+    if exponent:
+        is_smooth = jnp.where((exponent[0] >= 1) | (exponent[0] == 0), True, is_smooth)
+
+    def held(value: Array) -> Array:
+        value = jnp.broadcast_to(value, jnp.shape(is_smooth))
+        return jnp.where(is_smooth, value, lax.stop_gradient(value))
+
+    return held(bind(equation)(held(x), *exponent)[0])
+
+
+def evaluate_tamed(closed: AnyJaxpr, operands: Sequence[Array]) -> list[Array]:
+    """Evaluate a jaxpr, with the roots in it and in its jitted functions tamed."""
+    jaxpr, constants = open_jaxpr(closed)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
+
+    def lookup(atom: Var | Literal) -> Array:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        given, name = list(map(lookup, equation.invars)), equation.primitive.name
+        if name == "jit" and has_roots(equation.params["jaxpr"]):
+            results = evaluate_tamed(equation.params["jaxpr"], given)
+        elif _is_root(equation):
+            results = [_tamed_root(equation, *given)]
+        else:
+            results = bind(equation)(*given)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(lookup, jaxpr.outvars))

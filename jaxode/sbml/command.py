@@ -1,0 +1,148 @@
+"""`python -m jaxode model.xml`."""
+
+import argparse
+import csv
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TextIO
+
+import jax
+import numpy as np
+
+from jaxode.labels import optional
+from jaxode.sbml.model import load
+from jaxode.solution import Solution, SolveError
+from jaxode.status import Status
+from jaxode.sweeps.grid import is_free_name, vary
+
+_POINTS = 101
+_MOST_CURVES, _MOST_FOR_QUANTILES = 10, 2_000  # Of members: beyond the first, bands are drawn, from a sample.
+
+
+def _assignments(flag: str, items: list[str] | None) -> Iterator[tuple[str, str]]:
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not name or not equals:
+            raise ValueError(f"{flag} takes ID=VALUE; got {item!r}.")
+        yield name, value
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"The value for {name} must be a number, such as 1.5e-3; got {text!r}.") from None
+
+
+def _values(name: str, text: str) -> np.ndarray:
+    if ":" not in text:
+        return np.array([_number(name, item) for item in text.split(",")])
+    first, last, *rest = text.split(":")
+    if not rest or not rest[0].isdigit() or int(rest[0]) < 1 or rest[1:] not in ([], ["log"], ["lin"]):
+        raise ValueError(f"--vary takes ID=FROM:TO:COUNT, with :log for equal ratios, or ID=A,B,...; got {text!r}.")
+    ends = _number(name, first), _number(name, last)
+    if rest[1:] == ["log"] and ends[0] * ends[1] <= 0:
+        raise ValueError(f"With :log, both ends must have the same sign, and not be 0; got {text!r}.")
+    return (np.geomspace if rest[1:] == ["log"] else np.linspace)(*ends, int(rest[0]))
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Refuse now what would otherwise fail after the work is done."""
+    if options.out is not None and Path(options.out).suffix.lower() not in (".csv", ".zarr"):
+        raise ValueError(f"--out must end in .csv or .zarr; got {options.out!r}.")
+    if options.plot is not None:
+        kinds = optional("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+        if Path(options.plot).suffix.lower()[1:] not in kinds:
+            raise ValueError(f"--plot must end in .png, .svg or .pdf; got {options.plot!r}.")
+    for path in (Path(name) for name in (options.out, options.plot) if name is not None):
+        if not path.parent.is_dir():
+            raise ValueError(f"There is no folder {str(path.parent)!r} to write {path.name!r} in.")
+
+
+def _write_csv(
+    file: TextIO, solution: Solution, times: np.ndarray, varied: dict[str, np.ndarray], names: list[str]
+) -> None:
+    """Write a row for each time of each member. Ids hold only letters, digits and `_`, so none reads as a formula."""
+    writer, status = (
+        csv.writer(file, lineterminator="\n"),
+        np.asarray(solution.status).reshape([len(x) for x in varied.values()]),
+    )
+    columns = [np.asarray(solution.ys[name]).reshape(*status.shape, len(times)) for name in names]
+    writer.writerow([*varied, "time", *names, *(["status"] if varied else [])])
+    for index in np.ndindex(status.shape):
+        given = [float(values[k]) for values, k in zip(varied.values(), index, strict=True)]
+        outcome = [Status(status[index]).name] if varied else []
+        writer.writerows(
+            [*given, *row, *outcome] for row in np.column_stack([times, *(x[index] for x in columns)]).tolist()
+        )
+
+
+def _draw(path: str, solution: Solution, names: list[str]) -> None:
+    optional("matplotlib", "plot").use("agg")
+    from jaxode import plot
+
+    members = solution.status.size
+    chosen = np.unique(np.linspace(0, members - 1, _MOST_FOR_QUANTILES).astype(int))
+
+    def sample(x: np.ndarray) -> np.ndarray:
+        return np.asarray(x).reshape(members, *x.shape[solution.status.ndim :])[chosen]
+
+    ts, ys, ok = jax.tree.map(sample, (solution.ts, [solution.ys[name] for name in names], solution.ok))
+    draw = plot.quantiles if members > _MOST_CURVES and ok.any() else plot.trajectories
+    draw(replace(solution, ts=ts, ys=ys, ok=ok), names=names).figure.savefig(path, dpi=150)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Solve, and write what was asked for. Return 1 if any member failed."""
+    model = load(Path(options.model))
+    if options.until is None:
+        if options.out or options.plot or options.vary or options.set:
+            raise ValueError("Give the end of the span, as in --until 100.")
+        print(f"{model}\nTo solve it, give the end of the span, as in --until 100.")
+        return 0
+    _check_outputs(options)
+    span, points = (options.start or 0.0, options.until), _POINTS if options.points is None else options.points
+    if points < 2 or not np.isfinite(span).all():
+        raise ValueError(f"--points must be at least 2, and the span finite; got {points} and {span}.")
+    given = [*_assignments("--set", options.set), *_assignments("--vary", options.vary)]
+    if len(dict(given)) < len(given):
+        raise ValueError("An id is given more than once in --set and --vary.")
+    fixed = {name: _number(name, text) for name, text in _assignments("--set", options.set)}
+    varied = {name: _values(name, text) for name, text in sorted(_assignments("--vary", options.vary))}
+    names = (
+        list(dict.fromkeys(name.strip() for item in options.select or () for name in item.split(",")))
+        or model.selection
+    )
+    times, is_zarr = (
+        np.linspace(*span, points),
+        options.out is not None and options.out.lower().rstrip("/").endswith(".zarr"),
+    )
+    chosen = {name: getattr(options, name) for name in ("method", "backend", "rtol", "atol", "max_steps")}
+    chosen |= {"saveat": times, "select": names}
+    if varied or is_zarr:
+        swept = {name: vary(x, name if is_free_name(name) else f"varied {name}") for name, x in varied.items()}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* members failed")  # They are described below.
+            ends = span if varied else (span[0], vary([span[1]]))
+            solution = model.sweep(ends, fixed | swept, store=options.out if is_zarr else None, **chosen)
+    else:
+        solution = model.solve(span, fixed, **chosen)
+    if options.out is None:
+        _write_csv(sys.stdout, solution, times, varied, names)
+    elif not is_zarr:
+        partial = Path(f"{options.out}.partial")
+        with partial.open("w", encoding="utf-8", newline="") as file:
+            _write_csv(file, solution, times, varied, names)
+        os.replace(partial, options.out)
+    if options.plot is not None:
+        _draw(options.plot, solution, names)
+    try:
+        solution.check()
+    except SolveError as error:
+        print(error, file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,62 @@
+"""Narrow smooth pulses and fronts.
+
+They come from a few functions that are flat but for a short stretch of their argument, as exp(-x) and tanh(x) are. So
+a step may take that argument up to the stretch, but only a little way through it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.switches.flat import Operation
+
+# How far from 0 the stretch reaches, and how far the argument may move in it.
+_STRETCHES = dict.fromkeys(("exp", "expm1", "logistic", "cosh"), (36.0, 4.0))
+_STRETCHES |= {"exp2": (52.0, 6.0), "tanh": (18.0, 2.0), "erf": (6.0, 1.5), "erfc": (6.0, 1.5), "atan": (2.0, 2.0)}
+_HIGH_POWER = 6
+_TOWARDS_A_POLE = 0.9  # Of the way to 0 that a denominator may go in one step.
+
+
+class Room(NamedTuple):
+    """How far an argument may fall, and rise, in one step."""
+
+    down: Array
+    up: Array
+
+
+def is_sharp(operation: Operation) -> bool:
+    """Tell whether an operation can make a narrow feature of a smooth argument."""
+    name, degrees = operation.name, [value.degree for value in operation.inputs]
+    if not any(degrees) or operation.outputs[0].shape.dtype.kind != "f":
+        return False
+    if name == "integer_pow" and operation.equation is not None:
+        return operation.equation.params["y"] >= _HIGH_POWER or operation.equation.params["y"] < 0 and degrees[0] > 1
+    if name == "pow" and not degrees[1] and (exponent := operation.inputs[1].known) is not None:
+        return bool(np.any(exponent >= _HIGH_POWER) or np.any(exponent < 0) and degrees[0] > 1)
+    return name in _STRETCHES or name == "pow" or name in ("div", "rsqrt") and degrees[-1] > 1
+
+
+def argument(operation: Operation, *operands: Array) -> Array:
+    """Return what must not move too fast."""
+    if operation.name == "pow" and operation.inputs[1].degree:
+        return operands[1] * jnp.log(operands[0])
+    return jnp.broadcast_to(operands[-1 if operation.name == "div" else 0], operation.outputs[0].shape.shape)
+
+
+def room(operation: Operation, *operands: Array) -> Room:
+    """Return the room that its argument has."""
+    name, x = operation.name, argument(operation, *operands)
+    if name in _STRETCHES or name == "pow" and operation.inputs[1].degree:
+        reach, stride = _STRETCHES.get(name, _STRETCHES["exp"])
+        down, up = (jnp.where(y < -reach, jnp.inf, jnp.maximum(y - reach, 0) + stride) for y in (x, -x))
+        return Room(down, up)
+    exponent = operation.equation.params["y"] if name == "integer_pow" and operation.equation is not None else -1
+    exponent = jnp.asarray(operands[1] if name == "pow" else exponent, x.dtype)
+    # A high power of a wave is a train of pulses, each where the wave is near 1 or -1.
+    reach, stride = _STRETCHES["exp"]
+    crest = jnp.maximum(jnp.exp(-reach / exponent) - jnp.abs(x), 0) + stride / exponent
+    crest = jnp.where((exponent >= _HIGH_POWER) & (jnp.abs(x) <= 1), crest, jnp.inf)
+    down, up = (jnp.where((exponent < 0) & (y > 0), _TOWARDS_A_POLE * y, crest) for y in (x, -x))
+    return Room(down, up)
