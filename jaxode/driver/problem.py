@@ -109,7 +109,8 @@ class Moment(NamedTuple):
 
     def after_jump(self, happened: Array, y: Vector) -> "Moment":
         """Return the moment as the next of several simultaneous events finds it."""
-        return Moment(*(point._replace(y=jnp.where(happened, y, point.y)) for point in (self.near, self.far)))
+        near, far = (point._replace(y=jnp.where(happened, y, point.y)) for point in (self.near, self.far))
+        return self._replace(near=near, far=far)
 
 
 Hook = Callable[[Moment, Any], Vector]
