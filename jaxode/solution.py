@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.polynomial import evaluate
-from jaxode.frontend.layout import Layout, is_traced, show
+from jaxode.frontend.layout import is_traced, show
 from jaxode.labels import to_dataset
 from jaxode.status import Status, is_ok
 from jaxode.work import Work
@@ -37,6 +37,12 @@ class Occurrences(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
+class Unpacker(Protocol):
+    """Turns flat states back into the user's."""
+
+    def unpack(self, vector: Array, /) -> Any: ...
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dense:
@@ -57,7 +63,7 @@ class Dense:
     end: Array
     order: Array
     coefficients: Array
-    layout: Layout = field(metadata={"static": True})
+    layout: Unpacker = field(metadata={"static": True})
 
     def _flat(self, t: Array) -> Array:
         """Evaluate one member at one time."""

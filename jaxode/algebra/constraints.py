@@ -5,7 +5,6 @@ regular, and that one matrix gives both y' and the Newton step towards a consist
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -65,6 +64,10 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
     def correction(f: Function, mass: Matrix, q: Matrix, t: Scalar, start: Vector, y: Vector) -> Vector:
         return pencil.solve(mass, lambda y: _times(q, f(t, y)), y, _times(mass, start - y) - _times(q, f(t, y)))
 
+    def search(guess: Vector) -> Vector:
+        held_mass, held_q = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (mass, q))
+        return correction(frozen, held_mass, held_q, lax.stop_gradient(t), lax.stop_gradient(y), guess)
+
     def is_small(change: Vector, y: Vector) -> Array:
         return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
 
@@ -72,8 +75,6 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
         change = search(state[1])
         return state[0] + 1, state[1] + change, is_small(change, state[1] + change)
 
-    held = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (mass, q, t, y))
-    search = partial(correction, frozen, *held)
     start = jnp.int32(0), lax.stop_gradient(y), jnp.bool(False)
     _, root, converged = loop(lambda state: (state[0] < _MAX_ITERATIONS) & ~state[2], improve, start)
     for _ in range(2):

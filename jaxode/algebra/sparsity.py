@@ -10,7 +10,7 @@ from jaxode.compiler.dependence import find_dependence
 from jaxode.sparse.pattern import Pattern
 
 
-def find_pattern(function: Callable[[Array, Any], Array], y: jax.ShapeDtypeStruct, others: Any) -> Pattern:
+def find_pattern(function: Callable[[Array, Any], Array], y: Array | jax.ShapeDtypeStruct, others: Any) -> Pattern:
     """Trace which components of y each component of `function(y, others)` depends on.
 
     The diagonal is always included. What cannot be traced is taken to be dense.

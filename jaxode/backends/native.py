@@ -101,7 +101,7 @@ def compile_text(text: str, tables: dict[str, bytes]) -> Compiled:
     """Compile a module that defines `execute`, unless that very text has been compiled before."""
     text += "\n" + files(__package__).joinpath("handler.ll").read_text()
     name = f"jaxode_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    key = disk.folder() and disk.key_of(name, processor())
+    key = disk.key_of(name, processor()) if disk.folder() else None
     with _compiling:
         if name not in _compiled:
             _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text), tables)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.polynomial import combine, evaluate
 from jaxode.driver.crossings import Crossing, Sides, find_sides, locate
-from jaxode.driver.problem import Hook, Moment, Point, Problem, Rule
+from jaxode.driver.problem import Moment, Point, Problem, Rule
 from jaxode.driver.state import State
 from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.flow import Buffer, masked, select
@@ -53,7 +53,7 @@ class Watcher(NamedTuple):
 
     def begin(self, state: State, opening: Moment, recording: bool) -> Watch:
         """Set out with none fired."""
-        rules, report = self.rules, jax.eval_shape(_hook(self.problem.end.report), opening, self.p)
+        rules, report = self.rules, jax.eval_shape(self.problem.end.reported, opening, self.p)
         return Watch(
             sides=self._sides(state, None),
             last=jnp.full(len(rules), jnp.inf, state.t.dtype),
@@ -98,18 +98,18 @@ class Watcher(NamedTuple):
 
     def _fire_one(self, index: int, moment: Moment, state: State) -> State:
         rule, watch = self.rules[index], state.watch
-        state = state._replace(y=_hook(rule.instant.jump)(moment, self.p))
+        state = state._replace(y=rule.instant.jumped(moment, self.p))
         if not rule.keep:
             return state
         records = list(watch.records)
         if records:
-            records[index] = records[index].write(watch.counts[index], _hook(rule.instant.report)(moment, self.p))
+            records[index] = records[index].write(watch.counts[index], rule.instant.reported(moment, self.p))
         piled_up = jnp.abs(state.t - watch.last[index]) <= _PILED_UP * jnp.finfo(state.t.dtype).eps * jnp.abs(state.t)
         watch = watch._replace(
             last=watch.last.at[index].set(state.t),
             counts=watch.counts.at[index].add(1),
             records=tuple(records),
-            final=watch.final if rule.ending is None else _hook(rule.ending.report)(moment, self.p),
+            final=watch.final if rule.ending is None else rule.ending.reported(moment, self.p),
         )
         return state._replace(watch=watch).ended_by(
             (rule.ending is not None, Status.EVENT), (piled_up, Status.EVENTS_PILED_UP)
@@ -125,7 +125,7 @@ class Watcher(NamedTuple):
         if len(self.rules) == len(values):
             return jnp.stack(values)
         assert surfaces is not None
-        inputs = partial(self.problem.operands, p=self.p)
+        inputs = self.problem.operands_at(self.p)
         differs = origin is not None and surfaces.differ(inputs, (origin.side, origin.y), (point.side, point.y))
         return jnp.stack([*values, jnp.where(differs, -1, jnp.ones_like(t))])
 
@@ -160,11 +160,6 @@ class Watcher(NamedTuple):
             values, h = conditions(state.t, state.y), sign * _NUDGE * state.pace.h
             rates = conditions(state.t + h, state.y + h * slope) - values
         return find_sides(self.rules, values, rates, last)
-
-
-def _hook(hook: Hook | None) -> Hook:
-    assert hook is not None
-    return hook
 
 
 def _enclosed(coefficients: Array, near: Scalar, far: Scalar) -> Interval:

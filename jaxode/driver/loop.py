@@ -103,7 +103,7 @@ class Driver:
     def start(self) -> State:
         """Set out from the initial state."""
         settings, (window, moment) = self.settings, self.opening()
-        t, y = jnp.zeros_like(settings.span), self.problem.start.jump(moment, self.p)
+        t, y = jnp.zeros_like(settings.span), self.problem.start.jumped(moment, self.p)
         pace, work = self.stepper.begin(self.field(window), t, y, settings.first_step)
         if settings.resume is not None:
             applies, earlier = settings.resume
@@ -149,7 +149,7 @@ class Driver:
     def finish(self, state: State) -> Result:
         """Gather the results."""
         watch, saves, tape = state.watch, state.saves, state.tape
-        final = self.problem.end.report(self.closing(state), self.p)
+        final = self.problem.end.reported(self.closing(state), self.p)
         values = Values(
             final=final if watch is None else jnp.where(state.status == Status.EVENT, watch.final, final),
             saved=saves and saves.values.rows,
@@ -233,12 +233,13 @@ class Driver:
     def _is_trapped(self, state: State) -> Array:
         surfaces, timeline = self.problem.found.surfaces, self.timeline
         assert surfaces is not None
-        inputs, slope = partial(self.problem.operands, p=self.p), partial(self.problem.slope, p=self.p)
+        inputs, slope = self.problem.operands_at(self.p), lambda t, y: self.problem.slope(t, y, self.p)
         h = _LOOKAHEAD * timeline.direction * larger(state.pace.h, jnp.finfo(state.t.dtype).eps * jnp.abs(state.t))
         return surfaces.traps(inputs, slope, timeline.true_time(state.t, state.window), state.y, h)
 
     def _checked_for_chatter(self, state: State) -> State:
         """Give up only if it lasts, and the steps are so short that max_steps could never reach the end."""
+        assert state.chatter is not None
         is_hopeless = jnp.abs(self.settings.span - state.t) > _LOOKAHEAD * state.pace.h * self.settings.max_steps
         chatter = jnp.maximum(state.chatter + jnp.where(is_hopeless & self._is_trapped(state), 1, -1), 0).astype(
             jnp.int32
@@ -267,6 +268,7 @@ class Driver:
 
 
 def _spared(state: State, attempts: Array) -> State:
+    assert state.spare is not None
     return state._replace(spare=jnp.minimum(state.spare + attempts, _MOST_SPARE).astype(jnp.int32))
 
 

@@ -134,6 +134,16 @@ class Instant(NamedTuple):
     jump: Hook | None = None
     differentiated: Hook | None = None
 
+    def reported(self, moment: Moment, p: Any) -> Vector:
+        """Return the output to keep, for an instant that has one."""
+        assert self.report is not None
+        return self.report(moment, p)
+
+    def jumped(self, moment: Moment, p: Any) -> Vector:
+        """Return the state to go on from, for an instant that changes it."""
+        assert self.jump is not None
+        return self.jump(moment, p)
+
 
 class Rule(NamedTuple):
     """An event.
@@ -212,6 +222,10 @@ class Problem:
     has_mass: bool
     cost: Size
     recipe: Hashable
+
+    def operands_at(self, p: Any) -> Callable[[Scalar, Vector], Sequence[Array]]:
+        """Return the inputs of the user's f as a function of the time and the state alone."""
+        return lambda t, y: self.operands(t, y, p)
 
     def rules(self, for_derivative: bool) -> tuple[Rule, ...]:
         """List the events to watch for."""

@@ -30,7 +30,7 @@ class Saver(NamedTuple):
 
     def begin(self, opening: Moment) -> Saves:
         """Make room for them."""
-        row = jax.eval_shape(self.problem.save.report, opening._replace(which=jnp.int32(0)), self.p)
+        row = jax.eval_shape(self.problem.save.reported, opening._replace(which=jnp.int32(0)), self.p)
         return Saves(jnp.int32(0), Buffer.empty(len(self.timeline.settings.saveat), row))
 
     def fill(self, saves: Saves, attempt: Attempt, segment: Segment, project: Callable[[Vector], Vector]) -> Saves:
@@ -48,7 +48,7 @@ class Saver(NamedTuple):
                 index, t = saves.reached, take(times, saves.reached)
                 y = project(jnp.where(t == attempt.end, attempt.y, curve.state(t)))
                 moment = timeline.moment(take(timeline.inputs.saveat, index), y, segment.window, index)
-                return Saves(index + 1, saves.values.write(index, self.problem.save.report(moment, self.p)))
+                return Saves(index + 1, saves.values.write(index, self.problem.save.reported(moment, self.p)))
 
             return loop(due, save_one, saves)
 

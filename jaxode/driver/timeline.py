@@ -100,6 +100,7 @@ class Timeline(NamedTuple):
         if window.switches is None:
             assert window.stop is not None
             return self._window(window.stop + 1, window.end, self.inputs.t0)
+        assert window.beyond is not None
         stop = None if window.stop is None else window.stop + ~window.switches
         return self._window(stop, window.end, jnp.where(window.switches, window.beyond, self._near_side(window)))
 

@@ -75,7 +75,7 @@ def _write_csv(
     writer.writerow([*varied, "time", *names, *(["status"] if varied else [])])
     for index in np.ndindex(status.shape):
         given = [float(values[k]) for values, k in zip(varied.values(), index, strict=True)]
-        outcome = [Status(status[index]).name] if varied else []
+        outcome = [Status(int(status[index])).name] if varied else []
         writer.writerows(
             [*given, *row, *outcome] for row in np.column_stack([times, *(x[index] for x in columns)]).tolist()
         )

@@ -8,6 +8,7 @@ from jaxode.sbml.events import Schedule
 from jaxode.sbml.formulas import TIME, Formula
 from jaxode.sbml.resolving import held_symbol, while_running
 
+_SLOTS, _FEWEST_SLOTS, _MOST_SLOTS = 96, 2, 16  # Each slot adds to the state, so many events get fewer each.
 _COMPARISONS = ("geq", "gt")
 
 
@@ -16,7 +17,7 @@ class Dynamics:
 
     Args:
         equations: The model.
-        pending: How many executions of a delayed event can be waiting at once.
+        pending: How many executions of a delayed event can be waiting at once, or None to share `_SLOTS` among them.
 
     Attributes:
         states: The symbols that change: by a rate, by an algebraic rule, or only by events.
@@ -24,7 +25,7 @@ class Dynamics:
         schedule: The events, or None if there is nothing to watch.
     """
 
-    def __init__(self, equations: Equations, pending: int) -> None:
+    def __init__(self, equations: Equations, pending: int | None) -> None:
         self.equations, self.formulas = equations, equations.formulas
         self.running = while_running(equations)
         self.species = {symbol: species for species in equations.species.values() for symbol in species[:2]}
@@ -64,7 +65,8 @@ class Dynamics:
 
     def _as_comparisons(self, trigger: Formula) -> Formula:
         """A number that serves as a truth holds if it is above or below 0."""
-        formulas, new = self.formulas, {}
+        formulas = self.formulas
+        new: dict[Formula, Formula] = {}
         zero, terms = formulas.number(0), formulas.terms
         for part in formulas.reach([trigger], stop=lambda part: terms[part].operation not in {"if", *LOGICAL}):
             operation, operands = terms[part][:2]
@@ -80,7 +82,7 @@ class Dynamics:
         parts = (part for part in self.formulas.reach(roots) if self.formulas.terms[part].operation in _COMPARISONS)
         return {part: set(self.formulas.symbols(part)) for part in parts}
 
-    def _schedule(self, pending: int) -> Schedule | None:
+    def _schedule(self, pending: int | None) -> Schedule | None:
         moving = {TIME, *self._continuous}
         watched = {part for part, used in self._comparisons(e.trigger for e in self.events).items() if used & moving}
         # The solver finds a switch on time by itself, unless it depends on something that events change.
@@ -92,7 +94,10 @@ class Dynamics:
         reads = [self._with_constrained(self.formulas.symbols(event.trigger)) for event in self.events]
         writes = [{*map(self.held, event.assignments), *self.diluted_by(event.assignments)} for event in self.events]
         causes = [{k for k, written in enumerate(writes) if written & read} for read in reads]
-        slots = [self._slots(event, bool(own), pending) for event, own in zip(self.events, causes, strict=True)]
+        piling = [self._can_pile_up(event, bool(own)) for event, own in zip(self.events, causes, strict=True)]
+        room = pending or min(max(_SLOTS // max(sum(piling), 1), _FEWEST_SLOTS), _MOST_SLOTS)
+        most = [room if event.delay is not None else min(room, len(self.events) + 1) for event in self.events]
+        slots = [own if can_pile_up else 1 for own, can_pile_up in zip(most, piling, strict=True)]
         return Schedule(self.events, sorted(watched), slots, causes)
 
     def _with_constrained(self, symbols: list[str]) -> set[str]:
@@ -103,14 +108,12 @@ class Dynamics:
         written, diluted = set(map(self.held, assigned)), filter(self.is_diluted, self.states)
         return {symbol for symbol in diluted if written.intersection(self.formulas.symbols(self.size_of(symbol)))}
 
-    def _slots(self, event: Event, has_causes: bool, pending: int) -> int:
-        """One is enough for an event that is dropped before it can fire again, or that fires at one fixed time."""
+    def _can_pile_up(self, event: Event, has_causes: bool) -> bool:
+        """Not if it is dropped before it can fire again, or fires at one fixed time."""
         term, states = self.formulas.terms[event.trigger], {*self.states}
         sides = [set(self.formulas.symbols(side)) & {TIME, *states} for side in term.operands]
         is_once = term.operation in _COMPARISONS and self.formulas.symbol(TIME) in term.operands and not all(sides)
-        if is_once or not event.is_persistent or event.delay is None and not has_causes:
-            return 1
-        return pending if event.delay is not None else min(pending, len(self.events) + 1)
+        return event.is_persistent and not is_once and (event.delay is not None or has_causes)
 
 
 def _formulas_of(event: Event) -> list[Formula]:

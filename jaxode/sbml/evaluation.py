@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from jaxode.sbml.formulas import TIME, Formula, Formulas
 
-Value = Array | np.generic
+Value = Array | np.float64 | np.float32 | np.bool
 Rule = Callable[..., Value]  # Takes `numpy` or `jax.numpy`, and then the operands.
 
 _FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)] + [math.inf])
@@ -41,7 +42,7 @@ def _power(xp: ModuleType, x: Value, exponent: Value) -> Value:
         return xp.power(x, exponent)
     if exponent == 0.5:
         return xp.sqrt(x)
-    return lax.integer_pow(x, int(exponent)) if abs(exponent) <= 64 and exponent % 1 == 0 else xp.power(x, exponent)
+    return lax.integer_pow(x, int(exponent)) if -64 <= exponent <= 64 and exponent % 1 == 0 else xp.power(x, exponent)
 
 
 def _root(xp: ModuleType, degree: Value, x: Value) -> Value:
@@ -181,7 +182,7 @@ class Evaluator:
         if term.operation in _ON_TRUTHS:
             return _ON_TRUTHS[term.operation](xp, *map(_as_truth, operands))
         result = _ON_NUMBERS[term.operation](xp, *map(self._as_number, operands))
-        return np.asarray(result)[()] if xp is np else result
+        return cast(Value, np.asarray(result)[()]) if xp is np else result
 
 
 def _as_truth(value: Value) -> Value:
@@ -190,7 +191,7 @@ def _as_truth(value: Value) -> Value:
 
 def _arithmetic(name: str, operands: list[Value]) -> Value:
     on_constants, on_traced, neutral = _ARITHMETIC[name]
-    known = [x for x in operands if isinstance(x, np.generic)]
+    known: list[Value] = [x for x in operands if isinstance(x, np.generic)]
     if len(known) == len(operands):
         return reduce(on_constants, known)
     if name in ("plus", "times") and known:

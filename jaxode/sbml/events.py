@@ -176,7 +176,7 @@ class Schedule:
         is_due = jnp.stack([jnp.any(due[k]) for k in range(len(self.events))])
         given = [lowest if event.priority is None else point.number(event.priority) for event in self.events]
         priorities = jnp.where(is_due, jnp.fmax(stacked(given, y.dtype), lowest), -jnp.inf)
-        ties, seed, pick = is_due & (priorities == jnp.max(priorities)), ledger.seed, 0
+        ties, seed, pick = is_due & (priorities == jnp.max(priorities)), ledger.seed, jnp.zeros((), y.dtype)
         if self.is_random:
             factor, modulus = _LEHMER[y.dtype.itemsize]
             seed = lax.stop_gradient(jnp.round(seed) * factor % modulus)

@@ -35,17 +35,18 @@ from jaxode.sweeps.run import run_sweep
 Parameters = Mapping[str, ArrayLike]
 
 
-def load(source: str | os.PathLike[str], *, pending: int = 16) -> "Model":
+def load(source: str | os.PathLike[str], *, pending: int | None = None) -> "Model":
     """Read a model in SBML.
 
     Args:
         source: A path, which may be to a gzipped file; or the text itself.
         pending: How many executions of one delayed event can be waiting at once. A member that needs more fails.
+            By default it is 16, or as few as 2 if there are many such events.
 
     Raises:
         SBMLError: If it is not a sound and complete model, or uses what is not supported.
     """
-    if not isinstance(pending, int) or pending < 1:
+    if pending is not None and (not isinstance(pending, int) or pending < 1):
         raise ValueError(f"pending must be a positive whole number; got {pending!r}.")
     return Model(read_equations(read(source)), pending)
 
@@ -53,7 +54,7 @@ def load(source: str | os.PathLike[str], *, pending: int = 16) -> "Model":
 class Model:
     """A model from `load`. As in RoadRunner, `S` is the amount of a species, and `[S]` its concentration."""
 
-    def __init__(self, equations: Equations, pending: int) -> None:
+    def __init__(self, equations: Equations, pending: int | None) -> None:
         self._equations, self._pending, self._dynamics = equations, pending, Dynamics(equations, pending)
         self._start, self._system = at_start(equations, ()), lru_cache(maxsize=32)(self._make_system)
         used = equations.formulas.symbols(*self._dynamics.needed)
@@ -188,7 +189,7 @@ class Model:
 
     def sweep(
         self,
-        t_span: Numbers,
+        t_span: Numbers | Sequence[ArrayLike | Varied],
         parameters: Mapping[str, ArrayLike | Varied] | None = None,
         *,
         select: str | Sequence[str] | None = None,

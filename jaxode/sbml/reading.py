@@ -75,7 +75,8 @@ class _Outline(NamedTuple):
 
 def _outline(text: str, label: str) -> _Outline:
     parser, children = expat.ParserCreate("utf-8", namespace_separator=" "), [0]
-    outline, models, packages = _Outline("", defaultdict(int), defaultdict(list), {}), [""], set()
+    outline, models = _Outline("", defaultdict(int), defaultdict(list), {}), [""]
+    packages: set[str] = set()
 
     def refuse(reason: str) -> None:
         raise SBMLError(f"{label}, line {parser.CurrentLineNumber}: {reason}.")

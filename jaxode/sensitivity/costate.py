@@ -108,10 +108,11 @@ class Undoing(NamedTuple):
         return costate if timeline.settings.saveat is None else loop(due, undo, costate)
 
     def _events(self, segment: Segment, costate: Costate) -> Costate:
+        assert segment.crossing is not None
         rules, fired = self.driver.watcher.rules, segment.crossing.fired
         moments = [self.driver.timeline.at_crossing(segment)]
         for index, rule in enumerate(rules[:-1]):
-            moments.append(moments[-1].after_jump(fired[index], rule.instant.jump(moments[-1], self.driver.p)))
+            moments.append(moments[-1].after_jump(fired[index], rule.instant.jumped(moments[-1], self.driver.p)))
         unended = jnp.bool(True)
         for index, rule in reversed(list(enumerate(rules))):
             occurrence = costate.counts[index] - 1

@@ -45,7 +45,7 @@ class Plan:
             method = Switching(named("tsit5"), named("rodas5p"), ratio=getattr(method, "ratio", Switching.ratio))
         else:
             method = named("rodas5p" if method.stiff and problem.has_jvp else "tsit5")
-        return Options(method, CONTROLLERS[method.controller], self.forward.backend, "adjoint")
+        return Options(method, CONTROLLERS[str(method.controller)], self.forward.backend, "adjoint")
 
     @cached_property
     def _point(self) -> tuple[Any, Any]:
@@ -126,8 +126,8 @@ class Plan:
         def hooks(points: tuple[Point, Point], p: Any) -> Any:
             here = Moment(*points, moment.which)
             return (
-                None if reported is None else (instant.differentiated or instant.report)(here, p),
-                None if costate is None else instant.jump(here, p),
+                None if reported is None else (instant.differentiated or instant.reported)(here, p),
+                None if costate is None else instant.jumped(here, p),
             )
 
         (_, after), pullback = self.active.vjp(hooks, (near, moment.far), p)

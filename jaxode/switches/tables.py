@@ -64,7 +64,7 @@ def _is_harmless(user: Operation, operand: Value, positions: list[Value]) -> boo
         return not operand.degree and (user.name != "sub" or operand is user.inputs[0]) and operand in positions
     if user.name not in ("add", "sub"):
         return True
-    return operand.known is not None and (np.all(np.abs(operand.known) <= 1) or _only_wraps(user))
+    return operand.known is not None and (bool(np.all(np.abs(operand.known) <= 1)) or _only_wraps(user))
 
 
 def _only_wraps(user: Operation) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -76,7 +76,7 @@ class Graph:
 
     def constant(self, value: Number, dtype: DTypeLike) -> Node:
         """Return the node for a constant."""
-        number = np.dtype(dtype).type(value)
+        number = cast(np.number, np.array(value, dtype)[()])
         key = number.dtype.char, number.tobytes()
         if key not in self._known:
             self._known[key] = Constant(self.root, number.dtype, (), number)
@@ -141,7 +141,8 @@ class Graph:
     def load(self, memory: Memory, position: Node, offset: int) -> Node:
         """Read a cell at a position that may differ from lane to lane."""
         if isinstance(position, Constant):
-            position, offset = position.like(0), offset + int(position.value)
+            offset += int(position.value)
+            position = position.like(0)
             if isinstance(memory, Table):
                 return self.constant(memory.cell(offset), memory.cell_dtype)
             if isinstance(memory, Vector):
@@ -157,6 +158,15 @@ class Graph:
     def store(self, memory: Rows | Vector, position: Node, cells: Sequence[Node], enabled: Node) -> None:
         """Write consecutive cells, in the lanes that are enabled."""
         self.add(Store(self.current, NOTHING, (self.current.mask & enabled, position, *cells), memory))
+
+    def each(self, passes: int, body: Callable[[Index], None]) -> None:
+        """Run `body` at each position from 0, with nothing carried between passes."""
+
+        def step(position: Index, state: list[Node]) -> list[Node]:
+            body(position)
+            return state
+
+        self.repeat(Index(), Index(passes), step)
 
     def repeat(
         self, start: Index, stop: Index, step: Callable[[Index, list[Node]], Sequence[Node]], state: Sequence[Node] = ()

@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Iterable
+from typing import TypeGuard
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def check(kernel: Kernel) -> None:
             _check_bounds(node.memory, node.index)
 
 
-def _is_piece(node: Node, block: Block) -> bool:
+def _is_piece(node: Node, block: Block) -> TypeGuard[Call]:
     """A piece that was cut from a function shares its mask, and goes on where the last piece left off."""
     return isinstance(node, Call) and node.function.body.mask is block.mask
 

@@ -247,7 +247,7 @@ class _Writer:
             for k in range(passes):
                 body(Index(k))
         else:
-            self.graph.repeat(Index(), Index(passes), lambda counter, _: body(counter) or [])
+            self.graph.each(passes, body)
 
     def _keep(self, nodes: Sequence[Node], counter: Index, value: Node) -> None:
         self.graph.put(self.vectors[value.dtype], self._entry([self.slots[x] for x in nodes], counter), value)
@@ -318,7 +318,7 @@ class _Writer:
             for rows, total in zip(blocks.rows.T, sums, strict=True):
                 self._keep([group[k].root for k in rows], counter, total)
 
-        graph.repeat(Index(), Index(len(blocks.lengths)), lambda counter, _: one_block(counter) or [])
+        graph.each(len(blocks.lengths), one_block)
 
     def write(self, stretch: list[Node]) -> None:
         """Add the loops. What depends on the inputs alone is put in its slot just once, as a member starts."""

@@ -23,6 +23,7 @@ from jaxode.compiler.trace.windows import (
     fits,
     identities,
     number,
+    part_of,
     read,
     replace,
     scalars,
@@ -44,7 +45,7 @@ def _broadcast(x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequen
 def _slice(
     x: np.ndarray, start_indices: Sequence[int], limit_indices: Sequence[int], strides: Sequence[int] | None
 ) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    return part_of(x, map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
 
 
 def _pad(x: np.ndarray, fill: np.ndarray, padding_config: Sequence[tuple[int, int, int]]) -> np.ndarray:
@@ -213,7 +214,7 @@ def _gather(graph: Trace, equation: JaxprEqn, x: Operand, indices: Operand) -> S
     windows = np.moveaxis(gathered, numbers.offset_dims, range(-len(numbers.offset_dims), 0))
     batching = numbers.operand_batching_dims, numbers.start_indices_batching_dims
     for position, starts in corners(graph, indices, len(x.shape), numbers.start_index_map, batching):
-        window, target = read(graph, x, starts, sizes), windows[(*position, ...)]
+        window, target = read(graph, x, starts, sizes), part_of(windows, position)
         if params["mode"] == GatherScatterMode.FILL_OR_DROP:
             fill = number(graph, result.dtype.type(params["fill_value"]))
             window = elementwise(where, fits(starts, sizes, x.shape), window, fill)
@@ -235,7 +236,7 @@ def _scatter(graph: Trace, equation: JaxprEqn, x: Operand, indices: Operand, upd
     batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
     result = x if isinstance(x, Rows) else scalars(graph, x).copy()
     for position, starts in corners(graph, indices, len(x.shape), numbers.scatter_dims_to_operand_dims, batching):
-        window = np.expand_dims(windows[(*position, ...)], (*numbers.inserted_window_dims, *batching[0]))
+        window = np.expand_dims(part_of(windows, position), (*numbers.inserted_window_dims, *batching[0]))
         clips = equation.params["mode"] == GatherScatterMode.CLIP or not starts
         enabled = graph.root.mask if clips else fits(starts, window.shape, x.shape)
         if isinstance(result, Rows):  # The driver writes whole rows only.

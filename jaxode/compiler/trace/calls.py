@@ -1,7 +1,7 @@
 """Write a function once, and call it."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def _dtype(value: Value) -> np.dtype:
 def _signature(value: Value) -> Hashable:
     if not value.size:
         return value.shape
-    return value if _is_built_in(value) else (value.shape, _dtype(value))
+    return cast(Hashable, value) if _is_built_in(value) else (value.shape, _dtype(value))
 
 
 def call(

@@ -24,9 +24,9 @@ def _pick(marked: Array, x: Array, axis: int = 0) -> Array:
     return jnp.sum(jnp.where(jnp.expand_dims(marked, [d for d in range(x.ndim) if d != axis]), x, 0), axis=axis)
 
 
-def _markers(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _markers(size: int) -> tuple[Array, Array]:
     """For each pivot, mark its position and those beyond it."""
-    return np.eye(size, dtype=bool), np.triu(np.ones((size, size), bool), 1)
+    return jnp.asarray(np.eye(size, dtype=bool)), jnp.asarray(np.triu(np.ones((size, size), bool), 1))
 
 
 def _magnitude(x: Array) -> Array:

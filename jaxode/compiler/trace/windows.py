@@ -1,9 +1,10 @@
 """Arrays of scalars, and windows into them at positions that may be known only at run time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from itertools import product
+from types import EllipsisType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -195,5 +196,11 @@ def write(array: Scalars, starts: Sequence[Node], update: Scalars, enabled: Node
     ]
     for position in product(*options):
         here = reduce(Node.__and__, (s.apply("eq", p) for s, p in zip(moved, position, strict=True)), enabled)
-        part = array[(*(slice(p, p + size) for p, size in zip(position, update.shape, strict=True)), ...)]
+        part = part_of(array, (slice(p, p + size) for p, size in zip(position, update.shape, strict=True)))
         part[...] = elementwise(where, here, elementwise(combine, part, update), part)
+
+
+def part_of(array: np.ndarray, leading: Iterable[int | slice]) -> np.ndarray:
+    """Index the leading axes. The result is a view even if no axis is left."""
+    index: list[int | slice | EllipsisType] = [*leading, ...]
+    return array[tuple(index)]

@@ -61,9 +61,8 @@ def even_strides(positions: np.ndarray) -> list[int] | None:
     """Return how far an array of positions moves along each axis, if it does so evenly."""
     first = positions.flat[0]
     strides = [int(positions.flat[step] - first) if n > 1 else 0 for n, step in _axes(positions.shape)]
-    expected = sum(
-        (grid * stride for grid, stride in zip(np.indices(positions.shape, sparse=True), strides, strict=True)), first
-    )
+    grids: Sequence[np.ndarray] = np.indices(positions.shape, sparse=True)
+    expected = sum((grid * stride for grid, stride in zip(grids, strides, strict=True)), first)
     return strides if np.array_equal(np.broadcast_to(expected, positions.shape), positions) else None
 
 
