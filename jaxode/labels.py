@@ -1,6 +1,8 @@
 """Names and dimensions for the arrays in a solution, as xarray and the sweep store use them."""
 
 import importlib
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +12,21 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The dims of a sweep with their lengths, its coordinates as (dims, values) by name, and its store if any."""
+    """What a sweep adds to its solution.
+
+    Attributes:
+        sizes: The length of each dim.
+        coordinates: The dims and the values of each varied leaf.
+        store: The path or URL of its store, if it has one.
+        record: What that store says of itself.
+        verify: Raises an error if the store has lost anything.
+    """
 
     sizes: dict[str, int]
     coordinates: dict[str, tuple[tuple[str, ...], np.ndarray]]
     store: str | None = None
+    record: object = None
+    verify: Callable[[], None] | None = None
 
 
 def optional(module: str, extra: str) -> Any:
@@ -32,9 +44,23 @@ def path_name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".").replace("/", "_")
 
 
+def distinct_names(paths: Sequence[jax.tree_util.KeyPath]) -> list[str]:
+    """Name some leaves. A slash, which netCDF takes for a group, is kept only where `_` would make two names alike."""
+    counts, names = Counter(map(path_name, paths)), dict[str, None]()
+    for path in paths:
+        name = (
+            path_name(path) if counts[path_name(path)] == 1 else jax.tree_util.keystr(path, simple=True, separator=".")
+        )
+        while name in names:  # As for the key "a.b" beside the key "b" within "a".
+            name += "'"
+        names[name] = None
+    return list(names)
+
+
 def own_dims(solution: Any, batch: int) -> dict[str, tuple[str, ...]]:
     """Name each leaf of a solution, and its dimensions after the first `batch`."""
-    shapes = {path_name(path): leaf.shape[batch:] for path, leaf in jax.tree.leaves_with_path(solution)}
+    paths, leaves = zip(*jax.tree.leaves_with_path(solution), strict=True)
+    shapes = {name: leaf.shape[batch:] for name, leaf in zip(distinct_names(paths), leaves, strict=True)}
     dims = {}
     for name, shape in shapes.items():
         field, *rest = name.split(".")
@@ -53,9 +79,8 @@ def to_dataset(solution: Any) -> Any:
     xarray, shape, labels = optional("xarray", "store"), solution.status.shape, solution.labels
     if labels is None or tuple(labels.sizes.values()) != shape:
         labels = Labels({"member" if len(shape) == 1 else f"member_{axis}": n for axis, n in enumerate(shape)}, {})
-    if labels.store is not None and not isinstance(solution.status, np.ndarray | jax.Array):
-        return xarray.open_zarr(labels.store, consolidated=False, chunks=None)
+    is_stored = labels.store is not None and not isinstance(solution.status, np.ndarray | jax.Array)
+    convert = importlib.import_module("jaxode.sweeps.lazy").lazily if is_stored else np.asarray
     named = zip(own_dims(solution, len(shape)).items(), jax.tree.leaves(solution), strict=True)
-    return xarray.Dataset(
-        {name: ((*labels.sizes, *dims), np.asarray(x)) for (name, dims), x in named}, labels.coordinates
-    )
+    variables = {name: xarray.Variable((*labels.sizes, *dims), convert(x)) for (name, dims), x in named}
+    return xarray.Dataset(variables, labels.coordinates, {"jaxode": labels.record} if is_stored else None)

@@ -123,13 +123,16 @@ class Solution:
         t, function = jnp.asarray(t, self.dense.h.dtype), jax.vmap(Dense._flat, (None, 0))
         for _ in np.shape(self.status):
             function = jax.vmap(function, (0, None))
-        flat = function(jax.tree.map(jnp.asarray, self.dense), t.ravel())
+        with jax.debug_nans(False):  # The steps are padded with NaN.
+            flat = function(jax.tree.map(jnp.asarray, self.dense), t.ravel())
         return self.dense.layout.unpack(flat.reshape(*np.shape(self.status), *t.shape, flat.shape[-1]))
 
     def check(self) -> Solution:
         """Raise `SolveError` if any member failed, saying which, where, why and what to try; else return self."""
         if is_traced(self.status):
             raise TypeError("check() needs the values, so call it outside jit, vmap and grad. Inside, use sol.ok.")
+        if self.labels is not None and self.labels.verify is not None:
+            self.labels.verify()
         raise_for_failures(np.asarray(self.status), None if self.t is None else np.asarray(self.t))
         return self
 

@@ -26,6 +26,8 @@ def is_traced(value: Any) -> bool:
 
 def as_array(name: str, value: Any) -> Any:
     """Convert to an array of numbers, which stays in NumPy if it can: that keeps its value and precision."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Drop them with compressed(), or replace them with filled().")
     try:
         array = jnp.asarray(value) if is_traced(value) or isinstance(value, jax.Array) else np.asarray(value)
     except (TypeError, ValueError):

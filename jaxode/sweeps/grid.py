@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxode.frontend.layout import as_array, is_traced
-from jaxode.labels import Labels, path_name
+from jaxode.labels import Labels, distinct_names
 from jaxode.solution import Solution
 
 Region = tuple[slice, ...]
@@ -51,7 +51,8 @@ class Grid:
     def __init__(self, arguments: Any) -> None:
         paths, self._tree = jax.tree.flatten_with_path(arguments)
         self._leaves = [leaf for _, leaf in paths]
-        self.varied = {path_name(path): leaf for path, leaf in paths if isinstance(leaf, Varied)}
+        varied = [(path, leaf) for path, leaf in paths if isinstance(leaf, Varied)]
+        self.varied = dict(zip(distinct_names([path for path, _ in varied]), (leaf for _, leaf in varied), strict=True))
         if not self.varied:
             raise ValueError("Nothing is swept. Wrap a leaf of t_span, y0 or args in jaxode.vary(values).")
         first: dict[str, str] = {}
@@ -96,13 +97,6 @@ class Grid:
             members //= shape[-1]
         return tuple(reversed(shape))
 
-    def regions(self, chunk: Sequence[int]) -> Iterator[Region]:
-        """Yield the boxes in order."""
-        for index in np.ndindex(*(-(-length // size) for length, size in zip(self.shape, chunk, strict=True))):
-            yield tuple(
-                slice(i * size, min((i + 1) * size, n)) for i, size, n in zip(index, chunk, self.shape, strict=True)
-            )
-
     def gather(self, region: Region, padded: int) -> list[np.ndarray]:
         """Return each varied leaf's values for the members of a box, repeated to make up the padded length."""
         shape, batches = region_shape(region), []
@@ -113,6 +107,12 @@ class Grid:
                 np.resize(np.broadcast_to(values, shape + own).reshape(math.prod(shape), *own), (padded, *own))
             )
         return batches
+
+
+def regions(shape: Sequence[int], chunk: Sequence[int]) -> Iterator[Region]:
+    """Yield the boxes of a grid in order."""
+    for index in np.ndindex(*(-(-length // size) for length, size in zip(shape, chunk, strict=True))):
+        yield tuple(slice(i * size, min((i + 1) * size, n)) for i, size, n in zip(index, chunk, shape, strict=True))
 
 
 def region_shape(region: Region) -> tuple[int, ...]:

@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import jax
@@ -22,9 +21,11 @@ from jaxode.frontend.tracing import Traced, trace
 from jaxode.solution import Solution, summarise
 from jaxode.solve import solve
 from jaxode.status import is_ok
-from jaxode.sweeps.grid import Grid, Region, region_shape
+from jaxode.sweeps.grid import Grid, Region, region_shape, regions
 from jaxode.sweeps.identity import Arguments, identify, user_results
-from jaxode.sweeps.store import InMemory, OnDisk
+from jaxode.sweeps.memory import InMemory
+from jaxode.sweeps.place import place_of
+from jaxode.sweeps.store import OnDisk
 
 # For each device, by whether it is a CPU: the bytes of results in a chunk, and its members times their equations.
 _CHUNK_BYTES = {True: 2**25, False: 2**29}
@@ -52,7 +53,7 @@ def sweep(
         y0: Likewise, for any leaf.
         args: Likewise.
         reduce: A JAX function of one member's `Solution`. Only its result, as `reduced`, and the status are kept.
-        store: A directory to write each chunk to, as Zarr. Running the same sweep again resumes it.
+        store: A directory or a URL to write each chunk to, as Zarr. Running the same sweep again resumes it.
         chunk_size: The most members in a chunk. By default it follows from their size.
         devices: The devices to share each chunk between. By default all, on every host.
         progress: Whether to show a progress bar, which appears after half a second.
@@ -107,7 +108,7 @@ def run_sweep(
 
     traced = trace(member, grid.member_shapes(), differentiated=False)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))
-    labels = grid.labels(None if store is None else os.path.abspath(os.path.expanduser(store)), names)
+    labels = grid.labels(None if store is None else place_of(os.fspath(store)).name, names)
     chunk = grid.chunk_shape(int(chunk_size or _members_in_chunk(shapes["whole"], mesh)))
     results = InMemory(shapes["kept"], labels, chunk)
     if store is not None:
@@ -120,7 +121,8 @@ def run_sweep(
     if failed := sum(count for status, count in enumerate(results.counts) if not is_ok(status)):
         message = f"{failed:,} members failed: {summarise(results.counts)}. For advice, call check()."
         warnings.warn(message, stacklevel=2)
-    return replace(jax.tree.unflatten(jax.tree.structure(shapes["kept"]), results.results()), labels=labels)
+    leaves, labels = results.results()
+    return replace(jax.tree.unflatten(jax.tree.structure(shapes["kept"]), leaves), labels=labels)
 
 
 def _members_in_chunk(solution: Solution, mesh: Mesh) -> int:
@@ -136,19 +138,26 @@ def _open(results: InMemory, stack: ExitStack) -> bool:
     if not isinstance(results, OnDisk):
         results.allocate()
         return True
-    first, opened = jax.process_index() == 0, False
+    first, opened = jax.process_index() == 0, 0
     try:
         if first:
-            stack.enter_context(results.locked())
-            results.allocate()
-        opened = True
+            stack.enter_context(results.opened())
+        opened = 1
     finally:  # The other hosts must hear of a refusal, or they would wait for ever.
         if jax.process_count() > 1:
-            news = multihost_utils.broadcast_one_to_all(np.array([opened, results.finished, *results.chunk], np.int32))
-            opened, results.finished, results.chunk = bool(news[0]), int(news[1]), tuple(news[2:].tolist())
+            opened, results.finished, count, *chunk = _from_first(
+                [opened, results.finished, len(results.damaged), *results.chunk]
+            )
+            results.chunk = tuple(chunk)
+            results.damaged = set(_from_first(sorted(results.damaged) if first else [0] * count) if count else ())
     if not opened:
         raise ValueError("The first host could not open the store; its error says why.")
     return first
+
+
+def _from_first(numbers: Sequence[int]) -> list[int]:
+    """Return the first host's numbers, on every host."""
+    return multihost_utils.broadcast_one_to_all(np.array(numbers, np.int32)).tolist()
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -178,11 +187,11 @@ def _run(
     def solve_chunk(compiled: Any, values: list[Any]) -> list[np.ndarray]:
         return list(map(np.asarray, compiled(closure, values)))
 
-    def collect(region: Region, future: Future[list[np.ndarray]]) -> None:
+    def collect(number: int, region: Region, future: Future[list[np.ndarray]]) -> None:
         shape = region_shape(region)
         leaves = [x[: math.prod(shape)].reshape(shape + x.shape[1:]) for x in future.result()]
         if keeps:
-            results.write(region, jax.tree.unflatten(tree, leaves))
+            results.write(number, region, jax.tree.unflatten(tree, leaves))
         bar.update(math.prod(shape))
 
     pool = ThreadPoolExecutor(1)
@@ -195,10 +204,12 @@ def _run(
         disable=not progress,
     )
     try:
-        for region in islice(grid.regions(results.chunk), results.finished, None):
+        for number, region in enumerate(regions(grid.shape, results.chunk)):
+            if not results.lacks(number):
+                continue
             values = _place(grid.gather(region, padded), mesh, jax.P("members"))
             compiled = compiled or _solve_chunk.lower(traced[0], mesh, closure, values).compile()
-            pending.append((region, pool.submit(solve_chunk, compiled, values)))
+            pending.append((number, region, pool.submit(solve_chunk, compiled, values)))
             if len(pending) > 1:
                 collect(*pending.pop(0))
         for last in pending:

@@ -1,180 +1,221 @@
-"""Keep a sweep's results, in memory or in a Zarr store that a later run can resume.
+"""Keep a sweep's results in a Zarr store that a later run can resume. docs/sweeps.md gives the format.
 
-A chunk's arrays are written first, and then the count of finished chunks. Zarr replaces each file
-atomically, so whenever a run dies, the count covers only chunks that are whole.
+Chunks are written, then flushed to the disk, and only then counted. The count is still not trusted: a run that resumes
+reads every counted chunk, and solves again any that has lost a file or fails its checksum.
 """
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+import json
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from jaxode.labels import Labels, optional, own_dims
-from jaxode.status import Status
-from jaxode.sweeps.grid import Region
+from jaxode.solution import Solution, SolveError
+from jaxode.status import Status, is_ok
+from jaxode.sweeps.grid import Region, regions
+from jaxode.sweeps.memory import InMemory
+from jaxode.sweeps.names import names_on_disk
+from jaxode.sweeps.place import SCRATCH, place_of
+from jaxode.sweeps.stored import UNREADABLE, StoredArray, chunk_files
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    import zarr
 
-
-class InMemory:
-    """Results as NumPy arrays.
-
-    Attributes:
-        chunk: The shape of a chunk.
-        finished: How many chunks are done.
-        counts: How many of their members have each status.
-    """
-
-    def __init__(self, member: Any, labels: Labels, chunk: tuple[int, ...]) -> None:
-        self.chunk, self.finished, self.counts = chunk, 0, np.zeros(len(Status), int)
-        self.member, self.shape = member, tuple(labels.sizes.values())
-        self.arrays: list[Any] = []
-
-    def allocate(self) -> None:
-        """Make room for every member."""
-        size = np.prod(self.shape, dtype=float) * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.member))
-        if hasattr(os, "sysconf") and size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
-            raise MemoryError(
-                f"The results would take {size / 2**30:,.0f} GiB. "
-                "Pass reduce= to keep less, or store= to write them to disk."
-            )
-        self.arrays = [np.empty(self.shape + x.shape, x.dtype) for x in jax.tree.leaves(self.member)]
-
-    def write(self, region: Region, solution: Any) -> None:
-        """Keep the next chunk."""
-        for array, values in zip(self.arrays, jax.tree.leaves(solution), strict=True):
-            array[region] = values
-        self.finished += 1
-        self.counts += np.bincount(solution.status.ravel(), minlength=len(self.counts))
-
-    def results(self) -> list[Any]:
-        """List the arrays."""
-        return self.arrays
+FORMAT_VERSION = 2
+_METADATA = "zarr.json"
+# Chunks are counted in groups: after working this many times as long as the last flush took, or so many seconds.
+_WORK_PER_FLUSH, _LONGEST_UNCOUNTED = 20, 60.0
 
 
 class OnDisk(InMemory):
     """Results in a Zarr group, with an array for each leaf of the solution and for each coordinate."""
 
-    def __init__(self, member: Any, labels: Labels, chunk: tuple[int, ...], identity: dict[str, str]) -> None:
+    def __init__(self, member: Solution, labels: Labels, chunk: tuple[int, ...], identity: dict[str, str]) -> None:
         super().__init__(member, labels, chunk)
-        self.zarr, self.labels, self.identity = optional("zarr", "store"), labels, identity
-        self.path, self.dims = Path(str(labels.store)), own_dims(member, 0)
+        self._zarr, self._identity = optional("zarr", "store"), identity
+        self._place, self._dims = place_of(str(labels.store)), own_dims(member, 0)
+        inner = {dim for dims in self._dims.values() for dim in dims}
+        for name in (labels.coordinates.keys() | labels.sizes.keys()) & (self._dims.keys() | inner):
+            raise ValueError(f"{name!r} names both a dim of the sweep and a part of its results. Rename the dim.")
+        self._version, self._jax = FORMAT_VERSION, jax.__version__
+        self._keys = names_on_disk([*self._dims, *labels.coordinates])
+        self._stored: dict[str, zarr.Array] = {}
+        self._unflushed: list[str] = []
+        self._flush_due = 0.0
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep a second run from writing to the store meanwhile. The lock dies with the process."""
-        if self.path.is_file():
-            raise ValueError(f"store={str(self.path)!r} is a file; give a path for a directory.")
-        self.path.mkdir(parents=True, exist_ok=True)
-        if os.name != "posix":
-            yield
-            return
-        import fcntl
-
-        handle = os.open(self.path, os.O_RDONLY)
-        try:
+    def opened(self) -> Iterator[None]:
+        """Create the store, or check that it is this sweep's and find what it lacks. Count what is done on leaving."""
+        with self._place.locked():
+            if all(entry.endswith(SCRATCH) for entry in self._place.entries()):
+                self._commit()
+            else:
+                self._read_record()
+            self._prepare_arrays()
+            self.damaged, self.counts = self._survey()
             try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another sweep is writing to the store {str(self.path)!r}.") from None
-            except OSError:  # Some network file systems have no locks.
-                pass
-            yield
-        finally:
-            os.close(handle)
+                yield
+            except BaseException as error:
+                with suppress(OSError):
+                    self._commit()
+                if isinstance(error, OSError):
+                    error.add_note(
+                        f"The chunks already in {self._place.name!r} are safe. Run the sweep again to resume."
+                    )
+                raise
+            if self._unflushed:
+                self._commit()
 
-    def allocate(self) -> None:
-        """Create the store, or check that it is this sweep's and find out how far it has got."""
-        if all(entry.suffix == ".partial" for entry in self.path.iterdir()):
-            self.group = self.zarr.create_group(self.path, zarr_format=3, attributes=self._record())
-        else:
-            self._reopen()
-        if self.finished == 0:
-            for name, (dims, values) in self.labels.coordinates.items():
-                self.group.create_array(name, data=values, dimension_names=dims, overwrite=True)
-            self.group.attrs["coordinates"] = " ".join(set(self.labels.coordinates) - set(self.labels.sizes))
-            for (name, dims), leaf in zip(self.dims.items(), jax.tree.leaves(self.member), strict=True):
-                self.group.create_array(
-                    name,
-                    shape=self.shape + leaf.shape,
-                    chunks=self.chunk + tuple(max(length, 1) for length in leaf.shape),
-                    dtype=leaf.dtype,
-                    fill_value=np.nan if leaf.dtype.kind in "fc" else -1 if name == "status" else 0,
-                    dimension_names=(*self.labels.sizes, *dims),
-                    overwrite=True,
-                )
-        self.arrays = [self.group[name] for name in self.dims]
-
-    def _reopen(self) -> None:
-        refusal = f"The store {str(self.path)!r} is left as it is; give another path, or delete it. It"
+    def _read_record(self) -> None:
+        refusal = f"The store {self._place.name!r} is left as it is; give another path, or delete it. It"
         try:
-            record = self.zarr.open_group(self.path, mode="r").attrs["jaxode"]
-        except (KeyError, ValueError, FileNotFoundError):
+            record = json.loads(self._place.read(_METADATA))["attributes"]["jaxode"]
+        except UNREADABLE:
             raise ValueError(f"{refusal} holds something that is not a jaxode sweep.") from None
         if record["format_version"] > FORMAT_VERSION:
             raise ValueError(f"{refusal} has format version {record['format_version']}, which needs a newer jaxode.")
-        for part, digest in self.identity.items():
+        for part, digest in self._identity.items():
             if record["identity"][part] != digest:
                 traced = f" (as traced by JAX {record['jax']})" * (part == "model" and record["jax"] != jax.__version__)
                 raise ValueError(f"{refusal} is from a sweep that differs in its {part}{traced}.")
-        self.group = self.zarr.open_group(self.path, mode="r+")
+        self._version, self._jax = record["format_version"], record["jax"]
         self.chunk, self.finished = tuple(record["chunk_shape"]), record["finished_chunks"]
-        self.counts = np.array([record["status_counts"].get(status.name, 0) for status in Status])
+        if self._version > 1:
+            if record["names"].keys() != self._keys.keys():
+                raise ValueError(f"{refusal} is from a sweep whose results or dims have other names.")
+            return
+        self._keys, entries = {name: name for name in self._keys}, self._place.entries()
+        for name in self._keys:
+            if (
+                name not in entries
+                and name.lower() in map(str.lower, entries)
+                and self._place.has(f"{name}/{_METADATA}")
+            ):
+                raise ValueError(f"{refusal} lost {name!r} to a name that this disk takes for the same.")
 
-    def _record(self) -> dict[str, Any]:
-        counts = {Status(code).name: int(count) for code, count in enumerate(self.counts) if count}
-        progress = {"chunk_shape": list(self.chunk), "finished_chunks": self.finished, "status_counts": counts}
-        return {
-            "jaxode": {"format_version": FORMAT_VERSION, "jax": jax.__version__, "identity": self.identity, **progress}
-        }
+    def _prepare_arrays(self) -> None:
+        for name, (dims, values) in self.labels.coordinates.items():
+            with suppress(*UNREADABLE):
+                if np.array_equal(self._open(name, "r")[...], values, equal_nan=True):
+                    continue
+            array = self._create(name, dims, values.shape, values.dtype, "auto")
+            array[...] = values
+            self._unflushed += chunk_files(array)
+        for (name, dims), leaf in zip(self._dims.items(), jax.tree.leaves(self.member), strict=True):
+            with suppress(*UNREADABLE):
+                self._stored[name] = self._open(name, "r+")
+                continue
+            chunk = self.chunk + tuple(max(length, 1) for length in leaf.shape)
+            self._stored[name] = self._create(
+                name, (*self.labels.sizes, *dims), self.shape + leaf.shape, leaf.dtype, chunk
+            )
+            if self._version == 1:  # It could not tell later which of this array's chunks were lost.
+                self.finished = 0
 
-    def write(self, region: Region, solution: Any) -> None:
-        """Write the next chunk, and only then count it."""
-        try:
-            super().write(region, solution)
-            self.group.attrs.update(self._record())
-        except OSError as error:
-            error.add_note(f"The chunks already in {str(self.path)!r} are safe. Run the sweep again to resume.")
-            raise
+    def _open(self, name: str, mode: str) -> "zarr.Array":
+        with self._zarr.config.set({"array.write_empty_chunks": True}):
+            return self._zarr.open_array(self._place.for_zarr, path=self._keys[name], mode=mode, zarr_format=3)
 
-    def results(self) -> list[Any]:
-        """List the arrays, without reading them."""
-        group = self.zarr.open_group(self.path, mode="r")
-        return [StoredArray(group[name]) for name in self.dims]
-
-
-class StoredArray(NDArrayOperatorsMixin):
-    """An array on disk. Indexing reads just that part; any other use reads it all, as a NumPy array."""
-
-    def __init__(self, array: Any) -> None:
-        self._array = array
-        self.shape, self.dtype, self.ndim, self.size = array.shape, array.dtype, array.ndim, array.size
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self._array[...], dtype)
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return getattr(ufunc, method)(*(np.asarray(x) if isinstance(x, StoredArray) else x for x in inputs), **options)
-
-    def __getitem__(self, index: Any) -> Any:
-        parts = index if isinstance(index, tuple) else (index,)
-        simple = all(
-            isinstance(part, int) or part is ... or isinstance(part, slice) and part.step is None for part in parts
+    def _create(
+        self, name: str, dims: Sequence[str], shape: tuple[int, ...], dtype: np.dtype, chunk: tuple[int, ...] | str
+    ) -> "zarr.Array":
+        array = self._zarr.create_array(
+            self._place.for_zarr,
+            name=self._keys[name],
+            shape=shape,
+            chunks=chunk,
+            dtype=dtype,
+            fill_value=np.nan if dtype.kind in "fc" else -1 if name == "status" else 0,
+            compressors=self._zarr.codecs.ZstdCodec(checksum=True),
+            dimension_names=dims,
+            zarr_format=3,
+            overwrite=True,
+            config={"write_empty_chunks": True},
         )
-        return self._array[index] if simple else np.asarray(self)[index]
+        self._unflushed.append(f"{array.path}/{_METADATA}")
+        return array
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(np.ndarray, name):
-            raise AttributeError(name)
-        return getattr(np.asarray(self), name)
+    def _survey(self) -> tuple[set[int], np.ndarray]:
+        """Return the finished chunks that are damaged, and the count of each status in the rest."""
+        damaged, counts = set(), np.zeros(len(Status), int)
+        for number, region in enumerate(islice(regions(self.shape, self.chunk), self.finished)):
+            if (status := self._status_if_whole(region)) is None:
+                damaged.add(number)
+            else:
+                counts += np.bincount(status.ravel(), minlength=len(counts))
+        return damaged, counts
 
-    def __len__(self) -> int:
-        return self.shape[0]
+    def _status_if_whole(self, region: Region) -> np.ndarray | None:
+        try:
+            status = np.asarray(self._stored["status"][region])
+            for name, array in self._stored.items():
+                if self._needs_file(name, status) and not all(map(self._place.has, chunk_files(array, region))):
+                    return None
+                array[region]  # This tests the checksum.
+        except UNREADABLE:
+            return None
+        return status if np.all(status >= 0) else None
 
-    def __repr__(self) -> str:
-        return f"StoredArray(shape={self.shape}, dtype={self.dtype})"
+    def _needs_file(self, name: str, status: np.ndarray) -> bool:
+        """Format 1 has none for a chunk of fill values: any count may be all zeros, and a failure's state all NaN."""
+        is_count = name.partition(".")[0] in ("stats", "events") and self._stored[name].dtype.kind in "iu"
+        return self._version > 1 or name == "stats.f_evals" or not is_count and bool(np.any(is_ok(status)))
+
+    def _keep(self, number: int, region: Region, leaves: Sequence[np.ndarray]) -> None:
+        for array, values in zip(self._stored.values(), leaves, strict=True):
+            files = list(chunk_files(array, region))
+            if values.shape[: len(self.chunk)] != self.chunk:  # At an edge, Zarr may read what is there first.
+                for file in files:
+                    self._place.remove(file)
+            array[region] = values
+            self._unflushed += files
+
+    def write(self, number: int, region: Region, solution: Solution) -> None:
+        """Write the first chunk that is lacking."""
+        super().write(number, region, solution)
+        if (began := time.monotonic()) >= self._flush_due:
+            self._commit()
+            self._flush_due = began + min(_WORK_PER_FLUSH * (time.monotonic() - began), _LONGEST_UNCOUNTED)
+
+    def _commit(self) -> None:
+        """Make what has been written durable, and then count it."""
+        self._place.flush(self._unflushed)
+        self._unflushed = []
+        group = {"zarr_format": 3, "node_type": "group", "attributes": self._attributes()}
+        self._place.replace(_METADATA, json.dumps(group, indent=2).encode())
+
+    def _attributes(self) -> dict[str, object]:
+        record = {
+            "format_version": self._version,
+            "jax": self._jax,
+            "identity": self._identity,
+            "chunk_shape": list(self.chunk),
+            "finished_chunks": self.finished,
+            "status_counts": {Status(code).name: int(count) for code, count in enumerate(self.counts) if count},
+        }
+        names = {"names": self._keys} if self._version > 1 else {}
+        coordinates = [
+            self._keys[name] for name in self.labels.coordinates if self._keys[name] not in self.labels.sizes
+        ]
+        return {"jaxode": record | names, "coordinates": " ".join(coordinates)}
+
+    def _verify(self) -> None:
+        if damaged := self._survey()[0]:
+            raise SolveError(
+                f"The store {self._place.name!r} has lost data in {len(damaged):,} of its {self.finished:,} chunks. "
+                "Run the sweep again to solve them anew."
+            )
+
+    def results(self) -> tuple[Sequence[object], Labels]:
+        """Return the leaves of the solution without reading them, and its labels."""
+        if not self._stored:  # Another host wrote it.
+            self._read_record()
+        self._stored = {name: self._open(name, "r") for name in self._dims}
+        arrays = [StoredArray(array, self._place, self._version > 1) for array in self._stored.values()]
+        return arrays, replace(self.labels, record=self._attributes()["jaxode"], verify=self._verify)

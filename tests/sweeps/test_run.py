@@ -82,7 +82,7 @@ def contents(directory):
 def test_the_store_opens_in_xarray_and_is_read_lazily(tmp_path):
     sol = grid(store=tmp_path / "store", saveat=[0.5])
     data = xarray.open_zarr(tmp_path / "store", consolidated=False)
-    assert data.attrs["jaxode"]["format_version"] == 1 and data.ys.dims == ("start", "rate", "save")
+    assert data.attrs["jaxode"]["format_version"] == 2 and data.ys.dims == ("start", "rate", "save")
     xarray.testing.assert_equal(data, grid(saveat=[0.5]).to_xarray())
     xarray.testing.assert_equal(data, sol.to_xarray())
     np.testing.assert_allclose(
@@ -139,7 +139,7 @@ def test_other_directories_and_newer_formats_are_refused(tmp_path):
     assert list(map(str, contents(tmp_path))) == ["thesis.tex"]
     grid(store=tmp_path / "store")
     group = zarr.open_group(tmp_path / "store")
-    group.attrs["jaxode"] = group.attrs["jaxode"] | {"format_version": 2}
+    group.attrs["jaxode"] = group.attrs["jaxode"] | {"format_version": 3}
     with pytest.raises(ValueError, match="needs a newer jaxode"):
         grid(store=tmp_path / "store")
 

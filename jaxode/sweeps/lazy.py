@@ -1,0 +1,21 @@
+"""Let xarray read a stored array only when it needs to. This module needs xarray, so it is imported on demand."""
+
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from jaxode.sweeps.stored import StoredArray
+
+
+class _Backend(BackendArray):
+    def __init__(self, array: StoredArray) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        read = self.array.__getitem__
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, read)
+
+
+def lazily(array: StoredArray) -> indexing.MemoryCachedArray:
+    """Wrap an array as xarray's own readers do."""
+    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Backend(array))))

@@ -1,0 +1,59 @@
+"""Keep a sweep's results in memory."""
+
+import os
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxode.labels import Labels
+from jaxode.solution import Solution
+from jaxode.status import Status
+from jaxode.sweeps.grid import Region
+
+
+class InMemory:
+    """Results as NumPy arrays.
+
+    Attributes:
+        member: The shapes of one member's solution.
+        chunk: The shape of a chunk.
+        finished: How many chunks, from the first, were done.
+        damaged: Those of them, by number, that must be solved again.
+        counts: How many members of the others have each status.
+    """
+
+    def __init__(self, member: Solution, labels: Labels, chunk: tuple[int, ...]) -> None:
+        self.member, self.labels, self.shape = member, labels, tuple(labels.sizes.values())
+        self.chunk, self.finished, self.counts = chunk, 0, np.zeros(len(Status), int)
+        self.damaged: set[int] = set()
+        self._arrays: list[np.ndarray] = []
+
+    def allocate(self) -> None:
+        """Make room for every member."""
+        size = np.prod(self.shape, dtype=float) * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.member))
+        if hasattr(os, "sysconf") and size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+            raise MemoryError(
+                f"The results would take {size / 2**30:,.0f} GiB. "
+                "Pass reduce= to keep less, or store= to write them to disk."
+            )
+        self._arrays = [np.empty(self.shape + x.shape, x.dtype) for x in jax.tree.leaves(self.member)]
+
+    def lacks(self, number: int) -> bool:
+        """Tell whether a chunk is still to be solved."""
+        return number >= self.finished or number in self.damaged
+
+    def write(self, number: int, region: Region, solution: Solution) -> None:
+        """Keep the first chunk that is lacking."""
+        self._keep(number, region, jax.tree.leaves(solution))
+        self.counts += np.bincount(solution.status.ravel(), minlength=len(self.counts))
+        self.finished = max(self.finished, number + 1)
+        self.damaged.discard(number)
+
+    def _keep(self, number: int, region: Region, leaves: Sequence[np.ndarray]) -> None:
+        for array, values in zip(self._arrays, leaves, strict=True):
+            array[region] = values
+
+    def results(self) -> tuple[Sequence[object], Labels]:
+        """Return the leaves of the solution, and its labels."""
+        return self._arrays, self.labels

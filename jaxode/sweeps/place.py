@@ -1,0 +1,148 @@
+"""Where a store is: a folder on a disk, or a URL that fsspec knows."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from jaxode.labels import optional
+
+SCRATCH = ".partial"  # The suffix of a file that is still being written, ours or Zarr's.
+
+
+class Folder:
+    """A folder, which can be locked and flushed. Files are named by their paths within it."""
+
+    def __init__(self, path: str) -> None:
+        self.name = os.path.abspath(os.path.expanduser(path))
+        self._root = Path(self.name)
+
+    @property
+    def for_zarr(self) -> object:
+        """What Zarr takes as a store."""
+        return self._root
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep a second run from writing meanwhile. The lock dies with the process."""
+        if self._root.is_file():
+            raise ValueError(f"store={self.name!r} is a file; give a path for a directory.")
+        self._root.mkdir(parents=True, exist_ok=True)
+        if os.name != "posix":
+            yield
+            return
+        import fcntl
+
+        handle = os.open(self._root, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"Another sweep is writing to the store {self.name!r}.") from None
+            except OSError:  # Some network file systems have no locks.
+                pass
+            yield
+        finally:
+            os.close(handle)
+
+    def entries(self) -> list[str]:
+        """List the names at the top."""
+        return os.listdir(self._root)
+
+    def has(self, file: str) -> bool:
+        """Tell whether a file exists."""
+        return (self._root / file).is_file()
+
+    def read(self, file: str) -> bytes:
+        """Return a file's contents."""
+        return (self._root / file).read_bytes()
+
+    def remove(self, file: str) -> None:
+        """Delete a file, if it exists."""
+        (self._root / file).unlink(missing_ok=True)
+
+    def replace(self, file: str, contents: bytes) -> None:
+        """Write a file at the top so that, whenever the power fails, either the old one or the new one is whole."""
+        scratch = self._root / (file + SCRATCH)
+        scratch.write_bytes(contents)
+        _flush(scratch)
+        scratch.replace(self._root / file)
+        _flush(self._root)
+
+    def flush(self, files: Iterable[str]) -> None:
+        """Wait until some files are on the disk, and the folders that lead to them."""
+        paths = [self._root / file for file in files]
+        folders = {parent for path in paths for parent in path.parents if parent.is_relative_to(self._root)}
+        for path in (*paths, *folders):
+            _flush(path)
+
+
+def _flush(path: Path) -> None:
+    if path.is_dir():
+        with suppress(OSError):  # Windows and some network file systems cannot flush a folder.
+            _sync(os.open(path, os.O_RDONLY))
+    else:
+        _sync(os.open(path, os.O_RDWR))
+
+
+def _sync(handle: int) -> None:
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)
+
+
+class Remote:
+    """A URL. It has no lock, and a write is as durable as the service makes it."""
+
+    def __init__(self, url: str) -> None:
+        self.name = self.for_zarr = url
+        self._files, self._root = optional("fsspec", "store").url_to_fs(url)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Do nothing: fsspec has no locks."""
+        yield
+
+    def entries(self) -> list[str]:
+        """List the names at the top."""
+        self._files.invalidate_cache()
+        try:
+            return [path.rstrip("/").rpartition("/")[2] for path in self._files.ls(self._root, detail=False)]
+        except FileNotFoundError:
+            return []
+
+    def has(self, file: str) -> bool:
+        """Tell whether a file exists."""
+        return self._files.isfile(self._path(file))
+
+    def read(self, file: str) -> bytes:
+        """Return a file's contents."""
+        return self._files.cat_file(self._path(file))
+
+    def remove(self, file: str) -> None:
+        """Delete a file, if it exists."""
+        if self.has(file):
+            self._files.rm_file(self._path(file))
+
+    def replace(self, file: str, contents: bytes) -> None:
+        """Write a file at the top."""
+        self._files.pipe_file(self._path(file), contents)
+
+    def flush(self, files: Iterable[str]) -> None:
+        """Forget what was listed before they were written; there is nothing to wait for."""
+        self._files.invalidate_cache()
+
+    def _path(self, file: str) -> str:
+        return f"{self._root.rstrip('/')}/{file}"
+
+
+Place = Folder | Remote
+
+
+def place_of(store: str) -> Place:
+    """Tell a path from a URL. `file://` names a folder like any other."""
+    if store.startswith("file://"):
+        return Folder(optional("fsspec", "store").url_to_fs(store)[1])
+    return Remote(store) if re.match(r"[A-Za-z][\w+.:-]+://", store) else Folder(store)
