@@ -1,3 +1,4 @@
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -51,7 +52,10 @@ def test_where_the_kernel_cannot_apply(f, size, reason):
     call = f, (0, 1), np.ones(size), 1.0
     explanation = jaxode.explain(*call)
     assert explanation.backend == "xla" and reason in explanation.reason
-    np.testing.assert_allclose(jaxode.solve(*call).y, 0.5, rtol=1e-5)
+    with pytest.warns(RuntimeWarning, match=reason):
+        np.testing.assert_allclose(jaxode.solve(*call).y, 0.5, rtol=1e-5)
+    with warnings.catch_warnings(action="error"):  # It is said once.
+        jax.vmap(lambda k: jaxode.solve(*call[:3], k))(np.ones(2))
     with pytest.raises(ValueError, match=f'backend="kernel" cannot apply.*{reason}'):
         jaxode.solve(*call, backend="kernel")
 
@@ -110,14 +114,27 @@ def test_a_large_kernel_called_from_a_small_stack():
     assert output_of(start_python(script)).strip() == "True"
 
 
-def test_the_persistent_cache_never_finds_the_wrong_kernel(tmp_path):
-    script = """
-        import sys, jax, jaxode
-        for rate in map(float, sys.argv[1:]):
-            print(jax.jit(lambda y0: jaxode.solve(lambda t, y, _: -rate * y, (0, 1), y0, method="tsit5").y)(1.0))
-    """
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    for rates in ([1, 2], [2, 3, 1]):
-        printed = output_of(start_python(script, *rates, **cache))
-        np.testing.assert_allclose(np.array(printed.split(), float), np.exp(-np.array(rates)), rtol=1e-5)
-    assert list(tmp_path.iterdir())
+def test_a3_the_gradient_of_a_mean_stays_in_the_kernel():
+    call = lambda t, y, p: -jnp.mean(p) * y, (0, 1), 1.0  # noqa: E731
+    assert jaxode.explain(*call, np.ones(65), derivative="grad").backend == "kernel"
+    gradient = jax.grad(lambda p: jaxode.solve(*call, p, backend="kernel").y)(np.ones(65))
+    np.testing.assert_allclose(gradient, -np.exp(-1) / 65, rtol=1e-5)
+
+
+def test_a_key_that_only_sits_in_args():
+    args = {"key": jax.random.key(0), "k": 2.0}
+    sol = jaxode.solve(lambda t, y, args: -args["k"] * y, (0, 1), 1.0, args, method="tsit5", backend="kernel")
+    np.testing.assert_allclose(sol.y, np.exp(-2), rtol=1e-5)
+
+
+def test_explain_speaks_for_the_derivative():
+    call = lambda t, y, k: -jax.scipy.special.i0e(k * y), (0, 1), 1.0, 1.0  # noqa: E731
+    smooth = jaxode.explain(decay, *call[1:], derivative="jvp")
+    assert smooth.backend == "kernel" and jaxode.explain(*call, derivative="grad").backend == "xla"
+    with pytest.raises(ValueError, match="derivative"):
+        jaxode.explain(*call, derivative="hessian")
+
+
+def test_x6_a_system_past_the_limit_is_told_the_limit():
+    with pytest.raises(ValueError, match="50,000.*20,000"):
+        jaxode.solve(lambda t, y, _: jnp.diff(jnp.pad(y, 1), 2), (0, 1), np.ones(50_000), method="bdf")

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax, nn
+from jax.scipy import linalg
 
 from jaxode.compiler import cost
 from tests.helpers import on_kernel
@@ -26,6 +27,11 @@ def index(x):
 
 def halve(x, y):
     return lax.while_loop(lambda v: jnp.sum(v * v) > 0.1, lambda v: 0.5 * jnp.tanh(v), x)
+
+
+def mixed(x):
+    """A matrix that is far from singular."""
+    return 5 * jnp.eye(4, dtype=x.dtype) + jnp.sin(jnp.outer(x, x[::-1]))
 
 
 # Each maps two vectors of length 4 to another.
@@ -55,6 +61,14 @@ OPERATIONS = {
     "integers": lambda x, y: x + index(x) // index(y) + index(y) % index(x) + (index(x) << index(y) & 15),
     "complex": lambda x, y: jnp.abs(jnp.exp(1j * x) / (2 + jnp.conj(x + 1j * y) * 0.1j)) + ((x + 1j) ** 2).imag,
     "derivative": lambda x, y: jax.jvp(lambda v: jnp.tanh(v) * jnp.roll(v, 1), (x,), (y,))[1],
+    "solve": lambda x, y: jnp.linalg.solve(mixed(x)[::-1], y) + jnp.linalg.inv(mixed(y)[:2, :2]).ravel(),
+    "cholesky": lambda x, y: linalg.cho_solve(linalg.cho_factor(mixed(x) @ mixed(x).T), y),
+    "tridiagonal": lambda x, y: lax.linalg.tridiagonal_solve(
+        jnp.sin(x).at[0].set(0), 3 + jnp.cos(y), jnp.sin(y).at[-1].set(0), x[:, None]
+    )[:, 0],
+    "fft": lambda x, y: jnp.fft.irfft(jnp.fft.rfft(x) * 1j * y[:3]) + jnp.fft.ifft(jnp.fft.fft(x + 1j * y) ** 2).real,
+    "complex table": lambda x, y: jnp.asarray(np.exp(1j * KNOTS), jnp.result_type(x, 1j))[index(x)].imag * y,
+    "table gradient": lambda x, y: jax.grad(lambda v: jnp.interp(x, jnp.arange(4, dtype=x.dtype) - 1, v).sum() ** 2)(y),
 }
 
 

@@ -17,6 +17,8 @@ from tests.helpers import on_kernel
 SIZE = 120
 RANDOM = np.random.default_rng(2)
 SHUFFLE, REPEATS = RANDOM.permutation(SIZE), RANDOM.integers(-SIZE, SIZE, 300)
+DENSE = RANDOM.normal(size=(SIZE, SIZE)) / SIZE
+STOICHIOMETRY = RANDOM.integers(-2, 3, (SIZE, SIZE)) * (RANDOM.random((SIZE, SIZE)) < 0.03) * 1.0
 SOME = ["tsit5", "bdf", "mebdf", "multistep", "radau5", "taylor", "brown", "irks", "gauss4", "lambert_sigurdsson"]
 
 
@@ -55,6 +57,12 @@ OPERATIONS = {
     "deep": deep,
     "not a number": lambda x, y: jnp.where(x > 0, y, jnp.nan) + jnp.append(x[1:], jnp.nan),
     "patchwork": lambda x, y: jnp.concatenate([-x[:60], -y[:60]]) * jnp.concatenate([-y[:30], -x[:90]])[SHUFFLE],
+    "products": lambda x, y: (DENSE @ x, jnp.tanh(y @ DENSE), x.reshape(10, 12) @ y.reshape(12, 10)),
+    "sparse products": lambda x, y: STOICHIOMETRY @ (x * jnp.exp(STOICHIOMETRY.T @ jnp.tanh(y))),
+    "indexed": lambda x, y: y.at[(70 * x).astype(int)].add(x[(50 * y).astype(int)]),
+    "by hand": lambda x, y: jnp.stack([x[i] * y[j] / (1 + x[j] ** 2) - 0.01 * i * y[i] for i, j in enumerate(SHUFFLE)]),
+    "solve": lambda x, y: jnp.linalg.solve(jnp.eye(10)[::-1] + 0.05 * x[:100].reshape(10, 10), y[:10]),
+    "fft": lambda x, y: jnp.fft.irfft(jnp.fft.rfft(x[:64]) * y[:33]),
 }
 
 
