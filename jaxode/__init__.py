@@ -1,7 +1,7 @@
 """Fast, differentiable ensembles of stiff and non-stiff ordinary differential equations in JAX."""
 
 from jaxode import analysis, compat, methods, problems
-from jaxode.backends.native import set_num_threads
+from jaxode.backends.threads import set_num_threads
 from jaxode.events import Doses, Event, steady_state
 from jaxode.solution import Solution, SolveError
 from jaxode.solve import explain, solve

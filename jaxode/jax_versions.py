@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Effect, Jaxpr, JaxprEqn
 from jax.sharding import AbstractMesh
 
 AnyJaxpr = Jaxpr | ClosedJaxpr
@@ -171,3 +171,13 @@ def typed_like(model: Any, shape: tuple[int, ...], dtype: Any, leading: Any = No
     """Return an abstract array on the mesh of `model`, with its first axis sharded as given."""
     spec = jax.P(*[leading, *[None] * len(shape)][: len(shape)])
     return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=model.sharding.update(spec=spec))
+
+
+def is_threaded(effect: Effect) -> bool:
+    """Tell whether JAX passes a token or an error through the loops that have an effect, and so must see them."""
+    return type(effect).__name__ in ("ErrorEffect", "OrderedDebugEffect", "OrderedIOEffect")
+
+
+def allows_own_derivative(effect: Effect) -> bool:
+    """Tell whether a `custom_jvp` may have an effect. What has any other cannot be differentiated anyway."""
+    return "IOEffect" not in type(effect).__name__

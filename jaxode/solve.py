@@ -25,7 +25,7 @@ from jaxode.methods.switching import Switching
 from jaxode.program import Shapes, shapes_key
 from jaxode.sensitivity.rule import integrate, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
-from jaxode.status import is_ok
+from jaxode.status import Status, is_ok
 
 
 def solve(
@@ -98,7 +98,14 @@ def solve(
         >>> print(f"{sol.y:.4f}")
         0.1353
     """
-    return _solve(*_prepare(Call(**locals())))
+    call = Call(**locals())
+    if not jax.config.values["jax_debug_nans"]:
+        return _solve(*_prepare(call))
+    with jax.debug_nans(False):  # NaN also pads the results, so only the status can tell of a real one.
+        solution = _solve(*_prepare(call))
+    if not is_traced(solution.status) and int(solution.status) in (Status.NOT_FINITE, Status.INVALID_INPUT):
+        raise FloatingPointError(f"The solve met NaN at t = {solution.t}. {Status(int(solution.status)).advice}")
+    return solution
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, export
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import Effect, Primitive
 from jax.interpreters import batching, mlir
 
 from jaxode.backends import devices, native, xla
 from jaxode.backends.task import Task
-from jaxode.jax_versions import typed_like, untyped_axes
+from jaxode.jax_versions import is_threaded, typed_like
 
 
 def run(task: Task, inputs: Any) -> Any:
     """Run one member."""
     if task.backend == "kernel":
         task.obstacle("cpu")
+    if any(map(is_threaded, task.effects)):
+        return xla.run_one(task.program, inputs)
     leaves = jax.tree.leaves(inputs)
     outputs = run_p.bind(*leaves, task=task, batched=(False,) * len(leaves))
     return jax.tree.unflatten(jax.tree.structure(task.outputs), outputs)
@@ -35,18 +37,20 @@ def _batch_shape(operands: Sequence[Array | ShapedArray], batched: Sequence[bool
 
 @run_p.def_impl
 def _run_eagerly(*operands: Array, task: Task, batched: tuple[bool, ...]) -> list[Array]:
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), jax.debug_nans(False):  # Results are padded with NaN.
         return _jitted(*operands, task=task, batched=batched)
 
 
 _jitted = jax.jit(run_p.bind, static_argnames=("task", "batched"))
 
 
-@run_p.def_abstract_eval
-def _result_types(*operands: ShapedArray, task: Task, batched: tuple[bool, ...]) -> list[ShapedArray]:
+@run_p.def_effectful_abstract_eval
+def _result_types(
+    *operands: ShapedArray, task: Task, batched: tuple[bool, ...]
+) -> tuple[list[ShapedArray], frozenset[Effect]]:
     batch, model = _batch_shape(operands, batched), devices.most_spread(operands, batched)
     leading = model.sharding.spec[0] if batch else None
-    return [typed_like(model, batch + x.shape, x.dtype, leading) for x in jax.tree.leaves(task.outputs)]
+    return [typed_like(model, batch + x.shape, x.dtype, leading) for x in jax.tree.leaves(task.outputs)], task.effects
 
 
 def _batch(
@@ -76,7 +80,7 @@ def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: Ar
     members = batch[0] if batch else 1
     if members == 0:
         return [jnp.zeros((0, *x.shape), x.dtype) for x in results]
-    if (name := task.kernel(platform, batched, members)) is not None:
+    if not export.is_symbolic_dim(members) and (name := task.kernel(platform, batched, members)) is not None:
         return [x if batch else x[0] for x in native.call(name, operands, batched, members, results)]
     tree = jax.tree.structure(task.inputs)
     program, inputs = task.program, jax.tree.unflatten(tree, operands)
@@ -89,7 +93,7 @@ def _lower(
     platform: str, context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, task: Task, batched: tuple[bool, ...]
 ) -> Sequence[mlir.ir.Value]:
     def execute(*operands: Array) -> list[Array]:
-        with untyped_axes():
+        with task.tracing():
             return _execute(platform, task, batched, *operands)
 
     return devices.lower(execute, batched, context, operands)

@@ -17,31 +17,15 @@ import numpy as np
 from jax import Array
 
 from jaxode.backends import cache as disk
+from jaxode.backends import interrupts, threads
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan
 from jaxode.compiler.plan.lanes import choose_lanes
 
-_threads = ctypes.c_int64(0)  # Kernels read this on each call, so a change needs no compilation.
 _engines: dict[str, llvm.ExecutionEngine] = {}  # Never emptied: XLA cannot forget a handler, so its code must stay.
 _compiled: dict[str, "Compiled"] = {}
 _tables: dict[str, bytes] = {}
 _compiling = threading.Lock()
-
-
-def set_num_threads(count: int | None = None) -> None:
-    """Cap the number of threads that kernels use, from their next call on.
-
-    Args:
-        count: The cap. None restores the default: the environment variable `JAXODE_NUM_THREADS`, or
-            else one thread for each core that this process may run on.
-    """
-    given = os.environ.get("JAXODE_NUM_THREADS") if count is None else count
-    if given is None:
-        given = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not str(given).isdigit() or int(given) < 1:
-        source = "JAXODE_NUM_THREADS" if count is None else "count"
-        raise ValueError(f"{source} must be a positive whole number of threads, got {given!r}.")
-    _threads.value = int(given)
 
 
 def check_host() -> None:
@@ -55,7 +39,8 @@ def processor() -> tuple[str, str, str]:
     """Return LLVM's names for this system, its processor and that processor's features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    llvm.add_symbol("jaxode_threads", ctypes.addressof(_threads))
+    for name, address in (interrupts.symbols() | {"jaxode_threads": ctypes.addressof(threads.cap)}).items():
+        llvm.add_symbol(name, address)
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some ARM systems do not list their features; the CPU's name implies them.
@@ -119,8 +104,8 @@ def _machine_code(text: str) -> bytes:
 def register(compiled: Compiled) -> str:
     """Load a kernel, and return the name by which XLA knows it."""
     with _compiling:
-        if not _threads.value:
-            set_num_threads()
+        if not threads.cap.value:
+            threads.set_num_threads()
         if compiled.name not in _engines:
             for name, data in compiled.tables.items():
                 llvm.add_symbol(name, np.frombuffer(_tables.setdefault(name, data), np.uint8).ctypes.data)

@@ -2,11 +2,13 @@
 
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import jax
+from jax.extend.core import Effect
 
 from jaxode.backends import cache, native
 from jaxode.compiler.cost import LONGEST
@@ -30,17 +32,30 @@ class Task:
         title: What a warning calls it.
         recipe: All that `build` depends on, or None if that is unknown. With it, a kernel in the persistent cache is
             found before anything is traced.
+        effects: Those of the user's functions.
     """
 
     def __init__(
-        self, build: Callable[[Target], Program], inputs: Any, backend: str, title: str = "solve", recipe: object = None
+        self,
+        build: Callable[[Target], Program],
+        inputs: Any,
+        backend: str,
+        title: str = "solve",
+        recipe: object = None,
+        effects: frozenset[Effect] = frozenset(),
     ) -> None:
         self.build, self.backend, self.title, self._recipe = build, backend, title, recipe
         self.inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
         self._plans: dict[frozenset[int], Plan | Unsupported] = {}
         self._kernels: dict[tuple[frozenset[int], int], str] = {}
         self._compiled: dict[tuple[frozenset[int], int], native.Compiled] = {}
-        self._has_warned = False
+        self._has_warned, self.effects, self._x64 = False, effects, jax.config.values["jax_enable_x64"]
+
+    @contextmanager
+    def tracing(self) -> Iterator[None]:
+        """Trace at the precision in which the task was made: JAX lowers it later, outside the caller's contexts."""
+        with jax.enable_x64(self._x64), untyped_axes():
+            yield
 
     @cached_property
     def program(self) -> Program:
@@ -52,7 +67,7 @@ class Task:
         """The program as traced for the kernel, or the reason why it cannot be."""
         try:
             native.check_host()
-            with untyped_axes():
+            with self.tracing():
                 return Stages.of(self.build(Target.KERNEL), self.inputs)
         except Unsupported as error:
             return error.with_traceback(None)
@@ -68,14 +83,14 @@ class Task:
                 cache.write(key, pickle.dumps(shapes))
             return shapes
         program = self.program
-        with untyped_axes():
+        with self.tracing():
             return jax.eval_shape(lambda inputs: program.finish(inputs, program.start(inputs)), self.inputs)
 
     def plan(self, shared: frozenset[int] = frozenset()) -> Plan | Unsupported:
         """Return the kernel's graph, given which inputs have no batch axis; or the reason why there is none."""
         if shared not in self._plans:
             try:
-                with untyped_axes():
+                with self.tracing():
                     self._plans[shared] = (
                         make_plan(self.stages, shared) if isinstance(self.stages, Stages) else self.stages
                     )
@@ -139,7 +154,9 @@ class Task:
     @cached_property
     def _digest(self) -> str | None:
         try:
-            return None if self._recipe is None else cache.key_of(self._recipe, jax.tree.flatten(self.inputs))
+            return (
+                None if self._recipe is None else cache.key_of(self._recipe, self._x64, jax.tree.flatten(self.inputs))
+            )
         except cache.Unrepeatable:
             return None
 

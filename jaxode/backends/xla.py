@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, export, lax
 
 from jaxode.backends.mirror import mirrored
 from jaxode.flow import is_buffer, masked
@@ -57,7 +57,9 @@ def run_batch(program: Program, inputs: Any, batched: Any, size: int, platform: 
     """
     one = jax.tree.map(lambda x, flag: jax.ShapeDtypeStruct(x.shape[flag:], x.dtype), inputs, batched)
     state, axes = jax.eval_shape(program.start, one), jax.tree.map(lambda flag: 0 if flag else None, batched)
-    width = min(size, _pool_width(state, platform), max(_MATRIX_BYTES // (program.matrix_bytes + 1), 1))
+    is_known = not export.is_symbolic_dim(size)  # If it is not, each member has a lane.
+    room = max(_MATRIX_BYTES // (program.matrix_bytes + 1), 1)
+    width = min(size, _pool_width(state, platform), room) if is_known else size
 
     def across(function: Callable[..., Any], *in_axes: Any) -> Callable[..., Any]:
         return jax.vmap(function, in_axes, axis_size=width)
@@ -70,7 +72,8 @@ def run_batch(program: Program, inputs: Any, batched: Any, size: int, platform: 
             return jnp.sum(wanted & running(state), dtype=jnp.int32) > leftover
 
         step_all = partial(across(step, axes, 0, 0), own, wanted)
-        return mirrored(lambda: lax.while_loop(busy, step_all, state), _SMALL * width)
+        run = partial(lax.while_loop, busy, step_all, state)
+        return mirrored(run, _SMALL * width) if is_known else run()
 
     def cycle(pool: Pool) -> Pool:
         vacant = pool.members >= size

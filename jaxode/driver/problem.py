@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Effect
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.structure import Structure
@@ -194,6 +195,7 @@ class Problem:
         tamed_field: f again, with roots that have no infinite slope. This is what is differentiated.
         tamed_slope: Likewise y'.
         has_mass: Whether there is a mass matrix.
+        effects: What the user's functions do beside returning values, as JAX records it.
         cost: The size of the user's f.
         recipe: All that it was made from, by which another process can know it; or None.
     """
@@ -220,6 +222,7 @@ class Problem:
     tamed_field: Callable[[Scalar, Vector, Any], Vector]
     tamed_slope: Callable[[Scalar, Vector, Any], Vector]
     has_mass: bool
+    effects: frozenset[Effect]
     cost: Size
     recipe: Hashable
 

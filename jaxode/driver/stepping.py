@@ -15,6 +15,7 @@ from jaxode.methods.base import Step
 from jaxode.status import RUNNING, Status
 from jaxode.work import Work
 
+_SHORTEST_ESTIMATE = 16  # Roundings of the time. Only error control may find that a step must be shorter.
 _STRETCH = 1.01  # A step that comes this close to the end of its window is stretched to it.
 
 
@@ -73,6 +74,7 @@ class Stepper(NamedTuple):
         size = first_step if f.adaptive else self.settings.dt
         if size is None and (size := method.first_step(f, t, y)) is None:
             size, work = estimate_first_step(f, t, y, method.error_order), Work(f_evals=2)
+            size = larger(size, _SHORTEST_ESTIMATE * jnp.finfo(size.dtype).eps * jnp.abs(t))
         size = self._limited(size) if f.adaptive else size
         memory, more = method.init(f, t, y, jnp.where(f.end < t, -size, size))
         return Pace(size, memory, controllers.Memory.fresh(size) if f.adaptive else (t, jnp.int32(0))), work + more

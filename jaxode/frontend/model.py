@@ -308,6 +308,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         switch=Instant(system.time_of_switch, None, jump=system.across),
         surface=None if system.found.surfaces is None else system.surface(),
         has_mass=system.has_mass,
+        effects=frozenset().union(*(function.jaxpr.effects for _, function in model.functions)),
         cost=system.cost,
         recipe=None if any(function.has_own_rules for _, function in model.functions) else model,
     )

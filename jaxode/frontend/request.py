@@ -72,7 +72,9 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
         (request.saveat_is_valid, Status.INVALID_SAVEAT),
         (_valid(**limits), Status.INVALID_OPTION),
     ]
-    status = jnp.select([~passed for passed, _ in checks], [jnp.int32(code) for _, code in checks], jnp.int32(RUNNING))
+    status = jnp.int32(RUNNING)
+    for passed, code in reversed(checks):
+        status = jnp.where(passed, status, jnp.int32(code))
     limits["atol"] += jnp.finfo(dtype).tiny  # With atol = 0, a component that is exactly 0 must still pass.
     resume = None
     if request.earlier is not None:

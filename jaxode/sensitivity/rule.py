@@ -13,7 +13,7 @@ from jaxode.backends.task import Task
 from jaxode.driver.loop import build_program
 from jaxode.driver.problem import Options, Problem, Result, Settings, Values
 from jaxode.flow import select
-from jaxode.jax_versions import all_equations
+from jaxode.jax_versions import all_equations, allows_own_derivative
 from jaxode.program import Shapes, shapes_key
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.adjoint import build_adjoint
@@ -30,13 +30,14 @@ def solving_task(problem: Problem, options: Options, shapes: Shapes) -> Task:
     """Return the task that solves a problem, given the `shapes_key` of (p, settings)."""
     title = "solve" if len(problem.structure.levels) == 1 else "forward derivative"
     build, recipe = partial(build_program, problem, options), problem.recipe and ("solve", problem.recipe, options)
-    return Task(build, shapes[0].unflatten(shapes[1]), options.backend, title, recipe)
+    return Task(build, shapes[0].unflatten(shapes[1]), options.backend, title, recipe, problem.effects)
 
 
 @lru_cache(maxsize=256)
 def _adjoint_task(active: Active, options: Options, shapes: Shapes) -> Task:
     recipe = active.problem.recipe and ("adjoint", active.problem.recipe, active.positions, options)
-    return Task(build_adjoint(active, options), shapes[0].unflatten(shapes[1]), options.backend, "gradient", recipe)
+    inputs = shapes[0].unflatten(shapes[1])
+    return Task(build_adjoint(active, options), inputs, options.backend, "gradient", recipe, active.problem.effects)
 
 
 def _run(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
@@ -71,13 +72,18 @@ def _is_by_jacobian(active: Active, options: Options) -> bool:
     return options.sensitivity == "forward" or bool(options.dense) or options.sensitivity == "auto" and few
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def integrate(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
     """Solve a problem, differentiably in p."""
+    function = _integrate if all(map(allows_own_derivative, problem.effects)) else _run
+    return function(problem, options, p, settings)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _integrate(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
     return _run(problem, options, p, settings)
 
 
-@partial(integrate.defjvp, symbolic_zeros=True)
+@partial(_integrate.defjvp, symbolic_zeros=True)
 def _integrate_jvp(problem: Problem, options: Options, primals: Any, tangents: Any) -> tuple[Result, Result]:
     (p, settings), (active, dp) = primals, _perturbed(problem, tangents[0])
     if not active.size:

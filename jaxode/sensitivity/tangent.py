@@ -162,6 +162,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         switch=lift.instant(base.switch),
         surface=None if base.surface is None else lift.rule(base.surface),
         has_mass=base.has_mass,
+        effects=base.effects,
         cost=base.cost,
         recipe=base.recipe and ("tangents", base.recipe, active.positions, given),
     )

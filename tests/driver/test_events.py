@@ -179,3 +179,9 @@ def test_the_program_does_not_grow_with_the_number_of_doses():
         )
 
     assert length(100) <= 1.02 * length(1)
+
+
+def test_a_restart_from_zero_under_a_tiny_atol():
+    reset = jaxode.Event(lambda t, y, _: y - 1, terminal=False, reset=lambda t, y, _: 0 * y)
+    sol = jaxode.solve(lambda t, y, _: 1.0, (0, 3.5), 0.0, events=[reset], atol=1e-40, method="tsit5")
+    np.testing.assert_allclose([sol.y, sol.events[0].count], [0.5, 3])

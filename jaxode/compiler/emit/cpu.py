@@ -50,7 +50,7 @@ def _write_finish(module: Module, kernel: Kernel) -> str:
 
 
 def _write_advance(module: Module, plan: Plan) -> str:
-    """Repeat the pass until some occupied lane is done or a refill is due, and return the lanes that are done."""
+    """Repeat the pass until some occupied lane is done, a refill is due or Ctrl-C is pressed; return the lanes done."""
     kernel, code = plan.kernel, Writer(module, module.lanes)
     code.take_mask(kernel.advance.mask, "%occupied")
     code.homes = plan.homes
@@ -67,6 +67,8 @@ def _write_advance(module: Module, plan: Plan) -> str:
     now = code.emit(f"add i64 {code.emit(f'load i64, ptr {clock}')}, 1")
     code.lines.append(f"store i64 {now}, ptr {clock}")
     busy, early = code.emit(f"icmp eq i64 {done}, 0"), code.emit(f"icmp slt i64 {now}, %due")
-    code.enter(f"br i1 {code.emit(f'and i1 {busy}, {early}')}, label %{again}, label %{leave}", leave)
+    calm = code.emit(f"icmp eq i64 {code.emit('load volatile i64, ptr @jaxode_interrupts')}, %interrupts")
+    patient = code.emit(f"and i1 {early}, {calm}")
+    code.enter(f"br i1 {code.emit(f'and i1 {busy}, {patient}')}, label %{again}, label %{leave}", leave)
     code.lines.append(f"ret i64 {done}")
-    return code.finished(f"i64 @advance({_STAGE}, i64 %occupied, i64 %due)")
+    return code.finished(f"i64 @advance({_STAGE}, i64 %occupied, i64 %due, i64 %interrupts)")

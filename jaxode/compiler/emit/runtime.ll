@@ -1,14 +1,21 @@
 ; What every kernel shares: the call from XLA, its threads, and the refilling of lanes.
 ; Byte offsets are those of xla/ffi/api/c_api.h, and are the same in FFI 0.3 to 0.5.
 
-; The next unclaimed member, the number of members, how many to claim at once, inputs, outputs.
-%job = type { i64, i64, i64, ptr, ptr }
+; The next unclaimed member, the number of members, how many to claim at once, inputs, outputs,
+; the count of interrupts when it began, and whether one has stopped it.
+%job = type { i64, i64, i64, ptr, ptr, i64, i64 }
 
 @jaxode_threads = external global i64
 @no_memory = private constant [56 x i8] c"jaxode could not get memory or a thread for its kernel.\00"
+@jaxode_interrupts = external global i64
+@jaxode_pythons_handler = external global ptr
+@interrupted = private constant [41 x i8] c"Ctrl-C stopped jaxode's kernel part way.\00"
 
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
+declare ptr @jaxode_should_stop(ptr)
+declare ptr @PyOS_getsig(i32)
+declare ptr @PyOS_setsig(i32, ptr)
 declare i32 @pthread_attr_init(ptr)
 declare i32 @pthread_attr_setstacksize(ptr, i64)
 declare i32 @pthread_attr_destroy(ptr)
@@ -17,6 +24,55 @@ declare i32 @pthread_join(ptr, ptr)
 declare i64 @llvm.smin.i64(i64, i64)
 declare i64 @llvm.smax.i64(i64, i64)
 declare ptr @llvm.ptrmask.p0.i64(ptr, i64)
+
+define internal void @on_interrupt(i32 %signal) {
+  atomicrmw add ptr @jaxode_interrupts, i64 1 monotonic
+  %next = load ptr, ptr @jaxode_pythons_handler
+  call void %next(i32 %signal)
+  ret void
+}
+
+; Get in front of Python's handler of SIGINT, which a notebook puts back for each cell. Leave any other alone.
+define internal void @listen() {
+entry:
+  %current = call ptr @PyOS_getsig(i32 2)
+  %pythons = load ptr, ptr @jaxode_pythons_handler
+  %is.pythons = icmp eq ptr %current, %pythons
+  br i1 %is.pythons, label %install, label %leave
+install:
+  call ptr @PyOS_setsig(i32 2, ptr @on_interrupt)
+  br label %leave
+leave:
+  ret void
+}
+
+; Tell whether an interrupt that this thread has not yet seen ends the job.
+define internal i1 @stops(ptr %job, ptr %seen) {
+entry:
+  %thread.at = alloca ptr
+  %answer.at = alloca i64
+  %count = load volatile i64, ptr @jaxode_interrupts
+  %known = load i64, ptr %seen
+  %is.new = icmp ne i64 %count, %known
+  br i1 %is.new, label %ask, label %go.on
+ask:
+  store i64 %count, ptr %seen
+  %code = call i32 @pthread_create(ptr %thread.at, ptr null, ptr @jaxode_should_stop, ptr null)
+  %created = icmp eq i32 %code, 0
+  br i1 %created, label %hear, label %go.on
+hear:
+  %thread = load ptr, ptr %thread.at
+  call i32 @pthread_join(ptr %thread, ptr %answer.at)
+  %answer = load i64, ptr %answer.at
+  %yes = icmp ne i64 %answer, 0
+  br i1 %yes, label %stop, label %go.on
+stop:
+  %stopped.at = getelementptr %job, ptr %job, i64 0, i32 6
+  store i64 1, ptr %stopped.at
+  ret i1 true
+go.on:
+  ret i1 false
+}
 
 ; Return the next member of this thread's range, claiming a new range when it is used up.
 define internal i64 @claim(ptr %job, ptr %next, ptr %end) {
@@ -81,6 +137,10 @@ entry:
   %end = alloca i64
   store i64 0, ptr %next
   store i64 0, ptr %end
+  %seen = alloca i64
+  %interrupts.at = getelementptr %job, ptr %job, i64 0, i32 5
+  %interrupts = load i64, ptr %interrupts.at
+  store i64 %interrupts, ptr %seen
   %size.at = getelementptr %job, ptr %job, i64 0, i32 1
   %size = load i64, ptr %size.at
   %inputs.at = getelementptr %job, ptr %job, i64 0, i32 3
@@ -93,7 +153,7 @@ entry:
   %failed = icmp eq ptr %heap, null
   br i1 %failed, label %leave, label %fill
 fill:  ; Give a member to the lowest vacant lane.
-  %held = phi i64 [0, %entry], [%held, %trivial], [%filled, %load], [%left, %run]
+  %held = phi i64 [0, %entry], [%held, %trivial], [%filled, %load], [%left, %harvest]
   %vacant = xor i64 %held, -1
   %lane = call i64 @llvm.cttz.i64(i64 %vacant, i1 true)
   %room = icmp ult i64 %lane, $lanes
@@ -120,9 +180,13 @@ check:
   %idle = icmp eq i64 %held, 0
   br i1 %idle, label %leave, label %run
 run:
-  %occupied = phi i64 [%held, %check], [%left, %run]
-  %due = phi i64 [9223372036854775807, %check], [%deadline, %run]
-  %done = call i64 @advance(ptr %inputs, ptr %outputs, ptr %work, i64 %occupied, i64 %due)
+  %occupied = phi i64 [%held, %check], [%left, %harvest]
+  %due = phi i64 [9223372036854775807, %check], [%deadline, %harvest]
+  %known = load i64, ptr %seen
+  %done = call i64 @advance(ptr %inputs, ptr %outputs, ptr %work, i64 %occupied, i64 %due, i64 %known)
+  %stops = call i1 @stops(ptr %job, ptr %seen)
+  br i1 %stops, label %leave, label %harvest
+harvest:
   %deadline = call i64 @unload(ptr %inputs, ptr %outputs, ptr %work, ptr %births, i64 %done, i64 %due)
   %left = xor i64 %occupied, %done
   %now = call i64 @clock(ptr %work)
@@ -203,15 +267,24 @@ entry:
   %job.2 = insertvalue %job %job.1, i64 %chunk, 2
   %job.3 = insertvalue %job %job.2, ptr %inputs, 3
   %job.4 = insertvalue %job %job.3, ptr %outputs, 4
-  store %job %job.4, ptr %job
+  call void @listen()
+  %interrupts = load volatile i64, ptr @jaxode_interrupts
+  %job.5 = insertvalue %job %job.4, i64 %interrupts, 5
+  store %job %job.5, ptr %job
   call void @spread(ptr %job, i64 %threads)
+  %stopped.at = getelementptr %job, ptr %job, i64 0, i32 6
+  %stopped = load i64, ptr %stopped.at
+  %ran = icmp eq i64 %stopped, 0
   %claimed = load i64, ptr %job
-  %complete = icmp sge i64 %claimed, %size
+  %all.claimed = icmp sge i64 %claimed, %size
+  %complete = and i1 %all.claimed, %ran
   br i1 %complete, label %succeed, label %fail
 succeed:
   ret ptr null
-fail:  ; XLA_FFI_Error_Create, with the code RESOURCE_EXHAUSTED.
-  store { i64, ptr, ptr, i32 } { i64 28, ptr null, ptr @no_memory, i32 8 }, ptr %error
+fail:  ; XLA_FFI_Error_Create, with the code RESOURCE_EXHAUSTED or CANCELLED.
+  %cause = select i1 %ran, { i64, ptr, ptr, i32 } { i64 28, ptr null, ptr @no_memory, i32 8 },
+                           { i64, ptr, ptr, i32 } { i64 28, ptr null, ptr @interrupted, i32 1 }
+  store { i64, ptr, ptr, i32 } %cause, ptr %error
   %api.at = getelementptr i8, ptr %frame, i64 16
   %api = load ptr, ptr %api.at
   %create.at = getelementptr i8, ptr %api, i64 48
