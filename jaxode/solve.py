@@ -1,7 +1,7 @@
 """`solve`, and `explain`, which says how it would run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from inspect import signature
 from typing import Any
@@ -19,6 +19,7 @@ from jaxode.frontend.functions import check_events, trace_model
 from jaxode.frontend.layout import Layout, as_arrays, float_dtype, is_traced
 from jaxode.frontend.model import Model, build_problem
 from jaxode.frontend.request import Request, to_inputs
+from jaxode.frontend.steps import saved_steps
 from jaxode.jax_versions import shape_of
 from jaxode.methods.base import Method, check_choice
 from jaxode.methods.switching import Switching
@@ -66,11 +67,12 @@ def solve(
         t_span: The start and the end, in either order.
         y0: The initial state: any pytree of real or complex arrays. Its dtype sets the precision.
         args: Any pytree, passed on to `f` and the other functions.
-        method: A name from `jaxode.methods.NAMES`, or a method object. The default switches between an
-            explicit and a stiff method as each member needs.
+        method: A name from `jaxode.methods.NAMES`, or of a symplectic method, or a method object. The default
+            switches between an explicit and a stiff method as each member needs.
         rtol: The relative tolerance: a scalar, or shaped like `y0`. By default 1e-6, or 1e-4 in float32.
         atol: The absolute tolerance, likewise. By default 1e-9, or 1e-7 in float32.
         saveat: Times for `sol.ts` and `sol.ys`, in order. They are interpolated, and do not change the steps.
+            Or "steps", for the start and the end of each step, in room for `max_steps`.
         observe: `observe(t, y, args)` is saved in place of the state.
         dense: Keep the interpolant, for `sol.evaluate(t)`. It takes memory for `max_steps` steps.
         dt: Take fixed steps of this size, the last one shortened.
@@ -82,7 +84,7 @@ def solve(
         breakpoints: Times at which `f` jumps. Steps land on them, and `f` is used from the right side.
         doses: A `Doses`: changes of state at given times.
         events: A sequence of `Event`.
-        mass: A constant matrix M, singular or not, for M y' = f. It acts on the flattened state.
+        mass: A matrix M or a function `M(t, y, args)`, singular or not, for M y' = f. It acts on the flattened state.
         nonnegative: True, or booleans shaped like `y0`: components to keep from going below zero.
         resume: True makes the solution resumable. Such a solution continues that solve, with its step and order.
         sensitivity: "forward" for few inputs, "adjoint" for many, or "auto".
@@ -99,10 +101,11 @@ def solve(
         0.1353
     """
     call = Call(**locals())
+    shown = isinstance(saveat, str), bool(dense)
     if not jax.config.values["jax_debug_nans"]:
-        return _solve(*_prepare(call))
+        return _solve(*_prepare(call), *shown)
     with jax.debug_nans(False):  # NaN also pads the results, so only the status can tell of a real one.
-        solution = _solve(*_prepare(call))
+        solution = _solve(*_prepare(call), *shown)
     if not is_traced(solution.status) and int(solution.status) in (Status.NOT_FINITE, Status.INVALID_INPUT):
         raise FloatingPointError(f"The solve met NaN at t = {solution.t}. {Status(int(solution.status)).advice}")
     return solution
@@ -168,31 +171,37 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
         raise ValueError(f"y0 must hold at least one number; got {call.y0!r}.")
     if call.observe is not None and call.saveat is None:
         raise ValueError("observe says what to save at the times in saveat, so give saveat too.")
+    if saves_steps := isinstance(call.saveat, str):
+        check_choice("Unless it holds times, saveat", call.saveat, ("steps",))
+    is_dense = call.dense or saves_steps
     t0, t1 = times.check_span(call.t_span)
     doses, mass = times.check_doses(call.doses), check.check_mass(state, call.mass)
     sizes = {name: getattr(call, name) for name in ("dt", "first_step", "min_step", "max_step")}
     limits = check.check_tolerances(state, call.rtol, call.atol)
-    limits |= check.check_steps(call.dense, call.max_steps, **sizes)
+    limits |= check.check_steps(is_dense, call.max_steps, **sizes)
     bounds = check.check_nonnegative(state, call.nonnegative, mass)
     model, args, closures = trace_model(
-        state, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds, call.switches
+        state, y0, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds, call.switches
     )
-    schedule = *times.check_saveat(call.saveat, t0, t1), times.check_stops(call.breakpoints, doses, t0)
+    schedule = (
+        *times.check_saveat(None if saves_steps else call.saveat, t0, t1),
+        times.check_stops(call.breakpoints, doses, t0),
+    )
     request = Request(
         t0, t1, y0, args, closures, *schedule, doses and doses.amounts, mass if is_traced(mass) else None, limits
     )
     rtol, problem = check.typical_rtol(state, limits["rtol"]), _shapes(model, _key(request))[0]
     method = check.choose_method(
         problem,
+        state,
         call.method,
         call.controller,
         call.backend,
         rtol,
         call.dt is not None,
-        mass is not None,
     )
     # The stops that are found in f need room too.
-    dense = int(limits["max_steps"]) * (1 if problem.found.forcing is None else 2) if call.dense else 0
+    dense = int(limits["max_steps"]) * (1 if problem.found.forcing is None else 2) if is_dense else 0
     options = check.check_choices(*method, call.backend, call.sensitivity, dense, resumable=call.resume is not False)
     return model, options, request._replace(earlier=_earlier(call.resume, model, options))
 
@@ -230,11 +239,15 @@ def _shapes(model: Model, key: Shapes) -> tuple[Problem, Inputs, Settings]:
     return build_problem(model, shapes_key(inputs)), inputs, settings
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _solve(model: Model, options: Options, request: Request) -> Solution:
+@partial(jax.jit, static_argnums=(0, 1, 3, 4))
+def _solve(model: Model, options: Options, request: Request, saves_steps: bool, is_dense: bool) -> Solution:
     inputs, settings = vary_together(to_inputs(model, request))
     result = integrate(build_problem(model, shapes_key(inputs)), options, inputs, settings)
-    return _to_solution(model, options, inputs, result)
+    solution = _to_solution(model, options, inputs, result)
+    if not saves_steps:
+        return solution
+    ts, ys = saved_steps(model, inputs, result)
+    return replace(solution, ts=ts, ys=model.observed.unpack(ys), dense=solution.dense if is_dense else None)
 
 
 def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result) -> Solution:

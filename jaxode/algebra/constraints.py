@@ -16,7 +16,7 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.pencil import Pencil
 from jaxode.flow import loop
 
-_MAX_ITERATIONS = 50
+_MAX_ITERATIONS, _PROJECTIONS = 50, 16
 Matrix = Array | np.ndarray
 Function = Callable[[Scalar, Vector], Vector]
 
@@ -80,3 +80,10 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
     for _ in range(2):
         root += correction(f, mass, q, t, y, root)
     return jnp.where(converged, root, jnp.nan)
+
+
+def fixed_point(project: Callable[[Vector], Vector], y: Vector) -> Vector:
+    """Repeat a Gauss-Newton step, differentiably, until it moves nothing; give NaN if it still does."""
+    before, after = lax.fori_loop(0, _PROJECTIONS, lambda _, pair: (pair[1], project(pair[1])), (y, y))
+    is_still = jnp.max(jnp.abs(after - before)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(after))
+    return jnp.where(is_still, after, jnp.nan)

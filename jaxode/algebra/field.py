@@ -74,6 +74,7 @@ class Field:
         min_step: The user's lower limit on |h|, or None.
         max_step: The user's upper limit, or None.
         entries: For the kernel, gives the entries of the Jacobian's pattern from (t, y).
+        is_algebraic: Whether M may be singular.
     """
 
     function: Callable[[Scalar, Vector], Vector]
@@ -90,6 +91,7 @@ class Field:
     min_step: Scalar = None
     max_step: Scalar = None
     entries: Callable[[Scalar, Vector], Array] | None = None
+    is_algebraic: bool = False
 
     def __call__(self, t: Scalar, y: Vector) -> Vector:
         """Evaluate f."""

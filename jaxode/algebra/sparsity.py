@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+from scipy.sparse import csr_array
 
 from jaxode.compiler.dependence import find_dependence
 from jaxode.sparse.pattern import Pattern
@@ -20,3 +22,15 @@ def find_pattern(function: Callable[[Array, Any], Array], y: Array | jax.ShapeDt
         return jax.jvp(lambda y: function(y, others), (y,), (v,))[1]
 
     return Pattern(1, None) if y.size == 1 else find_dependence(jax.make_jaxpr(product)(y, y, others))
+
+
+def find_dependence_exactly(function: Callable[[Array, Any], Array], y: jax.ShapeDtypeStruct, others: Any) -> csr_array:
+    """Like `find_pattern`, but the diagonal is included only where it belongs."""
+    size = y.shape[0]
+
+    def shifted(both: Array, others: Any) -> Array:
+        return jnp.concatenate([jnp.zeros(size, y.dtype), function(both[:size], others)])
+
+    return csr_array(
+        find_pattern(shifted, jax.ShapeDtypeStruct((2 * size,), y.dtype), others).matrix[size:, :size] != 0
+    )

@@ -87,6 +87,7 @@ class Driver:
             min_step=settings.min_step,
             max_step=settings.max_step,
             entries=timed(problem.jacobian),
+            is_algebraic=problem.is_algebraic,
         )
 
     def opening(self) -> tuple[Window, Moment]:
@@ -126,9 +127,10 @@ class Driver:
         """Attempt one step, and deal with all that happens in it."""
         state = self._slowed_for_pulses(state)
         attempt, segment = self._attempt(state, interpolated=state.tape is not None or state.watch is not None)
+        y = self._projected(state.window, jnp.where(attempt.accepted, attempt.end, state.t), attempt.y)
         state = self._record(state, attempt, segment)._replace(
             t=jnp.where(attempt.accepted, segment.end, state.t),
-            y=self._projected(attempt.y),
+            y=y,
             status=jnp.int32(RUNNING),  # As it was; but a constant spares the tests below a comparison.
             pace=attempt.pace,
             work=(state.work + attempt.work).as_arrays(),
@@ -182,7 +184,9 @@ class Driver:
 
     def _record(self, state: State, attempt: Attempt, segment: Segment) -> State:
         if state.saves is not None:
-            state = state._replace(saves=self._saver.fill(state.saves, attempt, segment, self._projected))
+            state = state._replace(
+                saves=self._saver.fill(state.saves, attempt, segment, partial(self._projected, state.window))
+            )
         if state.tape is not None:
             index = state.work.steps % self.replay if self.replay else state.work.steps
             state = state._replace(tape=write_rows(state.tape, index, self._taped(segment), attempt.accepted))
@@ -259,7 +263,9 @@ class Driver:
         stiffness = when(suspect, partial(self.field(state.window).stiffness, state.t, state.y), state.pace.h)
         return jnp.where(suspect & (stiffness > _LIMITED_BY_STABILITY), Status.STIFF, state.status).astype(jnp.int32)
 
-    def _projected(self, y: Vector) -> Vector:
+    def _projected(self, window: Window, t: Scalar, y: Vector) -> Vector:
+        if self.problem.restore is not None:
+            return self.problem.restore(self.timeline.true_time(t, window), y, self.p)
         return y if self.problem.project is None else self.problem.project(y)
 
     def _unusable(self, y: Vector) -> tuple[Array, Status]:

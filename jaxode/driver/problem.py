@@ -181,6 +181,7 @@ class Problem:
         jacobian: For the kernel, gives the entries of df/dy for one block of the state.
         mass: Gives M from p, or None.
         project: Moves a state back into its allowed range; or None.
+        restore: Moves (t, y, p) back on to constraints that f holds only the derivatives of; or None.
         start: Its jump gives the initial state.
         end: It reports the time and the state.
         save: It reports what is saved.
@@ -195,6 +196,7 @@ class Problem:
         tamed_field: f again, with roots that have no infinite slope. This is what is differentiated.
         tamed_slope: Likewise y'.
         has_mass: Whether there is a mass matrix.
+        is_algebraic: Whether that may be singular.
         effects: What the user's functions do beside returning values, as JAX records it.
         cost: The size of the user's f.
         recipe: All that it was made from, by which another process can know it; or None.
@@ -208,6 +210,7 @@ class Problem:
     jacobian: Callable[[Scalar, Vector, Any], Array]
     mass: Callable[[Any], Any]
     project: Any
+    restore: Callable[[Scalar, Vector, Any], Vector] | None
     start: Instant
     end: Instant
     save: Instant
@@ -222,6 +225,7 @@ class Problem:
     tamed_field: Callable[[Scalar, Vector, Any], Vector]
     tamed_slope: Callable[[Scalar, Vector, Any], Vector]
     has_mass: bool
+    is_algebraic: bool
     effects: frozenset[Effect]
     cost: Size
     recipe: Hashable

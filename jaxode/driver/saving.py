@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Vector
+from jaxode.algebra.field import Scalar, Vector
 from jaxode.driver.problem import Moment, Problem
 from jaxode.driver.stepping import Attempt
 from jaxode.driver.timeline import Segment, Timeline
@@ -33,7 +33,9 @@ class Saver(NamedTuple):
         row = jax.eval_shape(self.problem.save.reported, opening._replace(which=jnp.int32(0)), self.p)
         return Saves(jnp.int32(0), Buffer.empty(len(self.timeline.settings.saveat), row))
 
-    def fill(self, saves: Saves, attempt: Attempt, segment: Segment, project: Callable[[Vector], Vector]) -> Saves:
+    def fill(
+        self, saves: Saves, attempt: Attempt, segment: Segment, project: Callable[[Scalar, Vector], Vector]
+    ) -> Saves:
         """Save at each time that a step has reached. Its interpolant is built only if there is one."""
         timeline, times = self.timeline, self.timeline.settings.saveat
 
@@ -46,7 +48,7 @@ class Saver(NamedTuple):
 
             def save_one(saves: Saves) -> Saves:
                 index, t = saves.reached, take(times, saves.reached)
-                y = project(jnp.where(t == attempt.end, attempt.y, curve.state(t)))
+                y = project(t, jnp.where(t == attempt.end, attempt.y, curve.state(t)))
                 moment = timeline.moment(take(timeline.inputs.saveat, index), y, segment.window, index)
                 return Saves(index + 1, saves.values.write(index, self.problem.save.reported(moment, self.p)))
 

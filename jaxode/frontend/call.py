@@ -22,7 +22,7 @@ class Call(NamedTuple):
     method: str | Method
     rtol: Any
     atol: Any
-    saveat: Numbers | None
+    saveat: Numbers | str | None
     observe: Callable[[Any, Any, Any], Any] | None
     dense: bool
     dt: ArrayLike | None
@@ -34,7 +34,7 @@ class Call(NamedTuple):
     breakpoints: Numbers | None
     doses: Doses | None
     events: Event | Sequence[Event] | None
-    mass: Numbers | None
+    mass: Numbers | Callable[[Any, Any, Any], ArrayLike] | None
     nonnegative: Any
     resume: bool | Solution
     sensitivity: str

@@ -1,19 +1,24 @@
 """Trace the functions of a call against its state and args, and check what they return."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxode.events import Doses, Event, Level, Standing, SteadyState
-from jaxode.frontend.layout import Layout, as_arrays, is_traced, show
+from jaxode.frontend.index import find_reduction
+from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
 from jaxode.frontend.model import EventShape, Model
 from jaxode.frontend.tracing import trace
+from jaxode.frontend.varying_mass import Elimination, sample
 from jaxode.jax_versions import replaced
 from jaxode.solution import Solution
 
+Function = Callable[[Array, Any, Any], Any]  # A user's, of (t, y, args).
 _NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, IndexError)
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -28,6 +33,7 @@ def check_events(events: Any) -> tuple[Event, ...]:
 
 def trace_model(
     state: Layout,
+    y0: Any,
     args: Any,
     f: Any,
     observe: Any,
@@ -49,12 +55,12 @@ def trace_model(
         if not callable(function) and (function is not None or name == "f"):
             raise TypeError(f"{name} must be a function of (t, y, args); got {function!r}.")
     try:
-        tracer = _Tracer(state, args, (int, float, complex))
+        tracer = _Tracer(state, y0, mass, args, (int, float, complex))
         traced = tracer.trace_all(functions, doses)
     except _NEEDS_A_VALUE:
         if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
             raise
-        tracer = _Tracer(state, args, (float, complex))
+        tracer = _Tracer(state, y0, mass, args, (float, complex))
         traced = tracer.trace_all(functions, doses)
     shapes = (
         EventShape(
@@ -74,7 +80,7 @@ def trace_model(
         tracer.observed,
         tuple((name, function) for name, (function, _) in traced.items()),
         tuple(shapes),
-        mass=None if mass is None or is_traced(mass) else mass.tobytes(),
+        mass=None if tracer.mass is None or is_traced(tracer.mass) else tracer.mass.tobytes(),
         nonnegative=nonnegative,
         finds_switches=finds_switches,
         padded=tuple(position for position, index in enumerate(tracer.arrays) if is_padded[index]),
@@ -83,22 +89,48 @@ def trace_model(
 
 
 class _Tracer:
-    def __init__(self, state: Layout, args: Any, scalars: tuple[type, ...]) -> None:
+    def __init__(self, state: Layout, y0: Any, mass: Any, args: Any, scalars: tuple[type, ...]) -> None:
         def is_array(leaf: Any) -> bool:
             numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
             return numeric or isinstance(leaf, jax.Array) or type(leaf) in scalars
 
         self.state = self.observed = state
+        self.y0, self.mass = y0, mass
         self.leaves, self.tree = jax.tree.flatten(args)
         self.arrays = {index: leaf for index, leaf in enumerate(self.leaves) if is_array(leaf)}
 
     def trace_all(self, functions: dict[str, Any], doses: Doses | None) -> dict[str, Any]:
-        traced = {name: self._trace(name, function) for name, function in functions.items() if function is not None}
+        f = self._with_constant_mass(functions["f"]) if callable(self.mass) else functions["f"]
+        traced = {name: self._trace(name, g) for name, g in (functions | {"f": f}).items() if g is not None}
+        is_known = self.mass is not None and not is_traced(self.mass)
+        if is_known and (reduction := find_reduction(*traced["f"], list(self.arrays.values()), self.mass)):
+            traced["f"] = self._trace("f", self._derived(reduction.field, f=f))
+            traced["projection"] = self._trace("projection", self._derived(reduction.projected, f=f))
         if doses is not None:
             apply = doses.apply or self._add
             amount = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), doses.amounts)
             traced["dose"] = self._trace("dose", lambda t, y, args, amount: apply(t, y, amount, args), amount)
         return traced
+
+    def _with_constant_mass(self, f: Function) -> Function:
+        """Replace the function `self.mass` by a matrix or None, and return the f that goes with that."""
+        with jax.ensure_compile_time_eval():
+            y0 = self.state.pack(self.y0)
+        mass = self.mass
+        elimination = Elimination.of(sample(*self._trace("mass", mass), list(self.arrays.values()), y0))
+        self.mass = elimination.constant_mass(self.state.dtype)
+        return self._derived(elimination.field, f=f, mass=mass)
+
+    def _derived(self, rule: Callable[..., Array], **functions: Function) -> Function:
+        """Make a function like a user's from a rule that takes flat versions of some, and then t and the flat y."""
+
+        def derived(t: Array, y: Any, args: Any) -> Any:
+            def flat(name: str, t: Array, y: Array) -> Array:
+                return self._packed(name, functions[name](t, self.state.unpack(y), args))
+
+            return self.state.unpack(rule(*(partial(flat, name) for name in functions), t, self.state.pack(y)))
+
+        return derived
 
     def _add(self, t: Any, y: Any, amount: Any, args: Any) -> Any:
         return self.state.unpack(self.state.pack(y) + self.state.pack_result("Each of the doses' amounts", amount))
@@ -127,6 +159,10 @@ class _Tracer:
             result = as_arrays("What observe returns", result)
             self.observed = Layout.of(result, self.state.dtype)
             return self.observed.pack(result)
+        if name == "mass":
+            if np.shape(result := as_array("What mass returns", result)) != (shape := 2 * (sum(self.state.sizes),)):
+                raise ValueError(f"mass must return shape {shape}, a row for each entry of y0; got {result.shape}.")
+            return jnp.asarray(result, self.state.dtype)
         if not name.startswith("condition"):
             return self.state.pack_result(f"What {name} returns", result)
         if np.shape(result) != () or jnp.result_type(result).kind not in "fi":

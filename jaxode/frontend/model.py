@@ -49,7 +49,8 @@ class Model:
     Attributes:
         state: The layout of y.
         observed: The layout of what is saved.
-        functions: The traced functions of (t, y, args), by name; that named "dose" also takes an amount.
+        functions: The traced functions of (t, y, args), by name; that named "dose" also takes an amount. That
+            named "projection" is there if the index of a DAE was reduced.
         events: The events, whose functions are named "condition 0", "reset 0" and so on.
         mass: The bytes of a mass matrix that is known now; or None.
         nonnegative: Which components are kept from going negative; or None.
@@ -132,6 +133,7 @@ class _System:
             mass = np.frombuffer(model.mass, model.state.dtype).reshape(model.size, model.size)
             self.known_mass = mass, constraints.constraints(mass)[0].astype(mass.dtype)
         self.has_mass = model.mass is not None or parameters.mass is not None
+        self.is_algebraic = self.has_mass and (self.known_mass is None or bool(self.known_mass[1].any()))
         self.structure = Structure.of(model.size, self._pattern)
         self.found = model.findings(parameters)
         self.cost = cost.measure(dict(model.functions)["f"].jaxpr)
@@ -169,7 +171,9 @@ class _System:
     def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
         """Make a state that has jumped obey the bounds and the algebraic equations."""
         y = y if self.model.nonnegative is None else self.project(y)
-        if not self.has_mass or self.known_mass is not None and not self.known_mass[1].any():
+        if self.model.has("projection"):
+            y = constraints.fixed_point(lambda y: self.model.call("projection", moment.far.side, y, p), y)
+        if not self.is_algebraic:
             return y
         frozen = partial(self.field, p=lax.stop_gradient(p))
         return constraints.settle(partial(self.field, p=p), self._pencil, *self.matrices(p), moment.far.side, y, frozen)
@@ -296,6 +300,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         jacobian=jax.jit(system.jacobian),
         mass=system.mass,
         project=None if model.nonnegative is None else system.project,
+        restore=partial(model.call, "projection") if model.has("projection") else None,
         start=_scheduled("t0", jump=system.initial),
         end=_scheduled("t1", report=_time_and_state),
         save=_scheduled("saveat", report=system.observe),
@@ -308,6 +313,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         switch=Instant(system.time_of_switch, None, jump=system.across),
         surface=None if system.found.surfaces is None else system.surface(),
         has_mass=system.has_mass,
+        is_algebraic=system.is_algebraic,
         effects=frozenset().union(*(function.jaxpr.effects for _, function in model.functions)),
         cost=system.cost,
         recipe=None if any(function.has_own_rules for _, function in model.functions) else model,

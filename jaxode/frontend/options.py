@@ -14,6 +14,7 @@ from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.driver.controllers import CONTROLLERS, Controller
 from jaxode.driver.problem import Options, Problem
 from jaxode.frontend.costs import estimate_costs
+from jaxode.frontend.halves import count_positions
 from jaxode.frontend.layout import Layout, as_array, is_traced
 from jaxode.methods.base import Context, Method, check_choice
 from jaxode.methods.catalogue import named
@@ -84,14 +85,18 @@ def check_steps(dense: bool, max_steps: Any, **sizes: Any) -> dict[str, Any]:
     max_steps = real_array("max_steps", max_steps, 0)
     _require("max_steps", max_steps, lambda x: (x >= 1) & (x == np.floor(x)), "a positive whole number")
     if dense and is_traced(max_steps):
-        raise ValueError("With dense=True, max_steps sizes a buffer, so it cannot be traced.")
+        raise ValueError('With dense=True or saveat="steps", max_steps sizes a buffer, so it cannot be traced.')
     return steps | {"max_steps": max_steps if is_traced(max_steps) else np.int32(min(float(max_steps), _MOST_STEPS))}
 
 
 def check_mass(state: Layout, mass: Any) -> Any:
-    """Return the mass matrix for the flat real state."""
+    """Return the mass matrix for the flat real state. A function is left as it is."""
     if mass is None:
         return None
+    if callable(mass):
+        if any(state.is_complex):
+            raise ValueError("If mass is a function, y0 must be real.")
+        return mass
     mass, size = as_array("mass", mass), sum(state.sizes[: len(state.shapes)])
     xp: Any = jnp if is_traced(mass) else np
     if mass.shape != (size, size):
@@ -125,10 +130,17 @@ def typical_rtol(state: Layout, rtol: Any) -> float:
 
 
 def choose_method(
-    problem: Problem, choice: str | Method, controller: str | None, backend: str, rtol: float, fixed: bool, mass: bool
+    problem: Problem,
+    state: Layout,
+    choice: str | Method,
+    controller: str | None,
+    backend: str,
+    rtol: float,
+    fixed: bool,
 ) -> tuple[Method, Controller | None]:
     """Return the method as it will run, and its controller."""
     method, label = named(choice), repr(choice) if isinstance(choice, str) else type(choice).__name__
+    mass = problem.has_mass
     if mass and not method.accepts_mass:
         raise ValueError(
             f'method={label} cannot take a mass matrix. Use "auto", "rodas5p", "rodas4", "radau5" or "bdf".'
@@ -136,7 +148,12 @@ def choose_method(
     target = Target.XLA if backend == "xla" or jax.default_backend() != "cpu" else Target.KERNEL
     is_too_large = partial(problem.structure.is_too_large, target, pivoting=fixed or mass)
     context = Context(
-        rtol, fixed, mass, lambda: problem.has_jvp and not is_too_large(), partial(estimate_costs, problem)
+        rtol,
+        fixed,
+        mass,
+        lambda: problem.has_jvp and not is_too_large(),
+        partial(estimate_costs, problem),
+        partial(count_positions, problem, state),
     )
     method = method.specialised(context)
     if method.stiff and not problem.has_jvp:

@@ -1,6 +1,7 @@
 """Methods that carry options, and what is needed to write a new one.
 
-Pass any of them as `solve(..., method=...)`. `NAMES` lists those that can be given by name.
+Pass any of them as `solve(..., method=...)`. `NAMES` lists those that can be given by name for any system;
+"verlet", "symplectic4", "symplectic6" and "symplectic8" need a separable one.
 """
 
 from jaxode.algebra.field import Field

@@ -69,6 +69,7 @@ class Context(NamedTuple):
         mass: Whether there is a mass matrix.
         linearizable: Tells whether a Jacobian can be had.
         costs: Estimates the costs, if one can.
+        positions: Returns the length of q in a separable system of (q, p), or raises an error that says why it is not.
     """
 
     rtol: float
@@ -76,6 +77,7 @@ class Context(NamedTuple):
     mass: bool
     linearizable: Callable[[], bool]
     costs: Callable[[], Costs]
+    positions: Callable[[], int]
 
 
 class Method:

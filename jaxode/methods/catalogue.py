@@ -15,6 +15,7 @@ from jaxode.methods.multiderivative import Brown, Enright, LinigerWilloughby, Ob
 from jaxode.methods.multistep import BDF, MEBDF, Adams, Multistep
 from jaxode.methods.rosenbrock import Rodas, TwoStageRosenbrock
 from jaxode.methods.switching import Switching
+from jaxode.methods.symplectic import SYMPLECTIC
 from jaxode.methods.tableau import load
 from jaxode.methods.taylor import Taylor
 
@@ -45,17 +46,18 @@ _FACTORIES: dict[str, Callable[[], Method]] = {
     "lambert_euler": LambertEuler,
     "ashour_hanna": AshourHanna,
 }
-NAMES = tuple(_FACTORIES)
+NAMES = tuple(_FACTORIES)  # These solve any system. Those in `SYMPLECTIC` need a separable one.
 
 
 def named(method: str | Method) -> Any:
     """Return the method of that name, with its default options. A method object is returned as it is."""
     if isinstance(method, Method):
         return method
-    if not isinstance(method, str) or method not in NAMES:
-        hints = "".join(f" Did you mean {name!r}?" for name in get_close_matches(str(method).lower(), NAMES, 1))
-        raise ValueError(f"method must be a method object or one of {', '.join(NAMES)}; got {method!r}.{hints}")
-    return _build(method)
+    names = *NAMES, *SYMPLECTIC
+    if not isinstance(method, str) or method not in names:
+        hints = "".join(f" Did you mean {name!r}?" for name in get_close_matches(str(method).lower(), names, 1))
+        raise ValueError(f"method must be a method object or one of {', '.join(names)}; got {method!r}.{hints}")
+    return SYMPLECTIC.get(method) or _build(method)
 
 
 @cache

@@ -5,7 +5,8 @@ right-hand sides of the larger ones.
 """
 
 from jaxode.problems import models
+from jaxode.problems.algebraic import DAES
 from jaxode.problems.classical import PROBLEMS, Problem
 from jaxode.problems.ensembles import SWEEPS, Sweep
 
-__all__ = ["PROBLEMS", "SWEEPS", "Problem", "Sweep", "models"]
+__all__ = ["DAES", "PROBLEMS", "SWEEPS", "Problem", "Sweep", "models"]

@@ -24,6 +24,7 @@ class Problem:
         args: The args of f.
         reference: The state at the end; NaN for a component whose value is not published.
         exact: The solution as a NumPy function of t, if it has a closed form.
+        mass: The mass matrix, if it has one.
     """
 
     f: Callable[[Any, Any, Any], Any]
@@ -32,10 +33,11 @@ class Problem:
     args: Any
     reference: np.ndarray
     exact: Callable[[Any], np.ndarray] | None = None
+    mass: np.ndarray | None = None
 
     def solve(self, **options: Any) -> Solution:
         """Solve it, with any options of `jaxode.solve`."""
-        return solve(self.f, self.t_span, self.y0, self.args, **options)
+        return solve(self.f, self.t_span, self.y0, self.args, **{"mass": self.mass} | options)
 
     def error(self, y: Any, floor: float = 1e-4) -> float:
         """Return the largest |y - reference| / (floor + |reference|) over the known components."""

@@ -76,6 +76,11 @@ class _Tangents:
         changes = self.each(lambda s, dp: self.active.jvp(inertia, (), parameters, (), dp), y, p)
         return flow - jnp.pad(changes, (len(own), 0))
 
+    def restore(self, t: Scalar, y: Vector, p: Any) -> Vector:
+        """The tangents have equations of their own, which keep them along the constraints to within the tolerance."""
+        assert self.base.restore is not None
+        return jnp.concatenate([self.base.restore(t, y[: self.base.size], self.parameters(p)), y[self.base.size :]])
+
     def project(self, y: Vector) -> Vector:
         own, linear = jax.linearize(self.base.project, y[: self.base.size])
         return jnp.concatenate([own, jax.vmap(linear)(y[self.base.size :].reshape(-1, len(own))).ravel()])
@@ -150,6 +155,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         mass=lambda p: base.mass(lift.parameters(p)),
         project=base.project and lift.project,
+        restore=base.restore and lift.restore,
         start=lift.instant(base.start),
         end=lift.instant(base.end),
         save=lift.instant(base.save),
@@ -162,6 +168,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         switch=lift.instant(base.switch),
         surface=None if base.surface is None else lift.rule(base.surface),
         has_mass=base.has_mass,
+        is_algebraic=base.is_algebraic,
         effects=base.effects,
         cost=base.cost,
         recipe=base.recipe and ("tangents", base.recipe, active.positions, given),

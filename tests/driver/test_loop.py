@@ -184,3 +184,18 @@ def test_complex_states_with_f_not_holomorphic(method, backend):
 
     sol = jaxode.solve(f, (0, 1), (2 + 0j, 2 + 0j), 4j, method=method, rtol=1e-8, backend=backend)
     np.testing.assert_allclose(sol.y, 2 * np.exp([4j, -4j]), atol=1e-5)
+
+
+def test_saving_each_step():
+    def run(k, **options):
+        return jaxode.solve(lambda t, y, k: -k * y, (1, 3), 1.0, k, saveat="steps", max_steps=50, **options)
+
+    sol = jax.vmap(run)(np.array([0.5, 3.0]))
+    assert sol.ts.shape == (2, 51) and sol.dense is None
+    for k, ts, ys, steps in zip([0.5, 3], sol.ts, sol.ys, sol.stats.steps, strict=True):
+        assert (
+            ts[0] == 1 and ts[steps] == 3 and np.all(np.diff(ts[: steps + 1]) > 0) and np.isnan(ts[steps + 1 :]).all()
+        )
+        np.testing.assert_allclose(ys, np.exp(-k * (ts - 1)), rtol=1e-5)
+    slope = jax.grad(lambda k: jnp.nansum(run(k, method="rk4", dt=0.05, observe=lambda t, y, k: jnp.log(y)).ys))
+    np.testing.assert_allclose(slope(1.0), -np.linspace(0, 2, 41).sum(), rtol=1e-5)

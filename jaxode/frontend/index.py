@@ -1,0 +1,131 @@
+"""Reduce a DAE of index 2 or 3 in Hessenberg form to index 1, and keep it on its constraints.
+
+A constraint that holds no algebraic variable is replaced by its derivative along the solution, once or twice, until it
+does. The new system has the same solutions but would drift from the old constraints, so after each step the state is
+projected back: first the positions, and then the velocities (Hairer and Wanner, Solving ODEs II, section VII.2).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse import csr_array, vstack
+from scipy.sparse.csgraph import structural_rank
+
+from jaxode.algebra.lu import solve_dense
+from jaxode.algebra.sparsity import find_dependence_exactly
+from jaxode.frontend.tracing import Traced
+from jaxode.jax_versions import shape_of
+
+Flat = Callable[[Array, Array], Array]  # A function of the time and the flat state.
+_HIGHEST = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """How a system is reduced.
+
+    Attributes:
+        inverse: Gives the slopes of the differential variables from f, and zero for the others.
+        once: The equations that are differentiated once.
+        twice: Those that are differentiated twice.
+        positions: The variables in the latter.
+        velocities: The other variables in their derivatives, and in the former.
+    """
+
+    inverse: np.ndarray
+    once: np.ndarray
+    twice: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray
+
+    def field(self, f: Flat, t: Array, y: Array) -> Array:
+        """Evaluate the new system's f."""
+        first = self._rate(f, f)
+        value = f(t, y).at[self.once].set(first(t, y)[self.once])
+        return value.at[self.twice].set(self._rate(f, first)(t, y)[self.twice]) if len(self.twice) else value
+
+    def projected(self, f: Flat, t: Array, y: Array) -> Array:
+        """Take one Gauss-Newton step towards the constraints."""
+
+        def on_velocities(y: Array) -> Array:
+            return jnp.concatenate([f(t, y)[self.once], self._rate(f, f)(t, y)[self.twice]])
+
+        if len(self.twice):
+            y = _shortest_step(lambda y: f(t, y)[self.twice], y, self.positions)
+        return _shortest_step(on_velocities, y, self.velocities)
+
+    def _rate(self, f: Flat, function: Flat) -> Flat:
+        def rate(t: Array, y: Array) -> Array:
+            slope = jnp.matmul(self.inverse, f(t, y), precision="highest")
+            return jax.jvp(function, (t, y), (jnp.ones_like(t), slope))[1]
+
+        return rate
+
+
+def _shortest_step(residual: Callable[[Array], Array], y: Array, moving: np.ndarray) -> Array:
+    gradient = jax.jacfwd(lambda x: residual(y.at[moving].set(x)))(y[moving])
+    times = partial(jnp.matmul, precision="highest")
+    return y.at[moving].add(-times(solve_dense(times(gradient, gradient.T), residual(y)), gradient))
+
+
+def find_reduction(f: Traced, closure: Sequence[Array], args: Sequence[Array], mass: np.ndarray) -> Reduction | None:
+    """Return None if the index is 1, or if M does not set the algebraic part apart by rows and columns of zeros."""
+    if not f.has_jvp or not 0 < np.sum(~mass.any(axis=1)) == np.sum(~mass.any(axis=0)):
+        return None
+    shapes = (tuple(shape_of(jax.typeof(x)) for x in arrays) for arrays in (closure, args))
+    return _find(f, *shapes, mass.tobytes(), mass.dtype)
+
+
+@lru_cache(maxsize=64)
+def _find(
+    f: Traced,
+    closure: tuple[jax.ShapeDtypeStruct, ...],
+    args: tuple[jax.ShapeDtypeStruct, ...],
+    entries: bytes,
+    dtype: np.dtype,
+) -> Reduction | None:
+    mass = np.frombuffer(entries, dtype)
+    mass = mass.reshape(2 * [round(len(mass) ** 0.5)])
+    t, y = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(mass.shape[:1], dtype)
+    depends = find_dependence_exactly(lambda y, rest: f(rest[0], rest[1], y, rest[2])[0], y, (closure, t, args))
+    has_slope, is_differential = mass.any(axis=1), mass.any(axis=0)
+    algebraic = np.flatnonzero(~is_differential)
+    levels, patterns = np.full(len(mass), -1), [depends]  # How often each equation is differentiated.
+    levels[has_slope | _holds(depends, algebraic)] = 0
+    regular = mass[np.ix_(has_slope, is_differential)]
+    if not levels.min() or np.linalg.matrix_rank(regular / np.abs(regular).max(1, keepdims=True)) < len(regular):
+        return None
+    inverse = np.zeros_like(mass)
+    inverse[np.ix_(is_differential, has_slope)] = np.linalg.inv(regular)
+    for level in range(1, _HIGHEST):
+        patterns.append(patterns[-1] + patterns[-1] @ csr_array(inverse != 0) @ depends)
+        levels[(levels < 0) & _holds(patterns[-1], algebraic)] = level
+    if levels.min() < 0:
+        raise ValueError(
+            f"The DAE has an index above {_HIGHEST}: equation {np.argmin(levels)} and its first two derivatives hold "
+            "no algebraic variable. Replace it by its derivative."
+        )
+    once, twice = np.flatnonzero(levels == 1), np.flatnonzero(levels == 2)
+    reduced = vstack([pattern[np.flatnonzero(~has_slope & (levels == k))] for k, pattern in enumerate(patterns)])
+    on_velocities, positions = vstack([depends[once], patterns[1][twice]]), np.unique(depends[twice].indices)
+    velocities = np.setdiff1d(csr_array(on_velocities).indices, positions)
+    if not (_determines(reduced, algebraic) and _determines(on_velocities, velocities)):
+        raise ValueError(
+            "The DAE has an index above 1, and is not in Hessenberg form: the derivatives of its constraints do not "
+            "determine its algebraic variables."
+        )
+    return Reduction(inverse, once, twice, positions, velocities)
+
+
+def _holds(pattern: csr_array, variables: np.ndarray) -> np.ndarray:
+    return pattern[:, variables].sum(axis=1) > 0
+
+
+def _determines(pattern: csr_array, variables: np.ndarray) -> bool:
+    """Tell whether each equation can be given a variable of its own."""
+    return structural_rank(csr_array(pattern)[:, variables]) == pattern.shape[0]

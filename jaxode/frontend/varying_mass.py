@@ -1,0 +1,147 @@
+"""Turn M(t, y) y' = f into a system whose mass matrix is constant, or the identity.
+
+M is sampled to find its rank, and rows R and columns C that make a regular part of it. With N and D for the others,
+W = M[R, C]⁻¹ M[R, D] and g = M[R, C]⁻¹ f[R], the system is y'[C] + W y'[D] = g and 0 = f[N] - M[N, C] g. Wherever M
+turns out to differ in kind from its samples, the new f is NaN.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.linalg import qr
+from scipy.sparse.csgraph import connected_components
+
+from jaxode.frontend.layout import is_traced
+from jaxode.frontend.tracing import Traced
+
+Flat = Callable[[Array, Array], Array]  # A function of the time and the flat state.
+_SPREADS, _SAMPLES = (1.0, 0.01, 1e-4), 3
+
+
+def sample(mass: Traced, closure: Sequence[Array], args: Sequence[Array], y0: Array) -> list[np.ndarray]:
+    """Evaluate M at random times and states near y0. Whatever is traced is given random values too."""
+    random = np.random.default_rng(0)
+
+    def known(x: Array) -> Array | np.ndarray:
+        if not is_traced(x) or not jnp.issubdtype(x.dtype, jnp.number):
+            return x
+        return random.uniform(0.5, 1.5, x.shape).astype(x.dtype)
+
+    for spread in _SPREADS:
+        start = np.zeros(y0.shape, y0.dtype) if is_traced(y0) else np.asarray(y0)
+        points = start + spread * random.uniform(0.5, 1.5, (_SAMPLES, len(start))).astype(start.dtype)
+        with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+            samples = [
+                np.asarray(
+                    _evaluate(mass, list(map(known, closure)), np.abs(y[-1] - start[-1]), y, list(map(known, args)))
+                )
+                for y in points
+            ]
+        if np.isfinite(samples).all():
+            return samples
+    raise ValueError("mass returns NaN or infinity near y0, so its rank cannot be found.")
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(mass: Traced, closure: list[Array], t: Array, y: Array, args: list[Array]) -> Array:
+    return mass(closure, t, y, args)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Elimination:
+    """What the samples of M show.
+
+    Attributes:
+        is_used: Which entries are ever other than zero.
+        rows: R.
+        columns: C.
+        coupling: W if it is constant, else None.
+    """
+
+    is_used: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    coupling: np.ndarray | None
+
+    @staticmethod
+    def of(samples: Sequence[np.ndarray]) -> "Elimination":
+        """Choose R and C by pivoting, after scaling, so that a small entry is not taken for zero."""
+        noise, scaled = 100 * len(samples[0]) * np.finfo(samples[0].dtype).eps, samples[0].astype(float)
+        for axis in (1, 0):
+            scaled = scaled / np.maximum(np.max(np.abs(scaled), axis, keepdims=True), np.finfo(float).tiny)
+        triangle, order = qr(scaled, mode="r", pivoting=True)
+        columns = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > noise)])
+        rows = np.sort(qr(scaled[:, columns].T, mode="r", pivoting=True)[1][: len(columns)])
+        others = np.setdiff1d(np.arange(len(scaled)), columns)
+        first, *rest = (np.linalg.solve(m[np.ix_(rows, columns)], m[np.ix_(rows, others)]) for m in samples)
+        is_constant = all(np.allclose(w, first, rtol=noise**0.5, atol=noise**0.5) for w in rest)
+        coupling = np.where(np.abs(first) > noise, first, 0) if is_constant else None
+        return Elimination(np.any(np.array(samples) != 0, axis=0), rows, columns, coupling)
+
+    @property
+    def _other_rows(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.is_used)), self.rows)
+
+    @property
+    def _other_columns(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.is_used)), self.columns)
+
+    def constant_mass(self, dtype: np.dtype) -> np.ndarray | None:
+        """Return the new system's mass matrix. Its differential equations stand in the rows C."""
+        if len(self.columns) == len(self.is_used):
+            return None
+        mass = np.zeros(self.is_used.shape, dtype)
+        mass[self.columns, self.columns] = 1
+        if self.coupling is not None:
+            mass[np.ix_(self.columns, self._other_columns)] = self.coupling
+        return mass
+
+    def field(self, f: Flat, mass: Flat, t: Array, y: Array) -> Array:
+        """Evaluate the new system's f."""
+
+        def parts(t: Array, y: Array) -> tuple[Array, Array]:
+            matrix, value = mass(t, y), f(t, y)
+            g = self._solve(matrix, value[self.rows])
+            return g, value[self._other_rows] - self._times(matrix, self._other_rows, g)
+
+        (g, residual), matrix = parts(t, y), mass(t, y)
+        if self.coupling is None:  # Then y'[D] comes from the derivative of the algebraic equations.
+            drift, gradient = jax.jacfwd(lambda t, y: parts(t, y)[1], (0, 1))(t, y)
+            coupling, along = self._coupling_in(matrix), gradient[:, self.columns]
+            g -= coupling @ jnp.linalg.solve(gradient[:, self._other_columns] - along @ coupling, -drift - along @ g)
+        order = np.argsort(np.concatenate([self.columns, self._other_columns]))
+        return jnp.concatenate([g, residual])[order] + self._nan_if_unlike(lax.stop_gradient(matrix))
+
+    def _solve(self, matrix: Array, b: Array) -> Array:
+        """Solve with M[R, C] block by block, so that the Jacobian keeps its structure."""
+        used, count = self.is_used[np.ix_(self.rows, self.columns)], len(self.rows)
+        labels = connected_components(np.block([[np.zeros_like(used), used], [used.T, np.zeros_like(used)]]))[1]
+        x = jnp.zeros_like(b)
+        for label in np.unique(labels):
+            rows, columns = np.flatnonzero(labels[:count] == label), np.flatnonzero(labels[count:] == label)
+            block = matrix[np.ix_(self.rows[rows], self.columns[columns])]
+            x = x.at[columns].set(b[rows] / block[0, 0] if len(rows) == 1 else jnp.linalg.solve(block, b[rows]))
+        return x
+
+    def _times(self, matrix: Array, rows: np.ndarray, x: Array) -> Array:
+        """Multiply by the entries of M[rows, C] that are used."""
+        i, j = np.nonzero(self.is_used[np.ix_(rows, self.columns)])
+        return jnp.zeros(len(rows), x.dtype).at[i].add(matrix[rows[i], self.columns[j]] * x[j])
+
+    def _coupling_in(self, matrix: Array) -> Array:
+        return jax.vmap(partial(self._solve, matrix), 1, 1)(matrix[np.ix_(self.rows, self._other_columns)])
+
+    def _nan_if_unlike(self, matrix: Array) -> Array:
+        """Return 0 if M has no new entries, and its columns D are still the same combinations of the columns C."""
+        excess = jnp.sum(jnp.abs(matrix[~self.is_used]))
+        if self.is_used[:, self._other_columns].any():
+            coupling = self._coupling_in(matrix) if self.coupling is None else self.coupling.astype(matrix.dtype)
+            own, given = matrix[:, self.columns], matrix[:, self._other_columns]
+            allowed = jnp.finfo(matrix.dtype).eps ** 0.5 * (jnp.abs(own) @ jnp.abs(coupling) + jnp.abs(given))
+            excess += jnp.sum(jnp.maximum(jnp.abs(own @ coupling - given) - allowed, 0))
+        return jnp.sqrt(-excess)  # A comparison would be taken for a switch in f.

@@ -1,0 +1,58 @@
+"""Differential-algebraic problems. They stand apart from `PROBLEMS`, which any method can solve."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import block_diag
+from scipy.special import ellipj, ellipk
+
+from jaxode.problems.classical import Problem
+
+_GRAVITY = 9.81
+
+
+def transistor(t: Array, y: Array, args: None) -> Array:
+    """The two-stage amplifier of the Test Set for IVP Solvers (Mazzia and Magherini, 2008), of index 1."""
+    first, second = (1e-6 * jnp.expm1(voltage / 0.026) for voltage in (y[1] - y[2], y[4] - y[5]))
+
+    def stage(base: Array, emitter: Array, collector: Array, current: Array) -> list[Array]:
+        return [
+            (2 * base - 6) / 9000 + 0.01 * current,
+            emitter / 9000 - current,
+            (collector - 6) / 9000 + 0.99 * current,
+        ]
+
+    source = (y[0] - 0.1 * jnp.sin(200 * np.pi * t)) / 1000
+    return jnp.array([source, *stage(y[1], y[2], y[3], first), *stage(y[4], y[5], y[6], second), y[7] / 9000])
+
+
+def _pendulum(index: int, end: float) -> Problem:
+    """A rod of length 1, let go from the horizontal. The state is its tip's position and velocity, and its tension."""
+
+    def f(t: Array, state: Array, args: None) -> Array:
+        x, y, u, v, tension = state
+        constraint = x * u + y * v if index == 2 else x**2 + y**2 - 1
+        return jnp.array([u, v, -tension * x, -tension * y - _GRAVITY, constraint])
+
+    def exact(t: np.ndarray) -> np.ndarray:
+        sn, cn, _, _ = ellipj(ellipk(0.5) - _GRAVITY**0.5 * np.asarray(t), 0.5)
+        angle, rate = 2 * np.arcsin(sn / 2**0.5), -((2 * _GRAVITY) ** 0.5) * cn
+        x, y = np.sin(angle), -np.cos(angle)
+        return np.stack([x, y, -rate * y, rate * x, rate**2 - _GRAVITY * y], axis=-1)
+
+    return Problem(f, (0.0, end), np.eye(5)[0], None, exact(np.array(end)), exact, np.diag([1.0, 1, 1, 1, 0]))
+
+
+_CAPACITOR = np.array([[-1.0, 1], [1, -1]])
+DAES: dict[str, Problem] = {
+    "transistor": Problem(
+        transistor,
+        (0.0, 0.2),
+        np.array([0.0, 3, 3, 6, 3, 3, 6, 0]),
+        None,
+        np.array([-0.005562145012, *[np.nan] * 6, 1.236995868092]),
+        mass=1e-6 * block_diag(_CAPACITOR, -2, 3 * _CAPACITOR, -4, 5 * _CAPACITOR),
+    ),
+    "pendulum2": _pendulum(2, 10.0),
+    "pendulum3": _pendulum(3, 10.0),
+}

@@ -1,0 +1,105 @@
+"""Mass matrices that vary, and indices above 1."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxode
+from jaxode.problems import DAES
+from tests.helpers import quick_only, scipy_solution
+
+TIMES = np.linspace(0, 10, 21)
+
+
+@pytest.mark.parametrize("method", quick_only(["bdf"], ["bdf", "auto", "radau5"]))
+def test_the_transistor_amplifier_at_every_tolerance(method):
+    problem, tolerances = DAES["transistor"], np.geomspace(1e-3, 1e-9, 25)
+    sol = jax.vmap(lambda tolerance: problem.solve(method=method, rtol=tolerance, atol=tolerance))(tolerances).check()
+    assert np.all(np.abs(sol.y[:, 7] - problem.reference[7]) < 30 * tolerances)
+
+
+@pytest.mark.parametrize("name", quick_only(["pendulum3"], ["pendulum2", "pendulum3"]))
+@pytest.mark.parametrize("method", quick_only(["auto"], ["auto", "radau5", "bdf"]))
+def test_the_pendulum(name, method):
+    backend = "xla" if (name, method) == ("pendulum2", "auto") else "kernel"
+    problem = DAES[name]
+    sol = problem.solve(method=method, rtol=1e-7, atol=1e-7, saveat=TIMES, backend=backend).check()
+    np.testing.assert_allclose(sol.ys[:, :2], problem.exact(TIMES)[:, :2], atol=5e-4 if method == "bdf" else 5e-5)
+    x, y, u, v, _ = sol.ys.T
+    np.testing.assert_allclose([x * u + y * v, (x**2 + y**2 - 1) * (name == "pendulum3")], 0, atol=1e-10)
+
+
+def rod(t, state, length):
+    (q, v), tension = state["motion"], state["tension"]
+    return {"motion": (v, -tension * q - jnp.array([0, 9.81])), "tension": q @ q - length**2}
+
+
+@pytest.mark.parametrize("sensitivity", quick_only(["forward"], ["forward", "adjoint"]))
+def test_an_inconsistent_start_and_the_gradient(sensitivity):
+    y0 = {"motion": (np.array([3.0, 0]), np.array([2.0, 0])), "tension": 5.0}
+    options = {"mass": np.diag([1.0, 1, 1, 1, 0]), "rtol": 1e-8, "sensitivity": sensitivity}
+
+    def exact(length):
+        return length * DAES["pendulum3"].exact(1 / length**0.5)[1]
+
+    value, gradient = jax.value_and_grad(lambda x: jaxode.solve(rod, (0, 1), y0, x, **options).y["motion"][0][1])(2.0)
+    np.testing.assert_allclose([value, gradient], [exact(2.0), (exact(2.0001) - exact(1.9999)) / 2e-4], rtol=1e-5)
+
+
+def test_a_higher_index_is_refused():
+    with pytest.raises(ValueError, match="index above 3: equation 3"):
+        jaxode.solve(lambda t, y, _: [*y[1:], y[0] - jnp.sin(t)], (0, 1), np.zeros(4), mass=np.diag([1.0, 1, 1, 0]))
+
+
+def inertia(t, y, k):
+    return jnp.array([[2 + jnp.cos(y[1]), k], [k, 1 + t]])
+
+
+def test_a_regular_mass_function():
+    def f(t, y, k):
+        return jnp.array([y[1], -jnp.sin(y[0])])
+
+    ks = np.array([0.0, 0.5])
+    sol = jax.vmap(lambda k: jaxode.solve(f, (0, 3), np.ones(2), k, mass=inertia, rtol=1e-9, backend="kernel"))(ks)
+    for k, y in zip(ks, sol.y, strict=True):
+        plain = scipy_solution(lambda t, y, k: jnp.linalg.solve(inertia(t, y, k), f(t, y, k)), (0, 3), np.ones(2), k)
+        np.testing.assert_allclose(y, plain.y[:, -1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("turning", quick_only([False], [False, True]))
+def test_a_singular_mass_function(turning):
+    """With y = (a, a^2), the one differential equation is (1 + 2 a w) a' = -a, where w is 1 or a."""
+
+    def mass(t, y, _):
+        return jnp.outer(jnp.array([1 + t, y[1]]), jnp.array([1, y[0] if turning else 1]))
+
+    def f(t, y, _):
+        return jnp.array([-(1 + t) * y[0], -y[1] * y[0] + y[1] - y[0] ** 2])
+
+    a = jaxode.solve(f, (0, 1), np.ones(2), mass=mass, rtol=1e-9).check().y[0]
+    np.testing.assert_allclose(np.log(a) + (a**2 - 1 if turning else 2 * a - 2), -1, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_mechanism_with_a_mass_function():
+    """The pendulum, with both of its momentum equations mixed by a matrix that turns with it."""
+    problem = DAES["pendulum3"]
+
+    def mass(t, y, _):
+        return jnp.asarray(problem.mass).at[2:4, 2:4].set(jnp.array([[2 + y[0], y[1]], [y[1], 3]]))
+
+    def f(t, y, _):
+        value = problem.f(t, y, None)
+        return value.at[2:4].set(mass(t, y, None)[2:4, 2:4] @ value[2:4])
+
+    sol = jaxode.solve(f, problem.t_span, problem.y0, mass=mass, rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(sol.y[:2], problem.reference[:2], atol=5e-5)
+
+
+def test_a_mass_that_gains_rank_is_no_success():
+    def mass(t, y, _):
+        return jnp.diag(jnp.array([1, jnp.maximum(t - 50, 0)]))
+
+    sol = jaxode.solve(lambda t, y, _: jnp.array([1, y[0] - y[1]]), (0, 60), np.zeros(2), mass=mass)
+    assert not sol.ok and 49 < sol.t < 51
