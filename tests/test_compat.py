@@ -63,7 +63,7 @@ def test_solve_ivp_matches_scipy(method):
         np.testing.assert_allclose(a, b, rtol=1e-5)
 
 
-@pytest.mark.parametrize("terminal", [False, True, 3])
+@pytest.mark.parametrize("terminal", [None, True, 3])
 def test_solve_ivp_events_match_scipy(terminal):
     def falling(t, y):
         return y[0]
@@ -119,3 +119,13 @@ def test_nuts_through_a_stiff_solve():
     sampler.run(jax.random.key(0), predicted(np.log(1e4)) + 0.01 * np.random.default_rng(0).normal(size=10))
     samples = sampler.get_samples()["log_k"]
     assert samples.mean() == pytest.approx(np.log(1e4), abs=0.06) and 0.005 < samples.std() < 0.05
+
+
+@pytest.mark.parametrize("terminal", [-1, 3.5])
+def test_x7_a_terminal_attribute_that_is_no_count(terminal):
+    def event(t, y):
+        return y[0]
+
+    event.terminal = terminal
+    with pytest.raises(ValueError, match="The `terminal` attribute"):
+        compat.solve_ivp(lambda t, y: -y, (0, 1), [1], events=event)

@@ -1,0 +1,45 @@
+"""`odeint`, with the arguments of JAX's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxode.frontend.layout import float_dtype, is_traced
+from jaxode.solve import solve
+
+_MOST_STEPS = 2**21
+
+
+def odeint(
+    func: Callable[..., Any],
+    y0: Any,
+    t: Any,
+    *args: Any,
+    rtol: Any = 1.4e-8,
+    atol: Any = 1.4e-8,
+    mxstep: Any = np.inf,
+    hmax: Any = np.inf,
+) -> Any:
+    """Solve y' = func(y, t, *args), stiff or not, and return y at each time in `t`.
+
+    It takes `jax.experimental.ode.odeint`'s arguments, and has forward derivatives too. Times that a failed solve
+    did not reach give NaN. In float32, `rtol` is raised to what that can resolve.
+    """
+    leaves, tree = jax.tree.flatten(y0)
+    t = t if is_traced(t) else np.asarray(t)
+
+    def f(t: Any, y: Any, args: Any) -> Any:
+        slopes = jax.tree.leaves(func(jax.tree.unflatten(tree, y), t, *args))
+        if len(slopes) != len(y):
+            return slopes  # `solve` says how they differ.
+        return tuple(jnp.reshape(slope, leaf.shape) for slope, leaf in zip(slopes, y, strict=True))
+
+    budget = jnp.minimum(jnp.asarray(mxstep, float) * max(len(t) - 1, 1), _MOST_STEPS)
+    rtol = jnp.maximum(rtol, 2 * jnp.finfo(float_dtype(leaves)).eps)
+    solution = solve(
+        f, (t[0], t[-1]), tuple(leaves), args, saveat=t, rtol=rtol, atol=atol, max_step=hmax, max_steps=budget
+    )
+    return jax.tree.unflatten(tree, solution.ys)
