@@ -65,6 +65,7 @@ _ADVICE = {
         "sticks. Smooth the switch, say with tanh(x / width) for sign(x); or add an event that changes the model there."
     ),
     Status.INCONSISTENT: (
-        "The algebraic equations could not be solved for the state. Give a closer y0, and check that the index is 1."
+        "The algebraic equations could not be solved for the state. Give a closer y0; "
+        "above index 1, mass must be a NumPy array with rows and columns of zeros."
     ),
 }

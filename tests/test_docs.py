@@ -56,4 +56,4 @@ def test_notebooks_run_and_are_committed_with_their_pictures(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, as_version=4)
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
-    nbclient.execute(notebook, timeout=600)
+    nbclient.execute(notebook, timeout=600, cwd=str(path.parent))
