@@ -34,7 +34,7 @@ def _compare(name: str, workload: Workload, methods: tuple[str, ...], exact: np.
     for target in ERRORS:
         rtols = {method: loosest(workload, entrant, exact, target) for method, entrant in entrants.items()}
         runs = {method: partial(entrants[method].run, rtol) for method, rtol in rtols.items() if rtol > 0}
-        if rtols["auto"] <= 1e-7:  # A tolerance that is given as a number lets it choose a higher order.
+        if rtols["auto"] < 1e-8:  # A tolerance that is given as a number lets it choose a higher order.
             runs["auto"] = _with_plain_rtol(workload, exact, target, rtols["auto"]) or runs["auto"]
         rounds = [[seconds(run, repeats=1) for run in runs.values()] for _ in range(_ROUNDS)]
         times = dict(zip(runs, 1e3 * np.min(rounds, axis=0) / len(workload.members), strict=True))

@@ -149,4 +149,5 @@ def workload(name: str) -> Workload:
     """Return a network's ensemble."""
     network = Network(name)
     checked = 8 if len(network.species) < 100 else 2
-    return Workload(network.near_the_fit(MEMBERS), network.solve, network.result, FLOOR, network.roadrunner, checked)
+    members = network.near_the_fit(MEMBERS if checked == 8 else MEMBERS // 4)
+    return Workload(members, network.solve, network.result, FLOOR, network.roadrunner, checked)

@@ -95,9 +95,10 @@ def _evaluate(function: Traced, closure: list[Array], t: Scalar, y: Vector, *arg
     return function(join_complex(closure), t, y, *join_complex(args))[0]
 
 
-@partial(jax.jit, static_argnums=0)
-def _evaluate_tamed(function: Traced, *operands: Array) -> Array:
-    return evaluate_tamed(function.jaxpr, operands)[0]
+@partial(jax.jit, static_argnums=(0, 1))
+def _evaluate_tamed(function: Traced, time: int, *operands: Array) -> Array:
+    """The time is the operand at one position, and the state is the next."""
+    return evaluate_tamed(function.jaxpr, operands, [k in (time, time + 1) for k in range(len(operands))])[0]
 
 
 @lru_cache(maxsize=256)
@@ -141,7 +142,9 @@ class _System:
     def field(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
         allowed = y if self.model.nonnegative is None else self.project(y)
         if is_tamed:
-            value = _evaluate_tamed(dict(self.model.functions)["f"], *self.model.operands(t, allowed, p))
+            value = _evaluate_tamed(
+                dict(self.model.functions)["f"], len(p.closures["f"]), *self.model.operands(t, allowed, p)
+            )
         else:
             value = self.model.call("f", t, allowed, p)
         if self.model.nonnegative is None:

@@ -1,7 +1,8 @@
 """Give roots and powers a slope of zero at zero, where it is infinite.
 
 Such a slope usually meets a factor of zero, as in |v| v at rest or a tank that fills from empty, and the product
-would be NaN. Anywhere else it holds for an instant only, which adds nothing to an integral.
+would be NaN. Anywhere else it holds for an instant only, which adds nothing to an integral. A root of the
+parameters alone is left as it is: its slope would hold throughout, and the derivative really is infinite.
 """
 
 from collections.abc import Sequence
@@ -38,19 +39,22 @@ def _tamed_root(equation: JaxprEqn, x: Array, *exponent: Array) -> Array:
     return held(bind(equation)(held(x), *exponent)[0])
 
 
-def evaluate_tamed(closed: AnyJaxpr, operands: Sequence[Array]) -> list[Array]:
-    """Evaluate a jaxpr, with the roots in it and in its jitted functions tamed."""
+def evaluate_tamed(closed: AnyJaxpr, operands: Sequence[Array], moving: Sequence[bool]) -> list[Array]:
+    """Evaluate a jaxpr, taming the roots of all that follows from its `moving` operands."""
     jaxpr, constants = open_jaxpr(closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
+    moves = {id(variable) for variable, flag in zip(jaxpr.invars, moving, strict=True) if flag}
 
     def lookup(atom: Var | Literal) -> Array:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         given, name = list(map(lookup, equation.invars)), equation.primitive.name
+        flags = [id(atom) in moves for atom in equation.invars]
+        moves.update(map(id, equation.outvars) if any(flags) else ())
         if name == "jit" and has_roots(equation.params["jaxpr"]):
-            results = evaluate_tamed(equation.params["jaxpr"], given)
-        elif _is_root(equation):
+            results = evaluate_tamed(equation.params["jaxpr"], given, flags)
+        elif _is_root(equation) and flags[0]:
             results = [_tamed_root(equation, *given)]
         else:
             results = bind(equation)(*given)

@@ -23,13 +23,13 @@ from jaxode.work import Work
 # Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5, or at order 8 to 6. But a dormant
 # mode, one far faster than the solution itself, costs it accuracy, and so step size, long before that.
 _UNSTABLE, _CALM = {5: 2.5, 8: 4.5}, 0.5
-_DORMANT = (8, 0.6), (100, 0.08)  # How many times faster, and the bound then.
+_DORMANT = {5: ((8, 0.6), (100, 0.08)), 8: ((100, 1.0),)}  # How many times faster, and the bound then.
 _STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
 _CHEAP = 6  # A stiff step that costs at most so many explicit ones is taken as soon as it may help.
 _TRIAL, _BDF_TRIAL = 6, 40  # Attempts in which a method reaches the step that suits it.
 # A trial without evidence comes after this many times its own cost, so that it wastes little even in a batch.
 _UNPROMPTED, _LONGEST_WAIT = 50, 20_000
-_TIGHT = 1e-7  # At or below this rtol, order 8 takes less work than order 5.
+_TIGHT = 1e-8  # Below this rtol, order 8 takes much less work than order 5.
 _MOSTLY_FACTORS = 10  # If the Jacobian and factors cost so many times the stages, keeping them outweighs more steps.
 
 
@@ -104,7 +104,7 @@ class Switching(Method):
         """Choose the two methods. A mass matrix needs the implicit one alone; without a Jacobian, it is the other."""
         if context.mass:
             return self.implicit
-        is_tight = self.tight is not None and context.rtol <= _TIGHT and not context.fixed
+        is_tight = self.tight is not None and context.rtol < _TIGHT and not context.fixed
         explicit = self.tight if self.tight is not None and is_tight else self.explicit
         if not context.linearizable():
             return explicit
@@ -114,7 +114,7 @@ class Switching(Method):
         keeps_matrix = matrix > _MOSTLY_FACTORS * 9 * stage and not context.fixed
         stiff_step = 0.2 * matrix + 3 * stage if keeps_matrix else matrix + 9 * stage
         ratio = max(round(stiff_step / explicit_step), 1)
-        first = f"dop853, as rtol is at most {_TIGHT:g}" if is_tight else "tsit5"
+        first = f"dop853, as rtol is below {_TIGHT:g}" if is_tight else "tsit5"
         second = f"{'bdf' if keeps_matrix else 'rodas5p'}, as the Jacobian and its factors cost"
         reason = (
             f"{first}; or where stiff steps are cheaper, {second} {matrix / stage:.2g} times as much as f and a solve. "
@@ -181,7 +181,9 @@ class Switching(Method):
         evidence = jnp.where(contrary, choice.evidence + 1, jnp.where(stiff, 0, jnp.maximum(choice.evidence - 1, 0)))
         trial = _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL
         price = min(trial * self.ratio, _LONGEST_WAIT // 10)
-        prompted = evidence >= jnp.where(stiff, _STEPS_TO_CALM, _STEPS_TO_STIFF if self.ratio <= _CHEAP else price)
+        # A dear trial waits until as much has been wasted, unless it is small beside the way that is still to go.
+        is_cheap = True if self.ratio <= _CHEAP else jnp.abs(f.end - t) > _UNPROMPTED * price * size
+        prompted = evidence >= jnp.where(stiff, _STEPS_TO_CALM, jnp.where(is_cheap, _STEPS_TO_STIFF, price))
         if not f.adaptive:
             return choice._replace(stiff=stiff ^ prompted, evidence=jnp.where(prompted, 0, evidence))
         due = jnp.where(
@@ -208,7 +210,7 @@ class Switching(Method):
             pairs = (k[-1], k[-2]), (values[-1], values[-2]), (k[-1], k[0]), (values[-1], y)
             change, distance, turn, travel = (jnp.sum((jnp.abs(a - b) * weights)[part]) for a, b in pairs)
             bound = jnp.full_like(h, _UNSTABLE[self.order])
-            for ratio, limit in _DORMANT if f.adaptive and self.ratio <= _CHEAP else ():
+            for ratio, limit in _DORMANT[self.order] if f.adaptive and self.ratio <= _CHEAP else ():
                 bound = jnp.where(change * travel > ratio * turn * distance, limit, bound)
             return ~(jnp.abs(h) * change <= bound * distance)
 
