@@ -28,7 +28,7 @@ conformance: $(VENV)/.sbml
 
 # numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
 bench: $(VENV)/.peers
-	for name in sweeps published default switches gradients methods models large work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in sweeps published default switches mechanics gradients methods models large work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import cache, partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 from benchmarks.harness import chosen, main, peak_memory, row, seconds, tolerances
 from benchmarks.workloads import combustion, dense, grid, networks
 from benchmarks.workloads.base import Workload
+from jaxode import sbml
 from jaxode.problems import SWEEPS
 
 STIFF: dict[str, Callable[[], Workload]] = {
@@ -114,6 +116,36 @@ def gradients() -> None:
         _gradient_row(
             name, delay, np.random.default_rng(0).uniform(0.9, 1.1, (8, len(mechanism.reversible))), "rodas5p"
         )
+
+
+def agreement() -> None:
+    """One member beside RoadRunner at rtol 1e-11, its gradient beside a difference, and the seconds to load."""
+    import roadrunner
+
+    row("network", "largest error", "error of the gradient", "load", "RoadRunner's")
+    for name in chosen(networks.CONDITIONS):
+        network, workload = networks.Network(name), WORKLOADS[name]()._replace(checked=1)
+        member, peer = workload.members[0], workload.peer()
+        direction = member * np.random.default_rng(0).normal(size=len(member))
+        above, middle, below = peer.run(member + np.outer([1e-5, 0, -1e-5], direction), 1e-11)[0]
+
+        def loss(
+            x: jax.Array, workload: Workload = workload, middle: np.ndarray = middle
+        ) -> tuple[jax.Array, jax.Array]:
+            result = workload.result(workload.solve(x, 1e-9))
+            return jnp.sum(result / (workload.floor + np.abs(middle).max(axis=0))), result
+
+        gradient, result = jax.jit(jax.grad(loss, has_aux=True))(member)
+        difference = np.sum((above - below) / (workload.floor + np.abs(middle).max(axis=0))) / 2e-5
+        errors = error_of(workload, result[None], middle[None]), abs(gradient @ direction / difference - 1)
+        loading = (seconds(load, str(network.path), repeats=1) for load in (sbml.load, _afresh(roadrunner)))
+        row(name, *(f"{error:.0e}" for error in errors), *loading)
+
+
+def _afresh(roadrunner: ModuleType) -> Callable[[str], object]:
+    """RoadRunner would otherwise find the model that it has just compiled."""
+    roadrunner.Config.setValue(roadrunner.Config.LOADSBMLOPTIONS_RECOMPILE, True)
+    return roadrunner.RoadRunner
 
 
 def _first_result(name: str) -> None:
@@ -215,4 +247,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, speed, gradients, first_results, bounds, growth)
+    main(__doc__, speed, gradients, agreement, first_results, bounds, growth)

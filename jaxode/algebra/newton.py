@@ -89,6 +89,9 @@ def prepare(
     """Renew as much of the matrix as this step needs. `changed` says that the system is a different one."""
     if not f.adaptive:  # The iteration renews the matrix for itself.
         return matrix, Work()
+    # What an old Jacobian leaves unsolved of an algebraic equation does not shrink with the next step, as it does of a
+    # differential one. It would be taken for that step's error, however short the step.
+    matrix = matrix.expired(True) if f.is_algebraic else matrix
     stale = wanted & ((matrix.age >= _OLDEST_JACOBIAN) | (jnp.abs(h) > _GREATEST_GROWTH * jnp.abs(matrix.jacobian_h)))
     drifted = stale | wanted & (changed | (jnp.abs(h - matrix.h) > _GREATEST_DRIFT * jnp.abs(matrix.h)))
     jacobian = when(stale, lambda _: f.jacobian(t, y), matrix.jacobian)

@@ -32,9 +32,9 @@ def quotas(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/s
     groups = {Path()}
     with suppress(OSError):
         for line in membership.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
+            _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                groups |= {Path(group.lstrip("/")), *Path(group.lstrip("/")).parents}
+                groups |= {own := Path(path.lstrip("/")), *own.parents}
     for group in groups:
         version_2 = [root / group / "cpu.max"]
         version_1 = [root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]

@@ -103,7 +103,9 @@ class _Tracer:
         f = self._with_constant_mass(functions["f"]) if callable(self.mass) else functions["f"]
         traced = {name: self._trace(name, g) for name, g in (functions | {"f": f}).items() if g is not None}
         is_known = self.mass is not None and not is_traced(self.mass)
-        if is_known and (reduction := find_reduction(*traced["f"], list(self.arrays.values()), self.mass)):
+        if is_known and (
+            reduction := find_reduction(traced["f"][0], traced["f"][1], list(self.arrays.values()), self.mass)
+        ):
             traced["f"] = self._trace("f", self._derived(reduction.field, f=f))
             traced["projection"] = self._trace("projection", self._derived(reduction.projected, f=f))
         if doses is not None:
@@ -117,7 +119,8 @@ class _Tracer:
         with jax.ensure_compile_time_eval():
             y0 = self.state.pack(self.y0)
         mass = self.mass
-        elimination = Elimination.of(sample(*self._trace("mass", mass), list(self.arrays.values()), y0))
+        traced, closure = self._trace("mass", mass)
+        elimination = Elimination.of(sample(traced, closure, list(self.arrays.values()), y0))
         self.mass = elimination.constant_mass(self.state.dtype)
         return self._derived(elimination.field, f=f, mass=mass)
 

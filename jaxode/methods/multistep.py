@@ -109,10 +109,7 @@ class BDF(Nordsieck):
         """Correct by Newton's method."""
         z, (lead,) = history.z, self.lead(history)
         equations = corrector(f, t + h, h, z[0], z[1], lead, weights)
-        # What an old Jacobian leaves unsolved of an algebraic equation does not shrink with the next step, as it does
-        # of a differential one. It would be taken for that step's error, however short the step.
-        matrix = history.matrix.expired(True) if f.is_algebraic else history.matrix
-        matrix, preparation = newton.prepare(f, equations.system, matrix, t + h, z[0], equations.h)
+        matrix, preparation = newton.prepare(f, equations.system, history.matrix, t + h, z[0], equations.h)
         result, matrix, work = newton.solve(f, equations, matrix, jnp.zeros_like(z[0]), MAX_ITERATIONS)
         return Correction(result, matrix, preparation + work)
 

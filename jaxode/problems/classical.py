@@ -37,7 +37,7 @@ class Problem:
 
     def solve(self, **options: Any) -> Solution:
         """Solve it, with any options of `jaxode.solve`."""
-        return solve(self.f, self.t_span, self.y0, self.args, **{"mass": self.mass} | options)
+        return solve(self.f, self.t_span, self.y0, self.args, mass=options.pop("mass", self.mass), **options)
 
     def error(self, y: Any, floor: float = 1e-4) -> float:
         """Return the largest |y - reference| / (floor + |reference|) over the known components."""

@@ -18,4 +18,5 @@ class _Backend(BackendArray):
 
 def lazily(array: StoredArray) -> indexing.MemoryCachedArray:
     """Wrap an array as xarray's own readers do."""
-    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Backend(array))))
+    lazy = indexing.LazilyIndexedArray(_Backend(array))
+    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # type: ignore[arg-type]
