@@ -34,7 +34,7 @@ def quotas(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/s
         for line in membership.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                groups |= {own := Path(path.lstrip("/")), *own.parents}
+                groups |= {Path(path.lstrip("/")), *Path(path.lstrip("/")).parents}
     for group in groups:
         version_2 = [root / group / "cpu.max"]
         version_1 = [root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]

@@ -57,7 +57,8 @@ class Forcing:
             values = self.flat.evaluate(
                 [*knots, *(table for table in tables if table not in knots or len(tables) == 1)], inputs
             )
-            marked.append(mark(values[0] if knots else None, values[len(knots) :], is_interpolated))
+            is_aligned = "_interp" in operation.within
+            marked.append(mark(values[0] if knots else None, values[len(knots) :], is_interpolated, is_aligned))
         return marked
 
     def next_switch(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxode.flow import loop, take
 from jaxode.switches.flat import Operation, Value
@@ -71,8 +71,12 @@ def _only_wraps(user: Operation) -> bool:
     return all(later.name == "select_n" for later in user.outputs[0].users)
 
 
-def mark(knots: Array | None, tables: list[Array], is_interpolated: bool) -> Marks:
-    """Mark the knots of some tables. With no `knots`, they are evenly spaced."""
+def mark(knots: Array | None, tables: list[Array], is_interpolated: bool, is_aligned: bool) -> Marks:
+    """Mark the knots of some tables. With no `knots`, they are evenly spaced.
+
+    Unless the lookups are known to be aligned with the position, they may be off by one, so neighbours are marked too.
+    """
+    knots, tables = lax.optimization_barrier((knots, tables))  # XLA takes seconds to fold this for a constant table.
     length = len(tables[0])
     is_marked = jnp.zeros(length - 2, bool)
     for table in (x.reshape(length, -1) for x in tables):
@@ -86,7 +90,8 @@ def mark(knots: Array | None, tables: list[Array], is_interpolated: bool) -> Mar
         is_gentle = jnp.abs(bends if is_interpolated else steps[1:]) <= _SHARP * (high - low)
         is_marked |= jnp.any(turns | ~is_gentle, axis=1)
     padded = jnp.pad(is_marked, 2, constant_values=True)
-    near = jnp.pad(padded[:-2] | padded[1:-1] | padded[2:], (0, -length % _BLOCK), constant_values=True)
+    near = padded[1:-1] if is_aligned else padded[:-2] | padded[1:-1] | padded[2:]
+    near = jnp.pad(near, (0, -length % _BLOCK), constant_values=True)
     return Marks(near, jnp.any(near.reshape(-1, _BLOCK), axis=1))
 
 
