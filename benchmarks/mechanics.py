@@ -19,7 +19,7 @@ END, ECCENTRICITIES, ENERGY_ERROR = 200 * np.pi, np.linspace(0.1, 0.5, 256), 1e-
 
 
 def _ida(tolerance: float) -> tuple[np.ndarray, float]:
-    """Return the final state, and the seconds spent outside Python. It gets the exact Jacobian."""
+    """Return the final state, and the seconds outside our callbacks; the binding's cost of each call is among them."""
     from sksundae.ida import IDA
 
     f, jacobian, spent = jax.jit(CIRCUIT.f), jax.jit(jax.jacfwd(CIRCUIT.f, 1)), [0.0]

@@ -46,7 +46,7 @@ def find_lookups(operation: Operation) -> Lookups | None:
             seen.add(user)
             if user.name in ("gather", "dynamic_slice") and not user.inputs[0].kind:
                 tables.append(user.inputs[0])
-            elif user.name == "sub" and user.inputs[0] is operation.inputs[0]:
+            elif user.name == "sub" and _are_equal(user.inputs[0], operation.inputs[0]):
                 is_interpolated = True
             elif user.name in _ON_THE_WAY and all(_is_harmless(user, x, pending) for x in user.inputs):
                 pending += user.outputs
@@ -56,6 +56,16 @@ def find_lookups(operation: Operation) -> Lookups | None:
     if not tables or min(lengths) <= _LONG or len(lengths) > 1 or any(x.shape.dtype.kind != "f" for x in tables):
         return None
     return Lookups(list(dict.fromkeys(tables)), is_interpolated)
+
+
+def _are_equal(a: Value, b: Value) -> bool:
+    """Tell whether two values are one, or come from the same simple formula written twice."""
+    if a is b or a.known is not None and b.known is not None:
+        return a is b or np.array_equal(np.asarray(a.known), np.asarray(b.known))
+    if a.source is None or b.source is None or a.source.name != b.source.name or a.shape.dtype != b.shape.dtype:
+        return False
+    is_simple = a.source.name in ("add", "sub", "mul", "div", "convert_element_type")
+    return is_simple and all(map(_are_equal, a.source.inputs, b.source.inputs))
 
 
 def _is_harmless(user: Operation, operand: Value, positions: list[Value]) -> bool:
