@@ -1,4 +1,4 @@
-"""Work-precision diagrams of the standard sweeps, beside every peer. Writes docs/work_precision.png."""
+"""Work-precision diagrams of the standard sweeps, beside every peer. Writes build/work_precision.png."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +13,7 @@ from benchmarks.sweeps import STANDARD
 from jaxode import plot
 from jaxode.problems import SWEEPS, Sweep
 
-PICTURE = Path(__file__).parent.parent / "docs" / "work_precision.png"
+PICTURE = Path(__file__).parent.parent / "build" / "work_precision.png"
 PATIENCE = 4  # Seconds. A curve ends once its batch takes longer.
 
 
@@ -62,6 +62,7 @@ def diagrams() -> None:
                 for goal in (1e-4, 1e-7, 1e-10)
             ]
             row(name, label, *(min(times) if times else "" for times in reached))
+    PICTURE.parent.mkdir(exist_ok=True)
     figure.savefig(PICTURE, dpi=80)
 
 
