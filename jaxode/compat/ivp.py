@@ -18,6 +18,8 @@ from jaxode.solve import solve
 from jaxode.status import Status
 
 _METHODS = {"RK45": "dopri5", "RK23": "bs3", "DOP853": "dop853", "Radau": "radau5", "BDF": "bdf", "LSODA": "multistep"}
+# At one tolerance SciPy's versions of these are more accurate than ours, and its users rely on that.
+_TOLERANCE_SHARES = {"Radau": 0.1, "BDF": 0.1, "LSODA": 0.1}
 _JACOBIAN_OPTIONS = {"jac", "jac_sparsity", "lband", "uband"}
 _MOST_STEPS, _FINEST = 2**21, 100 * np.finfo(float).eps
 
@@ -56,7 +58,11 @@ def solve_ivp(
         warnings.warn(f"These arguments have no effect: {', '.join(sorted(unused))}.", stacklevel=2)
     if np.any(np.less(rtol := known.get("rtol", 1e-3), _FINEST)):
         warnings.warn(f"At least one element of `rtol` is below {_FINEST:.1e}, and is raised to that.", stacklevel=2)
-    known = {"atol": 1e-6, **known, "rtol": np.maximum(rtol, _FINEST)}
+    share = _TOLERANCE_SHARES.get(name, 1)
+    known |= {
+        "atol": np.multiply(share, known.get("atol", 1e-6)),
+        "rtol": np.maximum(np.multiply(share, rtol), _FINEST),
+    }
     watched = [] if events is None else [events] if callable(events) else list(events)
     limits = list(map(_occurrences_to_stop, watched))
     if not len(y0):

@@ -133,7 +133,8 @@ class Backward:
         tightest = jnp.min(jnp.atleast_1d(settings.atol)[: self.driver.problem.structure.size])
         atol = larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
         scales = jnp.ones(1, dtype) if plan.probed else flat(plan.integrated.scales(self.driver.p), dtype)
-        return rtol, atol / jnp.concatenate([jnp.full(self.length, floor), scales])
+        # An input may be so large, as the sentinels among the stops are, that its tolerance would underflow.
+        return rtol, larger(atol / jnp.concatenate([jnp.full(self.length, floor), scales]), jnp.finfo(dtype).tiny)
 
     def _size(self, f: Field, segment: Segment, costate: Costate) -> Scalar:
         """After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step."""

@@ -5,8 +5,8 @@ reads every counted chunk, and solves again any that has lost a file or fails it
 """
 
 import json
-import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import islice
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 _METADATA = "zarr.json"
-# Chunks are counted in groups: after working this many times as long as the last flush took, or so many seconds.
-_WORK_PER_FLUSH, _LONGEST_UNCOUNTED = 20, 60.0
 
 
 class OnDisk(InMemory):
@@ -47,14 +45,14 @@ class OnDisk(InMemory):
         self._keys = names_on_disk([*self._dims, *labels.coordinates])
         self._stored: dict[str, zarr.Array] = {}
         self._unflushed: list[str] = []
-        self._flush_due = 0.0
+        self._committing: Future[None] | None = None
 
     @contextmanager
     def opened(self) -> Iterator[None]:
         """Create the store, or check that it is this sweep's and find what it lacks. Count what is done on leaving."""
         with self._place.locked():
             if all(entry.endswith(SCRATCH) for entry in self._place.entries()):
-                self._commit()
+                self._commit().result()
             else:
                 self._read_record()
             self._prepare_arrays()
@@ -63,14 +61,13 @@ class OnDisk(InMemory):
                 yield
             except BaseException as error:
                 with suppress(OSError):
-                    self._commit()
+                    self._settle()
                 if isinstance(error, OSError):
                     error.add_note(
                         f"The chunks already in {self._place.name!r} are safe. Run the sweep again to resume."
                     )
                 raise
-            if self._unflushed:
-                self._commit()
+            self._settle()
 
     def _read_record(self) -> None:
         refusal = f"The store {self._place.name!r} is left as it is; give another path, or delete it. It"
@@ -179,16 +176,33 @@ class OnDisk(InMemory):
     def write(self, number: int, region: Region, solution: Solution) -> None:
         """Write the first chunk that is lacking."""
         super().write(number, region, solution)
-        if (began := time.monotonic()) >= self._flush_due:
+        if self._committing is None or self._committing.done():  # Else the next commit counts this chunk too.
             self._commit()
-            self._flush_due = began + min(_WORK_PER_FLUSH * (time.monotonic() - began), _LONGEST_UNCOUNTED)
 
-    def _commit(self) -> None:
-        """Make what has been written durable, and then count it."""
-        self._place.flush(self._unflushed)
-        self._unflushed = []
-        group = {"zarr_format": 3, "node_type": "group", "attributes": self._attributes()}
-        self._place.replace(_METADATA, json.dumps(group, indent=2).encode())
+    def _commit(self) -> Future[None]:
+        """Make what has been written durable, and then count it. That waits for the disk, so it has its own thread."""
+        earlier, self._committing = self._committing, None
+        if earlier is not None:
+            earlier.result()
+        files, self._unflushed = self._unflushed, []
+        group = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": self._attributes()}, indent=2)
+
+        def commit() -> None:
+            self._place.flush(files)
+            self._place.replace(_METADATA, group.encode())
+
+        pool = ThreadPoolExecutor(1)
+        self._committing = pool.submit(commit)
+        pool.shutdown(wait=False)
+        return self._committing
+
+    def _settle(self) -> None:
+        """Wait until all that has been written is counted."""
+        if self._unflushed:
+            self._commit()
+        last, self._committing = self._committing, None
+        if last is not None:
+            last.result()
 
     def _attributes(self) -> dict[str, object]:
         record = {

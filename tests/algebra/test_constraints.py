@@ -58,8 +58,12 @@ def test_constraints_that_cannot_be_met_are_reported(backend):
     np.testing.assert_allclose(sol.y[0], [np.exp(-1), 2], rtol=1e-6)
 
 
-def test_a_higher_index_is_reported():
-    assert jaxode.solve(lambda t, y, _: [y[1], y[0] - t], (0, 1), [0, 1], mass=SINGULAR).status == Status.INCONSISTENT
+def test_index_2_needs_a_known_mass():
+    def run(mass):
+        return jaxode.solve(lambda t, y, _: [y[1], y[0] - t], (0, 1), [0, 1], mass=mass)
+
+    np.testing.assert_allclose(run(SINGULAR).y, 1)
+    assert jax.jit(run)(SINGULAR).status == Status.INCONSISTENT
 
 
 def test_a_tiny_mass_is_not_taken_for_zero():

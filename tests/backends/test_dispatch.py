@@ -49,7 +49,7 @@ def test_the_default_lowers_for_accelerators_without_any_call_out(platform, name
     ],
 )
 def test_where_the_kernel_cannot_apply(f, size, reason):
-    call = f, (0, 1), np.ones(size), 1.0
+    call = f, (0, 1), np.ones(size), np.float64(1)
     explanation = jaxode.explain(*call)
     assert explanation.backend == "xla" and reason in explanation.reason
     with pytest.warns(RuntimeWarning, match=reason):
@@ -136,5 +136,6 @@ def test_explain_speaks_for_the_derivative():
 
 
 def test_x6_a_system_past_the_limit_is_told_the_limit():
+    call = lambda t, y, _: jnp.diff(jnp.pad(y, 1), 2), (0, 1), np.ones(50_000)  # noqa: E731
     with pytest.raises(ValueError, match="50,000.*20,000"):
-        jaxode.solve(lambda t, y, _: jnp.diff(jnp.pad(y, 1), 2), (0, 1), np.ones(50_000), method="bdf")
+        jaxode.solve(*call, method="bdf", backend="kernel")
