@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from jaxode.backends import cache
 from tests.helpers import output_of, start_python
@@ -15,6 +16,7 @@ SCRIPT = """
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_builds_only_what_is_new_or_damaged(tmp_path):
     def builds(*rates):
         options = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
