@@ -43,12 +43,15 @@ class Ledger(NamedTuple):
         triggers: That of each trigger.
         queues: One for each event that has a delay.
         seed: The state of the generator that orders events of equal priority, if there can be any.
+        soonest: If there are queues, whether anything waits in them and its earliest time. The condition reads only
+            this, since all that it reads is interpolated many times in a step.
     """
 
     comparisons: Array
     triggers: Array
     queues: dict[int, Queue]
     seed: Array
+    soonest: Array
 
 
 class Scene(NamedTuple):
@@ -102,6 +105,7 @@ class Schedule:
             jnp.array([event.holds_at_first for event in self.events], dtype),
             {k: self._queue(k, dtype) for k, event in enumerate(self.events) if event.delay is not None},
             jnp.full(int(self.is_random), 12345, dtype),
+            jnp.zeros(2 * any(event.delay is not None for event in self.events), dtype),
         )
 
     def unflatten(self, vector: Array) -> Ledger:
@@ -120,9 +124,9 @@ class Schedule:
             rise, fall = (_UNDONE, _NOTICED) if is_strict else (-_NOTICED, -_UNDONE)
             margin = jnp.where(held, gap - fall * unit, rise * unit - gap)
             margins.append(jnp.where(jnp.isnan(margin), margins[0], margin))
-        for queue in ledger.queues.values():
-            waits = queue.times - t - _NOTICED * _unit(2 * jnp.abs(t))
-            margins.append(jnp.min(jnp.where(queue.used > 0.5, waits, margins[0])))
+        if ledger.queues:
+            is_waiting, time = ledger.soonest
+            margins.append(jnp.where(is_waiting > 0.5, time - t - _NOTICED * _unit(2 * jnp.abs(t)), margins[0]))
         return jnp.min(jnp.stack(margins))
 
     def process(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
@@ -142,7 +146,8 @@ class Schedule:
 
         y, ledger = lax.scan(once, state, length=self.rounds)[0] if self.events else state
         y = jnp.where(any_due(ledger), jnp.nan, y) if self.events else y
-        return y, ledger._replace(queues={k: ledger.queues[k] for k in delayed})
+        queues = {k: ledger.queues[k] for k in delayed}
+        return y, ledger._replace(queues=queues, soonest=_soonest(list(queues.values())) if queues else ledger.soonest)
 
     def _notice(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Bring the truths up to date, queue the events that fire, and drop those that do not persist."""
@@ -165,8 +170,8 @@ class Schedule:
             )
             is_sound &= ~fires | ~jnp.all(used) & jnp.greater_equal(delay, 0)
             triggers.append(holds)
-        return jnp.where(is_sound, y, jnp.nan), Ledger(
-            stacked(truths, y.dtype), stacked(triggers, y.dtype), queues, ledger.seed
+        return jnp.where(is_sound, y, jnp.nan), ledger._replace(
+            comparisons=stacked(truths, y.dtype), triggers=stacked(triggers, y.dtype), queues=queues
         )
 
     def _execute(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
@@ -214,6 +219,13 @@ def _gap(point: Evaluator, comparison: Formula) -> tuple[Array, Array, bool]:
     parts = point.formulas.reach(term.operands, stop=lambda part: terms[part].operation not in _ADDITIVE)
     size = sum(point.size(part) for part in parts if terms[part].operation not in _ADDITIVE)
     return left - right, _unit(jnp.asarray(size)), term.operation == "gt"
+
+
+def _soonest(queues: Sequence[Queue]) -> Array:
+    is_used = jnp.concatenate([queue.used for queue in queues]) > 0.5
+    times = jnp.concatenate([queue.times for queue in queues])
+    earliest = jnp.min(jnp.where(is_used, times, jnp.finfo(times.dtype).max))
+    return jnp.where(jnp.any(is_used), jnp.stack([jnp.ones_like(earliest), earliest]), 0)
 
 
 def _due(queue: Queue, t: Array) -> Array:
