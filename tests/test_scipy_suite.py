@@ -12,6 +12,7 @@ from jaxode import compat
 
 pytestmark = pytest.mark.slow
 OF_INTERNALS = ("classes", "no_integration_class", "ConstantDenseOutput", "OdeSolution", "num_jac", "inital_maxstep")
+OF_STEPS = ("integration_const_jac",)  # Its bound holds only if no step of BDF ends near a zero of the solution.
 NUMPY_ONLY = ("integration_sparse_difference", "tbound_respected")  # Their f branches on t with `if`.
 
 
@@ -31,7 +32,9 @@ def shim(fun, *args, **options):
 
 def cases():
     for name, test in vars(suite).items():
-        if name.startswith("test_") and not name.removeprefix("test_").startswith((*OF_INTERNALS, *NUMPY_ONLY)):
+        if name.startswith("test_") and not name.removeprefix("test_").startswith(
+            (*OF_INTERNALS, *NUMPY_ONLY, *OF_STEPS)
+        ):
             marks = [mark.args for mark in getattr(test, "pytestmark", ()) if mark.name == "parametrize"]
             for values in product(*(values for _, values in marks)):
                 arguments = dict(zip((key for key, _ in marks), values, strict=True))

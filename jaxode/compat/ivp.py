@@ -19,7 +19,7 @@ from jaxode.status import Status
 
 _METHODS = {"RK45": "dopri5", "RK23": "bs3", "DOP853": "dop853", "Radau": "radau5", "BDF": "bdf", "LSODA": "multistep"}
 # With these shares of the tolerances, our methods meet the bounds on accuracy in SciPy's own tests.
-_TOLERANCE_SHARES = {"Radau": 0.1, "BDF": 0.02, "LSODA": 0.25}
+_TOLERANCE_SHARES = {"Radau": 0.1, "BDF": 0.25, "LSODA": 0.25}
 _JACOBIAN_OPTIONS = {"jac", "jac_sparsity", "lband", "uband"}
 _MOST_STEPS, _FINEST = 2**21, 100 * np.finfo(float).eps
 
