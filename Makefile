@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench conformance
+.PHONY: demo test test-slow lint notebooks bench conformance nvidia
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -10,7 +10,7 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto -q
 
-test-slow: $(VENV)/.test
+test-slow: $(VENV)/.test nvidia
 	$(BIN)/python -m pytest -n auto -q -m slow
 
 lint: $(VENV)/.lint
@@ -27,8 +27,16 @@ conformance: $(VENV)/.sbml
 	$(BIN)/python -m benchmarks.conformance "$(or $(SUITE),$(error Set SUITE to the folder of the SBML Test Suite))" $(OPTIONS)
 
 # numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
-bench: $(VENV)/.peers
-	for name in sweeps published default switches mechanics gradients methods models large work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
+bench: $(VENV)/.peers nvidia
+	for name in sweeps published default switches mechanics gradients methods models large cuda work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+# NVIDIA's assembler, and XLA's GPU compiler for the JAX that is installed: 250 MB, for Linux. Neither needs a GPU.
+nvidia: $(VENV)/nvidia/.installed
+
+$(VENV)/nvidia/.installed: $(VENV)/.core
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && $(BIN)/python -m pip install -q --upgrade --no-deps \
+		--target $(@D) jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -18,6 +18,7 @@ from jaxode.problems import Sweep
 
 # Takes the members' parameters and rtol, and returns their final states.
 Solver = Callable[[Any, float], Any]
+STANDARD = ("lorenz", "robertson", "hires", "pollution")
 CHECKED_MEMBERS = 8
 REPEATS, ROUNDS = 2, 6
 CORES = sorted(os.sched_getaffinity(0))
@@ -98,6 +99,11 @@ def in_turn(*functions: Callable[[], Any]) -> list[float]:
 def peak_memory() -> float:
     """Return the most bytes that this process has held, on Linux. `getrusage` would count its parent's too."""
     return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def usual(sweep: Sweep) -> str:
+    """Name the method that one would pick by hand."""
+    return "rodas5p" if sweep.stiff else "tsit5"
 
 
 def ours(sweep: Sweep, **options: Any) -> Solver:

@@ -9,16 +9,10 @@ import numpy as np
 
 import jaxode
 from benchmarks import peers
-from benchmarks.harness import CORES, in_turn, main, matched, ours, pin, race, row, seconds
-from jaxode.problems import SWEEPS, Sweep
+from benchmarks.harness import CORES, STANDARD, chosen, in_turn, main, matched, ours, pin, race, row, seconds, usual
+from jaxode.problems import SWEEPS
 
-STANDARD = ("lorenz", "robertson", "hires", "pollution")
 MEMBERS = 20_000
-
-
-def usual(sweep: Sweep) -> str:
-    """Name the method that one would pick by hand."""
-    return "rodas5p" if sweep.stiff else "tsit5"
 
 
 def kernel() -> None:
@@ -34,7 +28,7 @@ def kernel() -> None:
         "auto / by hand",
         "first result: auto, diffrax (s)",
     )
-    for name, sweep in SWEEPS.items():
+    for name, sweep in ((name, SWEEPS[name]) for name in chosen(SWEEPS)):
         picked, auto = (
             matched(sweep, partial(ours, sweep, method=method), MEMBERS) for method in (usual(sweep), "auto")
         )

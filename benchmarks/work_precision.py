@@ -8,8 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.harness import CHECKED_MEMBERS, Solver, main, ours, reference, row, seconds
-from benchmarks.sweeps import STANDARD
+from benchmarks.harness import CHECKED_MEMBERS, STANDARD, Solver, main, ours, reference, row, seconds
 from jaxode import plot
 from jaxode.problems import SWEEPS, Sweep
 

@@ -35,8 +35,15 @@ class Program(NamedTuple):
 class Target(Enum):
     """What will compile a program."""
 
-    KERNEL = "kernel"
-    XLA = "xla"
+    CPU = "the kernel, with a member in each SIMD lane"
+    CUDA = "the kernel, with a member in each thread"
+    XLA = "XLA, for a CPU"
+    ACCELERATOR = "XLA, for a GPU or a TPU"
+
+    @property
+    def is_kernel(self) -> bool:
+        """Whether it is our own compiler."""
+        return self in (Target.CPU, Target.CUDA)
 
 
 def shapes_key(tree: Any) -> Shapes:

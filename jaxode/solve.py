@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxode.backends.devices import vary_together
+from jaxode.backends.platforms import default_platform, target_for
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
 from jaxode.frontend import options as check
 from jaxode.frontend import times
@@ -23,7 +24,7 @@ from jaxode.frontend.steps import saved_steps
 from jaxode.jax_versions import shape_of
 from jaxode.methods.base import Method, check_choice
 from jaxode.methods.switching import Switching
-from jaxode.program import Shapes, shapes_key
+from jaxode.program import Shapes, Target, shapes_key
 from jaxode.sensitivity.rule import integrate, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import Status, is_ok
@@ -88,7 +89,7 @@ def solve(
         nonnegative: True, or booleans shaped like `y0`: components to keep from going below zero.
         resume: True makes the solution resumable. Such a solution continues that solve, with its step and order.
         sensitivity: "forward" for few inputs, "adjoint" for many, or "auto".
-        backend: "kernel" for native code on a CPU, "xla" for any platform, or "auto". See `explain`.
+        backend: "kernel" for native code on a CPU or an NVIDIA GPU, "xla" for any platform, or "auto". See `explain`.
         switches: Find the jumps, tables and pulses in `f` from its trace, so that none is stepped over and
             derivatives allow for them.
 
@@ -145,20 +146,16 @@ def explain(
     call.apply_defaults()
     model, chosen, request = _prepare(Call(**call.arguments))
     problem, inputs, settings = _shapes(model, _key(request))
-    chosen = chosen._replace(backend="xla" if chosen.backend == "xla" else "auto")
-    tasks = tasks_of(problem, chosen, inputs, settings, derivative)
-    obstacle = next(filter(None, (task.obstacle(jax.default_backend()) for task in tasks)), None)
-    what = (
-        "the whole solve compiles to one native loop"
-        if derivative is None
-        else "the solve and its derivative compile to native loops"
-    )
-    return Explanation(
-        "xla" if obstacle else "kernel",
-        obstacle or f"the platform is a CPU, and {what}",
-        chosen.method,
-        problem.found.describe(),
-    )
+    platform = default_platform()
+    target = target_for(chosen.backend, platform)
+    obstacles = (task.obstacle(platform) for task in tasks_of(problem, chosen, inputs, settings, derivative))
+    if obstacle := next(filter(None, obstacles), None):
+        return Explanation("xla", obstacle, chosen.method, problem.found.describe())
+    what = "the whole solve compiles to one native loop"
+    if derivative is not None:
+        what = "the solve and its derivative compile to native loops"
+    where = "a CPU" if target is Target.CPU else "an NVIDIA GPU"
+    return Explanation("kernel", f"the platform is {where}, and {what}", chosen.method, problem.found.describe())
 
 
 def _prepare(call: Call) -> tuple[Model, Options, Request]:

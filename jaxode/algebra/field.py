@@ -16,6 +16,7 @@ from jaxode.program import Target
 
 Scalar = Any
 Vector = Array
+_CONSTANT_SEEDS = 40  # Beyond so many equations, XLA computes the seeds of a Jacobian rather than hold them.
 
 
 class Jacobian(NamedTuple):
@@ -142,16 +143,17 @@ class Field:
 
     def jacobian(self, t: Scalar, y: Vector) -> Jacobian:
         """Differentiate f. On XLA that is done once for each colour of columns."""
-        if self.target is Target.KERNEL and self.entries is not None:
+        if self.target.is_kernel and self.entries is not None:
             return Jacobian(t, y, self.entries(t, y))
         colours = self.structure.pattern().colours
-        seeds = (jnp.arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
+        arange = np.arange if len(colours) <= _CONSTANT_SEEDS else jnp.arange
+        seeds = (arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
         return Jacobian(t, y, jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
 
     def diagonal(self, jacobian: Jacobian) -> Vector:
         """Return the diagonal of a Jacobian."""
         pattern = self.structure.pattern()
-        if self.target is Target.KERNEL:
+        if self.target.is_kernel:
             return jacobian.values[np.flatnonzero(np.equal(*pattern.entries))]
         is_diagonal = jnp.arange(pattern.colours.max() + 1)[:, None] == pattern.colours[None, :]
         return jnp.sum(jnp.where(is_diagonal, jacobian.values, 0), axis=0)

@@ -5,7 +5,7 @@ In the kernel a Jacobian is the entries of its pattern. On XLA it is compressed:
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Protocol
 
 import jax
@@ -22,6 +22,7 @@ Mass = Array | np.ndarray | None  # None stands for the identity.
 
 # A pivot below this fraction of the shift has lost that much to cancellation between M and J.
 _SMALLEST_PIVOT = 1e-3
+BLOCK = 4  # Pivots that are taken together. More take longer to compile, and fewer take more launches.
 
 
 class Solver(Protocol):
@@ -111,6 +112,50 @@ class Unrolled:
         return jnp.stack(x)
 
 
+@dataclass(frozen=True, eq=False)
+class Inverted:
+    """For XLA on an accelerator: invert by Gauss-Jordan elimination, a few diagonal pivots at a time.
+
+    The GPU's compiler takes minutes over `Unrolled` for 20 equations, as it weighs fusing each entry into each stage.
+    Here there are few operations, all on whole matrices. A small pivot is treated as in `Unrolled`.
+    """
+
+    pattern: Pattern
+
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Array:
+        """Return the inverse. Each entry of the diagonal gets the shift only when it is a pivot."""
+        size = self.pattern.size
+        a, identity = -_expanded(jacobian, self.pattern).astype(shift.dtype), np.eye(size, dtype=shift.dtype)
+        for pivots in np.array_split(np.arange(size), -(-size // BLOCK)):
+            block, is_pivot = slice(pivots[0], pivots[-1] + 1), np.isin(np.arange(size), pivots)
+            small = _written_out(len(pivots))
+            factors = small.factor(-a[block, block].T, shift, None)
+            rows = jax.vmap(partial(small.solve, factors), 1, 1)(jnp.where(is_pivot, identity[block], a[block]))
+            columns = jnp.where(is_pivot[:, None], -identity[:, block], a[:, block])
+            a = jnp.where(is_pivot | is_pivot[:, None], 0, a)
+            for column, row in zip(columns.T, rows, strict=True):
+                a -= column[:, None] * row
+        return a
+
+    def solve(self, factors: Array, b: Array) -> Array:
+        """Multiply by the inverse."""
+        return jnp.sum(factors * b[None], axis=1)
+
+
+@cache
+def _written_out(size: int) -> Unrolled:
+    return Unrolled(Pattern(size, None))
+
+
+def _expanded(jacobian: Array, pattern: Pattern) -> Array:
+    """Return a compressed Jacobian as a matrix."""
+    if pattern.sparse is None:
+        return jacobian.T
+    present = np.zeros((pattern.size, pattern.size), bool)
+    present[pattern.entries] = True
+    return jnp.where(present, jacobian[pattern.colours].T, 0)
+
+
 def exchange(rows: Array, here: Array) -> tuple[Array, Array]:
     """Take out the row that `here` marks, and put the first row in its place; return it and the others.
 
@@ -159,11 +204,7 @@ class Dense:
 
     def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Any:
         """Expand the Jacobian and factor."""
-        size, expanded = self.pattern.size, jacobian.T
-        if self.pattern.sparse is not None:
-            present = np.zeros((size, size), bool)
-            present[self.pattern.entries] = True
-            expanded = jnp.where(present, jacobian[self.pattern.colours].T, 0)
+        size, expanded = self.pattern.size, _expanded(jacobian, self.pattern)
         mass = jnp.eye(size, dtype=shift.dtype) if mass is None else jnp.asarray(mass, shift.dtype)
         matrix = shift * mass - expanded.astype(shift.dtype)
         if self.elementwise:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from jaxode.algebra.banded import Banded
-from jaxode.algebra.lu import Dense, Solver, Sparse, Unrolled
+from jaxode.algebra.lu import BLOCK, Dense, Inverted, Solver, Sparse, Unrolled
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.program import Target
@@ -42,7 +42,7 @@ class Structure:
         """Tell whether the Jacobian would have to be dense, and is too large for that."""
         if self.size <= LARGEST_DENSE or _band(self.pattern()) is not None:
             return False
-        if target is Target.XLA or self.size > MOST_EQUATIONS:
+        if not target.is_kernel or self.size > MOST_EQUATIONS:
             return True
         return plan_elimination(self.pattern(), pivoting, MOST_FACTOR_ENTRIES) is None
 
@@ -54,7 +54,8 @@ class Structure:
         """Choose a solver. `pivoting` is needed where a bad pivot cannot be mended by a shorter step."""
         key = target, pivoting
         if key not in self._solvers:
-            choose = _kernel_solver if target is Target.KERNEL else _xla_solver
+            on_xla = _accelerator_solver if target is Target.ACCELERATOR else _xla_solver
+            choose = _kernel_solver if target.is_kernel else on_xla
             self._solvers[key] = choose(self.pattern(), pivoting)
         return self._solvers[key]
 
@@ -74,6 +75,11 @@ def _xla_solver(pattern: Pattern, pivoting: bool) -> Solver:
     if not pivoting and pattern.size <= _XLA_SPARSE and Unrolled(pattern).operations <= _XLA_OPERATIONS:
         return Unrolled(pattern)
     return _band(pattern) or Dense(pattern, elementwise=False)
+
+
+def _accelerator_solver(pattern: Pattern, pivoting: bool) -> Solver:
+    solver = _xla_solver(pattern, pivoting)
+    return Inverted(pattern) if isinstance(solver, Unrolled) and pattern.size > BLOCK else solver
 
 
 def _band(pattern: Pattern) -> Banded | None:

@@ -6,22 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, export
 from jax.core import ShapedArray
 from jax.extend.core import Effect, Primitive
 from jax.interpreters import batching, mlir
 
-from jaxode.backends import devices, native, xla
+from jaxode.backends import devices, xla
+from jaxode.backends.platforms import default_platform
 from jaxode.backends.task import Task
 from jaxode.jax_versions import is_threaded, typed_like
 
 
 def run(task: Task, inputs: Any) -> Any:
     """Run one member."""
-    if task.backend == "kernel":
-        task.obstacle("cpu")
+    task.check("cuda" if default_platform() == "cuda" else "cpu")
     if any(map(is_threaded, task.effects)):
-        return xla.run_one(task.program, inputs)
+        return xla.run_one(task.program(default_platform()), inputs)
     leaves = jax.tree.leaves(inputs)
     outputs = run_p.bind(*leaves, task=task, batched=(False,) * len(leaves))
     return jax.tree.unflatten(jax.tree.structure(task.outputs), outputs)
@@ -80,10 +81,12 @@ def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: Ar
     members = batch[0] if batch else 1
     if members == 0:
         return [jnp.zeros((0, *x.shape), x.dtype) for x in results]
-    if not export.is_symbolic_dim(members) and (name := task.kernel(platform, batched, members)) is not None:
-        return [x if batch else x[0] for x in native.call(name, operands, batched, members, results)]
+    if not export.is_symbolic_dim(members) and (launch := task.kernel(platform, batched, members)) is not None:
+        if members >= 2**31:
+            raise ValueError(f"A batch of {members:,} members is too large for one call; use jaxode.sweep.")
+        return [x if batch else x[0] for x in launch(np.array([members, *batched], np.int32), operands, results)]
     tree = jax.tree.structure(task.inputs)
-    program, inputs = task.program, jax.tree.unflatten(tree, operands)
+    program, inputs = task.program(platform), jax.tree.unflatten(tree, operands)
     if not batch:
         return jax.tree.leaves(xla.run_one(program, inputs))
     return jax.tree.leaves(xla.run_batch(program, inputs, jax.tree.unflatten(tree, batched), members, platform))
@@ -100,5 +103,6 @@ def _lower(
 
 
 batching.primitive_batchers[run_p] = _batch
-mlir.register_lowering(run_p, partial(_lower, "an accelerator"))
+mlir.register_lowering(run_p, partial(_lower, "another accelerator"))
+mlir.register_lowering(run_p, partial(_lower, "cuda"), platform="cuda")
 mlir.register_lowering(run_p, partial(_lower, "cpu"), platform="cpu")

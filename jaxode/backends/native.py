@@ -119,12 +119,10 @@ def register(compiled: Compiled) -> str:
 
 
 def call(
-    name: str, operands: Sequence[Array], batched: Sequence[bool], members: int, results: Sequence[jax.ShapeDtypeStruct]
+    name: str, layout: np.ndarray, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]
 ) -> Sequence[Array]:
-    """Run a kernel over a batch. `results` are the shapes of one member's outputs."""
-    if members >= 2**31:
-        raise ValueError(f"A batch of {members:,} members is too large for one call; use jaxode.sweep.")
-    shapes = [jax.ShapeDtypeStruct((members, *result.shape), result.dtype) for result in results]
+    """Run a kernel over a batch. The arguments after its name are those of a `Launch`."""
+    shapes = [jax.ShapeDtypeStruct((int(layout[0]), *result.shape), result.dtype) for result in results]
     # A PRNG key cannot be passed, and a kernel that was built does not read it.
     plain = [x if isinstance(x.dtype, np.dtype) else np.int32(0) for x in operands]
-    return jax.ffi.ffi_call(name, shapes)(np.array([members, *batched], np.int32), *plain)
+    return jax.ffi.ffi_call(name, shapes)(layout, *plain)

@@ -1,18 +1,23 @@
 """A program for inputs of fixed shapes, with what has been traced and compiled for it."""
 
+import marshal
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
+import numpy as np
+from jax import Array
 from jax.extend.core import Effect
 
-from jaxode.backends import cache, native
+from jaxode.backends import cache, cuda, native
+from jaxode.backends.platforms import default_platform, target_for, xla_target
 from jaxode.compiler.cost import LONGEST
 from jaxode.compiler.emit.cpu import write_module
+from jaxode.compiler.emit.cuda import check_fits
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan, make_plan
 from jaxode.compiler.trace.stages import Stages
@@ -20,6 +25,9 @@ from jaxode.jax_versions import untyped_axes
 from jaxode.program import Program, Target
 
 _MANY_MEMBERS = 32  # No kernel has more lanes, so a larger batch gets the same code.
+# Runs a kernel. It takes the number of members and whether each operand has a batch axis, as one array; the operands;
+# and the shapes of one member's results.
+Launch = Callable[[np.ndarray, Sequence[Array], Sequence[jax.ShapeDtypeStruct]], Sequence[Array]]
 
 
 class Task:
@@ -46,8 +54,9 @@ class Task:
     ) -> None:
         self.build, self.backend, self.title, self._recipe = build, backend, title, recipe
         self.inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
-        self._plans: dict[frozenset[int], Plan | Unsupported] = {}
-        self._kernels: dict[tuple[frozenset[int], int], str] = {}
+        self._stages: dict[Target, Stages | Unsupported] = {}
+        self._plans: dict[tuple[Target, frozenset[int]], Plan | Unsupported] = {}
+        self._kernels: dict[tuple[Target, frozenset[int], int], Launch] = {}
         self._compiled: dict[tuple[frozenset[int], int], native.Compiled] = {}
         self._has_warned, self.effects, self._x64 = False, effects, jax.config.values["jax_enable_x64"]
 
@@ -57,96 +66,133 @@ class Task:
         with jax.enable_x64(self._x64), untyped_axes():
             yield
 
-    @cached_property
-    def program(self) -> Program:
-        """The program for XLA."""
-        return self.build(Target.XLA)
+    def program(self, platform: str) -> Program:
+        """Return the program for XLA."""
+        return self.build(xla_target(platform))
 
-    @cached_property
-    def stages(self) -> Stages | Unsupported:
-        """The program as traced for the kernel, or the reason why it cannot be."""
-        try:
-            native.check_host()
-            with self.tracing():
-                return Stages.of(self.build(Target.KERNEL), self.inputs)
-        except Unsupported as error:
-            return error.with_traceback(None)
+    def stages(self, target: Target) -> Stages | Unsupported:
+        """Return the program as traced for a kernel, or the reason why it cannot be."""
+        if target not in self._stages:
+            try:
+                (native if target is Target.CPU else cuda).check_host()
+                with self.tracing():
+                    self._stages[target] = Stages.of(self.build(target), self.inputs)
+            except Unsupported as error:
+                self._stages[target] = error.with_traceback(None)
+        return self._stages[target]
 
     @cached_property
     def outputs(self) -> Any:
         """The shapes of one member's outputs, from the trace that is likely to be needed anyway."""
         if (stored := cache.read(self._key("outputs"))) is not None:
             return pickle.loads(stored)
-        if self.backend != "xla" and jax.default_backend() == "cpu" and isinstance(self.stages, Stages):
-            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.stages.outputs)
+        target = target_for(self.backend, default_platform())
+        if target.is_kernel and isinstance(stages := self.stages(target), Stages):
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stages.outputs)
             if (key := self._key("outputs")) is not None:
                 cache.write(key, pickle.dumps(shapes))
             return shapes
-        program = self.program
+        program = self.program(default_platform())
         with self.tracing():
             return jax.eval_shape(lambda inputs: program.finish(inputs, program.start(inputs)), self.inputs)
 
-    def plan(self, shared: frozenset[int] = frozenset()) -> Plan | Unsupported:
-        """Return the kernel's graph, given which inputs have no batch axis; or the reason why there is none."""
-        if shared not in self._plans:
+    def plan(self, target: Target, shared: frozenset[int] = frozenset()) -> Plan | Unsupported:
+        """Return a kernel's graph, given which inputs have no batch axis; or the reason why there is none."""
+        if isinstance(stages := self.stages(target), Unsupported):
+            return stages
+        if (target, shared) not in self._plans:
             try:
                 with self.tracing():
-                    self._plans[shared] = (
-                        make_plan(self.stages, shared) if isinstance(self.stages, Stages) else self.stages
-                    )
+                    plan = make_plan(stages, shared)
+                if target is Target.CUDA:
+                    check_fits(plan)
+                self._plans[target, shared] = plan
             except Unsupported as error:
-                self._plans[shared] = error.with_traceback(None)
-        return self._plans[shared]
+                self._plans[target, shared] = error.with_traceback(None)
+        return self._plans[target, shared]
 
     def obstacle(self, platform: str) -> str | None:
         """Say why the kernel is not used on a platform, or return None if it is."""
         if self.backend == "xla":
             return 'backend="xla" was asked for'
-        if platform != "cpu":
-            return self._refusal(Unsupported(f"it runs on CPUs only, and the platform is {platform}"))
-        if cache.read(self._key("compiles")) is not None:
-            return None
-        plan = next(iter(self._plans.values()), None) or self.plan()
-        return self._refusal(plan) if isinstance(plan, Unsupported) else None
+        if platform == "cuda" and not target_for(self.backend, platform).is_kernel:
+            return 'the CUDA kernel has not yet run on a GPU, so it is used only if you pass backend="kernel"'
+        error = self._fault(platform)
+        return None if error is None else f"the kernel cannot apply: {error}"
 
-    def kernel(self, platform: str, batched: tuple[bool, ...], members: int) -> str | None:
-        """Return the name of the kernel for a batch, or None if XLA must run it. On a CPU, warn of that once."""
-        if self.backend == "xla" or platform != "cpu":
-            self.obstacle(platform)
+    def check(self, platform: str) -> None:
+        """Raise an error if the kernel was asked for, and cannot apply."""
+        if self.backend == "kernel" and (error := self._fault(platform)) is not None:
+            self._fall_back(error)
+
+    def _fault(self, platform: str) -> Unsupported | None:
+        target = target_for(self.backend, platform)
+        if not target.is_kernel:
+            return Unsupported(f"it runs on CPUs and NVIDIA's GPUs only, and the platform is {platform}")
+        if cache.read(self._key("compiles", target)) is not None:
             return None
-        leaves = zip(jax.tree.leaves(self.inputs), batched, strict=True)
-        shared = frozenset(k for k, (leaf, flag) in enumerate(leaves) if not flag and leaf.size > LONGEST)
-        members = min(1 << (members - 1).bit_length(), _MANY_MEMBERS)
-        if (shared, members) not in self._kernels:
-            key = self._key("kernel", sorted(shared), members, native.processor())
-            compiled = native.Compiled.read(key) or self._compile(shared, members, key)
-            if compiled is None:
+        known = [plan for (own, _), plan in self._plans.items() if own is target]
+        # On a GPU, a long input that every member shares may fit, where a copy for each thread would not.
+        plan = known[0] if known else self.plan(target, self._long if target is Target.CUDA else frozenset())
+        return plan if isinstance(plan, Unsupported) else None
+
+    def kernel(self, platform: str, batched: tuple[bool, ...], members: int) -> Launch | None:
+        """Return what runs a batch in the kernel, or None if XLA must. Where that is a loss, warn of it once."""
+        target = target_for(self.backend, platform)
+        if not target.is_kernel:
+            self.check(platform)
+            return None
+        shared = frozenset(k for k in self._long if not batched[k])
+        members = min(1 << (members - 1).bit_length(), _MANY_MEMBERS) if target is Target.CPU else 1
+        if (target, shared, members) not in self._kernels:
+            try:
+                launch = self._for_cpu(shared, members) if target is Target.CPU else self._for_cuda(shared)
+            except Unsupported as error:
+                self._fall_back(error)
                 return None
-            self._kernels[shared, members] = native.register(compiled)
-        return self._kernels[shared, members]
+            self._kernels[target, shared, members] = launch
+            cache.write(self._key("compiles", target), b"")
+        return self._kernels[target, shared, members]
 
-    def _compile(self, shared: frozenset[int], members: int, key: str | None) -> native.Compiled | None:
-        if isinstance(plan := self.plan(shared), Unsupported):
-            reason = self._refusal(plan)
-            if not self._has_warned:
-                self._has_warned = True
-                advice = f'{plan.remedy} To accept that without this warning, pass backend="xla".'.lstrip()
-                message = (
-                    f"jaxode runs this {self.title} on XLA, which is often 10 to 50 times slower, because {reason}."
-                )
-                warnings.warn(f"{message} {advice}", RuntimeWarning, stacklevel=2)
-            return None
-        lanes = native.lanes_for(plan, members)
-        if (shared, lanes) not in self._compiled:
-            self._compiled[shared, lanes] = native.compile_text(*write_module(plan, lanes))
-        self._compiled[shared, lanes].write(key)
-        cache.write(self._key("compiles"), b"")
-        return self._compiled[shared, lanes]
+    @property
+    def _long(self) -> frozenset[int]:
+        """The positions of the inputs for which it matters whether the members share them."""
+        return frozenset(k for k, leaf in enumerate(jax.tree.leaves(self.inputs)) if leaf.size > LONGEST)
 
-    def _refusal(self, error: Unsupported) -> str:
+    def _required_plan(self, target: Target, shared: frozenset[int]) -> Plan:
+        if isinstance(plan := self.plan(target, shared), Unsupported):
+            raise Unsupported(str(plan), plan.remedy)
+        return plan
+
+    def _for_cpu(self, shared: frozenset[int], members: int) -> Launch:
+        key = self._key(Target.CPU, sorted(shared), members, native.processor())
+        if (compiled := native.Compiled.read(key)) is None:
+            plan = self._required_plan(Target.CPU, shared)
+            lanes = native.lanes_for(plan, members)
+            if (shared, lanes) not in self._compiled:
+                self._compiled[shared, lanes] = native.compile_text(*write_module(plan, lanes))
+            compiled = self._compiled[shared, lanes]
+            compiled.write(key)
+        return partial(native.call, native.register(compiled))
+
+    def _for_cuda(self, shared: frozenset[int]) -> Launch:
+        key = self._key(Target.CUDA, sorted(shared))
+        if (stored := cache.read(key)) is not None:
+            return cuda.Compiled(*marshal.loads(stored)).run
+        compiled = cuda.compile_plan(self._required_plan(Target.CUDA, shared))
+        cache.write(key, marshal.dumps(tuple(compiled)))
+        return compiled.run
+
+    def _fall_back(self, error: Unsupported) -> None:
+        """Warn once that XLA will run it; or raise, if the kernel was asked for."""
         if self.backend == "kernel":
-            raise ValueError(f'backend="kernel" cannot apply: {error}. Use backend="auto" or "xla".')
-        return f"the kernel cannot apply: {error}"
+            advice = f'{error.remedy} With backend="auto" or "xla", XLA runs it.'.lstrip()
+            raise ValueError(f'backend="kernel" cannot apply: {error}. {advice}') from None
+        if not self._has_warned:
+            self._has_warned = True
+            loss = f"jaxode runs this {self.title} on XLA, which is often 10 to 50 times slower"
+            advice = f'{error.remedy} To accept that without this warning, pass backend="xla".'.lstrip()
+            warnings.warn(f"{loss}, because the kernel cannot apply: {error}. {advice}", RuntimeWarning, stacklevel=2)
 
     def _key(self, *parts: object) -> str | None:
         return None if cache.folder() is None or self._digest is None else cache.key_of(self._digest, *parts)

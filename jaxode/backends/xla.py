@@ -14,7 +14,8 @@ from jaxode.flow import is_buffer, masked
 from jaxode.program import Program
 
 _MATRIX_BYTES = 2**32  # For the dense matrices of all the lanes together.
-_SMALL = 200  # A member's arrays of up to this many elements are held with the batch axis last.
+# A member's arrays of up to so many elements are held with the batch axis last. An accelerator has whole inverses.
+_SMALL, _SMALL_ON_ACCELERATOR = 200, 600
 
 
 class Pool(NamedTuple):
@@ -73,7 +74,8 @@ def run_batch(program: Program, inputs: Any, batched: Any, size: int, platform: 
 
         step_all = partial(across(step, axes, 0, 0), own, wanted)
         run = partial(lax.while_loop, busy, step_all, state)
-        return mirrored(run, _SMALL * width) if is_known else run()
+        small = _SMALL if platform == "cpu" else _SMALL_ON_ACCELERATOR
+        return mirrored(run, small * width) if is_known else run()
 
     def cycle(pool: Pool) -> Pool:
         vacant = pool.members >= size

@@ -21,6 +21,9 @@ MOST_EQUATIONS = 20_000
 MOST_OPERATIONS = 1_000_000  # In a graph, before what is dead has been dropped.
 MOST_FACTOR_ENTRIES = 8_000_000  # In L and U, which then take 64 MB for each member.
 MOST_WORKSPACE = 2**30  # Bytes for each thread. Beyond it, fewer members run side by side.
+# A GPU's driver sets aside the local memory of every thread that could run: at this size, 7 GB on an A100.
+MOST_THREAD_BYTES = 2**15
+MOST_THREAD_OPERATIONS = 150_000  # With every call written out, as a thread has them.
 LONGEST = 20  # In rolled code, the most elements of an array that are written out.
 LONGEST_PIECE = 400  # Operations in one LLVM function, if it can be cut. LLVM's time grows faster than its length.
 

@@ -281,14 +281,14 @@ def _spared(state: State, attempts: Array) -> State:
 def build_program(problem: Problem, options: Options, target: Target) -> Program:
     """Return the program that solves a problem. Its inputs are (p, settings)."""
     driver, has_matrices = partial(Driver, problem, options, target), options.method.stiff or options.method.switches
-    if target is Target.KERNEL:
+    if target.is_kernel:
         check_size(problem.structure.size)
     return Program(
         start=lambda inputs: driver(*inputs).start(),
         running=is_running,
         advance=lambda inputs, state: driver(*inputs).advance(state),
         finish=lambda inputs, state: driver(*inputs).finish(state),
-        matrix_bytes=problem.structure.matrix_bytes() if has_matrices and target is Target.XLA else 0,
+        matrix_bytes=problem.structure.matrix_bytes() if has_matrices and not target.is_kernel else 0,
         length=problem.size,
         had_phases=lambda state: options.method.switches and 8 * state.work.stiff_steps > state.work.steps,
     )

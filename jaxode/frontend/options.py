@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxode.algebra.structure import LARGEST_DENSE
+from jaxode.backends.platforms import default_platform, target_for
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.driver.controllers import CONTROLLERS, Controller
 from jaxode.driver.problem import Options, Problem
@@ -21,7 +22,6 @@ from jaxode.methods.catalogue import named
 from jaxode.methods.doubling import Doubled
 from jaxode.methods.nordsieck import Nordsieck
 from jaxode.methods.order_choice import RULES
-from jaxode.program import Target
 
 DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # By the bytes in a float.
 _MAX_STEPS, _MAX_DENSE_STEPS, _MOST_STEPS = 100_000, 4096, 2**31 - 1
@@ -145,7 +145,7 @@ def choose_method(
         raise ValueError(
             f'method={label} cannot take a mass matrix. Use "auto", "rodas5p", "rodas4", "radau5" or "bdf".'
         )
-    target = Target.XLA if backend == "xla" or jax.default_backend() != "cpu" else Target.KERNEL
+    target = target_for(backend, default_platform())
     is_too_large = partial(problem.structure.is_too_large, target, pivoting=fixed or mass)
     context = Context(
         rtol,

@@ -26,7 +26,8 @@ from jaxode.sensitivity.plan import Plan
 from jaxode.status import is_ok
 
 _UNKNOWN = 2**31 - 1
-_TAPE_STATES = {Target.KERNEL: 2**19, Target.XLA: 2**10}  # The steps on a tape times the size of a state.
+# The steps on a tape times the size of a state. It is short where very many members run at once.
+_TAPE_STATES = {Target.CPU: 2**19, Target.CUDA: 2**9, Target.XLA: 2**10, Target.ACCELERATOR: 2**10}
 
 
 class _Reversal(NamedTuple):
@@ -99,7 +100,7 @@ def build_adjoint(active: Active, options: Options) -> Callable[[Target], Progra
     plan = Plan(active, options)
 
     def build(target: Target) -> Program:
-        if target is Target.KERNEL:
+        if target.is_kernel:
             check_size(active.problem.structure.size)
 
         def member(inputs: tuple[Any, Any, Values]) -> _Adjoint:

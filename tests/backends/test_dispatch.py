@@ -64,8 +64,8 @@ def test_where_the_kernel_cannot_apply(f, size, reason):
 def test_the_kernel_is_the_default_and_refuses_other_platforms():
     assert jaxode.explain(decay, (0, 1), 1.0, 1.0).backend == "kernel"
     assert "@jaxode_" in jax.jit(lambda k: jaxode.solve(decay, (0, 1), 1.0, k)).lower(1.0).as_text()
-    with pytest.raises(ValueError, match="CPUs only"):
-        export.export(jax.jit(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, backend="kernel")), platforms=["cuda"])(1.0)
+    with pytest.raises(ValueError, match="CPUs and NVIDIA's GPUs only"):
+        export.export(jax.jit(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, backend="kernel")), platforms=["tpu"])(1.0)
 
 
 def test_tables_that_differ_by_member(backend):

@@ -1,6 +1,7 @@
 """The kernel against XLA, on what people write in a right-hand side."""
 
 from contextlib import nullcontext
+from functools import partial
 from unittest.mock import patch
 
 import jax
@@ -94,22 +95,24 @@ def test_every_operation(dtype, tolerance, rolled):
         )
 
 
-@settings(max_examples=15)
-@given(
-    steps=st.lists(
-        st.tuples(st.sampled_from(sorted(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=6
-    )
+RANDOM_STEPS = st.lists(
+    st.tuples(st.sampled_from(sorted(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=6
 )
-def test_random_programs(rolled, steps):
-    def program(x, y):
-        values = [x, y]
-        for name, first, second in steps:
-            # The added input keeps values away from the exact ties at which rounding would pick a branch.
-            result = OPERATIONS[name](values[first % len(values)], values[second % len(values)] + 0.01 * x)
-            values.append(jnp.sin(result) + 0.3 * y)
-        return {"result": values[-1]}
 
-    assert_agrees(program, *VECTORS, tolerance=1e-9, rolled=rolled)
+
+def random_program(steps, x, y):
+    values = [x, y]
+    for name, first, second in steps:
+        # The added input keeps values away from the exact ties at which rounding would pick a branch.
+        result = OPERATIONS[name](values[first % len(values)], values[second % len(values)] + 0.01 * x)
+        values.append(jnp.sin(result) + 0.3 * y)
+    return {"result": values[-1]}
+
+
+@settings(max_examples=15)
+@given(steps=RANDOM_STEPS)
+def test_random_programs(rolled, steps):
+    assert_agrees(partial(random_program, steps), *VECTORS, tolerance=1e-9, rolled=rolled)
 
 
 def test_wild_indices_and_divisions_behave_as_in_xla():

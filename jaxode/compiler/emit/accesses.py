@@ -1,4 +1,4 @@
-"""Operations that touch each member's own memory, or that go through the lanes one at a time."""
+"""On a CPU: operations that touch each member's own memory, or that go through the lanes one at a time."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -6,18 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from jaxode.compiler.emit.instructions import scalar_type, suffix
-from jaxode.compiler.emit.text import BYTE, LONG, Text
+from jaxode.compiler.emit.text import LONG, Text, stored_dtype
 from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
-from jaxode.compiler.graph.nodes import BOOL, Constant, Node
-from jaxode.compiler.graph.operations import Fill, Library, Load, Lookup, Store
-from jaxode.compiler.plan.workspace import held_as
-
-
-def _stored(memory: Memory) -> np.dtype:
-    """Return the dtype in which a memory holds its cells."""
-    if isinstance(memory, Vector):
-        return held_as(memory.cell_dtype)
-    return BYTE if memory.dtype == BOOL else memory.cell_dtype
+from jaxode.compiler.graph.nodes import BOOL, Node
+from jaxode.compiler.graph.operations import Fill, Library, Load, Store
 
 
 def _data(code: Text, buffers: str, position: int) -> str:
@@ -26,7 +18,8 @@ def _data(code: Text, buffers: str, position: int) -> str:
     return code.once(f"load ptr, ptr {code.shifted(buffer, 24)}")
 
 
-def _base(code: Text, memory: Memory) -> str:
+def base(code: Text, memory: Memory) -> str:
+    """Return where a memory begins."""
     if isinstance(memory, Table):
         return code.module.table(memory)
     if isinstance(memory, Vector):
@@ -45,11 +38,11 @@ def _first_cells(code: Text, memory: Memory) -> str:
     if isinstance(memory, Table) or isinstance(memory, Input) and memory.is_shared:
         return "zeroinitializer"
     if isinstance(memory, Vector) or isinstance(memory, Rows) and memory.output is None:
-        every = f"<{', '.join(f'i64 {lane}' for lane in range(code.lanes))}>"
-        owner = code.splat("%lane", LONG) if code.is_one_of_many else every
+        every = "0" if code.lanes == 1 else f"<{', '.join(f'i64 {lane}' for lane in range(code.lanes))}>"
+        owner = "%lane" if code.is_one_of_many else every
     else:
         owner = code.once(f"load {long}, ptr {code.slot('members', LONG)}, align 8")
-    stride = f"splat (i64 {1 if isinstance(memory, Vector) else memory.cells})"
+    stride = code.spell.constant(np.int64(1 if isinstance(memory, Vector) else memory.cells))
     if isinstance(memory, Input):  # The first input says which of the others have a batch axis.
         flag = code.shifted(_data(code, "%inputs", 0), 4 * (memory.position + 1))
         batched = code.once(f"zext i32 {code.once(f'load i32, ptr {flag}')} to i64")
@@ -67,16 +60,14 @@ def _pointers(code: Text, memory: Memory, position: Node | None) -> str:
     long, cells = code.spell.type(LONG), _first_cells(code, memory)
     if position is not None and not position.equals(0):
         wide = code.once(f"zext {code.spell.type(position.dtype)} {code.value(position)} to {long}")
-        spaced = code.once(f"mul {long} {wide}, splat (i64 {_spacing(code, memory)})")
+        spaced = code.once(f"mul {long} {wide}, {code.spell.constant(np.int64(_spacing(code, memory)))}")
         cells = code.once(f"add {long} {cells}, {spaced}")
-    if code.lanes == 1:
-        long, cells = "i64", code.once(f"extractelement {long} {cells}, i64 0")
-    return code.once(f"getelementptr {scalar_type(_stored(memory))}, ptr {_base(code, memory)}, {long} {cells}")
+    return code.once(f"getelementptr {scalar_type(stored_dtype(memory))}, ptr {base(code, memory)}, {long} {cells}")
 
 
 def load(code: Text, node: Load) -> str:
     """Read a cell in each lane."""
-    dtype, lanes, corner = _stored(node.memory), code.lanes, _pointers(code, node.memory, node.args[0])
+    dtype, lanes, corner = stored_dtype(node.memory), code.lanes, _pointers(code, node.memory, node.args[0])
     kind, offset = code.spell.type(dtype), node.offset * _spacing(code, node.memory)
     if lanes == 1:
         loaded = code.emit(f"load {kind}, ptr {code.shifted(corner, offset * dtype.itemsize)}, align {dtype.itemsize}")
@@ -85,27 +76,7 @@ def load(code: Text, node: Load) -> str:
         arguments = [(f"<{lanes} x ptr>", pointers), ("i32", "1"), (code.spell.type(BOOL), "splat (i1 true)")]
         name = f"llvm.masked.gather.{suffix(dtype, lanes)}.v{lanes}p0"
         loaded = code.emit(code.spell.call(kind, name, [*arguments, (kind, "poison")]))
-    return code.emit(f"icmp ne {kind} {loaded}, zeroinitializer") if node.dtype == BOOL else loaded
-
-
-def lookup(code: Text, node: Lookup) -> str:
-    """Read a cell that all lanes share, as a scalar."""
-    dtype = _stored(node.memory)
-    address = code.indexed(_base(code, node.memory), node.index * dtype.itemsize)
-    loaded = code.emit(f"load {scalar_type(dtype)}, ptr {address}, !invariant.load !{{}}")
-    return code.emit(f"icmp ne i8 {loaded}, 0") if node.dtype == BOOL else loaded
-
-
-@contextmanager
-def _if_any(code: Text, mask: Node) -> Iterator[None]:
-    """Skip what is added unless some lane is in the mask."""
-    if isinstance(mask, Constant) and mask.value:
-        yield
-        return
-    inside, after = code.fresh_labels(2)
-    code.enter(f"br i1 {code.emit(f'icmp ne i64 {code.bits(mask)}, 0')}, label %{inside}, label %{after}", inside)
-    yield
-    code.enter(f"br label %{after}", after)
+    return code.from_cell(loaded, node.memory)
 
 
 @contextmanager
@@ -132,28 +103,23 @@ def _lane_of(code: Text, place: str, kind: str, lane: str) -> str:
 
 def store(code: Text, node: Store) -> None:
     """Write a row in each lane of a mask."""
-    (mask, position, *row), dtype, lanes = node.args, _stored(node.memory), code.lanes
+    (mask, position, *row), dtype, lanes = node.args, stored_dtype(node.memory), code.lanes
     kind, vector, step = scalar_type(dtype), code.spell.type(dtype), dtype.itemsize * _spacing(code, node.memory)
 
-    def operand(item: Node) -> str:
-        if item.dtype != BOOL:
-            return code.value(item)
-        return code.emit(
-            f"{'zext' if dtype == BYTE else 'sext'} {code.spell.type(BOOL)} {code.value(item)} to {vector}"
-        )
-
-    with _if_any(code, mask):
+    with code.if_any(mask):
         pointers = _pointers(code, node.memory, position)
         if lanes == 1:
             for k, item in enumerate(row):
-                code.lines.append(f"store {vector} {operand(item)}, ptr {code.shifted(pointers, k * step)}")
+                code.lines.append(
+                    f"store {vector} {code.to_cell(item, node.memory)}, ptr {code.shifted(pointers, k * step)}"
+                )
             return
         if len(row) == 1:
-            arguments = [(vector, operand(row[0])), (f"<{lanes} x ptr>", pointers), ("i32", "1")]
+            arguments = [(vector, code.to_cell(row[0], node.memory)), (f"<{lanes} x ptr>", pointers), ("i32", "1")]
             name = f"llvm.masked.scatter.{suffix(dtype, lanes)}.v{lanes}p0"
             code.lines.append(code.spell.call("void", name, [*arguments, (code.spell.type(BOOL), code.value(mask))]))
             return
-        places = [_stage(code, k, vector, operand(item)) for k, item in enumerate(row)]
+        places = [_stage(code, k, vector, code.to_cell(item, node.memory)) for k, item in enumerate(row)]
         addresses = _stage(code, "addresses", f"<{lanes} x ptr>", pointers)
         with _each_lane(code, mask) as lane:
             corner = _lane_of(code, addresses, "ptr", lane)
@@ -167,7 +133,7 @@ def library(code: Text, node: Library) -> str:
     """Call the C library for each lane of a mask."""
     kind = code.spell.type(node.dtype)
     result = _stage(code, "result", kind, "zeroinitializer")
-    with _if_any(code, node.args[0]):
+    with code.if_any(node.args[0]):
         places = [_stage(code, k, kind, code.value(arg)) for k, arg in enumerate(node.args[1:])]
         with _each_lane(code, node.args[0]) as lane:
             arguments = [("double", _lane_of(code, place, "double", lane)) for place in places]

@@ -3,7 +3,8 @@
 from importlib.resources import files
 from string import Template
 
-from jaxode.compiler.emit.function import POINTERS, Writer, write_function, write_routine
+from jaxode.compiler.emit import accesses
+from jaxode.compiler.emit.function import POINTERS, Writer, write_function, write_pass, write_routine, write_start
 from jaxode.compiler.emit.text import Module
 from jaxode.compiler.graph.operations import Kernel, walk
 from jaxode.compiler.passes import Plan
@@ -12,15 +13,19 @@ from jaxode.compiler.passes import Plan
 _BORROWED_STACK = 128 * 1024
 
 
+class _Lanes(Writer):
+    base, load, store, fill, library = accesses.base, accesses.load, accesses.store, accesses.fill, accesses.library
+
+
 def write_module(plan: Plan, lanes: int) -> tuple[str, dict[str, bytes]]:
     """Return the LLVM text of a kernel, whose function `execute` takes XLA's call frame; and its large tables."""
     kernel, module = plan.kernel, Module(lanes, plan.workspace.copy(), plan.kept)
     module.declarations["llvm.cttz.i64"] = "declare i64 @llvm.cttz.i64(i64, i1)"
     functions = [_write_start(module, kernel), _write_advance(module, plan), _write_finish(module, kernel)]
-    functions += [write_function(module, function) for function in kernel.functions]
-    functions += [write_routine(module, routine, width) for routine, width in module.routines]
+    functions += [write_function(_Lanes(module, lanes), function) for function in kernel.functions]
+    functions += [write_routine(_Lanes(module, width), routine) for routine, width in module.routines]
     spills = 8 * lanes * sum(1 for body in kernel.bodies for _ in walk(body))
-    runtime = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
+    runtime = Template(files(__package__).joinpath("cpu.ll").read_text()).substitute(
         lanes=lanes,
         clock=module.offset("clock"),
         workspace=lanes * module.workspace.size + 64,
@@ -34,16 +39,13 @@ _STAGE = POINTERS.replace("ptr %work", "ptr noalias %work")
 
 
 def _write_start(module: Module, kernel: Kernel) -> str:
-    code = Writer(module, 1)
-    code.block(kernel.start)
-    for state in kernel.states:
-        code.keep(state, code.value(state.initial))
-    code.lines.append(f"ret i64 {code.bits(kernel.begins)}")
+    code = _Lanes(module, 1)
+    write_start(code, kernel)
     return code.finished(f"i64 @start({_STAGE}, i64 %lane)")
 
 
 def _write_finish(module: Module, kernel: Kernel) -> str:
-    code = Writer(module, 1)
+    code = _Lanes(module, 1)
     code.block(kernel.finish)
     code.lines.append(f"ret i64 {code.bits(kernel.had_phases)}")
     return code.finished(f"i64 @finish({_STAGE}, i64 %lane)")
@@ -51,18 +53,13 @@ def _write_finish(module: Module, kernel: Kernel) -> str:
 
 def _write_advance(module: Module, plan: Plan) -> str:
     """Repeat the pass until some occupied lane is done, a refill is due or Ctrl-C is pressed; return the lanes done."""
-    kernel, code = plan.kernel, Writer(module, module.lanes)
+    kernel, code = plan.kernel, _Lanes(module, module.lanes)
     code.take_mask(kernel.advance.mask, "%occupied")
     code.homes = plan.homes
     again, leave = code.fresh_labels(2)
     code.enter(f"br label %{again}", again)
-    code.block(kernel.advance)
-    stopped = code.emit(f"xor i64 {code.bits(kernel.continues)}, -1")
+    stopped = code.emit(f"xor i64 {write_pass(code, kernel)}, -1")
     done = code.emit(f"and i64 {stopped}, %occupied")
-    # Read every new value before any old one is overwritten.
-    moved = [state for state in kernel.states if plan.homes.get(state.following, state.following) is not state]
-    for state, operand in [(state, code.value(state.following)) for state in moved]:
-        code.keep(state, operand)
     clock = code.shifted("%work", module.offset("clock"))
     now = code.emit(f"add i64 {code.emit(f'load i64, ptr {clock}')}, 1")
     code.lines.append(f"store i64 {now}, ptr {clock}")

@@ -1,11 +1,13 @@
 """Write a block as an LLVM function: its operations, branches, loops and calls."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from itertools import islice
 
-from jaxode.compiler.emit import accesses
-from jaxode.compiler.emit.text import Module, Text
-from jaxode.compiler.graph.nodes import Arithmetic, Block, Node
+from jaxode.compiler.emit.instructions import scalar_type
+from jaxode.compiler.emit.text import Text, stored_dtype
+from jaxode.compiler.graph.memory import Memory
+from jaxode.compiler.graph.nodes import BOOL, Arithmetic, Block, Node
 from jaxode.compiler.graph.operations import (
     Branch,
     Call,
@@ -13,6 +15,7 @@ from jaxode.compiler.graph.operations import (
     Function,
     Get,
     Invoke,
+    Kernel,
     Library,
     Load,
     Lookup,
@@ -30,8 +33,28 @@ POINTERS = "ptr %inputs, ptr %outputs, ptr %work"
 _SHORTEST_BRANCH = 12  # A branch over fewer operations than this costs more than it skips.
 
 
-class Writer(Text):
-    """Adds the operations of blocks to one function."""
+class Writer(Text, ABC):
+    """Adds the operations of blocks to one function. A target says where each member's memory lies."""
+
+    @abstractmethod
+    def base(self, memory: Memory) -> str:
+        """Return where a memory begins."""
+
+    @abstractmethod
+    def load(self, node: Load) -> str:
+        """Read a cell in each lane."""
+
+    @abstractmethod
+    def store(self, node: Store) -> None:
+        """Write a row in each lane of a mask."""
+
+    @abstractmethod
+    def fill(self, node: Fill) -> None:
+        """Blank a member's output."""
+
+    @abstractmethod
+    def library(self, node: Library) -> str:
+        """Evaluate a function of the C library in each lane of a mask."""
 
     def finished(self, header: str) -> str:
         """Return the definition of the function."""
@@ -58,30 +81,35 @@ class Writer(Text):
             case Put():
                 self.write(self.cell(node.memory, node.index), node.args[0].dtype, self.value(node.args[0]))
             case Lookup():
-                self.uniform[node] = accesses.lookup(self, node)
+                self.uniform[node] = self._lookup(node)
             case Load():
-                self.define(node, accesses.load(self, node))
+                self.define(node, self.load(node))
             case Store():
-                accesses.store(self, node)
+                self.store(node)
             case Fill():
-                accesses.fill(self, node)
+                self.fill(node)
             case Library():
-                self.define(node, accesses.library(self, node))
+                self.define(node, self.library(node))
             case Invoke():
-                self.define(node, self._invoke(node))
+                self.define(node, self.invoke(node.routine, node.args))
             case Call():
                 self._call(node)
             case Loop():
                 self._loop(node)
 
-    def _any(self, node: Node) -> str:
-        return self.emit(f"icmp ne i64 {self.bits(node)}, 0")
+    def _lookup(self, node: Lookup) -> str:
+        """Read a cell that all lanes share, as a scalar."""
+        dtype = stored_dtype(node.memory)
+        address = self.indexed(self.base(node.memory), node.index * dtype.itemsize)
+        loaded = self.emit(f"load {scalar_type(dtype)}, ptr {address}, !invariant.load !{{}}")
+        return self.emit(f"icmp ne i8 {loaded}, 0") if node.dtype == BOOL else loaded
 
-    def _invoke(self, node: Invoke) -> str:
+    def invoke(self, routine: Routine, args: Iterable[Node]) -> str:
+        """Call a routine, which the module will then define."""
         routines = self.module.routines
-        name = routines.setdefault((node.routine, self.lanes), f"@{node.routine.name}.{len(routines)}")
-        arguments = "".join(f", {self.spell.type(arg.dtype)} {self.value(arg)}" for arg in node.args)
-        return self.emit(f"call {self.spell.type(node.dtype)} {name}(ptr %work{arguments})")
+        name = routines.setdefault((routine, self.lanes), f"@{routine.name}.{len(routines)}")
+        arguments = "".join(f", {self.spell.type(arg.dtype)} {self.value(arg)}" for arg in args)
+        return self.emit(f"call {self.spell.type(routine.result.dtype)} {name}(ptr %work{arguments})")
 
     def _call(self, node: Call) -> None:
         """A function works on all lanes. Called for one, it leaves rubbish in the others of its own results."""
@@ -104,7 +132,7 @@ class Writer(Text):
         merges = [merge for merge in merges if merge not in in_place]
         taken, after = self.fresh_labels(2)
         skipped = [f"[{self.value(merge.otherwise)}, %{self.label}]" for merge in merges]
-        self.enter(f"br i1 {self._any(node.args[0])}, label %{taken}, label %{after}", taken)
+        self.enter(f"br i1 {self.any(node.args[0])}, label %{taken}, label %{after}", taken)
         self.block(node.body)
         computed = [f"[{self.value(merge.inside)}, %{self.label}]" for merge in merges]
         unwritten = [merge for merge in in_place if self.homes.get(merge.inside) is not self.homes[merge]]
@@ -134,7 +162,7 @@ class Writer(Text):
         else:
             assert isinstance(node, While)
             self.block(node.test)
-            again = self._any(node.args[0])
+            again = self.any(node.args[0])
         self.enter(f"br i1 {again}, label %{inside}, label %{after}", inside)
         self.block(node.body)
         followers = [self.value(carry.following) for carry in node.carries]
@@ -146,9 +174,27 @@ class Writer(Text):
         self._define_all(node.carries, phis[: len(node.carries)])
 
 
-def write_function(module: Module, function: Function) -> str:
+def write_start(code: Writer, kernel: Kernel) -> None:
+    """Add what sets a member's state, and returns whether it has any step to take."""
+    code.block(kernel.start)
+    for state in kernel.states:
+        code.keep(state, code.value(state.initial))
+    code.lines.append(f"ret i64 {code.bits(kernel.begins)}")
+
+
+def write_pass(code: Writer, kernel: Kernel) -> str:
+    """Add one pass of the main loop, and return the bits of the lanes that need another."""
+    code.block(kernel.advance)
+    continues = code.bits(kernel.continues)
+    # Read every new value before any old one is overwritten.
+    moved = [state for state in kernel.states if code.homes.get(state.following, state.following) is not state]
+    for state, operand in [(state, code.value(state.following)) for state in moved]:
+        code.keep(state, operand)
+    return continues
+
+
+def write_function(code: Writer, function: Function) -> str:
     """Return the definition of a function."""
-    code = Writer(module, module.lanes)
     code.parameters = {vector: f"%p{k}" for k, vector in enumerate(function.parameters)}
     code.take_mask(function.body.mask, "%mask")
     code.block(function.body)
@@ -157,12 +203,11 @@ def write_function(module: Module, function: Function) -> str:
     return code.finished(f"void @{function.name}({POINTERS}, i64 %mask{pointers})")
 
 
-def write_routine(module: Module, routine: Routine, lanes: int) -> str:
-    """Return the definition of a routine, for so many lanes."""
-    code = Writer(module, lanes)
+def write_routine(code: Writer, routine: Routine) -> str:
+    """Return the definition of a routine."""
     code.names = {node: f"%a{k}" for k, node in enumerate(routine.parameters)}
     parameters = "".join(f", {code.spell.type(node.dtype)} {name}" for node, name in code.names.items())
     code.block(routine.body)
     kind = code.spell.type(routine.result.dtype)
     code.lines.append(f"ret {kind} {code.value(routine.result)}")
-    return code.finished(f"{kind} {module.routines[routine, lanes]}(ptr %work{parameters})")
+    return code.finished(f"{kind} {code.module.routines[routine, code.lanes]}(ptr %work{parameters})")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxode.compiler.graph.nodes import COMPARISONS, Arithmetic
+from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Arithmetic
 
 _FLOAT = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv", "rounded_mul": "fmul"}
 _SIGNED = {"div": "sdiv", "rem": "srem", "shr": "ashr"}
@@ -18,8 +18,9 @@ def scalar_type(dtype: np.dtype) -> str:
 
 
 def suffix(dtype: np.dtype, lanes: int) -> str:
-    """Name a vector type as the names of intrinsics do."""
-    return f"v{lanes}{f'f{8 * dtype.itemsize}' if dtype.kind == 'f' else scalar_type(dtype)}"
+    """Name a type as the names of intrinsics do."""
+    scalar = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else scalar_type(dtype)
+    return scalar if lanes == 1 else f"v{lanes}{scalar}"
 
 
 def literal(value: np.number) -> str:
@@ -36,8 +37,12 @@ class Instructions:
         self.lanes, self.globals = lanes, declarations
 
     def type(self, dtype: np.dtype) -> str:
-        """Name the vector type."""
-        return f"<{self.lanes} x {scalar_type(dtype)}>"
+        """Name the type of a value: a vector, or in one lane a scalar."""
+        return scalar_type(dtype) if self.lanes == 1 else f"<{self.lanes} x {scalar_type(dtype)}>"
+
+    def constant(self, value: np.number) -> str:
+        """Spell a number that every lane holds."""
+        return literal(value) if self.lanes == 1 else f"splat ({scalar_type(value.dtype)} {literal(value)})"
 
     def call(self, result: str, name: str, arguments: list[tuple[str, str]]) -> str:
         """Call an intrinsic or a library function with (type, value) arguments."""
@@ -49,7 +54,7 @@ class Instructions:
         op, source = node.operator, node.args[-1].dtype
         kind, typed = self.type(source), f"{self.type(source)} {', '.join(operands)}"
         if op == "select":
-            return f"select <{self.lanes} x i1> {operands[0]}, {kind} {operands[1]}, {kind} {operands[2]}"
+            return f"select {self.type(BOOL)} {operands[0]}, {kind} {operands[1]}, {kind} {operands[2]}"
         if op == "bitcast":
             return f"bitcast {typed} to {self.type(node.dtype)}"
         if op == "convert":

@@ -1,20 +1,27 @@
 """The text of an LLVM function on vectors, and the addresses of what it keeps in the workspace."""
 
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
 
-from jaxode.compiler.emit.instructions import Instructions, literal, scalar_type
-from jaxode.compiler.graph.memory import Table, Vector
+from jaxode.compiler.emit.instructions import Instructions, scalar_type
+from jaxode.compiler.graph.memory import Memory, Table, Vector
 from jaxode.compiler.graph.nodes import BOOL, Constant, Node
 from jaxode.compiler.graph.operations import Get, Index, Routine, Undefined
 from jaxode.compiler.plan.workspace import WORD, Workspace, held_as
 
 LONG, BYTE = np.dtype(np.int64), np.dtype(np.uint8)
-_LARGEST_SPELLED = 2**16  # Bytes.
+
+
+def stored_dtype(memory: Memory) -> np.dtype:
+    """Return the dtype in which a memory holds its cells."""
+    if isinstance(memory, Vector):
+        return held_as(memory.cell_dtype)
+    return BYTE if memory.dtype == BOOL else memory.cell_dtype
 
 
 @dataclass
@@ -24,6 +31,7 @@ class Module:
     Attributes:
         lanes: How many members run side by side.
         kept: The values that are stored in a slot as soon as they are computed.
+        largest_spelled: The bytes in the largest table that is written in the text.
         declarations: The text of each global, by its name.
         tables: The name of each table.
         data: The contents of the tables that are too large for the text, by name. The loader supplies them.
@@ -33,6 +41,7 @@ class Module:
     lanes: int
     workspace: Workspace
     kept: set[Node]
+    largest_spelled: float = 2**16
     declarations: dict[str, str] = field(default_factory=dict)
     tables: dict[Table, str] = field(default_factory=dict)
     data: dict[str, bytes] = field(default_factory=dict)
@@ -47,7 +56,7 @@ class Module:
         if table not in self.tables:
             data = table.values.tobytes()
             name = self.tables[table] = f"@jaxode_table_{hashlib.sha256(data).hexdigest()[:32]}"
-            if len(data) > _LARGEST_SPELLED:
+            if len(data) > self.largest_spelled:
                 self.data[name[1:]], self.declarations[name] = data, f"{name} = external constant i8"
             else:
                 escaped = "\\" + data.hex("\\")
@@ -64,6 +73,8 @@ class Text:
         homes: The nodes that live in the slot of a state.
         parameters: The pointers that it is given for some vectors.
     """
+
+    undefined = "undef"  # The operand for a value that will not matter.
 
     def __init__(self, module: Module, lanes: int) -> None:
         self.module, self.lanes = module, lanes
@@ -108,9 +119,9 @@ class Text:
         if node in self.names:
             return self.names[node]
         if isinstance(node, Constant):
-            return f"splat ({scalar_type(node.dtype)} {literal(node.value)})"
+            return self.spell.constant(node.value)
         if isinstance(node, Undefined):
-            return "undef"
+            return self.undefined
         if node in self.uniform:
             return self.splat(self.uniform[node], node.dtype)
         if node not in self._local:
@@ -194,8 +205,39 @@ class Text:
         operand = self.emit(f"freeze {self.spell.type(dtype)} {operand}")
         self.lines.append(f"store {self.spell.type(dtype)} {operand}, ptr {address}, align {dtype.itemsize}")
 
+    def from_cell(self, loaded: str, memory: Memory) -> str:
+        """Return the value of what was loaded from a memory, which holds a mask as an integer."""
+        if memory.dtype != BOOL:
+            return loaded
+        return self.emit(f"icmp ne {self.spell.type(stored_dtype(memory))} {loaded}, zeroinitializer")
+
+    def to_cell(self, node: Node, memory: Memory) -> str:
+        """Undo `from_cell`."""
+        if node.dtype != BOOL:
+            return self.value(node)
+        dtype = stored_dtype(memory)
+        widen = "zext" if dtype == BYTE else "sext"
+        return self.emit(f"{widen} {self.spell.type(BOOL)} {self.value(node)} to {self.spell.type(dtype)}")
+
+    @contextmanager
+    def if_any(self, mask: Node) -> Iterator[None]:
+        """Skip what is added unless some lane is in the mask."""
+        if isinstance(mask, Constant) and mask.value:
+            yield
+            return
+        inside, after = self.fresh_labels(2)
+        self.enter(f"br i1 {self.any(mask)}, label %{inside}, label %{after}", inside)
+        yield
+        self.enter(f"br label %{after}", after)
+
+    def any(self, mask: Node) -> str:
+        """Return whether some lane is in a mask, as an i1."""
+        return self.emit(f"icmp ne i64 {self.bits(mask)}, 0")
+
     def splat(self, operand: str, dtype: np.dtype) -> str:
         """Put a scalar in every lane."""
+        if self.lanes == 1:
+            return operand
         kind = self.spell.type(dtype)
         first = self.once(f"insertelement {kind} poison, {scalar_type(dtype)} {operand}, i64 0")
         return self.once(f"shufflevector {kind} {first}, {kind} poison, {self.spell.type(WORD)} zeroinitializer")

@@ -36,11 +36,11 @@ class Workspace:
     size: int = 8
     offsets: dict[Hashable, int] = field(default_factory=lambda: {"members": 0})
 
-    def reserve(self, key: Hashable, lane_bytes: int = 8) -> int:
+    def reserve(self, key: Hashable, size: int = 8) -> int:
         """Return where something lives, making room for it on first use."""
         if key not in self.offsets:
             self.offsets[key] = self.size
-            self.size += -(-lane_bytes // 8) * 8
+            self.size += -(-size // 8) * 8
         return self.offsets[key]
 
     def copy(self) -> "Workspace":
@@ -48,7 +48,8 @@ class Workspace:
         return Workspace(self.size, dict(self.offsets))
 
 
-def _lane_bytes(memory: Memory) -> int:
+def lane_bytes(memory: Memory) -> int:
+    """Return the size of one member's cells in the workspace."""
     return memory.cells * held_as(memory.cell_dtype).itemsize
 
 
@@ -88,7 +89,7 @@ def lay_out(kernel: Kernel) -> Workspace:
     for own in lives:
         taken: dict[int, list[tuple[int, Vector]]] = defaultdict(list)  # By size: until when, and by what.
         for vector, (first, last) in sorted(own.items(), key=lambda item: item[1]):
-            size = _lane_bytes(vector)
+            size = lane_bytes(vector)
             if vector in parameters:
                 continue
             if vector.is_fixed or users[vector] > 1:
@@ -103,7 +104,7 @@ def lay_out(kernel: Kernel) -> Workspace:
             taken[size].append((last, vector))
     for node in (node for body in kernel.bodies for node in walk(body)):
         if isinstance(node, Load | Store) and isinstance(node.memory, Rows) and node.memory.output is None:
-            workspace.reserve(node.memory, _lane_bytes(node.memory))
+            workspace.reserve(node.memory, lane_bytes(node.memory))
     return workspace
 
 

@@ -5,8 +5,9 @@ Taylor's, a term or two longer than minimax fits would be, which leaves no table
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from jaxode.compiler.graph.nodes import Node, select
 _DOUBLE = np.dtype(np.float64)
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254120680")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910487472")
-_LARGEST_REDUCED_ANGLE = 1e9
+_LARGEST_REDUCED_ANGLE = {4: 1e5, 8: 1e9}  # By the bytes in a float.
 _LARGEST_EXPONENT = 12  # Beyond it, the rounding in the logarithm's series would cost a power over 3 ulp.
 
 
@@ -32,7 +33,7 @@ def _fma(a: Node, b: Node | float, c: Node | float) -> Node:
     return a.apply("fma", b, c)
 
 
-def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     """Sum the even and odd terms apart: two short chains of dependent operations beat one long one."""
 
     def horner(terms: Sequence[float]) -> Node:
@@ -66,21 +67,21 @@ def _reduce_exponent(x: Node, tail: Node | float = 0) -> tuple[Node, Node]:
     high, low = _split(_LN2, x.dtype, 2)
     r = _fma(k, -low, _fma(k, -high, x)) + tail
     degree = 13 if x.dtype == _DOUBLE else 7
-    return _fma(r * r, _polynomial(r, [1 / math.factorial(j) for j in range(2, degree + 1)]), r), word
+    return _fma(r * r, polynomial(r, [1 / math.factorial(j) for j in range(2, degree + 1)]), r), word
 
 
-def _scaled_exponent(x: Node) -> tuple[Node, Node, Node]:
-    """Return p, s and t with exp(x) = (1 + p) s t. Two scales reach both ends of the range."""
+def _scaled_exponent(x: Node, tail: Node | float = 0) -> tuple[Node, Node, Node]:
+    """Return p, s and t with exp(x + tail) = (1 + p) s t. Two scales reach both ends of the range."""
     limit = 1.1 * np.finfo(x.dtype).maxexp * math.log(2)
     x = select(x > limit, limit, x)
-    p, word = _reduce_exponent(select(x < -limit, -limit, x))
+    p, word = _reduce_exponent(select(x < -limit, -limit, x), tail)
     half = word.apply("shr", 1)
     return p, _power_of_two(half, x.dtype), _power_of_two(word - half, x.dtype)
 
 
-def exp(x: Node) -> Node:
-    """Return e to the power x."""
-    p, s, t = _scaled_exponent(x)
+def exp(x: Node, tail: Node | float = 0) -> Node:
+    """Return e to the power x, which may have a tail below its last digit."""
+    p, s, t = _scaled_exponent(x, tail)
     return _fma(p, s, s).apply("rounded_mul", t)
 
 
@@ -112,7 +113,7 @@ def _reduce_logarithm(x: Node) -> tuple[Node, Node]:
 def _log1p_less_f(f: Node) -> Node:
     """Return log(1 + f) - f, from log(1 + f) = 2 atanh(s) with s = f / (2 + f)."""
     s, terms = f / (f + 2), 10 if f.dtype == _DOUBLE else 4
-    return s * _fma(s * s, _polynomial(s * s, [2 / (2 * j + 3) for j in range(terms)]), -f)
+    return s * _fma(s * s, polynomial(s * s, [2 / (2 * j + 3) for j in range(terms)]), -f)
 
 
 def log(x: Node) -> Node:
@@ -130,7 +131,7 @@ def log1p(x: Node) -> Node:
     return select(x.apply("eq", 0), x, select((u > 0) & (u < np.inf), corrected, log(u)))
 
 
-def _product(a: Node, b: Node | float) -> tuple[Node, Node]:
+def exact_product(a: Node, b: Node | float) -> tuple[Node, Node]:
     """Return a product and its rounding error."""
     rounded = a.apply("rounded_mul", b)
     return rounded, _fma(a, b, -rounded)
@@ -142,25 +143,25 @@ def _sum(large: Node, small: Node) -> tuple[Node, Node]:
     return rounded, (large - rounded) + small
 
 
-def power(x: Node, y: Node) -> Node:
-    """Return x to the power y. Lanes with anything but a positive base and a moderate result go to the C library.
+def log_of_power(x: Node, y: Node) -> tuple[Node, Node]:
+    """Return y log(x) as a head and a tail, since the power magnifies its error up to 700 times."""
+    info, (k, f) = np.finfo(x.dtype), _reduce_logarithm(x)
+    unit = 2 ** (info.nmant - info.nexp)
+    high = Fraction(round(_LN2 * unit), unit)  # Short enough that k times it is exact.
+    head, tail = _sum(k * float(high), f)
+    head, tail = _sum(head, _fma(k, float(_LN2 - high), tail + _log1p_less_f(f)))
+    product, error = exact_product(y, head)
+    return product, _fma(y, tail, error)
 
-    The power magnifies the error of log(x) up to 700 times, so that is carried as a head and a tail.
-    """
-    base, exponent = x.astype(_DOUBLE), y.astype(_DOUBLE)
-    k, f = _reduce_logarithm(base)
-    high = float(np.float32(_LN2))  # Short enough that k times it is exact.
-    head, tail = _sum(k * high, f)
-    head, tail = _sum(head, _fma(k, float(_LN2 - Fraction(high)), tail + _log1p_less_f(f)))
-    product, error = _product(exponent, head)
-    p, word = _reduce_exponent(product, _fma(exponent, tail, error))
-    scale = _power_of_two(word, _DOUBLE)
-    usual = (base >= np.finfo(_DOUBLE).tiny) & (base < np.inf) & (abs(product) < 700)
-    usual &= abs(exponent) <= (_LARGEST_EXPONENT if x.dtype == _DOUBLE else 1e6)
-    vanishes = base.view(np.uint64).apply("eq", 0) & (exponent > 0)  # A species that is absent. `library` gives 0.
-    return select(usual, _fma(p, scale, scale), library("pow", base, exponent, only=~(usual | vanishes))).astype(
-        x.dtype
-    )
+
+def power(x: Node, y: Node) -> Node:
+    """Return x to the power y. Lanes with anything but a positive base and a moderate result go to the C library."""
+    info, (head, tail) = np.finfo(x.dtype), log_of_power(x, y)
+    p, word = _reduce_exponent(head, tail)
+    scale = _power_of_two(word, x.dtype)
+    usual = (x >= info.tiny) & (x < np.inf) & (abs(head) < -math.log(info.tiny) - 1) & (abs(y) <= _LARGEST_EXPONENT)
+    vanishes = x.view(_unsigned(x)).apply("eq", 0) & (y > 0)  # A species that is absent. `library` gives 0.
+    return select(usual, _fma(p, scale, scale), library("pow", x, y, only=~(usual | vanishes)))
 
 
 def library(name: str, *args: Node, only: Node | None = None) -> Node:
@@ -170,35 +171,35 @@ def library(name: str, *args: Node, only: Node | None = None) -> Node:
     return graph.library(name, operands).astype(args[0].dtype)
 
 
-def _circular(name: str, pick: Callable[[Node, Node, Node], Node]) -> Callable[[Node], Node]:
-    """Build a function from the sine and cosine of the reduced angle, and the quadrant."""
-
-    def function(angle: Node) -> Node:
-        x = r = angle.astype(_DOUBLE)
-        k, quadrant = _nearest(x, 2 / math.pi)
-        for part in _split(_HALF_PI, _DOUBLE, 3):
-            r = _fma(k, -part, r)
-        r = select(k.apply("eq", 0), x, r)  # Keeps the sign of zero.
-        terms = range(1, 9 if angle.dtype == _DOUBLE else 6)
-        sine = _fma(r * r * r, _polynomial(r * r, [(-1) ** j / math.factorial(2 * j + 1) for j in terms]), r)
-        cosine = _fma(r * r, _polynomial(r * r, [(-1) ** j / math.factorial(2 * j) for j in terms]), 1)
-        huge = abs(x) > _LARGEST_REDUCED_ANGLE
-        value = pick(sine.apply("copysign", r), cosine, quadrant)
-        return select(huge, library(name, x, only=huge), value).astype(angle.dtype)
-
-    return function
+def _reduce_angle(x: Node) -> tuple[Node, Node, Node]:
+    """Return the sine and the cosine of what is left of an angle, and its quadrant in the low bits of a word."""
+    (k, quadrant), r = _nearest(x, 2 / math.pi), x
+    for part in _split(_HALF_PI, x.dtype, 3):
+        r = _fma(k, -part, r)
+    r = select(k.apply("eq", 0), x, r)  # Keeps the sign of zero.
+    terms = range(1, 9 if x.dtype == _DOUBLE else 6)
+    sine = _fma(r * r * r, polynomial(r * r, [(-1) ** j / math.factorial(2 * j + 1) for j in terms]), r)
+    cosine = _fma(r * r, polynomial(r * r, [(-1) ** j / math.factorial(2 * j) for j in terms]), 1)
+    return sine.apply("copysign", r), cosine, quadrant
 
 
 def _rotate(sine: Node, cosine: Node, quadrant: Node) -> Node:
     value = select((quadrant & 1).apply("eq", 0), sine, cosine)
-    return (value.view(quadrant.dtype) ^ (quadrant & 2).apply("shl", 62)).view(_DOUBLE)
+    return (value.view(quadrant.dtype) ^ (quadrant & 2).apply("shl", 8 * sine.dtype.itemsize - 2)).view(sine.dtype)
 
 
-def _ratio(sine: Node, cosine: Node, quadrant: Node) -> Node:
-    even = (quadrant & 1).apply("eq", 0)
-    return select(even, sine, -cosine) / select(even, cosine, sine)
+def circular(name: str, x: Node) -> Node:
+    """Return "sin", "cos" or "tan" of an angle that is not huge."""
+    sine, cosine, quadrant = _reduce_angle(x)
+    if name == "tan":
+        even = (quadrant & 1).apply("eq", 0)
+        return select(even, sine, -cosine) / select(even, cosine, sine)
+    return _rotate(sine, cosine, quadrant + int(name == "cos"))
 
 
-sin = _circular("sin", _rotate)
-cos = _circular("cos", lambda sine, cosine, quadrant: _rotate(sine, cosine, quadrant + 1))
-tan = _circular("tan", _ratio)
+def _at_any_angle(name: str, x: Node) -> Node:
+    huge, value = abs(x) > _LARGEST_REDUCED_ANGLE[x.dtype.itemsize], circular(name, x)
+    return select(huge, library(name, x, only=huge), value)
+
+
+sin, cos, tan = (partial(_at_any_angle, name) for name in ("sin", "cos", "tan"))

@@ -1,0 +1,106 @@
+"""Compile kernels to PTX, and have XLA launch them. The GPU's driver compiles the PTX for its own model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import llvmlite.binding as llvm
+import numpy as np
+from jax import Array, lax
+
+from jaxode.compiler.emit.cuda import BLOCK, ENTRY, write_module
+from jaxode.compiler.graph.builder import Unsupported
+from jaxode.compiler.graph.memory import real_dtype
+from jaxode.compiler.passes import Plan
+
+_TRIPLE, _OLDEST_GPU = "nvptx64-nvidia-cuda", "sm_75"
+_MOST_THREADS = 2**18  # More than any GPU runs at once. Those that start late find no member left.
+_MOST_SCRATCH = 2**31  # Bytes for the tapes of all the threads.
+
+
+def check_host() -> None:
+    """Raise `Unsupported` if PTX cannot be made here."""
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        llvm.Target.from_triple(_TRIPLE)
+    except RuntimeError:
+        raise Unsupported("this llvmlite was built without NVIDIA's target", "Install a later one from PyPI.") from None
+
+
+def _machine() -> llvm.TargetMachine:
+    return llvm.Target.from_triple(_TRIPLE).create_target_machine(_OLDEST_GPU, opt=2)
+
+
+def optimise(text: str) -> llvm.ModuleRef:
+    """Inline every function, and move the workspace into registers."""
+    machine = _machine()
+    # The layout comes first, since it gives each load and store its alignment as they are parsed.
+    target = f'target triple = "{_TRIPLE}"\ntarget datalayout = "{machine.target_data}"\n'
+    module = llvm.parse_assembly(target + text, llvm.create_context())
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    return module
+
+
+def to_ptx(module: llvm.ModuleRef) -> str:
+    """Select the instructions."""
+    return _machine().emit_assembly(module)
+
+
+def launch(ptx: str, blocks: int, shapes: Sequence[jax.ShapeDtypeStruct], *operands: Array) -> Sequence[Array]:
+    """Call XLA's own target for PTX, which passes a pointer to each operand and then to each result."""
+    sizes = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=BLOCK, block_y=1, block_z=1, shared_mem_bytes=0)
+    call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", shapes, input_output_aliases={1: 0})
+    attributes = {name: np.int32(size) for name, size in sizes.items()}
+    return call(*operands, name=ENTRY, kernel_type="ptx", kernel_data=ptx, **attributes)
+
+
+class Compiled(NamedTuple):
+    """A kernel's PTX, and the other fields of its `Source`."""
+
+    ptx: str
+    inputs: list[int]
+    outputs: list[int]
+    scratch: int
+
+    def run(
+        self, layout: np.ndarray, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]
+    ) -> list[Array]:
+        """Run it over a batch, as a `Launch`."""
+        members, counter = int(layout[0]), jnp.zeros(1, jnp.int32)
+        blocks = -(-min(members, _MOST_THREADS, max(_MOST_SCRATCH // self.scratch, 1)) // BLOCK)
+        shapes = [
+            jax.ShapeDtypeStruct(counter.shape, counter.dtype),
+            jax.ShapeDtypeStruct((self.scratch // 4, blocks * BLOCK), jnp.int32),
+            *(_cells(results[k], members) for k in self.outputs),
+        ]
+        _, _, *cells = launch(
+            self.ptx, blocks, shapes, jnp.asarray(layout), counter, *(operands[k] for k in self.inputs)
+        )
+        written = dict(zip(self.outputs, cells, strict=True))
+        return [
+            _by_member(written[k], result) if k in written else jnp.zeros((members, *result.shape), result.dtype)
+            for k, result in enumerate(results)
+        ]
+
+
+def _cells(result: jax.ShapeDtypeStruct, members: int) -> jax.ShapeDtypeStruct:
+    """Return the shape in which the kernel writes a result: as real numbers, with the members last."""
+    parts = 2 if result.dtype.kind == "c" else 1
+    return jax.ShapeDtypeStruct((result.size, parts, members), real_dtype(result.dtype))
+
+
+def _by_member(cells: Array, result: jax.ShapeDtypeStruct) -> Array:
+    elements = lax.complex(cells[:, 0], cells[:, 1]) if result.dtype.kind == "c" else cells[:, 0]
+    return elements.T.reshape(-1, *result.shape)
+
+
+def compile_plan(plan: Plan) -> Compiled:
+    """Emit and compile a kernel, or raise `Unsupported`."""
+    source = write_module(plan)
+    return Compiled(to_ptx(optimise(source.text)), source.inputs, source.outputs, source.scratch)

@@ -1,0 +1,25 @@
+"""Which compiler runs a solve on each platform."""
+
+from jax.extend.backend import get_backend
+
+from jaxode.program import Target
+
+_CHOOSE_CUDA = ("kernel",)  # The values of `backend` that do. "auto" joins once the kernel has run on real hardware.
+
+
+def default_platform() -> str:
+    """Name the platform of JAX's default device. JAX itself says "gpu" for NVIDIA's and AMD's alike."""
+    client = get_backend()
+    return "cuda" if client.platform == "gpu" and "cuda" in client.platform_version.lower() else client.platform
+
+
+def target_for(backend: str, platform: str) -> Target:
+    """Return what compiles a solve, unless it holds something that the kernel cannot run."""
+    if platform == "cpu" and backend != "xla":
+        return Target.CPU
+    return Target.CUDA if platform == "cuda" and backend in _CHOOSE_CUDA else xla_target(platform)
+
+
+def xla_target(platform: str) -> Target:
+    """Return the target of the other back end."""
+    return Target.XLA if platform == "cpu" else Target.ACCELERATOR
