@@ -17,6 +17,7 @@ from jax.experimental import topologies
 from jaxlib import lapack
 
 FOLDER = Path(sys.prefix, "nvidia")
+ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
 _CUDA = FOLDER / "nvidia" / "cu13"
 _A100 = """
 gpu_device_info {

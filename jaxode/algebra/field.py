@@ -16,7 +16,6 @@ from jaxode.program import Target
 
 Scalar = Any
 Vector = Array
-_CONSTANT_SEEDS = 40  # Beyond so many equations, XLA computes the seeds of a Jacobian rather than hold them.
 
 
 class Jacobian(NamedTuple):
@@ -146,8 +145,7 @@ class Field:
         if self.target.is_kernel and self.entries is not None:
             return Jacobian(t, y, self.entries(t, y))
         colours = self.structure.pattern().colours
-        arange = np.arange if len(colours) <= _CONSTANT_SEEDS else jnp.arange
-        seeds = (arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
+        seeds = (jnp.arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
         return Jacobian(t, y, jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
 
     def diagonal(self, jacobian: Jacobian) -> Vector:

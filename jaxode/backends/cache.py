@@ -17,6 +17,7 @@ from types import FunctionType
 import jax
 import llvmlite
 import numpy as np
+from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 
 _PACKAGE = __name__.partition(".")[0]
@@ -62,7 +63,8 @@ def _spell(value: object, digest: "hashlib._Hash") -> None:
         text = repr(value)
         is_plain = value is None or isinstance(value, str | int | float | complex | np.generic | np.dtype | Enum | type)
         is_known = kind.__module__.partition(".")[0] in ("jax", "jaxlib", "fractions") or isinstance(value, PyTreeDef)
-        if not is_plain and not (is_known and not callable(value)) or " at 0x" in text:
+        is_code = callable(value) and not isinstance(value, Mesh)  # Every `jit` in a trace holds a mesh.
+        if not is_plain and (is_code or not is_known) or " at 0x" in text:
             raise Unrepeatable(text)
         digest.update(f"{len(text)}:{text}".encode())
 

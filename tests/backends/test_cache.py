@@ -11,7 +11,8 @@ SCRIPT = """
     passes.OBSERVERS.append(built.append)
     for rate in map(float, sys.argv[1:]):
         before = len(built)
-        y = jax.jit(lambda y0: jaxode.solve(lambda t, y, _: -rate * y, (0, 1), y0, method="tsit5").y)(1.0)
+        f = lambda t, y, _: -rate * jax.numpy.where(t < 9, y, 0)
+        y = jax.jit(lambda y0: jaxode.solve(f, (0, 1), y0, method="tsit5").y)(1.0)
         print(y, int(len(built) > before))
 """
 

@@ -13,15 +13,13 @@ from scipy import special
 import jaxode
 from benchmarks import gpu, nvidia
 from jaxode.methods import NAMES
-from jaxode.problems import SWEEPS
 from tests.compiler import test_elementary, test_interpret
 from tests.compiler.test_interpret import RANDOM_STEPS, VECTORS, assert_agrees, random_program
 from tests.cuda.emulator import emulated
 from tests.helpers import decay, on_kernel, smooth, smooth_solution
 
-ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
 RATES, TIMES = np.linspace(0.2, 0.9, 70), np.linspace(0.1, 0.9, 5)
-rolled, _architectures = test_interpret.rolled, cycle(ARCHITECTURES)
+rolled, _architectures = test_interpret.rolled, cycle(nvidia.ARCHITECTURES)
 
 
 @pytest.fixture(scope="module")
@@ -155,19 +153,3 @@ def test_the_functions_that_stand_in_for_the_c_library(assembled):
             # SciPy's erfc rounds the square in its exponent, and the sine of a huge angle is right in absolute terms.
             rtol, atol = 1e-13 if reference is special.erfc else 5e-15, 1e-15 * (reference in (np.sin, np.cos))
             np.testing.assert_allclose(result, expected, rtol, atol, err_msg=reference.__name__)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "method"), [("lorenz", "auto"), ("robertson", "auto"), ("hires", "rodas5p")])
-def test_the_standard_sweeps_assemble_for_every_architecture_without_spills(name, method):
-    ptx = nvidia.ptx_of(lambda k: SWEEPS[name].solve(k, 1e-6, method=method, backend="kernel").y)
-    resources = {architecture: nvidia.assemble(ptx, architecture) for architecture in ARCHITECTURES}
-    assert resources["sm_80"].spills == resources["sm_80"].local == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "method", "registers"), [("lorenz", "tsit5", 64), ("lorenz", "auto", 80)])
-def test_float32_needs_few_registers_and_no_float64(name, method, registers):
-    with jax.enable_x64(False):
-        ptx = nvidia.ptx_of(lambda k: SWEEPS[name].solve(k, 1e-4, method=method, backend="kernel").y)
-    assert ".f64" not in ptx and nvidia.assemble(ptx).registers <= registers

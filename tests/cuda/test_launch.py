@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxode
+from benchmarks import nvidia
 from jaxode.problems import SWEEPS
 from jaxode.program import Target
 from tests.helpers import decay, output_of, start_python
@@ -68,3 +69,19 @@ def test_an_accelerators_linear_algebra_gives_the_same_solution():
     kernel = jax.vmap(lambda k: sweep.solve(k, 1e-8, method=method))(parameters)
     assert sweep.error(sol.y, sweep.reference(parameters)) < 1e-6
     np.testing.assert_allclose(sol.stats.steps, kernel.stats.steps, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "method"), [("lorenz", "auto"), ("robertson", "auto"), ("hires", "rodas5p")])
+def test_the_standard_sweeps_assemble_for_every_architecture_without_spills(name, method):
+    ptx = nvidia.ptx_of(lambda k: SWEEPS[name].solve(k, 1e-6, method=method, backend="kernel").y)
+    resources = {architecture: nvidia.assemble(ptx, architecture) for architecture in nvidia.ARCHITECTURES}
+    assert resources["sm_80"].spills == resources["sm_80"].local == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "method", "registers"), [("lorenz", "tsit5", 64), ("lorenz", "auto", 80)])
+def test_float32_needs_few_registers_and_no_float64(name, method, registers):
+    with jax.enable_x64(False):
+        ptx = nvidia.ptx_of(lambda k: SWEEPS[name].solve(k, 1e-4, method=method, backend="kernel").y)
+    assert ".f64" not in ptx and nvidia.assemble(ptx).registers <= registers
