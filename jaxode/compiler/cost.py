@@ -33,6 +33,7 @@ _LONGEST_STRAIGHT = 6_000  # Operations in one function that LLVM is given as th
 _MOST_WRITTEN = 300_000  # Operations that may be written out because loops would do far more work.
 _MOST_DIFFERENTIATED = 100_000  # Operations that may be written out to find a Jacobian by its structure.
 _WASTE = 2  # How many times the work that is needed a loop may do.
+_EXPANSION = 4
 _FEW_COLOURS = 12  # So many evaluations cost no more than the stages of a step.
 _FEW_ELEMENTARY = 8  # So many elementary functions are written where they are used.
 _LOOP, _INVOCATION, _ELEMENTARY = 8, 3, 35  # Operations in the frame of a loop, in a call, and in `exp` and its like.
@@ -90,8 +91,8 @@ class Size(NamedTuple):
 
     @property
     def is_called(self) -> bool:
-        """Whether it is written once: because its code is long, or it runs so long that a call costs nothing."""
-        return is_called(self.code) or self.work > _WRITTEN
+        """Whether it is written once: because its code is long, or it has loops beside which a call costs nothing."""
+        return is_called(self.code) or self.work > _WRITTEN and self.rolled > _LOOP + 1
 
     @property
     def code(self) -> float:
@@ -139,6 +140,15 @@ def form_of_function(size: Size, caller: Form) -> Form:
 def is_called(operations: float) -> bool:
     """Tell whether code of some length is written once and called."""
     return operations > _CALLED
+
+
+def is_fused(size: Size, operands: int, results: int) -> bool:
+    """Tell whether a function that would be called is written in place, given the elements that it takes and gives.
+
+    One that expands a few numbers into very many, as a gradient in a network's weights does, would spend its time
+    on storing them. In place, they go straight into what reads them.
+    """
+    return results > max(_WRITTEN, _EXPANSION * operands) and size.code <= _WRITTEN
 
 
 def is_written_out(operations: float) -> bool:

@@ -5,7 +5,7 @@ solves is all of them. A longer solve is bisected, with a checkpoint at each mid
 that costs a logarithmic factor in time, and no memory that depends on the number of steps.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +15,10 @@ from jax import Array
 
 from jaxode.compiler.cost import check_size
 from jaxode.driver.loop import Driver
-from jaxode.driver.problem import Options, Values
+from jaxode.driver.problem import Settings, Values
 from jaxode.driver.state import State, is_running
 from jaxode.flow import Buffer, loop, read_rows, select, when, write_rows
 from jaxode.program import Program, Target
-from jaxode.sensitivity.active import Active
 from jaxode.sensitivity.backward import Backward
 from jaxode.sensitivity.costate import Costate
 from jaxode.sensitivity.plan import Plan
@@ -28,6 +27,19 @@ from jaxode.status import is_ok
 _UNKNOWN = 2**31 - 1
 # The steps on a tape times the size of a state. It is short where very many members run at once.
 _TAPE_STATES = {Target.CPU: 2**19, Target.CUDA: 2**9, Target.XLA: 2**10, Target.ACCELERATOR: 2**10}
+
+
+class Given(NamedTuple):
+    """The inputs of the program.
+
+    Attributes:
+        probe: That of the plan. It is made outside the program, so that members which share p share it too.
+    """
+
+    p: Any
+    settings: Settings
+    cotangents: Values
+    probe: list[Array] | None
 
 
 class _Reversal(NamedTuple):
@@ -49,14 +61,14 @@ class _Reversal(NamedTuple):
 class _Adjoint:
     """The adjoint of one member."""
 
-    def __init__(self, plan: Plan, options: Options, target: Target, inputs: Any) -> None:
-        p, settings, cotangents = inputs
+    def __init__(self, plan: Plan, target: Target, inputs: Given) -> None:
+        p, settings, cotangents, probe = inputs
         problem = plan.active.problem
         self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target] // problem.size, 16, 1024)))
-        self.driver = Driver(problem, options, target, p, settings, replay=self.length)
+        self.driver = Driver(problem, plan.forward, target, p, settings, replay=self.length)
         # The equations are linear, so they are solved for cotangents of size 1, which the tolerances suit.
         self.size = jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(cotangents)]))
-        self.backward = Backward(plan, self.driver, cotangents, self.size)
+        self.backward = Backward(plan, self.driver, cotangents, self.size, probe)
 
     def start(self) -> _Reversal:
         first = self.driver.start()
@@ -95,23 +107,15 @@ def _push(state: _Reversal, depth: Array, checkpoint: State) -> _Reversal:
     return state._replace(checkpoints=stack, depth=depth)
 
 
-def build_adjoint(active: Active, options: Options) -> Callable[[Target], Program]:
-    """Return a maker of the program whose inputs are (p, settings, cotangents), and whose output is the gradient."""
-    plan = Plan(active, options)
-
-    def build(target: Target) -> Program:
-        if target.is_kernel:
-            check_size(active.problem.structure.size)
-
-        def member(inputs: tuple[Any, Any, Values]) -> _Adjoint:
-            return _Adjoint(plan, options, target, inputs)
-
-        return Program(
-            start=lambda inputs: member(inputs).start(),
-            running=lambda state: (state.remaining > 0) & ~state.costate.failed,
-            advance=lambda inputs, state: member(inputs).advance(state),
-            finish=lambda inputs, state: member(inputs).finish(state),
-            length=active.problem.size,
-        )
-
-    return build
+def build_adjoint(plan: Plan, target: Target) -> Program:
+    """Return the program whose inputs are `Given`, and whose output is the gradient."""
+    member, problem = partial(_Adjoint, plan, target), plan.active.problem
+    if target.is_kernel:
+        check_size(problem.structure.size)
+    return Program(
+        start=lambda inputs: member(inputs).start(),
+        running=lambda state: (state.remaining > 0) & ~state.costate.failed,
+        advance=lambda inputs, state: member(inputs).advance(state),
+        finish=lambda inputs, state: member(inputs).finish(state),
+        length=problem.size,
+    )

@@ -46,6 +46,7 @@ class Backward:
     driver: Driver
     cotangents: Values
     size: Scalar
+    probe: list[Array] | None
 
     @property
     def length(self) -> int:
@@ -152,7 +153,7 @@ class Backward:
             saving, t = self.undo.next_save(segment, costate)
             target = jnp.where(saving, t, target)
         stepper = Stepper(self.plan.options, self.driver.settings._replace(dt=None, min_step=None, max_step=None))
-        probe = self.plan.probe(self.driver.p) if self.plan.probed else None
+        probe = self.probe
         method, h = stepper.options.method, self._size(self._field(segment, costate, target, probe), segment, costate)
 
         def attempt(probe: Any) -> tuple[Scalar, Attempt]:

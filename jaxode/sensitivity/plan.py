@@ -98,10 +98,12 @@ class Plan:
 
         return primitives.jacobian(pulled, y, self.structure.pattern())
 
-    def probe(self, p: Any) -> list[Array]:
-        """Return a direction in the integrated leaves, with irregular signs and the size of a typical change."""
+    def probe(self, p: Any) -> list[Array] | None:
+        """If it is probed, return a direction in the integrated leaves: irregular, and as large as a typical change."""
+        if not self.probed:
+            return None
         return [
-            scale * jnp.cos(jnp.arange(scale.size, dtype=scale.dtype) ** 1.5 + position).reshape(scale.shape)
+            scale * np.cos(np.arange(scale.size) ** 1.5 + position).reshape(scale.shape).astype(scale.dtype)
             for position, scale in zip(self.integrated.positions, self.integrated.scales(p), strict=True)
         ]
 

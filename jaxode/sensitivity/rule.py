@@ -16,8 +16,9 @@ from jaxode.flow import select
 from jaxode.jax_versions import all_equations, allows_own_derivative
 from jaxode.program import Shapes, shapes_key
 from jaxode.sensitivity.active import Active, flat
-from jaxode.sensitivity.adjoint import build_adjoint
+from jaxode.sensitivity.adjoint import Given, build_adjoint
 from jaxode.sensitivity.linear import linear_map
+from jaxode.sensitivity.plan import Plan
 from jaxode.sensitivity.tangent import separate, tangent_problem, tangent_settings
 from jaxode.status import is_ok
 
@@ -33,11 +34,14 @@ def solving_task(problem: Problem, options: Options, shapes: Shapes) -> Task:
     return Task(build, shapes[0].unflatten(shapes[1]), options.backend, title, recipe, problem.effects)
 
 
+_plan = lru_cache(maxsize=256)(Plan)
+
+
 @lru_cache(maxsize=256)
-def _adjoint_task(active: Active, options: Options, shapes: Shapes) -> Task:
-    recipe = active.problem.recipe and ("adjoint", active.problem.recipe, active.positions, options)
-    inputs = shapes[0].unflatten(shapes[1])
-    return Task(build_adjoint(active, options), inputs, options.backend, "gradient", recipe, active.problem.effects)
+def _adjoint_task(plan: Plan, shapes: Shapes) -> Task:
+    problem, options, inputs = plan.active.problem, plan.forward, shapes[0].unflatten(shapes[1])
+    recipe = problem.recipe and ("adjoint", problem.recipe, plan.active.positions, options)
+    return Task(partial(build_adjoint, plan), inputs, options.backend, "gradient", recipe, problem.effects)
 
 
 def _run(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
@@ -166,8 +170,9 @@ def _pushforward(active: Active, options: Options, fixed: Any, dp: list[Array]) 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _pullback(active: Active, options: Options, fixed: Any, cotangents: Values) -> list[Array]:
     """Solve the adjoint problem for the gradient of <cotangents, values>."""
-    inputs = *fixed, cotangents
-    return run(_adjoint_task(active, options, shapes_key(inputs)), inputs)
+    plan, (p, settings) = _plan(active, options), fixed
+    inputs = Given(p, settings, cotangents, plan.probe(p))
+    return run(_adjoint_task(plan, shapes_key(inputs)), inputs)
 
 
 @partial(_pullback.defjvp, symbolic_zeros=True)

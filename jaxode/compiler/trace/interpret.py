@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxode.compiler import cost
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.compiler.graph.memory import Input
+from jaxode.compiler.graph.memory import Input, Table
 from jaxode.compiler.graph.nodes import Node
 from jaxode.compiler.trace import arithmetic
 from jaxode.compiler.trace.arrays import INDEXED, MOVES
@@ -103,8 +103,10 @@ def _function(graph: Trace, called: AnyJaxpr, operands: list[Value], used: tuple
     size = cost.measure(called, used)
     form = cost.form_of_function(size, graph.form)
     operands = [x if flag else UNUSED for x, flag in zip(operands, needs(called, used).inputs, strict=True)]
-    if graph.makes_calls and size.is_called:
-        return call(graph, "f", (called, used), form, lambda given: evaluate(graph, called, given, used), operands)
+    taken = sum(x.size for x in operands if not isinstance(x, Input | Table))
+    given = sum(shape_of(aval).size for aval, is_used in zip(called.out_avals, used, strict=True) if is_used)
+    if graph.makes_calls and size.is_called and not cost.is_fused(size, taken, given):
+        return call(graph, "f", (called, used), form, lambda passed: evaluate(graph, called, passed, used), operands)
     with graph.shaped(form):
         operands = [to_scalars(graph, x) if isinstance(x, View) and not graph.is_long(x) else x for x in operands]
         return evaluate(graph, called, operands, used)
