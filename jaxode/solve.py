@@ -81,7 +81,7 @@ def solve(
         min_step: Fail rather than take a shorter step.
         max_step: Take no longer step.
         max_steps: The most steps to attempt. By default 100,000; 4,096 with `dense`; 100 million with `dt`.
-        controller: "i", "pi", "gustafsson", "s1", "s2" or "s3"; for variable order, "gear" or "butcher".
+        controller: "auto", "i", "pi", "gustafsson", "s1", "s2" or "s3"; for variable order, "gear" or "butcher".
         breakpoints: Times at which `f` jumps. Steps land on them, and `f` is used from the right side.
         doses: A `Doses`: changes of state at given times.
         events: A sequence of `Event`.

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, larger
 from jaxode.algebra.powers import clip, exp2, log2
-from jaxode.flow import select
+from jaxode.flow import select, when
 
 _SAFETY = math.log2(0.9)
 _GREATEST_CUT = math.log2(0.2)
@@ -40,13 +40,14 @@ class Memory(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """An attempted step: the logarithm of its error, which varies as h**k, its size, and the tolerance."""
+    """An attempted step: the logarithm of its error, which varies as h**k, its size, the tolerance, and its kind."""
 
     error: Array
     k: int | Array
     h: Scalar
     rtol: Scalar
     accepted: Array
+    stiff: Array | bool
 
 
 def _integral(trial: Trial, memory: Memory) -> Array:
@@ -68,6 +69,11 @@ def _predictive(trial: Trial, memory: Memory) -> Array:
     """Gustafsson's (1994) rule: expect a shrinking step to go on shrinking."""
     trend = jnp.where(trial.accepted & (memory.h != 0), _trend(trial, memory), 0)
     return _integral(trial, memory) + jnp.where(trend < 0, trend, 0)
+
+
+def _by_kind(trial: Trial, memory: Memory) -> Array:
+    """Take the PI rule for an explicit step, and the predictive one for a stiff step."""
+    return when(trial.stiff, lambda _: _predictive(trial, memory), _proportional_integral(trial, memory))
 
 
 def _birta_1(trial: Trial, memory: Memory) -> Array:
@@ -109,6 +115,7 @@ class Controller(NamedTuple):
 
 
 CONTROLLERS = {
+    "auto": Controller(_by_kind),
     "i": Controller(_integral),
     "pi": Controller(_proportional_integral),
     "gustafsson": Controller(_predictive),

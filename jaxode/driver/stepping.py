@@ -111,7 +111,6 @@ class Stepper(NamedTuple):
         memory = select(moved, step.memory, pace.memory if step.retry is None else step.retry)
         cause = jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED)
         cause = jnp.where(finite, cause, Status.NOT_FINITE)
-        stiff = self.options.method.stiff if step.stiff is None else step.stiff
         return Attempt(
             step,
             h,
@@ -121,8 +120,11 @@ class Stepper(NamedTuple):
             landed=accepted & lands,
             pace=Pace(jnp.where(empty, pace.h, size), memory, control),
             failure=jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32),
-            work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & stiff),
+            work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & self._is_stiff(step)),
         )
+
+    def _is_stiff(self, step: Step) -> Array | bool:
+        return self.options.method.stiff if step.stiff is None else step.stiff
 
     def _adaptive_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:
         remaining = f.end - t
@@ -152,7 +154,7 @@ class Stepper(NamedTuple):
         else:
             error = jnp.where(passed | (step.error > 1) & step.converged, step.error, jnp.inf)
             order = method.error_order if step.error_order is None else step.error_order
-            trial = controllers.Trial(log2(error), order, h, jnp.min(f.rtol), passed)
+            trial = controllers.Trial(log2(error), order, h, jnp.min(f.rtol), passed, self._is_stiff(step))
             ratio, control = controller.propose(trial, pace.control, method.max_growth)
             ratio = jnp.where(step.converged, ratio, 0.5)
             if step.ratio is not None and method.switches:

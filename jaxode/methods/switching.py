@@ -24,6 +24,7 @@ from jaxode.work import Work
 # mode, one far faster than the solution itself, costs it accuracy, and so step size, long before that.
 _UNSTABLE, _CALM = {5: 2.5, 8: 4.5}, 0.5
 _DORMANT = {5: ((8, 0.6), (100, 0.08)), 8: ((100, 1.0),)}  # How many times faster, and the bound then.
+_HOPELESS = 30  # A step that fails this far beyond the bound is tried again at once, as it is, by a cheap stiff method.
 _STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
 _CHEAP = 6  # A stiff step that costs at most so many explicit ones is taken as soon as it may help.
 _TRIAL, _BDF_TRIAL = 6, 40  # Attempts in which a method reaches the step that suits it.
@@ -68,6 +69,7 @@ class _Attempt(NamedTuple):
     work: Work
     slope: Vector
     contrary: Array  # Whether this step speaks for the other method.
+    is_hopeless: Array | bool = False
     history: History | None = None
     ratio: Scalar = None
     converged: Array | bool = True
@@ -89,6 +91,7 @@ class Switching(Method):
     reason: str = field(default="", compare=False)
     switches = True
     accepts_mass = True
+    controller = "auto"
 
     @property
     def order(self) -> int:
@@ -142,7 +145,7 @@ class Switching(Method):
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Memory) -> Step:
         """Step with the current method, and weigh the evidence for the other."""
         coefficients, no = jnp.zeros((self._degree + 1, len(y)), y.dtype), jnp.bool(False)
-        attempt = _Attempt(y, jnp.zeros_like(h), coefficients, Work().as_arrays(), memory.slope, no)
+        attempt = _Attempt(y, jnp.zeros_like(h), coefficients, Work().as_arrays(), memory.slope, no, no)
         attempt = when(~memory.choice.stiff, lambda _: self._explicit(f, t, y, h, memory.slope), attempt)
         if memory.history is not None:
             attempt = attempt._replace(history=memory.history, ratio=jnp.ones_like(h), converged=~no)
@@ -150,6 +153,8 @@ class Switching(Method):
         stiff = memory.choice.stiff if f.adaptive else memory.choice.stiff | attempt.contrary
         attempt = when(stiff, lambda attempt: self._implicit(f, t, y, h, attempt), attempt)
         choice = self._review(f, t, h, memory.choice._replace(stiff=stiff), attempt.contrary)
+        hurries = attempt.is_hopeless & (choice.wait == 0)
+        choice = select(hurries, Choice.fresh(True, h), choice)
         leaves, history = stiff & ~choice.stiff, attempt.history
         slope = when(leaves, lambda _: f(t + h, attempt.y), attempt.slope)
         if history is not None:
@@ -158,11 +163,13 @@ class Switching(Method):
         retry = _Memory(select(stiff, memory.choice, choice), memory.slope, history)
         step = Step(attempt.y, attempt.error, lambda: attempt.coefficients, attempt.work + Work(f_evals=leaves))
         step = step._replace(memory=_Memory(choice, slope, history), retry=retry, stiff=stiff)
+        ratio = hurries.astype(h.dtype)
         if history is not None:
-            return step._replace(ratio=jnp.where(stiff, attempt.ratio, 0), converged=attempt.converged)
+            return step._replace(ratio=jnp.where(stiff, attempt.ratio, ratio), converged=attempt.converged)
         if self.implicit.error_order == self.error_order:
-            return step
-        return step._replace(error_order=jnp.where(stiff, self.implicit.error_order, jnp.float32(self.error_order)))
+            return step._replace(ratio=ratio)
+        order = jnp.where(stiff, self.implicit.error_order, jnp.float32(self.error_order))
+        return step._replace(ratio=ratio, error_order=order)
 
     @property
     def _degree(self) -> int:
@@ -204,21 +211,25 @@ class Switching(Method):
         values, k = self.explicit.stages(f, t, y, h, slope)
         step, weights = self.explicit.conclude(f, t, y, h, values, k), f.weights(y, values[-1])
 
-        def is_stiff(part: slice) -> Array:
+        is_cheap = f.adaptive and self.ratio <= _CHEAP
+
+        def beyond(part: slice) -> tuple[Array, Array]:
+            """Tell whether the step is beyond its bound, and whether it is far beyond."""
             # The last two stages are at the same time, and differ mostly along the fastest mode. Each component is
             # measured against its tolerance, so that its units do not matter.
             pairs = (k[-1], k[-2]), (values[-1], values[-2]), (k[-1], k[0]), (values[-1], y)
             change, distance, turn, travel = (jnp.sum((jnp.abs(a - b) * weights)[part]) for a, b in pairs)
             bound = jnp.full_like(h, _UNSTABLE[self.order])
-            for ratio, limit in _DORMANT[self.order] if f.adaptive and self.ratio <= _CHEAP else ():
+            for ratio, limit in _DORMANT[self.order] if is_cheap else ():
                 bound = jnp.where(change * travel > ratio * turn * distance, limit, bound)
-            return ~(jnp.abs(h) * change <= bound * distance)
+            return ~(jnp.abs(h) * change <= bound * distance), ~(jnp.abs(h) * change <= _HOPELESS * distance)
 
         size, blocks = f.structure.size, len(f.structure.levels)
-        stiff = is_stiff(slice(size))
+        stiff, is_far = beyond(slice(size))
         if blocks > 1:  # A system at rest shows its stiffness in its tangents alone.
-            stiff |= is_stiff(slice(size, size * blocks))
-        return _Attempt(step.y, step.error, self._padded(step), step.work.as_arrays(), step.memory, stiff)
+            stiff |= beyond(slice(size, size * blocks))[0]
+        is_hopeless = is_far & ~(step.error <= 1) if is_cheap else jnp.bool(False)
+        return _Attempt(step.y, step.error, self._padded(step), step.work.as_arrays(), step.memory, stiff, is_hopeless)
 
     def _implicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, before: _Attempt) -> _Attempt:
         if isinstance(self.implicit, Rodas):
