@@ -7,28 +7,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxode.sparse.ordering import fill_reducing
+from jaxode.sparse.panels import Runs, find_runs, group_rows
 from jaxode.sparse.pattern import Pattern, Ragged
-
-PANEL = 4  # Rows of U that are taken from a row at once, if their columns are the same. That saves loads and stores.
-
-
-class Runs(NamedTuple):
-    """The entries of each row of L, in runs: some single ones, and then some panels.
-
-    Attributes:
-        bounds: The runs of each row.
-        singles: For each run, the positions in L of its single entries.
-        panels: Those of the first entry of each of its panels.
-    """
-
-    bounds: np.ndarray
-    singles: Ragged
-    panels: Ragged
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +31,7 @@ class Elimination:
         lower: The pivots that each row meets.
         upper: The columns to the right of each pivot.
         homes: The pivot whose row each row becomes; without exchanges, its own.
+        groups: The bounds of the groups of rows that are eliminated together.
     """
 
     exchanges: bool
@@ -57,6 +42,7 @@ class Elimination:
     lower: Ragged
     upper: Ragged
     homes: np.ndarray
+    groups: np.ndarray
 
     @property
     def size(self) -> int:
@@ -90,30 +76,9 @@ class Elimination:
         return 3 * updates + 8 * len(self.lower.columns) if self.exchanges else updates + self.first_multiplier
 
     @cached_property
-    def runs(self) -> Runs:
-        """Group the entries of L."""
-        lengths, first = np.diff(self.upper.bounds), np.append(self.upper.columns, -1)[self.upper.bounds[:-1]]
-        # A row that meets pivot k goes on to k + 1, whose columns include the rest of k's. Here they are the same.
-        continues = [
-            bool(lengths[k] == lengths[k + 1] + 1 and first[k] == k + 1)
-            and np.array_equal(self.upper.row(k)[1:], self.upper.row(k + 1))
-            for k in range(self.size - 1)
-        ] + [False] * PANEL
-        opens = [all(continues[k : k + PANEL - 1]) for k in range(self.size)]
-        pivots, bounds = self.lower.columns.tolist(), [0]
-        singles: list[list[int]] = []
-        panels: list[list[int]] = []
-        for i in range(self.size):
-            step, stop = self.lower.bounds[i : i + 2].tolist()
-            while step < stop:
-                is_panel = opens[pivots[step]] and pivots[step] + PANEL <= i
-                if len(singles) == bounds[-1] or not is_panel and panels[-1]:
-                    singles.append([])
-                    panels.append([])
-                (panels if is_panel else singles)[-1].append(step)
-                step += PANEL if is_panel else 1
-            bounds.append(len(singles))
-        return Runs(np.array(bounds), Ragged.of(singles), Ragged.of(panels))
+    def runs(self) -> tuple[Runs, Runs]:
+        """For each group of rows, the entries of L that they share; and for each row, its others."""
+        return find_runs(self.lower, self.upper, self.groups)
 
 
 def _to_bits(columns: np.ndarray, size: int) -> int:
@@ -125,10 +90,6 @@ def _to_bits(columns: np.ndarray, size: int) -> int:
 def _from_bits(bits: int) -> np.ndarray:
     octets = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), np.uint8)
     return np.flatnonzero(np.unpackbits(octets, bitorder="little"))
-
-
-def _joined(rows: list[np.ndarray]) -> Ragged:
-    return Ragged(np.append(0, np.cumsum(list(map(len, rows)))), np.concatenate(rows))
 
 
 def _lowest(bits: int) -> int:
@@ -160,7 +121,7 @@ def _with_fixed_pivots(matrix: Ragged, most: int) -> tuple[Ragged, Ragged, np.nd
                 leads[k], is_pruned[k] = leads[k] & (2 << i) - 1, True
         if (entries := entries + len(columns)) > most:
             return None
-    return _joined(lower), _joined(upper), np.arange(size)
+    return Ragged.joined(lower), Ragged.joined(upper), np.arange(size)
 
 
 def _with_exchanges(matrix: Ragged, most: int) -> tuple[Ragged, Ragged, np.ndarray] | None:
@@ -182,7 +143,7 @@ def _with_exchanges(matrix: Ragged, most: int) -> tuple[Ragged, Ragged, np.ndarr
             return None
     if sum(row.bit_count() for row in held.values()) + 2 * sum(map(len, lower)) > most:
         return None
-    return _joined(lower), _joined([_from_bits(held[k]) for k in range(size)]), np.array(homes)
+    return Ragged.joined(lower), Ragged.joined([_from_bits(held[k]) for k in range(size)]), np.array(homes)
 
 
 @lru_cache(maxsize=64)
@@ -200,4 +161,8 @@ def plan_elimination(pattern: Pattern, exchanges: bool, most: int) -> Eliminatio
     sources = np.argsort(turn, kind="stable")
     matrix = Ragged(np.append(0, np.cumsum(np.bincount(turn, minlength=pattern.size))), place[j[sources]])
     factors = (_with_exchanges if exchanges else _with_fixed_pivots)(matrix, most)
-    return None if factors is None else Elimination(exchanges, rows, columns, matrix, sources, *factors)
+    if factors is None:
+        return None
+    lower, upper, homes = factors
+    lower, groups = (lower, np.arange(pattern.size + 1)) if exchanges else group_rows(lower, upper)
+    return Elimination(exchanges, rows, columns, matrix, sources, lower, upper, homes, groups)

@@ -25,6 +25,11 @@ class Ragged(NamedTuple):
         return Ragged(bounds, np.fromiter(chain.from_iterable(lists), int, bounds[-1]))
 
     @staticmethod
+    def joined(rows: Sequence[np.ndarray]) -> Ragged:
+        """Join some arrays."""
+        return Ragged(np.append(0, np.cumsum(list(map(len, rows)))), np.concatenate(rows))
+
+    @staticmethod
     def by_label(labels: np.ndarray) -> Ragged:
         """List the positions that hold each label."""
         return Ragged(np.append(0, np.cumsum(np.bincount(labels))), np.argsort(labels, kind="stable"))

@@ -79,6 +79,8 @@ def test_the_kernel_factors_any_pattern(exchanges):
         for name, jacobian in matrices.items():
             pattern, shift = Pattern.of(jacobian).including(np.eye(len(jacobian))), jnp.asarray(shifts.get(name, 9.0))
             solver = Sparse(pattern, plan_elimination(pattern, exchanges, 10**6))
+            if name in ("dense", "grid") and not exchanges:  # Some of their rows are eliminated in groups.
+                assert len(solver.plan.groups) < pattern.size
             solutions[name] = solver.solve(
                 solver.factor(b[0] * jacobian[pattern.entries], shift, None), b[: len(jacobian)]
             )

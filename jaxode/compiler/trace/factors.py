@@ -7,6 +7,7 @@ tables hold an index for each entry of the factors, and none for each operation.
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -20,7 +21,8 @@ from jaxode.compiler.trace.rolled.forms import Value, to_scalars
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.tables import Cells, Loops
 from jaxode.jax_versions import shape_of
-from jaxode.sparse.elimination import PANEL, Elimination
+from jaxode.sparse.elimination import Elimination
+from jaxode.sparse.panels import PANEL, Runs
 
 
 def _magnitude(x: Scalar) -> Node:
@@ -35,71 +37,108 @@ def _reciprocal(x: Scalar) -> Scalar:
     return operator.truediv(x.like(1), x)
 
 
+class _Row(NamedTuple):
+    """A row that is being eliminated, and where its work vector begins."""
+
+    number: Index
+    work: Index = Index()
+
+
 class _Factoring:
     """Fills the factors, laid out as `Elimination` says."""
 
     def __init__(self, loops: Loops, plan: Elimination, entries: Value, dtype: np.dtype) -> None:
         self.loops, self.plan, self.entries = loops, plan, loops.given(entries)
-        self.work, self.factors = loops.zeros(plan.size, dtype), loops.fresh(plan.length, dtype)
-        self.zero = loops.zero(dtype)
+        self.stride = plan.size | 1  # Each row of a group has a work vector. Odd lengths spread them over the cache.
+        self.work = loops.zeros(self.stride * int(np.diff(plan.groups).max()), dtype)
+        self.factors, self.zero = loops.fresh(plan.length, dtype), loops.zero(dtype)
 
-    def spread(self, i: Index) -> None:
-        """Put row i of the matrix in the work vector."""
+    def spread(self, row: _Row) -> None:
+        """Put a row of the matrix in its work vector."""
         loops, plan = self.loops, self.plan
 
         def copy(e: Index) -> None:
-            self.work[loops.entry(plan.matrix.columns, e)] = self.entries[loops.entry(plan.sources, e)]
+            self.work[row.work + loops.entry(plan.matrix.columns, e)] = self.entries[loops.entry(plan.sources, e)]
 
-        loops.along(plan.matrix, i, copy)
+        loops.along(plan.matrix, row.number, copy)
 
-    def take(self, column: Index) -> Scalar:
-        """Read an entry of the work vector, and leave it clear for the next row."""
-        value, self.work[column] = self.work[column], self.zero
+    def take(self, cell: Index) -> Scalar:
+        """Read an entry of a work vector, and leave it clear for the next row."""
+        value, self.work[cell] = self.work[cell], self.zero
         return value
 
     def with_fixed_pivots(self, floor: Node) -> None:
         """U gets a unit diagonal, so that a multiplier is just an entry of the row. A small pivot becomes NaN."""
-        loops, plan = self.loops, self.plan
+        loops, plan, (shared, own) = self.loops, self.plan, self.plan.runs
 
-        def one_run(run: Index) -> None:
-            loops.along(plan.runs.singles, run, lambda s: self._subtract(loops.entry(plan.runs.singles.columns, s), 1))
-            loops.along(
-                plan.runs.panels, run, lambda s: self._subtract(loops.entry(plan.runs.panels.columns, s), PANEL)
-            )
-
-        def one_row(i: Index) -> None:
-            self.spread(i)
-            loops.each(loops.entry(plan.runs.bounds, i), loops.entry(plan.runs.bounds, i + 1), one_run)
-            pivot = self.take(i)
+        def finish(row: _Row) -> None:
+            self._eliminate(own, row.number, [row])
+            pivot = self.take(row.work + row.number)
             reciprocal = _reciprocal(where(_magnitude(pivot) > floor, pivot, pivot.like(np.nan)))
-            self.factors[i + plan.first_pivot] = reciprocal
+            self.factors[row.number + plan.first_pivot] = reciprocal
 
             def keep(e: Index) -> None:
-                self.factors[e] = operator.mul(self.take(loops.entry(plan.upper.columns, e)), reciprocal)
+                self.factors[e] = operator.mul(self.take(row.work + loops.entry(plan.upper.columns, e)), reciprocal)
 
-            loops.along(plan.upper, i, keep)
+            loops.along(plan.upper, row.number, keep)
 
-        loops.each(0, plan.size, one_row)
+        def one_row(i: Index) -> None:
+            self.spread(_Row(i))
+            finish(_Row(i))
 
-    def _subtract(self, step: Index, width: int) -> None:
-        """Take away the rows of so many pivots in a row, which have the same columns beyond the last of them."""
+        def one_group(group: Index) -> None:
+            first = loops.entry(plan.groups, group)
+
+            def row(a: Index) -> _Row:
+                return _Row(first + a, a * self.stride)
+
+            count = loops.entry(plan.groups, group + 1) - first
+            loops.each(0, count, lambda a: self.spread(row(a)))
+            self._eliminate(shared, group, [row(Index(a)) for a in range(PANEL)])
+            loops.each(0, count, lambda a: finish(row(a)))
+
+        loops.each(0, len(plan.groups) - 1, one_row if len(plan.groups) > plan.size else one_group)
+
+    def _eliminate(self, runs: Runs, position: Index, rows: list[_Row]) -> None:
+        loops = self.loops
+
+        def one_run(run: Index) -> None:
+            loops.along(runs.singles, run, lambda s: self._subtract(loops.entry(runs.singles.columns, s), 1, rows))
+            loops.along(runs.panels, run, lambda s: self._subtract(loops.entry(runs.panels.columns, s), PANEL, rows))
+
+        loops.each(loops.entry(runs.bounds, position), loops.entry(runs.bounds, position + 1), one_run)
+
+    def _subtract(self, step: Index, width: int, rows: list[_Row]) -> None:
+        """Take so many pivots' rows, which have the same columns beyond the last of them, away from some rows.
+
+        `step` is the position in L of the first row's first multiplier.
+        """
         loops, plan = self.loops, self.plan
         k = loops.entry(plan.lower.columns, step)
         starts = [loops.entry(plan.upper.bounds, k + a) for a in range(width + 1)]
-        multipliers: list[Scalar] = []
-        for a in range(width):
-            multiplier = self.take(k + a)
-            for b, earlier in enumerate(multipliers):
-                multiplier = _less(multiplier, earlier, self.factors[starts[b] + (a - b - 1)])
-            multipliers.append(multiplier)
-            self.factors[step + (plan.first_multiplier + a)] = multiplier
+
+        def multipliers_of(row: _Row) -> list[Scalar]:
+            own, found = step + plan.first_multiplier, list[Scalar]()
+            if row is not rows[0]:
+                own += loops.entry(plan.lower.bounds, row.number) - loops.entry(plan.lower.bounds, rows[0].number)
+            for a in range(width):
+                multiplier = self.take(row.work + k + a)
+                for b, earlier in enumerate(found):
+                    multiplier = _less(multiplier, earlier, self.factors[starts[b] + (a - b - 1)])
+                found.append(multiplier)
+                self.factors[own + a] = multiplier
+            return found
+
+        multipliers = list(map(multipliers_of, rows))
 
         def update(e: Index) -> None:
             column = loops.entry(plan.upper.columns, starts[-2] + e)
-            value = self.work[column]
-            for a, multiplier in enumerate(multipliers):
-                value = _less(value, multiplier, self.factors[starts[a] + e + (width - 1 - a)])
-            self.work[column] = value
+            above = [self.factors[starts[a] + e + (width - 1 - a)] for a in range(width)]
+            for row, own in zip(rows, multipliers, strict=True):
+                value = self.work[row.work + column]
+                for multiplier, entry in zip(own, above, strict=True):
+                    value = _less(value, multiplier, entry)
+                self.work[row.work + column] = value
 
         loops.each(0, starts[-1] - starts[-2], update)
 
@@ -108,7 +147,7 @@ class _Factoring:
         loops, plan = self.loops, self.plan
 
         def one_row(i: Index) -> None:
-            self.spread(i)
+            self.spread(_Row(i))
             loops.along(plan.lower, i, self._meet)
             home = loops.entry(plan.homes, i)
             self.factors[home + plan.first_pivot] = self.take(home)
