@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.lu import Mass, Solver
+from jaxode.algebra.lu import Inverted, Mass, Solver
 from jaxode.algebra.structure import Structure
 from jaxode.program import Target
 
@@ -57,7 +57,7 @@ class Field:
     """The system M y' = f(t, y). Time is counted from the start of the solve.
 
     When derivatives are being computed, y holds further blocks of tangents and then perhaps some
-    integrals. A method needs to know nothing of that.
+    integrals. Only the adjoint's own methods meet those; any other needs to know nothing of either.
 
     Attributes:
         function: f.
@@ -145,7 +145,9 @@ class Field:
         if self.target.is_kernel and self.entries is not None:
             return Jacobian(t, y, self.entries(t, y))
         colours = self.structure.pattern().colours
-        seeds = (jnp.arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
+        # Given these as constants, a GPU's compiler needs fewer launches for a matrix that is inverted.
+        arange = np.arange if self.target is Target.ACCELERATOR and isinstance(self._solver, Inverted) else jnp.arange
+        seeds = (arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
         return Jacobian(t, y, jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
 
     def diagonal(self, jacobian: Jacobian) -> Vector:
@@ -164,12 +166,12 @@ class Field:
         """Factor `shift * M - J`."""
         return Factors(shift, self._solver.factor(lax.stop_gradient(jacobian.values), shift, self.mass_matrix))
 
-    def solve(self, jacobian: Jacobian, factors: Factors, b: Vector) -> Vector:
-        """Solve `(shift * M - J) x = b`. Every block shares the one factorisation."""
+    def has_integrals(self, y: Vector) -> bool:
+        """Tell whether a state ends in integrals, on which nothing depends. Only the adjoint's does."""
+        return len(self._split(y)[1]) > 0
 
-        def coupled(known: Array) -> tuple[Array, Array]:
-            x = jnp.concatenate([known.ravel(), jnp.zeros_like(tail)])
-            return self._split(b + self.derivative(jacobian.t, jacobian.y, x))
+    def solve(self, jacobian: Jacobian, factors: Factors, b: Vector) -> Vector:
+        """Solve `(shift * M - J) x = b`, less `integrals_share`. Every block shares the one factorisation."""
 
         def substitute(blocks: Array) -> Array:
             blocks = lax.stop_gradient(blocks)  # The adjoint differentiates a step, but for its integrals only.
@@ -181,10 +183,21 @@ class Field:
         blocks, tail = self._split(b)
         x = jnp.pad(substitute(blocks[:1]), ((0, len(levels) - 1), (0, 0)))
         for level in range(1, levels.max() + 1):
-            runs = _runs(levels == level)
-            known, given = coupled(x)[0], x
-            x = jnp.concatenate([substitute(known[run]) if is_due else given[run] for run, is_due in runs])
-        return jnp.concatenate([x.ravel(), coupled(x)[1] * (1 / factors.shift)]) if len(tail) else x.ravel()
+            known, given = blocks + self._coupling(jacobian, x, tail)[0], x
+            x = jnp.concatenate(
+                [substitute(known[run]) if is_due else given[run] for run, is_due in _runs(levels == level)]
+            )
+        return jnp.concatenate([x.ravel(), tail * (1 / factors.shift)]) if len(tail) else x.ravel()
+
+    def integrals_share(self, jacobian: Jacobian, factors: Factors, x: Vector) -> Vector:
+        """Return what the blocks of a solution x add to its integrals. It is linear in x."""
+        blocks, tail = self._split(x)
+        share = self._coupling(jacobian, blocks, tail)[1] * (1 / factors.shift)
+        return jnp.concatenate([jnp.zeros(blocks.size, x.dtype), share])
+
+    def _coupling(self, jacobian: Jacobian, blocks: Array, tail: Vector) -> tuple[Array, Vector]:
+        x = jnp.concatenate([blocks.ravel(), jnp.zeros_like(tail)])
+        return self._split(self.derivative(jacobian.t, jacobian.y, x))
 
     @property
     def _solver(self) -> Solver:

@@ -62,17 +62,28 @@ class Rodas(Method):
         """Step from where a Jacobian was taken; every stage shares one factorisation."""
         t, y, rate = jacobian.t, jacobian.y, 1 / h
         factors = f.factor(jacobian, rate * (1 / self.gamma))
-        drift = h * f.time_derivative(t, y)
-        k = [f.solve(jacobian, factors, f(t, y) + self.d[0] * drift)]
+        solve, drift = partial(f.solve, jacobian, factors), h * f.time_derivative(t, y)
+        k = [solve(f(t, y) + self.d[0] * drift)]
         u, previous = y, self.a[0]
         for a, coupling, c, d in zip(self.a[1:], self.coupling[1:], self.c[1:], self.d[1:], strict=True):
             u = u + k[-1] if a == (*previous, 1) else y + combine(a, k)
-            k.append(f.solve(jacobian, factors, f(t + c * h, u) + d * drift + rate * f.mass(combine(coupling, k))))
+            k.append(solve(f(t + c * h, u) + d * drift + rate * f.mass(combine(coupling, k))))
             previous = a
-        y_new = u + k[-1]
-        curve = Curve(y, self._basis, k)
-        error = with_interior_error(f, k[-1], partial(f.solve, jacobian, factors), t, h, curve, y_new)
+        y_new, estimate, curve = u + k[-1], k[-1], Curve(y, self._basis, k)
+        if f.has_integrals(y):  # The adjoint reads no interpolant.
+            shares = [f.integrals_share(jacobian, factors, combine(weights, k)) for weights in self._shares]
+            y_new, estimate = y_new + shares[0], estimate + shares[1]
+        error = with_interior_error(f, estimate, solve, t, h, curve, y_new)
         return Step(y_new, error, curve.coefficients, Work(f_evals=len(k) + f.adaptive, jacobians=1, factorizations=1))
+
+    @cached_property
+    def _shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """How much of what is added to an integral in each stage reaches the solution, and the estimate.
+
+        No stage feeds the integrals back into f, so these two sums stand for a product with df/dy in every stage.
+        """
+        reach = np.linalg.inv(np.eye(len(self.a)) - self.gamma * square(self.coupling))
+        return np.array([*self.a[-1], 1]) @ reach, reach[-1]
 
     @cached_property
     def _basis(self) -> np.ndarray:

@@ -25,6 +25,7 @@ from jaxode.sensitivity.plan import Plan
 from jaxode.status import RUNNING, Status
 
 _ATTEMPTS_PER_STEP = 10  # The adjoint may make this many for each step that the solve took, or max_steps allows it.
+_SHARE_OF_ERROR = 0.1
 
 
 class _Equations(Field):
@@ -117,25 +118,34 @@ class Backward:
             return true_time, evaluate(segment.coefficients, (offset + t) * rate)
 
         def rates(t: Scalar, x: Vector) -> Vector:
-            return plan.rates(*solution(t), driver.p, x, probe)
+            return plan.rates(*solution(t), driver.p, x[: self.length], probe)
 
         def entries(t: Scalar, x: Vector) -> Array:
             return plan.jacobian(*solution(t), driver.p)
 
-        window, tolerances = (jnp.zeros_like(rate), target - costate.anchor), self._tolerances(costate.floor)
+        window, tolerances = (
+            (jnp.zeros_like(rate), target - costate.anchor),
+            self._tolerances(costate, segment.coefficients[0]),
+        )
         return _Equations(
             rates, rates, plan.structure, *tolerances, *window, driver.target, interpolated=False, entries=entries
         )
 
-    def _tolerances(self, floor: Scalar) -> tuple[Scalar, Vector]:
+    def _tolerances(self, costate: Costate, y: Vector) -> tuple[Scalar, Vector]:
         """Convert the solve's: the costate has the units of 1 / y, and each integral those of 1 / p."""
-        plan, settings, dtype = self.plan, self.driver.settings, floor.dtype
-        rtol = larger(jnp.min(settings.rtol), 10 * jnp.finfo(dtype).eps)
+        plan, settings, floor, info = self.plan, self.driver.settings, costate.floor, jnp.finfo(y.dtype)
+        rtol = larger(jnp.min(settings.rtol), 10 * info.eps)
         tightest = jnp.min(jnp.atleast_1d(settings.atol)[: self.driver.problem.structure.size])
         atol = larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
-        scales = jnp.ones(1, dtype) if plan.probed else flat(plan.integrated.scales(self.driver.p), dtype)
+        own = atol / floor
+        if plan.options.method.stiff or plan.options.method.switches:
+            # Each step of the solve may itself change the loss by this much. To follow the layer behind each save
+            # far below that would double the steps, and leave the gradient no better.
+            allowed = rtol * jnp.sum(jnp.abs(costate.x[: self.length] * y))
+            own = larger(own, _SHARE_OF_ERROR * allowed / larger(floor, jnp.max(jnp.abs(y))))
+        scales = jnp.ones(1, y.dtype) if plan.probed else flat(plan.integrated.scales(self.driver.p), y.dtype)
         # An input may be so large, as the sentinels among the stops are, that its tolerance would underflow.
-        return rtol, larger(atol / jnp.concatenate([jnp.full(self.length, floor), scales]), jnp.finfo(dtype).tiny)
+        return rtol, jnp.concatenate([jnp.full(self.length, larger(own, info.tiny)), larger(atol / scales, info.tiny)])
 
     def _size(self, f: Field, segment: Segment, costate: Costate) -> Scalar:
         """After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step."""

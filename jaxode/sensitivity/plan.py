@@ -109,14 +109,14 @@ class Plan:
 
     @cached_property
     def rates(self) -> Callable[..., Vector]:
-        """The function of (t, y, p, x, probe) that gives x', where x is the costate followed by the integrals."""
-        slope, size = self.active.problem.tamed_slope, self.active.problem.size
+        """The function of (t, y, p, c, probe) that gives the rates of the costate c, and then of the integrals."""
+        slope = self.active.problem.tamed_slope
 
-        def rates(t: Scalar, y: Vector, p: Any, x: Vector, probe: Any) -> Vector:
-            by_state, by_inputs = self.integrated.vjp(lambda y, p: slope(t, y, p), y, p)[1](-x[:size])
+        def rates(t: Scalar, y: Vector, p: Any, c: Vector, probe: Any) -> Vector:
+            by_state, by_inputs = self.integrated.vjp(lambda y, p: slope(t, y, p), y, p)[1](-c)
             if self.probed:
-                by_inputs = [-jnp.sum(x[:size] * self.integrated.jvp(lambda _, p: slope(t, y, p), (), p, (), probe))]
-            return jnp.concatenate([by_state, flat(by_inputs, x.dtype)])
+                by_inputs = [-jnp.sum(c * self.integrated.jvp(lambda _, p: slope(t, y, p), (), p, (), probe))]
+            return jnp.concatenate([by_state, flat(by_inputs, c.dtype)])
 
         return jax.jit(rates)
 
