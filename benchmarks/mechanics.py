@@ -1,7 +1,5 @@
 """A circuit beside IDA, and an orbit beside diffrax. Times are microseconds for each member."""
 
-import time
-from collections.abc import Callable
 from functools import partial
 
 import diffrax
@@ -12,40 +10,16 @@ from jax import Array
 
 import jaxode
 from benchmarks.harness import in_turn, main, row, seconds, tolerances
+from benchmarks.ida import ida_solver
 from jaxode.problems import DAES
 
 CIRCUIT, MEMBERS = DAES["transistor"], 64
-END, ECCENTRICITIES, ENERGY_ERROR = 200 * np.pi, np.linspace(0.1, 0.5, 256), 1e-6
-
-
-def _ida(tolerance: float) -> tuple[np.ndarray, float]:
-    """Return the final state, and the seconds outside our callbacks; the binding's cost of each call is among them."""
-    from sksundae.ida import IDA
-
-    f, jacobian, spent = jax.jit(CIRCUIT.f), jax.jit(jax.jacfwd(CIRCUIT.f, 1)), [0.0]
-
-    def untimed(function: Callable[[], np.ndarray], out: np.ndarray) -> None:
-        began = time.perf_counter()
-        out[:] = function()
-        spent[0] += time.perf_counter() - began
-
-    def residual(t: float, y: np.ndarray, slope: np.ndarray, out: np.ndarray) -> None:
-        untimed(lambda: CIRCUIT.mass @ slope - np.asarray(f(t, y, None)), out)
-
-    def matrix(t: float, y: np.ndarray, slope: np.ndarray, _: np.ndarray, shift: float, out: np.ndarray) -> None:
-        untimed(lambda: shift * CIRCUIT.mass - np.asarray(jacobian(t, y, None)), out)
-
-    slope = (CIRCUIT.solve(saveat=[1e-9], rtol=1e-12, atol=1e-12).ys[0] - CIRCUIT.y0) / 1e-9
-    solver = IDA(residual, jacfn=matrix, rtol=tolerance, atol=tolerance, max_num_steps=10**6)
-    solver.init_step(0.0, CIRCUIT.y0, np.asarray(slope))
-    began = time.perf_counter()
-    y = solver.step(CIRCUIT.t_span[1]).y
-    return y, time.perf_counter() - began - spent[0]
+END, ECCENTRICITIES, ENERGY_ERROR = 200 * np.pi, np.linspace(0.1, 0.5, 64), 1e-6
 
 
 def transistor() -> None:
-    """The transistor amplifier, at an error no larger than IDA's at a tolerance of 1e-6."""
-    runs = [_ida(1e-6) for _ in range(3)]
+    """The transistor amplifier, at an error no larger than IDA's at a tolerance of 1e-6. Its callbacks are compiled."""
+    runs = list(map(ida_solver(CIRCUIT), [1e-6] * 5))
     target, theirs = CIRCUIT.error(runs[0][0], floor=1), 1e6 * min(spent for _, spent in runs)
     row("method", "time", "IDA", "its error", "times faster")
     for method in ("auto", "radau5", "bdf"):
@@ -79,8 +53,8 @@ def _orbit(name: str, eccentricity: Array, setting: Array) -> Array:
 
 def kepler() -> None:
     """100 orbits, to an error of 1e-6 in the energy. diffrax's one symplectic method, of order 1, is far slower."""
-    steps, runs = 0.3 * 0.85 ** np.arange(30), {}
-    for name, settings in {"symplectic4": steps, "Dopri8": tolerances(14), "Tsit5": tolerances(14)}.items():
+    steps, runs = 0.1 * 0.85 ** np.arange(30), {}
+    for name, settings in {"symplectic4": steps, "Dopri8": tolerances(16), "Tsit5": tolerances(16)}.items():
         run = partial(jax.jit(jax.vmap(partial(_orbit, name), (0, None))), ECCENTRICITIES)
         runs[name] = partial(run, next(float(x) for x in settings if run(float(x)).max() <= ENERGY_ERROR))
     ours, *theirs = (1e6 * spent / len(ECCENTRICITIES) for spent in in_turn(*runs.values()))

@@ -52,6 +52,12 @@ def test_a_higher_index_is_refused():
         jaxode.solve(lambda t, y, _: [*y[1:], y[0] - jnp.sin(t)], (0, 1), np.zeros(4), mass=np.diag([1.0, 1, 1, 0]))
 
 
+def test_a_higher_index_in_another_form_is_refused():
+    """Each constraint holds an algebraic variable, but it is the same one."""
+    with pytest.raises(ValueError, match="not in Hessenberg form"):
+        jaxode.solve(lambda t, y, _: [y[2], y[1] - t, y[1] - y[0]], (0, 1), np.zeros(3), mass=np.diag([1.0, 0, 0]))
+
+
 def inertia(t, y, k):
     return jnp.array([[2 + jnp.cos(y[1]), k], [k, 1 + t]])
 

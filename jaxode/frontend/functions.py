@@ -14,7 +14,7 @@ from jaxode.frontend.index import find_reduction
 from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
 from jaxode.frontend.model import EventShape, Model
 from jaxode.frontend.tracing import trace
-from jaxode.frontend.varying_mass import Elimination, sample
+from jaxode.frontend.varying_mass import MassStructure, sample
 from jaxode.jax_versions import replaced
 from jaxode.solution import Solution
 
@@ -120,9 +120,9 @@ class _Tracer:
             y0 = self.state.pack(self.y0)
         mass = self.mass
         traced, closure = self._trace("mass", mass)
-        elimination = Elimination.of(sample(traced, closure, list(self.arrays.values()), y0))
-        self.mass = elimination.constant_mass(self.state.dtype)
-        return self._derived(elimination.field, f=f, mass=mass)
+        structure = MassStructure.of(sample(traced, closure, list(self.arrays.values()), y0))
+        self.mass = structure.constant_mass(self.state.dtype)
+        return self._derived(structure.field, f=f, mass=mass)
 
     def _derived(self, rule: Callable[..., Array], **functions: Function) -> Function:
         """Make a function like a user's from a rule that takes flat versions of some, and then t and the flat y."""

@@ -18,10 +18,9 @@ from scipy.sparse.csgraph import structural_rank
 
 from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
-from jaxode.frontend.tracing import Traced
+from jaxode.frontend.tracing import Flat, Traced
 from jaxode.jax_versions import shape_of
 
-Flat = Callable[[Array, Array], Array]  # A function of the time and the flat state.
 _HIGHEST = 3
 
 
@@ -98,7 +97,9 @@ def _find(
     levels, patterns = np.full(len(mass), -1), [depends]  # How often each equation is differentiated.
     levels[has_slope | _holds(depends, algebraic)] = 0
     regular = mass[np.ix_(has_slope, is_differential)]
-    if not levels.min() or np.linalg.matrix_rank(regular / np.abs(regular).max(1, keepdims=True)) < len(regular):
+    if np.linalg.matrix_rank(regular / np.abs(regular).max(1, keepdims=True)) < len(regular):
+        return None
+    if not levels.min() and _determines(depends[np.flatnonzero(~has_slope)], algebraic):
         return None
     inverse = np.zeros_like(mass)
     inverse[np.ix_(is_differential, has_slope)] = np.linalg.inv(regular)

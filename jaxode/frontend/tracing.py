@@ -15,6 +15,8 @@ from jax.extend.core import Literal
 
 from jaxode.jax_versions import AnyJaxpr, is_jaxpr, open_jaxpr, replaced, shape_of, untyped_axes
 
+Flat = Callable[[jax.Array, jax.Array], jax.Array]  # A function of the time and the flat state.
+
 # Derivative rules are Python closures that are made anew by each trace; their own trace stands in for them.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _NO_JVP = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}

@@ -5,7 +5,7 @@ W = M[R, C]⁻¹ M[R, D] and g = M[R, C]⁻¹ f[R], the system is y'[C] + W y'[D
 turns out to differ in kind from its samples, the new f is NaN.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,9 +17,8 @@ from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
 from jaxode.frontend.layout import is_traced
-from jaxode.frontend.tracing import Traced
+from jaxode.frontend.tracing import Flat, Traced
 
-Flat = Callable[[Array, Array], Array]  # A function of the time and the flat state.
 _SPREADS, _SAMPLES = (1.0, 0.01, 1e-4), 3
 
 
@@ -53,7 +52,7 @@ def _evaluate(mass: Traced, closure: list[Array], t: Array, y: Array, args: list
 
 
 @dataclass(frozen=True, eq=False)
-class Elimination:
+class MassStructure:
     """What the samples of M show.
 
     Attributes:
@@ -69,7 +68,7 @@ class Elimination:
     coupling: np.ndarray | None
 
     @staticmethod
-    def of(samples: Sequence[np.ndarray]) -> "Elimination":
+    def of(samples: Sequence[np.ndarray]) -> "MassStructure":
         """Choose R and C by pivoting, after scaling, so that a small entry is not taken for zero."""
         noise, scaled = 100 * len(samples[0]) * np.finfo(samples[0].dtype).eps, samples[0].astype(float)
         for axis in (1, 0):
@@ -81,7 +80,7 @@ class Elimination:
         first, *rest = (np.linalg.solve(m[np.ix_(rows, columns)], m[np.ix_(rows, others)]) for m in samples)
         is_constant = all(np.allclose(w, first, rtol=noise**0.5, atol=noise**0.5) for w in rest)
         coupling = np.where(np.abs(first) > noise, first, 0) if is_constant else None
-        return Elimination(np.any(np.array(samples) != 0, axis=0), rows, columns, coupling)
+        return MassStructure(np.any(np.array(samples) != 0, axis=0), rows, columns, coupling)
 
     @property
     def _other_rows(self) -> np.ndarray:
