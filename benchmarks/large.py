@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -12,18 +13,25 @@ from benchmarks.harness import in_turn, main, row
 from jaxode.problems import SWEEPS
 
 
+def _with_a_store(run: Callable[..., jaxode.Solution]) -> None:
+    with tempfile.TemporaryDirectory() as store:
+        run(store=store)
+
+
 def overhead() -> None:
     """A million members, with the whole solution returned; seconds."""
-    row("sweep", "vmap", "jaxode.sweep", "ratio")
+    row("sweep", "vmap", "jaxode.sweep", "ratio", "with a store", "ratio")
     for name in ("lorenz", "robertson"):
         sweep = SWEEPS[name]
         parameters, tolerances = sweep.parameters(10**6), {"rtol": sweep.target, "atol": sweep.floor * sweep.target}
         problem = sweep.f, sweep.t_span, sweep.y0, jaxode.vary(parameters)
-        plain, chunked = in_turn(
+        run = partial(jaxode.sweep, *problem, progress=False, **tolerances)
+        plain, chunked, stored = in_turn(
             partial(jax.jit(jax.vmap(partial(sweep.solve, rtol=sweep.target))), parameters),
-            partial(jaxode.sweep, *problem, progress=False, **tolerances),
+            run,
+            partial(_with_a_store, run),
         )
-        row(name, plain, chunked, chunked / plain)
+        row(name, plain, chunked, chunked / plain, stored, stored / plain)
 
 
 _GRID = """

@@ -119,15 +119,18 @@ def gradients() -> None:
 
 
 def agreement() -> None:
-    """One member beside RoadRunner at rtol 1e-11, its gradient beside a difference, and the seconds to load."""
+    """One member beside RoadRunner at its tightest rtol, its gradient beside a difference, and the seconds to load."""
     import roadrunner
 
-    row("network", "largest error", "error of the gradient", "load", "RoadRunner's")
+    row("network", "rtol", "largest error", "error of the gradient", "load", "RoadRunner's")
     for name in chosen(networks.CONDITIONS):
         network, workload = networks.Network(name), WORKLOADS[name]()._replace(checked=1)
         member, peer = workload.members[0], workload.peer()
         direction = member * np.random.default_rng(0).normal(size=len(member))
-        above, middle, below = peer.run(member + np.outer([1e-5, 0, -1e-5], direction), 1e-11)[0]
+        for rtol in (1e-11, 1e-10, 1e-9, 1e-8):  # It fails at the first two on Isensee's network.
+            above, middle, below = results = peer.run(member + np.outer([1e-5, 0, -1e-5], direction), rtol)[0]
+            if np.isfinite(results).all():
+                break
 
         def loss(
             x: jax.Array, workload: Workload = workload, middle: np.ndarray = middle
@@ -139,7 +142,7 @@ def agreement() -> None:
         difference = np.sum((above - below) / (workload.floor + np.abs(middle).max(axis=0))) / 2e-5
         errors = error_of(workload, result[None], middle[None]), abs(gradient @ direction / difference - 1)
         loading = (seconds(load, str(network.path), repeats=1) for load in (sbml.load, _afresh(roadrunner)))
-        row(name, *(f"{error:.0e}" for error in errors), *loading)
+        row(name, *(f"{x:.0e}" for x in (rtol, *errors)), *loading)
 
 
 def _afresh(roadrunner: ModuleType) -> Callable[[str], object]:

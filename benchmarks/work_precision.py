@@ -1,7 +1,8 @@
-"""Work-precision diagrams of the standard sweeps, beside every peer. Writes build/work_precision.png."""
+"""Work-precision diagrams of the standard sweeps and two published models. Writes docs/work_precision.png."""
 
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,11 +10,15 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.harness import CHECKED_MEMBERS, STANDARD, Solver, main, ours, reference, row, seconds
+from benchmarks.published import WORKLOADS, Entrant, enter, error_of
+from benchmarks.workloads.base import Workload
 from jaxode import plot
 from jaxode.problems import SWEEPS, Sweep
 
-PICTURE = Path(__file__).parent.parent / "build" / "work_precision.png"
-PATIENCE = 4  # Seconds. A curve ends once its batch takes longer.
+PICTURE = Path(__file__).parent.parent / "docs" / "work_precision.png"
+PATIENCE = 1  # Seconds. A curve ends once its batch takes longer.
+PUBLISHED = ("Bachmann", "h2o2")
+Curve = tuple[list[float], list[float]]  # Errors, and the microseconds for each member.
 
 
 def _solvers(sweep: Sweep) -> dict[str, tuple[Callable[[], Solver], int]]:
@@ -22,47 +27,68 @@ def _solvers(sweep: Sweep) -> dict[str, tuple[Callable[[], Solver], int]]:
     solvers = {f"jaxode {method}": (partial(ours, sweep, method=method), 2048) for method in methods}
     name = "Kvaerno5" if sweep.stiff else "Dopri8"
     solvers[f"diffrax {name}"] = partial(peers.diffrax_solver, sweep, name), 128 if sweep.stiff else 2048
-    solvers |= {
-        "numbalsoda": (partial(peers.numbalsoda_solver, sweep), 128),
-        "diffsol": (partial(peers.diffsol_solver, sweep), 64),
-    }
     solvers["SciPy"] = partial(peers.scipy_solver, sweep), CHECKED_MEMBERS
-    return solvers if sweep.stiff else solvers | {"heyoka": (partial(peers.heyoka_solver, sweep), 2048)}
+    optional = {"numbalsoda": (peers.numbalsoda_solver, 128), "pydiffsol": (peers.diffsol_solver, 64)}
+    optional |= {} if sweep.stiff else {"heyoka": (peers.heyoka_solver, 2048)}
+    return solvers | {name: (partial(make, sweep), size) for name, (make, size) in optional.items() if find_spec(name)}
 
 
-def _curve(sweep: Sweep, solver: Solver, members: int) -> tuple[list[float], list[float]]:
-    """Return errors from about 1e-3 to 1e-10, and the microseconds for each member."""
-    parameters, errors, times = sweep.parameters(members), [], []
+def _curve(measure: Callable[[float], tuple[float, float]], members: int) -> Curve:
+    """Go from an error of about 1e-3 to 1e-10, given what returns the error and a batch's seconds at some rtol."""
+    errors, times = [], []
     for rtol in np.logspace(-2, -13, 12).tolist():
         try:
-            error = sweep.error(solver(parameters, rtol)[:CHECKED_MEMBERS], reference(sweep))
-        except RuntimeError:  # diffsol and SciPy raise where they fail.
+            error, spent = measure(rtol)
+        except RuntimeError:  # diffsol, SciPy and Cantera raise where they fail.
             continue
         if error < 1e-2:
             errors.append(error)
-            times.append(1e6 * seconds(solver, parameters, rtol, repeats=2) / members)
-        if error < 1e-10 or times and times[-1] * members > 1e6 * PATIENCE:
+            times.append(1e6 * spent / members)
+        if error < 1e-10 or errors and spent > PATIENCE:
             break
     return errors, times
 
 
+def _standard(sweep: Sweep) -> dict[str, Curve]:
+    def measure(solver: Solver, parameters: np.ndarray, rtol: float) -> tuple[float, float]:
+        error = sweep.error(solver(parameters, rtol)[:CHECKED_MEMBERS], reference(sweep))
+        return error, seconds(solver, parameters, rtol, repeats=1)
+
+    return {
+        label: _curve(partial(measure, make(), sweep.parameters(members)), members)
+        for label, (make, members) in _solvers(sweep).items()
+    }
+
+
+def _published(workload: Workload) -> dict[str, Curve]:
+    entrants, peer = {name: enter(workload, name) for name in ("auto", "rodas5p", "radau5", "bdf")}, workload.peer()
+    exact, few = entrants["radau5"].run(1e-13)[0], workload.members[: workload.checked]
+
+    def of_ours(entrant: Entrant, rtol: float) -> tuple[float, float]:
+        return error_of(workload, entrant.run(rtol)[0], exact), seconds(entrant.run, rtol, repeats=1)
+
+    def of_peer(rtol: float) -> tuple[float, float]:
+        results, spent = peer.run(few, rtol)
+        return error_of(workload, results, exact), spent
+
+    curves = {f"jaxode {name}": _curve(partial(of_ours, x), len(workload.members)) for name, x in entrants.items()}
+    return curves | {peer.name: _curve(of_peer, len(few))}
+
+
 def diagrams() -> None:
-    """Microseconds for each member at errors 1e-4, 1e-7 and 1e-10. Only jaxode and diffrax use all cores."""
-    figure, axes = plt.subplots(2, 2, figsize=(11, 9.5), layout="constrained")
-    for name, panel in zip(STANDARD, axes.flat, strict=True):
-        curves = {
-            label: _curve(SWEEPS[name], make(), members) for label, (make, members) in _solvers(SWEEPS[name]).items()
-        }
+    """Microseconds for each member at errors 1e-4, 1e-7 and 1e-10, on one core. A peer that is missing is left out."""
+    figure, axes = plt.subplots(2, 3, figsize=(15, 9.5), layout="constrained")
+    for name, panel in zip((*STANDARD, *PUBLISHED), axes.flat, strict=True):
+        curves = _standard(SWEEPS[name]) if name in STANDARD else _published(WORKLOADS[name]())
         plot.work_precision(curves, ax=panel).set(title=name, ylabel="microseconds for each member", xlim=(2e-3, 3e-11))
         panel.legend(ncols=3, fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.14))
-        for label, (errors, times) in curves.items():
-            reached = [
-                [time for error, time in zip(errors, times, strict=True) if error <= goal]
-                for goal in (1e-4, 1e-7, 1e-10)
-            ]
-            row(name, label, *(min(times) if times else "" for times in reached))
-    PICTURE.parent.mkdir(exist_ok=True)
-    figure.savefig(PICTURE, dpi=80)
+        for label, curve in curves.items():
+            row(name, label, *(_fastest(curve, goal) for goal in (1e-4, 1e-7, 1e-10)))
+    figure.savefig(PICTURE, dpi=70)
+
+
+def _fastest(curve: Curve, goal: float) -> float:
+    return min((time for error, time in zip(*curve, strict=True) if error <= goal), default=np.nan)
 
 
 if __name__ == "__main__":

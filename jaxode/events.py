@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxode.core.types import UserFunction
+
 
 @dataclass(frozen=True)
 class Event:
@@ -20,11 +22,11 @@ class Event:
         keep: How many occurrences `sol.events` holds; it counts all. The default is 1 if terminal, else 16.
     """
 
-    condition: Callable[[Any, Any, Any], Any]
+    condition: UserFunction
     _: KW_ONLY
     direction: int = 0
     terminal: bool = True
-    reset: Callable[[Any, Any, Any], Any] | None = None
+    reset: UserFunction | None = None
     keep: int | None = None
 
     def __post_init__(self) -> None:
@@ -48,7 +50,7 @@ class SteadyState(Level):
     """Such an event at an equilibrium, whose derivative is that of the equilibrium itself."""
 
 
-def steady_state(f: Callable[[Any, Any, Any], Any], *, rtol: float = 1e-6, atol: float = 1e-8) -> Event:
+def steady_state(f: UserFunction, *, rtol: float = 1e-6, atol: float = 1e-8) -> Event:
     """Return a terminal event for the first time that every |f_i| is below atol + rtol |y_i|.
 
     Args:

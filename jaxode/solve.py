@@ -1,6 +1,6 @@
 """`solve`, and `explain`, which says how it would run."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from inspect import signature
@@ -9,49 +9,52 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxode.backends.devices import vary_together
 from jaxode.backends.platforms import default_platform, target_for
+from jaxode.core.jax_versions import shape_of
+from jaxode.core.program import Shapes, Target, shapes_key
+from jaxode.core.types import UserFunction, present
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
+from jaxode.events import Doses, Event
 from jaxode.frontend import options as check
 from jaxode.frontend import times
-from jaxode.frontend.call import Call
+from jaxode.frontend.call import Call, Numbers
 from jaxode.frontend.functions import check_events, trace_model
 from jaxode.frontend.layout import Layout, as_arrays, float_dtype, is_traced
 from jaxode.frontend.model import Model, build_problem
 from jaxode.frontend.request import Request, to_inputs
 from jaxode.frontend.steps import saved_steps
-from jaxode.jax_versions import shape_of
 from jaxode.methods.base import Method, check_choice
 from jaxode.methods.switching import Switching
-from jaxode.program import Shapes, Target, shapes_key
 from jaxode.sensitivity.rule import integrate, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import Status, is_ok
 
 
 def solve(
-    f: Callable[[Any, Any, Any], Any],
-    t_span: Any,
+    f: UserFunction,
+    t_span: Numbers,
     y0: Any,
     args: Any = None,
     *,
-    method: Any = "auto",
+    method: str | Method = "auto",
     rtol: Any = None,
     atol: Any = None,
-    saveat: Any = None,
-    observe: Callable[[Any, Any, Any], Any] | None = None,
+    saveat: Numbers | str | None = None,
+    observe: UserFunction | None = None,
     dense: bool = False,
-    dt: Any = None,
-    first_step: Any = None,
-    min_step: Any = None,
-    max_step: Any = None,
-    max_steps: Any = None,
+    dt: ArrayLike | None = None,
+    first_step: ArrayLike | None = None,
+    min_step: ArrayLike | None = None,
+    max_step: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
     controller: str | None = None,
-    breakpoints: Any = None,
-    doses: Any = None,
-    events: Any = None,
-    mass: Any = None,
+    breakpoints: Numbers | None = None,
+    doses: Doses | None = None,
+    events: Event | Sequence[Event] | None = None,
+    mass: Numbers | UserFunction | None = None,
     nonnegative: Any = False,
     resume: bool | Solution = False,
     sensitivity: str = "auto",
@@ -129,8 +132,8 @@ class Explanation:
 
 
 def explain(
-    f: Callable[[Any, Any, Any], Any],
-    t_span: Any,
+    f: UserFunction,
+    t_span: Numbers,
     y0: Any,
     args: Any = None,
     *,
@@ -185,7 +188,15 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
         times.check_stops(call.breakpoints, doses, t0),
     )
     request = Request(
-        t0, t1, y0, args, closures, *schedule, doses and doses.amounts, mass if is_traced(mass) else None, limits
+        t0,
+        t1,
+        y0,
+        args,
+        closures,
+        *schedule,
+        None if doses is None else doses.amounts,
+        mass if is_traced(mass) else None,
+        limits,
     )
     rtol, problem = check.typical_rtol(state, limits["rtol"]), _shapes(model, _key(request))[0]
     method = check.choose_method(
@@ -216,7 +227,7 @@ class _Origin:
         return _Origin(None if isinstance(options.method, Switching) else options.method, model.state)
 
 
-def _earlier(resume: Any, model: Model, options: Options) -> Any:
+def _earlier(resume: bool | Solution, model: Model, options: Options) -> Any:
     if isinstance(resume, bool):
         return None
     if not isinstance(resume, Solution) or resume.continuation is None:
@@ -251,11 +262,11 @@ def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result)
     values, unpack, ok = result.values, model.state.unpack, is_ok(result.status)
     ts = ys = dense = None
     if inputs.saveat is not None:
-        ts = jnp.where(jnp.arange(len(inputs.saveat), dtype=jnp.int32) < result.saves, inputs.saveat, jnp.nan)
-        ys = model.observed.unpack(values.saved)
+        ts = jnp.where(jnp.arange(len(inputs.saveat), dtype=jnp.int32) < present(result.saves), inputs.saveat, jnp.nan)
+        ys = model.observed.unpack(present(values.saved))
     if options.dense:
-        start, h, end, order = result.steps
-        dense = Dense(lax.stop_gradient(inputs.t0), start, h, end, order, values.coefficients, model.state)
+        start, h, end, order = present(result.steps)
+        dense = Dense(lax.stop_gradient(inputs.t0), start, h, end, order, present(values.coefficients), model.state)
     return Solution(
         t=values.final[0],
         y=unpack(jnp.where(ok, values.final[1:], jnp.nan)),
@@ -266,8 +277,9 @@ def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result)
         ok=ok,
         stats=result.work,
         events=tuple(
-            Occurrences(rows[:, 0], unpack(rows[:, 1:]), result.counts[i]) for i, rows in enumerate(values.events)
+            Occurrences(rows[:, 0], unpack(rows[:, 1:]), present(result.counts)[i])
+            for i, rows in enumerate(values.events)
         ),
         dense=dense,
-        continuation=result.continuation and (_Origin.of(model, options), result.continuation),
+        continuation=None if result.continuation is None else (_Origin.of(model, options), result.continuation),
     )

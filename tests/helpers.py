@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 import jaxode
 from jaxode.backends.dispatch import run
 from jaxode.backends.task import Task
-from jaxode.program import Program
+from jaxode.core.program import Program
 
 
 def on_kernel(function, *batches, rolled=False):

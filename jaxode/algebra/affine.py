@@ -1,33 +1,32 @@
 """Tell from its trace whether a function is affine in some of its arguments."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxode.algebra.series import LINEAR
-from jaxode.jax_versions import called_jaxpr, needed_equations, open_jaxpr, shape_of
+from jaxode.core.jax_versions import AnyJaxpr, needed_equations, open_jaxpr, shape_of
 
 _OTHER = 2  # A value has degree 0 if it is constant, 1 if it is affine, and more if it is anything else.
 
 
-def is_affine(closed: Any, positions: Collection[int]) -> bool:
+def is_affine(closed: AnyJaxpr, positions: Collection[int]) -> bool:
     """Tell whether a jaxpr is certainly affine in the inputs at some positions."""
     return max(_degrees(closed, [int(index in positions) for index in range(len(closed.in_avals))])) < _OTHER
 
 
-def _degrees(closed: Any, operands: Sequence[int]) -> list[int]:
+def _degrees(closed: AnyJaxpr, operands: Sequence[int]) -> list[int]:
     jaxpr, _ = open_jaxpr(closed)
     degrees = dict(zip(jaxpr.invars, operands, strict=True))
 
-    def lookup(atom: Any) -> int:
+    def lookup(atom: Var | Literal) -> int:
         return 0 if isinstance(atom, Literal) else degrees.get(atom, 0)
 
     for equation in needed_equations(jaxpr):
         given = list(map(lookup, equation.invars))
         if equation.primitive.name == "jit":
-            degrees.update(zip(equation.outvars, _degrees(called_jaxpr(equation), given), strict=True))
+            degrees.update(zip(equation.outvars, _degrees(equation.params["jaxpr"], given), strict=True))
         elif any(given):
             degrees.update(dict.fromkeys(equation.outvars, _degree(equation, given)))
     return list(map(lookup, jaxpr.outvars))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.pencil import Pencil
-from jaxode.flow import loop
+from jaxode.core.flow import loop
 
 _MAX_ITERATIONS, _PROJECTIONS = 50, 16
 Matrix = Array | np.ndarray

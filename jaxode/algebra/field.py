@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxode.algebra.lu import Inverted, Mass, Solver
 from jaxode.algebra.structure import Structure
-from jaxode.program import Target
+from jaxode.core.program import Target
 
 Scalar = Any
 Vector = Array

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Factors, Field, Jacobian, Scalar, Vector, larger
-from jaxode.flow import loop, when
+from jaxode.core.flow import loop, when
+from jaxode.core.types import Flag
 from jaxode.work import Work
 
 # A Jacobian that is far too large makes corrections tiny, which looks like convergence. So it is
@@ -74,7 +75,7 @@ class Matrix(NamedTuple):
         """Note an iteration's rate. One quick iteration is weak evidence, so the rate falls only slowly."""
         return self._replace(rate=jnp.where(result.passes > 1, larger(0.3 * self.rate, result.rate), self.rate))
 
-    def expired(self, condition: Any) -> "Matrix":
+    def expired(self, condition: Flag) -> "Matrix":
         """Ask for a new Jacobian on the next attempt, if the condition holds."""
         return self._replace(age=jnp.where(condition, _OLDEST_JACOBIAN, self.age))
 
@@ -84,7 +85,14 @@ def _factored(f: Field, system: System, matrix: Matrix, h: Scalar) -> Matrix:
 
 
 def prepare(
-    f: Field, system: System, matrix: Matrix, t: Scalar, y: Vector, h: Scalar, wanted: Any = True, changed: Any = False
+    f: Field,
+    system: System,
+    matrix: Matrix,
+    t: Scalar,
+    y: Vector,
+    h: Scalar,
+    wanted: Flag = True,
+    changed: Flag = False,
 ) -> tuple[Matrix, Work]:
     """Renew as much of the matrix as this step needs. `changed` says that the system is a different one."""
     if not f.adaptive:  # The iteration renews the matrix for itself.

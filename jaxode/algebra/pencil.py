@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from jaxode.algebra.lu import solve_dense
 from jaxode.compiler.cost import MOST_FACTOR_ENTRIES
 from jaxode.compiler.primitives import solve_p
-from jaxode.flow import map_rows
+from jaxode.core.flow import map_rows
 from jaxode.sparse.elimination import Elimination, plan_elimination
 from jaxode.sparse.pattern import Pattern
 

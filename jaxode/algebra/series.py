@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxode.jax_versions import (
+from jaxode.core.jax_versions import (
     AnyJaxpr,
     bind,
     called_jaxpr,

@@ -8,7 +8,7 @@ from jaxode.algebra.banded import Banded
 from jaxode.algebra.lu import BLOCK, Dense, Inverted, Solver, Sparse, Unrolled
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.program import Target
+from jaxode.core.program import Target
 from jaxode.sparse.elimination import plan_elimination
 from jaxode.sparse.pattern import Pattern
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from jaxode.methods import formulas
+from jaxode.methods.base import Method
 from jaxode.methods.catalogue import named
 from jaxode.methods.doubling import Doubled
 from jaxode.methods.explicit_rk import ExplicitRK
@@ -24,24 +25,26 @@ from jaxode.methods.rosenbrock import Rodas, TwoStageRosenbrock
 from jaxode.methods.tableau import square
 from jaxode.methods.taylor import Taylor
 
+Analysed = str | Method | Formula
 
-def resolve(method: Any) -> Any:
+
+def resolve(method: Analysed) -> Any:
     """Return the one formula that a name or a method stands for."""
-    method = method if isinstance(method, Formula) else named(method)
-    if getattr(method, "switches", False):
+    found = method if isinstance(method, Formula) else named(method)
+    if getattr(found, "switches", False):
         raise ValueError("A method that switches has no single formula. Analyse those that it switches between.")
-    if method.order is None:
-        raise ValueError(f"This method varies its order. Choose one, as in {type(method).__name__}(order=4).")
-    return method
+    if found.order is None:
+        raise ValueError(f"This method varies its order. Choose one, as in {type(found).__name__}(order=4).")
+    return found
 
 
-def characteristic_polynomial(method: Any) -> np.ndarray:
+def characteristic_polynomial(method: Analysed) -> np.ndarray:
     """Return the array whose entry (i, j) is the coefficient of w**i z**j."""
     polynomial = _polynomial(resolve(method))
     return polynomial[np.flatnonzero(polynomial.any(1))[0] :, : np.flatnonzero(polynomial.any(0))[-1] + 1]
 
 
-def stability_function(method: Any) -> tuple[Polynomial, Polynomial]:
+def stability_function(method: Analysed) -> tuple[Polynomial, Polynomial]:
     """Return the numerator and the denominator of R(z), for a method that has just one non-zero root."""
     polynomial = characteristic_polynomial(method)
     if len(polynomial) != 2:

@@ -1,12 +1,12 @@
 """Order conditions, order and error constants."""
 
 from math import factorial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxode.algebra.trees import Tree, density, describe, rooted_trees, stage_weights
-from jaxode.analysis.characteristic import characteristic_polynomial, resolve
+from jaxode.analysis.characteristic import Analysed, characteristic_polynomial, resolve
 from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.general_linear import GeneralLinear
 from jaxode.methods.implicit_rk import ImplicitRK
@@ -22,7 +22,7 @@ class OrderCondition(NamedTuple):
     residual: float
 
 
-def order_conditions(method: Any, order: int) -> list[OrderCondition]:
+def order_conditions(method: Analysed, order: int) -> list[OrderCondition]:
     """List the conditions of exactly this order, for a Runge-Kutta or Rodas method.
 
     For a Rodas method, read A as alpha + Gamma wherever a vertex has a single branch.
@@ -42,12 +42,12 @@ def order_conditions(method: Any, order: int) -> list[OrderCondition]:
     ]
 
 
-def order(method: Any) -> int:
+def order(method: Analysed) -> int:
     """Return the order of the global error."""
     return int(resolve(method).order)
 
 
-def error_constant(method: Any) -> float:
+def error_constant(method: Analysed) -> float:
     """Return C in exact - computed = C (h lambda)**(p + 1) y, the error that each step adds on y' = lambda y."""
     polynomial, power = characteristic_polynomial(method), order(method) + 1
     # Centring the powers of w = exp(z) keeps the terms small, and changes nothing at leading order.
@@ -58,7 +58,7 @@ def error_constant(method: Any) -> float:
     return float(residual / (polynomial[:, 0] @ shifts))
 
 
-def has_inherent_rk_stability(method: Any) -> bool:
+def has_inherent_rk_stability(method: Analysed) -> bool:
     """Tell whether a general linear method has Butcher and Wright's IRKS property.
 
     That is: V has one non-zero eigenvalue, and BA = XB and BU = XV - VX hold below the first row for

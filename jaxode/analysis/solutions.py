@@ -1,12 +1,12 @@
 """How stiff a problem is along a solution, and how accurate that solution is."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxode.core.types import UserFunction
 from jaxode.frontend.layout import Layout, as_arrays, float_dtype
 from jaxode.frontend.options import check_tolerances, finest_rtol
 from jaxode.solution import Solution
@@ -20,7 +20,7 @@ class Stiffness(NamedTuple):
     ratio: np.ndarray
 
 
-def stiffness(f: Callable[[Any, Any, Any], Any], solution: Solution, args: Any = None) -> Stiffness:
+def stiffness(f: UserFunction, solution: Solution, args: Any = None) -> Stiffness:
     """Find the eigenvalues along one member's solution, which must have saved its states.
 
     Modes that do not decay, such as those of conservation laws, are left out of the ratio. Times that were not
@@ -53,9 +53,7 @@ class GlobalError(NamedTuple):
     ys: Any
 
 
-def global_error(
-    f: Callable[[Any, Any, Any], Any], t_span: Any, y0: Any, args: Any = None, **options: Any
-) -> GlobalError:
+def global_error(f: UserFunction, t_span: Any, y0: Any, args: Any = None, **options: Any) -> GlobalError:
     """Solve as `solve` does, and estimate the error from a second solve: 100 times tighter, or with dt / 8.
 
     The tolerances bound the error of each step only; this shows what those errors grow to. It works under `vmap`.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from jaxode.analysis.characteristic import characteristic_polynomial
+from jaxode.analysis.characteristic import Analysed, characteristic_polynomial
 from jaxode.methods.linear_multistep import root_condition_failure
 
 _ROUNDING = 1e-9
@@ -23,22 +23,22 @@ def _amplification(polynomial: np.ndarray, z: Any) -> np.ndarray:
     return np.abs(_roots(polyval(z, polynomial.T))).max(-1)
 
 
-def amplification(method: Any, z: Any) -> np.ndarray:
+def amplification(method: Analysed, z: Any) -> np.ndarray:
     """Return the factor by which a step multiplies the solution of y' = lambda y in the long run, at z = h lambda."""
     return _amplification(characteristic_polynomial(method), z)
 
 
-def boundary_locus(method: Any, points: int = 1000) -> np.ndarray:
+def boundary_locus(method: Analysed, points: int = 1000) -> np.ndarray:
     """Return the z at which some root lies on the unit circle, a column for each branch."""
     return _roots(polyval(np.exp(2j * np.pi * (np.arange(points) + 0.5) / points), characteristic_polynomial(method)))
 
 
-def is_zero_stable(method: Any) -> bool:
+def is_zero_stable(method: Analysed) -> bool:
     """Tell whether the roots at z = 0 are within the unit circle, and simple if on it."""
     return root_condition_failure(characteristic_polynomial(method)[::-1, 0]) is None
 
 
-def real_interval(method: Any) -> float:
+def real_interval(method: Analysed) -> float:
     """Return the left end of the stretch of the negative axis on which the method is stable: -inf if it is all."""
     polynomial, x = characteristic_polynomial(method), np.append(0, np.geomspace(1e-6, 1e8, 5000))
     for _ in range(6):
@@ -49,7 +49,7 @@ def real_interval(method: Any) -> float:
     return -float(x[0].round(8)) + 0.0
 
 
-def stability_angle(method: Any) -> float | None:
+def stability_angle(method: Analysed) -> float | None:
     """Return the alpha of A(alpha)-stability in degrees, which is 90 if A-stable; None if no sector is stable."""
     if real_interval(method) > -np.inf:
         return None
@@ -62,11 +62,11 @@ def stability_angle(method: Any) -> float | None:
     return 90.0 if angles[best] > 90 - 1e-6 else float(angles[best])
 
 
-def is_a_stable(method: Any) -> bool:
+def is_a_stable(method: Analysed) -> bool:
     """Tell whether the whole left half-plane is stable."""
     return stability_angle(method) == 90
 
 
-def is_l_stable(method: Any) -> bool:
+def is_l_stable(method: Analysed) -> bool:
     """Tell whether the method is A-stable, and every root tends to 0 as z grows."""
     return is_a_stable(method) and not characteristic_polynomial(method)[:-1, -1].any()

@@ -10,35 +10,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.core import ShapedArray
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
-from jaxode.jax_versions import varying_axes
+from jaxode.core.jax_versions import varying_axes
 
 
 def vary_together(tree: Any) -> Any:
     """Inside `shard_map`, mark every leaf as differing between the devices if any does."""
     axes = frozenset().union(*(varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: Array) -> Array:
         missing = axes - varying_axes(jax.typeof(leaf))
         return lax.pcast(leaf, tuple(sorted(missing)), to="varying") if missing else leaf
 
     return jax.tree.map(mark, tree)
 
 
-def most_spread(avals: Sequence[Any], batched: Sequence[bool]) -> Any:
+def most_spread(avals: Sequence[ShapedArray], batched: Sequence[bool]) -> ShapedArray:
     """Pick the operand whose type says most about how the members are spread over devices."""
 
-    def rank(pair: tuple[Any, bool]) -> tuple[Any, ...]:
+    def rank(pair: tuple[ShapedArray, bool]) -> tuple[int, ...]:
         aval, flag = pair
         return flag, flag and aval.sharding.spec[0] is not None, len(varying_axes(aval)), not aval.sharding.mesh.empty
 
     return max(zip(avals, batched, strict=True), key=rank)[0]
 
 
-def lower(execute: Callable[..., list[Any]], batched: Sequence[bool], context: Any, operands: Sequence[Any]) -> Any:
+def lower(
+    execute: Callable[..., list[Array]], batched: Sequence[bool], context: Any, operands: Sequence[mlir.ir.Value]
+) -> Sequence[mlir.ir.Value]:
     """Lower a function of a batch so that it runs on each device's members apart."""
     model, axes = most_spread(context.avals_in, batched), context.module_context.axis_context
     count = getattr(axes, "num_devices", 1)  # Absent inside `shard_map`, which has done the work already.
@@ -53,7 +56,7 @@ def lower(execute: Callable[..., list[Any]], batched: Sequence[bool], context: A
         names, padding = mesh.axis_names, -size % math.prod(mesh.axis_sizes)
     specs = tuple(jax.P(names) if flag else jax.P() for flag in batched)
 
-    def shared_out(*operands: Any) -> list[Any]:
+    def shared_out(*operands: Array) -> list[Array]:
         padded = [
             jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), "edge") if flag and padding else x
             for x, flag in zip(operands, batched, strict=True)

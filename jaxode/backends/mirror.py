@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxode.compiler.trace.arithmetic import REAL_RULES
-from jaxode.jax_versions import all_equations, bind, called_jaxpr, open_jaxpr, shape_of
+from jaxode.core.jax_versions import all_equations, bind, called_jaxpr, open_jaxpr, shape_of
 
 _Rule = Callable[..., Any]
 

@@ -2,7 +2,7 @@
 
 from jax.extend.backend import get_backend
 
-from jaxode.program import Target
+from jaxode.core.program import Target
 
 _CHOOSE_CUDA = ("kernel",)  # The values of `backend` that do. "auto" joins once the kernel has run on real hardware.
 

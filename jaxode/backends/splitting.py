@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxode.backends import native
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.jax_versions import typed_like
+from jaxode.core.jax_versions import typed_like
 
 _FEW = 12  # So many are left to XLA, which can also drop those that nothing reads.
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, export, lax
 
 from jaxode.backends.mirror import mirrored
-from jaxode.flow import is_buffer, masked
-from jaxode.program import Program
+from jaxode.core.flow import is_buffer, masked
+from jaxode.core.program import Program
 
 _MATRIX_BYTES = 2**32  # For the dense matrices of all the lanes together.
 # A member's arrays of up to so many elements are held with the batch axis last. An accelerator has whole inverses.

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxode.compat.ivp import MOST_STEPS
 from jaxode.frontend.layout import float_dtype, is_traced
 from jaxode.solve import solve
-
-_MOST_STEPS = 2**21
 
 
 def odeint(
@@ -37,7 +36,7 @@ def odeint(
             return slopes  # `solve` says how they differ.
         return tuple(jnp.reshape(slope, leaf.shape) for slope, leaf in zip(slopes, y, strict=True))
 
-    budget = jnp.minimum(jnp.asarray(mxstep, float) * max(len(t) - 1, 1), _MOST_STEPS)
+    budget = jnp.minimum(jnp.asarray(mxstep, float) * max(len(t) - 1, 1), MOST_STEPS)
     rtol = jnp.maximum(rtol, 2 * jnp.finfo(float_dtype(leaves)).eps)
     solution = solve(
         f, (t[0], t[-1]), tuple(leaves), args, saveat=t, rtol=rtol, atol=atol, max_step=hmax, max_steps=budget

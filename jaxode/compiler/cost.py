@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.trace.expansions import expansion
-from jaxode.jax_versions import AnyJaxpr, all_equations, called_jaxpr, needs, open_jaxpr, scan_counts
+from jaxode.core.jax_versions import AnyJaxpr, all_equations, called_jaxpr, needs, open_jaxpr, scan_counts
 from jaxode.sparse.pattern import Pattern
 
 MOST_EQUATIONS = 20_000

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
-from jaxode.jax_versions import open_jaxpr, shape_of
+from jaxode.core.jax_versions import open_jaxpr, shape_of
 from jaxode.sparse.elimination import Elimination
 from jaxode.sparse.pattern import Pattern
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, larger
 from jaxode.algebra.powers import clip, exp2, log2
-from jaxode.flow import select, when
+from jaxode.core.flow import select, when
 
 _SAFETY = math.log2(0.9)
 _GREATEST_CUT = math.log2(0.2)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Scalar, larger
+from jaxode.core.flow import loop, map_rows, select, when
 from jaxode.driver.problem import Rule
-from jaxode.flow import loop, map_rows, select, when
 from jaxode.switches.intervals import Interval
 
 SAMPLES = 8  # Points looked at in a step, for a condition that cannot be bounded.
@@ -66,79 +66,99 @@ def _sign(values: Array, otherwise: Array) -> Array:
     return jnp.where(values > 0, 1, jnp.where(values < 0, -1, otherwise))
 
 
-def locate(
-    rules: tuple[Rule, ...],
-    conditions: Callable[[Scalar], Array],
-    bounds: Callable[[Scalar, Scalar], Interval],
-    sides: Sides,
-    t: Scalar,
-    h: Scalar,
-    enabled: Array,
-) -> Crossing:
-    """Find the first crossing in a step, given the conditions as a function of the fraction of it.
+class _Scan(NamedTuple):
+    """A walk along a step: the pieces tried, the latest that was taken, and the width of the next."""
 
-    `bounds` encloses those of them that are `bounded` between two fractions, which rules out a crossing in most steps.
+    probes: Array
+    crossing: Crossing
+    width: Scalar
+
+
+class _Bracket(NamedTuple):
+    halvings: Array
+    near: Scalar
+    far: Scalar
+
+
+class Search(NamedTuple):
+    """The search for the first crossing in the step from t to t + h.
+
+    Attributes:
+        conditions: Their values, as a function of the fraction of the step.
+        bounds: Encloses those that are `bounded` between two fractions, which rules out a crossing in most steps.
     """
-    is_bounded = np.array([rule.bounded for rule in rules])
-    directions = jnp.array([rule.direction for rule in rules], h.dtype)
 
-    def g(theta: Scalar) -> Array:
-        return conditions(theta) - sides.baseline
+    rules: tuple[Rule, ...]
+    conditions: Callable[[Scalar], Array]
+    bounds: Callable[[Scalar, Scalar], Interval]
+    sides: Sides
+    t: Scalar
+    h: Scalar
 
-    def triggers(signs: Array, values: Array) -> Array:
+    def locate(self, enabled: Array) -> Crossing:
+        """Return the crossing, or one at the end of the step in which nothing fires."""
+        end, signs, is_bounded = jnp.ones_like(self.h), self.sides.signs, self._is_bounded
+        steady = self._stays(0 * end, end, signs) if is_bounded.any() else is_bounded
+        if not is_bounded.all():
+            fractions = jnp.arange(1, SAMPLES + 1, dtype=end.dtype) / SAMPLES
+            samples = map_rows(self._values, fractions, is_large=not all(rule.has_jvp for rule in self.rules))
+            farthest = reduce(larger, -signs[None] * samples)  # Towards the other side. NaN never fires.
+            steady = jnp.where(is_bounded, steady, farthest < 0)
+        nothing = Crossing(jnp.zeros(len(self.rules), bool), end, end, jnp.zeros_like(signs), signs)
+        return when(enabled & ~jnp.all(steady & (jnp.abs(signs) == 1)), self._walk, nothing, rare=True)
+
+    @property
+    def _is_bounded(self) -> np.ndarray:
+        return np.array([rule.bounded for rule in self.rules])
+
+    def _values(self, theta: Scalar) -> Array:
+        return self.conditions(theta) - self.sides.baseline
+
+    def _triggers(self, signs: Array, values: Array) -> Array:
         crossed = jnp.where(jnp.abs(signs) == 1, signs * values <= 0, signs * values < 0)
-        return crossed & (directions * signs <= 0)
+        return crossed & (jnp.array([rule.direction for rule in self.rules], signs.dtype) * signs <= 0)
 
-    def stays(near: Scalar, far: Scalar, signs: Array) -> Array:
-        low, high = bounds(near, far)
-        return signs * (jnp.where(signs > 0, low, high) - sides.baseline) > 0
+    def _stays(self, near: Scalar, far: Scalar, signs: Array) -> Array:
+        low, high = self.bounds(near, far)
+        return signs * (jnp.where(signs > 0, low, high) - self.sides.baseline) > 0
 
-    def probe(state: tuple[Array, Crossing, Scalar]) -> tuple[Array, Crossing, Scalar]:
+    def _walk(self, nothing: Crossing) -> Crossing:
+        start = _Scan(jnp.int32(0), nothing._replace(far=jnp.zeros_like(self.h)), jnp.full_like(self.h, 1 / SAMPLES))
+        scan = loop(lambda scan: ~jnp.any(scan.crossing.fired) & (scan.crossing.far < 1), self._probe, start)
+        return when(jnp.any(scan.crossing.fired), self._narrow, scan.crossing)
+
+    def _probe(self, scan: _Scan) -> _Scan:
         """Take the next piece of the step if it certainly hides nothing, and else halve it."""
-        count, crossing, width = state
+        probes, crossing, width = scan
         near, far, signs = crossing.far, jnp.minimum(crossing.far + width, 1), crossing.signs
-        values = g(far)
-        fired = triggers(signs, values)
+        values = self._values(far)
+        fired = self._triggers(signs, values)
         following = Crossing(fired, near, far, crossing.noise, jnp.where(jnp.any(fired), signs, _sign(values, signs)))
-        if not is_bounded.any():
-            return count, following, width
+        if not self._is_bounded.any():
+            return _Scan(probes, following, width)
         has_changed = (signs * values <= 0) & (width <= _FINE)
-        is_settled = stays(near, far, signs) | has_changed | ~is_bounded | (jnp.abs(signs) != 1) | jnp.isnan(values)
-        takes = jnp.all(is_settled) | (width <= jnp.finfo(h.dtype).eps ** 0.75) | (count > _MOST_PROBES)
-        return count + 1, select(takes, following, crossing), jnp.minimum(jnp.where(takes, 2, 0.5) * width, 1 / SAMPLES)
+        is_unknowable = ~self._is_bounded | (jnp.abs(signs) != 1) | jnp.isnan(values)
+        is_settled = jnp.all(self._stays(near, far, signs) | has_changed | is_unknowable)
+        takes = is_settled | (width <= jnp.finfo(width.dtype).eps ** 0.75) | (probes > _MOST_PROBES)
+        width = jnp.minimum(jnp.where(takes, 2, 0.5) * width, 1 / SAMPLES)
+        return _Scan(probes + 1, select(takes, following, crossing), width)
 
-    def bracket(crossing: Crossing) -> Crossing:
-        start = jnp.int32(0), crossing._replace(far=jnp.zeros_like(h)), jnp.full_like(h, 1 / SAMPLES)
-        crossing = loop(lambda state: ~jnp.any(state[1].fired) & (state[1].far < 1), probe, start)[1]
-        return when(jnp.any(crossing.fired), narrow, crossing)
+    def _narrow(self, crossing: Crossing) -> Crossing:
+        """Bisect down to the spacing of the time."""
 
-    def narrow(crossing: Crossing) -> Crossing:
-        def wide(state: tuple[Array, Scalar, Scalar]) -> Array:
-            count, near, far = state
-            return (count < _MAX_BISECTIONS) & (
-                (far - near) * jnp.abs(h) > jnp.finfo(h.dtype).eps * jnp.abs(t + far * h)
-            )
+        def is_wide(bracket: _Bracket) -> Array:
+            spacing = jnp.finfo(self.h.dtype).eps * jnp.abs(self.t + bracket.far * self.h)
+            return (bracket.halvings < _MAX_BISECTIONS) & ((bracket.far - bracket.near) * jnp.abs(self.h) > spacing)
 
-        def halve(state: tuple[Array, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar]:
-            count, near, far = state
-            middle = (near + far) / 2
-            return count + 1, *select(jnp.any(triggers(crossing.signs, g(middle))), (near, middle), (middle, far))
+        def halve(bracket: _Bracket) -> _Bracket:
+            middle = (bracket.near + bracket.far) / 2
+            has_fired = jnp.any(self._triggers(crossing.signs, self._values(middle)))
+            return _Bracket(bracket.halvings + 1, *select(has_fired, (bracket.near, middle), (middle, bracket.far)))
 
-        _, near, far = loop(wide, halve, (jnp.int32(0), crossing.near, crossing.far))
-        before, after = g(near), g(far)
-        fired = triggers(crossing.signs, after)
+        _, near, far = loop(is_wide, halve, _Bracket(jnp.int32(0), crossing.near, crossing.far))
+        before, after = self._values(near), self._values(far)
+        fired = self._triggers(crossing.signs, after)
         # The same condition compiled twice can round differently; a sign change must not be lost to that.
         closest = crossing.fired & (jnp.abs(after) <= 2 * jnp.abs(after - before))
         fired = jnp.where(jnp.any(fired), fired, jnp.where(jnp.any(closest), closest, crossing.fired))
         return Crossing(fired, near, far, jnp.abs(before) + jnp.abs(after), crossing.signs)
-
-    end = jnp.ones_like(h)
-    steady = stays(0 * end, end, sides.signs) if is_bounded.any() else is_bounded
-    if not is_bounded.all():
-        samples = map_rows(
-            g, jnp.arange(1, SAMPLES + 1, dtype=h.dtype) / SAMPLES, is_large=not all(x.has_jvp for x in rules)
-        )
-        farthest = reduce(larger, -sides.signs[None] * samples)  # Towards the other side. NaN never fires.
-        steady = jnp.where(is_bounded, steady, farthest < 0)
-    nothing = Crossing(jnp.zeros(len(rules), bool), end, end, jnp.zeros_like(sides.signs), sides.signs)
-    return when(enabled & ~jnp.all(steady & (jnp.abs(sides.signs) == 1)), bracket, nothing, rare=True)

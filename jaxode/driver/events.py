@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.polynomial import combine, evaluate
-from jaxode.driver.crossings import Crossing, Sides, find_sides, locate
+from jaxode.core.flow import Buffer, masked, select
+from jaxode.core.types import Parameters, present
+from jaxode.driver.crossings import Crossing, Search, Sides, find_sides
 from jaxode.driver.problem import Moment, Point, Problem, Rule
-from jaxode.driver.state import State
+from jaxode.driver.state import State, Watch
 from jaxode.driver.timeline import Segment, Timeline, Window
-from jaxode.flow import Buffer, masked, select
 from jaxode.status import Status
 from jaxode.switches.intervals import Interval, enclose
 
@@ -23,32 +24,12 @@ _NUDGE = 1e-3  # Of a step.
 _PILED_UP = 64  # Roundings of the time, within which a repeated event counts as the same one.
 
 
-class Watch(NamedTuple):
-    """The state of the events.
-
-    Attributes:
-        last: When each last fired.
-        records: What each reported, for its first occurrences; or nothing, in a replay.
-        final: What the terminal event reported, once one has fired.
-    """
-
-    sides: Sides
-    last: Array
-    counts: Array
-    records: tuple[Buffer, ...]
-    final: Vector
-
-    def after(self, crossing: Crossing) -> "Watch":
-        """Note the signs that a step has left."""
-        return self._replace(sides=self.sides._replace(signs=crossing.signs))
-
-
 class Watcher(NamedTuple):
     """Deals with one member's events. For a derivative, the last of the `rules` may stand for the switches in f."""
 
     problem: Problem
     rules: tuple[Rule, ...]
-    p: Any
+    p: Parameters
     timeline: Timeline
 
     def begin(self, state: State, opening: Moment, recording: bool) -> Watch:
@@ -64,13 +45,13 @@ class Watcher(NamedTuple):
 
     def cut(self, segment: Segment, watch: Watch, accepted: Array) -> Segment:
         """End a step at the first crossing in it, if there is one."""
-        t, h, window = segment.t, segment.h, segment.window
+        t, h, window, coefficients = segment.t, segment.h, segment.window, present(segment.coefficients)
 
         def conditions(theta: Scalar) -> Array:
-            y = evaluate(segment.coefficients, theta)
-            return self._conditions(t + theta * h, y, window, self._point(t, segment.coefficients[0], window))
+            y = evaluate(coefficients, theta)
+            return self._conditions(t + theta * h, y, window, self._point(t, coefficients[0], window))
 
-        crossing = locate(self.rules, conditions, self._bounds(segment), watch.sides, t, h, accepted & (h != 0))
+        crossing = Search(self.rules, conditions, self._bounds(segment), watch.sides, t, h).locate(accepted & (h != 0))
         if len(self.rules) > len(self.problem.events):  # An event on the same surface accounts for the jump already.
             crossing = crossing._replace(
                 fired=crossing.fired.at[-1].set(crossing.fired[-1] & ~jnp.any(crossing.fired[:-1]))
@@ -94,10 +75,12 @@ class Watcher(NamedTuple):
         # A condition that nothing has moved stays on its side, even if rounding has just now taken it to the surface.
         is_unmoved = self._conditions(state.t, state.y, state.window) == values
         keeps = is_unmoved & ~crossing.fired & (jnp.abs(crossing.signs) == 1)
-        return state._replace(watch=state.watch._replace(sides=select(keeps, before.watch.sides, sides)))
+        return state._replace(
+            watch=present(state.watch)._replace(sides=select(keeps, present(before.watch).sides, sides))
+        )
 
     def _fire_one(self, index: int, moment: Moment, state: State) -> State:
-        rule, watch = self.rules[index], state.watch
+        rule, watch = self.rules[index], present(state.watch)
         state = state._replace(y=rule.instant.jumped(moment, self.p))
         if not rule.keep:
             return state
@@ -140,12 +123,12 @@ class Watcher(NamedTuple):
             if not rule.bounded:
                 return Interval(near, far)
             if rule.affine:  # Then the condition is a polynomial itself, whose bounds are far tighter.
-                y, slope, *higher = segment.coefficients
+                y, slope, *higher = present(segment.coefficients)
                 value, linear = jax.linearize(partial(condition, rule), segment.t, y)
                 terms = [value, linear(segment.h, slope), *(linear(jnp.zeros_like(segment.h), c) for c in higher)]
                 return _enclosed(jnp.stack(terms), near, far)
             times = _enclosed(jnp.stack([segment.t, segment.h]), near, far)
-            return enclose(partial(condition, rule), times, _enclosed(segment.coefficients, near, far))
+            return enclose(partial(condition, rule), times, _enclosed(present(segment.coefficients), near, far))
 
         return lambda near, far: Interval(
             *map(jnp.stack, zip(*(one(rule, near, far) for rule in self.rules), strict=True))

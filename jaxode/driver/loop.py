@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,15 @@ from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.compiler.cost import check_size
+from jaxode.core.flow import Buffers, masked, select, when, write_rows
+from jaxode.core.program import Program, Target
+from jaxode.core.types import Parameters, present
 from jaxode.driver.events import Watcher
-from jaxode.driver.problem import Instant, Moment, Options, Problem, Result, Settings, Values
+from jaxode.driver.problem import Instant, Moment, Options, Problem, Result, Settings, StepTable, Values
 from jaxode.driver.saving import Saver
 from jaxode.driver.state import State, is_running
 from jaxode.driver.stepping import Attempt, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
-from jaxode.flow import Buffer, masked, select, when, write_rows
-from jaxode.program import Program, Target
 from jaxode.status import RUNNING, Status
 
 _SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
@@ -39,7 +39,7 @@ class Driver:
     problem: Problem
     options: Options
     target: Target
-    p: Any
+    p: Parameters
     settings: Settings
     replay: int = 0
 
@@ -107,8 +107,7 @@ class Driver:
         t, y = jnp.zeros_like(settings.span), self.problem.start.jumped(moment, self.p)
         pace, work = self.stepper.begin(self.field(window), t, y, settings.first_step)
         if settings.resume is not None:
-            applies, earlier = settings.resume
-            pace = select(applies, self.stepper.resume(pace, earlier), pace)
+            pace = select(settings.resume.applies, self.stepper.resume(pace, settings.resume.earlier), pace)
         state = State(t, y, settings.status, window, pace, work.as_arrays())
         if self.problem.found.forcing is not None:
             state = state._replace(spare=jnp.int32(0))
@@ -120,7 +119,7 @@ class Driver:
             state = state._replace(saves=self._saver.begin(moment))
         if length := self.replay or self.options.dense:
             segment = jax.eval_shape(lambda state: self._attempt(state, interpolated=True)[1], state)
-            state = state._replace(tape=jax.tree.map(partial(Buffer.empty, length), self._taped(segment)))
+            state = state._replace(tape=Buffers.empty(length, self._taped(segment)))
         return state.ended_by(self._unusable(y), (settings.max_steps <= 0, Status.MAX_STEPS))
 
     def advance(self, state: State) -> State:
@@ -134,7 +133,7 @@ class Driver:
             status=jnp.int32(RUNNING),  # As it was; but a constant spares the tests below a comparison.
             pace=attempt.pace,
             work=(state.work + attempt.work).as_arrays(),
-            watch=None if segment.crossing is None else state.watch.after(segment.crossing),
+            watch=None if segment.crossing is None else present(state.watch).after(segment.crossing),
         )
         fired = jnp.bool(False) if segment.crossing is None else jnp.any(segment.crossing.fired)
         interrupted = fired | segment.at_stop
@@ -150,21 +149,21 @@ class Driver:
 
     def finish(self, state: State) -> Result:
         """Gather the results."""
-        watch, saves, tape = state.watch, state.saves, state.tape
+        watch, saves, steps = state.watch, state.saves, None if state.tape is None else state.tape.stacked
         final = self.problem.end.reported(self.closing(state), self.p)
         values = Values(
             final=final if watch is None else jnp.where(state.status == Status.EVENT, watch.final, final),
-            saved=saves and saves.values.rows,
+            saved=None if saves is None else saves.values.rows,
             events=() if watch is None else tuple(buffer.rows for buffer in watch.records),
-            coefficients=tape and tape.coefficients.rows,
+            coefficients=None if steps is None else steps.coefficients,
         )
         return Result(
             values,
             status=self._diagnosed(state),
             work=state.work,
-            saves=saves and saves.reached,
-            counts=watch.counts[: len(self.problem.events)] if self.problem.events else None,
-            steps=tape and (tape.t.rows, tape.h.rows, tape.end.rows, tape.order.rows),
+            saves=None if saves is None else saves.reached,
+            counts=present(watch).counts[: len(self.problem.events)] if self.problem.events else None,
+            steps=None if steps is None else StepTable(steps.t, steps.h, steps.end, steps.order),
             continuation=self.stepper.suspend(state.pace) if self.options.resumable else None,
         )
 
@@ -194,8 +193,8 @@ class Driver:
 
     def _taped(self, segment: Segment) -> Segment:
         if self.replay:
-            return segment._replace(at_stop=None) if segment.window.last is None else segment
-        return segment._replace(window=None, at_stop=None, crossing=None)
+            return segment._replace(at_stop=None) if segment.window.last is None else segment  # type: ignore[arg-type]
+        return segment._replace(window=None, at_stop=None, crossing=None)  # type: ignore[arg-type]
 
     def _slowed_for_pulses(self, state: State) -> State:
         forcing, window = self.problem.found.forcing, state.window
@@ -220,7 +219,7 @@ class Driver:
         def passing(instant: Instant, moment: Moment) -> Callable[[State], State]:
             return lambda state: state._replace(y=instant.jump(moment, self.p))  # type: ignore[misc]
 
-        is_switch = segment.at_stop & (False if window.switches is None else window.switches)
+        is_switch = segment.at_stop & (jnp.bool(False) if window.switches is None else window.switches)
         if window.switches is not None:
             state = masked(is_switch, passing(self.problem.switch, self.timeline.at_switch(state.y, window)), state)
             state = _spared(state, _SPARE_FOR_A_RESTART * is_switch)

@@ -14,12 +14,36 @@ from jax import Array
 from jax.extend.core import Effect
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.lu import Mass
 from jaxode.algebra.structure import Structure
 from jaxode.compiler.cost import Size
+from jaxode.core.types import MethodMemory, Parameters
+from jaxode.driver.controllers import Controller
 from jaxode.methods.base import Method
 from jaxode.switches.analysis import Findings
 from jaxode.switches.tables import Marks
 from jaxode.work import Work
+
+
+class DoseTable(NamedTuple):
+    """For each stop, the index of its dose or -1; and the amounts, as the user's pytree with an axis for the doses."""
+
+    indices: Array
+    amounts: Any
+
+
+class Continuation(NamedTuple):
+    """What a later solve needs in order to go on without starting up again."""
+
+    h: Scalar
+    memory: MethodMemory
+
+
+class Resumption(NamedTuple):
+    """An earlier solve's continuation, which `applies` if this one starts where that ended."""
+
+    applies: Array
+    earlier: Continuation
 
 
 class Inputs(NamedTuple):
@@ -33,19 +57,18 @@ class Inputs(NamedTuple):
         closures: The arrays that the user's functions close over.
         saveat: The times to save at.
         stops: Breakpoints and dose times in order, with a sentinel at each end; or None.
-        doses: For each stop the index of its dose or -1, and the amounts; or None.
         mass: A mass matrix that is not known until run time, and its `constraints`; or None.
     """
 
     t0: Scalar
     t1: Scalar
     y0: Vector
-    args: Any
-    closures: Any
-    saveat: Any
-    stops: Any
-    doses: Any
-    mass: Any
+    args: list[Any]
+    closures: dict[str, list[Any]]
+    saveat: Array | None
+    stops: Array | None
+    doses: DoseTable | None
+    mass: tuple[Array, Array, Array] | None
 
 
 class Settings(NamedTuple):
@@ -54,23 +77,22 @@ class Settings(NamedTuple):
     Attributes:
         status: RUNNING, or why the inputs are invalid.
         first_stop: The index of the first stop that is not before t0.
-        resume: Whether an earlier solve's `Continuation` applies, and that continuation.
         marks: The knots to stop at, in each long table of the forcing.
     """
 
     status: Array
     span: Scalar
-    saveat: Any
-    stops: Any
-    first_stop: Any
+    saveat: Array | None
+    stops: Array | None
+    first_stop: Array | None
     rtol: Array
     atol: Array
-    dt: Any
-    first_step: Any
-    min_step: Any
-    max_step: Any
+    dt: Scalar | None
+    first_step: Scalar | None
+    min_step: Scalar | None
+    max_step: Scalar | None
     max_steps: Array
-    resume: Any
+    resume: Resumption | None
     marks: list[Marks]
 
 
@@ -83,7 +105,7 @@ class Options(NamedTuple):
     """
 
     method: Method
-    controller: Any
+    controller: Controller | None
     backend: str
     sensitivity: str
     dense: int = 0
@@ -98,6 +120,9 @@ class Point(NamedTuple):
     side: Scalar
 
 
+Which = Array | Point | None
+
+
 class Moment(NamedTuple):
     """The points just before and just after something happens, and which thing that is.
 
@@ -106,7 +131,7 @@ class Moment(NamedTuple):
 
     near: Point
     far: Point
-    which: Any = None
+    which: Which = None
 
     def after_jump(self, happened: Array, y: Vector) -> "Moment":
         """Return the moment as the next of several simultaneous events finds it."""
@@ -114,7 +139,7 @@ class Moment(NamedTuple):
         return self._replace(near=near, far=far)
 
 
-Hook = Callable[[Moment, Any], Vector]
+Hook = Callable[[Moment, Parameters], Vector]
 
 
 class Instant(NamedTuple):
@@ -129,18 +154,18 @@ class Instant(NamedTuple):
         differentiated: Gives the same as `report`, but has the derivative that is wanted; or None if `report` has.
     """
 
-    clock: Callable[[Point, Any, Any], Scalar]
+    clock: Callable[..., Scalar]
     timing: str | None
     report: Hook | None = None
     jump: Hook | None = None
     differentiated: Hook | None = None
 
-    def reported(self, moment: Moment, p: Any) -> Vector:
+    def reported(self, moment: Moment, p: Parameters) -> Vector:
         """Return the output to keep, for an instant that has one."""
         assert self.report is not None
         return self.report(moment, p)
 
-    def jumped(self, moment: Moment, p: Any) -> Vector:
+    def jumped(self, moment: Moment, p: Parameters) -> Vector:
         """Return the state to go on from, for an instant that changes it."""
         assert self.jump is not None
         return self.jump(moment, p)
@@ -203,14 +228,14 @@ class Problem:
     """
 
     structure: Structure
-    parameters: Any
-    inputs: Callable[[Any], Inputs]
-    field: Callable[[Scalar, Vector, Any], Vector]
-    slope: Callable[[Scalar, Vector, Any], Vector]
-    jacobian: Callable[[Scalar, Vector, Any], Array]
-    mass: Callable[[Any], Any]
-    project: Any
-    restore: Callable[[Scalar, Vector, Any], Vector] | None
+    parameters: Parameters
+    inputs: Callable[[Parameters], Inputs]
+    field: Callable[[Scalar, Vector, Parameters], Vector]
+    slope: Callable[[Scalar, Vector, Parameters], Vector]
+    jacobian: Callable[[Scalar, Vector, Parameters], Array]
+    mass: Callable[[Parameters], Mass]
+    project: Callable[[Vector], Vector] | None
+    restore: Callable[[Scalar, Vector, Parameters], Vector] | None
     start: Instant
     end: Instant
     save: Instant
@@ -219,18 +244,18 @@ class Problem:
     has_jvp: bool
     has_tangents: bool
     found: Findings
-    operands: Callable[[Scalar, Vector, Any], Sequence[Array]]
+    operands: Callable[[Scalar, Vector, Parameters], Sequence[Array]]
     switch: Instant
     surface: Rule | None
-    tamed_field: Callable[[Scalar, Vector, Any], Vector]
-    tamed_slope: Callable[[Scalar, Vector, Any], Vector]
+    tamed_field: Callable[[Scalar, Vector, Parameters], Vector]
+    tamed_slope: Callable[[Scalar, Vector, Parameters], Vector]
     has_mass: bool
     is_algebraic: bool
     effects: frozenset[Effect]
     cost: Size
     recipe: Hashable
 
-    def operands_at(self, p: Any) -> Callable[[Scalar, Vector], Sequence[Array]]:
+    def operands_at(self, p: Parameters) -> Callable[[Scalar, Vector], Sequence[Array]]:
         """Return the inputs of the user's f as a function of the time and the state alone."""
         return lambda t, y: self.operands(t, y, p)
 
@@ -248,16 +273,18 @@ class Values(NamedTuple):
     """The differentiable results. On the last axis of each, any tangents follow the value."""
 
     final: Vector
-    saved: Any
+    saved: Array | None
     events: tuple[Array, ...]
-    coefficients: Any
+    coefficients: Array | None
 
 
-class Continuation(NamedTuple):
-    """What a later solve needs in order to go on without starting up again."""
+class StepTable(NamedTuple):
+    """For dense output, each step's start, length, end and order."""
 
-    h: Scalar
-    memory: Any
+    start: Array
+    h: Array
+    end: Array
+    order: Array
 
 
 class Result(NamedTuple):
@@ -266,15 +293,14 @@ class Result(NamedTuple):
     Attributes:
         saves: How many save times were reached.
         counts: How often each event fired.
-        steps: For dense output, the start, length, end and order of each step; or None.
     """
 
     values: Values
     status: Array
     work: Work
-    saves: Any
-    counts: Any
-    steps: Any
+    saves: Array | None
+    counts: Array | None
+    steps: StepTable | None
     continuation: Continuation | None
 
 

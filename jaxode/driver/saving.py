@@ -1,17 +1,18 @@
 """Fill the save times from the steps' interpolants."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.core.flow import Buffer, loop, take, when
+from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Moment, Problem
 from jaxode.driver.stepping import Attempt
 from jaxode.driver.timeline import Segment, Timeline
-from jaxode.flow import Buffer, loop, take, when
 
 
 class Saves(NamedTuple):
@@ -25,19 +26,19 @@ class Saver(NamedTuple):
     """Saves one member's values."""
 
     problem: Problem
-    p: Any
+    p: Parameters
     timeline: Timeline
 
     def begin(self, opening: Moment) -> Saves:
         """Make room for them."""
         row = jax.eval_shape(self.problem.save.reported, opening._replace(which=jnp.int32(0)), self.p)
-        return Saves(jnp.int32(0), Buffer.empty(len(self.timeline.settings.saveat), row))
+        return Saves(jnp.int32(0), Buffer.empty(len(present(self.timeline.settings.saveat)), row))
 
     def fill(
         self, saves: Saves, attempt: Attempt, segment: Segment, project: Callable[[Scalar, Vector], Vector]
     ) -> Saves:
         """Save at each time that a step has reached. Its interpolant is built only if there is one."""
-        timeline, times = self.timeline, self.timeline.settings.saveat
+        timeline, times = self.timeline, present(self.timeline.settings.saveat)
 
         def due(saves: Saves) -> Array:
             passed = (segment.end - take(times, saves.reached)) * timeline.direction >= 0
@@ -49,7 +50,7 @@ class Saver(NamedTuple):
             def save_one(saves: Saves) -> Saves:
                 index, t = saves.reached, take(times, saves.reached)
                 y = project(t, jnp.where(t == attempt.end, attempt.y, curve.state(t)))
-                moment = timeline.moment(take(timeline.inputs.saveat, index), y, segment.window, index)
+                moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
                 return Saves(index + 1, saves.values.write(index, self.problem.save.reported(moment, self.p)))
 
             return loop(due, save_one, saves)

@@ -1,15 +1,41 @@
 """Where a solve stands."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.core.flow import Buffer, Buffers
+from jaxode.core.types import Flag
+from jaxode.driver.crossings import Crossing, Sides
+from jaxode.driver.saving import Saves
 from jaxode.driver.stepping import Pace
-from jaxode.driver.timeline import Window
+from jaxode.driver.timeline import Segment, Window
 from jaxode.status import RUNNING
 from jaxode.work import Work
+
+Tape = Buffers[Segment]
+
+
+class Watch(NamedTuple):
+    """The state of the events.
+
+    Attributes:
+        last: When each last fired.
+        records: What each reported, for its first occurrences; or nothing, in a replay.
+        final: What the terminal event reported, once one has fired.
+    """
+
+    sides: Sides
+    last: Array
+    counts: Array
+    records: tuple[Buffer, ...]
+    final: Vector
+
+    def after(self, crossing: Crossing) -> "Watch":
+        """Note the signs that a step has left."""
+        return self._replace(sides=self.sides._replace(signs=crossing.signs))
 
 
 class State(NamedTuple):
@@ -17,9 +43,6 @@ class State(NamedTuple):
 
     Attributes:
         t: The time since t0.
-        watch: The `Watch` on the events.
-        saves: The `Saves` so far.
-        tape: A buffer for each leaf of a `Segment`.
         spare: The attempts that are allowed beyond max_steps, for the switches and pulses that were found in f.
         chatter: How many more of the latest checks found the solution trapped on a switch than did not.
     """
@@ -30,13 +53,13 @@ class State(NamedTuple):
     window: Window
     pace: Pace
     work: Work
-    watch: Any = None
-    saves: Any = None
-    tape: Any = None
+    watch: Watch | None = None
+    saves: Saves | None = None
+    tape: Tape | None = None
     spare: Array | None = None
     chatter: Array | None = None
 
-    def ended_by(self, *causes: tuple[Any, Any]) -> "State":
+    def ended_by(self, *causes: tuple[Flag, Array | int]) -> "State":
         """Given pairs of a condition and a status, take that of the first which holds, unless it has ended already."""
         status = self.status
         for condition, code in causes:

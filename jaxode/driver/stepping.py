@@ -1,16 +1,17 @@
 """One attempt at a step: its length, whether it passes, and what to try next."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.powers import log2
+from jaxode.core.flow import select
+from jaxode.core.types import MethodMemory
 from jaxode.driver import controllers
 from jaxode.driver.first_step import estimate_first_step
 from jaxode.driver.problem import Continuation, Options, Settings
-from jaxode.flow import select
 from jaxode.methods.base import Step
 from jaxode.status import RUNNING, Status
 from jaxode.work import Work
@@ -19,18 +20,25 @@ _SHORTEST_ESTIMATE = 16  # Roundings of the time. Only error control may find th
 _STRETCH = 1.01  # A step that comes this close to the end of its window is stretched to it.
 
 
+class Ticks(NamedTuple):
+    """Where fixed steps began, and how many have been taken."""
+
+    origin: Scalar
+    taken: Array
+
+
 class Pace(NamedTuple):
     """What stepping carries from one attempt to the next.
 
     Attributes:
         h: The size of the next attempt.
         memory: The method's memory.
-        control: The controller's memory, or for fixed steps their origin and how many have been taken.
+        control: The controller's memory; or for fixed steps, their count.
     """
 
     h: Scalar
-    memory: Any
-    control: Any
+    memory: MethodMemory
+    control: controllers.Memory | Ticks
 
 
 class Attempt(NamedTuple):
@@ -46,7 +54,7 @@ class Attempt(NamedTuple):
         work: The work done, with the attempt itself counted.
     """
 
-    step: Any
+    step: Step
     h: Scalar
     end: Scalar
     y: Vector
@@ -77,7 +85,7 @@ class Stepper(NamedTuple):
             size = larger(size, _SHORTEST_ESTIMATE * jnp.finfo(size.dtype).eps * jnp.abs(t))
         size = self._limited(size) if f.adaptive else size
         memory, more = method.init(f, t, y, jnp.where(f.end < t, -size, size))
-        return Pace(size, memory, controllers.Memory.fresh(size) if f.adaptive else (t, jnp.int32(0))), work + more
+        return Pace(size, memory, controllers.Memory.fresh(size) if f.adaptive else Ticks(t, jnp.int32(0))), work + more
 
     def restart(self, f: Field, t: Scalar, y: Vector, before: Pace) -> tuple[Pace, Work]:
         """Start again after a discontinuity."""
@@ -100,12 +108,14 @@ class Stepper(NamedTuple):
         step = self.options.method.step(f, t, y, h, pace.memory)
         finite = jnp.isfinite(jnp.sum(step.y) + (step.error if f.adaptive else 0))
         passed = finite & step.converged
+        control: controllers.Memory | Ticks
         if f.adaptive:
             passed &= step.error <= (self.options.controller.threshold if self.options.controller else 1)
             size, control, stuck = self._adapt(f, t, h, step, pace, passed)
             size = jnp.where(passed & lands, larger(size, pace.h), size)
         else:
-            size, control, stuck = pace.h, (pace.control[0], pace.control[1] + 1), ~passed
+            assert isinstance(pace.control, Ticks)
+            size, control, stuck = pace.h, pace.control._replace(taken=pace.control.taken + 1), ~passed
         empty = lands & (h == 0)
         moved, accepted = passed & ~empty, passed | empty
         memory = select(moved, step.memory, pace.memory if step.retry is None else step.retry)
@@ -137,17 +147,19 @@ class Stepper(NamedTuple):
 
     def _fixed_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:
         """Count the steps rather than sum them, so that rounding neither drifts nor leaves a sliver."""
-        (origin, count), remaining = pace.control, f.end - t
+        assert isinstance(pace.control, Ticks)
+        remaining = f.end - t
         h = jnp.where(remaining < 0, -pace.h, pace.h)
-        end = origin + (count + 1).astype(h.dtype) * h
+        end = pace.control.origin + (pace.control.taken + 1).astype(h.dtype) * h
         slack = jnp.minimum(8 * jnp.finfo(h.dtype).eps * jnp.abs(end), pace.h / 2)
         lands, short = jnp.abs(remaining) <= pace.h + slack, jnp.abs(remaining) < pace.h - slack
         return jnp.where(short, remaining, h), jnp.where(lands, f.end, end), lands
 
     def _adapt(
         self, f: Field, t: Scalar, h: Scalar, step: Step, pace: Pace, passed: Array
-    ) -> tuple[Scalar, Any, Array]:
+    ) -> tuple[Scalar, controllers.Memory, Array]:
         """Return the next size, the controller's memory, and whether the step cannot be made any shorter."""
+        assert isinstance(pace.control, controllers.Memory)
         method, controller, info = self.options.method, self.options.controller, jnp.finfo(h.dtype)
         if controller is None:
             ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), pace.control

@@ -1,16 +1,17 @@
 """The stretches of time between breakpoints and switches, and the steps within them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.polynomial import evaluate
+from jaxode.core.flow import take
+from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver.crossings import Crossing
 from jaxode.driver.problem import Inputs, Moment, Point, Problem, Settings, confine
-from jaxode.flow import take
 
 _COINCIDENT = 16  # Roundings, within which a switch is taken to fall on a breakpoint, and comes before it.
 
@@ -52,14 +53,14 @@ class Segment(NamedTuple):
     h: Scalar
     end: Scalar
     order: Array
-    coefficients: Any
-    window: Any
-    at_stop: Any
+    coefficients: Array | None
+    window: Window
+    at_stop: Flag
     crossing: Crossing | None
 
     def state(self, t: Scalar) -> Vector:
         """Interpolate."""
-        return evaluate(self.coefficients, (t - self.t) / jnp.where(self.h == 0, 1, self.h))
+        return evaluate(present(self.coefficients), (t - self.t) / jnp.where(self.h == 0, 1, self.h))
 
 
 class Timeline(NamedTuple):
@@ -71,7 +72,7 @@ class Timeline(NamedTuple):
     """
 
     problem: Problem
-    p: Any
+    p: Parameters
     settings: Settings
     is_exact: bool
 
@@ -108,7 +109,7 @@ class Timeline(NamedTuple):
         """Return the window that leads up to a stop, or to a switch before it. f is given no time before `first`."""
         end, last, horizon, is_last = self.settings.span, self.inputs.t1, self.inputs.t1, None
         if stop is not None:
-            ahead = take(self.settings.stops, stop)
+            ahead = take(present(self.settings.stops), stop)
             first, last = self._later(first, self._beside(stop - 1, 1)), self._earlier(last, self._beside(stop, -1))
             is_last, end = (ahead - end) * self.direction >= 0, self._earlier(ahead, end)
             horizon = self._earlier(horizon, self._beside(stop, _COINCIDENT))
@@ -131,7 +132,7 @@ class Timeline(NamedTuple):
 
     def _beside(self, stop: Array, roundings: int) -> Scalar:
         """Return a time that is just after a stop, or just before it."""
-        t, info = take(self.inputs.stops, stop), jnp.finfo(self.settings.span.dtype)
+        t, info = take(present(self.inputs.stops), stop), jnp.finfo(self.settings.span.dtype)
         return t + roundings * self.direction * (jnp.abs(t) * info.eps + info.tiny)
 
     def _near_side(self, window: Window) -> Scalar:
@@ -149,7 +150,7 @@ class Timeline(NamedTuple):
     def at_stop(self, y: Vector, window: Window) -> Moment:
         """Return the moment of passing the breakpoint or dose that ends a window."""
         assert window.stop is not None
-        near = self.moment(take(self.inputs.stops, window.stop), y, window).near
+        near = self.moment(take(present(self.inputs.stops), window.stop), y, window).near
         beyond = self._earlier(self._later(near.side, self._beside(window.stop, 1)), self.inputs.t1)
         return Moment(near, near._replace(side=beyond), window.stop)
 
@@ -164,6 +165,6 @@ class Timeline(NamedTuple):
         assert segment.crossing is not None
         fractions = segment.crossing.near, segment.crossing.far
         times = [self.inputs.t0 + (segment.t + theta * segment.h) for theta in fractions]
-        states = [evaluate(segment.coefficients, theta) for theta in fractions]
+        states = [evaluate(present(segment.coefficients), theta) for theta in fractions]
         near, far = (self.moment(t, y, segment.window).near for t, y in zip(times, states, strict=True))
         return Moment(near, far, far)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
 
+from jaxode.core.types import UserFunction
 from jaxode.events import Doses, Event
 from jaxode.methods.base import Method
 from jaxode.solution import Solution
@@ -15,7 +16,7 @@ Numbers = ArrayLike | Sequence[ArrayLike]
 class Call(NamedTuple):
     """See `solve` for their meanings. Nothing has been checked yet. `Any` stands for a user's pytree."""
 
-    f: Callable[[Any, Any, Any], Any]
+    f: UserFunction
     t_span: Numbers
     y0: Any
     args: Any
@@ -23,7 +24,7 @@ class Call(NamedTuple):
     rtol: Any
     atol: Any
     saveat: Numbers | str | None
-    observe: Callable[[Any, Any, Any], Any] | None
+    observe: UserFunction | None
     dense: bool
     dt: ArrayLike | None
     first_step: ArrayLike | None

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxode.core.jax_versions import replaced
+from jaxode.core.types import UserFunction
 from jaxode.events import Doses, Event, Level, Standing, SteadyState
 from jaxode.frontend.index import find_reduction
 from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
 from jaxode.frontend.model import EventShape, Model
 from jaxode.frontend.tracing import trace
 from jaxode.frontend.varying_mass import MassStructure, sample
-from jaxode.jax_versions import replaced
 from jaxode.solution import Solution
 
-Function = Callable[[Array, Any, Any], Any]  # A user's, of (t, y, args).
 _NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, IndexError)
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
-def check_events(events: Any) -> tuple[Event, ...]:
+def check_events(events: Event | Sequence[Event] | None) -> tuple[Event, ...]:
     """Accept None, one event or a sequence of them."""
     events = () if events is None else (events,) if isinstance(events, Event) else events
     if not isinstance(events, Sequence) or not all(isinstance(event, Event) for event in events):
@@ -35,8 +35,8 @@ def trace_model(
     state: Layout,
     y0: Any,
     args: Any,
-    f: Any,
-    observe: Any,
+    f: UserFunction,
+    observe: UserFunction | None,
     events: tuple[Event, ...],
     doses: Doses | None,
     mass: Any,
@@ -90,7 +90,7 @@ def trace_model(
 
 class _Tracer:
     def __init__(self, state: Layout, y0: Any, mass: Any, args: Any, scalars: tuple[type, ...]) -> None:
-        def is_array(leaf: Any) -> bool:
+        def is_array(leaf: object) -> bool:
             numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
             return numeric or isinstance(leaf, jax.Array) or type(leaf) in scalars
 
@@ -114,7 +114,7 @@ class _Tracer:
             traced["dose"] = self._trace("dose", lambda t, y, args, amount: apply(t, y, amount, args), amount)
         return traced
 
-    def _with_constant_mass(self, f: Function) -> Function:
+    def _with_constant_mass(self, f: UserFunction) -> UserFunction:
         """Replace the function `self.mass` by a matrix or None, and return the f that goes with that."""
         with jax.ensure_compile_time_eval():
             y0 = self.state.pack(self.y0)
@@ -124,7 +124,7 @@ class _Tracer:
         self.mass = structure.constant_mass(self.state.dtype)
         return self._derived(structure.field, f=f, mass=mass)
 
-    def _derived(self, rule: Callable[..., Array], **functions: Function) -> Function:
+    def _derived(self, rule: Callable[..., Array], **functions: UserFunction) -> UserFunction:
         """Make a function like a user's from a rule that takes flat versions of some, and then t and the flat y."""
 
         def derived(t: Array, y: Any, args: Any) -> Any:
@@ -135,11 +135,11 @@ class _Tracer:
 
         return derived
 
-    def _add(self, t: Any, y: Any, amount: Any, args: Any) -> Any:
+    def _add(self, t: Array, y: Any, amount: Array, args: Any) -> Any:
         return self.state.unpack(self.state.pack(y) + self.state.pack_result("Each of the doses' amounts", amount))
 
     def _trace(self, name: str, function: Callable[..., Any], *more: Any) -> Any:
-        def flat(t: Any, y: Any, arrays: list[Any], *more: Any) -> Any:
+        def flat(t: Array, y: Any, arrays: list[Any], *more: Any) -> Any:
             leaves = replaced(self.leaves, self.arrays, arrays)
             return self._packed(name, function(t, self.state.unpack(y), jax.tree.unflatten(self.tree, leaves), *more))
 
@@ -157,7 +157,7 @@ class _Tracer:
                 error.add_note(f"jaxode calls {name} with three arguments, (t, y, args), even if args is None.")
             raise
 
-    def _packed(self, name: str, result: Any) -> Any:
+    def _packed(self, name: str, result: Array) -> Any:
         if name == "observe":
             result = as_arrays("What observe returns", result)
             self.observed = Layout.of(result, self.state.dtype)

@@ -18,8 +18,8 @@ from scipy.sparse.csgraph import structural_rank
 
 from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
+from jaxode.core.jax_versions import shape_of
 from jaxode.frontend.tracing import Flat, Traced
-from jaxode.jax_versions import shape_of
 
 _HIGHEST = 3
 

@@ -13,17 +13,19 @@ from jax import Array, lax
 from jaxode.algebra import constraints
 from jaxode.algebra.affine import is_affine
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.lu import Mass
 from jaxode.algebra.pencil import Pencil
 from jaxode.algebra.sparsity import find_pattern
 from jaxode.algebra.structure import Structure
 from jaxode.compiler import cost, primitives
+from jaxode.core.flow import take
+from jaxode.core.program import Shapes
+from jaxode.core.types import present
 from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
-from jaxode.flow import take
 from jaxode.frontend.layout import Layout
 from jaxode.frontend.steady import equilibrium
 from jaxode.frontend.taming import evaluate_tamed, has_roots
 from jaxode.frontend.tracing import Traced
-from jaxode.program import Shapes
 from jaxode.sparse.pattern import Pattern
 from jaxode.switches.analysis import Findings, analyse
 from jaxode.switches.intervals import Interval, Unbounded, enclose
@@ -161,9 +163,9 @@ class _System:
         return jnp.where(np.array(self.model.nonnegative) & (y < 0), 0, y)
 
     def matrices(self, p: Inputs) -> tuple[Any, Any]:
-        return self.known_mass or constraints.at_constant_rank(*p.mass)
+        return self.known_mass or constraints.at_constant_rank(*present(p.mass))
 
-    def mass(self, p: Inputs) -> Any:
+    def mass(self, p: Inputs) -> Mass:
         return self.matrices(p)[0] if self.has_mass else None
 
     def slope(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
@@ -203,8 +205,8 @@ class _System:
     def dose(self, moment: Moment, p: Inputs) -> Vector:
         y = moment.far.y
         if p.doses is not None:
-            index = take(p.doses[0], moment.which)
-            amount = jax.tree.map(lambda amounts: take(amounts, jnp.maximum(index, 0)), p.doses[1])
+            index = take(p.doses.indices, jnp.asarray(moment.which))
+            amount = jax.tree.map(lambda amounts: take(amounts, jnp.maximum(index, 0)), p.doses.amounts)
             y = jnp.where(index < 0, y, self.model.call("dose", moment.far.t, y, p, amount))
         return self.settled(moment, y, p)
 
@@ -281,7 +283,7 @@ def _time_and_state(moment: Moment, p: Inputs) -> Vector:
 
 
 def _scheduled(timing: str, **hooks: Callable[[Moment, Inputs], Vector]) -> Instant:
-    def clock(point: Point, p: Inputs, which: Any) -> Scalar:
+    def clock(point: Point, p: Inputs, which: Array | None) -> Scalar:
         return point.t - (getattr(p, timing) if which is None else take(getattr(p, timing), which))
 
     return Instant(clock, timing, **hooks)

@@ -28,7 +28,7 @@ _MAX_STEPS, _MAX_DENSE_STEPS, _MOST_STEPS = 100_000, 4096, 2**31 - 1
 _FOR_FLOAT64 = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0'
 
 
-def finest_rtol(dtype: Any) -> float:
+def finest_rtol(dtype: np.dtype) -> float:
     """Return the tightest relative tolerance that rounding leaves any meaning to."""
     return float(jnp.finfo(dtype).eps) * 0.8
 
@@ -185,7 +185,7 @@ def choose_method(
 
 
 def check_choices(
-    method: Method, controller: Any, backend: str, sensitivity: str, dense: int, resumable: bool
+    method: Method, controller: Controller | None, backend: str, sensitivity: str, dense: int, resumable: bool
 ) -> Options:
     """Gather the options that shape the compiled program."""
     check_choice("backend", backend, ("auto", "kernel", "xla"))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.constraints import constraints
-from jaxode.driver.problem import Inputs, Settings
+from jaxode.driver.problem import DoseTable, Inputs, Resumption, Settings
 from jaxode.frontend.model import Model, split_complex
 from jaxode.frontend.options import finest_rtol
 from jaxode.frontend.times import Times, order_stops
@@ -47,26 +47,18 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
     if request.stops:
         count = len(request.stops[0].true) if model.has("dose") else 0
         stops, which, first_stop = order_stops(request.stops, span, count)
-        doses = (which, request.amounts) if count else None
+        doses = DoseTable(which, request.amounts) if count else None
     mass = None if request.mass is None else (request.mass, *constraints(lax.stop_gradient(request.mass)))
-    inputs = Inputs(t0, t1, y0, request.args, request.closures, saveat and saveat.true, stops.true, doses, mass)
+    inputs = Inputs(
+        t0, t1, y0, request.args, request.closures, None if saveat is None else saveat.true, stops.true, doses, mass
+    )
     limits: dict[str, Any] = {
         name: x if x is None else x.astype(jnp.int32 if name == "max_steps" else dtype)
         for name, x in request.limits.items()
     }
-    sound = (
-        jnp.isfinite(t0)
-        & jnp.all(jnp.isfinite(y0))
-        & _no_nan(
-            (
-                span,
-                [x for k, x in enumerate(request.args) if k not in model.padded],
-                request.stops,
-                request.amounts,
-                request.mass,
-            )
-        )
-    )
+    unpadded = [x for k, x in enumerate(request.args) if k not in model.padded]
+    sound = jnp.isfinite(t0) & jnp.all(jnp.isfinite(y0))
+    sound &= _no_nan((span, unpadded, request.stops, request.amounts, request.mass))
     checks = [
         (sound, Status.INVALID_INPUT),
         (request.saveat_is_valid, Status.INVALID_SAVEAT),
@@ -79,8 +71,8 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
     resume = None
     if request.earlier is not None:
         t, y, continuation = request.earlier
-        resume = (t == t0) & jnp.all(model.state.pack(y) == y0), continuation
-    offsets = saveat and jnp.clip(saveat.offset, jnp.minimum(span, 0), jnp.maximum(span, 0))
+        resume = Resumption((t == t0) & jnp.all(model.state.pack(y) == y0), continuation)
+    offsets = None if saveat is None else jnp.clip(saveat.offset, jnp.minimum(span, 0), jnp.maximum(span, 0))
     inputs, forcing = split_complex(inputs), model.findings(inputs).forcing
     marks = [] if forcing is None else forcing.marks(model.operands(t0, y0, lax.stop_gradient(inputs)))
     settings = Settings(status, span, offsets, stops.offset, first_stop, resume=resume, marks=marks, **limits)
@@ -92,7 +84,7 @@ def _no_nan(tree: Any) -> Array:
     return ~jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in leaves]))
 
 
-def _valid(rtol: Array, atol: Array, min_step: Any, max_steps: Array, **sizes: Any) -> Array:
+def _valid(rtol: Array, atol: Array, min_step: Array | None, max_steps: Array, **sizes: Array | None) -> Array:
     valid = jnp.all((atol >= 0) & ((rtol >= finest_rtol(rtol.dtype)) | (rtol == 0) & (atol > 0)))
     for size in sizes.values():
         valid &= True if size is None else size > 0

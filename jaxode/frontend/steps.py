@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.polynomial import evaluate
+from jaxode.core.types import present
 from jaxode.driver.problem import Inputs, Result
 from jaxode.frontend.model import Model
 from jaxode.status import is_ok
@@ -12,9 +13,9 @@ from jaxode.status import is_ok
 
 def saved_steps(model: Model, inputs: Inputs, result: Result) -> tuple[Array, Array]:
     """Return the times and the flat values, padded with NaN. But for the last, the times count as fixed."""
-    (start, h, end, _), count, final = result.steps, result.work.steps, result.values.final
+    (start, h, end, _), count, final = present(result.steps), result.work.steps, result.values.final
     is_taken = jnp.arange(len(h)) < count
-    coefficients = jnp.where(is_taken[:, None, None], result.values.coefficients, 0)
+    coefficients = jnp.where(is_taken[:, None, None], present(result.values.coefficients), 0)
     theta = jnp.where(is_taken & (h != 0), (end - start) / h, 0)
     first = jnp.where(count > 0, coefficients[0, 0], final[1:])
     ts = lax.stop_gradient(inputs.t0) + jnp.append(0, end)

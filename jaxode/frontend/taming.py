@@ -6,12 +6,15 @@ parameters alone is left as it is: its slope would hold throughout, and the deri
 """
 
 from collections.abc import Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxode.jax_versions import AnyJaxpr, all_equations, bind, open_jaxpr, shape_of
+from jaxode.core.jax_versions import AnyJaxpr, all_equations, bind, open_jaxpr, shape_of
 
 _ROOTS = ("sqrt", "cbrt", "pow")
 
@@ -25,18 +28,38 @@ def has_roots(closed: AnyJaxpr) -> bool:
     return any(map(_is_root, all_equations(closed)))
 
 
-def _tamed_root(equation: JaxprEqn, x: Array, *exponent: Array) -> Array:
+def _tamed_root(equation: JaxprEqn, x: Array) -> Array:
     """Selects on both sides keep the NaN out of forward and of reverse mode. On values, they do nothing."""
-    # An exponent that is a constant must decide alone, so that the kernel can fold all this away.
-    is_smooth = jnp.not_equal(x, 0)
-    if exponent:
-        is_smooth = jnp.where((exponent[0] >= 1) | (exponent[0] == 0), True, is_smooth)
 
     def held(value: Array) -> Array:
-        value = jnp.broadcast_to(value, jnp.shape(is_smooth))
-        return jnp.where(is_smooth, value, lax.stop_gradient(value))
+        return jnp.where(x != 0, value, lax.stop_gradient(value))
 
-    return held(bind(equation)(held(x), *exponent)[0])
+    return held(bind(equation)(held(x))[0])
+
+
+@jax.custom_jvp
+def _tamed_power(x: Array, exponent: Array) -> Array:
+    return lax.pow(x, exponent)
+
+
+@partial(_tamed_power.defjvp, symbolic_zeros=True)
+def _tamed_power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """JAX's own slope is NaN for 0 ** 0 too, which a matrix of the orders of reactions is full of.
+
+    Each choice here depends on x alone or on the exponent alone, so that the kernel folds it away for constant ones.
+    """
+    (x, exponent), (dx, d_exponent) = primals, tangents
+    value = _tamed_power(x, exponent)
+    change = jnp.zeros_like(value) if isinstance(dx, SymbolicZero) else _slope_of_power(x, exponent) * dx
+    if not isinstance(d_exponent, SymbolicZero):
+        change += jnp.log(jnp.where(x == 0, 1, x)) * value * d_exponent
+    return value, change
+
+
+def _slope_of_power(x: Array, exponent: Array) -> Array:
+    is_steep, reciprocal = exponent < 1, jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+    lowered = _tamed_power(x, jnp.where(is_steep, exponent, exponent - 1))
+    return exponent.astype(x.dtype) * lowered * jnp.where(is_steep, reciprocal, 1)
 
 
 def evaluate_tamed(closed: AnyJaxpr, operands: Sequence[Array], moving: Sequence[bool]) -> list[Array]:
@@ -55,7 +78,7 @@ def evaluate_tamed(closed: AnyJaxpr, operands: Sequence[Array], moving: Sequence
         if name == "jit" and has_roots(equation.params["jaxpr"]):
             results = evaluate_tamed(equation.params["jaxpr"], given, flags)
         elif _is_root(equation) and flags[0]:
-            results = [_tamed_root(equation, *given)]
+            results = [_tamed_power(*map(jnp.asarray, given)) if name == "pow" else _tamed_root(equation, *given)]
         else:
             results = bind(equation)(*given)
         values.update(zip(equation.outvars, results, strict=True))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxode.jax_versions import AnyJaxpr, is_jaxpr, open_jaxpr, replaced, shape_of, untyped_axes
+from jaxode.core.jax_versions import AnyJaxpr, is_jaxpr, open_jaxpr, replaced, shape_of, untyped_axes
 
 Flat = Callable[[jax.Array, jax.Array], jax.Array]  # A function of the time and the flat state.
 

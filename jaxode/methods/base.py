@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import Curve, fit
-from jaxode.flow import loop, take
+from jaxode.core.flow import loop, take
+from jaxode.core.types import MethodMemory
 from jaxode.work import Work
 
 _INTERIOR = 0.4  # Off the middle, where errors that are odd about it would vanish.
@@ -41,8 +42,8 @@ class Step(NamedTuple):
     error: Scalar
     interpolant: Callable[[], Array]
     work: Work
-    memory: Any = ()
-    retry: Any = None
+    memory: MethodMemory = ()
+    retry: MethodMemory | None = None
     ratio: Scalar = None
     converged: Array | bool = True
     stiff: Array | bool | None = None
@@ -106,11 +107,11 @@ class Method:
         """The power of h in the error estimate of the first step, and of all if the order is fixed."""
         return self.order + 1
 
-    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Any, Work]:
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[MethodMemory, Work]:
         """Return the memory for a first step of about h. This is called again after each discontinuity."""
         return (), Work()
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Attempt one step."""
         raise NotImplementedError(f"{type(self).__name__} must define step(f, t, y, h, memory).")
 
@@ -122,21 +123,21 @@ class Method:
         """Return the size of the first step, or None to have it estimated."""
         return None
 
-    def remember(self, memory: Any) -> Any:
+    def remember(self, memory: MethodMemory) -> MethodMemory:
         """Return the part of the memory that is worth taking into a later solve."""
         return ()
 
-    def recall(self, memory: Any, kept: Any) -> Any:
+    def recall(self, memory: MethodMemory, kept: MethodMemory) -> MethodMemory:
         """Put what `remember` returned into a fresh memory."""
         return memory
 
-    def after_jump(self, memory: Any, old: Any) -> Any:
+    def after_jump(self, memory: MethodMemory, old: MethodMemory) -> MethodMemory:
         """Put into a fresh memory whatever of the old one still holds after a discontinuity."""
         return memory
 
 
 def sampled_interpolant(
-    method: Method, degree: int, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any, y_new: Vector
+    method: Method, degree: int, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory, y_new: Vector
 ) -> Array:
     """Interpolate a step by taking it again in short pieces, through Chebyshev points.
 
@@ -146,7 +147,7 @@ def sampled_interpolant(
     if degree == 1:
         return fit(y, {(1, 0): y_new}).coefficients()
 
-    def piece(state: tuple[Array, Vector, Any, Array]) -> tuple[Array, Vector, Any, Array]:
+    def piece(state: tuple[Array, Vector, MethodMemory, Array]) -> tuple[Array, Vector, MethodMemory, Array]:
         index, here, memory, samples = state
         begin, length = (take(jnp.asarray(table, h.dtype), index) for table in (nodes, np.diff(nodes)))
         step = method.step(f, t + begin * h, here, length * h, memory)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import evaluate
+from jaxode.core.types import MethodMemory
 from jaxode.methods.base import INTERIOR_WEIGHT, Context, Method, Step, sampled_interpolant
 from jaxode.work import Work
 
@@ -39,11 +40,11 @@ class Doubled(Method):
         """Specialise the method inside."""
         return replace(self, method=self.method.specialised(context))
 
-    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Any, Work]:
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[MethodMemory, Work]:
         """Start the method inside."""
         return self.method.init(f, t, y, h)
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Take three steps of the method inside."""
         whole = self.method.step(f, t, y, h, memory)
         first = self.method.step(f, t, y, h / 2, memory if whole.retry is None else whole.retry)

@@ -4,13 +4,13 @@ Neither ever rejects a step, so neither holds the error to the tolerance. They a
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import fit
+from jaxode.core.types import MethodMemory
 from jaxode.methods.base import Method, Step
 from jaxode.work import Work
 
@@ -33,7 +33,7 @@ class LambertEuler(Method):
         longest = jnp.abs(f.end - f.begin) * jnp.sqrt(jnp.min(f.rtol)) if f.max_step is None else f.max_step
         return jnp.where(stable < longest, stable, longest)
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any = ()) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, and size the next."""
         y_new = y + h * f(t, y)
         ratio = self.first_step(f, t + h, y_new) / jnp.abs(h)
@@ -57,7 +57,7 @@ class AshourHanna(Method):
     order = 2
     controller = None
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any = ()) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, and size the next."""
         rise = h * f(t, y)
         far = h * f(t + h, y + rise)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Matrix, OneStage
-from jaxode.flow import loop, select, when
+from jaxode.core.flow import loop, select, when
+from jaxode.core.types import Flag, MethodMemory
 from jaxode.methods.base import Context, Method, Step
 from jaxode.methods.history import History
 from jaxode.methods.multistep import BACKWARD, FUNCTIONAL, NEWTON, Multistep
@@ -55,21 +56,21 @@ class Hemker(Multistep):
             raise ValueError('Hemker\'s rules need min_step, at which they switch to BDF; or use method="multistep".')
         return f.min_step
 
-    def remember(self, memory: Any) -> Any:
+    def remember(self, memory: MethodMemory) -> MethodMemory:
         """Keep all but the Newton matrix."""
         return memory._replace(history=super().remember(memory.history))
 
-    def recall(self, memory: Any, kept: Any) -> Any:
+    def recall(self, memory: MethodMemory, kept: MethodMemory) -> MethodMemory:
         """Restore the polynomial and its order."""
         return kept._replace(history=super().recall(memory.history, kept.history))
 
-    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Any, Work]:
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[MethodMemory, Work]:
         """Start at order 1."""
         history, work = super().init(f, t, y, h)
         history = _rebuilt(history._replace(family=jnp.int32(BACKWARD if self.stiff_start else FUNCTIONAL)), True)
         return _Memory(history, jnp.maximum(jnp.abs(y), f.atol / f.rtol)), work
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Predict, correct, and apply his rules."""
         before, weights = memory.history.scaled(y, h), 1 / (f.rtol * memory.largest)
         after, converged, work = self._correct(f, t + h, before.predicted(), weights)
@@ -120,7 +121,7 @@ class Hemker(Multistep):
         return select(at_floor | (failures >= 3), (restarted, to_floor), shorter)
 
 
-def _rebuilt(history: History, condition: Any) -> History:
+def _rebuilt(history: History, condition: Flag) -> History:
     return history._replace(matrix=history.matrix._replace(age=jnp.where(condition, -1, history.matrix.age)))
 
 

@@ -15,6 +15,7 @@ from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.newton import Equations, Iteration, Matrix, System
 from jaxode.algebra.polynomial import Curve, cardinal, combine, evaluate, transform
 from jaxode.algebra.stages import decouple
+from jaxode.core.types import MethodMemory
 from jaxode.methods.base import Method, Step, interior_defect, sampled_interpolant
 from jaxode.methods.tableau import checked_order, normalise, square
 from jaxode.work import Work
@@ -70,11 +71,11 @@ class ImplicitRK(Method):
         """The Newton system of all the stages."""
         return decouple(square(self.a))
 
-    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Any, Work]:
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[MethodMemory, Work]:
         """Make room for the Newton matrix."""
         return Matrix.blank(f, self.system, t, y), Work()
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Take one step."""
         result, matrix, work = self._solve(f, t, y, h, memory, jnp.zeros((len(self.b), len(y)), y.dtype))
         weights = np.linalg.lstsq(square(self.a).T, self.b)[0].round(14)

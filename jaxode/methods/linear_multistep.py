@@ -12,7 +12,7 @@ from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Matrix, OneStage
 from jaxode.algebra.polynomial import combine
-from jaxode.flow import when
+from jaxode.core.flow import when
 from jaxode.methods.base import Context, Method, Step, check_choice, sampled_interpolant
 from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.formulas import Formula

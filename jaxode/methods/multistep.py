@@ -10,7 +10,7 @@ from jax import Array
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.newton import Equations, Iteration, Matrix, OneStage
-from jaxode.flow import select, when
+from jaxode.core.flow import select, when
 from jaxode.methods import formulas
 from jaxode.methods.base import Context, Method
 from jaxode.methods.formulas import Stencil

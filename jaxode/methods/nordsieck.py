@@ -17,7 +17,7 @@ from jax import Array
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Iteration
 from jaxode.algebra.series import solution_series
-from jaxode.flow import select, take, when
+from jaxode.core.flow import select, take, when
 from jaxode.methods.base import Context, Method, Step, check_choice
 from jaxode.methods.formulas import Stencil
 from jaxode.methods.history import History

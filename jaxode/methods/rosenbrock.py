@@ -5,7 +5,6 @@ See Hairer and Wanner, Solving ODEs II, sections IV.7 and VI.4.
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from jaxode.algebra.field import Field, Jacobian, Scalar, Vector
 from jaxode.algebra.polynomial import Curve, combine
 from jaxode.algebra.trees import order_of, stage_weights
+from jaxode.core.types import MethodMemory
 from jaxode.methods.base import Method, Step, sampled_interpolant, with_interior_error
 from jaxode.methods.tableau import Row, Rows, square
 from jaxode.work import Work
@@ -54,7 +54,7 @@ class Rodas(Method):
         """The embedded formula is one order lower."""
         return self.order
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any = ()) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one linearly implicit step."""
         return self.step_with(f, f.jacobian(t, y), h)
 
@@ -119,7 +119,7 @@ class TwoStageRosenbrock(Method):
         weights, moved = stage_weights(*self.classical[:2]), 2 * self.w2 * self.a2 * self.c1
         return order_of(lambda tree: self.classical[2] @ weights(tree) + moved * (tree == ((), ())), highest=3)
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any = ()) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, treating t as one more component."""
         jacobian, drift = f.jacobian(t, y), f.time_derivative(t, y)
         factors = f.factor(jacobian, 1 / (self.a1 * h))

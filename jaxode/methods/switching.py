@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.flow import select, when
+from jaxode.core.flow import select, when
 from jaxode.methods.base import Context, Method, Step
 from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.history import History

@@ -7,6 +7,7 @@ from typing import Any
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import combine
 from jaxode.algebra.series import solution_series
+from jaxode.core.types import MethodMemory
 from jaxode.methods.base import Context, Method, Step, check_choice
 from jaxode.work import Work
 
@@ -29,7 +30,7 @@ class Taylor(Method):
         """Take the order near -ln(rtol) / 2, which is the cheapest (Jorba and Zou 2005)."""
         return self if self.order else Taylor(4 * max(1, math.ceil(-math.log(context.rtol) / 8)))
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Any = ()) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Sum the series, and check it against f at the far end.
 
         That defect is the first neglected term. Unlike the size of the last coefficients, it also

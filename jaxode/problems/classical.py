@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy import cos, exp, sin
 
+from jaxode.core.types import UserFunction
 from jaxode.problems import models
 from jaxode.solution import Solution
 from jaxode.solve import solve
@@ -27,7 +28,7 @@ class Problem:
         mass: The mass matrix, if it has one.
     """
 
-    f: Callable[[Any, Any, Any], Any]
+    f: UserFunction
     t_span: tuple[float, float]
     y0: np.ndarray
     args: Any

@@ -1,12 +1,12 @@
 """The ensembles on which speed is measured. Lorenz, Robertson and Pollution follow Utkarsh et al. (2024)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxode.core.types import UserFunction
 from jaxode.problems import models
 from jaxode.problems.classical import PROBLEMS
 from jaxode.solution import Solution
@@ -28,7 +28,7 @@ class Sweep:
         logarithmic: Whether the parameter is drawn uniformly in its logarithm.
     """
 
-    f: Callable[[Any, Any, Any], Any]
+    f: UserFunction
     t_span: tuple[float, float]
     y0: np.ndarray
     bounds: tuple[float, float]

@@ -1,5 +1,6 @@
 """The right-hand sides of the larger test problems."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,18 +8,18 @@ import numpy as np
 from jax import Array
 
 
-def lorenz(t: Any, y: Array, rho: Any) -> Array:
+def lorenz(t: Array, y: Array, rho: Array) -> Array:
     """Lorenz's (1963) convection model, with sigma = 10 and beta = 8/3."""
     return jnp.array([10 * (y[1] - y[0]), y[0] * (rho - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]])
 
 
-def robertson(t: Any, y: Array, k: Any) -> Array:
+def robertson(t: Array, y: Array, k: Array) -> Array:
     """Robertson's (1966) three reactions; k is 1e4 in the original."""
     a, b, c = 0.04 * y[0], 3e7 * y[1] ** 2, k * y[1] * y[2]
     return jnp.array([c - a, a - b - c, b])
 
 
-def hires(t: Any, y: Array, k: Any) -> Array:
+def hires(t: Array, y: Array, k: Array) -> Array:
     """Schaefer's (1975) model of a plant's response to light; k is 280 in the original."""
     binding = k * y[5] * y[7]
     return jnp.array([
@@ -33,7 +34,7 @@ def hires(t: Any, y: Array, k: Any) -> Array:
     ])  # fmt: skip
 
 
-def oregonator(t: Any, y: Array, args: Any) -> Array:
+def oregonator(t: Array, y: Array, args: None) -> Array:
     """Field and Noyes's (1974) model of the Belousov-Zhabotinsky reaction."""
     return jnp.array([
         77.27 * (y[1] + y[0] * (1 - 8.375e-6 * y[0] - y[1])),
@@ -42,7 +43,7 @@ def oregonator(t: Any, y: Array, args: Any) -> Array:
     ])  # fmt: skip
 
 
-def kidney(t: Any, y: Array, args: Any) -> Array:
+def kidney(t: Array, y: Array, args: None) -> Array:
     """Scott and Watts's model of a kidney, which is stiff for some initial values only."""
     v = 100 * (y[2] - y[0])
     return jnp.array([v * y[0] / y[1], -v, (0.9 - 1000 * (y[2] - y[4]) - v * y[2]) / y[3], v, 100 * (y[2] - y[4])])
@@ -63,7 +64,7 @@ POLLUTION_START = np.zeros(20)
 POLLUTION_START[[1, 3, 6, 7, 8, 16]] = 0.2, 0.04, 0.1, 0.3, 0.01, 0.007
 
 
-def pollution(t: Any, y: Array, k: Any) -> Array:
+def pollution(t: Array, y: Array, k: Array | Sequence[Array | float]) -> Array:
     """Verwer's (1994) air pollution model: 20 species under mass action, with the 25 rate constants k."""
     species: list[Any] = [y[i] for i in range(20)]
     change: list[Any] = [0.0] * 20
@@ -78,12 +79,12 @@ def pollution(t: Any, y: Array, k: Any) -> Array:
     return jnp.array(change)
 
 
-def pollution_by_k1(t: Any, y: Array, k1: Any) -> Array:
+def pollution_by_k1(t: Array, y: Array, k1: Array) -> Array:
     """The pollution model with only its first rate constant free."""
     return pollution(t, y, (k1, *POLLUTION_RATES[1:]))
 
 
-def reactor(t: Any, y: Array, heat: Any) -> Array:
+def reactor(t: Array, y: Array, heat: Array) -> Array:
     """A cooled batch reactor, A -> B <-> C, with Arrhenius rates; the last component is the temperature."""
     warmth = 1 - 1 / y[3]
     first, forth, back = (
@@ -94,13 +95,13 @@ def reactor(t: Any, y: Array, heat: Any) -> Array:
     return jnp.array([-first, first - forth + back, forth - back, heat * first - 0.5 * (y[3] - 1)])
 
 
-def repressilator(t: Any, y: Array, hill: Any) -> Array:
+def repressilator(t: Array, y: Array, hill: Array) -> Array:
     """Elowitz and Leibler's (2000) ring of three genes: messages, then proteins."""
     messages, proteins = y[:3], y[3:]
     return jnp.concatenate([20 / (1 + jnp.roll(proteins, 1) ** hill) + 0.02 - messages, 2 * (messages - proteins)])
 
 
-def brusselator(t: Any, y: Array, b: Any) -> Array:
+def brusselator(t: Array, y: Array, b: Array) -> Array:
     """The Brusselator with diffusion on a line (Hairer and Wanner); y has a row for each species, and b is 3."""
     (u, v), diffusion = y, 0.02 * (y.shape[1] + 1) ** 2
     u_laplacian, v_laplacian = (jnp.diff(jnp.pad(x, 1, constant_values=edge), 2) for x, edge in ((u, 1), (v, 3)))
@@ -114,7 +115,7 @@ def brusselator_start(points: int) -> np.ndarray:
     return np.stack([1 + np.sin(2 * np.pi * np.arange(1, points + 1) / (points + 1)), np.full(points, 3.0)])
 
 
-def distillation(t: Any, x: Array, reflux: Any) -> Array:
+def distillation(t: Array, x: Array, reflux: Array) -> Array:
     """A binary column of constant volatility 1.6, from the condenser down to the reboiler, fed in the middle."""
     stages, feed, distillate = len(x), 0.4, 0.2
     rising = (reflux + 1) * distillate * 1.6 * x[1:] / (1 + 0.6 * x[1:])

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxode.core.jax_versions import replaced
+from jaxode.core.types import Parameters
 from jaxode.driver.problem import Instant, Problem
-from jaxode.jax_versions import replaced
 
 
 @dataclass(frozen=True)
@@ -19,12 +21,12 @@ class Active:
     problem: Problem
     positions: tuple[int, ...]
 
-    def pick(self, p: Any) -> list[Any]:
+    def pick(self, p: Parameters) -> list[Array]:
         """List the active leaves."""
         leaves = jax.tree.leaves(p)
         return [leaves[position] for position in self.positions]
 
-    def put(self, p: Any, values: Sequence[Any]) -> Any:
+    def put(self, p: Parameters, values: Sequence[Array | bool]) -> Parameters:
         """Replace the active leaves."""
         leaves, structure = jax.tree.flatten(p)
         return jax.tree.unflatten(structure, replaced(leaves, self.positions, values))
@@ -43,25 +45,25 @@ class Active:
         """Tell whether the time of an instant depends on them."""
         return instant.timing is None or self.includes(instant.timing)
 
-    def jvp(self, function: Callable[[Any, Any], Any], x: Any, p: Any, dx: Any, dp: Sequence[Array]) -> Any:
+    def jvp(self, function: Callable[[Any, Any], Any], x: Any, p: Parameters, dx: Any, dp: Sequence[Array]) -> Any:
         """Return the tangent of `function(x, p)`."""
         return jax.jvp(lambda x, values: function(x, self.put(p, values)), (x, self.pick(p)), (dx, list(dp)))[1]
 
-    def vjp(self, function: Callable[[Any, Any], Any], x: Any, p: Any) -> tuple[Any, Callable[[Any], Any]]:
+    def vjp(self, function: Callable[[Any, Any], Any], x: Any, p: Parameters) -> tuple[Any, Callable[[Any], Any]]:
         """Return `function(x, p)`, and its pullback to x and to the active leaves."""
         return jax.vjp(lambda x, values: function(x, self.put(p, values)), x, self.pick(p))
 
-    def scales(self, p: Any) -> list[Array]:
+    def scales(self, p: Parameters) -> list[Array]:
         """Return a typical change in each number: its own size, or 1 if it is smaller, since it may pass through 0."""
         return [jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x), 1), 1) for x in lax.stop_gradient(self.pick(p))]
 
 
-def flat(leaves: Sequence[Array], dtype: Any) -> Array:
+def flat(leaves: Sequence[Array], dtype: DTypeLike) -> Array:
     """Join leaves into one vector."""
     return jnp.concatenate([jnp.zeros(0, dtype), *(leaf.ravel().astype(dtype) for leaf in leaves)])
 
 
-def unflat(vector: Array, like: Sequence[Any]) -> list[Array]:
+def unflat(vector: Array, like: Sequence[Array]) -> list[Array]:
     """Undo `flat` along the last axis."""
     leaves, start = [], 0
     for leaf in like:

@@ -6,7 +6,7 @@ that costs a logarithmic factor in time, and no memory that depends on the numbe
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxode.compiler.cost import check_size
+from jaxode.core.flow import Buffers, loop, read_rows, select, when, write_rows
+from jaxode.core.program import Program, Target
+from jaxode.core.types import Parameters, present
 from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Settings, Values
-from jaxode.driver.state import State, is_running
-from jaxode.flow import Buffer, loop, read_rows, select, when, write_rows
-from jaxode.program import Program, Target
+from jaxode.driver.state import State, Tape, is_running
 from jaxode.sensitivity.backward import Backward
 from jaxode.sensitivity.costate import Costate
 from jaxode.sensitivity.plan import Plan
@@ -36,7 +37,7 @@ class Given(NamedTuple):
         probe: That of the plan. It is made outside the program, so that members which share p share it too.
     """
 
-    p: Any
+    p: Parameters
     settings: Settings
     cotangents: Values
     probe: list[Array] | None
@@ -46,15 +47,15 @@ class _Reversal(NamedTuple):
     """The state of the program.
 
     Attributes:
-        checkpoints: A stack of the driver's states, as a buffer for each leaf.
+        checkpoints: A stack of the driver's states.
         depth: The index of its top.
         remaining: How many steps are still to be swept back over.
     """
 
-    checkpoints: Any
+    checkpoints: Buffers[State]
     depth: Array
     remaining: Array
-    tape: Any
+    tape: Tape
     costate: Costate
 
 
@@ -73,19 +74,19 @@ class _Adjoint:
     def start(self) -> _Reversal:
         first = self.driver.start()
         bare, depth = first._replace(tape=None), jnp.int32(0)
-        stack = jax.tree.map(lambda leaf: Buffer.empty(33 - self.length.bit_length(), leaf), bare)
+        stack = Buffers.empty(33 - self.length.bit_length(), bare)
         remaining = jnp.where(self.size == 0, 0, jnp.int32(_UNKNOWN))
-        return _Reversal(stack, depth, remaining, first.tape, self.backward.blank(bare))
+        return _Reversal(stack, depth, remaining, present(first.tape), self.backward.blank(bare))
 
     def advance(self, state: _Reversal) -> _Reversal:
         unknown = state.remaining == _UNKNOWN
         state = when(unknown, lambda state: _push(state, state.depth, self.driver.start()), state)
-        top: State = read_rows(state.checkpoints, state.depth)
+        top = read_rows(state.checkpoints, state.depth)
         first = top.work.steps
         fits = unknown | (state.remaining - first <= self.length)
         goal = jnp.where(fits, state.remaining, first + (state.remaining - first) // 2)
         last = loop(lambda s: is_running(s) & (s.work.steps < goal), self.driver.advance, top._replace(tape=state.tape))
-        state = state._replace(tape=last.tape, remaining=jnp.where(unknown, last.work.steps, state.remaining))
+        state = state._replace(tape=present(last.tape), remaining=jnp.where(unknown, last.work.steps, state.remaining))
         costate = when(unknown, lambda _: self.backward.begin(last._replace(tape=None)), state.costate)
         costate = costate._replace(failed=costate.failed | unknown & ~is_ok(last.status))
 

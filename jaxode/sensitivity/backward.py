@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +9,15 @@ from jax import Array, lax
 
 from jaxode.algebra.field import Field, Scalar, Vector, finite, larger
 from jaxode.algebra.polynomial import evaluate
+from jaxode.core.flow import loop, masked, read_rows, select, take, when
+from jaxode.core.types import present
 from jaxode.driver import controllers
 from jaxode.driver.first_step import estimate_first_step
 from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Continuation, Values
-from jaxode.driver.state import State
+from jaxode.driver.state import State, Tape
 from jaxode.driver.stepping import Attempt, Pace, Stepper
 from jaxode.driver.timeline import Segment
-from jaxode.flow import loop, masked, read_rows, select, take, when
 from jaxode.methods.switching import Choice
 from jaxode.sensitivity.active import flat, unflat
 from jaxode.sensitivity.costate import Costate, Undoing
@@ -74,7 +74,7 @@ class Backward:
             anchor=state.t,
             t=zero,
             saves=saves,
-            counts=state.watch and state.watch.counts,
+            counts=None if state.watch is None else state.watch.counts,
             carried=Continuation(zero, mode),
             control=controllers.Memory.fresh(zero),
             floor=larger(jnp.max(jnp.abs(state.y)), 1),
@@ -87,7 +87,7 @@ class Backward:
         undo = partial(self.undo.report, self.driver.problem.end, self.driver.closing(last), self.cotangents.final)
         return masked(last.status == Status.SUCCESS, undo, self.blank(last))
 
-    def sweep(self, costate: Costate, tape: Any, low: Array) -> Costate:
+    def sweep(self, costate: Costate, tape: Tape, low: Array) -> Costate:
         """Go back to the start of step `low`."""
 
         def once(costate: Costate) -> Costate:
@@ -109,13 +109,13 @@ class Backward:
         pairs = zip(self.plan.active.positions, costate.gradient, strict=True)
         return costate._replace(gradient=[x + parts[i] if i in parts else x for i, x in pairs])
 
-    def _field(self, segment: Segment, costate: Costate, target: Scalar, probe: Any) -> Field:
-        driver, plan = self.driver, self.plan
+    def _field(self, segment: Segment, costate: Costate, target: Scalar, probe: list[Array] | None) -> Field:
+        driver, plan, coefficients = self.driver, self.plan, present(segment.coefficients)
         offset, rate = costate.anchor - segment.t, 1 / jnp.where(segment.h == 0, 1, segment.h)
 
         def solution(t: Scalar) -> tuple[Scalar, Vector]:
             true_time = driver.timeline.true_time(costate.anchor + t, segment.window)
-            return true_time, evaluate(segment.coefficients, (offset + t) * rate)
+            return true_time, evaluate(coefficients, (offset + t) * rate)
 
         def rates(t: Scalar, x: Vector) -> Vector:
             return plan.rates(*solution(t), driver.p, x[: self.length], probe)
@@ -125,7 +125,7 @@ class Backward:
 
         window, tolerances = (
             (jnp.zeros_like(rate), target - costate.anchor),
-            self._tolerances(costate, segment.coefficients[0]),
+            self._tolerances(costate, coefficients[0]),
         )
         return _Equations(
             rates, rates, plan.structure, *tolerances, *window, driver.target, interpolated=False, entries=entries
@@ -166,11 +166,11 @@ class Backward:
         probe = self.probe
         method, h = stepper.options.method, self._size(self._field(segment, costate, target, probe), segment, costate)
 
-        def attempt(probe: Any) -> tuple[Scalar, Attempt]:
+        def attempt(probe: list[Array] | None) -> tuple[Scalar, Attempt]:
             f = self._field(segment, costate, target, probe)
             memory = method.recall(method.init(f, costate.t, costate.x, h)[0], costate.carried.memory)
             result = stepper.attempt(f, costate.t, costate.x, Pace(h, memory, costate.control))
-            return result.y[-1], result._replace(step=None)
+            return result.y[-1], result._replace(step=None)  # type: ignore[arg-type]  # It holds a function.
 
         if self.plan.probed:  # The step is linear in the probe, so its gradient is the step of every integral.
             integrals, result = jax.grad(attempt, has_aux=True)(probe)

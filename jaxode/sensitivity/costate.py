@@ -1,18 +1,19 @@
 """The state of the adjoint's backward sweep, and how it changes at the instants of the solve."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.core.flow import loop, masked, take, when
+from jaxode.core.types import present
 from jaxode.driver import controllers
 from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Continuation, Instant, Moment, Values
 from jaxode.driver.timeline import Segment
-from jaxode.flow import loop, masked, take, when
 from jaxode.sensitivity.plan import Plan
 
 
@@ -41,7 +42,7 @@ class Costate(NamedTuple):
     anchor: Scalar
     t: Scalar
     saves: Array
-    counts: Any
+    counts: Array | None
     carried: Continuation
     control: controllers.Memory
     floor: Scalar
@@ -62,7 +63,7 @@ class Undoing(NamedTuple):
         by_state, by_inputs = self.plan.pull(instant, moment, self.driver.p, cotangent / self.size, None)
         return _changed(costate, self._own(costate) + by_state, by_inputs)
 
-    def jump(self, instant: Instant, moment: Moment, cotangent: Any, costate: Costate) -> Costate:
+    def jump(self, instant: Instant, moment: Moment, cotangent: Vector | None, costate: Costate) -> Costate:
         """Go back through a change of state, and take in the cotangent of any output there."""
         reported = None if cotangent is None else cotangent / self.size
         return _changed(costate, *self.plan.pull(instant, moment, self.driver.p, reported, self._own(costate)))
@@ -87,7 +88,7 @@ class Undoing(NamedTuple):
 
     def next_save(self, segment: Segment, costate: Costate) -> tuple[Array, Scalar]:
         """Tell whether the latest save that is still to be met lies in this step, and give its time."""
-        t = take(self.driver.settings.saveat, jnp.maximum(costate.saves - 1, 0))
+        t = take(present(self.driver.settings.saveat), jnp.maximum(costate.saves - 1, 0))
         inside = ((t - segment.t) * self.driver.timeline.direction > 0) | (costate.step == 0)
         return (costate.saves > 0) & inside, t
 
@@ -101,8 +102,10 @@ class Undoing(NamedTuple):
 
         def undo(costate: Costate) -> Costate:
             index, y = costate.saves - 1, segment.state(costate.anchor)
-            moment = timeline.moment(take(timeline.inputs.saveat, index), y, segment.window, index)
-            costate = self.report(self.driver.problem.save, moment, take(self.cotangents.saved, index), costate)
+            moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
+            costate = self.report(
+                self.driver.problem.save, moment, take(present(self.cotangents.saved), index), costate
+            )
             return costate._replace(saves=index)
 
         return costate if timeline.settings.saveat is None else loop(due, undo, costate)
@@ -115,7 +118,7 @@ class Undoing(NamedTuple):
             moments.append(moments[-1].after_jump(fired[index], rule.instant.jumped(moments[-1], self.driver.p)))
         unended = jnp.bool(True)
         for index, rule in reversed(list(enumerate(rules))):
-            occurrence = costate.counts[index] - 1
+            occurrence = present(costate.counts)[index] - 1
             cotangent = None
             if rule.keep:
                 cotangent = jnp.where(occurrence < rule.keep, take(self.cotangents.events[index], occurrence), 0)
@@ -123,7 +126,7 @@ class Undoing(NamedTuple):
             if rule.ending is not None:
                 undo = partial(self.report, rule.ending, moments[index], self.cotangents.final)
                 costate, unended = masked(fired[index] & unended, undo, costate), unended & ~fired[index]
-        return costate._replace(counts=costate.counts - fired)
+        return costate._replace(counts=present(costate.counts) - fired)
 
     def _own(self, costate: Costate) -> Vector:
         return costate.x[: self.driver.problem.size]

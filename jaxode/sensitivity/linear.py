@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxode.jax_versions import replaced, typed_like
+from jaxode.core.jax_versions import replaced, typed_like
 
 Map = Callable[[Any, Any], Any]
 

@@ -7,7 +7,6 @@ rightly even across a boundary layer of c that it steps over.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +17,10 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.sparsity import find_pattern
 from jaxode.algebra.structure import Structure
 from jaxode.compiler import primitives
+from jaxode.core.jax_versions import needed_equations, open_jaxpr
+from jaxode.core.types import Parameters
 from jaxode.driver.controllers import CONTROLLERS
 from jaxode.driver.problem import Instant, Moment, Options, Point
-from jaxode.jax_versions import needed_equations, open_jaxpr
 from jaxode.methods.catalogue import named
 from jaxode.methods.switching import Switching
 from jaxode.sensitivity.active import Active, flat
@@ -48,7 +48,7 @@ class Plan:
         return Options(method, CONTROLLERS[str(method.controller)], self.forward.backend, "adjoint")
 
     @cached_property
-    def _point(self) -> tuple[Any, Any]:
+    def _point(self) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
         t = self.active.problem.inputs(self.active.problem.parameters).t0
         return t, jax.ShapeDtypeStruct((self.active.problem.size,), t.dtype)
 
@@ -75,8 +75,9 @@ class Plan:
         """The shape of the costate's Jacobian."""
         t, y = self._point
 
-        def pulled(c: Vector, point: Any) -> Vector:
-            return jax.vjp(lambda y: self.active.problem.slope(point[0], y, point[2]), point[1])[1](c)[0]
+        def pulled(c: Vector, point: tuple[Scalar, Vector, Parameters]) -> Vector:
+            t, y, p = point
+            return jax.vjp(lambda y: self.active.problem.slope(t, y, p), y)[1](c)[0]
 
         if self._is_transposed:
             return Structure.of(y.size, lambda: self.active.problem.structure.pattern().transposed)
@@ -87,7 +88,7 @@ class Plan:
         """Whether the costate's Jacobian is just the solve's own, negated and transposed."""
         return not self.active.problem.has_mass and len(self.active.problem.structure.levels) == 1
 
-    def jacobian(self, t: Scalar, y: Vector, p: Any) -> Array:
+    def jacobian(self, t: Scalar, y: Vector, p: Parameters) -> Array:
         """For the kernel, return the entries of the costate's Jacobian."""
         problem = self.active.problem
         if self._is_transposed:
@@ -98,7 +99,7 @@ class Plan:
 
         return primitives.jacobian(pulled, y, self.structure.pattern())
 
-    def probe(self, p: Any) -> list[Array] | None:
+    def probe(self, p: Parameters) -> list[Array] | None:
         """If it is probed, return a direction in the integrated leaves: irregular, and as large as a typical change."""
         if not self.probed:
             return None
@@ -112,7 +113,7 @@ class Plan:
         """The function of (t, y, p, c, probe) that gives the rates of the costate c, and then of the integrals."""
         slope = self.active.problem.tamed_slope
 
-        def rates(t: Scalar, y: Vector, p: Any, c: Vector, probe: Any) -> Vector:
+        def rates(t: Scalar, y: Vector, p: Parameters, c: Vector, probe: list[Array]) -> Vector:
             by_state, by_inputs = self.integrated.vjp(lambda y, p: slope(t, y, p), y, p)[1](-c)
             if self.probed:
                 by_inputs = [-jnp.sum(c * self.integrated.jvp(lambda _, p: slope(t, y, p), (), p, (), probe))]
@@ -120,12 +121,14 @@ class Plan:
 
         return jax.jit(rates)
 
-    def pull(self, instant: Instant, moment: Moment, p: Any, reported: Any, costate: Any) -> tuple[Vector, list[Array]]:
+    def pull(
+        self, instant: Instant, moment: Moment, p: Parameters, reported: Vector | None, costate: Vector | None
+    ) -> tuple[Vector, list[Array]]:
         """Transpose an instant: from the cotangents of its report and of the state after its jump, either of which
         may be None, return those of the state before it and of the active leaves."""
         problem, near = self.active.problem, moment.near
 
-        def hooks(points: tuple[Point, Point], p: Any) -> Any:
+        def hooks(points: tuple[Point, Point], p: Parameters) -> tuple[Vector | None, Vector | None]:
             here = Moment(*points, moment.which)
             return (
                 None if reported is None else (instant.differentiated or instant.reported)(here, p),

@@ -1,7 +1,6 @@
 """Run a problem on a back end, and tell JAX how to differentiate that."""
 
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxode.backends.dispatch import run, run_p
 from jaxode.backends.task import Task
+from jaxode.core.flow import select
+from jaxode.core.jax_versions import all_equations, allows_own_derivative
+from jaxode.core.program import Shapes, shapes_key
+from jaxode.core.types import Parameters
 from jaxode.driver.loop import build_program
 from jaxode.driver.problem import Options, Problem, Result, Settings, Values
-from jaxode.flow import select
-from jaxode.jax_versions import all_equations, allows_own_derivative
-from jaxode.program import Shapes, shapes_key
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.adjoint import Given, build_adjoint
 from jaxode.sensitivity.linear import linear_map
@@ -24,6 +24,7 @@ from jaxode.status import is_ok
 
 # Forward sensitivities cost about one solve for each input, and the adjoint about seven solves in all.
 _FEW_INPUTS = 6
+_Fixed = tuple[Parameters, Settings]  # What a derivative is taken at.
 
 
 @lru_cache(maxsize=256)
@@ -44,18 +45,20 @@ def _adjoint_task(plan: Plan, shapes: Shapes) -> Task:
     return Task(partial(build_adjoint, plan), inputs, options.backend, "gradient", recipe, problem.effects)
 
 
-def _run(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
+def _run(problem: Problem, options: Options, p: Parameters, settings: Settings) -> Result:
     return run(solving_task(problem, options._replace(sensitivity="auto"), shapes_key((p, settings))), (p, settings))
 
 
-def tasks_of(problem: Problem, options: Options, p: Any, settings: Settings, derivative: str | None) -> list[Task]:
+def tasks_of(
+    problem: Problem, options: Options, p: Parameters, settings: Settings, derivative: str | None
+) -> list[Task]:
     """List the tasks behind a solve, or behind its "jvp" or "grad" in args; or in y0, if args hold no floats."""
     is_float = jax.tree.map(lambda x: jnp.issubdtype(x.dtype, jnp.floating), p)
     flags = jax.tree.map(lambda _: False, p)
     flags = flags._replace(args=is_float.args) if any(jax.tree.leaves(is_float.args)) else flags._replace(y0=True)
     active = Active(problem, tuple(k for k, flag in enumerate(jax.tree.leaves(flags)) if flag))
 
-    def work(p: Any, settings: Settings) -> Any:
+    def work(p: Parameters, settings: Settings) -> object:
         if derivative is not None and _is_by_jacobian(active, options):
             return _by_jacobian(active, options, p, settings, active.pick(p))
         result, plain = _run(problem, options, p, settings), options._replace(resumable=False)
@@ -76,19 +79,19 @@ def _is_by_jacobian(active: Active, options: Options) -> bool:
     return options.sensitivity == "forward" or bool(options.dense) or options.sensitivity == "auto" and few
 
 
-def integrate(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
+def integrate(problem: Problem, options: Options, p: Parameters, settings: Settings) -> Result:
     """Solve a problem, differentiably in p."""
     function = _integrate if all(map(allows_own_derivative, problem.effects)) else _run
     return function(problem, options, p, settings)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _integrate(problem: Problem, options: Options, p: Any, settings: Settings) -> Result:
+def _integrate(problem: Problem, options: Options, p: Parameters, settings: Settings) -> Result:
     return _run(problem, options, p, settings)
 
 
 @partial(_integrate.defjvp, symbolic_zeros=True)
-def _integrate_jvp(problem: Problem, options: Options, primals: Any, tangents: Any) -> tuple[Result, Result]:
+def _integrate_jvp(problem: Problem, options: Options, primals: _Fixed, tangents: _Fixed) -> tuple[Result, Result]:
     (p, settings), (active, dp) = primals, _perturbed(problem, tangents[0])
     if not active.size:
         result = integrate(problem, options, p, settings)
@@ -107,13 +110,13 @@ def _integrate_jvp(problem: Problem, options: Options, primals: Any, tangents: A
     return result, jax.tree.map(_no_tangent, result)._replace(values=changes)
 
 
-def _perturbed(problem: Problem, tangents: Any) -> tuple[Active, list[Array]]:
+def _perturbed(problem: Problem, tangents: Parameters) -> tuple[Active, list[Array]]:
     leaves = dict(enumerate(jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))))
     leaves = {i: x for i, x in leaves.items() if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0}
     return Active(problem, tuple(leaves)), list(leaves.values())
 
 
-def _no_tangent(x: Array) -> Any:
+def _no_tangent(x: Array) -> SymbolicZero:
     return SymbolicZero(jax.typeof(x).to_tangent_aval())
 
 
@@ -126,7 +129,7 @@ def _require_jvp(problem: Problem) -> None:
 
 
 def _by_jacobian(
-    active: Active, options: Options, p: Any, settings: Settings, dp: list[Array]
+    active: Active, options: Options, p: Parameters, settings: Settings, dp: list[Array]
 ) -> tuple[Result, Values]:
     """Solve for the derivative by every active number. Applying that to dp is linear, so JAX can transpose it."""
     problem, dtype = active.problem, settings.span.dtype
@@ -153,12 +156,12 @@ def _by_jacobian(
     return result, jax.tree.map(apply, result.values, jacobian)
 
 
-def _direction_settings(active: Active, p: Any, settings: Settings, dp: list[Array]) -> Settings:
+def _direction_settings(active: Active, p: Parameters, settings: Settings, dp: list[Array]) -> Settings:
     size = jnp.max(jnp.abs(flat(dp, settings.span.dtype)) / flat(active.scales(p), settings.span.dtype))
     return tangent_settings(active.problem, settings, jnp.where(size > 0, size, 1)[None])
 
 
-def _pushforward(active: Active, options: Options, fixed: Any, dp: list[Array]) -> Values:
+def _pushforward(active: Active, options: Options, fixed: _Fixed, dp: list[Array]) -> Values:
     """Solve for the derivative in one direction."""
     _require_jvp(active.problem)
     p, settings = fixed
@@ -168,7 +171,7 @@ def _pushforward(active: Active, options: Options, fixed: Any, dp: list[Array]) 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _pullback(active: Active, options: Options, fixed: Any, cotangents: Values) -> list[Array]:
+def _pullback(active: Active, options: Options, fixed: _Fixed, cotangents: Values) -> list[Array]:
     """Solve the adjoint problem for the gradient of <cotangents, values>."""
     plan, (p, settings) = _plan(active, options), fixed
     inputs = Given(p, settings, cotangents, plan.probe(p))
@@ -176,14 +179,17 @@ def _pullback(active: Active, options: Options, fixed: Any, cotangents: Values) 
 
 
 @partial(_pullback.defjvp, symbolic_zeros=True)
-def _pullback_jvp(active: Active, options: Options, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (fixed, cotangents), (moved, dp) = primals, _perturbed(active.problem, tangents[0][0])
+def _pullback_jvp(
+    active: Active, options: Options, primals: tuple[_Fixed, Values], tangents: tuple[_Fixed, Values]
+) -> tuple[list[Array], list[Array]]:
+    (fixed, cotangents), ((of_p, _), of_cotangents) = primals, tangents
+    moved, dp = _perturbed(active.problem, of_p)
     gradient = _pullback(active, options, fixed, cotangents)
     changes = jax.tree.map(
-        lambda x, dx: jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, cotangents, tangents[1]
+        lambda x, dx: jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, cotangents, of_cotangents
     )
     total = [jnp.zeros_like(x) for x in gradient]
-    if not all(isinstance(dx, SymbolicZero) for dx in jax.tree.leaves(tangents[1])):
+    if not all(isinstance(dx, SymbolicZero) for dx in jax.tree.leaves(of_cotangents)):
         total = linear_map(
             partial(_pullback, active, options), partial(_pushforward, active, options), fixed, changes, gradient
         )
@@ -196,7 +202,9 @@ def _pullback_jvp(active: Active, options: Options, primals: Any, tangents: Any)
     return gradient, total
 
 
-def _second_derivative(rows: Active, columns: Active, options: Options, primals: Any, dp: list[Array]) -> list[Array]:
+def _second_derivative(
+    rows: Active, columns: Active, options: Options, primals: tuple[_Fixed, Values], dp: list[Array]
+) -> list[Array]:
     """Apply a block of the Hessian of <cotangents, values>: it is the gradient of a directional derivative."""
     ((p, settings), cotangents), extended = primals, tangent_problem(columns, True)
     padded = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x], axis=-1), cotangents)

@@ -7,15 +7,15 @@ the tangent along the old slope to the new time, and after any jump carries it b
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.core.flow import map_rows
+from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
-from jaxode.flow import map_rows
 from jaxode.sensitivity.active import Active, unflat
 from jaxode.sensitivity.timing import agreed, approach
 
@@ -31,11 +31,11 @@ class _Tangents:
     def base(self) -> Problem:
         return self.active.problem
 
-    def parameters(self, p: Any) -> Any:
+    def parameters(self, p: Parameters) -> Parameters:
         return p[0] if self.given else p
 
     def each(
-        self, tangent: Callable[[Vector, list[Array]], Vector], y: Vector, p: Any, is_large: bool = False
+        self, tangent: Callable[[Vector, list[Array]], Vector], y: Vector, p: Parameters, is_large: bool = False
     ) -> Vector:
         """Map over the tangents in a state, and the directions in p that they belong to."""
         rows = y[self.base.size :].reshape(-1, self.base.size)
@@ -52,44 +52,44 @@ class _Tangents:
 
     @partial(jax.jit, static_argnums=(0, 1))
     def _linearised(
-        self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Any, s: Vector, dp: list[Array]
+        self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters, s: Vector, dp: list[Array]
     ) -> Vector:
         return self.active.jvp(partial(function, t), y, p, s, dp)
 
     def flow(
-        self, function: Callable[..., Vector], tamed: Callable[..., Vector], t: Scalar, y: Vector, p: Any
+        self, function: Callable[..., Vector], tamed: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters
     ) -> Vector:
         own, parameters = y[: self.base.size], self.parameters(p)
         tangents = self.each(partial(self._linearised, tamed, t, own, parameters), y, p, self.loops)
         return jnp.concatenate([function(t, own, parameters), tangents])
 
-    def field(self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Any) -> Vector:
+    def field(self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters) -> Vector:
         flow = self.flow(function, self.base.tamed_field, t, y, p)
         if not self.active.includes("mass"):
             return flow
         own, parameters = y[: self.base.size], self.parameters(p)
         slope = self.base.slope(t, own, parameters).reshape(-1, self.base.structure.size)
 
-        def inertia(_: Any, parameters: Any) -> Vector:
-            return jnp.matmul(slope, self.base.mass(parameters).T, precision="highest").ravel()
+        def inertia(_: object, parameters: Parameters) -> Vector:
+            return jnp.matmul(slope, present(self.base.mass(parameters)).T, precision="highest").ravel()
 
         changes = self.each(lambda s, dp: self.active.jvp(inertia, (), parameters, (), dp), y, p)
         return flow - jnp.pad(changes, (len(own), 0))
 
-    def restore(self, t: Scalar, y: Vector, p: Any) -> Vector:
+    def restore(self, t: Scalar, y: Vector, p: Parameters) -> Vector:
         """The tangents have equations of their own, which keep them along the constraints to within the tolerance."""
         assert self.base.restore is not None
         return jnp.concatenate([self.base.restore(t, y[: self.base.size], self.parameters(p)), y[self.base.size :]])
 
     def project(self, y: Vector) -> Vector:
-        own, linear = jax.linearize(self.base.project, y[: self.base.size])
+        own, linear = jax.linearize(present(self.base.project), y[: self.base.size])
         return jnp.concatenate([own, jax.vmap(linear)(y[self.base.size :].reshape(-1, len(own))).ravel()])
 
     def own(self, point: Point) -> Point:
         return point._replace(y=point.y[: self.base.size])
 
     def instant(self, instant: Instant) -> Instant:
-        def clock(point: Point, p: Any, which: Point | Array | None) -> Array:
+        def clock(point: Point, p: Parameters, which: Point | Array | None) -> Array:
             return instant.clock(
                 self.own(point), self.parameters(p), self.own(which) if isinstance(which, Point) else which
             )
@@ -106,16 +106,16 @@ class _Tangents:
         )
 
     def hook(
-        self, instant: Instant, function: Hook, differentiated: Hook, jumps: bool, moment: Moment, p: Any
+        self, instant: Instant, function: Hook, differentiated: Hook, jumps: bool, moment: Moment, p: Parameters
     ) -> Vector:
         near, far, parameters = self.own(moment.near), self.own(moment.far), self.parameters(p)
         which = self.own(moment.which) if isinstance(moment.which, Point) else moment.which
         value = function(Moment(near, far, which), parameters)
 
-        def at_points(points: tuple[Point, Point], p: Any) -> Vector:
+        def at_points(points: tuple[Point, Point], p: Parameters) -> Vector:
             return differentiated(Moment(*points, which), p)
 
-        def at_states(states: tuple[Vector, Vector], p: Any) -> Vector:
+        def at_states(states: tuple[Vector, Vector], p: Parameters) -> Vector:
             return at_points((near._replace(y=states[0]), far._replace(y=states[1])), p)
 
         def tangent(s: Vector, dp: list[Array]) -> Vector:
@@ -154,8 +154,8 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         tamed_slope=tamed_slope,
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         mass=lambda p: base.mass(lift.parameters(p)),
-        project=base.project and lift.project,
-        restore=base.restore and lift.restore,
+        project=None if base.project is None else lift.project,
+        restore=None if base.restore is None else lift.restore,
         start=lift.instant(base.start),
         end=lift.instant(base.end),
         save=lift.instant(base.save),

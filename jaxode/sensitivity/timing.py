@@ -1,7 +1,6 @@
 """How the time of an instant moves with the state before it, and with the inputs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +8,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.core.types import Parameters
 from jaxode.driver.problem import Instant, Point, Problem
 
 # Takes (y, p). The derivative of its first result is that of the time. That of its second is 0, unless several
 # surfaces are crossed at once and would move apart.
-Delay = Callable[[Vector, Any], tuple[Scalar, Scalar]]
+Delay = Callable[[Vector, Parameters], tuple[Scalar, Scalar]]
 
 
 def approach(
-    problem: Problem, instant: Instant, near: Point, p: Any, which: Point | Array | None
+    problem: Problem, instant: Instant, near: Point, p: Parameters, which: Point | Array | None
 ) -> tuple[Vector, Delay]:
     """Return y' just before an instant, and how its time moves."""
     slope, one = problem.slope(near.side, near.y, p), jnp.ones_like(near.t)
 
-    def clock(point: Point, p: Any) -> Array:
+    def clock(point: Point, p: Parameters) -> Array:
         return instant.clock(point, p, which)
 
     if instant.timing is not None:
@@ -33,7 +33,7 @@ def approach(
         by_point = jax.grad(clock)(near, p)
         rate = by_point.t + by_point.side + jnp.sum(by_point.y * slope)
 
-    def delay(y: Vector, p: Any) -> tuple[Scalar, Scalar]:
+    def delay(y: Vector, p: Parameters) -> tuple[Scalar, Scalar]:
         values = clock(near._replace(y=y), p)
         if not values.ndim:
             return -values / rate, jnp.zeros_like(values)

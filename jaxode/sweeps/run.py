@@ -16,6 +16,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from tqdm import tqdm  # `tqdm.auto` warns in a notebook that has no widgets; the text bar works everywhere.
 
+from jaxode.core.types import UserFunction
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Traced, trace
 from jaxode.solution import Solution, summarise
@@ -33,7 +34,7 @@ _CHUNK_EQUATIONS = {True: 2**17, False: 2**22}
 
 
 def sweep(
-    f: Callable[[Any, Any, Any], Any],
+    f: UserFunction,
     t_span: Any,
     y0: Any,
     args: Any = None,

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxode.jax_versions import AnyJaxpr, open_jaxpr, scan_counts
+from jaxode.core.jax_versions import AnyJaxpr, open_jaxpr, scan_counts
 from jaxode.switches.flat import Flat, Kind, Operation
 from jaxode.switches.forcing import Forcing
 from jaxode.switches.state import StateSurfaces

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxode.algebra.series import LINEAR
-from jaxode.jax_versions import (
+from jaxode.core.jax_versions import (
     AnyJaxpr,
     all_equations,
     bind,

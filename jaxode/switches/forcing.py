@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar
-from jaxode.flow import loop
+from jaxode.core.flow import loop
 from jaxode.switches import pulses
 from jaxode.switches.flat import Flat, Kind, Operation
 from jaxode.switches.intervals import Interval, enclose

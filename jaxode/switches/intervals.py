@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxode.jax_versions import AnyJaxpr, bind, called_jaxpr, needs, open_jaxpr, shape_of
+from jaxode.core.jax_versions import AnyJaxpr, bind, called_jaxpr, needs, open_jaxpr, shape_of
 
 
 class Interval(NamedTuple):

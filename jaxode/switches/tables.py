@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.flow import loop, take
+from jaxode.core.flow import loop, take
 from jaxode.switches.flat import Operation, Value
 
 _LONG = 1_000  # Knots. A shorter table has a stop at each.

@@ -125,3 +125,16 @@ def test_the_workers_of_multiprocessing(tmp_path, start):
     """
     printed = output_of(start_python(script, tmp_path, start))
     np.testing.assert_allclose(np.array(printed.split(), float), np.exp([-1, -2]), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_beside_numba_and_in_the_workers_of_joblib():
+    """numba compiles with the same LLVM."""
+    script = """
+        import joblib, numba, jaxode
+        final = lambda k: float(jaxode.solve(lambda t, y, k: -k * y, (0, 1), 1.0, k, method="tsit5").y)
+        print(numba.njit(lambda x: 2 * x)(1), final(1.0), numba.njit(lambda x: 3 * x)(1), final(2.0))
+        print(*joblib.Parallel(2)([joblib.delayed(final)(3.0)]))
+    """
+    printed = np.array(output_of(start_python(script)).split(), float)
+    np.testing.assert_allclose(printed, [2, np.exp(-1), 3, np.exp(-2), np.exp(-3)], rtol=1e-5)

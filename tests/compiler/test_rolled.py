@@ -10,8 +10,8 @@ import jaxode
 from jaxode.compiler.graph.operations import walk
 from jaxode.compiler.passes import make_plan
 from jaxode.compiler.trace.stages import Stages
+from jaxode.core.program import Program
 from jaxode.problems import models
-from jaxode.program import Program
 from tests.helpers import on_kernel
 
 SIZE = 120

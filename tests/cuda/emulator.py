@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxode.backends import cuda, native
 from jaxode.compiler.emit.cuda import BLOCK, ENTRY
-from jaxode.program import Target
+from jaxode.core.program import Target
 
 GUARD, POISON = 256, 0xA5  # Bytes on each side of every buffer, and what they and unwritten results hold.
 _here = threading.local()

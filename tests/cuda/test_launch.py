@@ -11,8 +11,8 @@ import pytest
 
 import jaxode
 from benchmarks import nvidia
+from jaxode.core.program import Target
 from jaxode.problems import SWEEPS
-from jaxode.program import Target
 from tests.helpers import decay, output_of, start_python
 
 SCRIPT = r"""

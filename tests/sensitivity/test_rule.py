@@ -44,6 +44,18 @@ def test_g2_rejected_steps_leave_no_nan(options):
     assert gradient == pytest.approx(-0.095, rel=1e-6)
 
 
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+def test_a_matrix_of_orders_and_a_species_that_is_absent(sensitivity):
+    """JAX gives 0 ** 0 a slope of NaN. Only XLA would meet it here, since the kernel folds it away."""
+
+    def f(t, y, p):
+        return jnp.array([-p[0], 0]) * jnp.prod(y ** np.array([[1.0, 0], [0, 0.5]]), axis=1) - y * y[1] ** p[1]
+
+    options = {"method": "tsit5", "sensitivity": sensitivity, "backend": "xla"}
+    gradient = jax.grad(lambda p: jaxode.solve(f, (0, 1), np.array([1.0, 0]), p, **options).y[0])(np.array([2.0, 0.5]))
+    np.testing.assert_allclose(gradient, [-np.exp(-2), 0], rtol=1e-5)
+
+
 def test_g3_each_member_keeps_to_its_own_span(options):
     def final(p, span):
         return jaxode.solve(

@@ -18,7 +18,7 @@ from jaxode.compiler.trace.rolled.loops import Cursor, count
 from jaxode.compiler.trace.rolled.views import Computed, Repeated, View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, collect
-from jaxode.jax_versions import AnyJaxpr, open_jaxpr, scan_counts
+from jaxode.core.jax_versions import AnyJaxpr, open_jaxpr, scan_counts
 
 Run = Callable[[AnyJaxpr, Sequence[Value]], list[Value]]
 

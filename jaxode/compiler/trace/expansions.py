@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.jax_versions import AnyJaxpr, open_jaxpr, shape_of
+from jaxode.core.jax_versions import AnyJaxpr, open_jaxpr, shape_of
 
 _LARGEST_PRIME = 1024  # A transform of prime length is a matrix product.
 

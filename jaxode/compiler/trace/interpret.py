@@ -22,7 +22,7 @@ from jaxode.compiler.trace.rolled.forms import Value, to_scalars, to_view
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, constant, elementwise
-from jaxode.jax_versions import AnyJaxpr, called_jaxpr, needs, open_jaxpr, shape_of
+from jaxode.core.jax_versions import AnyJaxpr, called_jaxpr, needs, open_jaxpr, shape_of
 
 # Each lane is a member, and branches are masked by lane, so `any_member` has nothing to reduce.
 _IDENTITIES = {"copy", "copy_p", "stop_gradient", "name", "optimization_barrier", "pvary", "any_member"}

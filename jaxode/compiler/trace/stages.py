@@ -16,9 +16,9 @@ from jaxode.compiler.trace.rolled.forms import Value, to_scalars, to_view, write
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, store
-from jaxode.flow import is_buffer
-from jaxode.jax_versions import AnyJaxpr
-from jaxode.program import Program
+from jaxode.core.flow import is_buffer
+from jaxode.core.jax_versions import AnyJaxpr
+from jaxode.core.program import Program
 
 
 class Stages(NamedTuple):

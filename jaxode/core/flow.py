@@ -9,13 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+
+from jaxode.core.types import Flag
 
 State = TypeVar("State")
 
@@ -29,7 +32,7 @@ batching.primitive_batchers[any_member_p] = lambda flags, _, rare: (
 )
 
 # While tracing: whether this member takes the enclosing branches, which may be running for others.
-_active: ContextVar[Any] = ContextVar("active", default=True)
+_active: ContextVar[Flag] = ContextVar("active", default=True)
 
 
 class Buffer(NamedTuple):
@@ -38,18 +41,34 @@ class Buffer(NamedTuple):
     rows: Array
 
     @staticmethod
-    def empty(length: int, row: Any) -> Buffer:
+    def empty(length: int, row: Array | jax.ShapeDtypeStruct) -> Buffer:
         """Allocate rows shaped like `row`. Outputs never written are NaN, or zero if not floats."""
         blank = jnp.nan if jnp.issubdtype(row.dtype, jnp.inexact) else 0
         return Buffer(jnp.full((length, *row.shape), blank, row.dtype))
 
-    def write(self, index: Array, row: Array, enabled: Any = True) -> Buffer:
+    def write(self, index: Array, row: Array, enabled: Flag = True) -> Buffer:
         """Set one row if `enabled`. An index past the end is ignored."""
         index = jnp.where(enabled & _active.get(), index, len(self.rows)).astype(jnp.uint32)
         return Buffer(self.rows.at[index].set(row, mode="drop")) if self.rows.size else self
 
 
-def take(rows: Any, index: Array) -> Array:
+class Buffers(NamedTuple, Generic[State]):
+    """A pytree with a buffer in place of each leaf."""
+
+    tree: State
+
+    @staticmethod
+    def empty(length: int, rows: State) -> Buffers[State]:
+        """Allocate room for so many pytrees like one."""
+        return Buffers(jax.tree.map(partial(Buffer.empty, length), rows))
+
+    @property
+    def stacked(self) -> State:
+        """The pytree whose leaves are all the rows."""
+        return jax.tree.map(lambda buffer: buffer.rows, self.tree, is_leaf=is_buffer)
+
+
+def take(rows: Array, index: Array) -> Array:
     """Return the row at an index, which is clamped to the array."""
     if not len(rows):
         return jnp.zeros(rows.shape[1:], rows.dtype)
@@ -61,22 +80,22 @@ def map_rows(function: Callable[..., Array], *stacks: Any, is_large: bool) -> Ar
     return lax.map(lambda rows: function(*rows), stacks) if is_large else jax.vmap(function)(*stacks)
 
 
-def is_buffer(value: Any) -> bool:
+def is_buffer(value: object) -> bool:
     """Tell a buffer from the other leaves of a state."""
     return isinstance(value, Buffer)
 
 
-def write_rows(buffers: Any, index: Array, rows: Any, enabled: Any = True) -> Any:
+def write_rows(buffers: Buffers[State], index: Array, rows: State, enabled: Flag = True) -> Buffers[State]:
     """Write each leaf of a pytree to its own buffer."""
-    return jax.tree.map(lambda row, buffer: buffer.write(index, row, enabled), rows, buffers)
+    return Buffers(jax.tree.map(lambda row, buffer: buffer.write(index, row, enabled), rows, buffers.tree))
 
 
-def read_rows(buffers: Any, index: Array) -> Any:
+def read_rows(buffers: Buffers[State], index: Array) -> State:
     """Undo `write_rows`."""
-    return jax.tree.map(lambda buffer: take(buffer.rows, index), buffers, is_leaf=is_buffer)
+    return jax.tree.map(lambda buffer: take(buffer.rows, index), buffers.tree, is_leaf=is_buffer)
 
 
-def select(condition: Any, chosen: State, otherwise: State) -> State:
+def select(condition: Flag, chosen: State, otherwise: State) -> State:
     """Choose between two pytrees. Buffers pass through, since their writes are masked already."""
 
     def pick(a: Any, b: Any) -> Any:
@@ -86,7 +105,7 @@ def select(condition: Any, chosen: State, otherwise: State) -> State:
 
 
 @contextmanager
-def _narrowed(condition: Array) -> Iterator[None]:
+def _narrowed(condition: Flag) -> Iterator[None]:
     token = _active.set(_active.get() & condition)
     try:
         yield
@@ -94,13 +113,13 @@ def _narrowed(condition: Array) -> Iterator[None]:
         _active.reset(token)
 
 
-def masked(condition: Array, update: Callable[[State], State], state: State) -> State:
+def masked(condition: Flag, update: Callable[[State], State], state: State) -> State:
     """Return `update(state)` if the condition holds, else `state`. The work is done regardless."""
     with _narrowed(condition):
         return select(condition, update(state), state)
 
 
-def when(condition: Any, update: Callable[[State], State], state: State, rare: bool = False) -> State:
+def when(condition: Flag, update: Callable[[State], State], state: State, rare: bool = False) -> State:
     """Like `masked`, but the work is skipped if no member of the batch needs it.
 
     If that is the rule, say `rare`: the kernel then also puts off the earlier work that only `update` reads.

@@ -1,0 +1,1 @@
+"""What every layer builds on: control flow for a batch, the contract with the back ends, and JAX's versions."""
