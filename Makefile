@@ -8,10 +8,10 @@ demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto -q
+	$(BIN)/python -m pytest -n auto --dist worksteal -q
 
 test-slow: $(VENV)/.test nvidia
-	$(BIN)/python -m pytest -n auto -q -m slow
+	$(BIN)/python -m pytest -n auto --dist worksteal -q -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -46,5 +46,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.peers $(VENV)/.sbml: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q --prefer-binary -e ".[$*]"
 	touch $@

@@ -119,5 +119,7 @@ class Mechanism:
 
 def workload(name: str, spelling: str = "powers") -> Workload:
     """Return a sweep from 1000 to 1500 K."""
-    mechanism, temperatures = Mechanism(name, spelling), np.random.default_rng(0).uniform(1000, 1500, (MEMBERS, 1))
+    mechanism = Mechanism(name, spelling)
+    members = MEMBERS if len(mechanism.weights) < 20 else MEMBERS // 4
+    temperatures = np.random.default_rng(0).uniform(1000, 1500, (members, 1))
     return Workload(temperatures, mechanism.solve, lambda solution: solution.ys, FLOOR, mechanism.cantera)

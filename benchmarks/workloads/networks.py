@@ -149,5 +149,5 @@ def workload(name: str) -> Workload:
     """Return a network's ensemble."""
     network = Network(name)
     checked = 8 if len(network.species) < 100 else 2
-    members = network.near_the_fit(MEMBERS if checked == 8 else MEMBERS // 4)
+    members = network.near_the_fit(MEMBERS if checked == 8 else MEMBERS // 8)
     return Workload(members, network.solve, network.result, FLOOR, network.roadrunner, checked)

@@ -42,6 +42,7 @@ SCRIPT = r"""
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_xla_compiles_a_solve_and_its_gradient_to_kernel_calls():
     assert output_of(start_python(SCRIPT)).strip() == "done"
 
