@@ -1,7 +1,7 @@
 """Evaluate formulas with JAX. What depends on no traced value is worked out at once, in NumPy."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from types import ModuleType
 from typing import cast
@@ -110,6 +110,7 @@ class Evaluator:
         known: Mapping[Formula, Value] | None = None,
     ) -> None:
         self.formulas, self.symbols, self.dtype, self._values = formulas, symbols, dtype, dict(known or {})
+        self._scaled: set[Formula] = set()
 
     def number(self, formula: Formula) -> Value:
         """Return a formula's value; a truth counts as 1 or 0."""
@@ -118,6 +119,16 @@ class Evaluator:
     def fix(self, formula: Formula, value: Value) -> None:
         """Give a formula a value, before anything that uses it has been computed."""
         self._values[formula] = value
+
+    def multiply_by_reciprocals(self, roots: Sequence[Formula], moving: Collection[str]) -> None:
+        """Have some formulas divide by constants in that way, which is far faster, wherever rounding is harmless.
+
+        It is not where a quotient is compared, rounded or has a root taken: there 49 / 49 must be exactly 1.
+        """
+        terms, parts = self.formulas.terms, self.formulas.reach(roots)
+        delicate = [x for part in parts if terms[part].operation not in _ARITHMETIC for x in terms[part].operands]
+        quotients = {part for part in parts if terms[part].operation == "divide"} - set(self.formulas.reach(delicate))
+        self._scaled = {x for x in quotients if set(self.formulas.symbols(terms[x].operands[1])).isdisjoint(moving)}
 
     def size(self, formula: Formula) -> Value:
         """Return the size of a value, and of how much it moves as the time is rounded."""
@@ -171,6 +182,9 @@ class Evaluator:
         if not term.operands:
             return self.symbols[term.name] if term.operation == "symbol" else self.dtype.type(term.value)
         operands = [self._values[operand] for operand in term.operands]
+        if formula in self._scaled:
+            dividend, divisor = map(self._as_number, operands)
+            return _arithmetic("times", [dividend, _arithmetic("divide", [self.dtype.type(1), divisor])])
         if term.operation in _ARITHMETIC:
             return _arithmetic(term.operation, list(map(self._as_number, operands)))
         xp = np if all(isinstance(operand, np.generic) for operand in operands) else jnp

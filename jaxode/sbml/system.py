@@ -89,7 +89,9 @@ class System:
         return self._at(t, state, self._constants(constants), truths)
 
     def _f(self, t: Array, state: Array, constants: Constants) -> Array:
-        rates = self.point(t, state, constants).vector(self.dynamics.rates)
+        point = self.point(t, state, constants)
+        point.multiply_by_reciprocals(self.dynamics.rates, {TIME, *self.states})
+        rates = point.vector(self.dynamics.rates)
         return jnp.concatenate([rates, jnp.zeros(self.size - len(rates), self.dtype)])
 
     def _observe(self, t: Array, state: Array, constants: Constants) -> Array:

@@ -28,6 +28,13 @@ def test_amounts_concentrations_fluxes_and_what_can_be_set():
     assert sol.y["A"] == pytest.approx(2 * a[-1], rel=1e-5)
 
 
+def test_a_quotient_that_must_be_exact_stays_so():
+    """49 times the reciprocal of 49 is below 1."""
+    rules = ["x' = sqrt(S / 49 - 1) + floor(S / 49)", "z' = S / 98"]
+    x, z = solved(["x", "z"], {"x": 0, "z": 0}, species={"S": 49}, reactions={"S -> ": "0"}, rules=rules)
+    np.testing.assert_allclose([x, z], [TIMES, TIMES / 2])
+
+
 def test_gradients_for_a_batch_follow_initial_assignments():
     model = sbml.load(CHAIN)
     sets = {"k1": jnp.array([0.5, 1.0]), "k0": jnp.array([1.0, 3.0])}
