@@ -15,6 +15,7 @@ def pendulum(y, t, damping, drive):
     return [y[1], -jnp.sin(y[0]) - damping * y[1] + drive["size"] * jnp.cos(t)]
 
 
+@pytest.mark.slow
 def test_odeint_and_its_gradients_match_the_original():
     def loss(odeint, y0, t, *args):
         return jnp.sum(jnp.stack(odeint(pendulum, y0, t, *args)) ** 2)

@@ -14,13 +14,17 @@ import pytest
 
 import jaxode
 import jaxode.plot
+from tests.helpers import quick_only
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parent.parent
+SLOW = ("methods", "derivatives")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", quick_only([page for page in PAGES if page.stem not in SLOW], PAGES), ids=lambda page: page.name
+)
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text(encoding="utf-8"), {"__name__": "__main__"}

@@ -20,7 +20,8 @@ from jaxode.core.jax_versions import is_threaded, typed_like
 
 def run(task: Task, inputs: Any) -> Any:
     """Run one member."""
-    task.check("cuda" if default_platform() == "cuda" else "cpu")
+    if task.effects or default_platform() != "cuda":  # There, only lowering tells which device's limits apply.
+        task.check("cpu")
     if any(map(is_threaded, task.effects)):
         return xla.run_one(task.program(default_platform()), inputs)
     leaves = jax.tree.leaves(inputs)

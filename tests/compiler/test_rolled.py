@@ -66,6 +66,8 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_every_operation():
     def function(x, y):
         return {name: operation(x, y) for name, operation in OPERATIONS.items()}

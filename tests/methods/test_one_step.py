@@ -61,6 +61,7 @@ def test_irks_estimator_and_predictor_weights():
     np.testing.assert_allclose(method.guesses[2], [1, 53 / 288, 0, 0, 5 / 36, -7 / 96], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_better_predictors_save_iterations():
     runs = [PROBLEMS["hires"].solve(method=GeneralLinear.irks(predictor=predictor)).check() for predictor in PREDICTORS]
     counts = [int(run.stats.newton_iterations) for run in runs]

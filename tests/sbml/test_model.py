@@ -141,6 +141,7 @@ def test_a_sweep_is_labelled_with_ids_and_its_store_knows_the_model(tmp_path):
         scan(CHAIN.replace('value="1.5"', 'value="1.6"'))
 
 
+@pytest.mark.slow
 def test_a_wide_model_comes_back_by_id_and_differentiates():
     names = [f"S{k}" for k in range(30)]
     reactions = {f"{a} -> {b}": f"k * {a}" for a, b in zip(names, names[1:], strict=False)}

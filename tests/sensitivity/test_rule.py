@@ -44,6 +44,7 @@ def test_g2_rejected_steps_leave_no_nan(options):
     assert gradient == pytest.approx(-0.095, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 def test_a_matrix_of_orders_and_a_species_that_is_absent(sensitivity):
     """JAX gives 0 ** 0 a slope of NaN. Only XLA would meet it here, since the kernel folds it away."""
