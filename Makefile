@@ -35,7 +35,7 @@ nvidia: $(VENV)/nvidia/.installed
 
 $(VENV)/nvidia/.installed: $(VENV)/.core
 	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && $(BIN)/python -m pip install -q --upgrade --no-deps \
-		--target $(@D) jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*'
+		--target $(@D) jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version 'nvidia-cuda-nvcc==13.5.*' 'nvidia-nvvm==13.5.*'
 	touch $@
 
 $(BIN)/python:

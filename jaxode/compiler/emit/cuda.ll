@@ -137,5 +137,4 @@ leave:
 }
 
 attributes #0 = { alwaysinline nounwind }
-; Unless told that one block at a time will do, ptxas may give a large kernel 32 registers and spill the rest.
-attributes #1 = { convergent nounwind "nvvm.maxntid"="$block" "nvvm.minctasm"="1" }
+attributes #1 = { convergent nounwind "nvvm.maxntid"="$block" $occupancy }

@@ -7,9 +7,8 @@ Results and scratch rows lie in the device's memory cell by cell, so that neighb
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from functools import cache
 from importlib.resources import files
 from string import Template
 from typing import NamedTuple
@@ -30,6 +29,7 @@ from jaxode.compiler.plan.workspace import Workspace, lane_bytes
 
 ENTRY = "jaxode_solve"
 BLOCK = 64  # Threads. Small blocks waste least of a processor's registers.
+_FITS_IN_REGISTERS = 4000  # Operations in a step, roughly.
 _MOST_PARAMETERS = 500  # CUDA passes 4 kB of them.
 _OWN_INPUTS, _OWN_OUTPUTS = 2, 2  # The layout and the counter come first; and of the results, the counter and scratch.
 _REMEDY = "A smaller model, an explicit method or fewer derivatives at once may fit."
@@ -152,20 +152,20 @@ def _vector_bytes(plan: Plan) -> dict[int, int]:
     return {offset: size for offset, size in sizes.items() if size}
 
 
+def _inlined(block: Block) -> int:
+    """Count the operations of a block, with every call written out."""
+    nodes = list(walk(block))
+    calls = Counter(node.function.body for node in nodes if isinstance(node, Call))
+    calls.update(node.routine.body for node in nodes if isinstance(node, Invoke))
+    return len(nodes) + sum(count * _inlined(body) for body, count in calls.items())
+
+
 def check_fits(plan: Plan) -> None:
     """Raise `Unsupported` if a kernel is too large for a thread."""
     kernel = plan.kernel
-
-    @cache
-    def inlined(block: Block) -> int:
-        nodes = list(walk(block))
-        called = [node.function.body for node in nodes if isinstance(node, Call)]
-        called += [node.routine.body for node in nodes if isinstance(node, Invoke)]
-        return len(nodes) + sum(map(inlined, called))
-
     needs = {
         "bytes of memory": (sum(_vector_bytes(plan).values()) + 8 * len(kernel.states), MOST_THREAD_BYTES),
-        "operations": (sum(map(inlined, (kernel.start, kernel.advance, kernel.finish))), MOST_THREAD_OPERATIONS),
+        "operations": (sum(map(_inlined, (kernel.start, kernel.advance, kernel.finish))), MOST_THREAD_OPERATIONS),
     }
     for what, (needed, most) in needs.items():
         if needed > most:
@@ -213,5 +213,13 @@ def _write_entry(module: _Module, plan: Plan) -> str:
         vector = code.emit(f"alloca [{size} x i8], align 8")
         code.lines.append(f"call void @llvm.memset.p0.i64(ptr align 8 {vector}, i8 0, i64 {size}, i1 false)")
         code.lines.append(f"store ptr {vector}, ptr {code.shifted('%work', offset)}")
-    template = Template(files(__package__).joinpath("cuda.ll").read_text())
-    return template.substitute(name=ENTRY, block=BLOCK, parameters=", ".join(parameters), memory="\n".join(code.lines))
+    # Unless told that one block at a time will do, ptxas may give a large kernel 32 registers and spill the rest.
+    # Told so of a small one, it takes more than it needs.
+    is_large = _inlined(plan.kernel.advance) > _FITS_IN_REGISTERS
+    return Template(files(__package__).joinpath("cuda.ll").read_text()).substitute(
+        name=ENTRY,
+        block=BLOCK,
+        parameters=", ".join(parameters),
+        memory="\n".join(code.lines),
+        occupancy='"nvvm.minctasm"="1"' if is_large else "",
+    )
