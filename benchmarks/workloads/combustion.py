@@ -49,7 +49,7 @@ class Mechanism:
         if self.spelling == "powers":
             return jnp.prod(c**orders, axis=1)
         if self.spelling == "logarithms":
-            return jnp.exp(orders @ jnp.log(jnp.maximum(c, 1e-100)))
+            return jnp.exp(orders @ jnp.log(c + 1e-100))
         listed = [np.repeat(np.arange(len(c)), row.astype(int)) for row in orders]
         return jnp.append(c, 1)[np.array([[*row, *[len(c)] * (3 - len(row))] for row in listed])].prod(axis=1)
 
@@ -82,7 +82,9 @@ class Mechanism:
 
     def solve(self, row: Array, rtol: float, multipliers: Array | float = 1.0, **options: object) -> jaxode.Solution:
         """Solve from the temperature `row[0]`."""
-        options = {"saveat": self.times, "rtol": rtol, "atol": FLOOR * rtol} | options
+        # A logarithm needs a bound. A clamp in f would hide the fast reactions of a radical that is just below zero.
+        bounds = {"nonnegative": self.spelling == "logarithms"}
+        options = {"saveat": self.times, "rtol": rtol, "atol": FLOOR * rtol} | bounds | options
         return jaxode.solve(self.f, (0, self.end), jnp.append(row, self.fractions), multipliers, **options)
 
     @property
