@@ -47,6 +47,11 @@ def test_an_inconsistent_start_and_the_gradient(sensitivity):
     np.testing.assert_allclose([value, gradient], [exact(2.0), (exact(2.0001) - exact(1.9999)) / 2e-4], rtol=1e-5)
 
 
+def test_a_system_with_no_differential_equation():
+    sol = jaxode.solve(lambda t, y, _: y**3 - t, (1, 8), np.ones(1), mass=np.zeros((1, 1)))
+    np.testing.assert_allclose(sol.y, 2, rtol=1e-6)
+
+
 def test_a_higher_index_is_refused():
     with pytest.raises(ValueError, match="index above 3: equation 3"):
         jaxode.solve(lambda t, y, _: [*y[1:], y[0] - jnp.sin(t)], (0, 1), np.zeros(4), mass=np.diag([1.0, 1, 1, 0]))

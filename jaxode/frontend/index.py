@@ -96,10 +96,10 @@ def _find(
     algebraic = np.flatnonzero(~is_differential)
     levels, patterns = np.full(len(mass), -1), [depends]  # How often each equation is differentiated.
     levels[has_slope | _holds(depends, algebraic)] = 0
-    regular = mass[np.ix_(has_slope, is_differential)]
-    if np.linalg.matrix_rank(regular / np.abs(regular).max(1, keepdims=True)) < len(regular):
-        return None
     if not levels.min() and _determines(depends[np.flatnonzero(~has_slope)], algebraic):
+        return None
+    regular = mass[np.ix_(has_slope, is_differential)]
+    if not regular.size or np.linalg.matrix_rank(regular / np.abs(regular).max(1, keepdims=True)) < len(regular):
         return None
     inverse = np.zeros_like(mass)
     inverse[np.ix_(is_differential, has_slope)] = np.linalg.inv(regular)
