@@ -12,6 +12,7 @@ from jax import Array
 from jaxode.algebra.field import Scalar, larger
 from jaxode.algebra.powers import clip, exp2, log2
 from jaxode.core.flow import select, when
+from jaxode.core.types import Flag
 
 _SAFETY = math.log2(0.9)
 _GREATEST_CUT = math.log2(0.2)
@@ -47,7 +48,7 @@ class Trial(NamedTuple):
     h: Scalar
     rtol: Scalar
     accepted: Array
-    stiff: Array | bool
+    stiff: Flag
 
 
 def _integral(trial: Trial, memory: Memory) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.powers import log2
 from jaxode.core.flow import select
-from jaxode.core.types import MethodMemory
+from jaxode.core.types import Flag, MethodMemory
 from jaxode.driver import controllers
 from jaxode.driver.first_step import estimate_first_step
 from jaxode.driver.problem import Continuation, Options, Settings
@@ -133,7 +133,7 @@ class Stepper(NamedTuple):
             work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & self._is_stiff(step)),
         )
 
-    def _is_stiff(self, step: Step) -> Array | bool:
+    def _is_stiff(self, step: Step) -> Flag:
         return self.options.method.stiff if step.stiff is None else step.stiff
 
     def _adaptive_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:

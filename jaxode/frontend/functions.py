@@ -135,7 +135,7 @@ class _Tracer:
 
         return derived
 
-    def _add(self, t: Array, y: Any, amount: Array, args: Any) -> Any:
+    def _add(self, t: Array, y: Any, amount: Any, args: Any) -> Any:
         return self.state.unpack(self.state.pack(y) + self.state.pack_result("Each of the doses' amounts", amount))
 
     def _trace(self, name: str, function: Callable[..., Any], *more: Any) -> Any:
@@ -157,7 +157,7 @@ class _Tracer:
                 error.add_note(f"jaxode calls {name} with three arguments, (t, y, args), even if args is None.")
             raise
 
-    def _packed(self, name: str, result: Array) -> Any:
+    def _packed(self, name: str, result: Any) -> Any:
         if name == "observe":
             result = as_arrays("What observe returns", result)
             self.observed = Layout.of(result, self.state.dtype)

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.core.flow import select, when
+from jaxode.core.types import Flag
 from jaxode.methods.base import Context, Method, Step
 from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.history import History
@@ -51,7 +52,7 @@ class Choice(NamedTuple):
     rival: Scalar
 
     @staticmethod
-    def fresh(stiff: Array | bool, like: Scalar) -> "Choice":
+    def fresh(stiff: Flag, like: Scalar) -> "Choice":
         """Set out with one method, and no history."""
         return Choice(jnp.asarray(stiff), jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(like))
 
@@ -69,10 +70,10 @@ class _Attempt(NamedTuple):
     work: Work
     slope: Vector
     contrary: Array  # Whether this step speaks for the other method.
-    is_hopeless: Array | bool = False
+    is_hopeless: Flag = False
     history: History | None = None
     ratio: Scalar = None
-    converged: Array | bool = True
+    converged: Flag = True
 
 
 @dataclass(frozen=True)
