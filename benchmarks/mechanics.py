@@ -14,7 +14,7 @@ from benchmarks.ida import ida_solver
 from jaxode.problems import DAES
 
 CIRCUIT, MEMBERS = DAES["transistor"], 64
-END, ECCENTRICITIES, ENERGY_ERROR = 200 * np.pi, np.linspace(0.1, 0.5, 64), 1e-6
+END, ECCENTRICITIES, ENERGY_ERROR = 200 * np.pi, np.linspace(0.1, 0.5, 256), 1e-6
 
 
 def transistor() -> None:
@@ -54,7 +54,7 @@ def _orbit(name: str, eccentricity: Array, setting: Array) -> Array:
 def kepler() -> None:
     """100 orbits, to an error of 1e-6 in the energy. diffrax's one symplectic method, of order 1, is far slower."""
     steps, runs = 0.1 * 0.85 ** np.arange(30), {}
-    for name, settings in {"symplectic4": steps, "Dopri8": tolerances(16), "Tsit5": tolerances(16)}.items():
+    for name, settings in {"symplectic4": steps, "Dopri8": tolerances(14), "Tsit5": tolerances(14)}.items():
         run = partial(jax.jit(jax.vmap(partial(_orbit, name), (0, None))), ECCENTRICITIES)
         runs[name] = partial(run, next(float(x) for x in settings if run(float(x)).max() <= ENERGY_ERROR))
     ours, *theirs = (1e6 * spent / len(ECCENTRICITIES) for spent in in_turn(*runs.values()))
