@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxode.backends.devices import vary_together
 from jaxode.backends.platforms import default_platform, target_for
-from jaxode.core.jax_versions import shape_of
 from jaxode.core.program import Shapes, Target, shapes_key
 from jaxode.core.types import UserFunction, present
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
@@ -21,11 +20,13 @@ from jaxode.events import Doses, Event
 from jaxode.frontend import options as check
 from jaxode.frontend import times
 from jaxode.frontend.call import Call, Numbers
+from jaxode.frontend.dense import dense_rows
 from jaxode.frontend.functions import check_events, trace_model
 from jaxode.frontend.layout import Layout, as_arrays, float_dtype, is_traced
 from jaxode.frontend.model import Model, build_problem
 from jaxode.frontend.request import Request, to_inputs
 from jaxode.frontend.steps import saved_steps
+from jaxode.jaxprs.private import shape_of
 from jaxode.methods.base import Method, check_choice
 from jaxode.methods.switching import Switching
 from jaxode.sensitivity.rule import integrate, tasks_of
@@ -149,16 +150,16 @@ def explain(
     call.apply_defaults()
     model, chosen, request = _prepare(Call(**call.arguments))
     problem, inputs, settings = _shapes(model, _key(request))
-    platform = default_platform()
+    platform, found = default_platform(), problem.found.describe(for_derivative=derivative is not None)
     target = target_for(chosen.backend, platform)
     obstacles = (task.obstacle(platform) for task in tasks_of(problem, chosen, inputs, settings, derivative))
     if obstacle := next(filter(None, obstacles), None):
-        return Explanation("xla", obstacle, chosen.method, problem.found.describe())
+        return Explanation("xla", obstacle, chosen.method, found)
     what = "the whole solve compiles to one native loop"
     if derivative is not None:
         what = "the solve and its derivative compile to native loops"
     where = "a CPU" if target is Target.CPU else "an NVIDIA GPU"
-    return Explanation("kernel", f"the platform is {where}, and {what}", chosen.method, problem.found.describe())
+    return Explanation("kernel", f"the platform is {where}, and {what}", chosen.method, found)
 
 
 def _prepare(call: Call) -> tuple[Model, Options, Request]:
@@ -180,8 +181,9 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
     limits = check.check_tolerances(state, call.rtol, call.atol)
     limits |= check.check_steps(is_dense, call.max_steps, **sizes)
     bounds = check.check_nonnegative(state, call.nonnegative, mass)
+    events = check_events(call.events)
     model, args, closures = trace_model(
-        state, y0, call.args, call.f, call.observe, check_events(call.events), doses, mass, bounds, call.switches
+        state, y0, call.args, call.f, call.observe, events, doses, mass, bounds, call.switches, (t0, t1.true)
     )
     schedule = (
         *times.check_saveat(None if saves_steps else call.saveat, t0, t1),
@@ -208,8 +210,7 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
         rtol,
         call.dt is not None,
     )
-    # The stops that are found in f need room too.
-    dense = int(limits["max_steps"]) * (1 if problem.found.forcing is None else 2) if is_dense else 0
+    dense = dense_rows(model, problem, method[0], request) if is_dense else 0
     options = check.check_choices(*method, call.backend, call.sensitivity, dense, resumable=call.resume is not False)
     return model, options, request._replace(earlier=_earlier(call.resume, model, options))
 

@@ -22,3 +22,14 @@ passes.OBSERVERS.append(check)
 def backend(request):
     """XLA takes three times as long to compile. The quick tests meet it where a test names it."""
     return request.param
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A case that is slow in two respects, such as its method and its back end, is left to the full matrix.
+
+    Each of the two is then still tested along with the quick choice of the other.
+    """
+    for item in items:
+        if len(list(item.iter_markers("slow"))) > 1:
+            item.add_marker(pytest.mark.matrix)

@@ -99,6 +99,21 @@ def output_of(process):
     return printed
 
 
+FAMILIES = ("auto", "dop853", "rodas5p", "radau5", "bdf", "taylor", "brown", "irks")  # A method of each family.
+
+
 def quick_only(quick, cases):
     """Leave all the other cases to the slow suite."""
-    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+    return [case if case in quick else slow(case) for case in cases]
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def by_family(names, quick=FAMILIES):
+    """Run one method of each family, some of them quickly, and leave the others to the full matrix."""
+    return [
+        name if name in quick else slow(name) if name in FAMILIES else pytest.param(name, marks=pytest.mark.matrix)
+        for name in names
+    ]

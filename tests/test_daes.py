@@ -114,3 +114,43 @@ def test_a_mass_that_gains_rank_is_no_success():
 
     sol = jaxode.solve(lambda t, y, _: jnp.array([1, y[0] - y[1]]), (0, 60), np.zeros(2), mass=mass)
     assert not sol.ok and 49 < sol.t < 51
+
+
+@pytest.mark.parametrize("transform", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_a_dose_keeps_the_total_whether_or_not_the_volumes_are_known(transform):
+    def run(volumes):
+        options = {"mass": lambda t, y, v: jnp.stack([v, 0 * v]), "doses": jaxode.Doses([1.0], [[7.0, 0]])}
+        return jaxode.solve(lambda t, c, v: [-c[0] / 2, c[1] - 2 * c[0]], (0, 2), [0, 0], volumes, **options).y
+
+    np.testing.assert_allclose(transform(run)(jnp.array([1.0, 3])), np.exp(-1 / 14) * np.array([1, 2]), rtol=1e-5)
+
+
+def test_a_mass_function_is_sampled_where_it_is_defined():
+    def mass(t, y, _):
+        return jnp.diag(jnp.array([jnp.sqrt(y[0] - 273), jnp.sqrt(t - 2), jnp.exp(1 - 1000 / y[2]) * 1000 / y[2] ** 2]))
+
+    def run(y0, t0):
+        return jaxode.solve(lambda t, y, _: [-1, 1, 1e-3], (t0, 103), y0, mass=mass, method="tsit5", rtol=1e-8).y
+
+    exact = [273 + 850 ** (2 / 3), 2 * 101**0.5 - 2, 1000 / (1 - np.log(np.exp(-1) + 0.1))]
+    np.testing.assert_allclose(jax.jit(run)(np.array([373.0, 0, 500]), 3.0), exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("sensitivity", quick_only([None], [None, "forward", "adjoint"]))
+def test_a_step_in_a_source_shares_out_charge_as_a_steep_ramp_would(sensitivity):
+    """Two capacitors in series leak. With b, the second stores (1 + b v2) times as much for each volt."""
+
+    def run(start, b):
+        def f(t, y, p):
+            first, second, current = y
+            return [current - first, (current - 9 * second) / (1 + p[1] * second), first + second - 10 * (t > p[0])]
+
+        options = {"mass": np.diag([1.0, 9, 0]), "saveat": [1 + 1e-9, 2], "sensitivity": sensitivity or "auto"}
+        return jaxode.solve(f, (0, 2), np.zeros(3), (start, b), rtol=1e-8, **options).ys[:, :2]
+
+    if sensitivity is None:
+        second = (np.sqrt(100 + 180) - 10) / 9  # The root of 10 - v = 9 (v + v**2 / 2).
+        after_the_step = jax.vmap(run, (None, 0))(1.0, np.array([0.0, 1]))[:, 0]
+        np.testing.assert_allclose(after_the_step, [[9, 1], [10 - second, second]], rtol=1e-6)
+    else:
+        assert jax.grad(lambda b: run(1.0, b)[0, 1])(0.0) == pytest.approx(-0.45, rel=1e-5)

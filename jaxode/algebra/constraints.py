@@ -5,7 +5,9 @@ regular, and that one matrix gives both y' and the Newton step towards a consist
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,10 @@ from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.pencil import Pencil
-from jaxode.core.flow import loop
+from jaxode.core.flow import loop, when
 
-_MAX_ITERATIONS, _PROJECTIONS = 50, 16
+_MAX_ITERATIONS, _PROJECTIONS = 50, 8
+_RAMP_STEPS = 24  # These follow a path that turns by a radian to about 1e-7.
 Matrix = Array | np.ndarray
 Function = Callable[[Scalar, Vector], Vector]
 
@@ -82,8 +85,53 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
     return jnp.where(converged, root, jnp.nan)
 
 
-def fixed_point(project: Callable[[Vector], Vector], y: Vector) -> Vector:
-    """Repeat a Gauss-Newton step, differentiably, until it moves nothing; give NaN if it still does."""
-    before, after = lax.fori_loop(0, _PROJECTIONS, lambda _, pair: (pair[1], project(pair[1])), (y, y))
-    is_still = jnp.max(jnp.abs(after - before)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(after))
-    return jnp.where(is_still, after, jnp.nan)
+def follow(newton_step: Callable[[Vector], Vector], y: Vector) -> Vector:
+    """Move a state on to some constraints, differentiably, as if they had been ramped up; give NaN if that fails.
+
+    `newton_step` gives the next iterate, and moves only in the directions in which an impulse could. Where those turn
+    on the way, Newton's method alone would cut the corner. So, with r the share of the residual that is left,
+    dy/dr = (y - newton_step(y)) / r is first integrated from 1 nearly to 0 (Davidenko 1953), by Kutta's four stages.
+    """
+
+    def is_small(change: Vector, y: Vector) -> Array:
+        return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
+
+    def take_stage(row: Array, path: _Path) -> _Path:
+        offset, factor, weight, concludes = row
+        point = path.y + offset * path.stage
+        stage = factor * (newton_step(point) - point)
+        total = path.total + weight * stage
+        is_near = path.is_near | is_small(stage, factor * point)
+        return _Path(path.y + concludes * total, stage, (1 - concludes) * total, is_near)
+
+    def advance(path: _Path, row: Array) -> tuple[_Path, None]:
+        is_newton = row[2] == 1
+        path = path._replace(total=jnp.where(is_newton, 0, path.total))
+        return when(is_newton | ~path.is_near, partial(take_stage, row), path), None
+
+    start = _Path(y, jnp.zeros_like(y), jnp.zeros_like(y), jnp.bool(False))
+    path = lax.scan(advance, start, _stages().astype(y.dtype))[0]
+    return jnp.where(is_small(path.stage, path.y), path.y, jnp.nan)
+
+
+class _Path(NamedTuple):
+    """The state of `follow`: its latest stage, the weighted sum of those in the step, and whether little is left."""
+
+    y: Vector
+    stage: Vector
+    total: Vector
+    is_near: Array
+
+
+def _stages() -> np.ndarray:
+    """Return a row for each stage of `follow`, and then one for each plain Newton step.
+
+    A row holds the share of the previous stage in its point, its step in r over r, its weight, and 1 if it ends a step.
+    """
+    left = np.linspace(1, 0, _RAMP_STEPS + 2)[:-1] ** 3  # The steps shrink with r, since the equation divides by it.
+    rows = [
+        (offset, (r - following) / (r + offset * (following - r)), weight, offset == 1)
+        for r, following in pairwise(left)
+        for offset, weight in [(0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)]
+    ]
+    return np.array(rows + [(0, 1, 1, 1)] * _PROJECTIONS, float)

@@ -18,24 +18,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
-from jaxode.core.jax_versions import (
-    AnyJaxpr,
-    bind,
-    called_jaxpr,
-    needed_equations,
-    open_jaxpr,
-    replaced,
-    scan_counts,
-    shape_of,
-)
+from jaxode.core.lists import replaced
+from jaxode.jaxprs.interpreter import Interpreter
+from jaxode.jaxprs.liveness import Flags, needs
+from jaxode.jaxprs.private import AnyJaxpr, Constant, Scan, bind, evaluate_jaxpr, shape_of
+from jaxode.jaxprs.table import LINEAR, Nature, nature_of
 
-LINEAR = {
-    *("add", "add_any", "sub", "neg", "convert_element_type", "real", "imag", "conj", "complex", "copy"),
-    *("slice", "squeeze", "reshape", "transpose", "rev", "broadcast_in_dim", "concatenate", "pad", "split"),
-    *("stack", "unstack", "tile", "select_n", "dynamic_slice", "dynamic_update_slice", "reduce_sum", "cumsum"),
-}
+# A gather may fill in a constant, which is no part of the higher coefficients; `.at[].apply` is a scatter.
+_LINEAR = LINEAR - {"gather", "scatter"}
 
 
 class Series:
@@ -75,47 +67,54 @@ def _convolve(multiply: Callable[..., list[Any]], a: Series, b: Series, k: int, 
     return total
 
 
-class _Expansion:
+class _Expansion(Interpreter[Series]):
     """The series of all the intermediate values of one function along one curve."""
+
+    unused = Series(None)
 
     def __init__(self) -> None:
         self.shared: dict[Any, Any] = {}
 
-    def run(self, closed: Any, operands: Sequence[Series]) -> list[Series]:
-        jaxpr, constants = open_jaxpr(closed)
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Series, constants), *operands], strict=True))
+    def equations(self, closed: AnyJaxpr, wanted: Flags | None) -> list[tuple[JaxprEqn, Flags]]:
+        return needs(closed, wanted, differentiated=True).equations
 
-        def lookup(atom: Any) -> Series:
-            if not isinstance(atom, Literal):
-                return values[atom]
-            return self.shared.setdefault(
-                (repr(atom.val), atom.aval), Series(jnp.asarray(atom.val, shape_of(atom.aval).dtype))
-            )
+    def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Series:
+        if shape.shape or isinstance(value, Array):
+            return Series(value)
+        return self.shared.setdefault((repr(value), shape), Series(jnp.asarray(value, shape.dtype)))
 
-        for equation in needed_equations(jaxpr):
-            arguments = [lookup(atom) for atom in equation.invars]
-            key = equation.primitive, tuple(equation.params.items()), *arguments
-            if key not in self.shared:
-                self.shared[key] = self._apply(equation, arguments)
-            values.update(zip(equation.outvars, self.shared[key], strict=True))
-        return [lookup(atom) for atom in jaxpr.outvars]
+    def apply(self, equation: JaxprEqn, operands: list[Series], used: Flags) -> Sequence[Series]:
+        key = equation.primitive, tuple(equation.params.items()), used, *operands
+        if key not in self.shared:
+            self.shared[key] = super().apply(equation, operands, used)
+        return self.shared[key]
 
-    def _apply(self, equation: JaxprEqn, operands: list[Series]) -> list[Series]:
+    def call(self, equation: JaxprEqn, called: AnyJaxpr, operands: list[Series], used: Flags) -> Sequence[Series]:
+        if equation.primitive.name == "custom_jvp_call":
+            return self.primitive(equation, operands, used)
+        return self.run(called, operands, used)
+
+    def scan(self, equation: JaxprEqn, scan: Scan[Series]) -> Sequence[Series] | None:
+        """Rewrite a scan that carries nothing as a `vmap`, whose operations have recurrences."""
+        if scan.state:
+            return None
+        axes = [None] * len(scan.constants) + [0] * len(scan.sequences)
+        mapped = jax.vmap(partial(evaluate_jaxpr, scan.body), axes, axis_size=scan.length)
+        shapes = (shape_of(atom.aval) for atom in equation.invars)
+        return self.run(jax.make_jaxpr(mapped)(*shapes), scan.constants + scan.sequences)
+
+    def primitive(self, equation: JaxprEqn, operands: list[Series], used: Flags) -> Sequence[Series]:
         name, apply = equation.primitive.name, bind(equation)
-        if name != "custom_jvp_call" and (called := called_jaxpr(equation)) is not None:
-            return self.run(called, operands)
-        if name == "scan" and scan_counts(equation.params)[1] == 0:
-            return self.run(_side_by_side(equation), operands)
         values = apply(*(operand[0] for operand in operands))
         if all(operand.rule is None for operand in operands) or name == "stop_gradient":
             return [Series(value) for value in values]
-        if name in ("mul", "dot_general"):
+        if nature_of(name) is Nature.PRODUCT:
             return [Series(values[0], partial(_convolve, apply, operands[0], operands[1]))]
         if name == "div":
             return [_quotient(values[0], *operands)]
         if name == "pow" and operands[1].rule is None:
             apply = lambda x, exponent: [_power(x, exponent)]  # noqa: E731
-        rule = cache(partial(_linear, apply, operands)) if name in LINEAR else self._by_derivative(apply, operands)
+        rule = cache(partial(_linear, apply, operands)) if name in _LINEAR else self._by_derivative(apply, operands)
         return [Series(v, (lambda k, i=i: rule(k)[i]) if _is_real(v) else None) for i, v in enumerate(values)]  # type: ignore[misc]
 
     def _by_derivative(self, apply: Callable[..., list[Any]], operands: list[Series]) -> Callable[[int], list[Any]]:
@@ -135,15 +134,6 @@ class _Expansion:
             return self.run(jaxpr, operands + inner)
 
         return cache(lambda k: [_scaled(rate[k - 1], 1 / k) for rate in rates()])
-
-
-def _side_by_side(equation: JaxprEqn) -> AnyJaxpr:
-    """Rewrite a scan that carries nothing as a `vmap`, whose operations have recurrences."""
-    constants = scan_counts(equation.params)[0]
-    body = partial(jax.core.eval_jaxpr, *open_jaxpr(equation.params["jaxpr"]))
-    axes = [None if k < constants else 0 for k in range(len(equation.invars))]
-    mapped = jax.vmap(body, axes, axis_size=equation.params["length"])
-    return jax.make_jaxpr(mapped)(*(shape_of(atom.aval) for atom in equation.invars))
 
 
 @jax.custom_jvp

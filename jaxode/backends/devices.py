@@ -15,7 +15,7 @@ from jax.core import ShapedArray
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
-from jaxode.core.jax_versions import varying_axes
+from jaxode.jaxprs.private import device_count, varying_axes
 
 
 def vary_together(tree: Any) -> Any:
@@ -43,8 +43,7 @@ def lower(
     execute: Callable[..., list[Array]], batched: Sequence[bool], context: Any, operands: Sequence[mlir.ir.Value]
 ) -> Sequence[mlir.ir.Value]:
     """Lower a function of a batch so that it runs on each device's members apart."""
-    model, axes = most_spread(context.avals_in, batched), context.module_context.axis_context
-    count = getattr(axes, "num_devices", 1)  # Absent inside `shard_map`, which has done the work already.
+    model, count = most_spread(context.avals_in, batched), device_count(context)
     if count == 1 or not any(batched) or model.shape[0] == 0:
         plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
         return mlir.lower_fun(execute)(context.replace(avals_in=plain), *operands)

@@ -15,7 +15,7 @@ from jax.interpreters import batching, mlir
 from jaxode.backends import devices, xla
 from jaxode.backends.platforms import default_platform
 from jaxode.backends.task import Task
-from jaxode.core.jax_versions import is_threaded, typed_like
+from jaxode.jaxprs.private import is_threaded, typed_like
 
 
 def run(task: Task, inputs: Any) -> Any:

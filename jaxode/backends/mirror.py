@@ -5,16 +5,17 @@ few components innermost, and neither vectorises on a CPU nor coalesces on a GPU
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
 from jaxode.compiler.trace.arithmetic import REAL_RULES
-from jaxode.core.jax_versions import all_equations, bind, called_jaxpr, open_jaxpr, shape_of
+from jaxode.jaxprs.interpreter import ArrayRewriter, all_equations
+from jaxode.jaxprs.liveness import Flags
+from jaxode.jaxprs.private import Constant, Scan, bind, evaluate_jaxpr, shape_of
 
 _Rule = Callable[..., Any]
 
@@ -54,41 +55,24 @@ _RULES: dict[str, _Rule] = {
 }
 
 
-class _Mirror:
+class _Mirror(ArrayRewriter):
     """Evaluates jaxprs, holding every array of at most `largest` elements with its axes reversed."""
 
     def __init__(self, largest: int) -> None:
         self.largest = largest
 
-    def flip(self, values: Sequence[Any]) -> list[Any]:
+    def flip(self, values: Sequence[Any]) -> list[Array]:
         """Pass between the arrays as they were and as they are held."""
         return [x.T if jnp.ndim(x) > 1 and x.size <= self.largest else x for x in values]
 
-    def evaluate(self, closed: Any, *operands: Any) -> list[Any]:
-        """Apply a jaxpr to held arrays."""
-        jaxpr, constants = open_jaxpr(closed)
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*self.flip(constants), *operands], strict=True))
+    def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Array:
+        return self.flip([value])[0]
 
-        def lookup(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
+    def scan(self, equation: JaxprEqn, scan: Scan[Array]) -> None:
+        """A scan runs along the first axis, so it is given its arrays as they were."""
 
-        for equation in jaxpr.eqns:
-            values.update(zip(equation.outvars, self._apply(equation, list(map(lookup, equation.invars))), strict=True))
-        return list(map(lookup, jaxpr.outvars))
-
-    def _apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    def primitive(self, equation: JaxprEqn, operands: list[Array], used: Flags) -> Sequence[Array]:
         name, params = equation.primitive.name, equation.params
-        if (called := called_jaxpr(equation)) is not None:
-            return self.evaluate(called, *operands)
-        if name == "cond" and params.get("branches_platforms") is None:
-            return lax.switch(operands[0], [partial(self.evaluate, x) for x in params["branches"]], *operands[1:])
-        if name == "while":
-            first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-            return lax.while_loop(
-                lambda state: self.evaluate(params["cond_jaxpr"], *operands[:first], *state)[0],
-                lambda state: self.evaluate(params["body_jaxpr"], *operands[first:second], *state),
-                operands[second:],
-            )
         if all(shape_of(atom.aval).size <= self.largest for atom in [*equation.invars, *equation.outvars]):
             if name in REAL_RULES and name != "bitcast_convert_type":  # That one can add or remove an axis.
                 return bind(equation)(*operands)
@@ -103,7 +87,7 @@ def mirrored(function: Callable[[], Any], largest: int) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     mirror = _Mirror(largest)
     if any(equation.primitive.name == "dot_general" for equation in all_equations(closed)):
-        results = jax.core.eval_jaxpr(*open_jaxpr(closed))  # Matrix products run faster as they are.
+        results = evaluate_jaxpr(closed)  # Matrix products run faster as they are.
     else:
-        results = mirror.flip(mirror.evaluate(closed))
+        results = mirror.flip(mirror.run(closed, []))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxode.backends import native
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.core.jax_versions import typed_like
+from jaxode.jaxprs.private import device_count, typed_like
 
 _FEW = 12  # So many are left to XLA, which can also drop those that nothing reads.
 
@@ -39,7 +39,7 @@ def _natively(x: Array) -> Sequence[Array]:
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> Sequence[mlir.ir.Value]:
-    devices, size = getattr(context.module_context.axis_context, "num_devices", 1), context.avals_in[0].size  # type: ignore[attr-defined]
+    devices, size = device_count(context), context.avals_in[0].size  # type: ignore[attr-defined]
     try:
         native.check_host()
     except Unsupported:

@@ -21,8 +21,8 @@ from jaxode.compiler.emit.cuda import check_fits
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan, make_plan
 from jaxode.compiler.trace.stages import Stages
-from jaxode.core.jax_versions import untyped_axes
 from jaxode.core.program import Program, Target
+from jaxode.jaxprs.private import untyped_axes
 
 _MANY_MEMBERS = 32  # No kernel has more lanes, so a larger batch gets the same code.
 # Runs a kernel. It takes the number of members and whether each operand has a batch axis, as one array; the operands;

@@ -6,15 +6,20 @@ matrix, but LLVM takes about 0.1 ms for each operation. Code that is *rolled* ha
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.trace.expansions import expansion
-from jaxode.core.jax_versions import AnyJaxpr, all_equations, called_jaxpr, needs, open_jaxpr, scan_counts
+from jaxode.jaxprs.interpreter import Interpreter, all_equations
+from jaxode.jaxprs.liveness import Flags
+from jaxode.jaxprs.private import AnyJaxpr, Branches, Constant, Scan, WhileLoop, open_jaxpr
+from jaxode.jaxprs.table import MOVING, Nature, named
 from jaxode.sparse.pattern import Pattern
 
 MOST_EQUATIONS = 20_000
@@ -42,9 +47,8 @@ ELEMENTARY = {"exp", "exp2", "expm1", "log", "log2", "log1p", "pow", "logistic",
 ELEMENTARY |= {"sinh", "cosh", "tanh"}
 _PRODUCTS = {"mul", "pow", "div", "and", "select_n"}
 _JOINS = {"concatenate", "stack", "pad"}
-_MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack", "tile", "gather"}
-_MOVES |= {"dynamic_slice", "iota", "copy", "stop_gradient", "convert_element_type"}
-_INDEXING = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
+_FREE = MOVING | {"gather", "dynamic_slice", "iota", "convert_element_type"}
+_INDEXING = named(Nature.INDEXES) - {"select_n"}
 
 
 class Size(NamedTuple):
@@ -166,9 +170,8 @@ def is_rerolled(operations: int, as_loops: int) -> bool:
     return may_reroll(operations) and _WASTE * as_loops < operations
 
 
-def is_unrolled(equation: JaxprEqn) -> bool:
+def is_unrolled(body: AnyJaxpr, length: int) -> bool:
     """Tell whether the passes of a scan are written out. Then its counter is a constant, and so are its indices."""
-    body, length = equation.params["jaxpr"], equation.params["length"]
     indexes = any(inner.primitive.name in _INDEXING for inner in open_jaxpr(body)[0].eqns)
     if indexes:
         return length * sum(1 for _ in all_equations(body)) <= 10 * _WRITTEN
@@ -207,57 +210,51 @@ def measure(closed: AnyJaxpr, wanted: tuple[bool, ...] | None = None) -> Size:
     """Estimate the size of what computes a jaxpr's wanted results."""
     known = _sizes.setdefault(closed, {})
     if wanted not in known:
-        known[wanted] = _measure(closed, [_Content()] * len(open_jaxpr(closed)[0].invars), wanted)[0]
+        measurer = _Measurer()
+        measurer.run(closed, [_Content()] * len(open_jaxpr(closed)[0].invars), wanted)
+        known[wanted] = measurer.total
     return known[wanted]
 
 
-def _content(value: object) -> _Content:
-    if not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):  # A PRNG key.
-        return _Content()
-    array = np.asarray(value)
-    return _Content(np.count_nonzero(array) / max(array.size, 1), True)
+class _Measurer(Interpreter[_Content]):
+    """Adds up the sizes of the equations that it goes through."""
 
+    unused = _Content()
 
-def _measure(
-    closed: AnyJaxpr, operands: Sequence[_Content], wanted: tuple[bool, ...] | None
-) -> tuple[Size, list[_Content]]:
-    jaxpr, constants = open_jaxpr(closed)
-    contents = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_content, constants), *operands], strict=True))
+    def __init__(self) -> None:
+        self.total = Size()
 
-    def lookup(atom: Var | Literal) -> _Content:
-        return _content(atom.val) if isinstance(atom, Literal) else contents.get(atom, _Content())
+    def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> _Content:
+        if not isinstance(shape.dtype, np.dtype):  # A PRNG key.
+            return _Content()
+        array = np.asarray(value)
+        return _Content(np.count_nonzero(array) / max(array.size, 1), True)
 
-    total = Size()
-    for equation, used in needs(closed, wanted).equations:
-        given = list(map(lookup, equation.invars))
-        if (called := called_jaxpr(equation) or expansion(equation)) is not None:
-            size, results = _measure(called, given, used)
-        elif equation.primitive.name in ("cond", "while", "scan"):
-            size, results = _control(equation), [_Content()] * len(used)
-        elif equation.primitive.name == "jaxode_solve":
+    def primitive(self, equation: JaxprEqn, operands: list[_Content], used: Flags) -> Sequence[_Content]:
+        if (expanded := expansion(equation)) is not None:
+            return self.run(expanded, operands, used)
+        if equation.primitive.name == "jaxode_solve":
             work = equation.params["plan"].operations
-            size, results = Size(work, 0, _WRITTEN, work, has_loops=True), [_Content()]
-        else:
-            size, result = _primitive(equation, given)
-            results = [result] * len(used)
-        contents.update(zip(equation.outvars, results, strict=True))
-        total = total.plus(size)
-    return total, list(map(lookup, jaxpr.outvars))
+            return self._add(equation, Size(work, 0, _WRITTEN, work, has_loops=True))
+        return self._add(equation, *_primitive(equation, operands))
 
+    def branches(self, equation: JaxprEqn, cond: Branches[_Content]) -> Sequence[_Content]:
+        return self._add(equation, reduce(Size.plus, map(measure, cond.functions)))
 
-def _control(equation: JaxprEqn) -> Size:
-    params, total = equation.params, Size()
-    if equation.primitive.name == "cond":
-        for branch in params["branches"]:
-            total = total.plus(measure(branch))
-        return total
-    if equation.primitive.name == "while":
-        return measure(params["cond_jaxpr"]).plus(measure(params["body_jaxpr"]))._replace(has_loops=True)
-    body = measure(params["jaxpr"])
-    if is_unrolled(equation):
-        return body.times(params["length"])
-    code, work = body.code + _LOOP * (1 + sum(scan_counts(params))), params["length"] * body.work
-    return Size(work, 0, code, work, has_loops=True)
+    def while_loop(self, equation: JaxprEqn, loop: WhileLoop[_Content]) -> Sequence[_Content]:
+        return self._add(equation, measure(loop.test).plus(measure(loop.body))._replace(has_loops=True))
+
+    def scan(self, equation: JaxprEqn, scan: Scan[_Content]) -> Sequence[_Content]:
+        body = measure(scan.body)
+        if is_unrolled(scan.body, scan.length):
+            return self._add(equation, body.times(scan.length))
+        code = body.code + _LOOP * (1 + len(scan.constants) + len(scan.state))
+        work = scan.length * body.work
+        return self._add(equation, Size(work, 0, code, work, has_loops=True))
+
+    def _add(self, equation: JaxprEqn, size: Size, result: _Content = unused) -> list[_Content]:
+        self.total = self.total.plus(size)
+        return [result] * len(equation.outvars)
 
 
 def _length(atom: Var | Literal) -> int:
@@ -272,7 +269,7 @@ def _primitive(equation: JaxprEqn, operands: list[_Content]) -> tuple[Size, _Con
         filled = sum(operand.density * n for operand, n in zip(operands, lengths, strict=True))
         padding = operands[1].density * length if name == "pad" else 0
         return Size(), _Content(min((filled + padding) / max(length, 1), 1), is_constant)
-    if name in _MOVES or not operands:
+    if name in _FREE or not operands:
         return Size(), _Content(operands[0].density if operands else 1, is_constant)
     if is_constant:  # What is derived from a sparse constant stays as repetitive, even if it is no longer zero.
         return Size(), _Content(min(operand.density or 1 for operand in operands), True)

@@ -34,7 +34,7 @@ from jaxode.compiler.trace.interpret import evaluate
 from jaxode.compiler.trace.rolled.forms import Value, to_view, unpacked
 from jaxode.compiler.trace.rolled.fusion import copied
 from jaxode.compiler.trace.state import Trace
-from jaxode.core.jax_versions import AnyJaxpr, open_jaxpr
+from jaxode.jaxprs.private import AnyJaxpr, open_jaxpr
 from jaxode.sparse.pattern import Pattern, Ragged
 
 Components = frozenset[int]

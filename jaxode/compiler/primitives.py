@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
-from jaxode.core.jax_versions import open_jaxpr, shape_of
+from jaxode.core.lists import replaced
+from jaxode.jaxprs.private import evaluate_jaxpr, open_jaxpr, shape_of
 from jaxode.sparse.elimination import Elimination
 from jaxode.sparse.pattern import Pattern
 
@@ -42,11 +43,12 @@ solve_p = _primitive("solve", lambda _, b, plan, pattern: jax.core.ShapedArray(b
 
 def jacobian(product: Callable[[Array], Array], like: Array, pattern: Pattern) -> Array:
     """Return the entries of the matrix that `product` multiplies by. Those that are not finite become 0."""
-    jaxpr, closure = open_jaxpr(jax.make_jaxpr(product)(like))
+    original = jax.make_jaxpr(product)(like)
+    closure = open_jaxpr(original)[1]
     traced = {k: value for k, value in enumerate(closure) if isinstance(value, jax.core.Tracer)}
 
     def converted(operands: dict[int, Array], direction: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, list((dict(enumerate(closure)) | operands).values()), direction)
+        return evaluate_jaxpr(original, direction, constants=replaced(closure, operands, operands.values()))
 
     closed = jax.make_jaxpr(converted)({k: shape_of(jax.typeof(x)) for k, x in traced.items()}, like)
     return _jacobian_p.bind(*lax.stop_gradient(list(traced.values())), product=closed, pattern=pattern)

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.field import Scalar, Vector, larger
 from jaxode.algebra.polynomial import combine, evaluate
-from jaxode.core.flow import Buffer, masked, select
-from jaxode.core.types import Parameters, present
+from jaxode.core.flow import Buffer, loop, masked, select, when
+from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver.crossings import Crossing, Search, Sides, find_sides
 from jaxode.driver.problem import Moment, Point, Problem, Rule
 from jaxode.driver.state import State, Watch
 from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.status import Status
 from jaxode.switches.intervals import Interval, enclose
+from jaxode.switches.state import Place, StateSurfaces
 
 _MARGIN = 1.02  # Rounding must not hide a root at the very end of a step.
 _NUDGE = 1e-3  # Of a step.
@@ -56,9 +57,33 @@ class Watcher(NamedTuple):
             crossing = crossing._replace(
                 fired=crossing.fired.at[-1].set(crossing.fired[-1] & ~jnp.any(crossing.fired[:-1]))
             )
+            if self._surfaces.kinks:
+                crossing = when(crossing.fired[-1], partial(self._off_kinks, segment), crossing, rare=True)
         fired = jnp.any(crossing.fired)
         end = jnp.where(fired & (crossing.far < 1), t + crossing.far * h, segment.end)
         return segment._replace(end=end, at_stop=segment.at_stop & ~fired, crossing=crossing)
+
+    @property
+    def _surfaces(self) -> StateSurfaces:
+        return present(self.problem.found.surfaces(self.timeline.order))
+
+    def _off_kinks(self, segment: Segment, crossing: Crossing) -> Crossing:
+        """Widen a bracket until each end is strictly on its own side of the kinks that it crosses."""
+
+        def place(theta: Scalar) -> Place:
+            y = evaluate(present(segment.coefficients), theta)
+            point = self._point(segment.t + theta * segment.h, y, segment.window)
+            return point.side, point.y
+
+        def widened(state: tuple[Array, Crossing]) -> tuple[Array, Crossing]:
+            near, far = state[1].near, state[1].far
+            on_near, on_far = self._surfaces.ends_on_a_kink(self.problem.operands_at(self.p), place(near), place(far))
+            on_near, on_far = on_near & (near > 0), on_far & (far < 1)
+            width = larger(far - near, jnp.finfo(segment.h.dtype).eps)
+            near, far = jnp.maximum(near - on_near * width, 0), jnp.minimum(far + on_far * width, 1)
+            return on_near | on_far, state[1]._replace(near=near, far=far)
+
+        return loop(lambda state: state[0], widened, (jnp.bool(True), crossing))[1]
 
     def fire(self, segment: Segment, before: State, state: State) -> State:
         """Apply the events that end a step, in order, and find the conditions' sides afresh.
@@ -83,7 +108,8 @@ class Watcher(NamedTuple):
         rule, watch = self.rules[index], present(state.watch)
         state = state._replace(y=rule.instant.jumped(moment, self.p))
         if not rule.keep:
-            return state
+            state = state._replace(watch=watch._replace(counts=watch.counts.at[index].add(1)))
+            return state.ended_by((self._slides(moment, state), Status.CHATTERING))
         records = list(watch.records)
         if records:
             records[index] = records[index].write(watch.counts[index], rule.instant.reported(moment, self.p))
@@ -98,17 +124,35 @@ class Watcher(NamedTuple):
             (rule.ending is not None, Status.EVENT), (piled_up, Status.EVENTS_PILED_UP)
         )
 
+    def _slides(self, moment: Moment, after: State) -> Flag:
+        """Tell whether the flow beyond a jump in f leads straight back. No derivative is known along such a slide."""
+        jumps, settings, size = self.problem.found.jumps, self.timeline.settings, self.problem.structure.size
+        if jumps is None:
+            return False
+        near, far, sign = moment.near, moment.far, self.timeline.direction
+        before, beyond = (
+            self.problem.slope(t, y, self.p)[:size] for t, y in [(near.side, near.y), (far.side, after.y)]
+        )
+
+        def margins(t: Scalar, y: Vector) -> Array:
+            return jumps.clocks(self.problem.operands_at(self.p), (t, y), (far.side, far.y))
+
+        rates = jax.jvp(margins, (near.side, near.y[:size]), (sign, sign * beyond))[1]
+        # At an equilibrium on the surface the flow leads back too, but only because the step overshot it.
+        duration = jnp.abs(jnp.where(jnp.isinf(settings.span), after.t, settings.span))
+        tolerance = (settings.atol + settings.rtol * jnp.abs(near.y))[:size]
+        return jnp.any(rates > 0) & jnp.any(jnp.abs(beyond - before) * duration > tolerance)
+
     def _point(self, t: Scalar, y: Vector, window: Window) -> Point:
         return self.timeline.moment(self.timeline.inputs.t0 + t, y, window).near
 
     def _conditions(self, t: Scalar, y: Vector, window: Window, origin: Point | None = None) -> Array:
         """The condition for the switches in f is 1, until some mode is not what it was at the `origin`."""
-        point, surfaces = self._point(t, y, window), self.problem.found.surfaces
+        point = self._point(t, y, window)
         values = [rule.instant.clock(point, self.p, None) for rule in self.problem.events]
         if len(self.rules) == len(values):
             return jnp.stack(values)
-        assert surfaces is not None
-        inputs = self.problem.operands_at(self.p)
+        inputs, surfaces = self.problem.operands_at(self.p), self._surfaces
         differs = origin is not None and surfaces.differ(inputs, (origin.side, origin.y), (point.side, point.y))
         return jnp.stack([*values, jnp.where(differs, -1, jnp.ones_like(t))])
 

@@ -13,16 +13,20 @@ from jaxode.compiler.cost import check_size
 from jaxode.core.flow import Buffers, masked, select, when, write_rows
 from jaxode.core.program import Program, Target
 from jaxode.core.types import Parameters, present
+from jaxode.driver import tangents
+from jaxode.driver.chatter import Chatter
+from jaxode.driver.crowding import MOST_SWITCHES, Crowding
 from jaxode.driver.events import Watcher
 from jaxode.driver.problem import Instant, Moment, Options, Problem, Result, Settings, StepTable, Values
 from jaxode.driver.saving import Saver
 from jaxode.driver.state import State, is_running
 from jaxode.driver.stepping import Attempt, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
+from jaxode.driver.verdict import Judge
 from jaxode.status import RUNNING, Status
 
 _SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
-_CHECK_EVERY, _CHECKS_TO_CHATTER, _LOOKAHEAD = 128, 6, 32  # Attempts between checks; checks; and steps.
+_MOST_CROSSINGS = 100_000  # Of surfaces on the state, for which a derivative gets attempts to spare.
 _BARELY = 0.99  # A step is not cut by less than this.
 _LIMITED_BY_STABILITY = 0.3  # |h| times the spectral radius; accuracy alone would keep it far lower.
 
@@ -46,7 +50,7 @@ class Driver:
     @cached_property
     def timeline(self) -> Timeline:
         """The member's times."""
-        return Timeline(self.problem, self.p, self.settings, self._serves_derivative)
+        return Timeline(self.problem, self.p, self.settings, self._order)
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -54,20 +58,30 @@ class Driver:
         return Stepper(self.options, self.settings)
 
     @property
-    def _serves_derivative(self) -> bool:
-        return bool(self.replay) or len(self.problem.structure.levels) > 1
+    def _order(self) -> int:
+        """That of the derivative which this solve serves."""
+        return self.problem.order + bool(self.replay)
 
     @cached_property
     def watcher(self) -> Watcher:
         """The member's events."""
-        return Watcher(self.problem, self.problem.rules(self._serves_derivative), self.p, self.timeline)
+        return Watcher(self.problem, self.problem.rules(self._order), self.p, self.timeline)
 
     @cached_property
     def _saver(self) -> Saver:
         return Saver(self.problem, self.p, self.timeline)
 
-    def field(self, window: Window) -> Field:
-        """Return f as the method sees it within a window."""
+    @cached_property
+    def _chatter(self) -> Chatter:
+        return Chatter(self.problem, self.p, self.timeline)
+
+    @cached_property
+    def _crowding(self) -> Crowding:
+        room = self.options.dense // 2 if self.options.dense else MOST_SWITCHES
+        return Crowding(self.problem, self.p, self.timeline, room)
+
+    def field(self, window: Window, atol: Vector | None) -> Field:
+        """Return f as the method sees it within a window. With no `atol`, that of the settings holds."""
 
         def timed(function: Callable[..., Vector]) -> Callable[[Scalar, Vector], Vector]:
             return lambda t, y: function(self.timeline.true_time(t, window), y, self.p)
@@ -78,7 +92,7 @@ class Driver:
             timed(problem.slope),
             problem.structure,
             settings.rtol,
-            settings.atol,
+            settings.atol if atol is None else atol,
             window.begin,
             window.end,
             self.target,
@@ -99,20 +113,16 @@ class Driver:
         """Return the moment at which a solve ended."""
         inputs = self.timeline.inputs
         t = jnp.where(state.status == Status.SUCCESS, inputs.t1, inputs.t0 + state.t)
-        return self.timeline.moment(t, state.y, state.window)
+        return self.timeline.moment(t, tangents.shown(state, state.y), state.window)
 
     def start(self) -> State:
         """Set out from the initial state."""
         settings, (window, moment) = self.settings, self.opening()
         t, y = jnp.zeros_like(settings.span), self.problem.start.jumped(moment, self.p)
-        pace, work = self.stepper.begin(self.field(window), t, y, settings.first_step)
+        pace, work = self.stepper.begin(self.field(window, None), t, y, settings.first_step)
         if settings.resume is not None:
             pace = select(settings.resume.applies, self.stepper.resume(pace, settings.resume.earlier), pace)
-        state = State(t, y, settings.status, window, pace, work.as_arrays())
-        if self.problem.found.forcing is not None:
-            state = state._replace(spare=jnp.int32(0))
-        if self.problem.found.surfaces is not None and settings.dt is None:
-            state = state._replace(chatter=jnp.int32(0))
+        state = self._equipped(State(t, y, settings.status, window, pace, work.as_arrays()))
         if self.watcher.rules:
             state = state._replace(watch=self.watcher.begin(state, moment, recording=not self.replay))
         if settings.saveat is not None and not self.replay:
@@ -120,7 +130,28 @@ class Driver:
         if length := self.replay or self.options.dense:
             segment = jax.eval_shape(lambda state: self._attempt(state, interpolated=True)[1], state)
             state = state._replace(tape=Buffers.empty(length, self._taped(segment)))
-        return state.ended_by(self._unusable(y), (settings.max_steps <= 0, Status.MAX_STEPS))
+        return state.ended_by(
+            self._unusable(y),
+            (settings.max_steps <= 0, Status.MAX_STEPS),
+            (self._order > 0 and self.problem.found.spoils(self._order), Status.NOT_FINITE),
+        )
+
+    def _equipped(self, state: State) -> State:
+        """Add the parts of the state that the findings in f, or its tangents, call for."""
+        found, order, is_adaptive = self.problem.found, self._order, self.settings.dt is None
+        if found.forcing is not None or found.surfaces(order) is not None:
+            state = state._replace(spare=jnp.int32(0))
+        if found.forcing is not None and found.forcing.repeating:
+            state = state._replace(crowd=self._crowding.begin(state))
+        if found.jumps is not None and is_adaptive:
+            state = state._replace(slide=self._chatter.begin(state))
+        if found.fronts is not None and order > 0 and is_adaptive:
+            state = state._replace(since_rejection=jnp.int32(0))
+        if self.problem.order > 0:
+            state = state._replace(atol=self.settings.atol)
+        if self.problem.order > 0 and found.has_switches(order):
+            state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
+        return state
 
     def advance(self, state: State) -> State:
         """Attempt one step, and deal with all that happens in it."""
@@ -135,17 +166,29 @@ class Driver:
             work=(state.work + attempt.work).as_arrays(),
             watch=None if segment.crossing is None else present(state.watch).after(segment.crossing),
         )
+        state = self._tend_derivative(state, attempt)
         fired = jnp.bool(False) if segment.crossing is None else jnp.any(segment.crossing.fired)
         interrupted = fired | segment.at_stop
         state = state.ended_by((attempt.landed & ~interrupted, Status.SUCCESS), (~fired, attempt.failure))
-        if state.watch is not None or state.window.last is not None:
-            state = when(interrupted, partial(self._cross, segment), state, rare=True)
-        attempts = state.work.steps + state.work.rejected
-        if state.chatter is not None:
-            state = when(attempts % _CHECK_EVERY == 0, self._checked_for_chatter, state, rare=True)
+        if state.watch is not None or state.window.last is not None or attempt.is_forced is not False:
+            state = when(interrupted | attempt.is_forced, partial(self._cross, segment), state, rare=True)
+        if state.slide is not None:
+            state = self._chatter.check(state)
+        attempts, most = state.work.steps + state.work.rejected, self.settings.max_steps
         if state.spare is not None:
-            attempts -= jnp.minimum(state.spare, self.settings.max_steps) if self.options.dense else state.spare
-        return state.ended_by((attempts >= self.settings.max_steps, Status.MAX_STEPS))
+            attempts -= jnp.minimum(state.spare, self.options.dense - most) if self.options.dense else state.spare
+        return state.ended_by((attempts >= most, Status.MAX_STEPS))
+
+    def _tend_derivative(self, state: State, attempt: Attempt) -> State:
+        """After an attempt, bring up to date what only a derivative needs."""
+        if state.atol is not None:
+            state = state._replace(atol=tangents.loosened(self.problem, self.settings, state.atol, state.y))
+        if state.since_rejection is not None:
+            state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
+        if self._order > 1 and self.problem.is_held is not None:  # Where that began and ends is not located.
+            is_held = self.problem.is_held(self.timeline.true_time(state.t, state.window), state.y, self.p)
+            state = state.ended_by((is_held, Status.NOT_FINITE))
+        return state
 
     def finish(self, state: State) -> Result:
         """Gather the results."""
@@ -168,13 +211,18 @@ class Driver:
         )
 
     def _attempt(self, state: State, interpolated: bool) -> tuple[Attempt, Segment]:
-        attempt = self.stepper.attempt(self.field(state.window), state.t, state.y, state.pace)
+        f, is_judged = (
+            self.field(state.window, state.atol),
+            state.slide is not None or state.since_rejection is not None,
+        )
+        judge = Judge(self.problem, self.p, self.timeline, f, state) if is_judged else None
+        attempt = self.stepper.attempt(f, state.t, state.y, state.pace, judge)
         segment = Segment(
             t=state.t,
             h=attempt.h,
             end=attempt.end,
             order=jnp.int32(self.options.method.order if attempt.step.order is None else attempt.step.order),
-            coefficients=attempt.interpolant() if interpolated else None,
+            coefficients=tangents.shown(state, attempt.interpolant()) if interpolated else None,
             window=state.window,
             at_stop=False if state.window.last is None else attempt.landed & ~state.window.last,
             crossing=None,
@@ -182,10 +230,11 @@ class Driver:
         return attempt, segment if state.watch is None else self.watcher.cut(segment, state.watch, attempt.accepted)
 
     def _record(self, state: State, attempt: Attempt, segment: Segment) -> State:
+        def finished(t: Scalar, y: Vector) -> Vector:
+            return tangents.shown(state, self._projected(state.window, t, y))
+
         if state.saves is not None:
-            state = state._replace(
-                saves=self._saver.fill(state.saves, attempt, segment, partial(self._projected, state.window))
-            )
+            state = state._replace(saves=self._saver.fill(state.saves, attempt, segment, finished))
         if state.tape is not None:
             index = state.work.steps % self.replay if self.replay else state.work.steps
             state = state._replace(tape=write_rows(state.tape, index, self._taped(segment), attempt.accepted))
@@ -206,7 +255,7 @@ class Driver:
         floor = jnp.finfo(size.dtype).eps ** 0.75 * (jnp.abs(t) + size) + (
             self.settings.min_step if self.settings.min_step is not None else 0
         )
-        longest = larger(forcing.longest_step(self.timeline.operands, t, h), floor)
+        longest = larger(forcing.longest_step(self.timeline.operands, t, h, self._order), floor)
         is_slowed = longest < _BARELY * size
         return _spared(state, is_slowed)._replace(
             pace=state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
@@ -220,6 +269,8 @@ class Driver:
             return lambda state: state._replace(y=instant.jump(moment, self.p))  # type: ignore[misc]
 
         is_switch = segment.at_stop & (jnp.bool(False) if window.switches is None else window.switches)
+        if state.crowd is not None:
+            state = masked(is_switch, partial(self._crowding.note, self.field(window, state.atol)), state)
         if window.switches is not None:
             state = masked(is_switch, passing(self.problem.switch, self.timeline.at_switch(state.y, window)), state)
             state = _spared(state, _SPARE_FOR_A_RESTART * is_switch)
@@ -227,39 +278,37 @@ class Driver:
             is_stop = segment.at_stop & ~is_switch
             state = masked(is_stop, passing(self.problem.stop, self.timeline.at_stop(state.y, window)), state)
         if window.last is not None:
-            state = state._replace(window=masked(segment.at_stop, self.timeline.next_window, window))
+            following = partial(self.timeline.next_window, ignored=None if state.crowd is None else state.crowd.ignored)
+            state = state._replace(window=masked(segment.at_stop, following, window))
         if state.watch is not None:
             state = self.watcher.fire(segment, before, state)
-        pace, work = self.stepper.restart(self.field(state.window), state.t, state.y, state.pace)
+        if self.problem.found.surfaces(self._order) is not None:
+            state = self._after_surface(state, present(segment.crossing).fired[-1])
+        if state.is_lost is not None:
+            state = tangents.set_aside(self.problem, state)
+        pace, work = self.stepper.restart(self.field(state.window, state.atol), state.t, state.y, state.pace)
         return state._replace(pace=pace, work=state.work + work).ended_by(self._unusable(state.y))
 
-    def _is_trapped(self, state: State) -> Array:
-        surfaces, timeline = self.problem.found.surfaces, self.timeline
-        assert surfaces is not None
-        inputs, slope = self.problem.operands_at(self.p), lambda t, y: self.problem.slope(t, y, self.p)
-        h = _LOOKAHEAD * timeline.direction * larger(state.pace.h, jnp.finfo(state.t.dtype).eps * jnp.abs(state.t))
-        return surfaces.traps(inputs, slope, timeline.true_time(state.t, state.window), state.y, h)
-
-    def _checked_for_chatter(self, state: State) -> State:
-        """Give up only if it lasts, and the steps are so short that max_steps could never reach the end."""
-        assert state.chatter is not None
-        is_hopeless = jnp.abs(self.settings.span - state.t) > _LOOKAHEAD * state.pace.h * self.settings.max_steps
-        chatter = jnp.maximum(state.chatter + jnp.where(is_hopeless & self._is_trapped(state), 1, -1), 0).astype(
-            jnp.int32
-        )
-        return state._replace(chatter=chatter).ended_by((chatter >= _CHECKS_TO_CHATTER, Status.CHATTERING))
+    def _after_surface(self, state: State, has_crossed: Array) -> State:
+        """A derivative's stops on the state do not use up max_steps, until there are so many that they may pile up."""
+        crossings = present(state.watch).counts[-1]
+        state = _spared(state, _SPARE_FOR_A_RESTART * (has_crossed & (crossings <= _MOST_CROSSINGS)))
+        if self.settings.dt is None:
+            return state
+        # With dt, max_steps is far too large to end that.
+        return state.ended_by((crossings > _MOST_CROSSINGS + jnp.abs(state.t) / self.settings.dt, Status.CHATTERING))
 
     def _diagnosed(self, state: State) -> Array:
         """Return the status, having looked whether stiffness is why an explicit method ran out of steps."""
         method = self.options.method
-        if state.chatter is not None:
-            is_stuck = (state.status == Status.STEP_TOO_SMALL) | (state.status == Status.NEWTON_FAILED)
-            is_trapped = when(is_stuck, lambda _: self._is_trapped(state), jnp.bool(False))
-            state = state._replace(status=jnp.where(is_trapped, Status.CHATTERING, state.status).astype(jnp.int32))
+        if state.slide is not None:
+            state = state._replace(status=self._chatter.diagnosed(state))
         if method.stiff or method.switches or not self.problem.has_jvp or self.settings.dt is not None:
             return state.status
         suspect = (state.status == Status.MAX_STEPS) & (state.work.stiff_steps == 0) & (state.work.steps > 0)
-        stiffness = when(suspect, partial(self.field(state.window).stiffness, state.t, state.y), state.pace.h)
+        stiffness = when(
+            suspect, partial(self.field(state.window, state.atol).stiffness, state.t, state.y), state.pace.h
+        )
         return jnp.where(suspect & (stiffness > _LIMITED_BY_STABILITY), Status.STIFF, state.status).astype(jnp.int32)
 
     def _projected(self, window: Window, t: Scalar, y: Vector) -> Vector:

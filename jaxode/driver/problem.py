@@ -17,7 +17,7 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.lu import Mass
 from jaxode.algebra.structure import Structure
 from jaxode.compiler.cost import Size
-from jaxode.core.types import MethodMemory, Parameters
+from jaxode.core.types import MethodMemory, Parameters, present
 from jaxode.driver.controllers import Controller
 from jaxode.methods.base import Method
 from jaxode.switches.analysis import Findings
@@ -58,6 +58,7 @@ class Inputs(NamedTuple):
         saveat: The times to save at.
         stops: Breakpoints and dose times in order, with a sentinel at each end; or None.
         mass: A mass matrix that is not known until run time, and its `constraints`; or None.
+        undershoot: How far below zero the error may take each component; or None if no function takes a root.
     """
 
     t0: Scalar
@@ -69,6 +70,7 @@ class Inputs(NamedTuple):
     stops: Array | None
     doses: DoseTable | None
     mass: tuple[Array, Array, Array] | None
+    undershoot: Array | None
 
 
 class Settings(NamedTuple):
@@ -78,6 +80,7 @@ class Settings(NamedTuple):
         status: RUNNING, or why the inputs are invalid.
         first_stop: The index of the first stop that is not before t0.
         marks: The knots to stop at, in each long table of the forcing.
+        loosest_atol: For a state that holds tangents, how far `atol` may be raised as they turn out to be large.
     """
 
     status: Array
@@ -94,6 +97,7 @@ class Settings(NamedTuple):
     max_steps: Array
     resume: Resumption | None
     marks: list[Marks]
+    loosest_atol: Array | None = None
 
 
 class Options(NamedTuple):
@@ -152,6 +156,7 @@ class Instant(NamedTuple):
         report: Gives the output to keep, from (moment, p); or None.
         jump: Gives the state to go on from, from (moment, p); or None.
         differentiated: Gives the same as `report`, but has the derivative that is wanted; or None if `report` has.
+        clock_with_kinks: For a switch in f, the clock that a second derivative needs; else None.
     """
 
     clock: Callable[..., Scalar]
@@ -159,6 +164,7 @@ class Instant(NamedTuple):
     report: Hook | None = None
     jump: Hook | None = None
     differentiated: Hook | None = None
+    clock_with_kinks: Callable[..., Scalar] | None = None
 
     def reported(self, moment: Moment, p: Parameters) -> Vector:
         """Return the output to keep, for an instant that has one."""
@@ -206,6 +212,7 @@ class Problem:
         jacobian: For the kernel, gives the entries of df/dy for one block of the state.
         mass: Gives M from p, or None.
         project: Moves a state back into its allowed range; or None.
+        is_held: Tells from (t, y, p) whether f is cut off to keep a component in that range; or None.
         restore: Moves (t, y, p) back on to constraints that f holds only the derivatives of; or None.
         start: Its jump gives the initial state.
         end: It reports the time and the state.
@@ -217,7 +224,7 @@ class Problem:
         found: The switches and pulses in f.
         operands: Gives the inputs of the user's f, from (t, y, p).
         switch: Its jump passes a switch on time.
-        surface: The event of passing a switch on the state, if there can be any. Only derivatives need it.
+        surface: The event of passing a jump or a kink on the state, if there can be any. Only derivatives need it.
         tamed_field: f again, with roots that have no infinite slope. This is what is differentiated.
         tamed_slope: Likewise y'.
         has_mass: Whether there is a mass matrix.
@@ -235,6 +242,7 @@ class Problem:
     jacobian: Callable[[Scalar, Vector, Parameters], Array]
     mass: Callable[[Parameters], Mass]
     project: Callable[[Vector], Vector] | None
+    is_held: Callable[[Scalar, Vector, Parameters], Array] | None
     restore: Callable[[Scalar, Vector, Parameters], Vector] | None
     start: Instant
     end: Instant
@@ -259,9 +267,14 @@ class Problem:
         """Return the inputs of the user's f as a function of the time and the state alone."""
         return lambda t, y: self.operands(t, y, p)
 
-    def rules(self, for_derivative: bool) -> tuple[Rule, ...]:
-        """List the events to watch for."""
-        return (*self.events, self.surface) if for_derivative and self.surface is not None else self.events
+    def rules(self, order: int) -> tuple[Rule, ...]:
+        """List the events to watch for, in a solve that serves a derivative of some order."""
+        return self.events if self.found.surfaces(order) is None else (*self.events, present(self.surface))
+
+    @property
+    def order(self) -> int:
+        """The order of the highest derivative that the state holds."""
+        return max(self.structure.levels)
 
     @property
     def size(self) -> int:

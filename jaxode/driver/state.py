@@ -38,13 +38,47 @@ class Watch(NamedTuple):
         return self._replace(sides=self.sides._replace(signs=crossing.signs))
 
 
+class Slide(NamedTuple):
+    """The evidence that the solution slides along a switch.
+
+    Attributes:
+        checks: How many more of the latest checks found it trapped there than did not.
+        attempts: How many had been made at the first of those checks.
+        t: The time then.
+        y: The state then.
+    """
+
+    checks: Array
+    attempts: Array
+    t: Scalar
+    y: Vector
+
+
+class Crowd(NamedTuple):
+    """What the latest switches on time have shown.
+
+    Attributes:
+        y: The state at the last of them.
+        count: How many in a row have made no difference to y'.
+        since: The time at which that row began.
+        ignored: Which of the forcing's repeating operations are no longer looked at.
+    """
+
+    y: Vector
+    count: Array  # type: ignore[assignment]
+    since: Scalar
+    ignored: Array
+
+
 class State(NamedTuple):
     """The state of the driver's loop. Parts that a solve has no use for are None.
 
     Attributes:
         t: The time since t0.
         spare: The attempts that are allowed beyond max_steps, for the switches and pulses that were found in f.
-        chatter: How many more of the latest checks found the solution trapped on a switch than did not.
+        since_rejection: The attempts since one was last rejected.
+        atol: The absolute tolerances, if the state holds tangents.
+        is_lost: For each block of such a state, whether it is a tangent that does not exist.
     """
 
     t: Scalar
@@ -57,7 +91,11 @@ class State(NamedTuple):
     saves: Saves | None = None
     tape: Tape | None = None
     spare: Array | None = None
-    chatter: Array | None = None
+    slide: Slide | None = None
+    crowd: Crowd | None = None
+    since_rejection: Array | None = None
+    atol: Vector | None = None
+    is_lost: Array | None = None
 
     def ended_by(self, *causes: tuple[Flag, Array | int]) -> "State":
         """Given pairs of a condition and a status, take that of the first which holds, unless it has ended already."""

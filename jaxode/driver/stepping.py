@@ -1,5 +1,6 @@
 """One attempt at a step: its length, whether it passes, and what to try next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxode.status import RUNNING, Status
 from jaxode.work import Work
 
 _SHORTEST_ESTIMATE = 16  # Roundings of the time. Only error control may find that a step must be shorter.
+_OVERRULED_ERROR, _OVERRULED_RATIO = 1e3, 0.25  # For a step that is rejected against its own estimate.
 _STRETCH = 1.01  # A step that comes this close to the end of its window is stretched to it.
 
 
@@ -41,6 +43,17 @@ class Pace(NamedTuple):
     control: controllers.Memory | Ticks
 
 
+class Verdict(NamedTuple):
+    """Whether a step must be accepted, or rejected, whatever its error estimate says."""
+
+    accepts: Flag = False
+    rejects: Flag = False
+
+
+# Takes a step's end, its state there, whether that is finite and converged, and whether its error estimate passes.
+Review = Callable[[Scalar, Vector, Array, Array], Verdict]
+
+
 class Attempt(NamedTuple):
     """An attempted step.
 
@@ -52,6 +65,7 @@ class Attempt(NamedTuple):
         landed: Whether it was accepted and reaches the end of the window.
         failure: RUNNING, or why no further attempt can be made.
         work: The work done, with the attempt itself counted.
+        is_forced: Whether it was accepted against its error estimate, so that the method must start afresh.
     """
 
     step: Step
@@ -63,6 +77,7 @@ class Attempt(NamedTuple):
     pace: Pace
     failure: Array
     work: Work
+    is_forced: Flag = False
 
     def interpolant(self) -> Array:
         """Return the coefficients. A step of no length may have divided by zero, and gets a constant."""
@@ -98,19 +113,23 @@ class Stepper(NamedTuple):
 
     def resume(self, pace: Pace, earlier: Continuation) -> Pace:
         """Carry on from an earlier solve."""
-        # A solve over no time has no step to hand on.
-        size = pace.h if self.settings.dt is not None else jnp.where(earlier.h > 0, self._limited(earlier.h), pace.h)
-        return pace._replace(h=size, memory=self.options.method.recall(pace.memory, earlier.memory))
+        size = pace.h if self.settings.dt is not None else self._limited(earlier.h)
+        resumed = pace._replace(h=size, memory=self.options.method.recall(pace.memory, earlier.memory))
+        return select(earlier.h > 0, resumed, pace)  # A solve over no time has no step to hand on, and no history.
 
-    def attempt(self, f: Field, t: Scalar, y: Vector, pace: Pace) -> Attempt:
+    def attempt(self, f: Field, t: Scalar, y: Vector, pace: Pace, review: Review | None = None) -> Attempt:
         """Try one step towards the end of the window."""
         h, end, lands = self._adaptive_length(f, t, pace) if f.adaptive else self._fixed_length(f, t, pace)
-        step = self.options.method.step(f, t, y, h, pace.memory)
+        step, verdict = self.options.method.step(f, t, y, h, pace.memory), Verdict()
         finite = jnp.isfinite(jnp.sum(step.y) + (step.error if f.adaptive else 0))
         passed = finite & step.converged
+        threshold = self.options.controller.threshold if self.options.controller else 1
+        if review is not None:
+            verdict = review(end, step.y, passed, step.error <= threshold)
+            step = _overruled(step, verdict, pace.memory)
         control: controllers.Memory | Ticks
         if f.adaptive:
-            passed &= step.error <= (self.options.controller.threshold if self.options.controller else 1)
+            passed &= step.error <= threshold
             size, control, stuck = self._adapt(f, t, h, step, pace, passed)
             size = jnp.where(passed & lands, larger(size, pace.h), size)
         else:
@@ -131,6 +150,7 @@ class Stepper(NamedTuple):
             pace=Pace(jnp.where(empty, pace.h, size), memory, control),
             failure=jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32),
             work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & self._is_stiff(step)),
+            is_forced=verdict.accepts,
         )
 
     def _is_stiff(self, step: Step) -> Flag:
@@ -182,3 +202,16 @@ class Stepper(NamedTuple):
         longest = jnp.finfo(size.dtype).max / 16 if self.settings.max_step is None else self.settings.max_step
         size = jnp.where(size < longest, size, longest)
         return size if self.settings.min_step is None else larger(size, self.settings.min_step)
+
+
+def _overruled(step: Step, verdict: Verdict, memory: MethodMemory) -> Step:
+    """Make a step look as the verdict says. The method took a step that is now rejected for a success."""
+    if verdict.accepts is not False:
+        step = step._replace(error=jnp.where(verdict.accepts, 0, step.error))
+    if verdict.rejects is False:
+        return step
+    return step._replace(
+        error=jnp.where(verdict.rejects, _OVERRULED_ERROR, step.error),
+        ratio=None if step.ratio is None else jnp.where(verdict.rejects, _OVERRULED_RATIO, step.ratio),
+        retry=None if step.retry is None else select(verdict.rejects, memory, step.retry),
+    )

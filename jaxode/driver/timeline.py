@@ -12,6 +12,7 @@ from jaxode.core.flow import take
 from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver.crossings import Crossing
 from jaxode.driver.problem import Inputs, Moment, Point, Problem, Settings, confine
+from jaxode.switches.forcing import Search
 
 _COINCIDENT = 16  # Roundings, within which a switch is taken to fall on a breakpoint, and comes before it.
 
@@ -68,13 +69,13 @@ class Timeline(NamedTuple):
 
     Attributes:
         p: The problem's parameters.
-        is_exact: Whether every jump in f must be found, however small, as it must for a derivative.
+        order: That of the derivative which the solve serves, or 0.
     """
 
     problem: Problem
     p: Parameters
     settings: Settings
-    is_exact: bool
+    order: int
 
     @property
     def inputs(self) -> Inputs:
@@ -96,16 +97,17 @@ class Timeline(NamedTuple):
         """Return the window at the start."""
         return self._window(self.settings.first_stop, jnp.zeros_like(self.settings.span), self.inputs.t0)
 
-    def next_window(self, window: Window) -> Window:
-        """Return the window after a switch or a stop."""
+    def next_window(self, window: Window, ignored: Array | None) -> Window:
+        """Return the window after a switch or a stop. The `ignored` operations of the forcing do not end it."""
         if window.switches is None:
             assert window.stop is not None
             return self._window(window.stop + 1, window.end, self.inputs.t0)
         assert window.beyond is not None
         stop = None if window.stop is None else window.stop + ~window.switches
-        return self._window(stop, window.end, jnp.where(window.switches, window.beyond, self._near_side(window)))
+        first = jnp.where(window.switches, window.beyond, self._near_side(window))
+        return self._window(stop, window.end, first, ignored)
 
-    def _window(self, stop: Array | None, begin: Scalar, first: Scalar) -> Window:
+    def _window(self, stop: Array | None, begin: Scalar, first: Scalar, ignored: Array | None = None) -> Window:
         """Return the window that leads up to a stop, or to a switch before it. f is given no time before `first`."""
         end, last, horizon, is_last = self.settings.span, self.inputs.t1, self.inputs.t1, None
         if stop is not None:
@@ -116,8 +118,10 @@ class Timeline(NamedTuple):
         forcing = self.problem.found.forcing
         if forcing is None or not forcing.switching:
             return Window(stop, begin, end, jnp.minimum(first, last), jnp.maximum(first, last), is_last)
-        search = self.settings.marks, first, horizon, self.settings.span
-        switch = forcing.next_switch(self.operands, *lax.stop_gradient(search), self.is_exact)
+        search = Search(
+            start=first, horizon=horizon, span=self.settings.span, marks=self.settings.marks, ignored=ignored
+        )
+        switch = forcing.next_switch(self.operands, lax.stop_gradient(search), self.order)
         switches = switch.exists & ((self.inputs.t1 - switch.after) * self.direction > 0)
         end = jnp.where(switches, self._later(begin, self._earlier(switch.at - self.inputs.t0, end)), end)
         last = self._later(first, jnp.where(switch.exists, self._earlier(last, switch.before), last))

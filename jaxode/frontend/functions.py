@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxode.core.jax_versions import replaced
+from jaxode.algebra.field import Scalar
+from jaxode.core.lists import replaced
 from jaxode.core.types import UserFunction
 from jaxode.events import Doses, Event, Level, Standing, SteadyState
 from jaxode.frontend.index import find_reduction
 from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
+from jaxode.frontend.mass_samples import sample
 from jaxode.frontend.model import EventShape, Model
 from jaxode.frontend.tracing import trace
-from jaxode.frontend.varying_mass import MassStructure, sample
+from jaxode.frontend.varying_mass import MassStructure
 from jaxode.solution import Solution
 
 _NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, IndexError)
@@ -42,6 +44,7 @@ def trace_model(
     mass: Any,
     nonnegative: tuple[bool, ...] | None,
     finds_switches: bool,
+    span: tuple[Scalar, Scalar],
 ) -> tuple[Model, list[Any], dict[str, list[Any]]]:
     """Return the model, the arrays in args, and the arrays that each function closes over.
 
@@ -55,12 +58,12 @@ def trace_model(
         if not callable(function) and (function is not None or name == "f"):
             raise TypeError(f"{name} must be a function of (t, y, args); got {function!r}.")
     try:
-        tracer = _Tracer(state, y0, mass, args, (int, float, complex))
+        tracer = _Tracer(state, span, y0, mass, args, (int, float, complex))
         traced = tracer.trace_all(functions, doses)
     except _NEEDS_A_VALUE:
         if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
             raise
-        tracer = _Tracer(state, y0, mass, args, (float, complex))
+        tracer = _Tracer(state, span, y0, mass, args, (float, complex))
         traced = tracer.trace_all(functions, doses)
     shapes = (
         EventShape(
@@ -89,24 +92,29 @@ def trace_model(
 
 
 class _Tracer:
-    def __init__(self, state: Layout, y0: Any, mass: Any, args: Any, scalars: tuple[type, ...]) -> None:
+    def __init__(
+        self, state: Layout, span: tuple[Scalar, Scalar], y0: Any, mass: Any, args: Any, scalars: tuple[type, ...]
+    ) -> None:
         def is_array(leaf: object) -> bool:
             numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
             return numeric or isinstance(leaf, jax.Array) or type(leaf) in scalars
 
         self.state = self.observed = state
-        self.y0, self.mass = y0, mass
+        self.span, self.y0, self.mass = span, y0, mass
         self.leaves, self.tree = jax.tree.flatten(args)
         self.arrays = {index: leaf for index, leaf in enumerate(self.leaves) if is_array(leaf)}
 
     def trace_all(self, functions: dict[str, Any], doses: Doses | None) -> dict[str, Any]:
-        f = self._with_constant_mass(functions["f"]) if callable(self.mass) else functions["f"]
-        traced = {name: self._trace(name, g) for name, g in (functions | {"f": f}).items() if g is not None}
+        if callable(self.mass):
+            functions = functions | self._with_constant_mass(functions["f"])
+        f = functions["f"]
+        traced = {name: self._trace(name, g) for name, g in functions.items() if g is not None}
         is_known = self.mass is not None and not is_traced(self.mass)
         if is_known and (
             reduction := find_reduction(traced["f"][0], traced["f"][1], list(self.arrays.values()), self.mass)
         ):
-            traced["f"] = self._trace("f", self._derived(reduction.field, f=f))
+            # A jump in a constraint vanishes from its derivative, so the old f goes along for its switches to be found.
+            traced["f"] = self._trace("f", self._derived(reduction.field, f=f), beside=f)
             traced["projection"] = self._trace("projection", self._derived(reduction.projected, f=f))
         if doses is not None:
             apply = doses.apply or self._add
@@ -114,15 +122,16 @@ class _Tracer:
             traced["dose"] = self._trace("dose", lambda t, y, args, amount: apply(t, y, amount, args), amount)
         return traced
 
-    def _with_constant_mass(self, f: UserFunction) -> UserFunction:
-        """Replace the function `self.mass` by a matrix or None, and return the f that goes with that."""
+    def _with_constant_mass(self, f: UserFunction) -> dict[str, UserFunction]:
+        """Replace the function `self.mass` by a matrix or None, and return the functions that go with that."""
         with jax.ensure_compile_time_eval():
             y0 = self.state.pack(self.y0)
         mass = self.mass
         traced, closure = self._trace("mass", mass)
-        structure = MassStructure.of(sample(traced, closure, list(self.arrays.values()), y0))
+        structure = MassStructure.of(sample(traced, closure, list(self.arrays.values()), self.span, y0))
         self.mass = structure.constant_mass(self.state.dtype)
-        return self._derived(structure.field, f=f, mass=mass)
+        rules = {"f": structure.field} | ({"settling": structure.settling} if structure.coupling is None else {})
+        return {name: self._derived(rule, f=f, mass=mass) for name, rule in rules.items()}
 
     def _derived(self, rule: Callable[..., Array], **functions: UserFunction) -> UserFunction:
         """Make a function like a user's from a rule that takes flat versions of some, and then t and the flat y."""
@@ -138,10 +147,13 @@ class _Tracer:
     def _add(self, t: Array, y: Any, amount: Any, args: Any) -> Any:
         return self.state.unpack(self.state.pack(y) + self.state.pack_result("Each of the doses' amounts", amount))
 
-    def _trace(self, name: str, function: Callable[..., Any], *more: Any) -> Any:
+    def _trace(self, name: str, function: Callable[..., Any], *more: Any, beside: UserFunction | None = None) -> Any:
+        """Trace a function; and any other `beside` it, as a second result."""
+
         def flat(t: Array, y: Any, arrays: list[Any], *more: Any) -> Any:
-            leaves = replaced(self.leaves, self.arrays, arrays)
-            return self._packed(name, function(t, self.state.unpack(y), jax.tree.unflatten(self.tree, leaves), *more))
+            args = jax.tree.unflatten(self.tree, replaced(self.leaves, self.arrays, arrays))
+            functions = [function] if beside is None else [function, beside]
+            return [self._packed(name, g(t, self.state.unpack(y), args, *more)) for g in functions]
 
         t, y = (jax.ShapeDtypeStruct(shape, self.state.dtype) for shape in ((), (sum(self.state.sizes),)))
         try:

@@ -2,10 +2,11 @@
 
 A constraint that holds no algebraic variable is replaced by its derivative along the solution, once or twice, until it
 does. The new system has the same solutions but would drift from the old constraints, so after each step the state is
-projected back: first the positions, and then the velocities (Hairer and Wanner, Solving ODEs II, section VII.2).
+projected back: first the positions, and then the velocities (Hairer and Wanner, Solving ODEs II, section VII.2). It
+moves as an impulse of the algebraic variables would move it, which conserves charge or momentum, whatever the units.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -18,8 +19,8 @@ from scipy.sparse.csgraph import structural_rank
 
 from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
-from jaxode.core.jax_versions import shape_of
 from jaxode.frontend.tracing import Flat, Traced
+from jaxode.jaxprs.private import shape_of
 
 _HIGHEST = 3
 
@@ -32,15 +33,15 @@ class Reduction:
         inverse: Gives the slopes of the differential variables from f, and zero for the others.
         once: The equations that are differentiated once.
         twice: Those that are differentiated twice.
-        positions: The variables in the latter.
-        velocities: The other variables in their derivatives, and in the former.
+        constraints: All the algebraic equations.
+        algebraic: The algebraic variables.
     """
 
     inverse: np.ndarray
     once: np.ndarray
     twice: np.ndarray
-    positions: np.ndarray
-    velocities: np.ndarray
+    constraints: np.ndarray
+    algebraic: np.ndarray
 
     def field(self, f: Flat, t: Array, y: Array) -> Array:
         """Evaluate the new system's f."""
@@ -49,27 +50,34 @@ class Reduction:
         return value.at[self.twice].set(self._rate(f, first)(t, y)[self.twice]) if len(self.twice) else value
 
     def projected(self, f: Flat, t: Array, y: Array) -> Array:
-        """Take one Gauss-Newton step towards the constraints."""
+        """Take one Newton step towards the constraints.
 
-        def on_velocities(y: Array) -> Array:
-            return jnp.concatenate([f(t, y)[self.once], self._rate(f, f)(t, y)[self.twice]])
+        With z the algebraic variables and K the derivative in z of the new system's algebraic equations, the impulse
+        K^-1 r removes a residual r from the velocities. The same impulse's integral removes it from the positions.
+        """
+        by_z = jax.jacfwd(lambda z: self.field(f, t, y.at[self.algebraic].set(z)))(y[self.algebraic])
+
+        def kick(residual: Array) -> Array:
+            impulse = solve_dense(by_z[self.constraints], -residual[self.constraints])
+            return _times(self.inverse, _times(by_z, impulse))
 
         if len(self.twice):
-            y = _shortest_step(lambda y: f(t, y)[self.twice], y, self.positions)
-        return _shortest_step(on_velocities, y, self.velocities)
+            doublet = kick(jnp.zeros_like(y).at[self.twice].set(f(t, y)[self.twice]))
+            y += _times(self.inverse, jax.jvp(partial(f, t), (y,), (doublet,))[1])
+        residual = jnp.zeros_like(y).at[self.once].set(f(t, y)[self.once])
+        if len(self.twice):
+            residual = residual.at[self.twice].set(self._rate(f, f)(t, y)[self.twice])
+        return y + kick(residual)
 
     def _rate(self, f: Flat, function: Flat) -> Flat:
         def rate(t: Array, y: Array) -> Array:
-            slope = jnp.matmul(self.inverse, f(t, y), precision="highest")
-            return jax.jvp(function, (t, y), (jnp.ones_like(t), slope))[1]
+            return jax.jvp(function, (t, y), (jnp.ones_like(t), _times(self.inverse, f(t, y))))[1]
 
         return rate
 
 
-def _shortest_step(residual: Callable[[Array], Array], y: Array, moving: np.ndarray) -> Array:
-    gradient = jax.jacfwd(lambda x: residual(y.at[moving].set(x)))(y[moving])
-    times = partial(jnp.matmul, precision="highest")
-    return y.at[moving].add(-times(solve_dense(times(gradient, gradient.T), residual(y)), gradient))
+def _times(matrix: Array | np.ndarray, x: Array) -> Array:
+    return jnp.matmul(matrix, x, precision="highest")
 
 
 def find_reduction(f: Traced, closure: Sequence[Array], args: Sequence[Array], mass: np.ndarray) -> Reduction | None:
@@ -120,7 +128,7 @@ def _find(
             "The DAE has an index above 1, and is not in Hessenberg form: the derivatives of its constraints do not "
             "determine its algebraic variables."
         )
-    return Reduction(inverse, once, twice, positions, velocities)
+    return Reduction(inverse, once, twice, constraints=np.flatnonzero(~has_slope), algebraic=algebraic)
 
 
 def _holds(pattern: csr_array, variables: np.ndarray) -> np.ndarray:

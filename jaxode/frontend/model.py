@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra import constraints
-from jaxode.algebra.affine import is_affine
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.lu import Mass
 from jaxode.algebra.pencil import Pencil
@@ -23,9 +22,10 @@ from jaxode.core.program import Shapes
 from jaxode.core.types import present
 from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
 from jaxode.frontend.layout import Layout
+from jaxode.frontend.roots import Use, evaluate_roots_safely, has_roots
 from jaxode.frontend.steady import equilibrium
-from jaxode.frontend.taming import evaluate_tamed, has_roots
 from jaxode.frontend.tracing import Traced
+from jaxode.jaxprs.degree import is_affine
 from jaxode.sparse.pattern import Pattern
 from jaxode.switches.analysis import Findings, analyse
 from jaxode.switches.intervals import Interval, Unbounded, enclose
@@ -52,7 +52,8 @@ class Model:
         state: The layout of y.
         observed: The layout of what is saved.
         functions: The traced functions of (t, y, args), by name; that named "dose" also takes an amount. That
-            named "projection" is there if the index of a DAE was reduced.
+            named "projection" is there if the index of a DAE was reduced, and "settling" if the way in which a
+            singular mass matrix couples the components is not known now.
         events: The events, whose functions are named "condition 0", "reset 0" and so on.
         mass: The bytes of a mass matrix that is known now; or None.
         nonnegative: Which components are kept from going negative; or None.
@@ -86,21 +87,30 @@ class Model:
         """Return the switches and pulses in f."""
         return _analyse(dict(self.functions)["f"], len(p.closures["f"])) if self.finds_switches else Findings()
 
-    def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any) -> Array:
-        """Evaluate one of the functions."""
-        return _evaluate(dict(self.functions)[name], p.closures[name], t, y, p.args, *more)
+    @cached_property
+    def with_roots(self) -> frozenset[str]:
+        """The functions whose roots are made safe. To a condition, NaN only means that nothing fires."""
+        return frozenset(name for name, x in self.functions if not name.startswith("condition") and has_roots(x.jaxpr))
 
-
-@partial(jax.jit, static_argnums=0)
-def _evaluate(function: Traced, closure: list[Array], t: Scalar, y: Vector, *args: Any) -> Array:
-    """Through `jit`, the many evaluations in a step are traced and differentiated once, and can be one function."""
-    return function(join_complex(closure), t, y, *join_complex(args))[0]
+    def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any, is_tamed: bool = False) -> Array:
+        """Evaluate one of the functions. If it `is_tamed`, its roots have no infinite slope."""
+        function, closure = dict(self.functions)[name], p.closures[name]
+        if name not in self.with_roots:
+            return _evaluate(function, None, None, closure, t, y, p.args, *more)
+        use = Use.INSTANT if name != "f" else Use.DERIVATIVE if is_tamed else Use.FIELD
+        return _evaluate(function, use, p.undershoot, closure, t, y, p.args, *more)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _evaluate_tamed(function: Traced, time: int, *operands: Array) -> Array:
-    """The time is the operand at one position, and the state is the next."""
-    return evaluate_tamed(function.jaxpr, operands, [k in (time, time + 1) for k in range(len(operands))])[0]
+def _evaluate(
+    function: Traced, use: Use | None, undershoot: Array, closure: list[Array], t: Scalar, y: Vector, *args: Any
+) -> Array:
+    """Through `jit`, the many evaluations in a step are traced and differentiated once, and can be one function."""
+    closure, args = join_complex((closure, args))
+    if use is None:
+        return function(closure, t, y, *args)[0]
+    operands = [*closure, t, y, *jax.tree.leaves(args)]
+    return evaluate_roots_safely(function.jaxpr, operands, len(closure), undershoot, use)[0]
 
 
 @lru_cache(maxsize=256)
@@ -142,16 +152,17 @@ class _System:
         self.cost = cost.measure(dict(model.functions)["f"].jaxpr)
 
     def field(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
-        allowed = y if self.model.nonnegative is None else self.project(y)
-        if is_tamed:
-            value = _evaluate_tamed(
-                dict(self.model.functions)["f"], len(p.closures["f"]), *self.model.operands(t, allowed, p)
-            )
-        else:
-            value = self.model.call("f", t, allowed, p)
         if self.model.nonnegative is None:
-            return value
-        return jnp.where(np.array(self.model.nonnegative) & (y <= 0) & (value < 0), 0, value)
+            return self.model.call("f", t, y, p, is_tamed=is_tamed)
+        value = self.model.call("f", t, self.project(y), p, is_tamed=is_tamed)
+        return jnp.where(self._pushes_below_zero(y, value), 0, value)
+
+    def _pushes_below_zero(self, y: Vector, value: Vector) -> Array:
+        return np.array(self.model.nonnegative) & (y <= 0) & (value < 0)
+
+    def is_held(self, t: Scalar, y: Vector, p: Inputs) -> Array:
+        y = y[: self.model.size]
+        return jnp.any(self._pushes_below_zero(y, self.model.call("f", t, self.project(y), p)))
 
     def jacobian(self, t: Scalar, y: Vector, p: Inputs) -> Array:
         def product(v: Vector) -> Vector:
@@ -176,8 +187,8 @@ class _System:
     def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
         """Make a state that has jumped obey the bounds and the algebraic equations."""
         y = y if self.model.nonnegative is None else self.project(y)
-        if self.model.has("projection"):
-            y = constraints.fixed_point(lambda y: self.model.call("projection", moment.far.side, y, p), y)
+        for name in filter(self.model.has, ("projection", "settling")):
+            y = constraints.follow(partial(self.model.call, name, moment.far.side, p=p), y)
         if not self.is_algebraic:
             return y
         frozen = partial(self.field, p=lax.stop_gradient(p))
@@ -217,18 +228,20 @@ class _System:
         """Where f switches, only algebraic components jump."""
         return self.settled(moment, moment.far.y, p)
 
-    def time_of_switch(self, point: Point, p: Inputs, far: Point) -> Array:
-        assert self.found.forcing is not None
-        return self.found.forcing.clocks(lambda t: self.model.operands(t, point.y, p), point.side, far.side)
+    def switch(self) -> Instant:
+        def clock(counts_kinks: bool, point: Point, p: Inputs, far: Point) -> Array:
+            inputs = partial(self.model.operands, y=point.y, p=p)
+            return present(self.found.forcing).clocks(inputs, point.side, far.side, counts_kinks)
+
+        return Instant(partial(clock, False), None, jump=self.across, clock_with_kinks=partial(clock, True))
 
     def surface(self) -> Rule:
-        def clock(point: Point, p: Inputs, far: Point) -> Array:
-            assert self.found.surfaces is not None
-            return self.found.surfaces.clocks(
-                partial(self.model.operands, p=p), (point.side, point.y), (far.side, far.y)
-            )
+        def clock(order: int, point: Point, p: Inputs, far: Point) -> Array:
+            if (surfaces := self.found.surfaces(order)) is None:
+                return jnp.zeros(0, point.y.dtype)
+            return surfaces.clocks(partial(self.model.operands, p=p), (point.side, point.y), (far.side, far.y))
 
-        instant = Instant(clock, None, jump=self.across)
+        instant = Instant(partial(clock, 1), None, jump=self.across, clock_with_kinks=partial(clock, 2))
         return Rule(
             instant, None, direction=-1, keep=0, level_triggered=True, affine=False, bounded=False, has_jvp=True
         )
@@ -293,7 +306,7 @@ def _scheduled(timing: str, **hooks: Callable[[Moment, Inputs], Vector]) -> Inst
 def build_problem(model: Model, shapes: Shapes) -> Problem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
     system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
-    slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, has_roots(f.jaxpr)
+    slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, "f" in model.with_roots
     return Problem(
         structure=system.structure,
         parameters=system.parameters,
@@ -305,6 +318,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         jacobian=jax.jit(system.jacobian),
         mass=system.mass,
         project=None if model.nonnegative is None else system.project,
+        is_held=None if model.nonnegative is None else system.is_held,
         restore=partial(model.call, "projection") if model.has("projection") else None,
         start=_scheduled("t0", jump=system.initial),
         end=_scheduled("t1", report=_time_and_state),
@@ -315,8 +329,8 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         has_tangents=all(function.has_jvp for _, function in model.functions),
         found=system.found,
         operands=model.operands,
-        switch=Instant(system.time_of_switch, None, jump=system.across),
-        surface=None if system.found.surfaces is None else system.surface(),
+        switch=system.switch(),
+        surface=None if system.found.jumps_and_kinks is None else system.surface(),
         has_mass=system.has_mass,
         is_algebraic=system.is_algebraic,
         effects=frozenset().union(*(function.jaxpr.effects for _, function in model.functions)),

@@ -49,13 +49,22 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
         stops, which, first_stop = order_stops(request.stops, span, count)
         doses = DoseTable(which, request.amounts) if count else None
     mass = None if request.mass is None else (request.mass, *constraints(lax.stop_gradient(request.mass)))
-    inputs = Inputs(
-        t0, t1, y0, request.args, request.closures, None if saveat is None else saveat.true, stops.true, doses, mass
-    )
     limits: dict[str, Any] = {
         name: x if x is None else x.astype(jnp.int32 if name == "max_steps" else dtype)
         for name, x in request.limits.items()
     }
+    inputs = Inputs(
+        t0=t0,
+        t1=t1,
+        y0=y0,
+        args=request.args,
+        closures=request.closures,
+        saveat=None if saveat is None else saveat.true,
+        stops=stops.true,
+        doses=doses,
+        mass=mass,
+        undershoot=_undershoot(model, limits["atol"]) if model.with_roots else None,
+    )
     unpadded = [x for k, x in enumerate(request.args) if k not in model.padded]
     sound = jnp.isfinite(t0) & jnp.all(jnp.isfinite(y0))
     sound &= _no_nan((span, unpadded, request.stops, request.amounts, request.mass))
@@ -77,6 +86,11 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
     marks = [] if forcing is None else forcing.marks(model.operands(t0, y0, lax.stop_gradient(inputs)))
     settings = Settings(status, span, offsets, stops.offset, first_stop, resume=resume, marks=marks, **limits)
     return inputs, lax.stop_gradient(settings)
+
+
+def _undershoot(model: Model, atol: Array) -> Array:
+    """A step's error is a root mean square, so one component may have sqrt(n) times its share; and errors add up."""
+    return lax.stop_gradient(2 * model.size**0.5 * atol)
 
 
 def _no_nan(tree: Any) -> Array:

@@ -4,121 +4,156 @@ A function is traced on every call, which is quick. Compiled code is then looked
 computes, never by which Python object made it.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from jaxode.core.jax_versions import AnyJaxpr, is_jaxpr, open_jaxpr, replaced, shape_of, untyped_axes
+from jaxode.core.lists import replaced
+from jaxode.frontend.layout import is_traced
+from jaxode.jaxprs.fingerprint import fingerprint
+from jaxode.jaxprs.interpreter import all_equations, inner_jaxprs
+from jaxode.jaxprs.private import (
+    CUSTOM_DERIVATIVES,
+    WITHOUT_JVP,
+    AnyJaxpr,
+    Constant,
+    evaluate_jaxpr,
+    open_jaxpr,
+    shape_of,
+    untyped_axes,
+    with_own_constants,
+)
 
 Flat = Callable[[jax.Array, jax.Array], jax.Array]  # A function of the time and the flat state.
 
-# Derivative rules are Python closures that are made anew by each trace; their own trace stands in for them.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-_NO_JVP = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
 _LARGEST_BUILT_IN = 2**25
+_SPARSE = 0.25  # The share of zeros from which a matrix has a pattern worth knowing.
+_SMALL_MATRIX = 100  # Entries. Building in the values of so few would save next to nothing.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Traced:
-    """A function whose closed-over arrays have become its first argument. Equal ones compute the same."""
+    """A function whose closed-over arrays have become its first argument. Equal ones compute the same.
+
+    Attributes:
+        borrowed: The NumPy arrays that its custom derivative rules refer to, each with the bytes that it had. They
+            cannot be copied, so once one has been edited this function equals no other.
+    """
 
     key: tuple[Hashable, ...]
     has_jvp: bool
     jaxpr: AnyJaxpr = field(compare=False)
+    borrowed: tuple[tuple[np.ndarray, bytes], ...] = field(compare=False, default=())
 
     @property
     def has_own_rules(self) -> bool:
         """Whether it holds a custom derivative rule, of which `key` covers only the first order."""
         return len(self.key) > 1
 
-    def __call__(self, closure: Any, *args: Any) -> Any:
+    def __call__(self, closure: Any, *args: Any) -> list[jax.Array]:
         """Evaluate the function, and list the leaves of its result."""
-        return jax.core.eval_jaxpr(*open_jaxpr(self.jaxpr), *closure, *jax.tree.leaves(args))
+        return evaluate_jaxpr(self.jaxpr, *closure, *jax.tree.leaves(args))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Traced) or self.key != other.key:
+            return False
+        return all(array.tobytes() == contents for array, contents in (*self.borrowed, *other.borrowed))
 
 
-def trace(function: Callable[..., Any], *args: Any, differentiated: bool = True) -> tuple[Traced, list[Any]]:
-    """Trace a function. Return it, and the arrays that it closes over."""
+def trace(function: Callable[..., Any], *args: Any, differentiated: bool = True) -> tuple[Traced, list[Constant]]:
+    """Trace a function. Return it, and the arrays that it closes over.
+
+    If it will be `differentiated`, its custom derivative rules are part of what it computes.
+    """
     shapes = jax.tree.map(lambda x: x if isinstance(x, jax.ShapeDtypeStruct) else shape_of(jax.typeof(x)), args)
     with untyped_axes():
-        return _trace(function, shapes, differentiated)
+        closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)  # The lambda keeps JAX from reusing a trace.
+        constants = dict(enumerate(open_jaxpr(closed)[1]))
+        inputs = [index for index, value in constants.items() if not _is_structural(value)]
+        matrices = {index: np.asarray(x) for index, x in constants.items() if index not in inputs and _is_real(x)}
+        varying = _varying(closed, matrices)
+        positions = sorted([*inputs, *varying])
+        return _with_inputs(closed, positions, varying, differentiated), [constants[index] for index in positions]
 
 
-def _trace(function: Callable[..., Any], args: Any, differentiated: bool) -> tuple[Traced, list[Any]]:
-    closed = jax.make_jaxpr(lambda *args: function(*args))(*args)  # The lambda keeps JAX from reusing an older trace.
-    jaxpr, constants = open_jaxpr(closed)
-    hoisted = {index: value for index, value in enumerate(constants) if not _is_structural(value)}
-    shapes = [*(shape_of(jaxpr.constvars[index].aval) for index in hoisted), *map(shape_of, closed.in_avals)]
-
-    def converted(*operands: Any) -> Any:
-        return jax.core.eval_jaxpr(
-            jaxpr, replaced(constants, hoisted, operands[: len(hoisted)]), *operands[len(hoisted) :]
-        )
-
-    if hoisted:
-        closed = jax.make_jaxpr(converted)(*shapes)
-    names: set[str] = set()
-    keys = [fingerprint(closed, names)]
-    if differentiated and names & {"custom_jvp_call", "custom_vjp_call"}:
-        keys.append(_derivative_fingerprint(converted, shapes))
-    return Traced(tuple(keys), not names & _NO_JVP, closed), list(hoisted.values())
+def _is_real(value: Constant) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
 
 
-def _is_structural(value: Any) -> bool:
+def _is_structural(value: Constant) -> bool:
     """Indices, masks and sparse matrices are built into the code, where they shape the Jacobian's pattern."""
-    if (
-        isinstance(value, jax.core.Tracer)
-        or jnp.issubdtype(value.dtype, jax.dtypes.extended)
-        or value.size > _LARGEST_BUILT_IN
-    ):
+    if is_traced(value) or jnp.issubdtype(value.dtype, jax.dtypes.extended) or value.size > _LARGEST_BUILT_IN:
         return False
-    return not jnp.issubdtype(value.dtype, jnp.inexact) or value.ndim > 1 and np.mean(np.asarray(value) == 0) >= 0.25
+    return not _is_real(value) or value.ndim > 1 and bool(np.mean(np.asarray(value) == 0) >= _SPARSE)
 
 
-def _derivative_fingerprint(function: Callable[..., Any], shapes: list[Any]) -> Hashable:
-    def pullback(*operands: Any) -> Any:
-        results, backward = jax.vjp(function, *operands)
+def _varying(closed: AnyJaxpr, matrices: dict[int, np.ndarray]) -> set[int]:
+    """Pick the sparse matrices of which only the zeros are built in, since their other entries may change.
+
+    A small one with fractions in it is taken to hold rates. Any other may be stoichiometry, whose ones cost nothing
+    once they are built in; so it is picked only after the same function has been seen with other values in it.
+    """
+    varying = {index for index, x in matrices.items() if x.size <= _SMALL_MATRIX and np.any(x != np.round(x))}
+    if len(varying) < len(matrices):
+        patterns = tuple((x != 0).tobytes() for x in matrices.values())
+        first_values, changed = _history(hash((fingerprint(open_jaxpr(closed)[0], set()), patterns)))
+        for index, matrix in matrices.items():
+            values = hash(matrix.tobytes())
+            if first_values.setdefault(index, values) != values:
+                changed.add(index)
+        varying |= changed & matrices.keys()
+    return varying
+
+
+@lru_cache(maxsize=256)
+def _history(function: int) -> tuple[dict[int, int], set[int]]:
+    """Return, for the hash of a function, a hash of the first values of each matrix, and those that have changed."""
+    return {}, set()
+
+
+def _with_inputs(closed: AnyJaxpr, positions: list[int], sparse: Collection[int], differentiated: bool) -> Traced:
+    """Turn the constants at some positions into the first inputs. Those that are `sparse` keep their zeros."""
+    jaxpr, constants = open_jaxpr(closed)
+    shapes = [*(shape_of(jaxpr.constvars[index].aval) for index in positions), *map(shape_of, closed.in_avals)]
+
+    def converted(*operands: jax.Array) -> list[jax.Array]:
+        given = [
+            jnp.where(np.asarray(constants[index]) != 0, x, 0) if index in sparse else x
+            for index, x in zip(positions, operands, strict=False)
+        ]
+        return evaluate_jaxpr(closed, *operands[len(positions) :], constants=replaced(constants, positions, given))
+
+    own = with_own_constants(jax.make_jaxpr(converted)(*shapes) if positions else closed)
+    names: set[str] = set()
+    key, has_jvp = fingerprint(own, names), names.isdisjoint(WITHOUT_JVP)
+    if not differentiated or names.isdisjoint(CUSTOM_DERIVATIVES):
+        return Traced((key,), has_jvp, own)
+    if (derivative := _derivative(own, shapes)) is None:  # Then its rules cannot be compared, so it is never shared.
+        return Traced((key, object()), has_jvp, own)
+    return Traced((key, fingerprint(derivative, set())), has_jvp, own, _arrays_in(derivative))
+
+
+def _derivative(closed: AnyJaxpr, shapes: list[jax.ShapeDtypeStruct]) -> AnyJaxpr | None:
+    """Trace a function's reverse derivative, if it has one."""
+
+    def pullback(*operands: jax.Array) -> tuple[jax.Array, ...]:
+        results, backward = jax.vjp(lambda *operands: evaluate_jaxpr(closed, *operands), *operands)
         return backward(results)
 
     try:
-        return fingerprint(jax.make_jaxpr(pullback)(*shapes), set())
-    except (ValueError, TypeError, NotImplementedError):  # It has no reverse derivative, so never share it.
-        return object()
+        return jax.make_jaxpr(pullback)(*shapes)
+    except (ValueError, TypeError, NotImplementedError):
+        return None
 
 
-def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hashable:
-    """Reduce a jaxpr, or a parameter in one, to nested tuples. Note the primitives met in `names`.
-
-    Inputs that have `labels` go by those, and count only if they are used.
-    """
-    if isinstance(value, tuple | list):
-        return type(value), *(fingerprint(item, names) for item in value)
-    if isinstance(value, float | complex | np.generic) or hasattr(value, "__array__"):
-        if jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    if not is_jaxpr(value):
-        return value if isinstance(value, Hashable) else object()
-    jaxpr, constants = open_jaxpr(value)
-    numbers: dict[Any, Any] = {variable: index for index, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-    numbers |= zip(jaxpr.invars, labels, strict=False)
-
-    def atoms(atoms: Any) -> tuple[Hashable, ...]:
-        return tuple((x.aval, fingerprint(x.val, names)) if isinstance(x, Literal) else numbers[x] for x in atoms)
-
-    parts: list[Hashable] = [
-        () if labels else tuple(variable.aval for variable in numbers),
-        fingerprint(list(constants), names),
-    ]
-    for equation in jaxpr.eqns:
-        names.add(equation.primitive.name)
-        inner = set() if equation.primitive.name == "custom_jvp_call" else names
-        params = tuple((key, fingerprint(item, inner)) for key, item in equation.params.items() if key not in _RULES)
-        parts.append((equation.primitive, atoms(equation.invars), params))
-        numbers |= {variable: (len(parts), index) for index, variable in enumerate(equation.outvars)}
-    return *parts, atoms(jaxpr.outvars)
+def _arrays_in(closed: AnyJaxpr) -> tuple[tuple[np.ndarray, bytes], ...]:
+    jaxprs = [closed, *(inner for equation in all_equations(closed) for inner in inner_jaxprs(equation))]
+    return tuple((x, x.tobytes()) for jaxpr in jaxprs for x in open_jaxpr(jaxpr)[1] if isinstance(x, np.ndarray))

@@ -16,39 +16,8 @@ from jax import Array, lax
 from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
-from jaxode.frontend.layout import is_traced
-from jaxode.frontend.tracing import Flat, Traced
-
-_SPREADS, _SAMPLES = (1.0, 0.01, 1e-4), 3
-
-
-def sample(mass: Traced, closure: Sequence[Array], args: Sequence[Array], y0: Array) -> list[np.ndarray]:
-    """Evaluate M at random times and states near y0. Whatever is traced is given random values too."""
-    random = np.random.default_rng(0)
-
-    def known(x: Array) -> Array | np.ndarray:
-        if not is_traced(x) or not jnp.issubdtype(x.dtype, jnp.number):
-            return x
-        return random.uniform(0.5, 1.5, x.shape).astype(x.dtype)
-
-    for spread in _SPREADS:
-        start = np.zeros(y0.shape, y0.dtype) if is_traced(y0) else np.asarray(y0)
-        points = start + spread * random.uniform(0.5, 1.5, (_SAMPLES, len(start))).astype(start.dtype)
-        with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-            samples = [
-                np.asarray(
-                    _evaluate(mass, list(map(known, closure)), np.abs(y[-1] - start[-1]), y, list(map(known, args)))
-                )
-                for y in points
-            ]
-        if np.isfinite(samples).all():
-            return samples
-    raise ValueError("mass returns NaN or infinity near y0, so its rank cannot be found.")
-
-
-@partial(jax.jit, static_argnums=0)
-def _evaluate(mass: Traced, closure: list[Array], t: Array, y: Array, args: list[Array]) -> Array:
-    return mass(closure, t, y, args)[0]
+from jaxode.algebra.lu import solve_dense
+from jaxode.frontend.tracing import Flat
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +39,14 @@ class MassStructure:
     @staticmethod
     def of(samples: Sequence[np.ndarray]) -> "MassStructure":
         """Choose R and C by pivoting, after scaling, so that a small entry is not taken for zero."""
-        noise, scaled = 100 * len(samples[0]) * np.finfo(samples[0].dtype).eps, samples[0].astype(float)
-        for axis in (1, 0):
-            scaled = scaled / np.maximum(np.max(np.abs(scaled), axis, keepdims=True), np.finfo(float).tiny)
-        triangle, order = qr(scaled, mode="r", pivoting=True)
-        columns = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > noise)])
+        noise = 100 * len(samples[0]) * np.finfo(samples[0].dtype).eps
+        pivoted = [_independent_columns(sample, noise) for sample in samples]
+        rank = max(len(columns) for _, columns in pivoted)
+        scaled, columns = next(pair for pair in pivoted if len(pair[1]) == rank)
         rows = np.sort(qr(scaled[:, columns].T, mode="r", pivoting=True)[1][: len(columns)])
         others = np.setdiff1d(np.arange(len(scaled)), columns)
-        first, *rest = (np.linalg.solve(m[np.ix_(rows, columns)], m[np.ix_(rows, others)]) for m in samples)
+        parts = [(m[np.ix_(rows, columns)], m[np.ix_(rows, others)]) for m in samples]
+        first, *rest = (np.linalg.solve(a, b) for a, b in parts if len(_independent_columns(a, noise)[1]) == rank)
         is_constant = all(np.allclose(w, first, rtol=noise**0.5, atol=noise**0.5) for w in rest)
         coupling = np.where(np.abs(first) > noise, first, 0) if is_constant else None
         return MassStructure(np.any(np.array(samples) != 0, axis=0), rows, columns, coupling)
@@ -102,12 +71,7 @@ class MassStructure:
 
     def field(self, f: Flat, mass: Flat, t: Array, y: Array) -> Array:
         """Evaluate the new system's f."""
-
-        def parts(t: Array, y: Array) -> tuple[Array, Array]:
-            matrix, value = mass(t, y), f(t, y)
-            g = self._solve(matrix, value[self.rows])
-            return g, value[self._other_rows] - self._times(matrix, self._other_rows, g)
-
+        parts = partial(self._parts, f, mass)
         (g, residual), matrix = parts(t, y), mass(t, y)
         if self.coupling is None:  # Then y'[D] comes from the derivative of the algebraic equations.
             drift, gradient = jax.jacfwd(lambda t, y: parts(t, y)[1], (0, 1))(t, y)
@@ -115,6 +79,26 @@ class MassStructure:
             g -= coupling @ jnp.linalg.solve(gradient[:, self._other_columns] - along @ coupling, -drift - along @ g)
         order = np.argsort(np.concatenate([self.columns, self._other_columns]))
         return jnp.concatenate([g, residual])[order] + self._nan_if_unlike(lax.stop_gradient(matrix))
+
+    def settling(self, f: Flat, mass: Flat, t: Array, y: Array) -> Array:
+        """Take one Newton step towards the algebraic equations, in a direction d for which M d = 0."""
+        coupling = self._coupling_in(mass(t, y))
+        order = np.argsort(np.concatenate([self.columns, self._other_columns]))
+
+        def moved(change: Array) -> Array:
+            return y + jnp.concatenate([-coupling @ change, change])[order]
+
+        def residual(change: Array) -> Array:
+            return self._parts(f, mass, t, moved(change))[1]
+
+        still = jnp.zeros(len(self._other_columns), y.dtype)
+        return moved(-solve_dense(jax.jacfwd(residual)(still), residual(still)))
+
+    def _parts(self, f: Flat, mass: Flat, t: Array, y: Array) -> tuple[Array, Array]:
+        """Return g, and the residual of the algebraic equations."""
+        matrix, value = mass(t, y), f(t, y)
+        g = self._solve(matrix, value[self.rows])
+        return g, value[self._other_rows] - self._times(matrix, self._other_rows, g)
 
     def _solve(self, matrix: Array, b: Array) -> Array:
         """Solve with M[R, C] block by block, so that the Jacobian keeps its structure."""
@@ -144,3 +128,14 @@ class MassStructure:
             allowed = jnp.finfo(matrix.dtype).eps ** 0.5 * (jnp.abs(own) @ jnp.abs(coupling) + jnp.abs(given))
             excess += jnp.sum(jnp.maximum(jnp.abs(own @ coupling - given) - allowed, 0))
         return jnp.sqrt(-excess)  # A comparison would be taken for a switch in f.
+
+
+def _independent_columns(matrix: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a matrix with its rows and columns scaled to size 1, and a largest set of independent columns."""
+    scaled = matrix.astype(float)
+    if not scaled.size:
+        return scaled, np.zeros(0, int)
+    for axis in (1, 0):
+        scaled = scaled / np.maximum(np.max(np.abs(scaled), axis, keepdims=True), np.finfo(float).tiny)
+    triangle, order = qr(scaled, mode="r", pivoting=True)
+    return scaled, np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > noise)])

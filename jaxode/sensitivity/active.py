@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxode.core.jax_versions import replaced
+from jaxode.core.lists import replaced
 from jaxode.core.types import Parameters
 from jaxode.driver.problem import Instant, Problem
 
@@ -56,6 +56,10 @@ class Active:
     def scales(self, p: Parameters) -> list[Array]:
         """Return a typical change in each number: its own size, or 1 if it is smaller, since it may pass through 0."""
         return [jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x), 1), 1) for x in lax.stop_gradient(self.pick(p))]
+
+    def sizes(self, p: Parameters) -> list[Array]:
+        """Return the size of each number, which is a typical change in it if it is small only by its units."""
+        return [jnp.where(jnp.isfinite(x), jnp.abs(x), 1) for x in lax.stop_gradient(self.pick(p))]
 
 
 def flat(leaves: Sequence[Array], dtype: DTypeLike) -> Array:

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Field, Scalar, Vector, finite, larger
@@ -26,6 +27,7 @@ from jaxode.status import RUNNING, Status
 
 _ATTEMPTS_PER_STEP = 10  # The adjoint may make this many for each step that the solve took, or max_steps allows it.
 _SHARE_OF_ERROR = 0.1
+_ROUNDINGS = 32
 
 
 class _Equations(Field):
@@ -78,6 +80,7 @@ class Backward:
             carried=Continuation(zero, mode),
             control=controllers.Memory.fresh(zero),
             floor=larger(jnp.max(jnp.abs(state.y)), 1),
+            noise=x[self.length :],
             attempts=jnp.int32(0),
             failed=no,
         )
@@ -145,7 +148,22 @@ class Backward:
             own = larger(own, _SHARE_OF_ERROR * allowed / larger(floor, jnp.max(jnp.abs(y))))
         scales = jnp.ones(1, y.dtype) if plan.probed else flat(plan.integrated.scales(self.driver.p), y.dtype)
         # An input may be so large, as the sentinels among the stops are, that its tolerance would underflow.
-        return rtol, jnp.concatenate([jnp.full(self.length, larger(own, info.tiny)), larger(atol / scales, info.tiny)])
+        integrals = larger(larger(atol / scales, info.tiny), costate.noise)
+        return rtol, jnp.concatenate([jnp.full(self.length, larger(own, info.tiny)), integrals])
+
+    def _with_noise(self, segment: Segment, h: Scalar, costate: Costate) -> Costate:
+        """Measure how a rounding of the state moves the integrals in a step. No step could do better than that.
+
+        It matters for an input that is small by its units, whose integrand is a huge multiple of a small difference.
+        """
+        driver, t = self.driver, costate.anchor + costate.t
+        y, true_time = segment.state(t), driver.timeline.true_time(t, segment.window)
+        rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps * np.cos(1 + 2.4 * np.arange(len(y))).astype(y.dtype)
+        exact, rounded = (
+            self.plan.rates(true_time, x, driver.p, costate.x[: self.length], self.probe)[self.length :]
+            for x in (y, y + rounding * y)
+        )
+        return costate._replace(noise=larger(costate.noise, finite(jnp.abs(h * (rounded - exact)))))
 
     def _size(self, f: Field, segment: Segment, costate: Costate) -> Scalar:
         """After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step."""
@@ -177,6 +195,8 @@ class Backward:
             costate = select(result.accepted & (result.h != 0), self._with_integrals(costate, integrals), costate)
         else:
             result = attempt(None)[1]
+        if len(costate.noise):
+            costate = when(~result.accepted, partial(self._with_noise, segment, result.h), costate, rare=True)
         leaves = result.landed & ~saving
         exhausted = costate.attempts // _ATTEMPTS_PER_STEP > jnp.maximum(self.driver.settings.max_steps, 10_000)
         return costate._replace(

@@ -33,6 +33,7 @@ class Costate(NamedTuple):
         counts: How many occurrences of each event are.
         carried: The size of the next attempt, or 0 after a jump; and what the method remembers.
         floor: The size of the final state, or 1 if it is smaller; it scales the absolute tolerance.
+        noise: For each integral, the most that rounding in the state has been seen to add in a step.
     """
 
     x: Vector
@@ -46,6 +47,7 @@ class Costate(NamedTuple):
     carried: Continuation
     control: controllers.Memory
     floor: Scalar
+    noise: Vector
     attempts: Array
     failed: Array
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxode.core.jax_versions import replaced, typed_like
+from jaxode.core.lists import replaced
+from jaxode.jaxprs.private import typed_like
 
 Map = Callable[[Any, Any], Any]
 

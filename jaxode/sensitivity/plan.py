@@ -6,7 +6,7 @@ rightly even across a boundary layer of c that it steps over.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,14 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.sparsity import find_pattern
 from jaxode.algebra.structure import Structure
 from jaxode.compiler import primitives
-from jaxode.core.jax_versions import needed_equations, open_jaxpr
 from jaxode.core.types import Parameters
 from jaxode.driver.controllers import CONTROLLERS
 from jaxode.driver.problem import Instant, Moment, Options, Point
+from jaxode.jaxprs.liveness import needs
 from jaxode.methods.catalogue import named
 from jaxode.methods.switching import Switching
 from jaxode.sensitivity.active import Active, flat
-from jaxode.sensitivity.timing import agreed, approach
+from jaxode.sensitivity.timing import agreed, approach, is_felt
 
 # How many integrals are carried along with the costate. A stiff step is dearer to differentiate, and so carries more.
 _MOST_INTEGRALS, _MOST_STIFF_INTEGRALS = 64, 2_000
@@ -56,10 +56,9 @@ class Plan:
     def integrated(self) -> Active:
         """The active leaves that f depends on; only they need an integral."""
         problem = self.active.problem
-        jaxpr, _ = open_jaxpr(jax.make_jaxpr(problem.slope)(*self._point, problem.parameters))
-        used = {id(atom) for equation in needed_equations(jaxpr) for atom in equation.invars}
-        used.update(map(id, jaxpr.outvars))
-        return Active(problem, tuple(i for i in self.active.positions if id(jaxpr.invars[2 + i]) in used))
+        closed = jax.make_jaxpr(problem.slope)(*self._point, problem.parameters)
+        is_used = needs(closed, differentiated=True).inputs[len(self._point) :]
+        return Active(problem, tuple(position for position in self.active.positions if is_used[position]))
 
     @property
     def probed(self) -> bool:
@@ -144,10 +143,12 @@ class Plan:
         by_time = sum(point.t + point.side for point in points)
         if instant.timing != "t0":
             by_time += jnp.sum(by_state * slope)
-        if costate is not None:
-            by_time -= jnp.sum(costate * problem.slope(moment.far.side, after, p))
+        later = None if costate is None else problem.slope(moment.far.side, after, p)
+        if later is not None:
+            by_time -= jnp.sum(costate * later)
         pullback, nothing = self.active.vjp(delay, near.y, p)[1], jnp.zeros_like(by_time)
         by_moving = pullback((by_time, nothing))
         if jax.eval_shape(instant.clock, near, p, moment.which).ndim:
-            by_moving = jax.tree.map(agreed, by_moving, pullback((nothing, by_time)))
+            agree = partial(agreed, is_felt=is_felt(problem, near, p, slope, later))
+            by_moving = jax.tree.map(agree, by_moving, pullback((nothing, by_time)))
         return jax.tree.map(jnp.add, (by_state, by_inputs), by_moving)

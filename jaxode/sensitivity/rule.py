@@ -10,13 +10,15 @@ from jax.custom_derivatives import SymbolicZero
 from jaxode.backends.dispatch import run, run_p
 from jaxode.backends.task import Task
 from jaxode.core.flow import select
-from jaxode.core.jax_versions import all_equations, allows_own_derivative
 from jaxode.core.program import Shapes, shapes_key
 from jaxode.core.types import Parameters
 from jaxode.driver.loop import build_program
 from jaxode.driver.problem import Options, Problem, Result, Settings, Values
+from jaxode.jaxprs.interpreter import all_equations
+from jaxode.jaxprs.private import allows_own_derivative
 from jaxode.sensitivity.active import Active, flat
 from jaxode.sensitivity.adjoint import Given, build_adjoint
+from jaxode.sensitivity.columns import keeping_nan, multiply
 from jaxode.sensitivity.linear import linear_map
 from jaxode.sensitivity.plan import Plan
 from jaxode.sensitivity.tangent import separate, tangent_problem, tangent_settings
@@ -103,8 +105,6 @@ def _integrate_jvp(problem: Problem, options: Options, primals: _Fixed, tangents
         plain = options._replace(resumable=False), settings._replace(resume=None)
         forward, backward = partial(_pushforward, active, plain[0]), partial(_pullback, active, plain[0])
         changes = linear_map(forward, backward, (p, plain[1]), dp, result.values)
-    if problem.found.hides_jumps:
-        changes = jax.tree.map(lambda dx: dx * jnp.nan, changes)
     # Selecting, rather than multiplying, also stops the NaN that a loss sends back to a failed member.
     changes = jax.tree.map(lambda x, dx: jnp.where(is_ok(result.status) & ~jnp.isnan(x), dx, 0), result.values, changes)
     return result, jax.tree.map(_no_tangent, result)._replace(values=changes)
@@ -134,7 +134,7 @@ def _by_jacobian(
     """Solve for the derivative by every active number. Applying that to dp is linear, so JAX can transpose it."""
     problem, dtype = active.problem, settings.span.dtype
     _require_jvp(problem)
-    extended_settings = tangent_settings(problem, settings, 1 / flat(active.scales(p), dtype))
+    extended_settings = tangent_settings(active, p, settings, None)
     extended = integrate(tangent_problem(active, False), options._replace(resumable=False), p, extended_settings)
     values, jacobian = separate(extended.values, active.size)
     solved = is_ok(extended.status)
@@ -148,24 +148,20 @@ def _by_jacobian(
 
     # What was saved before the derivative failed is still right, and the rest is NaN already.
     jacobian = jacobian._replace(final=jnp.where(solved, jacobian.final, jnp.nan))
-
-    def apply(x: Array, columns: Array) -> Array:
-        columns = jnp.where((is_ok(result.status) & ~jnp.isnan(x))[..., None, :], columns, 0)
-        return jnp.sum(columns * flat(dp, dtype).reshape(*[1] * (x.ndim - 1), -1, 1), axis=-2)
-
-    return result, jax.tree.map(apply, result.values, jacobian)
-
-
-def _direction_settings(active: Active, p: Parameters, settings: Settings, dp: list[Array]) -> Settings:
-    size = jnp.max(jnp.abs(flat(dp, settings.span.dtype)) / flat(active.scales(p), settings.span.dtype))
-    return tangent_settings(active.problem, settings, jnp.where(size > 0, size, 1)[None])
+    jacobian = jax.tree.map(
+        lambda x, columns: jnp.where((is_ok(result.status) & ~jnp.isnan(x))[..., None, :], columns, 0),
+        result.values,
+        jacobian,
+    )
+    may_lack_columns = problem.found.has_switches(problem.order + 1)
+    return result, multiply(keeping_nan(jacobian, p), flat(dp, dtype), may_lack_columns)
 
 
 def _pushforward(active: Active, options: Options, fixed: _Fixed, dp: list[Array]) -> Values:
     """Solve for the derivative in one direction."""
     _require_jvp(active.problem)
     p, settings = fixed
-    result = integrate(tangent_problem(active, True), options, (p, dp), _direction_settings(active, p, settings, dp))
+    result = integrate(tangent_problem(active, True), options, (p, dp), tangent_settings(active, p, settings, dp))
     changes = jax.tree.map(lambda x: x[..., 0, :], separate(result.values, 1)[1])
     return changes._replace(final=jnp.where(is_ok(result.status), changes.final, jnp.nan))
 
@@ -209,5 +205,5 @@ def _second_derivative(
     ((p, settings), cotangents), extended = primals, tangent_problem(columns, True)
     padded = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x], axis=-1), cotangents)
     return _pullback(
-        Active(extended, rows.positions), options, ((p, dp), _direction_settings(columns, p, settings, dp)), padded
+        Active(extended, rows.positions), options, ((p, dp), tangent_settings(columns, p, settings, dp)), padded
     )

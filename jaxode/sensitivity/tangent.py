@@ -16,8 +16,8 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.core.flow import map_rows
 from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
-from jaxode.sensitivity.active import Active, unflat
-from jaxode.sensitivity.timing import agreed, approach
+from jaxode.sensitivity.active import Active, flat, unflat
+from jaxode.sensitivity.timing import agreed, approach, is_felt
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,8 @@ class _Tangents:
 
     def instant(self, instant: Instant) -> Instant:
         def clock(point: Point, p: Parameters, which: Point | Array | None) -> Array:
-            return instant.clock(
+            """A kink in f is a jump in the equation of its tangents."""
+            return (instant.clock_with_kinks or instant.clock)(
                 self.own(point), self.parameters(p), self.own(which) if isinstance(which, Point) else which
             )
 
@@ -122,10 +123,12 @@ class _Tangents:
             if not self.active.moves(instant):
                 return self.active.jvp(at_states, (near.y, far.y), parameters, (s, s), dp)
             slope, delay = approach(self.base, instant, near, parameters, which)
-            dt = agreed(*self.active.jvp(delay, near.y, parameters, s, dp))
+            later = self.base.slope(far.side, value, parameters) if jumps else None
+            dt, discord = self.active.jvp(delay, near.y, parameters, s, dp)
+            dt = agreed(dt, discord, is_felt(self.base, near, parameters, slope, later))
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
             change = self.active.jvp(at_points, (near, far), parameters, (moved, moved), dp)
-            return change - self.base.slope(far.side, value, parameters) * dt if jumps else change
+            return change if later is None else change - later * dt
 
         return jnp.concatenate([value, self.each(tangent, moment.near.y, p)])
 
@@ -155,6 +158,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         mass=lambda p: base.mass(lift.parameters(p)),
         project=None if base.project is None else lift.project,
+        is_held=None if base.is_held is None else lambda t, y, p: present(base.is_held)(t, y, lift.parameters(p)),
         restore=None if base.restore is None else lift.restore,
         start=lift.instant(base.start),
         end=lift.instant(base.end),
@@ -175,12 +179,26 @@ def tangent_problem(active: Active, given: bool) -> Problem:
     )
 
 
-def tangent_settings(problem: Problem, settings: Settings, sizes: Array) -> Settings:
-    """Extend the tolerances, given the size of each direction relative to a typical change in the inputs."""
-    factors = lax.stop_gradient(jnp.append(1, sizes)).astype(settings.atol.dtype)
-    atol = jnp.outer(factors, jnp.broadcast_to(settings.atol, problem.size)).ravel() + jnp.finfo(factors.dtype).tiny
-    rtol = jnp.tile(settings.rtol, len(factors)) if settings.rtol.ndim else settings.rtol
-    return settings._replace(rtol=rtol, atol=atol, resume=None)
+def tangent_settings(active: Active, p: Parameters, settings: Settings, dp: list[Array] | None) -> Settings:
+    """Extend the tolerances for a tangent in the direction dp, or with None for one in each active number.
+
+    A tangent's atol is the state's, times the length of its direction relative to a typical change in the inputs.
+    """
+    dtype, size = settings.atol.dtype, active.problem.size
+
+    def extended(atol: Array, typical: list[Array]) -> Array:
+        lengths = 1 / flat(typical, dtype)
+        if dp is not None:
+            direction = jnp.abs(flat(dp, dtype))
+            longest = jnp.max(jnp.where(direction > 0, direction * lengths, 0))
+            lengths = jnp.where(longest > 0, longest, 1)[None]
+        factors = lax.stop_gradient(jnp.append(1, lengths)).astype(dtype)
+        return jnp.outer(factors, jnp.broadcast_to(atol, size)).ravel() + jnp.finfo(dtype).tiny
+
+    atol = extended(settings.atol, active.scales(p))
+    loosest = extended(settings.atol if settings.loosest_atol is None else settings.loosest_atol, active.sizes(p))
+    rtol = jnp.tile(settings.rtol, len(atol) // size) if settings.rtol.ndim else settings.rtol
+    return settings._replace(rtol=rtol, atol=atol, loosest_atol=loosest, resume=None)
 
 
 def separate(values: Values, count: int) -> tuple[Values, Values]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.core.types import Parameters
+from jaxode.core.types import Flag, Parameters
 from jaxode.driver.problem import Instant, Point, Problem
 
 # Takes (y, p). The derivative of its first result is that of the time. That of its second is 0, unless several
@@ -46,7 +46,20 @@ def approach(
     return slope, delay
 
 
-def agreed(change: Array, discord: Array) -> Array:
+def is_felt(problem: Problem, near: Point, p: Parameters, before: Vector, after: Vector | None) -> Flag:
+    """Tell whether the surfaces at a point change y', given its values on their two sides.
+
+    Only a second derivative needs to ask, since it stops at whatever might be a kink, even at the very start.
+    """
+    if not problem.order or after is None:
+        return True
+    inputs, eps = problem.inputs(p), jnp.finfo(before.dtype).eps
+    length = jnp.where(jnp.isinf(inputs.t1), 0, jnp.abs(inputs.t1 - inputs.t0))
+    changes = jnp.any(jnp.abs(after - before) > eps**0.5 * (jnp.abs(after) + jnp.abs(before)))
+    return changes & (jnp.abs(near.t - inputs.t0) > eps * length)
+
+
+def agreed(change: Array, discord: Array, is_felt: Flag) -> Array:
     """Return a change that surfaces agree on. If they would move apart, there is no telling whose jump is whose."""
-    is_close = jnp.abs(discord) <= jnp.finfo(change.dtype).eps ** 0.4 * jnp.abs(change)
-    return change * lax.stop_gradient(jnp.where(is_close, 1, jnp.nan)).astype(change.dtype)
+    differs = is_felt & ~(jnp.abs(discord) <= jnp.finfo(change.dtype).eps ** 0.4 * jnp.abs(change))
+    return change * lax.stop_gradient(jnp.where(differs, jnp.nan, 1)).astype(change.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxode.frontend.layout import as_arrays
-from jaxode.frontend.tracing import fingerprint
+from jaxode.jaxprs.fingerprint import fingerprint
 from jaxode.labels import path_name
 from jaxode.solution import Solution
 from jaxode.sweeps.grid import Grid

@@ -1,44 +1,86 @@
 """All that is found in one f, and how `explain` tells of it."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from jaxode.core.jax_versions import AnyJaxpr, open_jaxpr, scan_counts
-from jaxode.switches.flat import Flat, Kind, Operation
+from jaxode.jaxprs.interpreter import all_equations, inner_jaxprs
+from jaxode.jaxprs.private import WITHOUT_JVP, AnyJaxpr, open_jaxpr, scan_of, while_loop_of
+from jaxode.jaxprs.table import LINEAR, Nature
+from jaxode.switches.continuity import may_jump
+from jaxode.switches.flat import Flat, Kind, Operation, Value
 from jaxode.switches.forcing import Forcing
+from jaxode.switches.fronts import Fronts
+from jaxode.switches.pulses import is_sharp
 from jaxode.switches.state import StateSurfaces
-from jaxode.switches.surfaces import COMPARISONS, has_surface, may_jump
+from jaxode.switches.surfaces import COMPARISONS, has_surface
 
 _WORDS = dict.fromkeys(COMPARISONS, "comparison") | {"rem": "mod", "truncate": "conversion to an integer"}
 _WORDS |= {"searchsorted": "table", "clamp": "clip", "div": "quotient", "integer_pow": "power", "pow": "power"}
-_CALLBACKS = ("pure_callback", "io_callback", "ffi_call")
+_WORDS |= {"signbit": "sign", "atan2": "arctan2", "reduce_max": "max", "reduce_min": "min"}
+_LOOPS = ("while", "scan")
+_EQUALITIES = ("eq", "ne", "eq_to", "is_finite")  # These change at single points, not across surfaces.
 
 
 class Findings(NamedTuple):
     """What is in f. A part with nothing in it is None.
 
     Attributes:
-        hidden: The operations behind which a switch or a pulse could go unseen.
-        hides_jumps: Whether a jump could be among them, so that a derivative cannot be trusted.
+        jumps: The surfaces that the state decides, at which f may jump.
+        jumps_and_kinks: Those, and the ones at which its slope may jump.
+        fronts: The check for what no list holds, unless f is a polynomial in the state.
+        hidden: The operations behind which a switch or a pulse on time could go unseen.
+        unlocated: The operations whose kinks or jumps cannot be located.
+        hides_jumps: Whether a jump could go unnoticed even by `fronts`.
     """
 
     forcing: Forcing | None = None
-    surfaces: StateSurfaces | None = None
+    jumps: StateSurfaces | None = None
+    jumps_and_kinks: StateSurfaces | None = None
+    fronts: Fronts | None = None
     hidden: tuple[Operation, ...] = ()
+    unlocated: tuple[Operation, ...] = ()
     hides_jumps: bool = False
 
-    def describe(self) -> tuple[str, ...]:
-        """Return a line for each kind of thing."""
+    def surfaces(self, order: int) -> StateSurfaces | None:
+        """Return the surfaces that a derivative of some order must stop at. A kink in f is a jump in its tangent."""
+        return None if order == 0 else self.jumps if order == 1 else self.jumps_and_kinks
+
+    def has_switches(self, order: int) -> bool:
+        """Tell whether a derivative of some order has anything to stop at."""
+        return self.surfaces(order) is not None or self.forcing is not None and bool(self.forcing.switching)
+
+    def spoils(self, order: int) -> bool:
+        """Tell whether no derivative of some order can be trusted."""
+        return self.hides_jumps or order > 1 and bool(self.unlocated)
+
+    def describe(self, for_derivative: bool = False) -> tuple[str, ...]:
+        """Return a line for each kind of thing; and if asked, for each reason why a derivative may be NaN."""
         switching, sharp = (self.forcing.switching, self.forcing.sharp) if self.forcing else ([], [])
+        jumps = self.jumps.operations if self.jumps else []
         groups = {
             "switches on time, where steps end": switching,
             "possible narrow pulses, which limit the step": sharp,
-            "switches on the state, which derivatives allow for": self.surfaces.operations if self.surfaces else [],
+            "switches on the state, which derivatives allow for": jumps,
             "not analysed, so give breakpoints or max_step for what they hide": self.hidden,
+            "cannot be located, so second derivatives are NaN, as is a first derivative across a jump in them": (
+                [] if self.hides_jumps else self.unlocated
+            ),
         }
         lines = [f"{title}: {_counted(operations)}" for title, operations in groups.items() if operations]
-        return (*lines, *(["derivatives are NaN, since f may jump there unseen"] * self.hides_jumps))
+        if self.hides_jumps:
+            lines.append("derivatives are NaN, since f may jump there unseen")
+        elif for_derivative:
+            lines += self._hazards()
+        return tuple(lines)
+
+    def _hazards(self) -> Iterator[str]:
+        if self.jumps_and_kinks or self.forcing and self.forcing.switching:
+            yield "a derivative is NaN in what would part two jumps that coincide; a second one, two kinks too"
+        if self.jumps:
+            yield "a derivative is NaN if the solution slides along a switch"
+        if self.fronts:
+            yield "a derivative is NaN across any other jump, or a front too steep for the precision"
 
 
 def _counted(operations: Iterable[Operation]) -> str:
@@ -46,38 +88,106 @@ def _counted(operations: Iterable[Operation]) -> str:
     return ", ".join(name if count == 1 else f"{name} ({count} times)" for name, count in counts.items())
 
 
-def _holds_jumps(loop: Operation) -> bool:
-    """Tell whether a loop that was not opened has jumps that the time decides, apart from the numbers it carries."""
-    assert loop.equation is not None
-    params = loop.equation.params
-    if loop.name == "while":
-        body, given, fixed = params["body_jaxpr"], loop.inputs[params["cond_nconsts"] :], params["body_nconsts"]
-        carried = len(given) - fixed
-    else:
-        body, given, (fixed, carried) = params["jaxpr"], loop.inputs, scan_counts(params)
-    kinds = [value.kind for value in given]
-    for position in range(fixed, fixed + carried):
-        kinds[position] = Kind.STATE if given[position].shape.dtype.kind == "f" else kinds[position]
-    return any(x.kind == Kind.TIME and has_surface(x) and may_jump(x) for x in Flat(body, kinds).operations)
-
-
 def analyse(f: AnyJaxpr, time: int) -> Findings:
     """Analyse a function whose input at one position is the time, and whose next is the state."""
     kinds = {time: Kind.TIME, time + 1: Kind.STATE}
     flat = Flat(f, [kinds.get(k, Kind.FIXED) for k in range(len(open_jaxpr(f)[0].invars))])
-    forcing, surfaces = Forcing(flat), StateSurfaces(flat)
-    timed, hidden = {flat.inputs[time]}, []
+    forcing, differentiated = Forcing(flat), flat.behind(flat.results, stop="stop_gradient")
+    surfaces = [x for x in differentiated if x.kind >= Kind.OBSCURE and has_surface(x)]
+    jumps = [x for x in surfaces if may_jump(flat, x)]
+    hidden, fronts = _hidden(flat, flat.inputs[time]), _fronts(flat)
+    unlocated = [x for x in differentiated if _is_unlocated(x)]
+    loops = [x for x in differentiated if x.name in _LOOPS and x.kind]
+
+    def hides_jumps(loop: Operation) -> bool:
+        """`fronts` would notice a jump on the state. But a pulse on time can lie wholly within one step."""
+        if fronts or loop.has_custom_rule:
+            return loop in hidden and _holds_jumps(loop, Kind.TIME)
+        return _holds_jumps(loop, Kind.STATE)
+
+    return Findings(
+        forcing=forcing if forcing.switching or forcing.sharp else None,
+        jumps=StateSurfaces(flat, jumps, counts_kinks=False) if jumps else None,
+        jumps_and_kinks=StateSurfaces(flat, surfaces, counts_kinks=True) if surfaces else None,
+        fronts=fronts,
+        hidden=tuple(hidden),
+        unlocated=tuple(unlocated),
+        hides_jumps=any(map(hides_jumps, loops)),
+    )
+
+
+def _hidden(flat: Flat, time: Value) -> list[Operation]:
+    """List the operations that may make a switch or a pulse on time which cannot be found."""
+    timed, hidden = {time}, []
     for operation in flat.operations:
-        is_timed = not timed.isdisjoint(operation.inputs)
-        if operation.kind <= Kind.OBSCURE and is_timed:
+        if timed.isdisjoint(operation.inputs):
+            continue
+        if operation.kind <= Kind.OBSCURE:
             timed.update(operation.outputs)
         is_obscuring = operation.kind == Kind.TIME and operation.outputs[0].kind == Kind.OBSCURE
-        is_closed = operation.name in ("while", "scan", *_CALLBACKS) and is_timed
-        if is_obscuring or is_closed or operation.moves and operation.name in ("argmax", "argmin"):
+        is_harmless = operation.name in LINEAR or operation.nature is Nature.PRODUCT or has_surface(operation)
+        is_obscured = operation.kind == Kind.OBSCURE and (has_surface(operation) or is_sharp(operation))
+        if is_obscuring and not is_harmless or is_obscured or operation.nature in (Nature.CALL, Nature.OPAQUE):
             hidden.append(operation)
-    return Findings(
-        forcing if forcing.switching or forcing.sharp else None,
-        surfaces if surfaces.operations else None,
-        tuple(hidden),
-        any(_holds_jumps(operation) for operation in hidden if operation.name in ("while", "scan")),
+    return hidden
+
+
+def _fronts(flat: Flat) -> Fronts | None:
+    """Return the check for fronts, unless f can have none, or has no slope of its own to check against."""
+    moving = [x for x in flat.operations if x.moves and x.outputs and x.outputs[0].kind >= Kind.OBSCURE]
+    known = [x for x in flat.operations if has_surface(x) and may_jump(flat, x)]
+    is_gentle = all(_is_polynomial(x) or x.nature is Nature.STEP and x in known for x in moving)
+    return None if is_gentle or not all(map(_has_true_slope, moving)) else Fronts(flat, known)
+
+
+def _is_polynomial(operation: Operation) -> bool:
+    if operation.name == "integer_pow":
+        return operation.params["y"] >= 0
+    if operation.name == "div":
+        return not operation.inputs[1].degree
+    return operation.name in {*LINEAR, "square", "reduce_prod", *_EQUALITIES} or operation.nature is Nature.PRODUCT
+
+
+def _has_true_slope(operation: Operation) -> bool:
+    """What is not opened has none if it holds a callback, or if a custom rule stands in for its derivative."""
+    if operation.nature not in (Nature.CALL, Nature.OPAQUE) or operation.equation is None:
+        return True
+    inner = {x.primitive.name for jaxpr in inner_jaxprs(operation.equation) for x in all_equations(jaxpr)}
+    return not operation.has_custom_rule and WITHOUT_JVP.isdisjoint({operation.name, *inner})
+
+
+def _opened(loop: Operation) -> Flat:
+    """Open one pass of a loop. The numbers that it carries count as part of the state."""
+    assert loop.equation is not None
+    if loop.name == "while":
+        parts = while_loop_of(loop.equation, loop.inputs)
+        body, constants, state, sequences = parts.body, parts.body_constants, parts.state, []
+    else:
+        body, constants, state, sequences, *_ = scan_of(loop.equation, loop.inputs)
+    carried = [Kind.STATE if value.shape.dtype.kind in "fc" else value.kind for value in state]
+    return Flat(body, [*(value.kind for value in constants), *carried, *(value.kind for value in sequences)])
+
+
+def _holds_jumps(loop: Operation, highest: Kind) -> bool:
+    """Tell whether a loop that was not opened has jumps, in values that are of some kind or a lower one."""
+    body = _opened(loop)
+    return any(
+        _holds_jumps(x, highest) if x.name in _LOOPS else x.kind <= highest and has_surface(x) and may_jump(body, x)
+        for x in body.behind(body.results, stop="stop_gradient")
+        if x.kind
     )
+
+
+def _is_unlocated(operation: Operation) -> bool:
+    """Tell whether an operation may have a kink or a jump that is not a known surface.
+
+    A function with its own derivative rule answers for what it holds.
+    """
+    if not operation.moves or has_surface(operation) or operation.has_custom_rule:
+        return False
+    if operation.name in _LOOPS:
+        body = _opened(operation)
+        return any(has_surface(x) or _is_unlocated(x) for x in body.behind(body.results, stop="stop_gradient"))
+    if operation.name in (*_EQUALITIES, *WITHOUT_JVP) or not any(x.shape.dtype.kind == "f" for x in operation.inputs):
+        return False
+    return operation.nature in (Nature.KINK, Nature.JUMP, Nature.STEP, Nature.OPAQUE)

@@ -6,29 +6,36 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
 
-from jaxode.algebra.series import LINEAR
-from jaxode.core.jax_versions import (
+from jaxode.jaxprs.degree import AFFINE, CONSTANT, degree_of
+from jaxode.jaxprs.interpreter import Exhaustive, all_equations
+from jaxode.jaxprs.liveness import Flags
+from jaxode.jaxprs.private import (
+    CUSTOM_DERIVATIVES,
     AnyJaxpr,
-    all_equations,
+    Branches,
+    Constant,
+    Scan,
     bind,
-    called_jaxpr,
+    library_function,
     open_jaxpr,
-    scan_counts,
-    search_in,
     shape_of,
 )
-from jaxode.switches.intervals import BOUNDED, INDEXED, MOVES
+from jaxode.jaxprs.table import Nature, name_of, nature_of
+from jaxode.switches.complex_parts import in_real_parts
+from jaxode.switches.intervals import BOUNDED
 
-# Operations whose result is constant between surfaces. A conversion is one only if it rounds.
-STEPWISE = {"lt", "le", "gt", "ge", "lt_to", "le_to", "eq", "ne", "sign", "floor", "ceil", "round", "is_finite"}
-STEPWISE |= {"searchsorted", "truncate", "argmax", "argmin"}
+Function = Callable[..., Sequence[Array]]
+
+_PICKS_AN_OPERAND = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
+_SIMPLE = {"slice", "squeeze", "add", "sub", "mul", "div", "neg", "convert_element_type"}
 _MOST_UNROLLED = 5_000  # Operations in all the passes of a loop.
 
 
@@ -46,16 +53,16 @@ class Value:
     """One array.
 
     Attributes:
-        degree: Between surfaces it is constant (0), affine in the time and the state (1), or neither (2).
+        degree: Its degree in the time and the state, between surfaces.
         source: What computes it; None for an input or a constant.
         known: The constant.
     """
 
     shape: jax.ShapeDtypeStruct
     kind: Kind = Kind.FIXED
-    degree: int = 0
+    degree: int = CONSTANT
     source: Operation | None = None
-    known: Array | np.ndarray | None = None
+    known: Constant | None = None
     users: list[Operation] = field(default_factory=list)
 
 
@@ -64,15 +71,17 @@ class Operation:
     """One primitive.
 
     Attributes:
-        within: The names of the jitted functions, and of the calls with their own derivative rules, that hold it.
-        equation: Its equation, unless it stands for part of a branch or a loop.
+        equation: Its equation, unless it stands for part of a branch or a loop, or for several equations.
+        is_in_interp: Whether it is part of `jnp.interp`.
+        has_custom_rule: Whether it is part of a function that has its own derivative rule.
     """
 
     name: str
-    apply: Callable[..., Sequence[Array]]
+    apply: Function
     inputs: list[Value]
-    within: tuple[str, ...]
     equation: JaxprEqn | None = None
+    is_in_interp: bool = False
+    has_custom_rule: bool = False
     outputs: list[Value] = field(default_factory=list)
 
     @property
@@ -85,15 +94,15 @@ class Operation:
         """Whether some operand changes continuously."""
         return any(value.degree for value in self.inputs)
 
+    @property
+    def nature(self) -> Nature:
+        """Its entry in the table of primitives."""
+        return nature_of(self.name)
 
-def _degree(operation: Operation) -> int:
-    name, degrees = operation.name, [value.degree for value in operation.inputs]
-    if not any(degrees) or name in STEPWISE:
-        return 0
-    if name in ("mul", "dot_general"):
-        return min(sum(degrees), 2)
-    is_linear = name in LINEAR or name in MOVES or name in INDEXED or name in ("abs", "max", "min", "clamp")
-    return max(degrees) if is_linear or name in ("div", "rem") and not degrees[1] else 2
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The parameters of its primitive."""
+        return {} if self.equation is None else self.equation.params
 
 
 class Flat:
@@ -105,9 +114,12 @@ class Flat:
 
     def __init__(self, closed: AnyJaxpr, kinds: Sequence[Kind]) -> None:
         shapes = [shape_of(variable.aval) for variable in open_jaxpr(closed)[0].invars]
-        self.inputs = [Value(shape, kind, int(kind > 0)) for shape, kind in zip(shapes, kinds, strict=True)]
-        self.operations: list[Operation] = []
-        self.results = self._open(closed, self.inputs, ())
+        self.inputs = [
+            Value(shape, kind, AFFINE if kind else CONSTANT) for shape, kind in zip(shapes, kinds, strict=True)
+        ]
+        opener = _Opener()
+        self.results = opener.run(closed, self.inputs)
+        self.operations = opener.operations
         self.operations = self.behind(self.results)
         for operation in self.operations:
             for value in operation.inputs:
@@ -122,11 +134,17 @@ class Flat:
                 found.append(operation)
         return found[::-1]
 
+    def ahead(self, values: Iterable[Value]) -> list[Operation]:
+        """List the operations that depend on some values."""
+        reached, found = set(values), []
+        for operation in self.operations:
+            if not reached.isdisjoint(operation.inputs):
+                reached.update(operation.outputs)
+                found.append(operation)
+        return found
+
     def evaluate(
-        self,
-        wanted: Sequence[Value],
-        inputs: Sequence[Array],
-        special: Mapping[Operation, Callable[..., Sequence[Array]]] | None = None,
+        self, wanted: Sequence[Value], inputs: Sequence[Array], special: Mapping[Operation, Function] | None = None
     ) -> list[Array]:
         """Compute some values. The `special` functions take the place of some operations."""
         values = dict(zip(self.inputs, inputs, strict=True))
@@ -139,79 +157,168 @@ class Flat:
             values.update(zip(operation.outputs, results, strict=True))
         return list(map(lookup, wanted))
 
-    def _add(self, operation: Operation, shapes: Iterable[jax.ShapeDtypeStruct]) -> list[Value]:
-        kind, degree = operation.kind, _degree(operation)
-        operation.outputs = [Value(shape, kind, degree, operation) for shape in shapes]
-        is_real = all(value.shape.dtype.kind != "c" for value in operation.outputs) if degree else True
-        is_bounded = operation.name in BOUNDED - {"reduce_max", "reduce_min"} and is_real
-        if (
-            kind == Kind.TIME
-            and operation.moves
-            and not is_bounded
-            and operation.name not in STEPWISE - {"argmax", "argmin"}
-        ):
-            for value in operation.outputs:
-                value.kind = Kind.OBSCURE
-        self.operations.append(operation)
-        return operation.outputs
 
-    def _open(self, closed: AnyJaxpr, operands: Sequence[Value], within: tuple[str, ...]) -> list[Value]:
-        jaxpr, constants = open_jaxpr(closed)
-        values = dict(zip(jaxpr.invars, operands, strict=True))
-        values |= {var: Value(shape_of(var.aval), known=x) for var, x in zip(jaxpr.constvars, constants, strict=True)}
+def _degree(operation: Operation) -> int:
+    """Return the degree of an operation's result for as long as its mode stays the same."""
+    name, degrees = operation.name, [value.degree for value in operation.inputs]
+    if operation.nature is Nature.STEP:
+        return CONSTANT
+    if name in _PICKS_AN_OPERAND and operation.inputs[0].shape.dtype.kind != "c":
+        return max(degrees)
+    return degree_of("div" if name == "rem" else name, degrees)
 
-        def lookup(atom: Var | Literal) -> Value:
-            return Value(shape_of(atom.aval), known=atom.val) if isinstance(atom, Literal) else values[atom]
 
-        for equation in jaxpr.eqns:
-            values.update(
-                zip(equation.outvars, self._equation(equation, list(map(lookup, equation.invars)), within), strict=True)
-            )
-        return list(map(lookup, jaxpr.outvars))
+def _is_complex(shapes: Iterable[jax.ShapeDtypeStruct]) -> bool:
+    return any(jnp.issubdtype(shape.dtype, jnp.complexfloating) for shape in shapes)
 
-    def _equation(self, equation: JaxprEqn, given: list[Value], within: tuple[str, ...]) -> list[Value]:
-        name, shapes = equation.primitive.name, [shape_of(variable.aval) for variable in equation.outvars]
-        if any(value.kind for value in given):
-            if search_in(equation) and not given[0].degree and len(given[0].shape.shape) == 1:
-                return self._add(Operation("searchsorted", bind(equation), given, within, equation), shapes)
-            if (called := called_jaxpr(equation)) is not None:
-                return self._open(called, given, (*within, equation.params.get("name", name)))
-            if name == "cond" and equation.params.get("branches_platforms") is None:
-                return self._branches(equation, given, within)
-            if (
-                name == "scan"
-                and 0
-                < equation.params["length"] * sum(1 for _ in all_equations(equation.params["jaxpr"]))
-                <= _MOST_UNROLLED
-            ):
-                return self._passes(equation, given, within)
-            if name == "convert_element_type" and given[0].shape.dtype.kind == "f" and shapes[0].dtype.kind != "f":
-                name = {"b": "ne", "c": name}.get(shapes[0].dtype.kind, "truncate")
-        return self._add(Operation(name, bind(equation), given, within, equation), shapes)
 
-    def _branches(self, equation: JaxprEqn, given: list[Value], within: tuple[str, ...]) -> list[Value]:
+def _part(z: Value, name: str, shape: jax.ShapeDtypeStruct) -> Value | None:
+    """Return the "real" or the "imag" part of a complex value, if it is at hand."""
+    if z.known is not None:
+        return Value(shape, known=getattr(np, name)(np.asarray(z.known)))
+    if z.source is None or z.source.name != "complex":
+        return None
+    part = z.source.inputs[name == "imag"]
+    return part if part.shape.shape == shape.shape else None
+
+
+def _gives_zero(name: str, operands: Sequence[Value]) -> bool:
+    are_zero = [value.known is not None and not np.any(value.known) for value in operands]
+    if name in ("add", "sub", "neg", "broadcast_in_dim", "convert_element_type"):
+        return all(are_zero)
+    return name == "mul" and any(are_zero) or name == "div" and are_zero[0]
+
+
+def _root_of_square(root: Value) -> Value | None:
+    """Return x, given the operand of sqrt(x**2), or of the norm of a vector that has the one element x."""
+    source = root.source
+    if source is not None and source.name == "reduce_sum" and source.inputs[0].shape.size == root.shape.size:
+        source = source.inputs[0].source
+    if source is None:
+        return None
+    is_square = source.name == "square" or source.name == "integer_pow" and source.params["y"] == 2
+    return source.inputs[0] if is_square or source.name == "mul" and is_same(*source.inputs) else None
+
+
+def is_same(a: Value, b: Value) -> bool:
+    """Tell whether two values are one, or come from the same simple formula, such as `y[0] - 1`, written twice."""
+    if a is b or a.shape.shape != b.shape.shape:
+        return a is b
+    if a.known is not None and b.known is not None:
+        return a.shape.size == 1 and bool(np.all(np.asarray(a.known) == np.asarray(b.known)))
+    first, second = a.source, b.source
+    if first is None or second is None or first.equation is None or second.equation is None:
+        return False
+    is_alike = first.name == second.name and first.name in _SIMPLE and first.params == second.params
+    return is_alike and all(map(is_same, first.inputs, second.inputs))
+
+
+class _Opener(Exhaustive[Value]):
+    """Lists the operations of a jaxpr. What depends on neither the time nor the state stays as it is."""
+
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self._calls: list[JaxprEqn] = []
+        self._drops_zeros = False
+
+    def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Value:
+        return Value(shape, known=value)
+
+    def apply(self, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
+        if not any(value.kind for value in operands):
+            return self.primitive(equation, operands, used)
+        function, first = library_function(equation), operands[0]
+        if function == "searchsorted" and not first.degree and first.shape.ndim == 1:
+            return self._add_equation(function, equation, operands)
+        if function == "signbit" and first.shape.dtype.kind == "f":
+            return self._add_equation(function, equation, operands)
+        return super().apply(equation, operands, used)
+
+    def call(self, equation: JaxprEqn, called: AnyJaxpr, operands: list[Value], used: Flags) -> Sequence[Value]:
+        self._calls.append(equation)
+        results = self.run(called, operands)
+        self._calls.pop()
+        return results
+
+    def primitive(self, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
+        name, shapes = name_of(equation), [shape_of(atom.aval) for atom in [*equation.invars, *equation.outvars]]
+        if _is_complex(shapes) and all(value.kind <= Kind.TIME for value in operands):
+            if name in ("real", "imag") and (part := _part(operands[0], name, shapes[-1])) is not None:
+                return [part]
+            if (parts := in_real_parts(equation)) is not None:
+                self._drops_zeros = True
+                results = self.run(parts, operands)
+                self._drops_zeros = False
+                return results
+        if self._drops_zeros and _gives_zero(name, operands):  # So exp(1j * t) is not taken for a pulse.
+            return [Value(shapes[-1], known=np.zeros(shapes[-1].shape, shapes[-1].dtype))]
+        if name == "sqrt" and not _is_complex(shapes) and (x := _root_of_square(operands[0])) is not None:
+            (size,) = self._add("abs", lambda x: [jnp.abs(x)], [x], [x.shape])
+            if x.shape.shape == shapes[0].shape:
+                return [size]
+            return self._add("reshape", lambda x: [x.reshape(shapes[0].shape)], [size], shapes[:1])
+        return self._add_equation(name, equation, operands)
+
+    def branches(self, equation: JaxprEqn, cond: Branches[Value]) -> Sequence[Value] | None:
+        """Open a `cond` into all its branches, and a choice between their results."""
+        if cond.is_by_platform:
+            return None
+
         def choose(index: Array, *cases: Array) -> list[Array]:
             return [lax.select_n(jnp.clip(index, 0, len(cases) - 1), *cases)]
 
-        index, branches = given[0], [self._open(branch, given[1:], within) for branch in equation.params["branches"]]
-        operations = [Operation("select_n", choose, [index, *cases], within) for cases in zip(*branches, strict=True)]
-        return [self._add(operation, [operation.inputs[1].shape])[0] for operation in operations]
+        results = [self.run(function, cond.operands) for function in cond.functions]
+        return [
+            self._add("select_n", choose, [cond.index, *cases], [cases[0].shape])[0]
+            for cases in zip(*results, strict=True)
+        ]
 
-    def _passes(self, equation: JaxprEqn, given: list[Value], within: tuple[str, ...]) -> list[Value]:
-        (fixed, carried), params = scan_counts(equation.params), equation.params
-        state, rows, order = given[fixed : fixed + carried], [], slice(None, None, -1 if params["reverse"] else 1)
+    def scan(self, equation: JaxprEqn, scan: Scan[Value]) -> Sequence[Value] | None:
+        """Write out the passes of a short scan."""
+        if not 0 < scan.length * sum(1 for _ in all_equations(scan.body)) <= _MOST_UNROLLED:
+            return None
 
         def row(x: Value, k: int) -> Value:
-            operation = Operation("slice", partial(lambda k, x: [x[k]], k), [x], within)
-            return self._add(operation, [jax.ShapeDtypeStruct(x.shape.shape[1:], x.shape.dtype)])[0]
+            shape = jax.ShapeDtypeStruct(x.shape.shape[1:], x.shape.dtype)
+            return self._add("slice", partial(lambda k, x: [x[k]], k), [x], [shape])[0]
 
-        for k in range(params["length"])[order]:
-            operands = [*given[:fixed], *state, *(row(x, k) for x in given[fixed + carried :])]
-            results = self._open(params["jaxpr"], operands, within)
-            state = results[:carried]
-            rows.append(results[carried:])
+        state, rows, order = scan.state, [], slice(None, None, -1 if scan.is_reversed else 1)
+        for k in range(scan.length)[order]:
+            results = self.run(scan.body, [*scan.constants, *state, *(row(x, k) for x in scan.sequences)])
+            state = results[: len(state)]
+            rows.append(results[len(state) :])
+        shapes = [shape_of(variable.aval) for variable in equation.outvars[len(state) :]]
         stacks = [
-            Operation("stack", lambda *xs: [jnp.stack(xs)], list(xs), within) for xs in zip(*rows[order], strict=True)
+            self._add("stack", lambda *xs: [jnp.stack(xs)], list(column), [shape])[0]
+            for column, shape in zip(zip(*rows[order], strict=True), shapes, strict=True)
         ]
-        shapes = [shape_of(variable.aval) for variable in equation.outvars[carried:]]
-        return [*state, *(self._add(stack, [shape])[0] for stack, shape in zip(stacks, shapes, strict=True))]
+        return [*state, *stacks]
+
+    def _add_equation(self, name: str, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        shapes = [shape_of(variable.aval) for variable in equation.outvars]
+        return self._add(name, bind(equation), operands, shapes, equation)
+
+    def _add(
+        self,
+        name: str,
+        apply: Function,
+        operands: list[Value],
+        shapes: Sequence[jax.ShapeDtypeStruct],
+        equation: JaxprEqn | None = None,
+    ) -> list[Value]:
+        operation = Operation(
+            name,
+            apply,
+            operands,
+            equation,
+            is_in_interp=any(library_function(call) == "interp" for call in self._calls),
+            has_custom_rule=any(call.primitive.name in CUSTOM_DERIVATIVES for call in self._calls),
+        )
+        kind, degree = operation.kind, _degree(operation)
+        is_bounded = name in BOUNDED and not _is_complex([*shapes, *(value.shape for value in operands)])
+        # A complex number is taken apart again by whatever can be bounded.
+        if kind == Kind.TIME and degree and not is_bounded and name != "complex":
+            kind = Kind.OBSCURE
+        operation.outputs = [Value(shape, kind, degree, operation) for shape in shapes]
+        self.operations.append(operation)
+        return operation.outputs

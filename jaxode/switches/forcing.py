@@ -6,20 +6,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxode.algebra.field import Scalar
 from jaxode.core.flow import loop
+from jaxode.jaxprs.degree import AFFINE
 from jaxode.switches import pulses
+from jaxode.switches.continuity import crossed_margins, may_jump
 from jaxode.switches.flat import Flat, Kind, Operation
+from jaxode.switches.gates import Gates
 from jaxode.switches.intervals import Interval, enclose
-from jaxode.switches.surfaces import Held, has_surface, joined, knot, margins_of, may_jump
+from jaxode.switches.noise import can_cancel, is_noise
+from jaxode.switches.surfaces import Held, has_surface, joined, knot, margins_of
 from jaxode.switches.tables import Lookups, Marks, find_lookups, mark, next_mark
 
 Inputs = Callable[[Scalar], Sequence[Array]]  # Gives all the inputs of f at a time. The state's value does not matter.
 
 _MOST_PROBES = 100  # A search that takes more ends with a stop where it has got to, which does no harm.
 _ROUNDINGS, _WIDENING = 4, 16
+_PERIODIC = ("rem", "floor", "ceil", "round", "truncate", "searchsorted")  # These have one surface after another.
 
 
 class Switch(NamedTuple):
@@ -31,23 +36,47 @@ class Switch(NamedTuple):
     after: Scalar
 
 
+class Search(NamedTuple):
+    """Where to look for the next switch.
+
+    Attributes:
+        span: The length of the whole solve, with its sign.
+        marks: The knots to stop at, in each long table.
+        ignored: A flag for each of the `repeating` operations that is no longer looked at; or None.
+    """
+
+    start: Scalar
+    horizon: Scalar
+    span: Scalar
+    marks: Sequence[Marks]
+    ignored: Array | None
+
+
 class Forcing:
     """The part of f that depends on the time and the inputs alone.
 
     Attributes:
         switching: Its operations that have surfaces.
-        sharp: Those that can make narrow features.
+        repeating: Those of them that may switch any number of times.
+        sharp: Its operations that can make narrow features.
         lookups: For those of the first kind that only pick from long tables, the tables.
     """
 
     def __init__(self, flat: Flat) -> None:
         self.flat, own = flat, [operation for operation in flat.operations if operation.kind == Kind.TIME]
         self.switching, self.sharp = list(filter(has_surface, own)), list(filter(pulses.is_sharp, own))
-        feeding = set(flat.behind(x for operation in (*self.switching, *self.sharp) for x in operation.inputs))
-        found = {operation: find_lookups(operation) for operation in self.switching if operation not in feeding}
+        self._feeding = set(flat.behind(x for operation in (*self.switching, *self.sharp) for x in operation.inputs))
+        found = {x: find_lookups(x) for x in self.switching if x not in self._feeding}
         self.lookups: dict[Operation, Lookups] = {operation: x for operation, x in found.items() if x is not None}
         differentiated = set(flat.behind(flat.results, stop="stop_gradient"))
-        self._jumping = [x for x in self.switching if x in differentiated and may_jump(x)]
+        self._differentiated = [x for x in self.switching if x in differentiated]
+        self._jumping = [x for x in self._differentiated if may_jump(flat, x)]
+        self._cancelling = can_cancel(flat, self.switching)
+        periodic = [x for x in self.switching if x.name in _PERIODIC or not _is_affine(x)]
+        repeated = {*periodic, *flat.ahead(value for operation in periodic for value in operation.outputs)}
+        self.repeating = [x for x in self.switching if x in repeated]
+        self._switch_gates = Gates(flat, self.repeating, self.lookups)
+        self._pulse_gates = Gates(flat, [x for x in self.sharp if x in repeated or not _is_affine(x)], self.lookups)
 
     def marks(self, inputs: Sequence[Array]) -> list[Marks]:
         """Mark the knots of the long tables."""
@@ -57,20 +86,36 @@ class Forcing:
             values = self.flat.evaluate(
                 [*knots, *(table for table in tables if table not in knots or len(tables) == 1)], inputs
             )
-            is_aligned = "_interp" in operation.within
+            is_aligned = operation.is_in_interp
             marked.append(mark(values[0] if knots else None, values[len(knots) :], is_interpolated, is_aligned))
         return marked
 
-    def next_switch(
-        self, inputs: Inputs, marks: Sequence[Marks], start: Scalar, horizon: Scalar, span: Scalar, is_exact: bool
-    ) -> Switch:
-        """Find the first switch from `start` to `horizon`. If `is_exact`, no jump in a table is too small to count."""
+    def knot_counts(self) -> dict[Operation, int]:
+        """For each operation that looks the time up in tables, count their knots."""
+        lengths = {}
+        for operation in self.repeating:
+            lookups = [x for x in self.flat.ahead(operation.outputs) if x.name in ("gather", "dynamic_slice")]
+            tables = [x.inputs[0] for x in lookups if x.kind == Kind.TIME and not x.inputs[0].kind]
+            if operation.name == "searchsorted":
+                lengths[operation] = operation.inputs[0].shape.size * operation.inputs[1].shape.size
+            elif tables:
+                lengths[operation] = max(max(table.shape.shape, default=1) for table in tables)
+        return lengths
+
+    def next_switch(self, inputs: Inputs, search: Search, order: int) -> Switch:
+        """Find the first switch in a search. For a derivative, of some `order`, no jump is too small to count."""
+        start, span = search.start, search.span
         held, sign = Held.at(self.flat, self.switching, inputs(start)), jnp.where(span < 0, -1, jnp.ones_like(span))
+        first, last, reach = sign * start, sign * search.horizon, jnp.where(jnp.isinf(span), 1, jnp.abs(span))
         far_apart = {
             operation: _marks_around(operation, held.modes[operation], own)
-            for operation, own in zip(self.lookups, marks, strict=True)
-            if not is_exact or "_interp" in operation.within
+            for operation, own in zip(self.lookups, search.marks, strict=True)
+            if order < (2 if operation.is_in_interp else 1)
         }
+        matters = self._switch_gates.in_use(inputs(start), inputs(start + sign * reach), order > 0)
+        if search.ignored is not None:
+            matters = {x: matters[x] & ~search.ignored[k] for k, x in enumerate(self.repeating)}
+        noise = is_noise(held, self._cancelling, inputs, start, sign * jnp.minimum(last - first, reach))
 
         def margins(u: Scalar) -> Array:
             """The search runs in u, which is the time or its negative, and so always rises."""
@@ -79,13 +124,15 @@ class Forcing:
                 self.switching, held.operands(self.switching, inputs(sign * u)), strict=True
             ):
                 if operation in far_apart:
-                    found += _table_margins(operation, operands, *far_apart[operation])
+                    own = _table_margins(operation, operands, *far_apart[operation])
                 else:
-                    found += margins_of(operation, held.modes[operation], *operands)
+                    own = margins_of(operation, held.modes[operation], *operands)
+                if operation in noise:
+                    own = [jnp.where(flag, jnp.inf, x) for x, flag in zip(own, noise[operation], strict=True)]
+                found += [jnp.where(matters[operation], x, jnp.inf) for x in own] if operation in matters else own
             return joined(found, span.dtype)
 
-        first, last, reach = sign * start, sign * horizon, jnp.where(jnp.isinf(span), 1, jnp.abs(span))
-        if all(value.degree <= 1 for operation in self.switching for value in operation.inputs):
+        if all(map(_is_affine, self.switching)):
             root = first + _linear_distance(margins, first)
         else:
             root = _march(margins, first, last, reach)
@@ -93,33 +140,36 @@ class Forcing:
         width = _uncertainty(margins, first, jnp.where(exists, root, first), reach, exists)
         return Switch(exists, sign * (root - width), sign * root, sign * (root + width))
 
-    def clocks(self, inputs: Inputs, near: Scalar, far: Scalar) -> Array:
+    def changes(self, inputs: Inputs, near: Scalar, far: Scalar) -> Array:
+        """Tell for each of the `repeating` operations whether it switches between two times."""
+        one, other = (Held.at(self.flat, self.repeating, inputs(t)).modes for t in (near, far))
+        return jnp.stack([jnp.any(one[x] != other[x]) for x in self.repeating])
+
+    def dependents(self) -> np.ndarray:
+        """Return a matrix that tells which of the `repeating` operations (rows) depend on which (columns)."""
+        reached = [{x, *self.flat.ahead(x.outputs)} for x in self.repeating]
+        return np.array([[row in own for own in reached] for row in self.repeating])
+
+    def are_mild(self) -> np.ndarray:
+        """Tell which of them cannot be part of a pulse: error control alone passes an `abs` that nothing tests."""
+        return np.array([x.name == "abs" and x not in self._feeding and x not in self._jumping for x in self.repeating])
+
+    def clocks(self, inputs: Inputs, near: Scalar, far: Scalar, counts_kinks: bool) -> Array:
         """Return the margins at `near`, of the jumps that lie between there and `far`; and 0 for the others."""
-        held = Held.at(self.flat, self._jumping, inputs(near))
+        operations = self._differentiated if counts_kinks else self._jumping
+        return crossed_margins(self.flat, operations, inputs(near), inputs(far), counts_kinks)
 
-        def margins(t: Scalar) -> list[tuple[Array, Array | bool]]:
-            pairs = zip(self._jumping, held.operands(self._jumping, inputs(t)), strict=True)
-            return [
-                (x, _is_jump(op, held.modes[op], given, k))
-                for op, given in pairs
-                for k, x in enumerate(margins_of(op, held.modes[op], *given))
-            ]
-
-        sides = zip(margins(near), lax.stop_gradient(margins(far)), strict=True)
-        return joined(
-            [jnp.where((after <= 0) & (after < x) & jumps, x, 0) for (x, jumps), (after, _) in sides], near.dtype
-        )
-
-    def longest_step(self, inputs: Inputs, t: Scalar, h: Scalar) -> Scalar:
+    def longest_step(self, inputs: Inputs, t: Scalar, h: Scalar, order: int) -> Scalar:
         """Return the size of a step from t, towards t + h, that passes over no narrow feature."""
         held = Held.at(self.flat, self.sharp, inputs(t))
+        matters = self._pulse_gates.in_use(inputs(t), inputs(t + h), order > 0)
 
         def arguments(t: Scalar) -> Array:
             pairs = zip(self.sharp, held.operands(self.sharp, inputs(t)), strict=True)
             return joined([pulses.argument(operation, *operands) for operation, operands in pairs], h.dtype)
 
         rooms = [
-            pulses.room(x, *operands)
+            [jnp.where(matters.get(x, True), side, jnp.inf) for side in pulses.room(x, *operands)]
             for x, operands in zip(self.sharp, held.operands(self.sharp, inputs(t)), strict=True)
         ]
         down, up = (joined(side, h.dtype) for side in zip(*rooms, strict=True))
@@ -129,11 +179,8 @@ class Forcing:
         return jnp.abs(h) / jnp.max(jnp.where(jnp.isfinite(excess), excess, 1), initial=1)
 
 
-def _is_jump(operation: Operation, mode: Array, operands: Sequence[Array], side: int) -> Array | bool:
-    """`interp` jumps only where two knots coincide."""
-    if operation.name != "searchsorted" or "_interp" not in operation.within:
-        return True
-    return knot(operands[0], mode - 2 + 2 * side) == knot(operands[0], mode - 1 + 2 * side)
+def _is_affine(operation: Operation) -> bool:
+    return all(value.degree <= AFFINE for value in operation.inputs)
 
 
 def _marks_around(operation: Operation, mode: Array, marks: Marks) -> tuple[Array, Array]:

@@ -8,9 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
 
-from jaxode.core.jax_versions import AnyJaxpr, bind, called_jaxpr, needs, open_jaxpr, shape_of
+from jaxode.jaxprs.interpreter import Interpreter
+from jaxode.jaxprs.liveness import Flags
+from jaxode.jaxprs.private import (
+    Branches,
+    Constant,
+    bind,
+    library_function,
+    shape_of,
+)
+from jaxode.jaxprs.table import MOVING, Nature, name_of, named
 
 
 class Interval(NamedTuple):
@@ -27,13 +36,12 @@ class Unbounded(Exception):
 Operand = Interval | Array
 Apply = Callable[..., list[Array]]
 
-MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "pad", "concatenate", "stack"}
-MOVES |= {"unstack", "split", "tile", "copy", "stop_gradient", "name", "optimization_barrier", "pvary"}
-INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
-_RISING = MOVES | INDEXED | {"add", "add_any", "reduce_sum", "cumsum", "max", "min", "clamp", "convert_element_type"}
-_RISING |= {"reduce_max", "reduce_min", "floor", "ceil", "round", "sign", "exp", "exp2", "expm1", "log", "log2"}
-_RISING |= {"log1p", "sqrt", "cbrt", "tanh", "logistic", "erf", "atan", "sinh", "asinh", "asin", "atanh", "acosh"}
-_RISING |= {"and", "or", "reduce_and", "reduce_or"}
+_INDEXED = named(Nature.INDEXES) - {"select_n", "scatter-sub"}
+_LOGICAL = {"and", "or", "not", "xor", "reduce_and", "reduce_or"}
+_RISING = {*MOVING, *_INDEXED, "add", "add_any", "reduce_sum", "cumsum", "max", "min", "clamp", "convert_element_type"}
+_RISING |= {"reduce_max", "reduce_min", "floor", "ceil", "round", "truncate", "sign", "exp", "exp2", "expm1", "log"}
+_RISING |= {"log2", "log1p", "sqrt", "cbrt", "tanh", "logistic", "erf", "erf_inv", "atan", "sinh", "asinh", "asin"}
+_RISING |= {"atanh", "acosh", "and", "or", "reduce_and", "reduce_or"}
 _FALLING = {"neg", "rsqrt", "erfc", "acos", "not"}
 
 
@@ -111,10 +119,19 @@ def _negated(x: Interval) -> Interval:
 
 
 def _select(apply: Apply, which: Operand, *cases: Operand) -> Interval:
-    if isinstance(which, Interval) and len(cases) > 2:
-        raise Unbounded("select_n")
-    lows, highs = ([apply(x, *(_wide(case)[end] for case in cases))[0] for x in _wide(which)] for end in (0, 1))
-    return Interval(jnp.minimum(*lows), jnp.maximum(*highs))
+    if not isinstance(which, Interval):
+        return Interval(*(apply(which, *(_wide(case)[end] for case in cases))[0] for end in (0, 1)))
+    return _any_of(which, cases)
+
+
+def _any_of(which: Interval, cases: Sequence[Operand]) -> Interval:
+    """Bound the case that an index picks."""
+    first, last = (jnp.clip(end.astype(np.int32), 0, len(cases) - 1) for end in which)
+    low, high = _wide(cases[0])
+    for k, case in enumerate(map(_wide, cases[1:]), 1):
+        low = jnp.where(first >= k, case.low, jnp.where(last >= k, jnp.minimum(low, case.low), low))
+        high = jnp.where(first >= k, case.high, jnp.where(last >= k, jnp.maximum(high, case.high), high))
+    return Interval(low, high)
 
 
 def _product(apply: Apply, a: Operand, b: Operand) -> Interval:
@@ -142,6 +159,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "rem": _remainder,
     "eq": lambda _, a, b: _equal(a, b),
     "ne": lambda _, a, b: _negated(_equal(a, b)),
+    "xor": _corners,
     "is_finite": lambda apply, x: Interval(apply(x.low)[0] & apply(x.high)[0], jnp.ones(x.low.shape, bool)),
     "select_n": _select,
     "dot_general": _product,
@@ -150,13 +168,15 @@ BOUNDED = {*_RISING, *_FALLING, *_RULES, "integer_pow"}
 
 
 def _bound(equation: JaxprEqn, operands: list[Operand]) -> Sequence[Operand]:
-    name, apply, result = equation.primitive.name, bind(equation), shape_of(equation.outvars[0].aval)
+    name, apply, result = name_of(equation), bind(equation), shape_of(equation.outvars[0].aval)
     kinds = {x.low.dtype.kind for x in operands if isinstance(x, Interval)}
     is_sound = name in BOUNDED and "c" not in {*kinds, result.dtype.kind}
-    is_sound &= kinds == {"b"} if name in ("and", "or", "not", "reduce_and", "reduce_or") else True
-    is_sound &= kinds == {"f"} if name in INDEXED or name in ("div", "rem") else True
-    if not is_sound or name == "convert_element_type" and result.dtype == bool and kinds != {"b"}:
+    is_sound &= kinds == {"b"} if name in _LOGICAL else True
+    is_sound &= kinds == {"f"} if name in _INDEXED or name in ("div", "rem") else True
+    if not is_sound:
         raise Unbounded(name)
+    if equation.primitive.name == "convert_element_type" and result.dtype == bool:
+        return [_negated(_equal(operands[0], jnp.zeros_like(_wide(operands[0]).low)))]
     if name in ("mul", "ne") and equation.invars[0] is equation.invars[1]:
         return [_even(lambda x: apply(x, x), _wide(operands[0])) if name == "mul" else jnp.zeros(result.shape, bool)]
     if name in _RISING or name in _FALLING:
@@ -173,29 +193,38 @@ def _without_nan(x: Operand) -> Operand:
     return Interval(jnp.where(x.low == x.low, x.low, -jnp.inf), jnp.where(x.high == x.high, x.high, jnp.inf))
 
 
-def _run(closed: AnyJaxpr, operands: Sequence[Operand], wanted: tuple[bool, ...] | None = None) -> list[Operand]:
-    jaxpr, constants = open_jaxpr(closed)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
+class _Bounds(Interpreter[Operand]):
+    """Carries an interval for each value that varies, and the array itself for the others."""
 
-    def lookup(atom: Var | Literal) -> Operand:
-        return jnp.asarray(atom.val, shape_of(atom.aval).dtype) if isinstance(atom, Literal) else values.get(atom)  # type: ignore[return-value]
+    unused = Interval(None, None)  # type: ignore[arg-type]
 
-    for equation, used in needs(closed, wanted).equations:
-        given, name = list(map(lookup, equation.invars)), equation.primitive.name
-        is_exact = not any(isinstance(x, Interval) or x is None for x in given)
-        if not is_exact and (called := called_jaxpr(equation)) is not None:
-            results: Sequence[Operand] = _run(called, given, used)
-        else:
-            results = bind(equation)(*given) if is_exact else _bound(equation, given)
-            results = list(map(_without_nan, results)) if name in _MAY_GIVE_NAN else results
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(lookup, jaxpr.outvars))
+    def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Operand:
+        return jnp.asarray(value, shape.dtype)
+
+    def apply(self, equation: JaxprEqn, operands: list[Operand], used: Flags) -> Sequence[Operand]:
+        if not any(isinstance(x, Interval) for x in operands):
+            return bind(equation)(*operands)
+        if library_function(equation) == "signbit" and isinstance(operands[0], Interval):
+            return [Interval(jnp.signbit(operands[0].high), jnp.signbit(operands[0].low))]
+        if library_function(equation) == "searchsorted" and not isinstance(operands[0], Interval):
+            return [Interval(*(bind(equation)(operands[0], end)[0] for end in _wide(operands[1])))]
+        return super().apply(equation, operands, used)
+
+    def primitive(self, equation: JaxprEqn, operands: list[Operand], used: Flags) -> Sequence[Operand]:
+        results = _bound(equation, operands)
+        return list(map(_without_nan, results)) if equation.primitive.name in _MAY_GIVE_NAN else results
+
+    def branches(self, equation: JaxprEqn, cond: Branches[Operand]) -> Sequence[Operand] | None:
+        if cond.is_by_platform:
+            return None
+        results = [self.run(function, cond.operands) for function in cond.functions]
+        return [_any_of(_wide(cond.index), cases) for cases in zip(*results, strict=True)]
 
 
 _MAY_GIVE_NAN = {"mul", "div", "pow", "dot_general", "rem", "sqrt", "rsqrt", "log", "log2", "log1p", "asin", "acos"}
-_MAY_GIVE_NAN |= {"atanh", "acosh", "tan"}
+_MAY_GIVE_NAN |= {"atanh", "acosh", "tan", "erf_inv"}
 
 
 def enclose(function: Callable[..., Array], *arguments: Interval) -> Interval:
     """Bound a function's result, or raise `Unbounded`. A bound that is NaN says nothing."""
-    return _wide(_run(jax.make_jaxpr(function)(*(x.low for x in arguments)), arguments)[0])
+    return _wide(_Bounds().run(jax.make_jaxpr(function)(*(x.low for x in arguments)), arguments)[0])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxode.jaxprs.degree import AFFINE
 from jaxode.switches.flat import Operation
 
 # How far from 0 the stretch reaches, and how far the argument may move in it.
@@ -32,10 +33,12 @@ def is_sharp(operation: Operation) -> bool:
     if not any(degrees) or operation.outputs[0].shape.dtype.kind != "f":
         return False
     if name == "integer_pow" and operation.equation is not None:
-        return operation.equation.params["y"] >= _HIGH_POWER or operation.equation.params["y"] < 0 and degrees[0] > 1
+        return (
+            operation.equation.params["y"] >= _HIGH_POWER or operation.equation.params["y"] < 0 and degrees[0] > AFFINE
+        )
     if name == "pow" and not degrees[1] and (exponent := operation.inputs[1].known) is not None:
-        return bool(np.any(exponent >= _HIGH_POWER) or np.any(exponent < 0) and degrees[0] > 1)
-    return name in _STRETCHES or name == "pow" or name in ("div", "rsqrt") and degrees[-1] > 1
+        return bool(np.any(exponent >= _HIGH_POWER) or np.any(exponent < 0) and degrees[0] > AFFINE)
+    return name in _STRETCHES or name == "pow" or name in ("div", "rsqrt") and degrees[-1] > AFFINE
 
 
 def argument(operation: Operation, *operands: Array) -> Array:

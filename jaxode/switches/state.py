@@ -1,54 +1,80 @@
-"""The surfaces in f that the state decides, where f may jump."""
+"""The surfaces in f that the state decides."""
 
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
-from jaxode.switches.flat import Flat, Kind
-from jaxode.switches.surfaces import Held, has_surface, joined, margins_of, may_jump
+from jaxode.jaxprs.table import Nature
+from jaxode.switches.continuity import crossed_margins
+from jaxode.switches.flat import Flat, Operation
+from jaxode.switches.surfaces import Held, joined
 
 Inputs = Callable[[Scalar, Vector], Sequence[Array]]  # Gives all the inputs of f at a time and a state.
 Place = tuple[Scalar, Vector]
 
 
 class StateSurfaces:
-    """Those surfaces. Where the time decides one in a way that cannot be bounded, it is watched in the same way.
+    """Some of those surfaces. Where the time decides one in a way that cannot be bounded, it is among them too.
 
     Attributes:
         operations: The operations that have them.
+        counts_kinks: Whether kinks matter as well as jumps, as they do to a second derivative.
+        kinks: Those of the operations on whose very surface f, or its slope, belongs to neither side. There x / |x| is
+            NaN, and JAX gives a maximum the mean of its two slopes.
     """
 
-    def __init__(self, flat: Flat) -> None:
-        self.flat, differentiated = flat, flat.behind(flat.results, stop="stop_gradient")
-        own = [x for x in differentiated if x.kind >= Kind.OBSCURE and has_surface(x)]
-        self.operations = [x for x in own if may_jump(x) and not (x.name == "searchsorted" and "_interp" in x.within)]
+    def __init__(self, flat: Flat, operations: list[Operation], counts_kinks: bool) -> None:
+        self.flat, self.operations, self.counts_kinks = flat, operations, counts_kinks
+        self.kinks = [operation for operation in operations if operation.nature is Nature.KINK]
 
     def differ(self, inputs: Inputs, first: Place, second: Place) -> Array:
         """Tell whether some mode is not the same at two places."""
-        one, other = (Held.at(self.flat, self.operations, inputs(*place)).modes for place in (first, second))
-        return jnp.any(jnp.stack([jnp.any((one[x] != other[x]) & (other[x] == other[x])) for x in self.operations]))
+        one, other = (self._modes(inputs(*place)) for place in (first, second))
+        return jnp.any(jnp.stack([jnp.any((a != b) & (b == b)) for a, b in zip(one, other, strict=True)]))
 
-    def _margins(self, inputs: Inputs, origin: Place) -> Callable[[Scalar, Vector], Array]:
-        held = Held.at(self.flat, self.operations, inputs(*origin))
+    def _modes(self, inputs: Sequence[Array]) -> list[Array]:
+        held = Held.at(self.flat, self.operations, inputs)
 
-        def margins(t: Scalar, y: Vector) -> Array:
-            pairs = zip(self.operations, held.operands(self.operations, inputs(t, y)), strict=True)
-            return joined([x for op, operands in pairs for x in margins_of(op, held.modes[op], *operands)], y.dtype)
+        def mode(operation: Operation) -> Array:
+            if operation.name != "searchsorted" or not operation.is_in_interp or self.counts_kinks:
+                return held.modes[operation]
+            # `interp` jumps only where two knots coincide, so count the pairs that have been passed.
+            (knots,) = self.flat.evaluate(operation.inputs[:1], inputs)
+            pairs = jnp.cumsum(jnp.pad(knots[1:] == knots[:-1], (2, 0)), dtype=jnp.int32)
+            return pairs[held.modes[operation]]
 
-        return margins
+        return list(map(mode, self.operations))
+
+    def ends_on_a_kink(self, inputs: Inputs, near: Place, far: Place) -> tuple[Array, Array]:
+        """Tell for each end of a bracket whether it lies exactly on one of the `kinks` that the bracket crosses."""
+        held = Held.at(self.flat, self.kinks, inputs(*near))
+        before, after = (
+            joined([x for own in held.margins(self.kinks, inputs(*place)) for x in own], near[1].dtype)
+            for place in (near, far)
+        )
+        return jnp.any((before == 0) & (after < 0)), jnp.any((before > 0) & (after == 0))
 
     def clocks(self, inputs: Inputs, near: Place, far: Place) -> Array:
         """Return the margins at `near`, of the surfaces that lie between there and `far`; and 0 for the others."""
-        margins = self._margins(inputs, near)
-        before, after = margins(*near), lax.stop_gradient(margins(*far))
-        return jnp.where((after <= 0) & (after < before), before, 0)
+        return crossed_margins(self.flat, self.operations, inputs(*near), inputs(*far), self.counts_kinks)
 
     def traps(
         self, inputs: Inputs, slope: Callable[[Scalar, Vector], Vector], t: Scalar, y: Vector, h: Scalar
-    ) -> Array:
-        """Tell whether a surface lies within h, from whose other side the flow leads straight back."""
-        margins, beyond = self._margins(inputs, (t, y)), y + h * slope(t, y)
+    ) -> tuple[Array, Vector]:
+        """Tell whether a surface lies within h, from whose other side the flow leads straight back.
+
+        Also return, for each component, the lesser of its speeds on the two sides.
+        """
+        held = Held.at(self.flat, self.operations, inputs(t, y))
+
+        def margins(t: Scalar, y: Vector) -> Array:
+            return joined([x for own in held.margins(self.operations, inputs(t, y)) for x in own], y.dtype)
+
+        there = slope(t, y)
+        beyond = y + h * there
+        back = slope(t + h, beyond)
         crossed = margins(t + h, beyond)
-        return jnp.any((crossed < 0) & (margins(t + 2 * h, beyond + h * slope(t + h, beyond)) > crossed))
+        is_trapped = jnp.any((crossed < 0) & (margins(t + 2 * h, beyond + h * back) > crossed))
+        return is_trapped, jnp.minimum(jnp.abs(there), jnp.abs(back))

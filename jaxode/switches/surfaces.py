@@ -8,63 +8,169 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.switches.flat import STEPWISE, Flat, Operation, Value
+from jaxode.jaxprs.table import Nature
+from jaxode.switches.flat import Flat, Function, Operation, Value
 
 COMPARISONS = {"lt": -1, "le": -1, "lt_to": -1, "le_to": -1, "gt": 1, "ge": 1}  # The sign of a - b where they hold.
-KINKS = {"abs", "max", "min", "clamp"}
 _ROUNDINGS = {"floor": (0, 1), "ceil": (-1, 0), "round": (-0.5, 0.5)}  # The operands that give 0.
-SWITCHING = {*COMPARISONS, *KINKS, *_ROUNDINGS, "sign", "truncate", "rem", "searchsorted"}
 
 
-def has_surface(operation: Operation) -> bool:
-    """Tell whether an operation's mode can change as the time or the state moves."""
-    return operation.name in SWITCHING and operation.moves and operation.inputs[-1].shape.dtype.kind == "f"
+def _result(operation: Operation, *operands: Array) -> Array:
+    return operation.apply(*operands)[0]
 
 
-def _mode(operation: Operation, *operands: Array) -> Array:
-    name, (result,) = operation.name, operation.apply(*operands)
-    if name == "rem":
-        return jnp.round((operands[0] - result) / operands[1])
-    if name == "clamp":
-        low, x, high = jnp.broadcast_arrays(*operands)
-        return (x > high).astype(x.dtype) - (x < low).astype(x.dtype)
-    if name in KINKS:
-        return result == operands[0]
-    return result
-
-
-def _held(operation: Operation, mode: Array, *operands: Array) -> list[Array]:
-    name = operation.name
-    if name == "rem":
-        return [operands[0] - mode * operands[1]]
-    if name == "clamp":
-        return [jnp.where(mode < 0, operands[0], jnp.where(mode > 0, operands[2], operands[1]))]
-    if name in KINKS:
-        return [jnp.where(mode, operands[0], -operands[0] if name == "abs" else operands[1])]
+def _mode_itself(operation: Operation, mode: Array, *operands: Array) -> list[Array]:
     return [mode]
+
+
+class _Surface(NamedTuple):
+    """The rules for one primitive. Each takes the operation, then the mode if it needs one, and then the operands.
+
+    Attributes:
+        margins: Gives what stays positive for as long as the mode is right.
+        mode: Gives the mode. By default it is the result, as it is for a step.
+        held: Gives the results, continued smoothly beyond the surface.
+    """
+
+    margins: Callable[..., list[Array]]
+    mode: Callable[..., Array] = _result
+    held: Callable[..., list[Array]] = _mode_itself
+
+
+def _signed(mode: Array, gap: Array) -> list[Array]:
+    return [jnp.where(mode, gap, -gap)]
 
 
 def _between(x: Array, low: Array, high: Array) -> list[Array]:
     return [x - low, high - x]
 
 
+def _margins_of_truncation(whole: Array, x: Array) -> list[Array]:
+    whole = whole.astype(x.dtype)
+    return _between(x, jnp.where(whole > 0, whole, whole - 1), jnp.where(whole < 0, whole, whole + 1))
+
+
+def _margins_of_sign(operation: Operation, mode: Array, x: Array) -> list[Array]:
+    return _between(x, jnp.where(mode < 0, -jnp.inf, 0 * mode), jnp.where(mode > 0, jnp.inf, 0 * mode))
+
+
+def _margins_of_clamp(operation: Operation, mode: Array, low: Array, x: Array, high: Array) -> list[Array]:
+    return [jnp.where(mode < 0, low - x, x - low), jnp.where(mode > 0, x - high, high - x)]
+
+
+def _mode_of_clamp(operation: Operation, *operands: Array) -> Array:
+    low, x, high = jnp.broadcast_arrays(*operands)
+    return (x > high).astype(x.dtype) - (x < low).astype(x.dtype)
+
+
+def _gives_first(operation: Operation, *operands: Array) -> Array:
+    return _result(operation, *operands) == operands[0]
+
+
+def _candidates(operation: Operation, x: Array) -> Array:
+    """Lay what a reduction compares along the last axis, negated if it seeks the least."""
+    axes = operation.params["axes"]
+    rows = jnp.moveaxis(x, axes, range(-len(axes), 0)).reshape(*operation.outputs[0].shape.shape, -1)
+    return -rows if operation.name.endswith("min") else rows
+
+
+def _winner(mode: Array, rows: Array) -> tuple[Array, Array]:
+    """Return which candidates have won, and their values."""
+    has_won = jnp.arange(rows.shape[-1], dtype=mode.dtype).reshape(*[1] * mode.ndim, -1) == mode[..., None]
+    return has_won, jnp.sum(jnp.where(has_won, rows, 0), axis=-1)
+
+
+def _margins_of_extreme(operation: Operation, mode: Array, x: Array) -> list[Array]:
+    rows = _candidates(operation, x)
+    has_won, best = _winner(mode, rows)
+    return [jnp.where(has_won, jnp.inf, best[..., None] - rows)]
+
+
+def _held_extreme(operation: Operation, mode: Array, x: Array) -> list[Array]:
+    best = _winner(mode, _candidates(operation, x))[1]
+    return [-best if operation.name.endswith("min") else best]
+
+
+def _held_sort(operation: Operation, order: Array, *operands: Array) -> list[Array]:
+    return [jnp.take_along_axis(x, order, operation.params["dimension"]) for x in operands]
+
+
+def _margins_of_sort(operation: Operation, order: Array, keys: Array, *others: Array) -> list[Array]:
+    return [jnp.diff(_held_sort(operation, order, keys)[0], axis=operation.params["dimension"])]
+
+
+def _held_angle(operation: Operation, is_below: Array, y: Array, x: Array) -> list[Array]:
+    """Beyond the negative x axis, the angle goes on past half a turn."""
+    angle = _result(operation, y, x)
+    has_wrapped = (jnp.signbit(y) != is_below) & (x < 0)
+    return [jnp.where(has_wrapped, angle - 2 * np.pi * jnp.sign(angle), angle)]
+
+
+def _picking(sign: int) -> _Surface:
+    return _Surface(
+        margins=lambda _, mode, a, b: _signed(mode, sign * (a - b)),
+        mode=_gives_first,
+        held=lambda _, mode, a, b: [jnp.where(mode, a, b)],
+    )
+
+
+_EXTREME = _Surface(
+    margins=_margins_of_extreme,
+    mode=lambda operation, x: jnp.argmax(_candidates(operation, x), axis=-1),
+    held=_held_extreme,
+)
+_SURFACES = {
+    **dict.fromkeys(COMPARISONS, _Surface(lambda op, mode, a, b: _signed(mode, COMPARISONS[op.name] * (a - b)))),
+    **dict.fromkeys(_ROUNDINGS, _Surface(lambda op, mode, x: _between(x, *(mode + e for e in _ROUNDINGS[op.name])))),
+    **dict.fromkeys(("argmax", "argmin"), _Surface(_margins_of_extreme)),
+    **dict.fromkeys(("reduce_max", "reduce_min"), _EXTREME),
+    "sign": _Surface(_margins_of_sign),
+    "signbit": _Surface(lambda _, mode, x: _signed(mode, -x)),
+    "truncate": _Surface(lambda _, mode, x: _margins_of_truncation(mode, x)),
+    "searchsorted": _Surface(lambda _, mode, knots, x: _between(x, knot(knots, mode - 1), knot(knots, mode))),
+    "max": _picking(1),
+    "min": _picking(-1),
+    "abs": _Surface(
+        margins=lambda _, mode, x: _signed(mode, x),
+        mode=_gives_first,
+        held=lambda _, mode, x: _signed(mode, x),
+    ),
+    "clamp": _Surface(
+        margins=_margins_of_clamp,
+        mode=_mode_of_clamp,
+        held=lambda _, mode, low, x, high: [jnp.where(mode < 0, low, jnp.where(mode > 0, high, x))],
+    ),
+    "rem": _Surface(
+        margins=lambda _, mode, a, b: _margins_of_truncation(mode, a / b),
+        mode=lambda operation, a, b: jnp.round((a - _result(operation, a, b)) / b),
+        held=lambda _, mode, a, b: [a - mode * b],
+    ),
+    "atan2": _Surface(
+        margins=lambda _, mode, y, x: _signed(mode, -y),
+        mode=lambda operation, y, x: jnp.signbit(y),
+        held=_held_angle,
+    ),
+    "sort": _Surface(
+        margins=_margins_of_sort,
+        mode=lambda operation, keys, *_: jnp.argsort(keys, axis=operation.params["dimension"]),
+        held=_held_sort,
+    ),
+}
+
+
+def has_surface(operation: Operation) -> bool:
+    """Tell whether an operation's mode can change as the time or the state moves, and there are rules for it."""
+    if operation.name not in _SURFACES or not operation.moves:
+        return False
+    if operation.name == "sort" and (operation.params["num_keys"] > 1 or not operation.inputs[0].degree):
+        return False
+    decisive = operation.inputs[0 if operation.name == "sort" else -1].shape
+    return decisive.dtype.kind == "f" and decisive.size > 0
+
+
 def margins_of(operation: Operation, mode: Array, *operands: Array) -> list[Array]:
     """Return what stays positive for as long as the mode is right."""
-    name, x = operation.name, operands[0]
-    if name in COMPARISONS or name in ("max", "min", "abs"):
-        gap = x if name == "abs" else (x - operands[1]) * COMPARISONS.get(name, -1 if name == "min" else 1)
-        return [jnp.where(mode, gap, -gap)]
-    if name == "clamp":
-        low, x, high = operands
-        return [jnp.where(mode < 0, low - x, x - low), jnp.where(mode > 0, x - high, high - x)]
-    if name == "sign":
-        return _between(x, jnp.where(mode < 0, -jnp.inf, 0 * mode), jnp.where(mode > 0, jnp.inf, 0 * mode))
-    if name == "searchsorted":
-        return _between(operands[1], knot(x, mode - 1), knot(x, mode))
-    if name in _ROUNDINGS:
-        return _between(x, *(mode + end for end in _ROUNDINGS[name]))
-    x, whole = x / operands[1] if name == "rem" else x, mode.astype(x.dtype)
-    return _between(x, jnp.where(whole > 0, whole, whole - 1), jnp.where(whole < 0, whole, whole + 1))
+    return _SURFACES[operation.name].margins(operation, mode, *operands)
 
 
 def knot(knots: Array, index: Array) -> Array:
@@ -78,6 +184,17 @@ def joined(arrays: Sequence[Array], dtype: np.dtype) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(x).astype(dtype) for x in arrays)])
 
 
+def operands_of(operations: Sequence[Operation], values: Sequence[Array]) -> list[list[Array]]:
+    """Deal out the values of some operations' inputs, which have been evaluated together."""
+    remaining = iter(values)
+    return [[next(remaining) for _ in operation.inputs] for operation in operations]
+
+
+def inputs_of(operations: Sequence[Operation]) -> list[Value]:
+    """List the inputs of some operations."""
+    return [value for operation in operations for value in operation.inputs]
+
+
 class Held(NamedTuple):
     """A function with the modes of some operations held as they are at one point, which makes it smooth."""
 
@@ -88,109 +205,34 @@ class Held(NamedTuple):
     def at(flat: Flat, operations: Sequence[Operation], inputs: Sequence[Array]) -> "Held":
         """Hold the modes of some operations, and of all that lead to them."""
         behind = flat.behind(value for operation in operations for value in operation.outputs)
-        held = [x for x in behind if has_surface(x) or x.moves and x.name in STEPWISE]
+        held = [x for x in behind if has_surface(x) or x.moves and x.nature is Nature.STEP]
         modes: dict[Operation, Array] = {}
 
         def noting(operation: Operation, *operands: Array) -> Sequence[Array]:
-            modes[operation] = lax.stop_gradient(_mode(operation, *operands))
+            mode = _SURFACES[operation.name].mode if has_surface(operation) else _result
+            modes[operation] = lax.stop_gradient(mode(operation, *operands))
             return operation.apply(*operands)
 
         flat.evaluate([x.outputs[0] for x in held], inputs, {x: partial(noting, x) for x in held})
         return Held(flat, modes)
 
+    @property
+    def functions(self) -> dict[Operation, Function]:
+        """What takes the place of each of those operations."""
+        return {
+            x: partial(_SURFACES[x.name].held if has_surface(x) else _mode_itself, x, mode)
+            for x, mode in self.modes.items()
+        }
+
+    def values(self, wanted: Sequence[Value], inputs: Sequence[Array]) -> list[Array]:
+        """Evaluate some values."""
+        return self.flat.evaluate(wanted, inputs, self.functions)
+
     def operands(self, operations: Sequence[Operation], inputs: Sequence[Array]) -> list[list[Array]]:
         """Evaluate the operands of some operations."""
-        special = {operation: partial(_held, operation, mode) for operation, mode in self.modes.items()}
-        values = iter(self.flat.evaluate([x for operation in operations for x in operation.inputs], inputs, special))
-        return [[next(values) for _ in operation.inputs] for operation in operations]
+        return operands_of(operations, self.values(inputs_of(operations), inputs))
 
-
-# An expression is a number, a value, or a tuple of an operation's name, its parameters and its operands.
-Expression = float | Value | tuple[object, ...]
-_DEEPEST = 8
-_AT_ZERO: dict[str, float] = {"exp": 1, "cos": 1, "logistic": 0.5}
-_AT_ZERO |= dict.fromkeys(("neg", "abs", "expm1", "log1p", "tanh", "sin", "sqrt", "square", "erf"), 0)
-_FOLDS: dict[str, Callable[[float, float], float]] = {"add": np.add, "sub": np.subtract, "mul": np.multiply}
-_FOLDS |= {"max": max, "min": min}
-
-
-def _plain(value: Value) -> Value:
-    """Look through what changes no number."""
-    while value.source is not None and value.source.name in ("broadcast_in_dim", "convert_element_type", "copy"):
-        if value.source.name == "broadcast_in_dim" and value.source.inputs[0].shape.size > 1:
-            break
-        value = value.source.inputs[0]
-    return value
-
-
-def _on_surface(value: Value, old: Value, new: Expression, depth: int = _DEEPEST) -> Expression:
-    """Write a value out with `old` replaced, and simplify it."""
-    value = _plain(value)
-    if value is old or _is_same(value, old):
-        return new
-    if value.known is not None and np.size(value.known) == 1:
-        return float(np.asarray(value.known).real.item())
-    if value.source is None or value.source.equation is None or not depth or len(value.source.outputs) > 1:
-        return value
-    name, params = value.source.name, value.source.equation.params
-    if name not in ("select_n", "div", "integer_pow", "pow", "slice", "squeeze", *_FOLDS, *_AT_ZERO):
-        return value
-    args = [_on_surface(x, old, new, depth - 1) for x in value.source.inputs]
-    if name in ("slice", "squeeze"):  # What is moved is no longer beside the element that was replaced.
-        args = [_on_surface(x, value, value, depth - 1) for x in value.source.inputs]
-    if name == "select_n":
-        return args[1] if all(case == args[1] for case in args[2:]) else value
-    if name in _FOLDS and all(isinstance(x, float) for x in args):
-        return float(_FOLDS[name](*args))  # type: ignore[arg-type]
-    is_power = name == "integer_pow" and params["y"] > 0 or name == "pow" and isinstance(args[1], float) and args[1] > 0
-    if (
-        name == "mul"
-        and 0.0 in args
-        or name == "sub"
-        and args[0] == args[1]
-        or args[0] == 0.0
-        and (name == "div" or is_power)
-    ):
-        return 0.0
-    if name in _AT_ZERO and args[0] == 0.0:
-        return float(_AT_ZERO[name])
-    if name in ("add", "sub") and args[1] == 0.0 or name == "add" and args[0] == 0.0:
-        return args[1] if args[0] == 0.0 else args[0]
-    return name, repr(params), *args
-
-
-def _is_same(a: Value, b: Value) -> bool:
-    """`y[0]` is traced afresh each time that it is written."""
-    first, second = a.source, b.source
-    if first is None or second is None or first.equation is None or second.equation is None:
-        return a is b
-    is_alike = first.name == second.name in ("slice", "squeeze") and first.equation.params == second.equation.params
-    return a is b or is_alike and _is_same(first.inputs[0], second.inputs[0])
-
-
-def _vanishes(value: Value, old: Value, new: Expression) -> bool:
-    """Tell whether all that uses a stepwise value is continuous where `old` equals `new`."""
-
-    def is_continuous(user: Operation) -> bool:
-        if user.name == "select_n" and user.inputs[0] is value:
-            first, *others = (_on_surface(case, old, new) for case in user.inputs[1:])
-            return all(other == first for other in others)
-        if user.name == "mul":
-            return any(x is not value and _on_surface(x, old, new) == 0.0 for x in user.inputs)
-        is_same_shape = user.outputs[0].shape.shape == value.shape.shape or value.shape.size == 1
-        is_passed_on = user.name in ("convert_element_type", "broadcast_in_dim", "not") and is_same_shape
-        return is_passed_on and _vanishes(user.outputs[0], old, new)
-
-    return bool(value.users) and all(map(is_continuous, value.users))
-
-
-def may_jump(operation: Operation) -> bool:
-    """Tell whether f may be discontinuous at an operation's surface, for all that can be proved from the trace."""
-    if operation.name in KINKS or {"custom_jvp_call", "custom_vjp_call"} & set(operation.within):
-        return False  # A derivative that the user has defined is taken as it is.
-    if operation.name == "sign":
-        return not _vanishes(operation.outputs[0], _plain(operation.inputs[0]), 0.0)
-    if operation.name not in COMPARISONS:
-        return True
-    old, other = sorted(map(_plain, operation.inputs), key=lambda value: -value.kind)
-    return not _vanishes(operation.outputs[0], old, _on_surface(other, old, old))
+    def margins(self, operations: Sequence[Operation], inputs: Sequence[Array]) -> list[list[Array]]:
+        """Evaluate the margins of some operations."""
+        pairs = zip(operations, self.operands(operations, inputs), strict=True)
+        return [margins_of(operation, self.modes[operation], *operands) for operation, operands in pairs]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.core.flow import loop, take
-from jaxode.switches.flat import Operation, Value
+from jaxode.switches.flat import Operation, Value, is_same
 
 _LONG = 1_000  # Knots. A shorter table has a stop at each.
 _SHARP = 1e-4  # Of the table's range.
@@ -40,13 +40,13 @@ def find_lookups(operation: Operation) -> Lookups | None:
     """Return the tables, if a scalar position serves for nothing but lookups in long ones."""
     if operation.name not in ("searchsorted", "floor", "truncate") or operation.outputs[0].shape.size != 1:
         return None
-    tables, is_interpolated, pending, seen = [], "_interp" in operation.within, list(operation.outputs), set()
+    tables, is_interpolated, pending, seen = [], operation.is_in_interp, list(operation.outputs), set()
     for value in pending:
         for user in (user for user in value.users if user not in seen):
             seen.add(user)
             if user.name in ("gather", "dynamic_slice") and not user.inputs[0].kind:
                 tables.append(user.inputs[0])
-            elif user.name == "sub" and _are_equal(user.inputs[0], operation.inputs[0]):
+            elif user.name == "sub" and is_same(user.inputs[0], operation.inputs[0]):
                 is_interpolated = True
             elif user.name in _ON_THE_WAY and all(_is_harmless(user, x, pending) for x in user.inputs):
                 pending += user.outputs
@@ -56,16 +56,6 @@ def find_lookups(operation: Operation) -> Lookups | None:
     if not tables or min(lengths) <= _LONG or len(lengths) > 1 or any(x.shape.dtype.kind != "f" for x in tables):
         return None
     return Lookups(list(dict.fromkeys(tables)), is_interpolated)
-
-
-def _are_equal(a: Value, b: Value) -> bool:
-    """Tell whether two values are one, or come from the same simple formula written twice."""
-    if a is b or a.known is not None and b.known is not None:
-        return a is b or np.array_equal(np.asarray(a.known), np.asarray(b.known))
-    if a.source is None or b.source is None or a.source.name != b.source.name or a.shape.dtype != b.shape.dtype:
-        return False
-    is_simple = a.source.name in ("add", "sub", "mul", "div", "convert_element_type")
-    return is_simple and all(map(_are_equal, a.source.inputs, b.source.inputs))
 
 
 def _is_harmless(user: Operation, operand: Value, positions: list[Value]) -> bool:

@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxode
 from jaxode.backends.mirror import mirrored
-from jaxode.core.jax_versions import all_equations
+from jaxode.jaxprs.interpreter import all_equations
 from tests.compiler.test_interpret import OPERATIONS, VECTORS
 
 

@@ -16,7 +16,7 @@ from jaxode.methods import NAMES
 from tests.compiler import test_elementary, test_interpret
 from tests.compiler.test_interpret import RANDOM_STEPS, VECTORS, assert_agrees, random_program
 from tests.cuda.emulator import emulated
-from tests.helpers import decay, on_kernel, smooth, smooth_solution
+from tests.helpers import by_family, decay, on_kernel, smooth, smooth_solution
 
 RATES, TIMES = np.linspace(0.2, 0.9, 70), np.linspace(0.1, 0.9, 5)
 rolled, _architectures = test_interpret.rolled, cycle(nvidia.ARCHITECTURES)
@@ -73,7 +73,7 @@ def test_a_system_too_large_for_a_thread_is_refused(emulator):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", by_family(NAMES))
 def test_every_method(name, assembled):
     def member(k, backend):
         sol = jaxode.solve(smooth, (0, 1), jnp.ones(2), k, method=name, saveat=TIMES, rtol=1e-4, backend=backend)

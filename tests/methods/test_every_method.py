@@ -12,10 +12,10 @@ import jaxode
 from jaxode import Status
 from jaxode.methods import NAMES, named
 from jaxode.problems import PROBLEMS
-from tests.helpers import measured_order, quick_only, smooth, smooth_solution
+from tests.helpers import FAMILIES, by_family, measured_order, quick_only, smooth, smooth_solution
 
-QUICK = ("auto", "dop853", "rodas5p", "radau5", "bdf", "taylor", "brown", "irks")  # One of each family.
-pytestmark = pytest.mark.parametrize("name", quick_only(QUICK, NAMES))
+every_method = pytest.mark.parametrize("name", quick_only(FAMILIES, NAMES))
+each_family = pytest.mark.parametrize("name", by_family(NAMES))
 UNCONTROLLED = ("lambert_euler", "ashour_hanna")  # They never reject a step.
 RICCATI = PROBLEMS["riccati"]
 TIMES = np.linspace(1, 2, 14)
@@ -26,6 +26,7 @@ def accuracy(name):
     return {1: 1e-3, 2: 3e-5}.get(named(name).order, 3e-6)
 
 
+@every_method
 def test_order_of_the_steps_and_of_the_interpolant(name):
     method = named(name) if named(name).order else replace(named(name), order=4)
     span = (0.2, 0.9) if name == "ashour_hanna" else (0.0, 4.0)  # Its fit breaks down where a slope is zero.
@@ -40,12 +41,14 @@ def loosely_and_tightly(name, backend):
     return sol.check(), *np.abs(sol.ys - RICCATI.exact(TIMES)).max((1, 2))
 
 
+@every_method
 def test_error_falls_with_the_tolerance(name):
     _, loose, tight = loosely_and_tightly(name, "kernel")
     assert tight < min(loose / 30, accuracy(name))
 
 
 @pytest.mark.slow
+@each_family
 def test_back_ends_agree(name):
     (kernel, loose, tight), (xla, *_) = (loosely_and_tightly(name, backend) for backend in ("kernel", "xla"))
     np.testing.assert_allclose(kernel.ys[0], xla.ys[0], rtol=0, atol=loose / 100)
@@ -62,6 +65,7 @@ def at_rest(a, **options):
     return jaxode.solve(f, (0.0, 3.0), jnp.ones(2), a, rtol=1e-8, atol=1e-8, max_steps=10**6, **options).y[0]
 
 
+@each_family
 def test_gradient_from_rest(name):
     gradient = jax.grad(at_rest)(1.0, method=name, backend="kernel")
     assert gradient == pytest.approx(1 - np.cos(3) + np.sin(3), abs=3 * accuracy(name))
@@ -69,6 +73,7 @@ def test_gradient_from_rest(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("sensitivity", "backend"), [("adjoint", "kernel"), ("forward", "xla")])
+@each_family
 def test_gradient_by_other_routes(name, sensitivity, backend):
     def final(k):
         options = {"method": name, "sensitivity": sensitivity, "backend": backend, "max_steps": 10**6}
@@ -80,6 +85,7 @@ def test_gradient_by_other_routes(name, sensitivity, backend):
 
 
 @pytest.mark.slow
+@each_family
 def test_it_and_its_gradient_lower_for_accelerators(name):
     both = jax.vmap(lambda a: (at_rest(a, method=name), jax.grad(at_rest)(a, method=name)))
     text = export.export(jax.jit(both), platforms=["cuda", "tpu"])(jnp.ones(4)).mlir_module()
@@ -124,6 +130,7 @@ TRAPS = {
         pytest.param("xla", None, marks=pytest.mark.slow),
     ],
 )
+@each_family
 def test_traps(name, backend, first_step):
     if name in UNCONTROLLED and first_step:
         pytest.skip("A method that never rejects a step cannot recover from a bad first one.")
@@ -146,6 +153,7 @@ def test_traps(name, backend, first_step):
         assert sol.y[place["B5"]] == pytest.approx(3, rel=1e-13) and sol.stats.steps[place["B5"]] <= 10
 
 
+@each_family
 def test_fixed_steps_have_no_unit_of_time(name):
     """T3 with 1000 fixed steps, in both directions."""
     spans = jnp.array([1e-12, 1.0, -1e12])
@@ -156,6 +164,7 @@ def test_fixed_steps_have_no_unit_of_time(name):
     np.testing.assert_allclose(sol.y, np.exp(-1), rtol=accuracy(name))
 
 
+@each_family
 def test_breakpoints_doses_and_events(name):
     """E1 and T2, then a dose, then a terminal event."""
 

@@ -313,3 +313,16 @@ def test_a_neural_ode_learns():
 
     _, losses = fit(loss, weights, optax.adam(0.03), 80)
     assert losses[-1] < losses[0] / 30
+
+
+def test_an_input_that_is_small_by_its_units_and_one_that_only_passes_through_zero(options):
+    """A lag with R C = 1e-9 is run until it has long settled; beside it, a state rests but for a tiny drive."""
+
+    def loss(p):
+        def f(t, y, p):
+            return jnp.array([(1 - y[0]) / (1e3 * p[0]), 1e7 * p[1] * jnp.cos(1e7 * t)])
+
+        sol = jaxode.solve(f, (0, 1e-5), [0, 1], p, saveat=[1e-9], **options | {"rtol": 1e-6, "atol": 1e-9})
+        return sol.ys[0, 0] + sol.y.sum()
+
+    np.testing.assert_allclose(jax.grad(loss)(np.array([1e-12, 1e-14])), [-1e12 / np.e, np.sin(100)], rtol=1e-3)

@@ -9,7 +9,7 @@ from scipy.special import erf
 
 import jaxode
 from jaxode.methods import NAMES
-from tests.helpers import quick_only
+from tests.helpers import by_family, quick_only
 
 DAYS = np.arange(366.0)
 RAIN = np.where(np.isin(DAYS, [100, 200, 300]), 20.0, 0.0)
@@ -24,7 +24,7 @@ def infused(start):
 
 
 @pytest.mark.parametrize(
-    "method", quick_only(["auto", "bdf"], [x for x in NAMES if x not in ("lambert_euler", "ashour_hanna")])
+    "method", by_family([x for x in NAMES if x not in ("lambert_euler", "ashour_hanna")], quick=["auto", "bdf"])
 )
 def test_j1_an_infusion_for_each_member(method):
     starts = np.array([50.0, 0.0, 13.37, 99.5])
@@ -80,10 +80,16 @@ SPELLINGS = {
     "offset": (lambda t: 1.0 * ((t + 1e6) % 50 < 0.125), 0.25),
     "many": (lambda t: jnp.sum((t >= 10 * jnp.arange(9)) & (t < 10 * jnp.arange(9) + 0.01)) * 1.0, 0.09),
     "loop": (by_loop, 0.6),
+    "complex": (lambda t: jnp.exp(-((t - 70) ** 2) + 0.3j).real, np.sqrt(np.pi) * np.cos(0.3)),
+    "complex pole": (lambda t: (1e-4 / (t - 50 - 1e-4j)).imag ** 2, 1e-4 * np.pi / 2),
+    "xor": (lambda t: 1.0 * ((t > 20) ^ (t > 20.01)), 0.01),
+    "copysign": (lambda t: jnp.copysign(1.0, t - 30) - jnp.copysign(1.0, t - 30.01), 0.02),
+    "argmax": (lambda t: 1.0 * jnp.argmax(jnp.array([(t - 60) ** 2, 1e-4])), 0.02),
+    "largest": (lambda t: jnp.max(jnp.array([0, 1 - 20 * jnp.abs(t - 9)])), 0.05),
 }
 
 
-@pytest.mark.parametrize("name", quick_only(["j5", "sine", "ramps", "loop"], SPELLINGS))
+@pytest.mark.parametrize("name", quick_only(["j5", "sine", "ramps", "loop", "complex"], SPELLINGS))
 def test_other_spellings_in_both_directions(name):
     forcing, integral = SPELLINGS[name]
     run = jax.vmap(lambda span: jaxode.solve(lambda t, y, _: forcing(t), span, 0.0, method="tsit5", rtol=1e-8))
@@ -159,3 +165,13 @@ def test_it_can_be_turned_off_and_explain_tells_what_was_found():
         ).found
         == ()
     )
+
+
+def test_a_complex_pulse_drives_a_two_level_system_but_a_carrier_is_no_pulse():
+    def f(t, y, args):
+        drive = 0.1 * jnp.exp(-(((t - 700) / 5) ** 2) + 0.3j)
+        return -1j * jnp.array([[0, drive], [jnp.conj(drive), 0]]) @ y
+
+    sol = jaxode.solve(f, (0, 1000), np.array([1, 0j]), method="tsit5")
+    assert abs(sol.y[0]) == pytest.approx(np.cos(np.sqrt(np.pi) / 2), rel=1e-5)
+    assert jaxode.explain(lambda t, y, w: jnp.exp(1j * w * t) * y, (0, 1), 1j, 2.0, backend="xla").found == ()

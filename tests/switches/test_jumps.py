@@ -84,12 +84,15 @@ def test_e8_an_event_on_a_breakpoint(backend):
     np.testing.assert_allclose(sol.t, times, rtol=1e-14)
 
 
-def test_e9_resuming_from_a_solve_over_no_time():
+@pytest.mark.parametrize(
+    "method", quick_only(["auto", "bdf"], ["auto", "bdf", "adams", "multistep", "mebdf", "brown", "irks"])
+)
+def test_e9_resuming_from_a_solve_over_no_time(method):
     def onwards(sol, end):
-        sol = jaxode.solve(decay, (sol.t, end), sol.y, 1.0, resume=sol)
+        sol = jaxode.solve(decay, (sol.t, end), sol.y, 1.0, resume=sol, method=method, rtol=1e-7)
         return sol, sol.y
 
-    first = jaxode.solve(decay, (0.0, 0.0), 1.0, 1.0, resume=True)
+    first = jaxode.solve(decay, (0.0, 0.0), 1.0, 1.0, resume=True, method=method, rtol=1e-7)
     np.testing.assert_allclose(jax.lax.scan(onwards, first, jnp.array([1.0, 2.0]))[1], np.exp([-1, -2]), rtol=1e-5)
 
 

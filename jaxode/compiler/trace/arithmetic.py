@@ -16,7 +16,7 @@ from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import real_dtype
 from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Constant, Node, Operator, select
 from jaxode.compiler.trace import elementary
-from jaxode.core.jax_versions import shape_of
+from jaxode.jaxprs.private import shape_of
 
 
 @dataclass(eq=False)

@@ -30,7 +30,7 @@ from jaxode.compiler.trace.windows import (
     store,
     write,
 )
-from jaxode.core.jax_versions import shape_of
+from jaxode.jaxprs.private import shape_of
 
 Operand = Scalars | Memory
 

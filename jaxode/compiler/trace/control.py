@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from jaxode.compiler import cost
 from jaxode.compiler.graph.memory import Rows
@@ -18,7 +17,7 @@ from jaxode.compiler.trace.rolled.loops import Cursor, count
 from jaxode.compiler.trace.rolled.views import Computed, Repeated, View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, collect
-from jaxode.core.jax_versions import AnyJaxpr, open_jaxpr, scan_counts
+from jaxode.jaxprs.private import AnyJaxpr, Branches, Scan, WhileLoop, open_jaxpr, shape_of
 
 Run = Callable[[AnyJaxpr, Sequence[Value]], list[Value]]
 
@@ -103,10 +102,11 @@ def _hoisted(values: Sequence[Value]) -> list[Value]:
     return [evaluated(value) if isinstance(value, View) and value.pending() else value for value in values]
 
 
-def _cond(graph: Trace, run: Run, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    index, branches = to_scalars(graph, operands[0]).item(), equation.params["branches"]
+def trace_branches(graph: Trace, run: Run, cond: Branches[Value]) -> list[Value]:
+    """Add a `cond`."""
+    index, branches = to_scalars(graph, cond.index).item(), cond.functions
     if isinstance(index, Constant):
-        return run(branches[np.clip(index.value, 0, len(branches) - 1)], operands[1:])
+        return run(branches[np.clip(index.value, 0, len(branches) - 1)], cond.operands)
     if index.applies("convert") and index.args[0].dtype == BOOL and len(branches) == 2:
         conditions = [~index.args[0], index.args[0]]
     else:
@@ -115,7 +115,7 @@ def _cond(graph: Trace, run: Run, equation: JaxprEqn, operands: list[Value]) -> 
     results = None
     for condition, branch in zip(conditions, branches, strict=True):
         take = _blend if graph.form.is_straight else _branch
-        results = take(graph, condition, partial(run, branch, operands[1:]), results)
+        results = take(graph, condition, partial(run, branch, cond.operands), results)
     return results or []
 
 
@@ -153,11 +153,10 @@ def _branch(graph: Trace, condition: Node, body: Callable[[], list[Value]], othe
     return _select_long(graph, condition, map_nodes(graph, merge, inside, others), others)
 
 
-def _while(graph: Trace, run: Run, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    params = equation.params
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    constants = _hoisted(operands[:second])
-    initial = map_nodes(graph, lambda node: node, carry_long(graph, operands[second:]))
+def trace_while_loop(graph: Trace, run: Run, loop: WhileLoop[Value]) -> list[Value]:
+    """Add a `while`."""
+    test_constants, body_constants = _hoisted(loop.test_constants), _hoisted(loop.body_constants)
+    initial = map_nodes(graph, lambda node: node, carry_long(graph, loop.state))
     outer, carries = graph.current, []
 
     def carry(node: Node) -> Node:
@@ -170,9 +169,9 @@ def _while(graph: Trace, run: Run, equation: JaxprEqn, operands: list[Value]) ->
 
     with graph.block(outer.mask, repeats_in=outer) as test:
         state = map_nodes(graph, carry, initial)
-        active = to_scalars(graph, run(params["cond_jaxpr"], constants[:first] + state)[0]).item()
+        active = to_scalars(graph, run(loop.test, test_constants + state)[0]).item()
         with graph.block(outer.mask & active, repeats_in=outer) as body:
-            following = run(params["body_jaxpr"], constants[first:] + state)
+            following = run(loop.body, body_constants + state)
             map_nodes(graph, close, state, following)
             update_long(graph, state, _select_long(graph, active, following, state))
     graph.add(While(outer, NOTHING, (body.mask,), body, carries, test))
@@ -181,26 +180,26 @@ def _while(graph: Trace, run: Run, equation: JaxprEqn, operands: list[Value]) ->
     return state
 
 
-def _scan(graph: Trace, run: Run, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    params = equation.params
-    (fixed, carried), length = scan_counts(params), params["length"]
-    constants, state, sequences = operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
-    rows = [atom.aval for atom in open_jaxpr(params["jaxpr"])[0].outvars[carried:]]
-    order = slice(None, None, -1 if params["reverse"] else 1)
-    if length and not cost.is_unrolled(equation):
+def trace_scan(graph: Trace, run: Run, scan: Scan[Value]) -> list[Value]:
+    """Add a `scan`, as a loop or with its passes written out."""
+    constants, state, sequences = scan.constants, scan.state, scan.sequences
+    carried, length = len(state), scan.length
+    rows = [shape_of(atom.aval) for atom in open_jaxpr(scan.body)[0].outvars[carried:]]
+    order = slice(None, None, -1 if scan.is_reversed else 1)
+    if length and not cost.is_unrolled(scan.body, length):
         constants = _hoisted(constants)
         stacks = [View.allocate(graph, (length, *row.shape), checked_dtype(row.dtype)) for row in rows]
         xs = [to_view(graph, x)[order] if x.size else np.empty(x.shape, object) for x in sequences]
 
         def body(values: list[Value]) -> list[Value]:
             with graph.shaped(graph.form._replace(is_settled=False)):
-                return run(params["jaxpr"], constants + values)
+                return run(scan.body, constants + values)
 
         return [*_loop_over(graph, body, length, state, xs, [stack[order] for stack in stacks]), *stacks]
     sliced = [to_view(graph, x) if graph.is_long(x) else to_scalars(graph, x) for x in sequences]
     passes = []
     for index in range(length)[order]:
-        results = run(params["jaxpr"], constants + state + [x[index, ...] for x in sliced])
+        results = run(scan.body, constants + state + [x[index, ...] for x in sliced])
         state = results[:carried]
         passes.append(results[carried:])
     stacked = [[results[k] for results in passes[order]] for k in range(len(rows))]
@@ -273,6 +272,3 @@ def _write_row(graph: Trace, stack: View, counter: Index, row: Value) -> None:
         return
     for j, scalar in enumerate(to_scalars(graph, row).flat):
         Cursor(graph).write(stack[0, j : j + 1], scalar, shift)
-
-
-CONTROL = {"cond": _cond, "while": _while, "scan": _scan}

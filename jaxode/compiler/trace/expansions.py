@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.core.jax_versions import AnyJaxpr, open_jaxpr, shape_of
+from jaxode.jaxprs.private import AnyJaxpr, evaluate_jaxpr, linear_solve_of, shape_of
 
 _LARGEST_PRIME = 1024  # A transform of prime length is a matrix product.
 
@@ -192,15 +192,9 @@ def _expand(name: str, params: tuple[tuple[str, Hashable], ...], shapes: tuple[j
 
 
 @lru_cache(maxsize=256)
-def _linear_solve(solve: AnyJaxpr, first: int, last: int, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> AnyJaxpr:
-    """Of the four functions in a `custom_linear_solve`, only the solve runs. Its constants begin at `first`."""
-    jaxpr, constants = open_jaxpr(solve)
-    count = len(jaxpr.invars) - (len(shapes) - last)
-
-    def run(*operands: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, constants, *operands[first : first + count], *operands[last:])
-
-    return jax.make_jaxpr(run)(*shapes)
+def _linear_solve(solve: AnyJaxpr, positions: tuple[int, ...], shapes: tuple[jax.ShapeDtypeStruct, ...]) -> AnyJaxpr:
+    """Of the four functions in a `custom_linear_solve`, only the solve runs, on the operands at some positions."""
+    return jax.make_jaxpr(lambda *operands: evaluate_jaxpr(solve, *(operands[k] for k in positions)))(*shapes)
 
 
 def expansion(equation: JaxprEqn, is_long: bool = False) -> AnyJaxpr | None:
@@ -210,6 +204,6 @@ def expansion(equation: JaxprEqn, is_long: bool = False) -> AnyJaxpr | None:
         return None
     shapes = tuple(shape_of(atom.aval) for atom in equation.invars)
     if name == "custom_linear_solve":
-        lengths = params["const_lengths"]
-        return _linear_solve(params["jaxprs"].solve, lengths.matvec + lengths.vecmat, sum(lengths), shapes)
+        solve, positions = linear_solve_of(equation)
+        return _linear_solve(solve, tuple(positions), shapes)
     return _expand(name, tuple(params.items()), shapes)

@@ -20,7 +20,7 @@ from jaxode.compiler.trace.calls import call
 from jaxode.compiler.trace.rolled.forms import Value, to_scalars
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.tables import Cells, Loops
-from jaxode.core.jax_versions import shape_of
+from jaxode.jaxprs.private import shape_of
 from jaxode.sparse.elimination import Elimination
 from jaxode.sparse.panels import PANEL, Runs
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from functools import partial
 
+import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
 
 from jaxode.compiler import cost
 from jaxode.compiler.graph.builder import Unsupported
@@ -13,7 +14,7 @@ from jaxode.compiler.graph.nodes import Node
 from jaxode.compiler.trace import arithmetic
 from jaxode.compiler.trace.arrays import INDEXED, MOVES
 from jaxode.compiler.trace.calls import UNUSED, call
-from jaxode.compiler.trace.control import CONTROL
+from jaxode.compiler.trace.control import trace_branches, trace_scan, trace_while_loop
 from jaxode.compiler.trace.expansions import expansion
 from jaxode.compiler.trace.factors import FACTORS
 from jaxode.compiler.trace.jacobians import jacobian
@@ -22,39 +23,58 @@ from jaxode.compiler.trace.rolled.forms import Value, to_scalars, to_view
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, constant, elementwise
-from jaxode.core.jax_versions import AnyJaxpr, called_jaxpr, needs, open_jaxpr, shape_of
+from jaxode.jaxprs.interpreter import Interpreter
+from jaxode.jaxprs.liveness import Flags, needs
+from jaxode.jaxprs.private import AnyJaxpr, Branches, Constant, Scan, WhileLoop, open_jaxpr, shape_of
+from jaxode.jaxprs.table import Nature, named
 
-# Each lane is a member, and branches are masked by lane, so `any_member` has nothing to reduce.
-_IDENTITIES = {"copy", "copy_p", "stop_gradient", "name", "optimization_barrier", "pvary", "any_member"}
-_WITH_JAXPRS = {**CONTROL, "jaxode_jacobian": jacobian}
+# Each lane is a member, and branches are masked by lane, so even `any_member` has nothing to reduce.
+_IDENTITIES = named(Nature.IDENTITY)
 
 
-def evaluate(
-    graph: Trace, closed: AnyJaxpr, operands: Sequence[Value], wanted: tuple[bool, ...] | None = None
-) -> list[Value]:
+def evaluate(graph: Trace, closed: AnyJaxpr, operands: Sequence[Value], wanted: Flags | None = None) -> list[Value]:
     """Add a jaxpr to the graph and return its results, of which only the `wanted` ones need be computed."""
-    jaxpr, constants = open_jaxpr(closed)
-    if jaxpr.effects:
+    if open_jaxpr(closed)[0].effects:
         raise Unsupported("the function has side effects, such as printing or a callback", "Remove them.")
-    values: dict[Var, Value] = dict(zip(jaxpr.invars, operands, strict=True))
-    known = dict(zip(jaxpr.constvars, constants, strict=True))
-
-    def lookup(atom: Var | Literal) -> Value:
-        if isinstance(atom, Literal):
-            return constant(graph, atom.val, shape_of(atom.aval).dtype)
-        if atom in known:
-            values[atom] = constant(graph, known.pop(atom), shape_of(atom.aval).dtype)
-        return values.get(atom, UNUSED)
-
-    for equation, used in needs(closed, wanted).equations:
-        results = _apply(graph, equation, list(map(lookup, equation.invars)), used)
-        for variable, x, is_used in zip(equation.outvars, results, used, strict=True):
-            if is_used:
-                values[variable] = to_scalars(graph, x) if isinstance(x, View) and not graph.is_long(x) else x
-    return [lookup(atom) if wanted is None or wanted[k] else UNUSED for k, atom in enumerate(jaxpr.outvars)]
+    return _Builder(graph).run(closed, operands, wanted)
 
 
-def _apply(graph: Trace, equation: JaxprEqn, operands: list[Value], used: tuple[bool, ...]) -> Sequence[Value]:
+class _Builder(Interpreter[Value]):
+    """Adds each equation to a graph."""
+
+    unused = UNUSED
+
+    def __init__(self, graph: Trace) -> None:
+        self.graph = graph
+
+    def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Value:
+        return constant(self.graph, value, shape.dtype)
+
+    def apply(self, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
+        """Only long arrays stay views."""
+        graph, results = self.graph, super().apply(equation, operands, used)
+        return [
+            UNUSED if not is_used else to_scalars(graph, x) if isinstance(x, View) and not graph.is_long(x) else x
+            for x, is_used in zip(results, used, strict=True)
+        ]
+
+    def call(self, equation: JaxprEqn, called: AnyJaxpr, operands: list[Value], used: Flags) -> Sequence[Value]:
+        return _function(self.graph, called, operands, used)
+
+    def branches(self, equation: JaxprEqn, cond: Branches[Value]) -> Sequence[Value]:
+        return trace_branches(self.graph, self.run, cond)
+
+    def while_loop(self, equation: JaxprEqn, loop: WhileLoop[Value]) -> Sequence[Value]:
+        return trace_while_loop(self.graph, self.run, loop)
+
+    def scan(self, equation: JaxprEqn, scan: Scan[Value]) -> Sequence[Value]:
+        return trace_scan(self.graph, self.run, scan)
+
+    def primitive(self, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
+        return _primitive(self.graph, equation, operands, used)
+
+
+def _primitive(graph: Trace, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
     name = equation.primitive.name
     if name == "any_member" and equation.params["rare"]:
         graph.rare.add(to_scalars(graph, operands[0]).item())
@@ -62,10 +82,8 @@ def _apply(graph: Trace, equation: JaxprEqn, operands: list[Value], used: tuple[
         return [to_view(graph, operands[0])]  # No longer an input, so functions are not built for it alone.
     if name in _IDENTITIES:
         return operands
-    if (called := called_jaxpr(equation)) is not None:
-        return _function(graph, called, operands, used)
-    if name in _WITH_JAXPRS:
-        return _WITH_JAXPRS[name](graph, partial(evaluate, graph), equation, operands)
+    if name == "jaxode_jacobian":
+        return jacobian(graph, partial(evaluate, graph), equation, operands)
     if name in FACTORS:
         return [FACTORS[name](graph, equation, *operands)]
     has_long = any(map(graph.is_long, operands))

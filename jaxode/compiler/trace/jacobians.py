@@ -24,7 +24,7 @@ from jaxode.compiler.trace.rolled.forms import Value, to_scalars
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.tables import Cells, Loops
 from jaxode.compiler.trace.windows import collect
-from jaxode.core.jax_versions import shape_of
+from jaxode.jaxprs.private import shape_of
 from jaxode.sparse.pattern import Pattern, Ragged
 
 Row = dict[int, Node]  # The weight of each column or intermediate in a sum. Intermediates are numbered after columns.

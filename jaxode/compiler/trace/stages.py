@@ -17,8 +17,8 @@ from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, store
 from jaxode.core.flow import is_buffer
-from jaxode.core.jax_versions import AnyJaxpr
 from jaxode.core.program import Program
+from jaxode.jaxprs.private import AnyJaxpr
 
 
 class Stages(NamedTuple):

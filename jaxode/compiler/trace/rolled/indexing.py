@@ -20,7 +20,7 @@ from jaxode.compiler.trace.rolled.products import reduce_segments
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import clamp, corner, fits, load, number, offsets, replace, store, strides_of
-from jaxode.core.jax_versions import shape_of
+from jaxode.jaxprs.private import shape_of
 
 _FEW_ROUNDS = 3  # If no element gets more updates than this, they are fused with what reads the result.
 

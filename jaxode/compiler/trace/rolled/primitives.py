@@ -16,7 +16,7 @@ from jaxode.compiler.trace.rolled.forms import Value, constants, table, to_view
 from jaxode.compiler.trace.rolled.fusion import computed
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
-from jaxode.core.jax_versions import shape_of
+from jaxode.jaxprs.private import shape_of
 
 _SIMPLE = {"add", "add_any", "sub", "mul", "neg", "abs", "square", "select_n", "convert_element_type", "real", "imag"}
 _DEAR = 10  # The cost of any other operation.

@@ -17,7 +17,7 @@ from jaxode.compiler.trace.rolled.loops import Cursor, count
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import collect, number
-from jaxode.core.jax_versions import shape_of
+from jaxode.jaxprs.private import shape_of
 from jaxode.sparse.blocks import SIDE_BY_SIDE, Blocks
 
 _FEW_SLICES, _FEW_ROWS = 16, 3  # So many are combined element by element, or get a loop each.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from jaxode.algebra.affine import is_affine
+from jaxode.jaxprs.degree import is_affine
 
 
 @jax.custom_jvp

@@ -1,0 +1,71 @@
+"""Stop looking for switches on time that come very thick, and that make no difference to y'.
+
+A time that is rounded to nanoseconds has a switch in each. Error control alone passes those, whereas a stop at each
+would never end. Switches that do change y' are always stopped at.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Field
+from jaxode.core.flow import when
+from jaxode.core.types import Parameters, present
+from jaxode.driver.problem import Problem
+from jaxode.driver.state import Crowd, State
+from jaxode.driver.timeline import Timeline
+from jaxode.status import Status
+
+MOST_SWITCHES = 10**7  # So many take some ten seconds. With fewer to come, a pulse that wakes later is worth the wait.
+_MOST_MILD_KINKS = 1_000  # To pass one of these without a stop can cost time, but not accuracy.
+_IN_A_ROW = 16  # Switches that must have made no difference.
+_RIPPLE = 100  # Times rtol. Error control averages out a ripple in y' of this relative size.
+_ROUNDINGS = 8
+
+
+class Crowding(NamedTuple):
+    """Watches one member's switches on time.
+
+    Attributes:
+        room: How many switches the solve can afford.
+    """
+
+    problem: Problem
+    p: Parameters
+    timeline: Timeline
+    room: int
+
+    def begin(self, state: State) -> Crowd:
+        """Set out with all of them looked for."""
+        ignored = jnp.zeros(len(present(self.problem.found.forcing).repeating), bool)
+        return Crowd(y=state.y[: self.problem.structure.size], count=jnp.int32(0), since=state.t, ignored=ignored)
+
+    def note(self, f: Field, state: State) -> State:
+        """Take note of the switch that ends the member's window, where it now stands."""
+        crowd, window, size = present(state.crowd), state.window, self.problem.structure.size
+        span = self.timeline.settings.span
+        remaining = jnp.abs(jnp.where(jnp.isinf(span), state.t, span - state.t))
+        y, length = state.y[:size], state.t - window.begin
+        change = y - crowd.y
+        predicted = length * self.problem.slope(present(window.beyond), state.y, self.p)[:size]
+        allowed = _RIPPLE * jnp.min(f.rtol) * jnp.abs(change) + _ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(y)
+        allowed += f.scale(state.y, state.y)[:size] * (jnp.abs(length) / remaining)
+        is_unnoticed = jnp.all(jnp.abs(change - predicted) <= allowed)
+        count = jnp.where(is_unnoticed, crowd.count + 1, 0)
+        since = jnp.where(is_unnoticed, crowd.since, state.t)
+        state = state._replace(crowd=crowd._replace(y=y, count=count, since=since))
+        to_come = remaining * count.astype(y.dtype) / jnp.abs(state.t - since)
+        return when(count >= _IN_A_ROW, lambda state: self._ignore(state, to_come), state)
+
+    def _ignore(self, state: State, to_come: Array) -> State:
+        """Ignore what switches here, and all that follows from it, if too many such switches are to come."""
+        forcing, crowd, order = present(self.problem.found.forcing), present(state.crowd), self.timeline.order
+        point = self.timeline.at_switch(state.y, state.window)
+        changes = forcing.changes(self.timeline.operands, point.near.side, point.far.side)
+        is_mild, is_too_many = forcing.are_mild() & (order < 2), to_come > self.room
+        chosen = changes & (is_too_many | is_mild & (to_come > _MOST_MILD_KINKS))
+        ignored = crowd.ignored | jnp.any(forcing.dependents() & chosen[None], axis=1)
+        # A derivative can depend on every jump, however small.
+        fails = order > 0 and jnp.any(chosen & ~is_mild)
+        return state._replace(crowd=crowd._replace(ignored=ignored)).ended_by((fails, Status.MAX_STEPS))

@@ -1,0 +1,33 @@
+"""Size the buffer for dense output, which must hold the steps that the switches in f add to `max_steps`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxode.driver.problem import Problem
+from jaxode.frontend.layout import is_traced
+from jaxode.frontend.model import Model
+from jaxode.frontend.request import Request
+from jaxode.methods.base import Method
+
+# Steps between two knots of a table. A method that starts again from order 1 takes some steps to climb.
+_STEPS_PER_KNOT, _STEPS_PER_KNOT_AT_VARYING_ORDER = 4, 16
+_MANY_KNOTS = 2**14  # Beyond so many, it pays to count those that will really be stopped at.
+_MOST_KNOTS = 2**18
+
+
+def dense_rows(model: Model, problem: Problem, method: Method, request: Request) -> int:
+    """Return how many steps to make room for."""
+    max_steps, forcing = int(request.limits["max_steps"]), problem.found.forcing
+    if forcing is None:
+        return max_steps
+    counts = forcing.knot_counts()
+    if sum(counts.values()) > _MANY_KNOTS:
+        with jax.ensure_compile_time_eval():
+            t, y = jnp.zeros((), model.state.dtype), jnp.zeros(model.size, model.state.dtype)
+            marks = forcing.marks([*map(jnp.asarray, request.closures["f"]), t, y, *map(jnp.asarray, request.args)])
+        for operation, own in zip(forcing.lookups, marks, strict=True):
+            if not is_traced(own):  # Rounded up to a power of 2, so that other data seldom compile again.
+                counts[operation] = 1 << int(np.count_nonzero(own.knots)).bit_length()
+    per_knot = _STEPS_PER_KNOT if method.controller is not None else _STEPS_PER_KNOT_AT_VARYING_ORDER
+    return max_steps + max(max_steps, per_knot * min(sum(counts.values()), _MOST_KNOTS))

@@ -1,0 +1,211 @@
+"""Keep roots and fractional powers finite where their base is zero, or as good as zero.
+
+A state that should be zero comes out slightly negative now and then. Where that alone makes a base negative, the
+power is taken as if the state were zero. A state that is negative beyond its tolerance still gives NaN.
+
+For derivatives, a root also gets a slope of zero at zero, where it is infinite. Such a slope usually meets a factor of
+zero, as in |v| v at rest or a tank that fills from empty, and the product would be NaN. Anywhere else it holds for an
+instant only, which adds nothing to an integral. A root of the parameters alone is left as it is: its slope would hold
+throughout, and the derivative really is infinite.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import JaxprEqn
+
+from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
+from jaxode.jaxprs.liveness import Flags
+from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, Constant, bind, shape_of
+from jaxode.jaxprs.table import MOVING
+
+_ROOTS = ("sqrt", "cbrt", "pow")
+_NEVER_NEGATIVE = {"abs", "square", "exp", "exp2", "sqrt", "rsqrt", "cosh", "logistic"}
+_KEEP_THE_SIGN = MOVING | {"add", "mul", "div", "reduce_sum", "min", "integer_pow", "pow", "convert_element_type"}
+_LONGEST_CHAIN = 50  # Operations that may wait to be traced, each of which takes a few frames of Python's stack.
+
+
+class Use(Enum):
+    """What a function is evaluated for."""
+
+    FIELD = auto()  # It is f, for steps and their Jacobians.
+    DERIVATIVE = auto()  # It is f, to be differentiated; so its roots get finite slopes.
+    INSTANT = auto()  # It gives an output or a new state. An infinite slope there is no mere instant in an integral.
+
+
+def _is_root(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _ROOTS and shape_of(equation.outvars[0].aval).dtype.kind == "f"
+
+
+def has_roots(closed: AnyJaxpr) -> bool:
+    """Tell whether a function holds a root or a power with a real exponent."""
+    return any(map(_is_root, all_equations(closed)))
+
+
+def evaluate_roots_safely(
+    closed: AnyJaxpr, operands: Sequence[Array], time: int, tolerance: Array, use: Use
+) -> list[Array]:
+    """Evaluate a function whose operand at one position is the time, and whose next is the state.
+
+    Components of the state down to `-tolerance` count as zero.
+    """
+    y = operands[time + 1]
+    terms = [_Term(x) for x in operands]
+    terms[time] = _Term(operands[time], moves=True)
+    cleaned = jnp.where((y < 0) & (y >= -tolerance), 0, y)
+    terms[time + 1] = _Term(y, moves=True, cleaned=lambda: cleaned)
+    return [term.value for term in _SafeRoots(use).run(closed, terms)]
+
+
+@dataclass(frozen=True)
+class _Term:
+    """An array, and what is known of it.
+
+    Attributes:
+        moves: Whether it depends on the time or the state.
+        cleaned: Traces its value for the state without its slightly negative components; or None if that is the same.
+            Few values lead to a root, so this is put off until one asks for it.
+        waiting: The length of the longest chain of operations that `cleaned` has put off.
+    """
+
+    value: Array
+    moves: bool = False
+    cleaned: Callable[[], Array] | None = None
+    waiting: int = 0
+    is_nonnegative: bool = False
+    is_whole: bool = False
+
+    def clean(self) -> Array:
+        """Return the cleaned value."""
+        return self.value if self.cleaned is None else self.cleaned()
+
+
+class _SafeRoots(Rewriter[_Term]):
+    """Traces a function again with its roots replaced."""
+
+    def __init__(self, use: Use) -> None:
+        self.use = use
+
+    def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> _Term:
+        if not jnp.issubdtype(shape.dtype, jnp.floating) and not jnp.issubdtype(shape.dtype, jnp.integer):
+            return _Term(value)  # type: ignore[arg-type]
+        known = np.asarray(value)
+        is_nonnegative, is_whole = bool(np.all(known >= 0)), bool(np.all(known == np.round(known)))
+        return _Term(value, is_nonnegative=is_nonnegative, is_whole=is_whole)  # type: ignore[arg-type]
+
+    def array(self, value: _Term) -> Array:
+        return value.value
+
+    def to_carried(self, value: _Term) -> Carried:
+        return value.value, value.clean()
+
+    def from_carried(self, arrays: Carried, sources: Sequence[_Term]) -> _Term:
+        value, cleaned = arrays
+        return _Term(value, moves=any(source.moves for source in sources), cleaned=lambda: cleaned)
+
+    def apply(self, equation: JaxprEqn, operands: list[_Term], used: Flags) -> Sequence[_Term]:
+        """Enter only what holds a root, and leave a user's own derivative rule as it is."""
+        name = equation.primitive.name
+        if name in CUSTOM_DERIVATIVES or not any(map(has_roots, inner_jaxprs(equation))):
+            return self.primitive(equation, operands, used)
+        if name in ("cond", "while", "scan"):
+            for operand in operands:  # What is first traced inside them could not be used afterwards.
+                operand.clean()
+        return super().apply(equation, operands, used)
+
+    def primitive(self, equation: JaxprEqn, operands: list[_Term], used: Flags) -> Sequence[_Term]:
+        name, moves = equation.primitive.name, any(operand.moves for operand in operands)
+        if _is_root(equation) and operands[0].moves:
+            values = [self._root(equation, *operands)]
+        else:
+            values = bind(equation)(*(operand.value for operand in operands))
+        cleaned = cache(lambda: bind(equation)(*(operand.clean() for operand in operands)))
+        differs = not equation.effects and any(operand.cleaned is not None for operand in operands)
+        waiting = 1 + max((operand.waiting for operand in operands), default=0)
+        if differs and waiting > _LONGEST_CHAIN:
+            cleaned()
+            waiting = 0
+        return [
+            _Term(
+                value,
+                moves=moves,
+                cleaned=partial(lambda k: cleaned()[k], k) if differs else None,
+                waiting=waiting,
+                is_nonnegative=_is_nonnegative(equation, operands),
+                is_whole=(name in MOVING or name == "convert_element_type") and all(x.is_whole for x in operands),
+            )
+            for k, value in enumerate(values)
+        ]
+
+    def _root(self, equation: JaxprEqn, base: _Term, exponent: _Term | None = None) -> Array:
+        x, name = base.value, equation.primitive.name
+        is_safe = name == "cbrt" or base.is_nonnegative or exponent is not None and exponent.is_whole
+        is_spurious = None if is_safe or base.cleaned is None else (x < 0) & (base.clean() >= 0)
+        cleaned = x if is_spurious is None else jnp.where(is_spurious, base.clean(), x)
+        others = [] if exponent is None else [jnp.asarray(exponent.value)]
+
+        def root(x: Array) -> Array:
+            return bind(equation)(x, *others)[0]
+
+        if self.use is Use.INSTANT:
+            return root(x) if is_spurious is None else _flat_where(is_spurious, root, cleaned)
+        if exponent is None:
+            return _flat_where(cleaned == 0, root, cleaned) if self.use is Use.DERIVATIVE else root(cleaned)
+        (power,) = others
+        if is_spurious is not None and power.dtype.kind == "f":
+            # A whole power is defined below zero. To cut it off would hide the component from the Jacobian.
+            x = jnp.where(is_spurious & (power != jnp.floor(power)), base.clean(), x)
+        return _power_with_finite_slopes(x, power, cleaned) if self.use is Use.DERIVATIVE else root(x)
+
+
+def _is_nonnegative(equation: JaxprEqn, operands: Sequence[_Term]) -> bool:
+    name, flags = equation.primitive.name, [operand.is_nonnegative for operand in operands]
+    if name in ("mul", "dot_general") and equation.invars[0] is equation.invars[1]:
+        return name == "mul" or shape_of(equation.invars[0].aval).ndim == 1
+    if name == "integer_pow" and equation.params["y"] % 2 == 0:
+        return True
+    return name in _NEVER_NEGATIVE or name == "max" and any(flags) or name in _KEEP_THE_SIGN and all(flags)
+
+
+def _flat_where(is_flat: Array, root: Callable[[Array], Array], x: Array) -> Array:
+    """Return root(x), with no slope where a flag is set. Selects on both sides keep NaN out of both modes."""
+
+    def held(value: Array) -> Array:
+        return jnp.where(is_flat, lax.stop_gradient(value), value)
+
+    return held(root(held(x)))
+
+
+@jax.custom_jvp
+def _power_with_finite_slopes(x: Array, exponent: Array, in_logarithm: Array) -> Array:
+    """Return x ** exponent. Its slope in the exponent is that times the logarithm of `in_logarithm`, which is x."""
+    return lax.pow(x, exponent)
+
+
+@partial(_power_with_finite_slopes.defjvp, symbolic_zeros=True)
+def _power_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """JAX's own slope is NaN for 0 ** 0 too, which a matrix of the orders of reactions is full of.
+
+    Each choice here depends on x alone or on the exponent alone, so that the kernel folds it away for constant ones.
+    """
+    in_logarithm, (dx, d_exponent, _) = primals[2], tangents
+    value = _power_with_finite_slopes(*primals)
+    change = jnp.zeros_like(value) if isinstance(dx, SymbolicZero) else _slope_of_power(*primals) * dx
+    if not isinstance(d_exponent, SymbolicZero):
+        change += jnp.log(jnp.where(in_logarithm == 0, 1, in_logarithm)) * value * d_exponent
+    return value, change
+
+
+def _slope_of_power(x: Array, exponent: Array, in_logarithm: Array) -> Array:
+    is_steep, reciprocal = exponent < 1, jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+    lowered = _power_with_finite_slopes(x, jnp.where(is_steep, exponent, exponent - 1), in_logarithm)
+    return exponent.astype(x.dtype) * lowered * jnp.where(is_steep, reciprocal, 1)

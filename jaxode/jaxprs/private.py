@@ -1,0 +1,265 @@
+"""Everything that is private to JAX, or that differs between its supported versions.
+
+`tests/jaxprs/test_private.py` fails if a name that is matched here changes.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Effect, Jaxpr, JaxprEqn, Literal, Var
+from jax.interpreters import mlir
+from jax.sharding import AbstractMesh
+from jax.typing import DTypeLike
+
+AnyJaxpr = Jaxpr | ClosedJaxpr
+Constant = Array | np.ndarray
+Value = TypeVar("Value")
+
+# The parameter in which each kind of call keeps its function.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat": "jaxpr",
+    "remat2": "jaxpr",
+    "call": "call_jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+# The parameters in which those keep their rules, as Python closures.
+DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+WITHOUT_JVP = frozenset({"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"})
+# Functions of `jax.numpy` that are known by the name of their `jit` and by their number of operands.
+_LIBRARY_FUNCTIONS = {("searchsorted", 2): "searchsorted", ("signbit", 1): "signbit"}
+
+
+def open_jaxpr(jaxpr: AnyJaxpr) -> tuple[Jaxpr, Sequence[Constant]]:
+    """Split a jaxpr, closed or not, into its equations and its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())  # type: ignore[return-value]
+
+
+def is_jaxpr(value: object) -> bool:
+    """Tell whether a primitive's parameter is a jaxpr, closed or not."""
+    return hasattr(value, "eqns")
+
+
+def evaluate_jaxpr(closed: AnyJaxpr, *operands: Any, constants: Sequence[Constant] | None = None) -> list[Any]:
+    """Apply a jaxpr to arrays, with its own constants unless others are given."""
+    jaxpr, own = open_jaxpr(closed)
+    return jax.core.eval_jaxpr(jaxpr, own if constants is None else constants, *operands)
+
+
+def bind(equation: JaxprEqn) -> Callable[..., list[Any]]:
+    """Return a function that applies the equation's primitive and lists its results."""
+    primitive = equation.primitive
+
+    def apply(*operands: Any) -> list[Any]:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        return list(results) if primitive.multiple_results else [results]
+
+    return apply
+
+
+def stored_call(equation: JaxprEqn) -> AnyJaxpr | None:
+    """Return the function that a call holds, or None for any other equation."""
+    parameter = _CALLS.get(equation.primitive.name)
+    return None if parameter is None else equation.params[parameter]
+
+
+def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
+    """Return the jaxpr that a call, or other shorthand, stands for; or None for any other equation."""
+    primitive: Any = equation.primitive
+    if primitive.name == "call_hi_primitive":  # JAX 0.12 keeps searchsorted and einsum unexpanded.
+        expand = primitive.to_lojax
+    elif primitive.name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape:
+        expand = _loop_in_step
+    else:
+        return stored_call(equation)
+    return jax.make_jaxpr(partial(expand, **equation.params))(*(shape_of(atom.aval) for atom in equation.invars))
+
+
+def library_function(equation: JaxprEqn) -> str | None:
+    """Return "searchsorted", "signbit" or "interp" for a call of that function of `jax.numpy`, and else None."""
+    if equation.primitive.name != "jit":
+        return None
+    name = equation.params["name"]
+    return "interp" if name == "_interp" else _LIBRARY_FUNCTIONS.get((name, len(equation.invars)))
+
+
+class Branches(NamedTuple, Generic[Value]):
+    """The parts of a `cond`. If it chooses by the platform, its index is not known until it is compiled."""
+
+    index: Value  # type: ignore[assignment]
+    functions: Sequence[AnyJaxpr]
+    operands: list[Value]
+    is_by_platform: bool
+
+
+class WhileLoop(NamedTuple, Generic[Value]):
+    """The parts of a `while`. Its test and its body each take their own constants, and then the state."""
+
+    test: AnyJaxpr
+    body: AnyJaxpr
+    test_constants: list[Value]
+    body_constants: list[Value]
+    state: list[Value]
+
+
+class Scan(NamedTuple, Generic[Value]):
+    """The parts of a `scan`. Its body takes the constants, the state, and a row of each sequence."""
+
+    body: AnyJaxpr
+    constants: list[Value]
+    state: list[Value]
+    sequences: list[Value]
+    length: int
+    is_reversed: bool
+
+
+def branches_of(equation: JaxprEqn, operands: Sequence[Value]) -> Branches[Value]:
+    """Name the parts of a `cond`."""
+    return Branches(
+        index=operands[0],
+        functions=equation.params["branches"],
+        operands=list(operands[1:]),
+        is_by_platform=equation.params.get("branches_platforms") is not None,
+    )
+
+
+def while_loop_of(equation: JaxprEqn, operands: Sequence[Value]) -> WhileLoop[Value]:
+    """Name the parts of a `while`."""
+    return _while_loop(list(operands), **equation.params)
+
+
+def _while_loop(
+    operands: list[Value], cond_jaxpr: AnyJaxpr, body_jaxpr: AnyJaxpr, cond_nconsts: int, body_nconsts: int
+) -> WhileLoop[Value]:
+    constants = cond_nconsts + body_nconsts
+    return WhileLoop(
+        test=cond_jaxpr,
+        body=body_jaxpr,
+        test_constants=operands[:cond_nconsts],
+        body_constants=operands[cond_nconsts:constants],
+        state=operands[constants:],
+    )
+
+
+def scan_of(equation: JaxprEqn, operands: Sequence[Value]) -> Scan[Value]:
+    """Name the parts of a `scan`."""
+    params = equation.params
+    if "num_consts" in params:
+        constants, carried = params["num_consts"], params["num_carry"]
+    else:
+        constants, carried, _ = map(len, params["ft_in"].unpack())
+    return Scan(
+        body=params["jaxpr"],
+        constants=list(operands[:constants]),
+        state=list(operands[constants : constants + carried]),
+        sequences=list(operands[constants + carried :]),
+        length=params["length"],
+        is_reversed=params["reverse"],
+    )
+
+
+def linear_solve_of(equation: JaxprEqn) -> tuple[AnyJaxpr, list[int]]:
+    """Return the one function of a `custom_linear_solve` that runs, and the positions of its operands."""
+    lengths = equation.params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    positions = [*range(first, first + lengths.solve), *range(sum(lengths), len(equation.invars))]
+    return equation.params["jaxprs"].solve, positions
+
+
+def _loop_in_step(*operands: Array, **params: Any) -> list[Array]:
+    """Run a vmapped loop, which has a test for each element, as a loop with one test."""
+    loop = _while_loop(list(operands), **params)
+
+    def going(state: list[Array]) -> Array:
+        return evaluate_jaxpr(loop.test, *loop.test_constants, *state)[0]
+
+    def advance(state: list[Array]) -> list[Array]:
+        following = evaluate_jaxpr(loop.body, *loop.body_constants, *state)
+        moves = going(state).T
+        return [jnp.where(moves, new.T, old.T).T for new, old in zip(following, state, strict=True)]
+
+    return jax.lax.while_loop(lambda state: jnp.any(going(state)), advance, loop.state)
+
+
+def with_own_constants(value: Any) -> Any:
+    """Return a jaxpr, or a parameter in one, with a copy of each NumPy array that it holds.
+
+    JAX only refers to the arrays that a function closes over, and their owner may go on to edit them.
+    """
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if type(value) in (tuple, list):
+        items = [with_own_constants(item) for item in value]
+        return value if all(new is old for new, old in zip(items, value, strict=True)) else type(value)(items)
+    if not is_jaxpr(value):
+        return value
+    jaxpr, constants = open_jaxpr(value)
+    equations = list(map(_with_own_operands, jaxpr.eqns))
+    if not constants and all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True)):
+        return value  # JAX remembers what it has derived from this very object.
+    jaxpr = jaxpr.replace(eqns=equations)
+    return value.replace(jaxpr=jaxpr, consts=with_own_constants(constants)) if hasattr(value, "consts") else jaxpr
+
+
+def _with_own_operands(equation: JaxprEqn) -> JaxprEqn:
+    def is_borrowed(atom: Var | Literal) -> bool:
+        return isinstance(atom, Literal) and isinstance(atom.val, np.ndarray) and atom.val.ndim > 0
+
+    params = {name: with_own_constants(item) for name, item in equation.params.items()}
+    if all(params[name] is item for name, item in equation.params.items()) and not any(
+        map(is_borrowed, equation.invars)
+    ):
+        return equation
+    atoms = [Literal(with_own_constants(x.val), x.aval) if is_borrowed(x) else x for x in equation.invars]  # type: ignore[union-attr]
+    return equation.replace(invars=atoms, params=params)
+
+
+def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
+    """Reduce an abstract value to its shape and dtype."""
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=getattr(aval, "weak_type", False))
+
+
+@contextmanager
+def untyped_axes() -> Iterator[None]:
+    """Trace as if on one device, whatever mesh is current and whatever `shard_map` tracks about its axes.
+
+    A member's solve never communicates, so it has no use for either. JAX has no public switch for the second.
+    """
+    with jax.config._value_holders["check_vma"](False), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # type: ignore[operator]
+        yield
+
+
+def varying_axes(aval: ShapedArray) -> frozenset[str]:
+    """Return the axes of an enclosing `shard_map` along which a value differs."""
+    return aval.manual_axis_type.varying
+
+
+def typed_like(model: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike, leading: object = None) -> ShapedArray:
+    """Return an abstract array on the mesh of `model`, with its first axis sharded as given."""
+    spec = jax.P(*[leading, *[None] * len(shape)][: len(shape)])
+    return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=model.sharding.update(spec=spec))
+
+
+def device_count(context: mlir.LoweringRuleContext) -> int:
+    """Return how many devices a program is being lowered for. Inside `shard_map` it is 1."""
+    return getattr(context.module_context.axis_context, "num_devices", 1)
+
+
+def is_threaded(effect: Effect) -> bool:
+    """Tell whether JAX passes a token or an error through the loops that have an effect, and so must see them."""
+    return type(effect).__name__ in ("ErrorEffect", "OrderedDebugEffect", "OrderedIOEffect")
+
+
+def allows_own_derivative(effect: Effect) -> bool:
+    """Tell whether a `custom_jvp` may have an effect. What has any other cannot be differentiated anyway."""
+    return "IOEffect" not in type(effect).__name__

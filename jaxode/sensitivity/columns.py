@@ -1,0 +1,63 @@
+"""Apply the Jacobian of a solve's results, some of whose columns may be NaN.
+
+Each leaf of a Jacobian is shaped like that of the results, with an axis for the inputs before its last.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxode.core.types import Parameters
+from jaxode.driver.problem import Values
+from jaxode.sensitivity.linear import linear_map
+
+
+def multiply(jacobian: Values, dp: Array, may_lack_columns: bool) -> Values:
+    """Return the change of the results in a direction. A column that is NaN spoils only directions that use it."""
+    if not may_lack_columns:
+        return _forward(jnp.multiply, jacobian, dp)
+    like = jax.tree.map(lambda columns: columns[..., 0, :], jacobian)
+    return linear_map(partial(_forward, _product), _backward, jacobian, dp, like)
+
+
+def _product(columns: Array, weights: Array) -> Array:
+    return jnp.where(jnp.isnan(columns) & (weights == 0), 0, columns) * weights
+
+
+def _forward(product: Callable[[Array, Array], Array], jacobian: Values, dp: Array) -> Values:
+    def apply(columns: Array) -> Array:
+        return jnp.sum(product(columns, dp.reshape(*[1] * (columns.ndim - 2), -1, 1)), axis=-2)
+
+    return jax.tree.map(apply, jacobian)
+
+
+def _backward(jacobian: Values, cotangents: Values) -> Array:
+    def pull(columns: Array, cotangent: Array) -> Array:
+        return jnp.sum(_product(columns, cotangent[..., None, :]), axis=(*range(columns.ndim - 2), -1))
+
+    return jax.tree.reduce(jnp.add, jax.tree.map(pull, jacobian, cotangents))
+
+
+@jax.custom_jvp
+def keeping_nan(jacobian: Values, p: Parameters) -> Values:
+    """Return a Jacobian whose own derivative in p is NaN wherever it is.
+
+    A solve gives a derivative of zero to a result that it did not reach, so that a loss can mask it.
+    """
+    return jacobian
+
+
+@partial(keeping_nan.defjvp, symbolic_zeros=True)
+def _keeping_nan_jvp(primals: tuple[Values, Parameters], tangents: tuple[Values, Parameters]) -> tuple[Values, Values]:
+    changes = jax.tree.leaves(tangents[1], is_leaf=lambda x: isinstance(x, SymbolicZero))
+    total = sum(jnp.sum(x) for x in changes if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0)
+
+    def spoiled(columns: Array, change: Array | SymbolicZero) -> Array:
+        nans = (jnp.where(jnp.isnan(columns), jnp.nan, 0) * total).astype(columns.dtype)
+        return nans if isinstance(change, SymbolicZero) else change + nans
+
+    return keeping_nan(*primals), jax.tree.map(spoiled, primals[0], tangents[0])

@@ -1,0 +1,64 @@
+"""Notice that a step has passed over a steep front, or over a jump that no analysis knows of.
+
+The solution can be right after such a step while its derivative is wrong, since the tangent equation never sampled the
+front. This check needs no list of primitives. If f is smooth along the chord of a step then, by the mean value theorem,
+its change along the chord is at most its greatest slope there. So a change far beyond the slopes at the ends and the
+middle means that something was missed. The step is then rejected: shorter ones resolve a front, and at a true jump
+the derivative fails.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxode.algebra.field import Scalar, Vector
+from jaxode.switches.flat import Flat, Operation
+from jaxode.switches.state import Inputs, Place
+from jaxode.switches.surfaces import Held
+
+_STEEPER = 16  # Than the samples. From zero, the mth root is m times steeper than at its end, however short the step.
+_ROUNDINGS = 1_000
+
+
+class Fronts:
+    """The check for one f.
+
+    Attributes:
+        known: The operations whose jumps are dealt with elsewhere. Their modes are held.
+    """
+
+    def __init__(self, flat: Flat, known: list[Operation]) -> None:
+        self.flat, self.known = flat, known
+
+    def is_passed_over(self, inputs: Inputs, start: Place, end: Place, rtol: Scalar, negligible: Vector) -> Array:
+        """Tell whether f changes more between two places than its slopes allow, and by more than is `negligible`."""
+        (t, y), held = start, Held.at(self.flat, self.known, inputs(*start))
+        modes, dt, dy = [held.modes[operation] for operation in self.known], end[0] - t, end[1] - y
+
+        def sample(row: tuple[Scalar, Scalar, Vector]) -> tuple[Vector, Vector]:
+            fraction, *direction = row
+            point = t + fraction * dt, y + fraction * dy
+            return jax.jvp(lambda t, y: self._held_f(modes, inputs(t, y)), point, tuple(direction))
+
+        # The last direction is an irregular rounding of the state, which tells how much noise there is in f.
+        irregular = np.cos(1 + 2.4 * np.arange(len(y))).astype(y.dtype)
+        rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps
+        rows = (
+            np.array([0, 0.5, 1, 0], y.dtype),
+            jnp.stack([dt, dt, dt, rounding * t]),
+            jnp.stack([dy, dy, dy, rounding * irregular * y]),
+        )
+        values, slopes = lax.map(sample, rows)
+        allowed = _STEEPER * jnp.max(jnp.abs(slopes[:3]), axis=0) + jnp.abs(slopes[3])
+        return jnp.any(jnp.abs(values[2] - values[0]) > allowed + rtol * jnp.abs(values[0]) + negligible)
+
+    @partial(jax.jit, static_argnums=0)
+    def _held_f(self, modes: list[Array], inputs: Sequence[Array]) -> Vector:
+        """Evaluate f, whose slope here is the true one even where the user has stopped a gradient."""
+        functions = Held(self.flat, dict(zip(self.known, modes, strict=True))).functions
+        functions |= {x: lambda *operands: operands for x in self.flat.operations if x.name == "stop_gradient"}
+        return self.flat.evaluate(self.flat.results[:1], inputs, functions)[0]

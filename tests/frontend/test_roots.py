@@ -1,0 +1,80 @@
+"""Roots and fractional powers of states that are zero, or as good as zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxode
+from jaxode import Status
+from jaxode.frontend.roots import Use, evaluate_roots_safely
+from tests.helpers import quick_only, scipy_solution
+
+WRAPPERS = {
+    "jit": jax.jit,
+    "checkpoint": jax.checkpoint,
+    "cond": lambda g: lambda x: lax.cond(x < 100, g, lambda x: x, x),
+    "scan": lambda g: lambda x: lax.scan(lambda x, _: (g(x), None), x, length=1)[0],
+    "map": lambda g: lambda x: lax.map(g, x[None])[0],
+    "while": lambda g: lambda x: lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, g(s[1])), (0, x))[1],
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_roots_are_found_inside_calls_branches_and_loops(wrapper):
+    closed = jax.make_jaxpr(lambda t, y: WRAPPERS[wrapper](lambda x: jnp.sqrt(x) + (x / 2) ** 0.7)(y[0]))(
+        0.0, np.ones(1)
+    )
+
+    def f(x):
+        return evaluate_roots_safely(closed, [0.0, x[None]], 0, 1e-9, Use.DERIVATIVE)[0]
+
+    values, slopes = jax.jit(jax.vmap(lambda x: jax.jvp(f, (x,), (1.0,))))(np.array([0, -1e-10, -1e-8, 2]))
+    np.testing.assert_allclose(values, [0, 0, np.nan, 2**0.5 + 1])
+    np.testing.assert_allclose(slopes[np.array([0, 1, 3])], [0, 0, 8**-0.5 + 0.35])
+
+
+def test_the_adjoint_of_a_tank_that_fills_under_checkpoint_and_cond():
+    def f(t, y, k):
+        return k - jnp.stack([WRAPPERS[name](jnp.sqrt)(x) for name, x in zip(("checkpoint", "cond"), y, strict=True)])
+
+    gradient = jax.grad(
+        lambda k: jaxode.solve(f, (0, 1), np.zeros(2), k, sensitivity="adjoint", method="tsit5").y.mean()
+    )
+    assert gradient(1.0) == pytest.approx(0.67351, abs=1e-5)
+
+
+def chain(t, y, exponent):
+    """Five steps from rest, the last of which feeds a Hill term."""
+    hill = (y[4] / 0.1) ** exponent
+    return jnp.concatenate([jnp.append(1.0 * (t > 1), y[:4]) - y[:5], (hill / (1 + hill))[None]])
+
+
+def chain_by_scipy(exponent):
+    clipped = lambda t, y, exponent: chain(2.0, jnp.maximum(y, 0), exponent)  # noqa: E731
+    return scipy_solution(clipped, (1, 6), np.zeros(6), exponent).y[-1, -1]
+
+
+@pytest.mark.parametrize("method", quick_only(["auto"], ["auto", "dop853", "bdf", "radau5"]))
+def test_a_chain_from_rest_feeds_a_fractional_power(method):
+    def run(last):
+        observe = lambda t, y, exponent: y[4] ** exponent  # noqa: E731
+        options = {"saveat": 1 + np.geomspace(1e-6, 5, 40), "observe": observe, "method": method}
+        return jaxode.solve(chain, (0, 6), jnp.zeros(6).at[4].set(last), 3.5, **options)
+
+    sol = jax.vmap(run)(np.array([0, -1e-20, -1e-6]))
+    assert sol.status.tolist() == [Status.SUCCESS, Status.SUCCESS, Status.NOT_FINITE]
+    np.testing.assert_allclose(sol.y[:2, -1], chain_by_scipy(3.5), rtol=2e-5)
+    assert np.all(np.isfinite(sol.ys[:2]))
+
+
+@pytest.mark.parametrize("sensitivity", quick_only(["forward"], ["forward", "adjoint"]))
+def test_the_gradient_in_its_exponent(sensitivity):
+    def final(exponent):
+        options = {"saveat": [0.5], "observe": lambda t, y, n: y[4] ** n, "sensitivity": sensitivity, "method": "tsit5"}
+        sol = jaxode.solve(chain, (0, 6), jnp.zeros(6).at[4].set(-1e-20), exponent, rtol=1e-8, **options)
+        return sol.y[-1] + sol.ys[0]
+
+    expected = [(chain_by_scipy(n + 1e-3) - chain_by_scipy(n - 1e-3)) / 2e-3 for n in (4.0, 3.5)]
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(np.array([4.0, 3.5])), expected, rtol=1e-4)

@@ -1,0 +1,141 @@
+"""A derivative through a jump or a kink is right, however that is spelled; or it is NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxode
+from tests.helpers import quick_only, slow
+
+MODES = ["forward", "adjoint"]
+SIGNS = {
+    "quotient": lambda x: x / jnp.abs(x),
+    "shifted quotient": lambda x: ((x + 1) - 1) / jnp.abs((x + 1) - 1),
+    "root of a square": lambda x: x / jnp.sqrt(x**2),
+    "norm": lambda x: x / jnp.linalg.norm(x[None]),
+    "copysign": lambda x: jnp.copysign(1.0, x),
+    "argmax": lambda x: 2.0 * jnp.argmax(jnp.array([0, x])) - 1,
+    "argsort": lambda x: jnp.array([-1.0, 1])[jnp.argsort(jnp.array([0, x]))[1]],
+    "arctan2": lambda x: (jnp.arctan2(x, -1.0) + jnp.arctan(x)) / np.pi,
+    "xor": lambda x: 2.0 * ((x > 0) ^ (x > 100)) - 1,
+    "slope of a maximum": lambda x: 2 * jax.grad(lambda x: jnp.maximum(x, 0))(x) - 1,
+    "repeated knot": lambda x: jnp.interp(x, jnp.array([-9.0, 0, 0, 9]), jnp.array([-1.0, -1, 1, 1])),
+    "steep tanh": lambda x: jnp.tanh(x / 1e-9),
+    "steep ramp": lambda x: jnp.clip(x / 1e-9, -1, 1),
+    "steep quotient": lambda x: x / jnp.sqrt(x**2 + 1e-18),
+}
+
+
+@pytest.mark.parametrize(
+    ("sensitivity", "method", "backend"),
+    [("forward", "tsit5", "auto"), slow("adjoint", "auto", "auto"), slow("forward", "bdf", "xla")],
+)
+def test_every_spelling_of_a_sign(sensitivity, method, backend):
+    """Each component has a spelling, and crosses zero at its own time."""
+    starts = np.linspace(0.3, 1.7, len(SIGNS))
+
+    def f(t, y, args):
+        return 2 + jnp.stack([sign(x) for sign, x in zip(SIGNS.values(), y, strict=True)])
+
+    def final(p):
+        return jaxode.solve(f, (0, 2), -p * starts, sensitivity=sensitivity, method=method, backend=backend).y
+
+    slopes = jax.jacrev(final)(1.0) / starts
+    assert dict(zip(SIGNS, slopes.tolist(), strict=True)) == pytest.approx(dict.fromkeys(SIGNS, -3), rel=1e-3)
+
+
+@pytest.mark.parametrize("sensitivity", quick_only(["forward"], MODES))
+def test_a_jump_that_cannot_be_located_gives_nan_only_if_it_is_crossed(sensitivity):
+    def f(t, y, args):
+        return 2 + lax.while_loop(lambda n: n < y, lambda n: n + 1, 0.0)
+
+    def final(y0):
+        return jaxode.solve(f, (0, 0.2), y0, sensitivity=sensitivity, method="tsit5").y
+
+    values, gradients = jax.vmap(jax.value_and_grad(final))(np.array([0.1, 0.7]))
+    np.testing.assert_allclose(values, [0.7, 1.4], rtol=1e-4)
+    np.testing.assert_allclose(gradients, [1, np.nan])
+    assert "NaN across any other jump" in repr(jaxode.explain(f, (0, 1), 0.0, derivative="grad"))
+
+
+@pytest.mark.parametrize("sensitivity", quick_only(["adjoint"], MODES))
+def test_a_kink_that_looks_like_a_jump_in_two_equal_components(sensitivity):
+    def final(p, y0):
+        return jaxode.solve(
+            lambda t, y, p: p - jax.nn.hard_tanh(y), (0, 3), y0, p, sensitivity=sensitivity, rtol=1e-8
+        ).y[0]
+
+    by_p, by_start = jax.grad(final, (0, 1))(2.0, np.zeros(2))
+    np.testing.assert_allclose([by_p, *by_start], [3.5 - np.log(2), 0.5, 0], rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("sensitivity", "mode"),
+    [("forward", jax.jacfwd), *(pytest.param(x, jax.grad, marks=pytest.mark.slow) for x in MODES)],
+)
+def test_jumps_that_coincide_spoil_only_the_derivatives_that_would_part_them(sensitivity, mode):
+    def final(rate, times):
+        def f(t, y, p):
+            return p[0] * (t > p[1]) + 3 * (t > p[2])
+
+        return jaxode.solve(f, (0, 2), 0.0, jnp.append(rate, times), sensitivity=sensitivity, method="tsit5").y
+
+    by_rate, by_times = jax.vmap(mode(final, (0, 1)), (None, 0))(2.0, np.array([[0.5, 0.5], [0.5, 1.5]]))
+    np.testing.assert_allclose(by_rate, [1.5, 1.5])
+    np.testing.assert_allclose(by_times, [[np.nan, np.nan], [-2, -3]])
+
+
+KINKS = [
+    lambda x: jnp.maximum(x, 0),
+    jax.nn.relu,
+    lambda x: (x + jnp.abs(x)) / 2,
+    lambda x: jnp.where(x > 0, x, 0),
+    lambda x: jnp.max(jnp.array([x, 0])),
+    lambda x: jnp.interp(x, jnp.array([-9.0, 0, 9]), jnp.array([0.0, 0, 9])),
+]
+
+
+@pytest.mark.parametrize(
+    ("sensitivity", "backend"),
+    [("forward", "auto"), slow("adjoint", "auto"), slow("forward", "xla")],
+)
+def test_second_derivatives_through_kinks_on_time_and_on_the_state(sensitivity, backend):
+    """y' = max(t - s p, 0) gives (2 - s p)**2 / 2. The last component is a clock."""
+    shares = np.linspace(0.4, 1.5, 2 * len(KINKS)).reshape(2, -1)
+
+    def f(t, y, p):
+        rates = [
+            kink(now - s * p)
+            for now, own in zip((t, y[-1]), shares, strict=True)
+            for kink, s in zip(KINKS, own, strict=True)
+        ]
+        return jnp.stack([*rates, 1.0])
+
+    def total(p):
+        options = {"sensitivity": sensitivity, "backend": backend, "method": "tsit5"}
+        return jaxode.solve(f, (0, 2), np.zeros(shares.size + 1), p, **options).y.sum()
+
+    assert jax.hessian(total)(1.0) == pytest.approx(np.sum(shares**2), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_smooth_functions_that_are_written_with_kinks_have_second_derivatives():
+    def final(y0):
+        return jaxode.solve(lambda t, y, _: 1 + jax.nn.softplus(y) - jax.nn.softplus(-y), (0, 1), y0, method="tsit5").y
+
+    hessian = jax.hessian(lambda y0: final(y0).prod())(np.full(2, -0.5))
+    np.testing.assert_allclose(hessian, np.e**2 * (1 - np.eye(2)), atol=1e-4)
+
+
+@pytest.mark.parametrize("case", quick_only(["unlocated"], ["unlocated", "held at zero", "coincident"]))
+def test_a_second_derivative_that_cannot_be_had_is_nan(case):
+    f, options = {
+        "unlocated": (lambda t, y, p: lax.cummax(jnp.array([0, t - p]))[1], {}),
+        "held at zero": (lambda t, y, p: t - p, {"nonnegative": True}),
+        "coincident": (lambda t, y, p: 1.0 * (t > p) + 3 * (t > 1), {}),
+    }[case]
+    assert np.isnan(jax.hessian(lambda p: jaxode.solve(f, (0, 2), 0.0, p, method="tsit5", **options).y)(1.0))
+    if case == "unlocated":
+        assert "second derivatives are NaN" in repr(jaxode.explain(f, (0, 2), 0.0, 1.0))
