@@ -1,24 +1,33 @@
 """Trace a program's start, its step and its finish into one kernel."""
 
 from collections.abc import Collection, Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxode.compiler import cost
 from jaxode.compiler.graph.memory import Input, Rows
 from jaxode.compiler.graph.nodes import BOOL, INDEX, NOTHING, Block, Node
-from jaxode.compiler.graph.operations import Carry, Fill, Given, Kernel
-from jaxode.compiler.trace.arithmetic import dtype_of, parts
+from jaxode.compiler.graph.operations import Carry, Fill, Given, Kernel, Load, walk
+from jaxode.compiler.trace.arithmetic import dtype_of
 from jaxode.compiler.trace.control import carry_long, map_nodes, update_long
 from jaxode.compiler.trace.interpret import evaluate
-from jaxode.compiler.trace.rolled.forms import Value, to_scalars, to_view, write_row
+from jaxode.compiler.trace.rolled.forms import Value, constants, to_scalars, to_view, write_row
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
-from jaxode.compiler.trace.windows import checked_dtype, store
+from jaxode.compiler.trace.windows import checked_dtype, part_of, store
 from jaxode.core.flow import is_buffer
 from jaxode.core.jax_versions import AnyJaxpr
 from jaxode.core.program import Program
+
+
+class Blank(Enum):
+    """What a buffer can be filled with by setting all its bytes alike."""
+
+    ZEROS = auto()
+    NAN = auto()
 
 
 class Stages(NamedTuple):
@@ -90,31 +99,68 @@ def build_kernel(stages: Stages, shared: Collection[int]) -> Kernel:
     with graph.block(graph.root.mask) as finish:
         _store_outputs(graph, evaluate(graph, stages.finish, inputs + current), blanks)
         had_phases = ask(stages.had_phases, current)
+    _fill_blanks(graph, finish, blanks)
     graph.forget()
     return Kernel(graph.root, advance, finish, states, begins, continues, had_phases)
 
 
-def _start(graph: Trace, stages: Stages, inputs: list[Value]) -> tuple[list[Value], dict[Rows, bool]]:
-    """Return the first state, with its buffers in memory; and whether each buffer starts out as zeros, or as NaN."""
+def _start(graph: Trace, stages: Stages, inputs: list[Value]) -> tuple[list[Value], dict[Rows, Blank | None]]:
+    """Return the first state, with its buffers in memory; and the blank that each buffer starts out as.
+
+    A buffer that starts out as anything else has no blank, and is written here.
+    """
     values, blanks = evaluate(graph, stages.start, inputs), {}
     for position, rows in stages.buffers.items():
-        memory, value = Rows(rows.shape, checked_dtype(rows.dtype)), values[position]
-        first = value[(0,) * len(rows.shape) + (...,)] if isinstance(value, View) else value
-        blanks[memory] = parts(to_scalars(graph, first).flat[0])[0].equals(0)
+        memory = Rows(rows.shape, checked_dtype(rows.dtype))
+        blanks[memory] = _blank_of(graph, values[position])
+        if blanks[memory] is None:
+            _write_all(graph, memory, values[position])
         values[position] = memory
     return values, blanks
 
 
-def _store_outputs(graph: Trace, outputs: list[Value], blanks: dict[Rows, bool]) -> None:
-    """A buffer that is returned lives in its output from the start. Only such buffers are blanked."""
+def _blank_of(graph: Trace, value: Value) -> Blank | None:
+    """Tell whether an array is known to be all zeros or all NaN. A broadcast axis is looked at only once."""
+    if isinstance(value, View):
+        value = value.with_codes(_without_repeats(value.codes))
+    elif isinstance(value, np.ndarray):
+        value = _without_repeats(value)
+    if (known := constants(graph, value)) is None:
+        return None
+    if not any(known.tobytes()):  # By its bytes, since -0.0 is not blank.
+        return Blank.ZEROS
+    return Blank.NAN if np.isnan(known).all() else None
+
+
+def _without_repeats(array: np.ndarray) -> np.ndarray:
+    return part_of(array, (slice(None) if stride else slice(1) for stride in array.strides))
+
+
+def _write_all(graph: Trace, memory: Rows, value: Value) -> None:
+    """Copy an array into a member's memory of the same shape."""
     first, everywhere = graph.constant(0, INDEX), graph.root.mask
+    if graph.is_long(value):
+        write_row(memory, first, to_view(graph, value), everywhere)
+    else:
+        store(graph, memory, first, list(to_scalars(graph, value).flat), everywhere)
+
+
+def _store_outputs(graph: Trace, outputs: list[Value], buffers: Collection[Rows]) -> None:
+    """A buffer that is returned lives in its output from the start. Anything else is copied there."""
     for position, value in enumerate(outputs):
-        if isinstance(value, Rows) and value in blanks:
+        if isinstance(value, Rows) and value in buffers and value.output is None:
             value.output = position
-            graph.root.nodes.insert(0, Fill(graph.root, NOTHING, (), value, blanks[value]))
-        elif graph.is_long(value):
-            view = to_view(graph, value)
-            write_row(Rows(view.shape, view.dtype, position), first, view, everywhere)
         elif value.size:
-            row = list(to_scalars(graph, value).flat)
-            store(graph, Rows(value.shape, dtype_of(row[0]), position), first, row, everywhere)
+            dtype = dtype_of(value.flat[0]) if isinstance(value, np.ndarray) else checked_dtype(value.dtype)
+            _write_all(graph, Rows(value.shape, dtype, position), value)
+
+
+def _fill_blanks(graph: Trace, finish: Block, blanks: dict[Rows, Blank | None]) -> None:
+    """Blank the buffers that `finish` returns or reads.
+
+    The others are scratch, such as the adjoint's tape, of which a step reads only the rows that have been written.
+    """
+    read = {node.memory for node in walk(finish) if isinstance(node, Load)}
+    for memory, blank in blanks.items():
+        if blank is not None and (memory.output is not None or memory in read):
+            graph.root.nodes.insert(0, Fill(graph.root, NOTHING, (), memory, with_zeros=blank is Blank.ZEROS))
