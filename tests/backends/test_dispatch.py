@@ -39,7 +39,7 @@ def test_the_default_lowers_for_accelerators_without_any_call_out(platform, name
 @pytest.mark.parametrize(
     ("f", "size", "reason"),
     [
-        (lambda t, y, k: -y * jax.lax.lgamma(2 + y - y + k), 2, "no rule for the primitive 'lgamma'"),
+        (lambda t, y, k: -jnp.linalg.eigvalsh(jnp.diag(k * y)) * np.log(2), 2, "no rule for the primitive 'eigh'"),
         (lambda t, y, k: -y * np.log(2), 30_000, "too large"),
         (
             lambda t, y, k: jax.pure_callback(lambda y: -y * np.log(2), y, y, vmap_method="expand_dims"),
@@ -129,7 +129,7 @@ def test_a_key_that_only_sits_in_args():
 
 
 def test_explain_speaks_for_the_derivative():
-    call = lambda t, y, k: -jax.scipy.special.i0e(k * y), (0, 1), 1.0, 1.0  # noqa: E731
+    call = lambda t, y, k: -jnp.linalg.eigvalsh(k * y * jnp.eye(2))[0], (0, 1), 1.0, 1.0  # noqa: E731
     smooth = jaxode.explain(decay, *call[1:], derivative="jvp")
     assert smooth.backend == "kernel" and jaxode.explain(*call, derivative="grad").backend == "xla"
     with pytest.raises(ValueError, match="derivative"):

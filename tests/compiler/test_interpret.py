@@ -130,5 +130,5 @@ def test_wild_indices_and_divisions_behave_as_in_xla():
 
 
 def test_an_unknown_primitive_is_named():
-    with pytest.raises(ValueError, match="no rule for the primitive 'lgamma'"):
-        on_kernel(lax.lgamma, np.ones(3))
+    with pytest.raises(ValueError, match="no rule for the primitive 'population_count'"):
+        on_kernel(lax.population_count, np.arange(3))

@@ -16,6 +16,9 @@ from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import real_dtype
 from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Constant, Node, Operator, select
 from jaxode.compiler.trace import elementary
+from jaxode.compiler.trace.special import bessel, gamma, incomplete
+from jaxode.compiler.trace.special.building import in_double
+from jaxode.compiler.trace.special.inverse_erf import inverse_erf
 from jaxode.core.jax_versions import shape_of
 
 
@@ -171,6 +174,19 @@ def total_order(x: Node) -> Node:
     return select(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
+def _next_after(x: Node, target: Node) -> Node:
+    """Return the neighbour of x towards a target. Floats of one sign are in the order of their bits."""
+    word = f"i{x.dtype.itemsize}"
+    bits, target_bits = x.view(word), target.view(word)
+    size, target_size = (value & np.iinfo(word).max for value in (bits, target_bits))
+    shrinks = (size > target_size) | ((bits ^ target_bits) < 0)
+    smallest = (target_bits ^ target_size) | 1
+    moved = select(size.apply("eq", 0), smallest, select(shrinks, bits - 1, bits + 1))
+    has_arrived = bits.apply("eq", target_bits) | (size | target_size).apply("eq", 0)
+    is_nan = x.apply("ne", x) | target.apply("ne", target)
+    return select(is_nan, np.nan, select(has_arrived, target, moved.view(x.dtype)))
+
+
 def _sinh(x: Node) -> Node:
     u = elementary.expm1(abs(x) * 0.5)
     return (u * (0.5 + 0.5 / (u + 1)) * (u + 1 + 1 / (u + 1))).apply("copysign", x)
@@ -196,11 +212,26 @@ _ALGEBRAIC: dict[str, Rule] = {
 }
 _OPERATORS: tuple[Operator, ...] = (*COMPARISONS, "and", "or", "xor", "sqrt", "floor", "ceil", "fma")
 _LIBRARY = ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "cbrt", "erf", "erfc")
+_SPECIAL: dict[str, Callable[..., Node]] = {
+    "lgamma": gamma.log_gamma,
+    "digamma": gamma.digamma,
+    "polygamma": gamma.polygamma,
+    "zeta": gamma.zeta,
+    "igamma": incomplete.lower_gamma,
+    "igammac": incomplete.upper_gamma,
+    "igamma_grad_a": incomplete.lower_gamma_slope,
+    "regularized_incomplete_beta": incomplete.incomplete_beta,
+    "bessel_i0e": bessel.i0e,
+    "bessel_i1e": bessel.i1e,
+    "erf_inv": inverse_erf,
+}
 REAL_RULES: dict[str, Rule] = {
     **_ALGEBRAIC,
     **{str(name): _operation(name) for name in _OPERATORS},
     **{name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "tan")},
     **{name: partial(elementary.library, name) for name in _LIBRARY},
+    **{name: in_double(function) for name, function in _SPECIAL.items()},
+    "nextafter": _next_after,
     "fmuladd": _operation("fma"),
     "not": operator.invert,
     "div": partial(_divide, "div"),

@@ -110,8 +110,8 @@ def _reduce_logarithm(x: Node) -> tuple[Node, Node]:
     return exponent - (shifter + info.maxexp - 1), ((bits & (2**info.nmant - 1)) + root_half).view(x.dtype) - 1
 
 
-def _log1p_less_f(f: Node) -> Node:
-    """Return log(1 + f) - f, from log(1 + f) = 2 atanh(s) with s = f / (2 + f)."""
+def log1p_less_f(f: Node) -> Node:
+    """Return log(1 + f) - f for 1 + f within a factor sqrt(2) of one, from log(1 + f) = 2 atanh(f / (2 + f))."""
     s, terms = f / (f + 2), 10 if f.dtype == _DOUBLE else 4
     return s * _fma(s * s, polynomial(s * s, [2 / (2 * j + 3) for j in range(terms)]), -f)
 
@@ -120,7 +120,7 @@ def log(x: Node) -> Node:
     """Return the natural logarithm. Subnormal numbers count as zero, as they do in XLA on a CPU."""
     k, f = _reduce_logarithm(x)
     high, low = _split(_LN2, x.dtype, 2)
-    value = select(x < np.finfo(x.dtype).tiny, -np.inf, _fma(k, high, _fma(k, low, _log1p_less_f(f)) + f))
+    value = select(x < np.finfo(x.dtype).tiny, -np.inf, _fma(k, high, _fma(k, low, log1p_less_f(f)) + f))
     return select(x < 0, np.nan, select(x < np.inf, value, x))
 
 
@@ -149,7 +149,7 @@ def log_of_power(x: Node, y: Node) -> tuple[Node, Node]:
     unit = 2 ** (info.nmant - info.nexp)
     high = Fraction(round(_LN2 * unit), unit)  # Short enough that k times it is exact.
     head, tail = _sum(k * float(high), f)
-    head, tail = _sum(head, _fma(k, float(_LN2 - high), tail + _log1p_less_f(f)))
+    head, tail = _sum(head, _fma(k, float(_LN2 - high), tail + log1p_less_f(f)))
     product, error = exact_product(y, head)
     return product, _fma(y, tail, error)
 
