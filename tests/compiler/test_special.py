@@ -143,16 +143,16 @@ def transit(t, y, n):
     return 2 * jnp.exp(n * jnp.log(2 * t) - 2 * t - special.gammaln(n + 1))
 
 
-@pytest.mark.parametrize("derivative", quick_only(["grad"], ["jvp", "grad"]))
-def test_transit_absorption_and_two_derivatives_in_the_number_of_compartments(derivative):
+@pytest.mark.parametrize("sensitivity", quick_only(["adjoint"], ["forward", "adjoint"]))
+def test_transit_absorption_and_two_derivatives_in_the_number_of_compartments(sensitivity):
     def absorbed(n):
-        return jaxode.solve(transit, (0.5, 2), 0.0, n, method="tsit5", rtol=1e-10, atol=1e-12, backend="kernel").y
+        options = {"method": "tsit5", "rtol": 1e-10, "atol": 1e-12, "backend": "kernel"}
+        return jaxode.solve(transit, (0.5, 2), 0.0, n, sensitivity=sensitivity, **options).y
 
     def exact(n):
         return mpmath.gammainc(n + 1, 1, 4, regularized=True)
 
-    first = jax.value_and_grad(absorbed) if derivative == "grad" else lambda n: jax.jvp(absorbed, (n,), (1.0,))
-    (value, slope), (_, curvature) = jax.jvp(first, (3.3,), (1.0,))
+    (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(absorbed), (3.3,), (1.0,))
     expected = [float(mpmath.diff(exact, 3.3, order)) for order in range(3)]
     np.testing.assert_allclose([value, slope, curvature], expected, rtol=1e-7)
 
@@ -199,19 +199,18 @@ def test_a_stiff_method_takes_functions_of_the_state(method, size):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("mode", ["forward", "adjoint"])
-def test_derivatives_of_a_stiff_solve(mode, dtype):
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+def test_derivatives_of_a_stiff_solve(sensitivity, dtype):
     y0, step, tolerance = np.linspace(0.3, 0.6, 3), 1e-3, 1e-10 if dtype == np.float64 else 1e-5
 
     def total(k):
         options = {"method": "rodas5p", "rtol": tolerance, "atol": tolerance, "backend": "kernel"}
-        return jaxode.solve(partial(chain, special), (0, 1), y0.astype(dtype), k, **options).y.sum()
-
-    def slope(k):
-        return jax.jvp(total, (k,), (dtype(1),))[1] if mode == "forward" else jax.grad(total)(k)
+        return jaxode.solve(
+            partial(chain, special), (0, 1), y0.astype(dtype), k, sensitivity=sensitivity, **options
+        ).y.sum()
 
     with jax.enable_x64(dtype == np.float64):
-        derivatives = jax.jvp(slope, (dtype(2),), (dtype(1),))
+        derivatives = jax.jvp(jax.grad(total), (dtype(2),), (dtype(1),))
     below, at, above = (
         solve_ivp(partial(chain, reference), (0, 1), y0, "DOP853", args=(k,), rtol=1e-13, atol=1e-14).y[:, -1].sum()
         for k in (2 - step, 2, 2 + step)
@@ -240,3 +239,31 @@ def test_values_and_corner_cases_in_the_cuda_kernel():
         test_values_are_accurate(np.float64)
         test_corner_cases_are_as_in_xla()
         assert emulator.kernels
+
+
+def test_second_derivatives_of_the_incomplete_gamma_function():
+    points = np.array([(0.01, 0.3), (0.5, 1e-4), (2.5, 0.0), (2.5, 2.0), (3.0, 9.0), (3.0, 900.0), (80.0, 75.0)])
+    results = jax.jit(jax.vmap(jax.jacrev(lambda point: lax.igamma_grad_a(*point))))(points)
+
+    def exact(a, x, orders):
+        return mpmath.diff(lambda a, x: mpmath.gammainc(a, 0, x, regularized=True), (a, x), orders) if x else 0
+
+    expected = [[float(exact(a, x, orders)) for orders in [(2, 0), (1, 1)]] for a, x in points.tolist()]
+    np.testing.assert_allclose(results, expected, rtol=1e-11, atol=1e-15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["rodas5p", "auto"])
+def test_a_solve_has_two_derivatives_in_the_shape_of_a_gamma_distribution(method):
+    def f(t, y, a):
+        return special.gammainc(a, 2 * t) - y
+
+    def final(a):
+        return jaxode.solve(f, (0, 1), 0.0, a, method=method, rtol=1e-9, atol=1e-11, backend="kernel").y
+
+    def exact(a):
+        return mpmath.gammainc(a, 0, 2, regularized=True) - 2**a / mpmath.e * mpmath.gammainc(a, 0, 1, regularized=True)
+
+    (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(final), (2.5,), (1.0,))
+    expected = [float(mpmath.diff(exact, 2.5, order)) for order in range(3)]
+    np.testing.assert_allclose([value, slope, curvature], expected, rtol=1e-6)

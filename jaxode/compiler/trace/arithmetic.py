@@ -18,8 +18,11 @@ from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Constant, Node, Opera
 from jaxode.compiler.trace import elementary
 from jaxode.compiler.trace.special import bessel, gamma, incomplete
 from jaxode.compiler.trace.special.building import in_double
+from jaxode.compiler.trace.special.derivatives import register_derivatives
 from jaxode.compiler.trace.special.inverse_erf import inverse_erf
 from jaxode.core.jax_versions import shape_of
+
+register_derivatives()
 
 
 @dataclass(eq=False)

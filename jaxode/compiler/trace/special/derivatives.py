@@ -1,0 +1,59 @@
+"""The derivative rule that JAX lacks for `igamma_grad_a`, the derivative of P(a, x) = gammainc(a, x) in a.
+
+Once a solve is differentiated in a, that primitive is part of the right-hand side. Its Jacobian and its derivative in
+time then need this rule, on any back end.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.interpreters import ad
+
+# Beyond x = a + 10 sqrt(a) + 50, 1 - P(a, x) and its derivatives are below rounding.
+_DEVIATIONS, _MARGIN = 10, 50
+_MOST_TERMS = 1_000_000  # As in the kernel's own series.
+
+_Series = tuple[Array, Array, Array, Array, Array]  # n; the weight, g and g' of the n-th term; the sum before it.
+
+
+def _mixed_derivative(a: Array, x: Array) -> Array:
+    """Return the derivative of P in a and in x: x**(a - 1) exp(-x) / Γ(a) * (log x - ψ(a))."""
+    vanishes = (x == 0) & (a > 1)
+    logarithm = jnp.log(jnp.where(vanishes, 1, x))
+    return jnp.where(vanishes, 0, jnp.exp((a - 1) * logarithm - x - lax.lgamma(a)) * (logarithm - lax.digamma(a)))
+
+
+def _second_derivative(a: Array, x: Array) -> Array:
+    """Return the second derivative of P in a. Where x is far above a, its error is small only in absolute terms.
+
+    P is the sum over n >= 0 of the weights w = x**(a + n) exp(-x) / Γ(a + n + 1) (DLMF 8.7.1). The derivative of log w
+    is g = log x - ψ(a + n + 1), so the second derivative of w is w (g**2 + g').
+    """
+    a, x = jnp.broadcast_arrays(a, x)
+    vanishes = (x == 0) | (x > a + _DEVIATIONS * jnp.sqrt(a) + _MARGIN)
+    x = jnp.where(vanishes, 1, x)
+    first = jnp.where(vanishes, 0, jnp.exp(a * jnp.log(x) - x - lax.lgamma(a + 1)))
+
+    def is_unconverged(series: _Series) -> Array:
+        n, weight, *_ = series
+        return jnp.any(weight > jnp.finfo(x.dtype).eps / 100 * first) & (n < _MOST_TERMS)
+
+    def add_term(series: _Series) -> _Series:
+        n, weight, growth, growth_slope, total = series
+        inverse = 1 / (a + n + 1)
+        total += weight * (growth**2 + growth_slope)
+        return n + 1, weight * x * inverse, growth - inverse, growth_slope + inverse**2, total
+
+    growth, growth_slope = jnp.log(x) - lax.digamma(a + 1), -lax.polygamma(jnp.ones_like(a), a + 1)
+    series = jnp.zeros((), x.dtype), first, growth, growth_slope, jnp.zeros_like(first)
+    n, *_, total = lax.while_loop(is_unconverged, add_term, series)
+    return jnp.where((n < _MOST_TERMS) & ~jnp.isnan(first), total, jnp.nan)
+
+
+def register_derivatives() -> None:
+    """Give JAX the rule, unless it has one of its own."""
+    if lax.igamma_grad_a_p not in ad.primitive_jvps:
+        ad.defjvp(
+            lax.igamma_grad_a_p,
+            lambda tangent, a, x: tangent * _second_derivative(a, x),
+            lambda tangent, a, x: tangent * _mixed_derivative(a, x),
+        )
