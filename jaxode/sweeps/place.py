@@ -1,5 +1,6 @@
 """Where a store is: a folder on a disk, or a URL that fsspec knows."""
 
+import importlib
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -9,6 +10,12 @@ from pathlib import Path
 from jaxode.labels import optional
 
 SCRATCH = ".partial"  # The suffix of a file that is still being written, ours or Zarr's.
+# What file managers, file servers and Jupyter put in a folder unasked, and what keeps an empty one in Git.
+_LITTER = re.compile(
+    r"\.DS_Store|\._.*|\.localized|Icon\r|\.AppleDouble|__MACOSX|(eh)?thumbs\.db|desktop\.ini|\.directory"
+    r"|@eaDir|\.nfs[0-9a-f]+|lost\+found|\.ipynb_checkpoints|\.(git)?keep",
+    re.IGNORECASE,
+)
 
 
 class Folder:
@@ -94,24 +101,44 @@ def _sync(handle: int) -> None:
 
 
 class Remote:
-    """A URL. It has no lock, and a write is as durable as the service makes it."""
+    """A URL. It has no lock, and a write is as durable as the service makes it.
+
+    It calls only those of fsspec's methods that take a path letter for letter. `rm`, `cat`, `copy` and the like take
+    brackets, `*` and `?` for a pattern.
+    """
 
     def __init__(self, url: str) -> None:
-        self.name = self.for_zarr = url
+        self.name = url
         self._files, self._root = optional("fsspec", "store").url_to_fs(url)
+
+    @property
+    def for_zarr(self) -> object:
+        """What Zarr takes as a store."""
+        return importlib.import_module("jaxode.sweeps.remote").LiteralStore(self)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Do nothing: fsspec has no locks."""
+        """Only check the place: fsspec has no locks."""
+        self._files.invalidate_cache()
+        if self._files.isfile(self._root):
+            raise ValueError(f"store={self.name!r} is a file; give a path for a directory.")
         yield
 
-    def entries(self) -> list[str]:
-        """List the names at the top."""
+    def entries(self, folder: str = "") -> list[str]:
+        """List the names in a folder, by default at the top."""
         self._files.invalidate_cache()
+        own = self._path(folder).rstrip("/")
         try:
-            return [path.rstrip("/").rpartition("/")[2] for path in self._files.ls(self._root, detail=False)]
+            paths = [path.rstrip("/") for path in self._files.ls(own, detail=False)]
         except FileNotFoundError:
             return []
+        return [path.rpartition("/")[2] for path in paths if path != own]  # An object store may list the folder too.
+
+    def files_below(self, folder: str) -> list[str]:
+        """List the files in a folder and in all below it."""
+        self._files.invalidate_cache()
+        own = self._path(folder).rstrip("/")
+        return [path.removeprefix(self._path("")) for path in self._files.find(own) if path.startswith(f"{own}/")]
 
     def has(self, file: str) -> bool:
         """Tell whether a file exists."""
@@ -127,8 +154,16 @@ class Remote:
             self._files.rm_file(self._path(file))
 
     def replace(self, file: str, contents: bytes) -> None:
-        """Write a file at the top."""
-        self._files.pipe_file(self._path(file), contents)
+        """Write a file, and make the folders that lead to it if the file system needs them."""
+        path = self._path(file)
+        try:
+            self._files.pipe_file(path, contents)
+        except Exception:  # Each kind of file system has its own error for a missing folder.
+            bucket = path.partition("/")[0]
+            if bucket and not self._files.exists(bucket):  # `makedirs` would create one that was only misspelled.
+                raise
+            self._files.makedirs(path.rpartition("/")[0], exist_ok=True)
+            self._files.pipe_file(path, contents)
 
     def flush(self, files: Iterable[str]) -> None:
         """Forget what was listed before they were written; there is nothing to wait for."""
@@ -141,8 +176,13 @@ class Remote:
 Place = Folder | Remote
 
 
+def is_vacant(place: Place) -> bool:
+    """Tell whether a place holds nothing but litter, and files that were never finished."""
+    return all(entry.endswith(SCRATCH) or _LITTER.fullmatch(entry) for entry in place.entries())
+
+
 def place_of(store: str) -> Place:
-    """Tell a path from a URL. `file://` names a folder like any other."""
-    if store.startswith("file://"):
+    """Tell a path from a URL. `file://` and `local://` name a folder like any other."""
+    if store.startswith(("file://", "local://")):
         return Folder(optional("fsspec", "store").url_to_fs(store)[1])
     return Remote(store) if re.match(r"[A-Za-z][\w+.:-]+://", store) else Folder(store)

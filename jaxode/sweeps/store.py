@@ -21,7 +21,7 @@ from jaxode.status import Status, is_ok
 from jaxode.sweeps.grid import Region, regions
 from jaxode.sweeps.memory import InMemory
 from jaxode.sweeps.names import names_on_disk
-from jaxode.sweeps.place import SCRATCH, place_of
+from jaxode.sweeps.place import is_vacant, place_of
 from jaxode.sweeps.stored import UNREADABLE, StoredArray, chunk_files
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class OnDisk(InMemory):
     def opened(self) -> Iterator[None]:
         """Create the store, or check that it is this sweep's and find what it lacks. Count what is done on leaving."""
         with self._place.locked():
-            if all(entry.endswith(SCRATCH) for entry in self._place.entries()):
+            if is_vacant(self._place):
                 self._commit().result()
             else:
                 self._read_record()

@@ -80,14 +80,14 @@ def test_a_damaged_store_of_each_format_resumes(tmp_path, version):
         np.testing.assert_allclose(grid(store=tmp_path, saveat=[0.5]).check().y, EXPECTED, rtol=1e-6)
 
 
-@pytest.mark.parametrize("scheme", ["memory", "file"])
+@pytest.mark.parametrize("scheme", ["memory", "file", "local"])
 def test_s4_a_url(tmp_path, monkeypatch, scheme):
     monkeypatch.chdir(tmp_path)
     url = f"{scheme}://{tmp_path}/store"
     xarray.testing.assert_equal(grid(store=url).to_xarray(), xarray.open_zarr(url, consolidated=False))
     fsspec.filesystem(scheme).rm_file(f"{tmp_path}/store/y/c/1/0")
     np.testing.assert_allclose(grid(store=url).check().y, EXPECTED, rtol=1e-6)
-    assert [path.name for path in tmp_path.iterdir()] == ["store"] * (scheme == "file")
+    assert [path.name for path in tmp_path.iterdir()] == ["store"] * (scheme != "memory")
     with pytest.raises(ValueError, match="differs in its options"):
         grid(store=url, rtol=1e-4)
 
