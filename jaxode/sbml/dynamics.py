@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from jaxode.sbml.equations import Equations, Event
 from jaxode.sbml.evaluation import LOGICAL
 from jaxode.sbml.events import Schedule
-from jaxode.sbml.formulas import TIME, Formula
+from jaxode.sbml.formulas import COMPARISONS, TIME, Formula
 from jaxode.sbml.resolving import held_symbol, while_running
+from jaxode.sbml.watching import choose_watched, is_nonzero, moving_floors, rewritten
+from jaxode.sbml.whole_numbers import decided_on
 
 _SLOTS, _FEWEST_SLOTS, _MOST_SLOTS = 96, 2, 16  # Each slot adds to the state, so many events get fewer each.
-_COMPARISONS = ("geq", "gt")
 
 
 class Dynamics:
@@ -23,6 +24,9 @@ class Dynamics:
         states: The symbols that change: by a rate, by an algebraic rule, or only by events.
         rates: For each, its rate, or else its algebraic rule.
         schedule: The events, or None if there is nothing to watch.
+        decides: Whether anything in the model is compared, rounded or taken for a truth.
+        exact: The formulas that must not miss a whole number by a rounding, in the rates and the triggers. None of them
+            changes continuously, since the solver would take the correction for a switch.
     """
 
     def __init__(self, equations: Equations, pending: int | None) -> None:
@@ -33,13 +37,17 @@ class Dynamics:
         assigned = [self.held(symbol) for event in equations.events for symbol in event.assignments]
         self.states = list(dict.fromkeys([*moving, *assigned]))
         self.rates = [self.running.resolve(moving.get(symbol, self.formulas.number(0))) for symbol in self.states]
-        self.events = list(map(self._resolved, equations.events))
         self._continuous, self._discrete = set(moving), set(self.states) - set(moving)
+        self._moving = {TIME, *moving}
+        self.events = list(map(self._resolved, equations.events))
         self.needed = [*self.rates, *(formula for event in self.events for formula in _formulas_of(event))]
         self.needed += [self.size_of(symbol) for symbol in self.states if self.is_diluted(symbol) and self.events]
         self.needed += [self.size_of(s) for event in self.events for s in event.assignments if s != self.held(s)]
         self.running.require(self.needed)
         self.schedule = self._schedule(pending)
+        self.decides = bool(self.events or decided_on(self.formulas, range(equations.term_count)))
+        decided = decided_on(self.formulas, self.needed) if self.decides else set()
+        self.exact = decided - self.formulas.dependents(decided, self._moving)
 
     def held(self, symbol: str) -> str:
         """Return the symbol that is a state or a constant, of the one or two that a quantity has."""
@@ -55,9 +63,12 @@ class Dynamics:
         return self.formulas.number(1) if size is None else self.running.of(size)
 
     def _resolved(self, event: Event) -> Event:
-        resolve = self.running.resolve
+        def resolve(formula: Formula) -> Formula:
+            return rewritten(self.formulas, self.running.resolve(formula), self._moving)
+
+        trigger = self._as_comparisons(self.running.resolve(event.trigger))
         return event._replace(
-            trigger=self._as_comparisons(resolve(event.trigger)),
+            trigger=rewritten(self.formulas, trigger, self._moving),
             delay=None if event.delay is None else resolve(event.delay),
             priority=None if event.priority is None else resolve(event.priority),
             assignments={symbol: resolve(formula) for symbol, formula in event.assignments.items()},
@@ -67,29 +78,31 @@ class Dynamics:
         """A number that serves as a truth holds if it is above or below 0."""
         formulas = self.formulas
         new: dict[Formula, Formula] = {}
-        zero, terms = formulas.number(0), formulas.terms
+        terms = formulas.terms
         for part in formulas.reach([trigger], stop=lambda part: terms[part].operation not in {"if", *LOGICAL}):
             operation, operands = terms[part][:2]
             if operation in {"if", *LOGICAL}:
                 new[part] = formulas.apply(operation, *(new[operand] for operand in operands))
-            elif operation in ("number", *_COMPARISONS):
+            elif operation in ("number", *COMPARISONS):
                 new[part] = part
             else:
-                new[part] = formulas.apply("or", formulas.apply("gt", part, zero), formulas.apply("gt", zero, part))
+                new[part] = is_nonzero(formulas, part)
         return new[trigger]
 
     def _comparisons(self, roots: Iterable[Formula]) -> dict[Formula, set[str]]:
-        parts = (part for part in self.formulas.reach(roots) if self.formulas.terms[part].operation in _COMPARISONS)
+        parts = (part for part in self.formulas.reach(roots) if self.formulas.terms[part].operation in COMPARISONS)
         return {part: set(self.formulas.symbols(part)) for part in parts}
 
     def _schedule(self, pending: int | None) -> Schedule | None:
-        moving = {TIME, *self._continuous}
-        watched = {part for part, used in self._comparisons(e.trigger for e in self.events).items() if used & moving}
-        # The solver finds a switch on time by itself, unless it depends on something that events change.
+        formulas, moving = self.formulas, self._moving
+        triggers = [event.trigger for event in self.events]
+        in_triggers, in_rates = set(formulas.reach(triggers)), {}
         for part, used in self._comparisons(self.rates).items():
-            if used & moving == {TIME} and used & self._discrete:
-                watched.add(part)
-        if not self.events and not watched:
+            new = rewritten(formulas, part, moving)
+            # The solver finds a switch on time by itself, unless it depends on something that events change.
+            if used & moving == {TIME} and used & self._discrete or used & moving and new in in_triggers:
+                in_rates[part] = new
+        if not self.events and not in_rates:
             return None
         reads = [self._with_constrained(self.formulas.symbols(event.trigger)) for event in self.events]
         writes = [{*map(self.held, event.assignments), *self.diluted_by(event.assignments)} for event in self.events]
@@ -98,7 +111,19 @@ class Dynamics:
         room = pending or min(max(_SLOTS // max(sum(piling), 1), _FEWEST_SLOTS), _MOST_SLOTS)
         most = [room if event.delay is not None else min(room, len(self.events) + 1) for event in self.events]
         slots = [own if can_pile_up else 1 for own, can_pile_up in zip(most, piling, strict=True)]
-        return Schedule(self.events, sorted(watched), slots, causes)
+        computed = [formula for event in self.events for formula in _formulas_of(event)[1:]]
+        return Schedule(
+            self.events,
+            watched=choose_watched(formulas, triggers, in_rates, self._continuous),
+            slots=slots,
+            causes=causes,
+            rates={
+                symbol: rate
+                for symbol, rate in zip(self.states, self.rates, strict=True)
+                if symbol in self.equations.rates
+            },
+            floors=moving_floors(formulas, computed, moving),
+        )
 
     def _with_constrained(self, symbols: list[str]) -> set[str]:
         return set(self.states if self.equations.constraints.keys() & symbols else symbols)
@@ -112,7 +137,7 @@ class Dynamics:
         """Not if it is dropped before it can fire again, or fires at one fixed time."""
         term, states = self.formulas.terms[event.trigger], {*self.states}
         sides = [set(self.formulas.symbols(side)) & {TIME, *states} for side in term.operands]
-        is_once = term.operation in _COMPARISONS and self.formulas.symbol(TIME) in term.operands and not all(sides)
+        is_once = term.operation in COMPARISONS and self.formulas.symbol(TIME) in term.operands and not all(sides)
         return event.is_persistent and not is_once and (event.delay is not None or has_causes)
 
 

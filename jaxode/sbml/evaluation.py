@@ -1,7 +1,7 @@
 """Evaluate formulas with JAX. What depends on no traced value is worked out at once, in NumPy."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from functools import reduce
 from types import ModuleType
 from typing import cast
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.sbml.formulas import TIME, Formula, Formulas
+from jaxode.sbml.formulas import TIME, Formula, Formulas, Value
+from jaxode.sbml.whole_numbers import is_inexact, snapped
 
-Value = Array | np.float64 | np.float32 | np.bool
 Rule = Callable[..., Value]  # Takes `numpy` or `jax.numpy`, and then the operands.
 
 _FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)] + [math.inf])
@@ -54,6 +54,11 @@ def _chained(name: str) -> Rule:
     return lambda xp, *operands: reduce(getattr(xp, name), operands)
 
 
+def _xor(xp: ModuleType, *truths: Value) -> Value:
+    """Written with `and`, `or` and `not`, which are monotonic, and so can be bounded over a step."""
+    return reduce(lambda a, b: xp.logical_or(a, b) & xp.logical_not(xp.logical_and(a, b)), truths)
+
+
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 UNARY: dict[str, Rule] = {
     **{name: _named(name) for name in ("abs", "exp", "floor", *_RECIPROCALS.values())},
@@ -78,7 +83,8 @@ _ON_NUMBERS: dict[str, Rule] = {
     "gt": _named("greater"),
 }
 _ON_TRUTHS: dict[str, Rule] = {
-    **{name: _chained(f"logical_{name}") for name in ("and", "or", "xor")},
+    **{name: _chained(f"logical_{name}") for name in ("and", "or")},
+    "xor": _xor,
     "not": _named("logical_not"),
     "implies": lambda xp, a, b: xp.logical_or(xp.logical_not(a), b),
 }
@@ -100,6 +106,8 @@ class Evaluator:
         symbols: The value of each symbol.
         dtype: The dtype of the numbers.
         known: Values for some formulas, which then are not computed.
+        exact: The formulas in which a logarithm, a root or a power must not miss a whole number by a rounding.
+            Those that depend on no traced value never do.
     """
 
     def __init__(
@@ -108,9 +116,19 @@ class Evaluator:
         symbols: Mapping[str, Value],
         dtype: np.dtype,
         known: Mapping[Formula, Value] | None = None,
+        exact: Container[Formula] = (),
     ) -> None:
-        self.formulas, self.symbols, self.dtype, self._values = formulas, symbols, dtype, dict(known or {})
+        self.formulas, self.symbols, self.dtype, self.exact = formulas, symbols, dtype, exact
+        self._known = dict(known or {})
+        self._values = dict(self._known)
         self._scaled: set[Formula] = set()
+
+    def changed(
+        self, symbols: Mapping[str, Value], known: Mapping[Formula, Value], exact: Container[Formula] | None = None
+    ) -> "Evaluator":
+        """Return a fresh evaluator, with other values for some symbols and formulas."""
+        exact = self.exact if exact is None else exact
+        return Evaluator(self.formulas, {**self.symbols, **symbols}, self.dtype, {**self._known, **known}, exact)
 
     def number(self, formula: Formula) -> Value:
         """Return a formula's value; a truth counts as 1 or 0."""
@@ -118,7 +136,7 @@ class Evaluator:
 
     def fix(self, formula: Formula, value: Value) -> None:
         """Give a formula a value, before anything that uses it has been computed."""
-        self._values[formula] = value
+        self._values[formula] = self._known[formula] = value
 
     def multiply_by_reciprocals(self, roots: Sequence[Formula], moving: Collection[str]) -> None:
         """Have some formulas divide by constants in that way, which is far faster, wherever rounding is harmless.
@@ -137,7 +155,7 @@ class Evaluator:
             return size
 
         def at(t: Array) -> Array:
-            return jnp.asarray(Evaluator(self.formulas, {**self.symbols, TIME: t}, self.dtype).number(formula))
+            return jnp.asarray(self.changed({TIME: t}, {}).number(formula))
 
         change = jax.jvp(at, (self.symbols[TIME],), (self.symbols[TIME],))[1]
         return size + jnp.where(jnp.isfinite(change), jnp.abs(change), 0)
@@ -171,8 +189,16 @@ class Evaluator:
         with np.errstate(all="ignore"):
             for formula in self.formulas.reach([root], stop=self._values.__contains__):
                 if formula not in self._values:
-                    self._values[formula] = self._compute(formula)
+                    self._values[formula] = self._made_exact(formula, self._compute(formula))
         return self._values[root]
+
+    def _made_exact(self, formula: Formula, value: Value) -> Value:
+        is_constant = isinstance(value, np.generic)
+        if not (is_constant or formula in self.exact) or not is_inexact(self.formulas, formula):
+            return value
+        term = self.formulas.terms[formula]
+        operands = [self._as_number(self._values[operand]) for operand in term.operands]
+        return snapped(np if is_constant else jnp, term.operation, operands, value)
 
     def _as_number(self, value: Value) -> Value:
         return value if value.dtype == self.dtype else value.astype(self.dtype)

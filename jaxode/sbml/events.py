@@ -1,10 +1,11 @@
 """SBML's events, as one condition for the solver to watch and one reset.
 
 The state is extended by a `Ledger`, whose numbers change only in that reset. It holds the truth of each comparison
-in a trigger, so the condition turns negative as soon as any of them is out of date, or a delayed event is due.
+in a trigger, and the whole number of some floors, so the condition turns negative as soon as any of them is out of
+date, or a delayed event is due.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
@@ -14,16 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxode.sbml import margins
 from jaxode.sbml.equations import Event
 from jaxode.sbml.evaluation import Evaluator, stacked
 from jaxode.sbml.formulas import Formula
+from jaxode.sbml.margins import DECIDED, NOTICED, unit_of
+from jaxode.sbml.watching import Watched
 
 MOST_AT_ONCE = 128  # Executions at one instant, where events can set one another off for ever.
-# A comparison changes a few hundred roundings off its boundary: `>=` early and `>` late, so that a value saved on the
-# boundary is right. A reset looks further than the condition, so what coincides but for rounding happens together.
-_ROUNDINGS = {8: 128, 4: 4}
-_NOTICED, _DECIDED, _UNDONE = 1, 8, 16
-_ADDITIVE = ("plus", "minus", "negative")
 _LEHMER = {8: (16807, 2**31 - 1), 4: (219, 32749)}  # Generators whose products the dtype holds exactly.
 
 
@@ -40,7 +39,9 @@ class Ledger(NamedTuple):
 
     Attributes:
         comparisons: The truth of each comparison that is watched.
-        triggers: That of each trigger.
+        floors: The whole number of each floor that is watched.
+        hidden: The `hidden_size` of each that is delicate, at the last reset. The condition cannot afford the rates.
+        triggers: The truth of each trigger.
         queues: One for each event that has a delay.
         seed: The state of the generator that orders events of equal priority, if there can be any.
         soonest: If there are queues, whether anything waits in them and its earliest time. The condition reads only
@@ -48,6 +49,8 @@ class Ledger(NamedTuple):
     """
 
     comparisons: Array
+    floors: Array
+    hidden: Array
     triggers: Array
     queues: dict[int, Queue]
     seed: Array
@@ -59,12 +62,12 @@ class Scene(NamedTuple):
 
     Attributes:
         t: The time.
-        at: Evaluates formulas, given the model's own state and the truths of some comparisons.
+        at: Evaluates formulas, given the model's own state.
         assign: Returns the state after an event, given its index, the values that it assigns and the state before.
     """
 
     t: Array
-    at: Callable[[Array, dict[Formula, Array]], Evaluator]
+    at: Callable[[Array], Evaluator]
     assign: Callable[[int, Array, Array], Array]
 
 
@@ -73,15 +76,23 @@ class Schedule:
 
     Args:
         events: The events.
-        watched: The comparisons whose changes the solver must find.
+        watched: The comparisons and floors whose changes the solver must find.
         slots: How many executions of each event can be waiting at once.
         causes: For each event, those that can set it off.
+        rates: The rate of each state that has one.
+        floors: The floors of what changes continuously, in the events' assignments, delays and priorities.
     """
 
     def __init__(
-        self, events: Sequence[Event], watched: Sequence[Formula], slots: Sequence[int], causes: Sequence[set[int]]
+        self,
+        events: Sequence[Event],
+        watched: Watched,
+        slots: Sequence[int],
+        causes: Sequence[set[int]],
+        rates: Mapping[str, Formula],
+        floors: Sequence[Formula],
     ) -> None:
-        self.events, self.watched, self.slots = events, watched, slots
+        self.events, self.watched, self.slots, self.rates, self.floors = events, watched, slots, rates, floors
         self.is_random = sum(event.priority is not None for event in events) > 1
         executions: dict[int, int] = {}
         try:
@@ -101,11 +112,13 @@ class Schedule:
     def blank(self, dtype: np.dtype) -> Ledger:
         """Return the ledger just before the start."""
         return Ledger(
-            jnp.zeros(len(self.watched), dtype),
-            jnp.array([event.holds_at_first for event in self.events], dtype),
-            {k: self._queue(k, dtype) for k, event in enumerate(self.events) if event.delay is not None},
-            jnp.full(int(self.is_random), 12345, dtype),
-            jnp.zeros(2 * any(event.delay is not None for event in self.events), dtype),
+            comparisons=jnp.zeros(len(self.watched.comparisons), dtype),
+            floors=jnp.zeros(len(self.watched.floors), dtype),
+            hidden=jnp.zeros(len(self.watched.delicate), dtype),
+            triggers=jnp.array([event.holds_at_first for event in self.events], dtype),
+            queues={k: self._queue(k, dtype) for k, event in enumerate(self.events) if event.delay is not None},
+            seed=jnp.full(int(self.is_random), 12345, dtype),
+            soonest=jnp.zeros(2 * any(event.delay is not None for event in self.events), dtype),
         )
 
     def unflatten(self, vector: Array) -> Ledger:
@@ -114,26 +127,32 @@ class Schedule:
 
     def truths(self, ledger: Ledger) -> dict[Formula, Array]:
         """Return the truths that a ledger holds."""
-        return dict(zip(self.watched, jnp.unstack(ledger.comparisons > 0.5), strict=True)) if self.watched else {}
+        truths = _by_formula(self.watched.comparisons, ledger.comparisons > 0.5)
+        return truths | {old: truths[new] for old, new in self.watched.aliases.items()}
 
     def condition(self, t: Array, point: Evaluator, ledger: Ledger) -> Array:
-        """Return a number that is positive until something must be done."""
-        margins = [jnp.full_like(t, jnp.finfo(t.dtype).max)]
-        for formula, held in self.truths(ledger).items():
-            gap, unit, is_strict = _gap(point, formula)
-            rise, fall = (_UNDONE, _NOTICED) if is_strict else (-_NOTICED, -_UNDONE)
-            margin = jnp.where(held, gap - fall * unit, rise * unit - gap)
-            margins.append(jnp.where(jnp.isnan(margin), margins[0], margin))
+        """Return a number that is positive until something must be done. The point must know the ledger's truths."""
+        watched, truths, far = self.watched, self.truths(ledger), jnp.full_like(t, jnp.finfo(t.dtype).max)
+        hidden, distances = _by_formula(watched.delicate, ledger.hidden), []
+        for floor, whole in _by_formula(watched.floors, ledger.floors).items():
+            held = margins.held_floor(point, floor, whole)
+            point.fix(floor, held)
+            distances.append(margins.floor_margin(point, floor, held, margins.size_of(point, floor, hidden.get(floor))))
+        for comparison in watched.comparisons:
+            if comparison not in watched.derived:
+                size = margins.size_of(point, comparison, hidden.get(comparison))
+                distances.append(margins.comparison_margin(point, comparison, truths[comparison], size))
+        distances = [far, *(jnp.where(jnp.isnan(distance), far, distance) for distance in distances)]
         if ledger.queues:
             is_waiting, time = ledger.soonest
-            margins.append(jnp.where(is_waiting > 0.5, time - t - _NOTICED * _unit(2 * jnp.abs(t)), margins[0]))
-        return jnp.min(jnp.stack(margins))
+            distances.append(jnp.where(is_waiting > 0.5, time - t - NOTICED * unit_of(2 * jnp.abs(t)), far))
+        return jnp.min(jnp.stack(distances))
 
     def process(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Execute all that is due, in order of priority. If that cannot be done, the state becomes NaN."""
         delayed = ledger.queues.keys()
         queues = {k: ledger.queues[k] if k in delayed else self._queue(k, y.dtype) for k in range(len(self.events))}
-        state = self._notice(scene, y, ledger._replace(queues=queues))
+        state = self._notice(scene, y, ledger._replace(queues=queues, hidden=jnp.zeros_like(ledger.hidden)))
 
         def any_due(ledger: Ledger) -> Array:
             return jnp.any(jnp.concatenate([_due(queue, scene.t) for queue in ledger.queues.values()]))
@@ -149,34 +168,71 @@ class Schedule:
         queues = {k: ledger.queues[k] for k in delayed}
         return y, ledger._replace(queues=queues, soonest=_soonest(list(queues.values())) if queues else ledger.soonest)
 
+    def _decide(self, point: Evaluator, ledger: Ledger) -> Ledger:
+        """Bring all that is watched up to date, in the ledger and in the point."""
+        watched, formulas = self.watched, point.formulas
+        before = point.changed({}, self.truths(ledger)) if watched.delicate else point
+        hidden = _by_formula(watched.delicate, ledger.hidden)
+        floor_sizes: dict[Formula, Array] = {}
+        for formula in sorted([*watched.comparisons, *watched.floors]):  # One that lies within another comes before it.
+            if formula in hidden:
+                rates = {
+                    name: before.number(self.rates[name]) for name in formulas.symbols(formula) if name in self.rates
+                }
+                within = {part: floor_sizes[part] for part in formulas.reach([formula]) if part in floor_sizes}
+                # An execution that slows a state must not end an equality that holds at this very instant.
+                hidden[formula] = jnp.maximum(hidden[formula], margins.hidden_size(point, formula, rates, within))
+            size = margins.size_of(point, formula, hidden.get(formula))
+            if formulas.terms[formula].operation == "floor":
+                floor_sizes[formula] = size
+                point.fix(formula, margins.decided_floor(point, formula, size))
+            else:
+                point.fix(formula, margins.decided_truth(point, formula, size))
+        floors = stacked(list(map(point.number, watched.floors)), point.dtype)
+        return ledger._replace(
+            comparisons=stacked(list(map(point.truth, watched.comparisons)), point.dtype),
+            floors=jnp.where(jnp.isfinite(floors), floors, 0),
+            hidden=stacked(list(hidden.values()), point.dtype),
+        )
+
+    def _for_values(self, point: Evaluator, ledger: Ledger) -> Evaluator:
+        """Return the evaluator for what events compute: their assignments, delays and priorities.
+
+        An event on `time >= 24` is executed a little before 24, where floor(time / 24) must be 1 all the same.
+        """
+        point = point.changed({}, self.truths(ledger), exact=point.formulas)
+        held = _by_formula(self.watched.floors, ledger.floors)
+        for floor in self.floors:
+            if floor in held:
+                point.fix(floor, margins.held_floor(point, floor, held[floor]))
+            else:
+                point.fix(floor, margins.decided_floor(point, floor, margins.size_of(point, floor)))
+        return point
+
     def _notice(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Bring the truths up to date, queue the events that fire, and drop those that do not persist."""
-        point, truths, triggers, queues = scene.at(y, {}), [], [], {}
-        for formula in self.watched:  # One that lies within another comes before it.
-            gap, unit, is_strict = _gap(point, formula)
-            truths.append(gap > (_DECIDED if is_strict else -_DECIDED) * unit)
-            point.fix(formula, truths[-1])
+        point, triggers, queues = scene.at(y), [], {}
+        ledger = self._decide(point, ledger)
+        computing = self._for_values(point, ledger)
         is_sound = jnp.bool(True)
         for k, event in enumerate(self.events):
             holds, queue = jnp.asarray(point.truth(event.trigger)), ledger.queues[k]
             fires = holds & (ledger.triggers[k] < 0.5)
             used = (queue.used > 0.5) & (holds | event.is_persistent)
             chosen = fires & (np.arange(len(used)) == jnp.argmin(used))
-            delay = 0 if event.delay is None else point.number(event.delay)
-            kept = point.vector(list(event.assignments.values())) if queue.values.size else queue.values[0]
+            delay = 0 if event.delay is None else computing.number(event.delay)
+            kept = computing.vector(list(event.assignments.values())) if queue.values.size else queue.values[0]
             times = jnp.where(chosen, scene.t + delay, queue.times)
             queues[k] = Queue(
                 (used | chosen).astype(y.dtype), times, jnp.where(chosen[:, None], kept[None], queue.values)
             )
             is_sound &= ~fires | ~jnp.all(used) & jnp.greater_equal(delay, 0)
             triggers.append(holds)
-        return jnp.where(is_sound, y, jnp.nan), ledger._replace(
-            comparisons=stacked(truths, y.dtype), triggers=stacked(triggers, y.dtype), queues=queues
-        )
+        return jnp.where(is_sound, y, jnp.nan), ledger._replace(triggers=stacked(triggers, y.dtype), queues=queues)
 
     def _execute(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Execute the one event that comes first."""
-        point, lowest = scene.at(y, self.truths(ledger)), jnp.finfo(y.dtype).min
+        point, lowest = self._for_values(scene.at(y), ledger), jnp.finfo(y.dtype).min
         due = {k: _due(queue, scene.t) for k, queue in ledger.queues.items()}
         is_due = jnp.stack([jnp.any(due[k]) for k in range(len(self.events))])
         given = [lowest if event.priority is None else point.number(event.priority) for event in self.events]
@@ -204,21 +260,8 @@ def flatten(ledger: Ledger) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(ledger)])
 
 
-def _unit(size: Array) -> Array:
-    """Return a few roundings of numbers whose sizes add up to so much."""
-    info = jnp.finfo(size.dtype)
-    size = jnp.minimum(size, info.max)
-    return lax.stop_gradient(size * (_ROUNDINGS[info.dtype.itemsize] * info.eps) + info.tiny / info.eps)
-
-
-def _gap(point: Evaluator, comparison: Formula) -> tuple[Array, Array, bool]:
-    """Return by how much a comparison's left side exceeds its right, their rounding, and whether it is strict."""
-    term = point.formulas.terms[comparison]
-    left, right = (jnp.asarray(point.number(side)) for side in term.operands)
-    terms = point.formulas.terms  # In `time - start > 0`, it is the time that is rounded.
-    parts = point.formulas.reach(term.operands, stop=lambda part: terms[part].operation not in _ADDITIVE)
-    size = sum(point.size(part) for part in parts if terms[part].operation not in _ADDITIVE)
-    return left - right, _unit(jnp.asarray(size)), term.operation == "gt"
+def _by_formula(formulas: Sequence[Formula], vector: Array) -> dict[Formula, Array]:
+    return dict(zip(formulas, jnp.unstack(vector), strict=True)) if formulas else {}
 
 
 def _soonest(queues: Sequence[Queue]) -> Array:
@@ -229,4 +272,4 @@ def _soonest(queues: Sequence[Queue]) -> Array:
 
 
 def _due(queue: Queue, t: Array) -> Array:
-    return (queue.used > 0.5) & (queue.times - t <= _DECIDED * _unit(2 * jnp.abs(t)))
+    return (queue.used > 0.5) & (queue.times - t <= DECIDED * unit_of(2 * jnp.abs(t)))

@@ -3,13 +3,18 @@
 Operands come before what uses them, so nothing here recurses, however long a chain of rules is.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
+
+import numpy as np
+from jax import Array
 
 from jaxode.sbml.errors import SBMLError
 
 Formula = int
+Value = Array | np.float64 | np.float32 | np.bool  # What a formula evaluates to: traced, or known at once.
 MOST_TERMS = 2_000_000
+COMPARISONS = ("geq", "gt")  # Every relation is written in terms of these.
 TIME = "(time)"  # Made-up symbols are spelled so that no id can equal them.
 
 
@@ -28,6 +33,9 @@ class Formulas:
     def __init__(self) -> None:
         self.terms: list[Term] = []
         self._positions: dict[Term, Formula] = {}
+
+    def __contains__(self, formula: object) -> bool:
+        return formula in range(len(self.terms))
 
     def _add(self, term: Term) -> Formula:
         if term not in self._positions:
@@ -61,6 +69,14 @@ class Formulas:
     def symbols(self, *roots: Formula) -> list[str]:
         """List the symbols in some formulas."""
         return [self.terms[part].name for part in self.reach(roots) if self.terms[part].operation == "symbol"]
+
+    def dependents(self, roots: Iterable[Formula], symbols: Collection[str]) -> set[Formula]:
+        """Return the parts of some formulas that depend on any of some symbols."""
+        found: set[Formula] = set()
+        for part in self.reach(roots):
+            if self.terms[part].name in symbols or not found.isdisjoint(self.terms[part].operands):
+                found.add(part)
+        return found
 
     def substitute(self, root: Formula, meanings: Mapping[str, Formula]) -> Formula:
         """Replace symbols."""

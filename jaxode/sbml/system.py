@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from jaxode.algebra.lu import solve_dense
 from jaxode.sbml.dynamics import Dynamics
-from jaxode.sbml.evaluation import Evaluator, Value, stacked
+from jaxode.sbml.evaluation import Evaluator, stacked
 from jaxode.sbml.events import Ledger, Scene, flatten
-from jaxode.sbml.formulas import TIME, Formula
+from jaxode.sbml.formulas import TIME, Formula, Value
 from jaxode.sbml.resolving import at_start
+from jaxode.sbml.whole_numbers import decided_on
 
 _NEWTON_STEPS = 30
 _UNKNOWN_SCALE = 1e-15  # For a state that starts at zero, in a model where everything does.
@@ -77,7 +78,9 @@ class System:
         return self._built_in | _named(self._traced, constants.traced) | _named(self._known, constants.known)
 
     def _at(self, t: Array, y: Array, fixed: Mapping[str, Value], truths: Mapping[Formula, Array]) -> Evaluator:
-        return Evaluator(self.formulas, {**fixed, **_named(self.states, y), TIME: t}, self.dtype, truths)
+        return Evaluator(
+            self.formulas, {**fixed, **_named(self.states, y), TIME: t}, self.dtype, truths, self.dynamics.exact
+        )
 
     def _ledger(self, state: Array) -> Ledger:
         assert self.schedule is not None
@@ -97,6 +100,7 @@ class System:
     def _observe(self, t: Array, state: Array, constants: Constants) -> Array:
         """Only f and the events go by the ledger's truths. A saved value is exactly what its formula gives."""
         point = self._at(t, state, self._constants(constants), {})
+        point = point.changed({}, {}, exact=decided_on(self.formulas, self.outputs))
         return stacked(list(map(point.number, self.outputs)), self.dtype)
 
     def _condition(self, t: Array, state: Array, constants: Constants) -> Array:
@@ -120,7 +124,7 @@ class System:
         def assign(k: int, values: Array, y: Array) -> Array:
             return settled(self._assigned(k, values, y, lambda y: self._at(t, y, fixed, {})))
 
-        scene = Scene(t, lambda y, truths: self._at(t, y, fixed, truths), assign)
+        scene = Scene(t, lambda y: self._at(t, y, fixed, {}), assign)
         y, ledger = self.schedule.process(scene, settled(state[: self.length]), self._ledger(state))
         return jnp.concatenate([y, flatten(ledger)])
 
@@ -141,6 +145,8 @@ class System:
         """Return the state before any events at the start, and the constants."""
         equations = self.dynamics.equations
         symbols = self._numbers | _named(self.given[0], traced) | _named(self.given[1], known) | {TIME: t}
+        # Any initial value may be compared later, if the model compares at all.
+        exact = self.formulas if self.dynamics.decides else ()
         if unknowns := list(equations.constraints):
             rules = list(map(self.start.resolve, equations.constraints.values()))
             guesses = stacked(
@@ -148,10 +154,10 @@ class System:
             )
 
             def residuals(z: Array) -> Array:
-                return Evaluator(self.formulas, symbols | _named(unknowns, z), self.dtype).vector(rules)
+                return Evaluator(self.formulas, symbols | _named(unknowns, z), self.dtype, exact=exact).vector(rules)
 
             symbols = symbols | _named(unknowns, _root(residuals, guesses))
-        point = Evaluator(self.formulas, symbols, self.dtype)
+        point = Evaluator(self.formulas, symbols, self.dtype, exact=exact)
 
         def values(names: Sequence[str], shortcuts: Sequence[tuple[Sequence[str], Array]] = ()) -> Array:
             for given, vector in shortcuts:  # Mostly they are just some of the given numbers.
