@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Container, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from types import ModuleType
 from typing import cast
 
@@ -54,9 +54,9 @@ def _chained(name: str) -> Rule:
     return lambda xp, *operands: reduce(getattr(xp, name), operands)
 
 
-def _xor(xp: ModuleType, *truths: Value) -> Value:
+def _xor(xp: ModuleType, a: Value, b: Value) -> Value:
     """Written with `and`, `or` and `not`, which are monotonic, and so can be bounded over a step."""
-    return reduce(lambda a, b: xp.logical_or(a, b) & xp.logical_not(xp.logical_and(a, b)), truths)
+    return xp.logical_or(a, b) & xp.logical_not(xp.logical_and(a, b))
 
 
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -84,7 +84,7 @@ _ON_NUMBERS: dict[str, Rule] = {
 }
 _ON_TRUTHS: dict[str, Rule] = {
     **{name: _chained(f"logical_{name}") for name in ("and", "or")},
-    "xor": _xor,
+    "xor": lambda xp, *truths: reduce(partial(_xor, xp), truths),
     "not": _named("logical_not"),
     "implies": lambda xp, a, b: xp.logical_or(xp.logical_not(a), b),
 }

@@ -50,7 +50,7 @@ def snapped(xp: ModuleType, operation: str, operands: Sequence[Value], result: V
         operands: Its operands.
         result: What it gave.
     """
-    eps, whole = np.finfo(result.dtype).eps, xp.round(result)
+    eps, whole = xp.finfo(result.dtype).eps, xp.round(result)
     size = xp.abs(whole)
     # A rounding in the exponent of q = b^x changes q by ln(q) roundings.
     roundings = _ERROR + xp.log(xp.maximum(size, 1)) if operation in ("power", "root", "exp") else _ERROR

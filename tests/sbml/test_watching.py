@@ -78,7 +78,7 @@ def test_an_equality_on_a_state_that_rises_or_falls():
 
 
 def test_a_period_that_starts_with_tiny_steps():
-    """A lone state that starts at 0 has a tiny tolerance. Early on, -time / 23 is then far less than a rounding of 1."""
+    """A lone state that starts at 0 has a tiny tolerance. So -time / 23 is at first far below a rounding of 1."""
     assert_fires({"time % 23 == 0": every(23), "rem(x, 61) == 0": every(30.5)}, {"x": 0}, ["x' = 2"])
 
 
