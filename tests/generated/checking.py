@@ -1,0 +1,52 @@
+"""From a seed to a script, and from a script to a verdict."""
+
+import contextlib
+import io
+import itertools
+import traceback
+from typing import NamedTuple
+
+from tests.generated import reference, script
+from tests.generated.cases import draw
+
+
+class Fault(NamedTuple):
+    """What went wrong. Faults of one `kind` count as the same while a case is reduced."""
+
+    kind: str
+    detail: str
+
+    def __str__(self):
+        return f"{self.kind}: {self.detail}"
+
+
+def script_of(case):
+    """Return the script for a case, or None if its reference is not reliable."""
+    try:
+        answer = reference.answer(case.problem, case.inputs, case.variant.order)
+    except reference.Unreliable:
+        return None
+    return script.write(case, answer)
+
+
+def prepare(seed):
+    """Return the first case of a seed that has a reliable reference, and its script."""
+    for attempt in itertools.count():
+        case = draw(seed, attempt)
+        if text := script_of(case):
+            return case, text
+
+
+def execute(text):
+    """Run a script. Return its `Fault` or None, and what it printed."""
+    code, printed = compile(text, "<generated>", "exec"), io.StringIO()
+    try:
+        with contextlib.redirect_stdout(printed):
+            exec(code, {"__name__": "generated"})
+    except Exception as error:
+        message = " ".join(str(error).split())[:300]
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        if isinstance(error, AssertionError) and place.filename == "<generated>":
+            return Fault(*message.split(": ", 1)), printed.getvalue()
+        return Fault(type(error).__name__, f"{message} (in {place.name})"), printed.getvalue()
+    return None, printed.getvalue()

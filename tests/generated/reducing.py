@@ -1,0 +1,61 @@
+"""Shrink a case while it still fails."""
+
+from dataclasses import fields, replace
+
+from tests.generated.cases import Units, Variant
+from tests.generated.parts import Decay
+
+MOST_TRIALS = 40  # Each is a compilation.
+
+
+def _with_parts(case, parts):
+    """Return the case with other parts, and with those of its inputs that remain."""
+    problem = replace(case.problem, parts=tuple(parts))
+    inputs = tuple(name for name in case.inputs if name in problem.differentiable)
+    return replace(case, problem=problem, inputs=inputs or problem.differentiable[:1])
+
+
+def _with_variant(case, **changes):
+    return replace(case, variant=replace(case.variant, **changes))
+
+
+def simplifications(case):
+    """Yield cases that are one step simpler, each with a name for that step. The largest savings come first."""
+    base, *features = parts = case.problem.parts
+    for feature in features:
+        yield f"no {feature.label}", _with_parts(case, [part for part in parts if part is not feature])
+    yield "base", _with_parts(case, [Decay(rate=base.rate, start=base.start), *features])
+    for field in fields(Variant):
+        yield field.name, _with_variant(case, **{field.name: field.default})
+    if case.variant.order == 2:
+        yield "gradient", _with_variant(case, derivative="forward")
+    if case.variant.call == "vmap":
+        yield "no batch", _with_variant(case, call="jit")
+    if case.variant.units:
+        for field in fields(Units):
+            units = replace(case.variant.units, **{field.name: field.default})
+            yield f"unit of {field.name}", _with_variant(case, units=units)
+    for feature in features:
+        plain = replace(feature, spelling=next(iter(feature.spellings)))
+        yield f"plain {feature.label}", _with_parts(case, [plain if part is feature else part for part in parts])
+    if case.variant.order:
+        for name in case.inputs:
+            yield f"no {name}", replace(case, inputs=tuple(other for other in case.inputs if other != name))
+
+
+def reduce(case, still_fails):
+    """Return a simpler case for which `still_fails(case)` holds.
+
+    Each step is tried once, as soon as it is supported: a stiff base, say, must go before its stiff method can.
+    """
+    tried = set()
+    while len(tried) < MOST_TRIALS:
+        steps = ((name, simpler) for name, simpler in simplifications(case) if name not in tried)
+        step = next(((name, simpler) for name, simpler in steps if simpler != case and simpler.is_supported()), None)
+        if step is None:
+            break
+        name, simpler = step
+        tried.add(name)
+        if still_fails(simpler):
+            case = simpler
+    return case
