@@ -15,46 +15,52 @@ class Method(NamedTuple):
     weight: float
     stiff: bool = False
     mass: bool = False
+    large: bool = False  # Whether its program is among the slowest to compile.
     tightest: float = 1e-9  # The least rtol at which its order keeps the steps few.
 
 
 METHODS = {
-    "auto": Method("switching", 10, stiff=True, mass=True),
+    "auto": Method("switching", 10, stiff=True, mass=True, large=True),
     "tsit5": Method("explicit Runge-Kutta", 5),
     "dopri5": Method("explicit Runge-Kutta", 1),
-    "dop853": Method("explicit Runge-Kutta", 1),
+    "dop853": Method("explicit Runge-Kutta", 1, large=True),
     "bs3": Method("explicit Runge-Kutta", 1, tightest=1e-7),
     "rk4": Method("explicit Runge-Kutta", 2),
-    "euler_extrapolation": Method("extrapolation", 0.5, tightest=1e-7),
+    "euler_extrapolation": Method("extrapolation", 0.5, tightest=1e-7, large=True),
     "rodas5p": Method("Rosenbrock", 4, stiff=True, mass=True),
     "rodas4": Method("Rosenbrock", 1, stiff=True, mass=True),
-    "radau5": Method("implicit Runge-Kutta", 1.5, stiff=True, mass=True),
-    "gauss4": Method("implicit Runge-Kutta", 0.5),
+    "radau5": Method("implicit Runge-Kutta", 1.5, stiff=True, mass=True, large=True),
+    "gauss4": Method("implicit Runge-Kutta", 0.5, large=True),
     "bdf": Method("multistep", 2, stiff=True, mass=True),
     "adams": Method("multistep", 1),
-    "multistep": Method("multistep", 0.7, stiff=True),
-    "mebdf": Method("multistep", 0.5, stiff=True),
-    "enright": Method("multi-derivative", 0.4, stiff=True),
-    "obrechkoff": Method("multi-derivative", 0.4, stiff=True),
-    "taylor": Method("Taylor", 0.5),
-    "irks": Method("general linear", 0.5, stiff=True, tightest=1e-7),
+    "multistep": Method("multistep", 0.7, stiff=True, large=True),
+    "mebdf": Method("multistep", 0.5, stiff=True, large=True),
+    "enright": Method("multi-derivative", 0.4, stiff=True, large=True),
+    "obrechkoff": Method("multi-derivative", 0.4, stiff=True, large=True),
+    "taylor": Method("Taylor", 0.5, large=True),
+    "irks": Method("general linear", 0.5, stiff=True, tightest=1e-7, large=True),
 }
 
 # The values of each field of a `Variant`, and how often each is drawn.
 CHOICES = {
     "derivative": {"none": 55, "jacfwd": 7, "forward": 11, "adjoint": 18, "hessian": 9},
-    "backend": {"auto": 7, "xla": 1},
+    "backend": {"auto": 4, "xla": 1},
     "call": {"eager": 1, "jit": 2, "vmap": 2},
     "passing": {"constants": 2, "args": 3},
     "wrapper": {"plain": 6, "jit": 1, "checkpoint": 1, "cond": 1, "scan": 1},
     "method": {name: method.weight for name, method in METHODS.items()},
     "rtol": {1e-6: 2, 1e-7: 2, 1e-9: 1},
-    "fixed_steps": {False: 6, True: 1},
+    "fixed_steps": {False: 4, True: 1},
     "dense": {False: 5, True: 1},
     "against_no_switches": {False: 5, True: 1},
 }
-FEATURE_COUNTS = {1: 3, 2: 4, 3: 2, 4: 1}
-SHARE_WITH_MASS = 0.22
+# Compiling a derivative takes two to four times as long as compiling the solve, so the higher its order, the smaller
+# the problem, and the smaller the share of the costliest variants that is kept. XLA then runs one case in eight.
+FEATURE_COUNTS = {0: {1: 2, 2: 4, 3: 3, 4: 1}, 1: {1: 4, 2: 5, 3: 1.5}, 2: {1: 3, 2: 2}}
+SHARE_WITH_MASS = {0: 0.28, 1: 0.15, 2: 0.1}
+KEPT_ON_XLA = {0: 1, 1: 0.15, 2: 0.05}
+KEPT_WITH_A_LARGE_METHOD = {0: 1, 1: 0.35, 2: 0.2}
+MOST_INPUTS = 2
 SHARE_WITH_UNITS = 0.3
 ATTEMPTS_WITH_THE_SAME_PARTS = 30  # Redrawing only the numbers keeps parts that are hard to place from becoming rare.
 
@@ -138,7 +144,6 @@ class Case:
         problem, variant = self.problem, self.variant
         method = METHODS[variant.method]
         stiff = any(part.stiff for part in problem.parts)
-        resolvable = not stiff and all(part.fixed_step_order is not None for part in problem.parts)
         return all(
             (
                 self.inputs and set(self.inputs) <= set(problem.differentiable),
@@ -146,7 +151,8 @@ class Case:
                 method.stiff or not stiff,
                 method.mass or not problem.mass_form,
                 variant.rtol >= method.tightest,
-                resolvable or not variant.fixed_steps,
+                not variant.fixed_steps or all(part.allows_fixed_steps() for part in problem.parts),
+                all(variant.order <= part.most_derivatives for part in problem.parts),
                 not variant.dense or variant.derivative in ("none", "jacfwd", "forward"),
                 not variant.against_no_switches or not (variant.order or variant.fixed_steps),
             )
@@ -165,10 +171,10 @@ def _pick(rng, weights, count=1):
     return [keys[i] for i in rng.choice(len(keys), size=count, replace=False, p=shares / shares.sum())]
 
 
-def _draw_problem(outline, numbers):
+def _draw_problem(outline, numbers, order):
     """Draw the kinds of the parts and their spellings from one generator, and their numbers from the other."""
-    kinds = _pick(outline, BASES) + _pick(outline, FEATURES, *_pick(outline, FEATURE_COUNTS))
-    if outline.random() < SHARE_WITH_MASS:
+    kinds = _pick(outline, BASES) + _pick(outline, FEATURES, *_pick(outline, FEATURE_COUNTS[order]))
+    if outline.random() < SHARE_WITH_MASS[order]:
         kinds += _pick(outline, MASSES)
     dosed = [name for kind in kinds for name in kind.dosed]
     if dosed and Dose not in kinds:
@@ -191,23 +197,37 @@ def _draw_units(rng, problem):
     return Units(time=time, states=tuple(states[:1] if problem.mass_form else states), parameters=parameters)
 
 
-def _draw_inputs(rng, problem, most):
+def _draw_inputs(rng, problem):
     """Draw parameters, favouring those of the features: they move the switches."""
     base = problem.parts[0]
     plain = {f"{base.label}_{name}" for name in base.parameters if name not in base.resolved}
     weights = {name: 1 if name in plain else 3 for name in problem.differentiable}
-    return tuple(_pick(rng, weights, min(most, len(weights))))
+    return tuple(_pick(rng, weights, MOST_INPUTS))
+
+
+def _share_kept(case):
+    """Return how likely a drawn variant is to be kept. A mass matrix makes a large method costlier again."""
+    variant = case.variant
+    share = KEPT_ON_XLA[variant.order] if variant.backend == "xla" else 1
+    if METHODS[variant.method].large:
+        share *= KEPT_WITH_A_LARGE_METHOD[variant.order] ** (2 if case.problem.mass_form else 1)
+    return share
 
 
 def draw(seed, attempt=0):
     """Return the case of a seed. Further attempts change its numbers, and at length its parts too."""
     outline = np.random.default_rng([seed, 0, attempt // ATTEMPTS_WITH_THE_SAME_PARTS])
-    problem = _draw_problem(outline, numbers=np.random.default_rng([seed, 1, attempt]))
-    (derivative,) = _pick(outline, CHOICES["derivative"])
+    numbers = np.random.default_rng([seed, 1, attempt])
+    plain = Variant(derivative=_pick(outline, CHOICES["derivative"])[0])
+    while True:
+        problem = _draw_problem(outline, numbers, plain.order)
+        case = Case(problem=problem, variant=plain, inputs=_draw_inputs(outline, problem))
+        if case.is_supported():
+            break
+
     units = _draw_units(outline, problem)
-    inputs = _draw_inputs(outline, problem, most=2 if derivative == "hessian" else 3)
     while True:
         drawn = {name: _pick(outline, weights)[0] for name, weights in CHOICES.items() if name != "derivative"}
-        case = Case(problem=problem, variant=Variant(derivative=derivative, units=units, **drawn), inputs=inputs)
-        if case.is_supported():
+        case = replace(case, variant=replace(plain, units=units, **drawn))
+        if case.is_supported() and outline.random() < _share_kept(case):
             return case

@@ -1,7 +1,8 @@
 """The parts that problems are built from. Times, states and parameters are all of order 1 here.
 
 Each part is written twice, and the two share only their numbers: as JAX text for the script, and as plain Python for
-the reference. The Python is smooth between restarts, since it takes its branches from a `Branch`, never from t or the state.
+the reference. The Python is smooth between restarts, since it takes its branches from a `Branch`, never from t or
+the state.
 """
 
 import math
@@ -69,6 +70,7 @@ class Part:
     fixed_step_order = (
         math.inf
     )  # The order that this part leaves to a method with `dt`; None if `dt` cannot resolve it.
+    most_derivatives = 2
     direction = None  # If the margin is an event's condition, that event's direction.
     terminal = False
     shortest_stay = 0.0  # The least time between two zeros of the margin.
@@ -85,6 +87,10 @@ class Part:
     def differentiable(self):
         """Return the parameters in which the solution is smooth, and which reach the solve as traced values."""
         return () if self.mass_form == "constant" else self.parameters
+
+    def allows_fixed_steps(self):
+        """Tell whether a solve without error control can follow this part."""
+        return not self.stiff and self.fixed_step_order is not None and self.spelling != "steep tanh"
 
     def initial(self):
         """Return the initial values of the states that this part adds."""
@@ -252,10 +258,6 @@ class Forcing(Part):
 class Step(Forcing):
     spellings = spelled(STEPS, a="t", b="{at}")
 
-    @property
-    def fixed_step_order(self):
-        return 1 if self.spelling == "steep tanh" else math.inf
-
     def shape(self, t, now):
         return now > self.at
 
@@ -319,10 +321,6 @@ class Pulse(Forcing):
     def draw(cls, dice):
         return super().draw(dice) | {"width": dice.between(0.002, 0.02)}
 
-    @property
-    def fixed_step_order(self):
-        return None if self.spelling == "steep tanh" else math.inf
-
     def shape(self, t, now):
         return (self.at < now < self.at + self.width) / self.width
 
@@ -372,14 +370,14 @@ class Gaussian(Forcing):
 
 @record
 class Table(Forcing):
-    """Mostly dry days with some rain, at knots `spacing` apart from `at` on; joined by lines, and zero outside."""
+    """Mostly dry days with some rain, at eight knots from `at` on; joined by lines, and zero outside."""
 
     spacing: float
     values: tuple
 
     spellings = {
-        "interp": "jnp.interp(t, {at} + {spacing} * np.arange(len({values})), jnp.array({values}))",
-        "shifted interp": "jnp.interp((t - {at}) / {spacing}, np.arange(len({values}), dtype=float), jnp.array({values}))",
+        "interp": "jnp.interp(t, {at} + {spacing} * np.arange(8), jnp.array({values}))",
+        "shifted interp": "jnp.interp((t - {at}) / {spacing}, np.arange(8.0), jnp.array({values}))",
     }
 
     @classmethod
@@ -445,6 +443,7 @@ class Normalised(Forcing):
         "squares": "jnp.cos(t - {at}) * jnp.minimum(jnp.cos(t) ** 2 + jnp.sin(t) ** 2, 1.0)",
         "difference": "(jnp.cos(t - {at}) + jnp.abs(jnp.sin(2 * t) - 2 * jnp.sin(t) * jnp.cos(t)))",
     }
+    most_derivatives = 1  # This kink coincides with every other, and then a Hessian may be NaN.
 
     def shape(self, t, now):
         return math.cos(t - self.at)
@@ -555,7 +554,7 @@ class Hill(Part):
         "third": "3 * (second - third)",
         "x0": "-0.5 * third ** {exponent} / (0.3 + third ** {exponent})",
     }
-    fixed_step_order = 3
+    fixed_step_order = None  # A stage may be negative, and a fixed step cannot be rejected.
 
     @classmethod
     def draw(cls, dice):
@@ -816,6 +815,7 @@ class Pendulum(Part):
         "x0": "0.2 * up",
     }
     mass_text = {("tension", "tension"): "0.0"}
+    most_derivatives = 1  # Its Hessian takes so long to compile that it could pass for a hang.
     mass_form = "constant"
 
     @classmethod

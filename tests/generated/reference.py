@@ -62,6 +62,17 @@ def _require(condition, reason):
         raise Unreliable(reason)
 
 
+def rates_of(branches, t, y):
+    """Return y' as a list, given each part with its `Branch`, and the state by name."""
+    rates = dict.fromkeys(y, 0.0)
+    for part, branch in branches:
+        for name, term in part.rates(t, y, branch).items():
+            rates[name] += term
+    for part, _ in branches:
+        part.divide_by_mass(t, y, rates)
+    return list(rates.values())
+
+
 class _Integration:
     """One solve, piece by piece. If `careful`, it also looks between the steps for a margin that nearly vanishes."""
 
@@ -86,17 +97,7 @@ class _Integration:
     def field(self, now):
         """Return the smooth right-hand side that holds at the time `now`, on the present side of each switch."""
         branches = [(part, Branch(now, self.above.get(part, False))) for part in self.problem.parts]
-
-        def f(t, vector):
-            y, rates = self.named(vector), dict.fromkeys(self.names, 0.0)
-            for part, branch in branches:
-                for name, term in part.rates(t, y, branch).items():
-                    rates[name] += term
-            for part, _ in branches:
-                part.divide_by_mass(t, y, rates)
-            return list(rates.values())
-
-        return f
+        return lambda t, vector: rates_of(branches, t, self.named(vector))
 
     def settle(self, now):
         for part in self.problem.parts:

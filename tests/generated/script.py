@@ -58,8 +58,8 @@ def compare(name, got, expected, allowed):
     error = np.abs(got - expected)
     print(f"{name}: the error is {np.max(error / allowed):.2g} of what is allowed")
     assert np.isfinite(got).all(), f"{name} not finite: {got}"
-    worst = np.unravel_index(np.argmax(error / allowed), error.shape)
-    assert np.all(error <= allowed), f"wrong {name}: {got[worst]:.9g} for {expected[worst]:.9g}, at {list(map(int, worst))}"
+    worst = np.argmax(error / allowed)
+    assert np.all(error <= allowed), f"wrong {name}: {got.flat[worst]:.9g} for {expected.flat[worst]:.9g} at {worst}"
 """
 
 
@@ -273,13 +273,20 @@ def _assertions(case, answer):
             'assert alike, f"work depends on the units: {attempts} attempts, against {plain} in plain units"',
         ]
     if variant.against_no_switches:
+        message = "switches cost too much: {attempts} attempts for {blind['attempts']}"
         bound = f'{WORK_FACTOR} * blind["attempts"] + {WORK_PER_RESTART * answer.restarts}'
         lines += [
             "blind = run(switches=False)",
             f'if np.all(np.abs(blind["values"] - VALUES) <= {values_allowed}):',
-            f"    assert attempts <= {bound}, f\"switches cost too much: {{attempts}} attempts for {{blind['attempts']}}\"",
+            f'    assert attempts <= {bound}, f"{message}"',
         ]
     return lines
+
+
+def plain_text(case):
+    """Return the lines of f, and the text of the mass matrix, for a case without units."""
+    model = _Model(case)
+    return model.right_hand_side(), model.mass()
 
 
 def write(case, answer):

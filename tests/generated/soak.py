@@ -125,7 +125,7 @@ def main(arguments=None):
         finally:
             soak.deadline = -math.inf
     seeds = f"seeds {options.first} to {options.first + soak.started - 1}"
-    faults = f"{len(soak.faulty)} faults" + f" {sorted(soak.faulty)}" * bool(soak.faulty)
+    faults = f"faults: {len(soak.faulty)}" + f" {sorted(soak.faulty)}" * bool(soak.faulty)
     print(f"{seeds}: {soak.started} problems, {soak.seconds / max(soak.started, 1):.1f} s of CPU each, {faults}")
     return int(bool(soak.faulty))
 

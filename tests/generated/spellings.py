@@ -52,7 +52,10 @@ TRAINS = {
     "mod": "jnp.where((t - {at}) % {period} < {width}, 1.0, 0.0)",
     "floor": "jnp.where(t - {at} - {period} * jnp.floor((t - {at}) / {period}) < {width}, 1.0, 0.0)",
     "two floors": "(jnp.floor((t - {at}) / {period}) - jnp.floor((t - {at} - {width}) / {period}))",
-    "cosine": "jnp.where(jnp.cos(jnp.pi * (2 * (t - {at}) - {width}) / {period}) > np.cos(np.pi * {width} / {period}), 1.0, 0.0)",
+    "cosine": (
+        "jnp.where(jnp.cos(jnp.pi * (2 * (t - {at}) - {width}) / {period}) "
+        "> np.cos(np.pi * {width} / {period}), 1.0, 0.0)"
+    ),
 }
 
 # exp(-a ** 2).
