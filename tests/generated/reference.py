@@ -22,7 +22,7 @@ MOST_CROSSINGS = 12
 LARGEST_STATE = 20  # Of x0; the spellings hold up to 50.
 MOST_GROWTH = 20  # Of a change in the start. The tolerances in `script` allow for this much.
 DIFFERENCE_STEPS = {1: 1e-3, 2: 4e-3}  # By order: errors of 1e-11 in the values become 1e-8 and 1e-6.
-MOST_DISAGREEMENT = 1e-3  # Between the two step sizes, relative to the derivative or to 1.
+MOST_DISAGREEMENT = {1: 1e-3, 2: 5e-3}  # Between the two step sizes, relative to the largest entry or to 1.
 
 
 class Unreliable(Exception):
@@ -40,7 +40,7 @@ class Answer:
         restarts: How many smooth pieces the solution has.
         derivative: The gradient or the Hessian of `weights(len(values)) @ values` in the case's inputs.
         doubt: A bound on the error of each entry of `derivative`.
-        gross: For a gradient, what each entry would be if none of its terms cancelled.
+        typical: The root sum of squares of the terms of each entry: its size, but for a chance cancellation.
     """
 
     values: np.ndarray
@@ -49,7 +49,7 @@ class Answer:
     restarts: int
     derivative: np.ndarray | None = None
     doubt: np.ndarray | None = None
-    gross: np.ndarray | None = None
+    typical: np.ndarray | None = None
 
 
 def weights(size):
@@ -271,5 +271,5 @@ def answer(problem, inputs=(), order=0):
     fine, coarse = (_differences(values_at, len(inputs), order, step) for step in (h, 2 * h))
     best = (4 * fine - coarse) / 3
     doubt = np.abs(fine - coarse) @ np.abs(loss)
-    _require(np.all(doubt < MOST_DISAGREEMENT * np.maximum(1, np.abs(best @ loss))), "the differences disagree")
-    return replace(centre, derivative=best @ loss, doubt=doubt, gross=np.abs(best) @ np.abs(loss))
+    _require(doubt.max() < MOST_DISAGREEMENT[order] * max(1, np.abs(best @ loss).max()), "the differences disagree")
+    return replace(centre, derivative=best @ loss, doubt=doubt, typical=np.linalg.norm(best * loss, axis=-1))

@@ -16,7 +16,7 @@ import numpy as np
 # up over about a hundred steps and may grow twentyfold, and a step across a jump on the state can underestimate its
 # error a hundredfold. A pulse or the movement of a jump that is missed costs 1e-2 or more.
 ERROR_IN_RTOLS = {0: 500, 1: 2000, 2: 5000}
-RESOLVED_ERROR = 1e-3  # Of a small entry of a gradient that must have right digits, relative to its own terms.
+RESOLVED_ERROR = 1e-3  # Of a small entry of a gradient that must have right digits, relative to its typical size.
 ATOL_IN_RTOLS = 1e-3  # As in the defaults.
 
 FIXED_STEPS = 1000  # Over the span. The run is repeated with half as many, and the change measures its error.
@@ -235,7 +235,7 @@ def _allowed(case, answer, order):
     resolved = [name in {f"{part.label}_{own}" for part in parts for own in part.resolved} for name in case.inputs]
     if order == 1 and any(resolved):
         usual = relative * max(1, np.abs(answer.derivative).max())
-        strict = RESOLVED_ERROR * answer.gross + len(answer.values) * ATOL_IN_RTOLS * variant.rtol
+        strict = RESOLVED_ERROR * answer.typical + answer.reached * ATOL_IN_RTOLS * variant.rtol
         return _array([float(f"{bound:.1e}") for bound in np.where(resolved, strict, usual) + answer.doubt])
     return f"{relative:.1e} * {size}{doubt}"
 
