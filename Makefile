@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench conformance nvidia
+.PHONY: demo test test-slow test-all soak lint notebooks bench conformance nvidia
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -11,7 +11,16 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --dist worksteal -q
 
 test-slow: $(VENV)/.test nvidia
-	$(BIN)/python -m pytest -n auto --dist worksteal -q -m slow
+	$(BIN)/python -m pytest -n auto --dist worksteal -q -m "slow and not matrix"
+
+# Every test, with every method in every case.
+test-all: $(VENV)/.test nvidia
+	$(BIN)/python -m pytest -n auto --dist worksteal -q -m ""
+
+# Generated problems on fresh seeds. OPTIONS="--count 500" sets their number instead; see --help for the rest.
+MINUTES ?= 10
+soak: $(VENV)/.core
+	$(BIN)/python -m tests.generated.soak $(if $(findstring --count,$(OPTIONS)),,--minutes $(MINUTES)) $(OPTIONS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -62,7 +62,8 @@ _ADVICE = {
     ),
     Status.CHATTERING: (
         "f switches on the state, and from both sides the solution is driven back to the switch, as when friction "
-        "sticks. Smooth the switch, say with tanh(x / width) for sign(x); or add an event that changes the model there."
+        "sticks; max_steps is too few for that. Smooth the switch, say with tanh(x / width) for sign(x); or add an "
+        "event that changes the model there."
     ),
     Status.INCONSISTENT: (
         "The algebraic equations could not be solved for the state. Give a closer y0; "

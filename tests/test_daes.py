@@ -154,3 +154,30 @@ def test_a_step_in_a_source_shares_out_charge_as_a_steep_ramp_would(sensitivity)
         np.testing.assert_allclose(after_the_step, [[9, 1], [10 - second, second]], rtol=1e-6)
     else:
         assert jax.grad(lambda b: run(1.0, b)[0, 1])(0.0) == pytest.approx(-0.45, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_tank_that_starts_empty_beside_a_constraint_of_index_2():
+    """XLA does not fold away the zero that meets the root's infinite slope."""
+
+    def f(t, y, args):
+        return [y[1], y[0] - t, jnp.sqrt(y[3]), 1.0]
+
+    sol = jaxode.solve(f, (0, 1), np.zeros(4), mass=np.diag([1.0, 0, 1, 1]), method="rodas4", backend="xla")
+    np.testing.assert_allclose(sol.y, [1, 1, 2 / 3, 1], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "bdf"])
+def test_a_source_that_a_state_switches(method):
+    """The last component is a clock. After the step, 10 v1' = -v1."""
+
+    def f(t, y, start):
+        first, second, current, clock = y
+        return [current - first, current, first + second - 10 * (clock > start), 1.0]
+
+    run = jax.vmap(
+        lambda start: jaxode.solve(f, (0, 5), np.zeros(4), start, mass=np.diag([1.0, 9, 0, 1]), method=method)
+    )
+    starts = np.array([0.0, 1.3, 4.9])
+    np.testing.assert_allclose(run(starts).check().y[:, 0], 9 * np.exp((starts - 5) / 10), rtol=2e-5)

@@ -110,7 +110,7 @@ def follow(newton_step: Callable[[Vector], Vector], y: Vector) -> Vector:
         return when(is_newton | ~path.is_near, partial(take_stage, row), path), None
 
     start = _Path(y, jnp.zeros_like(y), jnp.zeros_like(y), jnp.bool(False))
-    path = lax.scan(advance, start, _stages().astype(y.dtype))[0]
+    path = lax.scan(advance, start, jnp.asarray(_stages(), y.dtype))[0]
     return jnp.where(is_small(path.stage, path.y), path.y, jnp.nan)
 
 

@@ -3,7 +3,7 @@
 Linear operations, products and quotients have their usual recurrences. Every other operation u = g(x)
 needs only its derivative rule, for u' = g'(x) x' gives each coefficient of u from lower ones of that
 product. Equal expressions share one series, so exp, sin, tan and their like lead back to themselves,
-and order k costs O(k**2). For a `cond` or a linear solve the same step amounts to nested `jvp`.
+and order k costs O(k**2). For a long loop or a linear solve the same step amounts to nested `jvp`.
 
 `jax.experimental.jet` is not used: it lacks rules for common operations, ignores `custom_jvp`, and gives
 NaN for powers of zero.
@@ -21,9 +21,10 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxode.core.lists import replaced
-from jaxode.jaxprs.interpreter import Interpreter
+from jaxode.jaxprs.interpreter import Interpreter, all_equations
 from jaxode.jaxprs.liveness import Flags, needs
 from jaxode.jaxprs.private import AnyJaxpr, Constant, Scan, bind, evaluate_jaxpr, shape_of
+from jaxode.jaxprs.straight import straightened
 from jaxode.jaxprs.table import LINEAR, Nature, nature_of
 
 # A gather may fill in a constant, which is no part of the higher coefficients; `.at[].apply` is a scatter.
@@ -105,6 +106,8 @@ class _Expansion(Interpreter[Series]):
 
     def primitive(self, equation: JaxprEqn, operands: list[Series], used: Flags) -> Sequence[Series]:
         name, apply = equation.primitive.name, bind(equation)
+        if (straight := straightened(equation)) is not None and not _may_not_end(straight):
+            return self.run(straight, operands, used)
         values = apply(*(operand[0] for operand in operands))
         if all(operand.rule is None for operand in operands) or name == "stop_gradient":
             return [Series(value) for value in values]
@@ -134,6 +137,11 @@ class _Expansion(Interpreter[Series]):
             return self.run(jaxpr, operands + inner)
 
         return cache(lambda k: [_scaled(rate[k - 1], 1 / k) for rate in rates()])
+
+
+def _may_not_end(closed: AnyJaxpr) -> bool:
+    """A `while` in a branch that is not taken may never end."""
+    return any(equation.primitive.name == "while" for equation in all_equations(closed))
 
 
 @jax.custom_jvp

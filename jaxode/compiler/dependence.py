@@ -34,7 +34,7 @@ from jaxode.compiler.trace.interpret import evaluate
 from jaxode.compiler.trace.rolled.forms import Value, to_view, unpacked
 from jaxode.compiler.trace.rolled.fusion import copied
 from jaxode.compiler.trace.state import Trace
-from jaxode.jaxprs.private import AnyJaxpr, open_jaxpr
+from jaxode.jaxprs.private import AnyJaxpr, open_jaxpr, shape_of
 from jaxode.sparse.pattern import Pattern, Ragged
 
 Components = frozenset[int]
@@ -192,7 +192,7 @@ def _only_accumulates(loop: Loop, nodes: list[Node]) -> bool:
 
 def find_dependence(product: AnyJaxpr) -> Pattern:
     """Return the pattern, with its diagonal, of a jaxpr that is linear in its first input. If in doubt it is dense."""
-    direction, *others = (variable.aval for variable in open_jaxpr(product)[0].invars)
+    direction, *others = (shape_of(variable.aval) for variable in open_jaxpr(product)[0].invars)
     size, dense = direction.size, Pattern(direction.size, None)
     form = cost.form_of_function(cost.measure(product), cost.form_of_program(size))
     graph, seed = Trace(form._replace(invokes=True), makes_calls=False), Vector((size,), direction.dtype)

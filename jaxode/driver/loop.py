@@ -158,6 +158,8 @@ class Driver:
         state = self._slowed_for_pulses(state)
         attempt, segment = self._attempt(state, interpolated=state.tape is not None or state.watch is not None)
         y = self._projected(state.window, jnp.where(attempt.accepted, attempt.end, state.t), attempt.y)
+        if self.problem.restore is not None and attempt.is_forced is not False and not self._order:
+            y = when(attempt.is_forced, lambda _: self._settled(attempt, state.window), y, rare=True)
         state = self._record(state, attempt, segment)._replace(
             t=jnp.where(attempt.accepted, segment.end, state.t),
             y=y,
@@ -178,6 +180,11 @@ class Driver:
         if state.spare is not None:
             attempts -= jnp.minimum(state.spare, self.options.dense - most) if self.options.dense else state.spare
         return state.ended_by((attempts >= most, Status.MAX_STEPS))
+
+    def _settled(self, attempt: Attempt, window: Window) -> Vector:
+        """Return the state after a step across a jump, which may have been one in a constraint."""
+        moment = self.timeline.moment(self.timeline.inputs.t0 + attempt.end, attempt.y, window)
+        return present(self.problem.surface).instant.jumped(moment, self.p)
 
     def _tend_derivative(self, state: State, attempt: Attempt) -> State:
         """After an attempt, bring up to date what only a derivative needs."""
@@ -211,12 +218,9 @@ class Driver:
         )
 
     def _attempt(self, state: State, interpolated: bool) -> tuple[Attempt, Segment]:
-        f, is_judged = (
-            self.field(state.window, state.atol),
-            state.slide is not None or state.since_rejection is not None,
-        )
-        judge = Judge(self.problem, self.p, self.timeline, f, state) if is_judged else None
-        attempt = self.stepper.attempt(f, state.t, state.y, state.pace, judge)
+        f = self.field(state.window, state.atol)
+        judge = Judge(self.problem, self.p, self.timeline, f, state, self.options.method.sees_end)
+        attempt = self.stepper.attempt(f, state.t, state.y, state.pace, judge.review if judge.is_needed else None)
         segment = Segment(
             t=state.t,
             h=attempt.h,

@@ -1,4 +1,4 @@
-"""Two cases at a jump in f in which a step's error estimate is overruled."""
+"""The cases, at a switch or a front on the state, in which a step's error estimate is overruled."""
 
 from typing import NamedTuple
 
@@ -21,20 +21,53 @@ _WARY_ATTEMPTS = 4  # After a rejection. Error control rejects some steps before
 
 
 class Judge(NamedTuple):
-    """Reviews the step that one member attempts from a state."""
+    """Reviews the step that one member attempts from a state.
+
+    Attributes:
+        sees_end: Whether the method's estimate uses f at the end of the step.
+    """
 
     problem: Problem
     p: Parameters
     timeline: Timeline
     f: Field
     state: State
+    sees_end: bool
 
-    def __call__(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Verdict:
-        """Review a step to (end, y). This is a `Review`."""
-        return Verdict(
-            accepts=self._is_unavoidable(end, y, is_sound & ~passes),
-            rejects=self._skips_a_front(end, y, is_sound & passes),
-        )
+    @property
+    def is_needed(self) -> bool:
+        """Whether f holds anything that could call for a verdict."""
+        found = self.problem.found
+        may_miss = not self.sees_end and (found.jumps_and_kinks is not None or found.fronts is not None)
+        return self.f.adaptive and (found.jumps is not None or self.state.since_rejection is not None or may_miss)
+
+    def review(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Verdict:
+        """Review a step to (end, y), which `is_sound` if it is finite and has converged."""
+        rejects = self._skips_a_front(end, y, is_sound & passes)
+        if not self.sees_end and self.problem.found.jumps_and_kinks is not None:
+            rejects |= self._misses_a_switch(end, y, is_sound & passes)
+        accepts = self._is_unavoidable(end, y, is_sound & ~passes)
+        if self.problem.restore is not None and self.problem.found.jumps is not None and not self.timeline.order:
+            # No method feels a jump in a constraint, so close in on it as error control would. Derivatives locate it.
+            has_jumped, is_short = self._constraint_jumps(end, y, is_sound & passes), self._is_short(end)
+            accepts, rejects = accepts | has_jumped & is_short, rejects | has_jumped & ~is_short
+        return Verdict(accepts=accepts, rejects=rejects)
+
+    def _is_short(self, end: Scalar) -> Array:
+        """Tell whether a step is as short as is of any use."""
+        t, eps = self.state.t, jnp.finfo(self.state.t.dtype).eps
+        share = larger(jnp.minimum(_SHARE_OF_RTOL * jnp.min(self.f.rtol), eps**0.7), _SHORTEST * eps)
+        span = self.timeline.settings.span
+        return jnp.abs(end - t) <= share * (jnp.abs(t) + eps * jnp.where(jnp.isinf(span), 1, jnp.abs(span)))
+
+    def _constraint_jumps(self, end: Scalar, y: Vector, passes: Array) -> Array:
+        jumps, inputs = present(self.problem.found.jumps), self.problem.operands_at(self.p)
+        start, finish = self._place(self.state.t, self.state.y), self._place(end, y)
+
+        def changes(_: Array) -> Array:
+            return jnp.any(jnp.abs(jumps.change_in_f(inputs, start, finish)) > 0)
+
+        return when(passes & jumps.differ(inputs, start, finish), changes, jnp.bool(False), rare=True)
 
     def _place(self, t: Scalar, y: Vector) -> Place:
         return self.timeline.true_time(t, self.state.window), y[: self.problem.structure.size]
@@ -44,10 +77,9 @@ class Judge(NamedTuple):
 
         A component that leaves zero there, and has a tiny atol, would fail any step that the time can resolve.
         """
-        jumps, state, eps = self.problem.found.jumps, self.state, jnp.finfo(y.dtype).eps
+        jumps, state = self.problem.found.jumps, self.state
         if jumps is None:
             return False
-        shortest = larger(jnp.minimum(_SHARE_OF_RTOL * jnp.min(self.f.rtol), eps**0.7), _SHORTEST * eps)
 
         def crosses(_: Array) -> Array:
             start, finish = self._place(state.t, state.y), self._place(end, y)
@@ -55,18 +87,31 @@ class Judge(NamedTuple):
             is_tame = jnp.all((change <= _SMALL_CHANGE * size) | (change >= _FRESH_START * size))
             return is_tame & jumps.differ(self.problem.operands_at(self.p), start, finish)
 
-        is_short = jnp.abs(end - state.t) <= shortest * jnp.abs(state.t)
-        return when(fails & is_short, crosses, jnp.bool(False), rare=True)
+        return when(fails & self._is_short(end), crosses, jnp.bool(False), rare=True)
+
+    def _misses_a_switch(self, end: Scalar, y: Vector, passes: Array) -> Array:
+        """Tell whether a step crosses a switch that, had the method not felt it at all, would cost the tolerance."""
+        surfaces, inputs = present(self.problem.found.jumps_and_kinks), self.problem.operands_at(self.p)
+        start, finish = self._place(self.state.t, self.state.y), self._place(end, y)
+        allowed = self.f.scale(self.state.y, y)[: len(start[1])]
+
+        def matters(_: Array) -> Array:
+            return jnp.any(jnp.abs((end - self.state.t) * surfaces.change_in_f(inputs, start, finish)) > allowed)
+
+        # A clamp on a component that wavers about zero, within its tolerance, is not crossed.
+        short_of_finish = finish[0], finish[1] - jnp.clip(finish[1] - start[1], -allowed, allowed)
+        return when(passes & surfaces.differ(inputs, start, short_of_finish), matters, jnp.bool(False), rare=True)
 
     def _skips_a_front(self, end: Scalar, y: Vector, passes: Array) -> Flag:
-        state, size = self.state, self.problem.structure.size
-        if state.since_rejection is None:
+        state, fronts, is_for_derivative = self.state, self.problem.found.fronts, self.state.since_rejection is not None
+        if fronts is None or self.sees_end and not is_for_derivative:
             return False
 
         def skips(_: Array) -> Array:
-            # A jump in y' matters if, kept up over the span, it would move y by more than the tolerance.
-            negligible = self.f.scale(state.y, y)[:size] / jnp.abs(self.timeline.settings.span)
-            return present(self.problem.found.fronts).is_passed_over(
+            # To the solution, a jump in y' matters by what it does in this step; to a derivative, in the whole span.
+            duration = self.timeline.settings.span if is_for_derivative else end - state.t
+            negligible = self.f.scale(state.y, y)[: self.problem.structure.size] / jnp.abs(duration)
+            return fronts.is_passed_over(
                 self.problem.operands_at(self.p),
                 self._place(state.t, state.y),
                 self._place(end, y),
@@ -74,4 +119,5 @@ class Judge(NamedTuple):
                 0 * negligible if self.problem.has_mass else negligible,
             )
 
-        return when(passes & (state.since_rejection < _WARY_ATTEMPTS), skips, jnp.bool(False), rare=True)
+        is_wary = present(state.since_rejection) < _WARY_ATTEMPTS if self.sees_end else True
+        return when(passes & is_wary, skips, jnp.bool(False), rare=self.sees_end)

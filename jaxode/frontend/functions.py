@@ -113,8 +113,9 @@ class _Tracer:
         if is_known and (
             reduction := find_reduction(traced["f"][0], traced["f"][1], list(self.arrays.values()), self.mass)
         ):
-            # A jump in a constraint vanishes from its derivative, so the old f goes along for its switches to be found.
-            traced["f"] = self._trace("f", self._derived(reduction.field, f=f), beside=f)
+            # A jump in a constraint vanishes from its derivative, so the constraints go along for it to be found.
+            field, constraints = (self._derived(rule, f=f) for rule in (reduction.field, reduction.replaced))
+            traced["f"] = self._trace("f", field, beside=constraints)
             traced["projection"] = self._trace("projection", self._derived(reduction.projected, f=f))
         if doses is not None:
             apply = doses.apply or self._add

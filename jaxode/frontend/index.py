@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
+from jaxode.frontend.roots import with_finite_slopes
 from jaxode.frontend.tracing import Flat, Traced
 from jaxode.jaxprs.private import shape_of
 
@@ -45,9 +46,14 @@ class Reduction:
 
     def field(self, f: Flat, t: Array, y: Array) -> Array:
         """Evaluate the new system's f."""
-        first = self._rate(f, f)
+        tamed = with_finite_slopes(f)
+        first = self._rate(tamed, tamed)
         value = f(t, y).at[self.once].set(first(t, y)[self.once])
-        return value.at[self.twice].set(self._rate(f, first)(t, y)[self.twice]) if len(self.twice) else value
+        return value.at[self.twice].set(self._rate(tamed, first)(t, y)[self.twice]) if len(self.twice) else value
+
+    def replaced(self, f: Flat, t: Array, y: Array) -> Array:
+        """Evaluate the constraints that the new system holds only the derivatives of, with 0 in the other rows."""
+        return jnp.where(np.isin(np.arange(len(y)), [*self.once, *self.twice]), f(t, y), 0)
 
     def projected(self, f: Flat, t: Array, y: Array) -> Array:
         """Take one Newton step towards the constraints.
@@ -55,6 +61,7 @@ class Reduction:
         With z the algebraic variables and K the derivative in z of the new system's algebraic equations, the impulse
         K^-1 r removes a residual r from the velocities. The same impulse's integral removes it from the positions.
         """
+        f = with_finite_slopes(f)
         by_z = jax.jacfwd(lambda z: self.field(f, t, y.at[self.algebraic].set(z)))(y[self.algebraic])
 
         def kick(residual: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ from jaxode.frontend.steady import equilibrium
 from jaxode.frontend.tracing import Traced
 from jaxode.jaxprs.degree import is_affine
 from jaxode.sparse.pattern import Pattern
-from jaxode.switches.analysis import Findings, analyse
+from jaxode.switches.analysis import Findings, analyse, jumps_in_condition
 from jaxode.switches.intervals import Interval, Unbounded, enclose
 
 _AT_REST = -1e-3  # A steady state's condition is this far below zero only if it was so from the start.
@@ -79,9 +79,9 @@ class Model:
         """Tell whether the user gave a function."""
         return name in dict(self.functions)
 
-    def operands(self, t: Scalar, y: Vector, p: Inputs) -> list[Array]:
-        """List the inputs of f's trace."""
-        return [*join_complex(p.closures["f"]), t, y[: self.size], *join_complex(p.args)]
+    def operands(self, t: Scalar, y: Vector, p: Inputs, name: str = "f") -> list[Array]:
+        """List the inputs of a function's trace."""
+        return [*join_complex(p.closures[name]), t, y[: self.size], *join_complex(p.args)]
 
     def findings(self, p: Inputs) -> Findings:
         """Return the switches and pulses in f."""
@@ -182,7 +182,7 @@ class _System:
     def slope(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
         if not self.has_mass:
             return self.field(t, y, p, is_tamed)
-        return constraints.slope(partial(self.field, p=p, is_tamed=is_tamed), self._pencil, *self.matrices(p), t, y)
+        return constraints.slope(partial(self.field, p=p, is_tamed=True), self._pencil, *self.matrices(p), t, y)
 
     def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
         """Make a state that has jumped obey the bounds and the algebraic equations."""
@@ -191,8 +191,8 @@ class _System:
             y = constraints.follow(partial(self.model.call, name, moment.far.side, p=p), y)
         if not self.is_algebraic:
             return y
-        frozen = partial(self.field, p=lax.stop_gradient(p))
-        return constraints.settle(partial(self.field, p=p), self._pencil, *self.matrices(p), moment.far.side, y, frozen)
+        f, frozen = (partial(self.field, p=x, is_tamed=True) for x in (p, lax.stop_gradient(p)))
+        return constraints.settle(f, self._pencil, *self.matrices(p), moment.far.side, y, frozen)
 
     @cached_property
     def _pencil(self) -> Pencil:
@@ -248,9 +248,16 @@ class _System:
 
     def rule(self, index: int, shape: EventShape) -> Rule:
         name, has_reset = f"condition {index}", self.model.has(f"reset {index}")
+        traced, time = dict(self.model.functions)[name], len(join_complex(self.parameters.closures[name]))
+        steps = cache(partial(jumps_in_condition, traced.jaxpr, time))  # Only a derivative asks.
 
-        def condition(point: Point, p: Inputs, _: object) -> Scalar:
-            return self.model.call(name, point.t, point.y, p)
+        def condition(point: Point, p: Inputs, far: Point | None) -> Scalar:
+            """If it has jumped across zero, as floor(t / k) - 0.5 does, the event moves as the jump does."""
+            value = self.model.call(name, point.t, point.y, p)
+            if far is None or shape.is_steady_state or not traced.has_jvp or (jumps := steps()) is None:
+                return value
+            inputs = partial(self.model.operands, p=p, name=name)
+            return jumps.clock_or(value, inputs, (point.t, point.y), (far.t, far.y))
 
         def arrival(point: Point, p: Inputs, far: Point | None) -> Scalar:
             """A solve that starts at rest stops at once, whatever its inputs."""
@@ -268,8 +275,7 @@ class _System:
         clock = arrival if shape.is_steady_state else condition
         instant = Instant(clock, None, _time_and_state, jump, at_rest)
         ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)), None, at_rest)
-        traced, first = dict(self.model.functions)[name], len(join_complex(self.parameters.closures[name]))
-        affine = is_affine(traced.jaxpr, (first, first + 1))  # t and y follow what it closes over.
+        affine = is_affine(traced.jaxpr, (time, time + 1))
         # Near rest, f is a small difference of large terms, and its bounds would never tell anything.
         bounded = affine or not shape.is_steady_state and self._can_bound(name)
         options = shape.direction, shape.keep, shape.level_triggered, affine, bounded, traced.has_jvp
@@ -314,7 +320,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         field=system.field,
         slope=slope,
         tamed_field=partial(system.field, is_tamed=is_tamed),
-        tamed_slope=jax.jit(partial(system.slope, is_tamed=True)) if is_tamed else slope,
+        tamed_slope=jax.jit(partial(system.slope, is_tamed=True)) if is_tamed and not system.has_mass else slope,
         jacobian=jax.jit(system.jacobian),
         mass=system.mass,
         project=None if model.nonnegative is None else system.project,

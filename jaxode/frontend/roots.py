@@ -23,6 +23,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
+from jaxode.frontend.layout import is_traced
+from jaxode.frontend.tracing import Flat
 from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
 from jaxode.jaxprs.liveness import Flags
 from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, Constant, bind, shape_of
@@ -52,7 +54,7 @@ def has_roots(closed: AnyJaxpr) -> bool:
 
 
 def evaluate_roots_safely(
-    closed: AnyJaxpr, operands: Sequence[Array], time: int, tolerance: Array, use: Use
+    closed: AnyJaxpr, operands: Sequence[Array], time: int, tolerance: Array | float, use: Use
 ) -> list[Array]:
     """Evaluate a function whose operand at one position is the time, and whose next is the state.
 
@@ -64,6 +66,19 @@ def evaluate_roots_safely(
     cleaned = jnp.where((y < 0) & (y >= -tolerance), 0, y)
     terms[time + 1] = _Term(y, moves=True, cleaned=lambda: cleaned)
     return [term.value for term in _SafeRoots(use).run(closed, terms)]
+
+
+def with_finite_slopes(f: Flat) -> Flat:
+    """Return a function of the time and the flat state whose roots have no infinite slope.
+
+    It is for taking the derivatives of constraints. Whether a component is too far below zero is left to f itself.
+    """
+
+    def tamed(t: Array, y: Array) -> Array:
+        closed = jax.make_jaxpr(f)(t, y)
+        return evaluate_roots_safely(closed, [t, y], 0, jnp.inf, Use.DERIVATIVE)[0] if has_roots(closed) else f(t, y)
+
+    return tamed
 
 
 @dataclass(frozen=True)
@@ -96,7 +111,7 @@ class _SafeRoots(Rewriter[_Term]):
         self.use = use
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> _Term:
-        if not jnp.issubdtype(shape.dtype, jnp.floating) and not jnp.issubdtype(shape.dtype, jnp.integer):
+        if is_traced(value) or not jnp.issubdtype(shape.dtype, jnp.number) or shape.dtype.kind == "c":
             return _Term(value)  # type: ignore[arg-type]
         known = np.asarray(value)
         is_nonnegative, is_whole = bool(np.all(known >= 0)), bool(np.all(known == np.round(known)))

@@ -5,7 +5,7 @@ computes, never by which Python object made it.
 """
 
 from collections.abc import Callable, Collection, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -81,7 +81,14 @@ def trace(function: Callable[..., Any], *args: Any, differentiated: bool = True)
         matrices = {index: np.asarray(x) for index, x in constants.items() if index not in inputs and _is_real(x)}
         varying = _varying(closed, matrices)
         positions = sorted([*inputs, *varying])
-        return _with_inputs(closed, positions, varying, differentiated), [constants[index] for index in positions]
+        traced = _detached(_with_inputs(closed, positions, varying, differentiated))
+        return traced, [constants[index] for index in positions]
+
+
+@lru_cache(maxsize=256)
+def _detached(traced: Traced) -> Traced:
+    """Return an equal function with its own copies of NumPy arrays. It will be traced again, perhaps much later."""
+    return replace(traced, jaxpr=with_own_constants(traced.jaxpr))
 
 
 def _is_real(value: Constant) -> bool:
@@ -131,7 +138,7 @@ def _with_inputs(closed: AnyJaxpr, positions: list[int], sparse: Collection[int]
         ]
         return evaluate_jaxpr(closed, *operands[len(positions) :], constants=replaced(constants, positions, given))
 
-    own = with_own_constants(jax.make_jaxpr(converted)(*shapes) if positions else closed)
+    own = jax.make_jaxpr(converted)(*shapes) if positions else closed
     names: set[str] = set()
     key, has_jvp = fingerprint(own, names), names.isdisjoint(WITHOUT_JVP)
     if not differentiated or names.isdisjoint(CUSTOM_DERIVATIVES):

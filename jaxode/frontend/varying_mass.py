@@ -17,6 +17,7 @@ from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
 from jaxode.algebra.lu import solve_dense
+from jaxode.frontend.roots import with_finite_slopes
 from jaxode.frontend.tracing import Flat
 
 
@@ -71,10 +72,10 @@ class MassStructure:
 
     def field(self, f: Flat, mass: Flat, t: Array, y: Array) -> Array:
         """Evaluate the new system's f."""
-        parts = partial(self._parts, f, mass)
-        (g, residual), matrix = parts(t, y), mass(t, y)
+        (g, residual), matrix = self._parts(f, mass, t, y), mass(t, y)
         if self.coupling is None:  # Then y'[D] comes from the derivative of the algebraic equations.
-            drift, gradient = jax.jacfwd(lambda t, y: parts(t, y)[1], (0, 1))(t, y)
+            tamed = with_finite_slopes(f)
+            drift, gradient = jax.jacfwd(lambda t, y: self._parts(tamed, mass, t, y)[1], (0, 1))(t, y)
             coupling, along = self._coupling_in(matrix), gradient[:, self.columns]
             g -= coupling @ jnp.linalg.solve(gradient[:, self._other_columns] - along @ coupling, -drift - along @ g)
         order = np.argsort(np.concatenate([self.columns, self._other_columns]))
@@ -89,7 +90,7 @@ class MassStructure:
             return y + jnp.concatenate([-coupling @ change, change])[order]
 
         def residual(change: Array) -> Array:
-            return self._parts(f, mass, t, moved(change))[1]
+            return self._parts(with_finite_slopes(f), mass, t, moved(change))[1]
 
         still = jnp.zeros(len(self._other_columns), y.dtype)
         return moved(-solve_dense(jax.jacfwd(residual)(still), residual(still)))

@@ -6,7 +6,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ _LIBRARY_FUNCTIONS = {("searchsorted", 2): "searchsorted", ("signbit", 1): "sign
 
 def open_jaxpr(jaxpr: AnyJaxpr) -> tuple[Jaxpr, Sequence[Constant]]:
     """Split a jaxpr, closed or not, into its equations and its constants."""
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())  # type: ignore[return-value]
+    return cast(Jaxpr, getattr(jaxpr, "jaxpr", None) or jaxpr), getattr(jaxpr, "consts", ())
 
 
 def is_jaxpr(value: object) -> bool:
@@ -213,7 +213,7 @@ def with_own_constants(value: Any) -> Any:
 
 def _with_own_operands(equation: JaxprEqn) -> JaxprEqn:
     def is_borrowed(atom: Var | Literal) -> bool:
-        return isinstance(atom, Literal) and isinstance(atom.val, np.ndarray) and atom.val.ndim > 0
+        return isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
 
     params = {name: with_own_constants(item) for name, item in equation.params.items()}
     if all(params[name] is item for name, item in equation.params.items()) and not any(

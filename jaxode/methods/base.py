@@ -89,6 +89,8 @@ class Method:
         stiff: Whether it is meant for stiff problems, and so needs a Jacobian.
         switches: Whether it moves between a stiff and a non-stiff mode.
         has_estimate: Whether `step` estimates its error. If not, adaptive solves use step doubling.
+        sees_end: Whether that estimate uses f at the end of the step. If not, a switch late in a step would escape
+            it, so the driver looks for one.
         accepts_mass: Whether it solves M y' = f.
         controller: The name of its default controller; None if `step` returns its own `ratio`.
         max_growth: The most by which h may grow in one step.
@@ -98,6 +100,7 @@ class Method:
     stiff = False
     switches = False
     has_estimate = True
+    sees_end = False
     accepts_mass = False
     controller: str | None = "pi"
     max_growth = 10.0

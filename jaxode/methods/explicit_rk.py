@@ -67,6 +67,12 @@ class ExplicitRK(Method):
         """Whether error weights were given."""
         return self.error is not None
 
+    @property
+    def sees_end(self) -> bool:  # type: ignore[override]
+        """Whether a stage at the end of the step has a weight in the estimate."""
+        nodes = [*map(sum, self.a), 1]
+        return self.error is not None and any(e and abs(c - 1) < 1e-10 for c, e in zip(nodes, self.error, strict=False))
+
     @cached_property
     def error_order(self) -> int:
         """One more than the order of the embedded formula."""

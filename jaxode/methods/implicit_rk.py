@@ -125,6 +125,7 @@ class Radau5(ImplicitRK):
     """
 
     has_estimate = True
+    sees_end = True
     accepts_mass = True
 
     @property

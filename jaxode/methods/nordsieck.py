@@ -51,6 +51,7 @@ class Nordsieck(Method):
     order: Any = None
     order_choice: str = "butcher"
     controller = None
+    sees_end = True
     highest_order = 12
     order_gain = 0  # By how much the order exceeds the degree.
     starts_high = False  # Whether adaptive solves, too, start from the Taylor polynomial.

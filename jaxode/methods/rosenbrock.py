@@ -33,6 +33,7 @@ class Rodas(Method):
     d: Row
     dense: Rows
     stiff = True
+    sees_end = True
     accepts_mass = True
     controller = "gustafsson"
 

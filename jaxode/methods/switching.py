@@ -91,6 +91,7 @@ class Switching(Method):
     ratio: int = 3
     reason: str = field(default="", compare=False)
     switches = True
+    sees_end = True
     accepts_mass = True
     controller = "auto"
 

@@ -21,6 +21,7 @@ class Taylor(Method):
     """
 
     order: Any = None
+    sees_end = True
 
     def __post_init__(self) -> None:
         if self.order is not None:

@@ -144,7 +144,7 @@ class Plan:
         if instant.timing != "t0":
             by_time += jnp.sum(by_state * slope)
         later = None if costate is None else problem.slope(moment.far.side, after, p)
-        if later is not None:
+        if costate is not None and later is not None:
             by_time -= jnp.sum(costate * later)
         pullback, nothing = self.active.vjp(delay, near.y, p)[1], jnp.zeros_like(by_time)
         by_moving = pullback((by_time, nothing))

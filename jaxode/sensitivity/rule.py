@@ -163,7 +163,7 @@ def _pushforward(active: Active, options: Options, fixed: _Fixed, dp: list[Array
     p, settings = fixed
     result = integrate(tangent_problem(active, True), options, (p, dp), tangent_settings(active, p, settings, dp))
     changes = jax.tree.map(lambda x: x[..., 0, :], separate(result.values, 1)[1])
-    return changes._replace(final=jnp.where(is_ok(result.status), changes.final, jnp.nan))
+    return keeping_nan(changes._replace(final=jnp.where(is_ok(result.status), changes.final, jnp.nan)), p)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

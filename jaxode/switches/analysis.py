@@ -116,6 +116,14 @@ def analyse(f: AnyJaxpr, time: int) -> Findings:
     )
 
 
+def jumps_in_condition(condition: AnyJaxpr, time: int) -> StateSurfaces | None:
+    """Find the surfaces at which an event's condition may jump, whether the time or the state decides them."""
+    inputs = range(len(open_jaxpr(condition)[0].invars))
+    flat = Flat(condition, [Kind.STATE if k in (time, time + 1) else Kind.FIXED for k in inputs])
+    jumps = [x for x in flat.behind(flat.results, stop="stop_gradient") if has_surface(x) and may_jump(flat, x)]
+    return StateSurfaces(flat, jumps, counts_kinks=False) if jumps else None
+
+
 def _hidden(flat: Flat, time: Value) -> list[Operation]:
     """List the operations that may make a switch or a pulse on time which cannot be found."""
     timed, hidden = {time}, []
@@ -159,9 +167,9 @@ def _has_true_slope(operation: Operation) -> bool:
 def _opened(loop: Operation) -> Flat:
     """Open one pass of a loop. The numbers that it carries count as part of the state."""
     assert loop.equation is not None
+    sequences: list[Value] = []
     if loop.name == "while":
-        parts = while_loop_of(loop.equation, loop.inputs)
-        body, constants, state, sequences = parts.body, parts.body_constants, parts.state, []
+        _, body, _, constants, state = while_loop_of(loop.equation, loop.inputs)
     else:
         body, constants, state, sequences, *_ = scan_of(loop.equation, loop.inputs)
     carried = [Kind.STATE if value.shape.dtype.kind in "fc" else value.kind for value in state]

@@ -45,8 +45,6 @@ def _on_surface(value: Value, old: Value, new: Expression, depth: int = _DEEPEST
     name, params = value.source.name, value.source.params
     if name not in ("select_n", "div", "integer_pow", "pow", "slice", "squeeze", *_FOLDS, *_AT_ZERO):
         return value
-    if name == "slice" and not params:  # A row of a scan.
-        return value
     args = [_on_surface(x, old, new, depth - 1) for x in value.source.inputs]
     if name in ("slice", "squeeze"):  # What is moved is no longer beside the element that was replaced.
         args = [_on_surface(x, value, value, depth - 1) for x in value.source.inputs]
@@ -143,8 +141,9 @@ def may_jump(flat: Flat, operation: Operation) -> bool:
 
 def crossed_margins(
     flat: Flat, operations: Sequence[Operation], near: Sequence[Array], far: Sequence[Array], counts_kinks: bool
-) -> Array:
-    """Return the margins at `near`, of the surfaces that lie between there and `far`; and 0 for the others.
+) -> tuple[Array, Array]:
+    """Return the margins at `near`, of the surfaces that lie between there and `far`, with 0 for the others; and which
+    those are.
 
     `near` and `far` are the inputs of f at two points that rounding just tells apart. Unless it `counts_kinks`, a
     surface at which f turns out to be continuous counts as not crossed.
@@ -152,12 +151,13 @@ def crossed_margins(
     held = Held.at(flat, operations, near)
     before, after = held.margins(operations, near), lax.stop_gradient(held.margins(operations, far))
     jumps = {} if counts_kinks else _jumps(flat, operations, *lax.stop_gradient((near, far)))
-    margins = []
+    margins, are_crossed = [], []
     for operation, near_margins, far_margins in zip(operations, before, after, strict=True):
         flags = jumps.get(operation, [True] * len(near_margins))
         for x, beyond, is_jump in zip(near_margins, far_margins, flags, strict=True):
-            margins.append(jnp.where((beyond <= 0) & (beyond < x) & is_jump, x, 0))
-    return joined(margins, flat.results[0].shape.dtype)
+            are_crossed.append((beyond <= 0) & (beyond < x) & is_jump)
+            margins.append(jnp.where(are_crossed[-1], x, 0))
+    return joined(margins, flat.results[0].shape.dtype), joined(are_crossed, np.dtype(bool))
 
 
 def _jumps(

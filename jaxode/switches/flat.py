@@ -5,29 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxode.jaxprs.degree import AFFINE, CONSTANT, degree_of
-from jaxode.jaxprs.interpreter import Exhaustive, all_equations
+from jaxode.jaxprs.interpreter import Exhaustive
 from jaxode.jaxprs.liveness import Flags
 from jaxode.jaxprs.private import (
     CUSTOM_DERIVATIVES,
     AnyJaxpr,
-    Branches,
     Constant,
-    Scan,
     bind,
     library_function,
     open_jaxpr,
     shape_of,
 )
+from jaxode.jaxprs.straight import straightened
 from jaxode.jaxprs.table import Nature, name_of, nature_of
 from jaxode.switches.complex_parts import in_real_parts
 from jaxode.switches.intervals import BOUNDED
@@ -36,7 +34,6 @@ Function = Callable[..., Sequence[Array]]
 
 _PICKS_AN_OPERAND = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
 _SIMPLE = {"slice", "squeeze", "add", "sub", "mul", "div", "neg", "convert_element_type"}
-_MOST_UNROLLED = 5_000  # Operations in all the passes of a loop.
 
 
 class Kind(IntEnum):
@@ -71,7 +68,7 @@ class Operation:
     """One primitive.
 
     Attributes:
-        equation: Its equation, unless it stands for part of a branch or a loop, or for several equations.
+        equation: Its equation, unless it stands for several.
         is_in_interp: Whether it is part of `jnp.interp`.
         has_custom_rule: Whether it is part of a function that has its own derivative rule.
     """
@@ -232,6 +229,8 @@ class _Opener(Exhaustive[Value]):
             return self._add_equation(function, equation, operands)
         if function == "signbit" and first.shape.dtype.kind == "f":
             return self._add_equation(function, equation, operands)
+        if (straight := straightened(equation)) is not None:
+            return self.run(straight, operands)
         return super().apply(equation, operands, used)
 
     def call(self, equation: JaxprEqn, called: AnyJaxpr, operands: list[Value], used: Flags) -> Sequence[Value]:
@@ -258,41 +257,6 @@ class _Opener(Exhaustive[Value]):
                 return [size]
             return self._add("reshape", lambda x: [x.reshape(shapes[0].shape)], [size], shapes[:1])
         return self._add_equation(name, equation, operands)
-
-    def branches(self, equation: JaxprEqn, cond: Branches[Value]) -> Sequence[Value] | None:
-        """Open a `cond` into all its branches, and a choice between their results."""
-        if cond.is_by_platform:
-            return None
-
-        def choose(index: Array, *cases: Array) -> list[Array]:
-            return [lax.select_n(jnp.clip(index, 0, len(cases) - 1), *cases)]
-
-        results = [self.run(function, cond.operands) for function in cond.functions]
-        return [
-            self._add("select_n", choose, [cond.index, *cases], [cases[0].shape])[0]
-            for cases in zip(*results, strict=True)
-        ]
-
-    def scan(self, equation: JaxprEqn, scan: Scan[Value]) -> Sequence[Value] | None:
-        """Write out the passes of a short scan."""
-        if not 0 < scan.length * sum(1 for _ in all_equations(scan.body)) <= _MOST_UNROLLED:
-            return None
-
-        def row(x: Value, k: int) -> Value:
-            shape = jax.ShapeDtypeStruct(x.shape.shape[1:], x.shape.dtype)
-            return self._add("slice", partial(lambda k, x: [x[k]], k), [x], [shape])[0]
-
-        state, rows, order = scan.state, [], slice(None, None, -1 if scan.is_reversed else 1)
-        for k in range(scan.length)[order]:
-            results = self.run(scan.body, [*scan.constants, *state, *(row(x, k) for x in scan.sequences)])
-            state = results[: len(state)]
-            rows.append(results[len(state) :])
-        shapes = [shape_of(variable.aval) for variable in equation.outvars[len(state) :]]
-        stacks = [
-            self._add("stack", lambda *xs: [jnp.stack(xs)], list(column), [shape])[0]
-            for column, shape in zip(zip(*rows[order], strict=True), shapes, strict=True)
-        ]
-        return [*state, *stacks]
 
     def _add_equation(self, name: str, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         shapes = [shape_of(variable.aval) for variable in equation.outvars]

@@ -157,7 +157,7 @@ class Forcing:
     def clocks(self, inputs: Inputs, near: Scalar, far: Scalar, counts_kinks: bool) -> Array:
         """Return the margins at `near`, of the jumps that lie between there and `far`; and 0 for the others."""
         operations = self._differentiated if counts_kinks else self._jumping
-        return crossed_margins(self.flat, operations, inputs(near), inputs(far), counts_kinks)
+        return crossed_margins(self.flat, operations, inputs(near), inputs(far), counts_kinks)[0]
 
     def longest_step(self, inputs: Inputs, t: Scalar, h: Scalar, order: int) -> Scalar:
         """Return the size of a step from t, towards t + h, that passes over no narrow feature."""

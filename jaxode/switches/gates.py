@@ -88,9 +88,8 @@ def _passes(operation: Operation, gates: dict[int, tuple[Array, Array]]) -> list
     if not gates:
         return [True] * len(operation.inputs)
     if operation.name == "select_n":
-        cases = len(operation.inputs) - 1
-        index = jnp.clip(gates[0][0].astype(jnp.int32), 0, cases - 1)
-        return [True, *(jnp.any(index == k) for k in range(cases))]
+        index = gates[0][0].astype(jnp.int32)
+        return [True, *(jnp.any(index == k) for k in range(len(operation.inputs) - 1))]
     is_open: dict[int, Flag] = {
         k: ~jnp.all(now) if operation.name == "or" else jnp.any((now != 0) | (later != 0))
         for k, (now, later) in gates.items()

@@ -47,6 +47,15 @@ class StateSurfaces:
 
         return list(map(mode, self.operations))
 
+    def change_in_f(self, inputs: Inputs, start: Place, end: Place) -> Vector:
+        """Return how much f at the end of a step differs from what it would be, had nothing switched on the way.
+
+        For a DAE whose index was reduced, it is that of the constraints which were replaced.
+        """
+        result, held = self.flat.results[-1:], Held.at(self.flat, self.operations, inputs(*start))
+        (true,), (continued,) = self.flat.evaluate(result, inputs(*end)), held.values(result, inputs(*end))
+        return true - jnp.where(jnp.isnan(continued), 0, continued)
+
     def ends_on_a_kink(self, inputs: Inputs, near: Place, far: Place) -> tuple[Array, Array]:
         """Tell for each end of a bracket whether it lies exactly on one of the `kinks` that the bracket crosses."""
         held = Held.at(self.flat, self.kinks, inputs(*near))
@@ -58,7 +67,12 @@ class StateSurfaces:
 
     def clocks(self, inputs: Inputs, near: Place, far: Place) -> Array:
         """Return the margins at `near`, of the surfaces that lie between there and `far`; and 0 for the others."""
-        return crossed_margins(self.flat, self.operations, inputs(*near), inputs(*far), self.counts_kinks)
+        return crossed_margins(self.flat, self.operations, inputs(*near), inputs(*far), self.counts_kinks)[0]
+
+    def clock_or(self, otherwise: Scalar, inputs: Inputs, near: Place, far: Place) -> Scalar:
+        """Return the sum of those `clocks`; or another clock, if no surface is crossed."""
+        margins, are_crossed = crossed_margins(self.flat, self.operations, inputs(*near), inputs(*far), False)
+        return jnp.where(jnp.any(are_crossed), jnp.sum(margins), otherwise)
 
     def traps(
         self, inputs: Inputs, slope: Callable[[Scalar, Vector], Vector], t: Scalar, y: Vector, h: Scalar

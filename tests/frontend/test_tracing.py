@@ -32,6 +32,7 @@ def with_rule(matrix):
         lambda indices: lambda y: y[indices[0]],
         lambda matrix: jax.jit(lambda y: matrix @ y),
         lambda matrix: lambda y: jax.lax.cond(y[0] > 0, jax.jit(lambda y: matrix @ y), lambda y: y, y),
+        lambda matrix: lambda y: y * matrix[0, 0, ...],
         with_rule,
     ],
 )

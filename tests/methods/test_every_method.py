@@ -182,3 +182,24 @@ def test_breakpoints_doses_and_events(name):
     at_two = np.exp(-2) + 20 * (np.exp(-0.95) - np.exp(-1))
     assert at_two == pytest.approx(0.512567, abs=1e-6) and sol.status == Status.EVENT
     np.testing.assert_allclose([sol.ys[0], sol.t], [at_two, 2 + np.log((at_two + 1) / 0.3)], rtol=accuracy(name))
+
+
+BLIND = ("midpoint", "gauss4", "rosenbrock3", "euler_extrapolation")  # They never evaluate f at the end of a step.
+
+
+@pytest.mark.parametrize(
+    "name", [*quick_only(BLIND[:1], BLIND), *by_family([x for x in NAMES if x not in BLIND + UNCONTROLLED], quick=())]
+)
+def test_a_switch_on_the_state_is_felt_wherever_in_a_step_it_lies(name):
+    def f(t, y, args):
+        level, kind = args
+        x = y[0] - level
+        return jnp.array([1.0, kind @ jnp.array([x > 0, jnp.maximum(x, 0), (1 + jnp.tanh(1e7 * x)) / 2])])
+
+    levels, kinds = np.linspace(0.1, 1.9, 24), np.eye(3)
+    run = jax.vmap(
+        lambda level, kind: jaxode.solve(f, (0, 2), [0, 1], (level, kind), method=name, rtol=1e-8), (0, None)
+    )
+    sol = jax.vmap(run, (None, 0))(levels, kinds).check()
+    exact = 1 + np.stack([2 - levels, (2 - levels) ** 2 / 2, 2 - levels])
+    np.testing.assert_allclose(sol.y[..., 1], exact, rtol=10 * accuracy(name))

@@ -139,3 +139,15 @@ def test_a_second_derivative_that_cannot_be_had_is_nan(case):
     assert np.isnan(jax.hessian(lambda p: jaxode.solve(f, (0, 2), 0.0, p, method="tsit5", **options).y)(1.0))
     if case == "unlocated":
         assert "second derivatives are NaN" in repr(jaxode.explain(f, (0, 2), 0.0, 1.0))
+
+
+@pytest.mark.parametrize("sensitivity", quick_only(["forward"], MODES))
+def test_an_event_whose_condition_jumps_across_zero(sensitivity):
+    conditions = [lambda t, y, k: jnp.floor(t / k) - 0.5 + 0.01 * t, lambda t, y, k: jnp.sign(y - 3 * k)]
+
+    def times(k):
+        events = [jaxode.Event(condition, terminal=False, keep=1) for condition in conditions]
+        sol = jaxode.solve(lambda *_: 2.0, (0, 3), 0.0, k, events=events, sensitivity=sensitivity, method="tsit5")
+        return sol.events[0].t[0] + 10 * sol.events[1].t[0]
+
+    np.testing.assert_allclose(jax.value_and_grad(times)(0.7), [16 * 0.7, 16])
