@@ -99,7 +99,7 @@ def follow(newton_step: Callable[[Vector], Vector], y: Vector) -> Vector:
     def take_stage(row: Array, path: _Path) -> _Path:
         offset, factor, weight, concludes = row
         point = path.y + offset * path.stage
-        stage = factor * (newton_step(point) - point)
+        stage = factor * (jax.checkpoint(newton_step)(point) - point)
         total = path.total + weight * stage
         is_near = path.is_near | is_small(stage, factor * point)
         return _Path(path.y + concludes * total, stage, (1 - concludes) * total, is_near)

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxode.algebra.field import finite
 from jaxode.core.lists import replaced
 from jaxode.jaxprs.interpreter import Interpreter, all_equations
 from jaxode.jaxprs.liveness import Flags, needs
@@ -185,6 +186,14 @@ def solution_series(f: Callable[..., Array], t: Any, y: Array, h: Any, order: in
         return jnp.stack([solution[k] for k in range(order + 1)])
 
     return expand(y)
+
+
+def existing_terms(z: Array) -> Array:
+    """Leave out the terms beyond the slope that do not exist, as they do not where a tank starts to fill from empty.
+
+    Error control makes up for that, whereas keeping them would reject every step from there.
+    """
+    return jnp.concatenate([z[:2], finite(z[2:])])
 
 
 def implied_series(f: Callable[..., Array], t: Any, z: Array, h: Any) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, larger
 from jaxode.core.flow import loop, map_rows, select, when
+from jaxode.core.types import Flag
 from jaxode.driver.problem import Rule
 from jaxode.switches.intervals import Interval
 
@@ -47,14 +48,15 @@ class Crossing(NamedTuple):
     signs: Array
 
 
-def find_sides(rules: tuple[Rule, ...], values: Array, rates: Array, last: Crossing | None) -> Sides:
+def find_sides(rules: tuple[Rule, ...], values: Array, rates: Array, last: Crossing | None, coasts: Flag) -> Sides:
     """Settle the sides at a start or restart, from the conditions and their rates along the solve.
 
-    An event that has just fired is still on its surface unless a reset has moved it beyond the search's `noise`.
+    An event that has just fired is still on its surface unless a reset has moved it beyond the search's `noise`. If its
+    rate is zero there, it counts as not yet across; unless the state `coasts` on unchanged, as past sign(y) = 0.
     """
     resting, on_surface = -jnp.array([rule.direction for rule in rules], values.dtype), values == 0
     if last is not None:
-        resting = jnp.where(last.fired, jnp.sign(last.signs), resting)
+        resting = jnp.where(last.fired, jnp.where(coasts, 0, jnp.sign(last.signs)), resting)
         on_surface |= last.fired & (jnp.abs(values) <= 2 * last.noise)
     heading = jnp.where(rates > 0, 1, jnp.where(rates < 0, -1, resting))
     signs = jnp.where(on_surface, _LEAVING * heading, _sign(values, jnp.zeros_like(values)))

@@ -37,7 +37,7 @@ class Watcher(NamedTuple):
         """Set out with none fired."""
         rules, report = self.rules, jax.eval_shape(self.problem.end.reported, opening, self.p)
         return Watch(
-            sides=self._sides(state, None),
+            sides=self._sides(state, None, coasts=False),
             last=jnp.full(len(rules), jnp.inf, state.t.dtype),
             counts=jnp.zeros(len(rules), jnp.int32),
             records=tuple(Buffer.empty(rule.keep, report) for rule in self.problem.events) if recording else (),
@@ -93,10 +93,12 @@ class Watcher(NamedTuple):
         crossing, moment = segment.crossing, self.timeline.at_crossing(segment)
         assert crossing is not None
         values = self._conditions(state.t, jnp.where(jnp.any(crossing.fired), moment.far.y, before.y), before.window)
+        arrival = moment.far.y[: self.problem.structure.size]
         for index, fired in enumerate(crossing.fired):
             state = masked(fired, partial(self._fire_one, index, moment), state)
             moment = moment.after_jump(fired, state.y)
-        sides = self._sides(state, crossing._replace(noise=crossing.noise + jnp.abs(values)))
+        coasts = jnp.all(state.y[: len(arrival)] == arrival)
+        sides = self._sides(state, crossing._replace(noise=crossing.noise + jnp.abs(values)), coasts)
         # A condition that nothing has moved stays on its side, even if rounding has just now taken it to the surface.
         is_unmoved = self._conditions(state.t, state.y, state.window) == values
         keeps = is_unmoved & ~crossing.fired & (jnp.abs(crossing.signs) == 1)
@@ -178,7 +180,7 @@ class Watcher(NamedTuple):
             *map(jnp.stack, zip(*(one(rule, near, far) for rule in self.rules), strict=True))
         )
 
-    def _sides(self, state: State, last: Crossing | None) -> Sides:
+    def _sides(self, state: State, last: Crossing | None, coasts: Flag) -> Sides:
         sign, time = self.timeline.direction, self.timeline.true_time(state.t, state.window)
         conditions, slope = partial(self._conditions, window=state.window), self.problem.slope(time, state.y, self.p)
         if all(rule.has_jvp for rule in self.rules):
@@ -186,7 +188,7 @@ class Watcher(NamedTuple):
         else:  # Only the signs of the rates matter.
             values, h = conditions(state.t, state.y), sign * _NUDGE * state.pace.h
             rates = conditions(state.t + h, state.y + h * slope) - values
-        return find_sides(self.rules, values, rates, last)
+        return find_sides(self.rules, values, rates, last, coasts)
 
 
 def _enclosed(coefficients: Array, near: Scalar, far: Scalar) -> Interval:

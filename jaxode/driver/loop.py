@@ -24,6 +24,7 @@ from jaxode.driver.stepping import Attempt, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.driver.verdict import Judge
 from jaxode.status import RUNNING, Status
+from jaxode.work import Work
 
 _SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
 _MOST_CROSSINGS = 100_000  # Of surfaces on the state, for which a derivative gets attempts to spare.
@@ -119,10 +120,13 @@ class Driver:
         """Set out from the initial state."""
         settings, (window, moment) = self.settings, self.opening()
         t, y = jnp.zeros_like(settings.span), self.problem.start.jumped(moment, self.p)
-        pace, work = self.stepper.begin(self.field(window, None), t, y, settings.first_step)
+        state = self._equipped(State(t, y, settings.status, window, pace=None, work=Work().as_arrays()))  # type: ignore[arg-type]
+        if state.atol is not None:
+            state = tangents.loosened(self.field(window, state.atol), settings, state)
+        pace, work = self.stepper.begin(self.field(window, state.atol), t, y, settings.first_step)
         if settings.resume is not None:
             pace = select(settings.resume.applies, self.stepper.resume(pace, settings.resume.earlier), pace)
-        state = self._equipped(State(t, y, settings.status, window, pace, work.as_arrays()))
+        state = state._replace(pace=pace, work=work.as_arrays())
         if self.watcher.rules:
             state = state._replace(watch=self.watcher.begin(state, moment, recording=not self.replay))
         if settings.saveat is not None and not self.replay:
@@ -147,7 +151,7 @@ class Driver:
             state = state._replace(slide=self._chatter.begin(state))
         if found.fronts is not None and order > 0 and is_adaptive:
             state = state._replace(since_rejection=jnp.int32(0))
-        if self.problem.order > 0:
+        if self.problem.order > 0 and is_adaptive:
             state = state._replace(atol=self.settings.atol)
         if self.problem.order > 0 and found.has_switches(order):
             state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
@@ -189,7 +193,7 @@ class Driver:
     def _tend_derivative(self, state: State, attempt: Attempt) -> State:
         """After an attempt, bring up to date what only a derivative needs."""
         if state.atol is not None:
-            state = state._replace(atol=tangents.loosened(self.problem, self.settings, state.atol, state.y))
+            state = tangents.loosened(self.field(state.window, state.atol), self.settings, state, ~attempt.accepted)
         if state.since_rejection is not None:
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
         if self._order > 1 and self.problem.is_held is not None:  # Where that began and ends is not located.
@@ -290,6 +294,8 @@ class Driver:
             state = self._after_surface(state, present(segment.crossing).fired[-1])
         if state.is_lost is not None:
             state = tangents.set_aside(self.problem, state)
+        if state.atol is not None:
+            state = tangents.loosened(self.field(state.window, state.atol), self.settings, state)
         pace, work = self.stepper.restart(self.field(state.window, state.atol), state.t, state.y, state.pace)
         return state._replace(pace=pace, work=state.work + work).ended_by(self._unusable(state.y))
 

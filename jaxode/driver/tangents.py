@@ -1,27 +1,55 @@
 """What the driver does for the tangents in a state: it adapts their tolerances, and lets each fail alone."""
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxode.algebra.field import Vector, larger
-from jaxode.core.types import present
+from jaxode.algebra.field import Field, Vector, larger
+from jaxode.core.flow import when
+from jaxode.core.types import Flag, present
 from jaxode.driver.problem import Problem, Settings
 from jaxode.driver.state import State
 
+_REJECTIONS_PER_LOOK = 4
+_CLEARANCE = 100  # Steps are free of noise only if the tolerance is well above it.
 _ATOL_OVER_RTOL = 1e-3  # As in the default tolerances, for a tangent whose largest entry counts as 1.
 
 
-def loosened(problem: Problem, settings: Settings, atol: Vector, y: Vector) -> Vector:
-    """Return the absolute tolerances, raised in proportion to the largest that each tangent has been.
+def loosened(f: Field, settings: Settings, state: State, is_rejected: Flag = False) -> State:
+    """Raise the tangents' absolute tolerances, after an attempt or a jump.
 
     A small input may be small by its units, as a capacitance is, or may just be passing through zero. So its tangent
-    starts with the tolerance for an input of size 1, and earns that for the input's own size by turning out large.
+    starts with the tolerance for an input of size 1. That is raised, at most to the one for the input's own size, in
+    proportion to the largest that the tangent has been; and as far as rounding makes necessary.
     """
-    tightest, size = settings.atol.reshape(-1, problem.structure.size), problem.structure.size
-    largest = jnp.max(jnp.abs(y).reshape(-1, size) / tightest, axis=1, keepdims=True)
-    earned = (_ATOL_OVER_RTOL * jnp.min(settings.rtol) * largest * tightest).ravel()
-    loosest = present(settings.loosest_atol)
-    return larger(atol, jnp.where(earned < loosest, earned, jnp.where(jnp.isinf(loosest), atol, loosest)))
+    atol, loosest = present(state.atol), present(settings.loosest_atol)
+    tightest = settings.atol.reshape(-1, f.structure.size)
+
+    def largest(values: Vector) -> Array:
+        return jnp.max(jnp.abs(values).reshape(tightest.shape) / tightest, axis=1, keepdims=True)
+
+    factors = _ATOL_OVER_RTOL * jnp.min(settings.rtol) * largest(state.y)
+    if is_rejected is not False:
+        is_due = is_rejected & (state.work.rejected % _REJECTIONS_PER_LOOK == 1) & jnp.any(atol < loosest)
+        factors = when(is_due, lambda x: larger(x, _CLEARANCE * largest(_noise(f, state))), factors, rare=True)
+        is_stalling = is_rejected & (state.pace.h < jnp.finfo(atol.dtype).eps ** 0.75 * jnp.abs(state.t))
+        factors = jnp.where(is_stalling, jnp.inf, factors)
+    earned = (factors * tightest).ravel()
+    earned = jnp.where(earned < loosest, earned, jnp.where(jnp.isinf(loosest), atol, loosest))
+    return state._replace(atol=larger(atol, earned))
+
+
+def _noise(f: Field, state: State) -> Vector:
+    """Estimate the rounding in df/dp, summed over the time that is left.
+
+    Over points that lie close together, a fourth difference leaves nothing else (More and Wild 2011).
+    """
+    size, remaining = f.structure.size, jnp.where(jnp.isinf(f.end), state.t, f.end - state.t)
+    y, eps = jnp.pad(state.y[:size], (0, len(state.y) - size)), jnp.finfo(state.y.dtype).eps
+    dt = jnp.sign(remaining) * eps ** (1 / 3) * jnp.minimum(state.pace.h, jnp.abs(remaining))
+    dy = eps**0.75 * np.cos(1 + 2.4 * np.arange(len(y))).astype(y.dtype) * y
+    slopes = lax.map(lambda k: f.slope(state.t + k * dt, y + k * dy), np.arange(5, dtype=y.dtype))
+    return remaining * jnp.diff(slopes, n=4, axis=0)[0]
 
 
 def set_aside(problem: Problem, state: State) -> State:

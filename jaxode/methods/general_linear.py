@@ -13,7 +13,7 @@ from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Matrix, OneStage
 from jaxode.algebra.polynomial import combine, hermite, rescale, transform
-from jaxode.algebra.series import solution_series
+from jaxode.algebra.series import existing_terms, solution_series
 from jaxode.methods.base import Method, Step, check_choice, with_interior_error
 from jaxode.methods.linear_multistep import root_condition_failure
 from jaxode.methods.multistep import corrector
@@ -161,7 +161,7 @@ class GeneralLinear(Method):
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Carried, Work]:
         """Start from the derivatives of the solution. Those that do not exist there count as zero."""
-        z = solution_series(f.function, t, y, h, len(self.v) - 1)
+        z = existing_terms(solution_series(f.function, t, y, h, len(self.v) - 1))
         x = transform(np.diag([factorial(j) for j in range(len(z))]), jnp.where(jnp.isfinite(z), z, 0))
         return _Carried(x, h, Matrix.blank(f, OneStage(), t, y) if self.stiff else None), Work(f_evals=1)
 

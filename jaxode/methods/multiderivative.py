@@ -19,7 +19,7 @@ from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Equations, Iteration, Matrix, System
 from jaxode.algebra.polynomial import combine, rescale
-from jaxode.algebra.series import implied_series, solution_series
+from jaxode.algebra.series import existing_terms, implied_series, solution_series
 from jaxode.algebra.stages import Diagonal, decouple
 from jaxode.methods import formulas
 from jaxode.methods.base import Method, Step, check_choice, sampled_interpolant
@@ -175,7 +175,7 @@ class OneStepFormula(Method):
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Derivatives, Work]:
         """Differentiate once. Later derivatives come from the iteration, which does not magnify errors in y."""
-        z = solution_series(f.function, t, y, h, self.weights.shape[1])
+        z = existing_terms(solution_series(f.function, t, y, h, self.weights.shape[1]))
         return _Derivatives(z, h, Matrix.blank(f, decouple(stage_matrix(self.weights[0])), t, y)), Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Derivatives) -> Step:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import combine
-from jaxode.algebra.series import solution_series
+from jaxode.algebra.series import existing_terms, solution_series
 from jaxode.core.types import MethodMemory
 from jaxode.methods.base import Context, Method, Step, check_choice
 from jaxode.work import Work
@@ -37,7 +37,7 @@ class Taylor(Method):
         That defect is the first neglected term. Unlike the size of the last coefficients, it also
         notices a kink in f inside the step, and a series whose early terms vanish.
         """
-        z = solution_series(f.function, t, y, h, self.order)
+        z = existing_terms(solution_series(f.function, t, y, h, self.order))
         rows = list(z)[::-1]
         y_new = combine([1] * len(rows), rows)
         defect = h * f(t + h, y_new) - combine(range(self.order, 0, -1), rows)

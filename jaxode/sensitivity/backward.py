@@ -152,16 +152,17 @@ class Backward:
         return rtol, jnp.concatenate([jnp.full(self.length, larger(own, info.tiny)), integrals])
 
     def _with_noise(self, segment: Segment, h: Scalar, costate: Costate) -> Costate:
-        """Measure how a rounding of the state moves the integrals in a step. No step could do better than that.
+        """Measure how a rounding of the time and the state moves the integrals in a step. No step could do better than that.
 
         It matters for an input that is small by its units, whose integrand is a huge multiple of a small difference.
         """
         driver, t = self.driver, costate.anchor + costate.t
         y, true_time = segment.state(t), driver.timeline.true_time(t, segment.window)
         rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps * np.cos(1 + 2.4 * np.arange(len(y))).astype(y.dtype)
+        later = driver.timeline.true_time(t + rounding[0] * t, segment.window)
         exact, rounded = (
-            self.plan.rates(true_time, x, driver.p, costate.x[: self.length], self.probe)[self.length :]
-            for x in (y, y + rounding * y)
+            self.plan.rates(*point, driver.p, costate.x[: self.length], self.probe)[self.length :]
+            for point in [(true_time, y), (later, y + rounding * y)]
         )
         return costate._replace(noise=larger(costate.noise, finite(jnp.abs(h * (rounded - exact)))))
 

@@ -97,7 +97,7 @@ def _choices_meet(step: Value, old: Value, new: Expression) -> bool:
     )
 
 
-def _vanishes_in_a_divisor(flat: Flat, kink: Operation) -> bool:
+def vanishes_in_a_divisor(flat: Flat, kink: Operation) -> bool:
     """Tell whether an `abs` makes a divisor zero on its surface, as in x / |x|."""
     if kink.name != "abs":
         return False
@@ -130,7 +130,7 @@ def may_jump(flat: Flat, operation: Operation) -> bool:
     """Tell whether f may be discontinuous at an operation's surface, for all that can be proved from the trace."""
     result = operation.outputs[0]
     if operation.nature is Nature.KINK or operation.name == "sort" and len(operation.inputs) == 1:
-        return _is_tested_for_equality(result) or _vanishes_in_a_divisor(flat, operation)
+        return _is_tested_for_equality(result) or vanishes_in_a_divisor(flat, operation)
     if operation.name in ("sign", "signbit"):
         return not _choices_meet(result, plain(operation.inputs[0]), 0.0)
     if operation.name not in COMPARISONS:

@@ -12,7 +12,7 @@ from jaxode.algebra.field import Scalar
 from jaxode.core.flow import loop
 from jaxode.jaxprs.degree import AFFINE
 from jaxode.switches import pulses
-from jaxode.switches.continuity import crossed_margins, may_jump
+from jaxode.switches.continuity import crossed_margins, may_jump, vanishes_in_a_divisor
 from jaxode.switches.flat import Flat, Kind, Operation
 from jaxode.switches.gates import Gates
 from jaxode.switches.intervals import Interval, enclose
@@ -71,6 +71,7 @@ class Forcing:
         differentiated = set(flat.behind(flat.results, stop="stop_gradient"))
         self._differentiated = [x for x in self.switching if x in differentiated]
         self._jumping = [x for x in self._differentiated if may_jump(flat, x)]
+        self._has_poles = any(vanishes_in_a_divisor(flat, x) for x in self._jumping)
         self._cancelling = can_cancel(flat, self.switching)
         periodic = [x for x in self.switching if x.name in _PERIODIC or not _is_affine(x)]
         repeated = {*periodic, *flat.ahead(value for operation in periodic for value in operation.outputs)}
@@ -138,6 +139,8 @@ class Forcing:
             root = _march(margins, first, last, reach)
         exists = root <= jnp.minimum(last, jnp.finfo(span.dtype).max)
         width = _uncertainty(margins, first, jnp.where(exists, root, first), reach, exists)
+        if self._has_poles:  # The slope of x / |x| is a difference of terms of size 1 / |x|, and so noise near 0.
+            width = jnp.maximum(width, jnp.finfo(span.dtype).eps ** 0.55 * jnp.abs(jnp.where(exists, root, 0)))
         return Switch(exists, sign * (root - width), sign * root, sign * (root + width))
 
     def changes(self, inputs: Inputs, near: Scalar, far: Scalar) -> Array:

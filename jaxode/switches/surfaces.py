@@ -99,11 +99,19 @@ def _margins_of_sort(operation: Operation, order: Array, keys: Array, *others: A
     return [jnp.diff(_held_sort(operation, order, keys)[0], axis=operation.params["dimension"])]
 
 
-def _held_angle(operation: Operation, is_below: Array, y: Array, x: Array) -> list[Array]:
-    """Beyond the negative x axis, the angle goes on past half a turn."""
-    angle = _result(operation, y, x)
+def _quadrant(operation: Operation, y: Array, x: Array) -> Array:
+    """An angle jumps across the negative x axis, and where a path runs through the origin."""
+    return jnp.stack([jnp.signbit(side) for side in jnp.broadcast_arrays(y, x)])
+
+
+def _held_angle(operation: Operation, quadrant: Array, y: Array, x: Array) -> list[Array]:
+    """Beyond the negative x axis, the angle goes on past half a turn. Along an axis, it stays as it is."""
+    (is_below, is_left), angle = quadrant, _result(operation, y, x)
     has_wrapped = (jnp.signbit(y) != is_below) & (x < 0)
-    return [jnp.where(has_wrapped, angle - 2 * np.pi * jnp.sign(angle), angle)]
+    angle = jnp.where(has_wrapped, angle - 2 * np.pi * jnp.sign(angle), angle)
+    angle = jnp.where((x == 0) & (y != 0) & (jnp.signbit(y) != is_below), -angle, angle)
+    on_x_axis = jnp.where(is_left, jnp.where(is_below, -np.pi, np.pi), 0).astype(angle.dtype)
+    return [jnp.where((y == 0) & (jnp.signbit(x) != is_left), on_x_axis, angle)]
 
 
 def _picking(sign: int) -> _Surface:
@@ -146,8 +154,8 @@ _SURFACES = {
         held=lambda _, mode, a, b: [a - mode * b],
     ),
     "atan2": _Surface(
-        margins=lambda _, mode, y, x: _signed(mode, -y),
-        mode=lambda operation, y, x: jnp.signbit(y),
+        margins=lambda _, mode, y, x: [*_signed(mode[0], -y), *_signed(mode[1], -x)],
+        mode=_quadrant,
         held=_held_angle,
     ),
     "sort": _Surface(

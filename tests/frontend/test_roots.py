@@ -78,3 +78,13 @@ def test_the_gradient_in_its_exponent(sensitivity):
 
     expected = [(chain_by_scipy(n + 1e-3) - chain_by_scipy(n - 1e-3)) / 2e-3 for n in (4.0, 3.5)]
     np.testing.assert_allclose(jax.vmap(jax.grad(final))(np.array([4.0, 3.5])), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", quick_only(["taylor"], ["taylor", "obrechkoff", "liniger_willoughby", "irks"]))
+def test_methods_that_use_higher_derivatives_start_where_there_are_none(method):
+    def f(t, y, args):
+        return jnp.array([1 - jnp.linalg.norm(y[:1]) * y[0], jnp.sqrt(y[0])])
+
+    sol = jaxode.solve(f, (0, 1), [0, 0], method=method, rtol=1e-8)
+    root = np.sqrt(np.tanh(1))
+    np.testing.assert_allclose(sol.y, [np.tanh(1), np.arctanh(root) - np.arctan(root)], rtol=2e-5)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.generated.parts import BASES, FEATURES, MASSES, Dice, Dose, Part, record
+from tests.generated.parts import BASES, FEATURES, MASSES, Dice, Dose, Part, Switch, record
 
 
 class Method(NamedTuple):
@@ -15,6 +15,7 @@ class Method(NamedTuple):
     weight: float
     stiff: bool = False
     mass: bool = False
+    iterates: bool = False  # Whether it solves implicit equations, which across a jump may have no solution.
     large: bool = False  # Whether its program is among the slowest to compile.
     tightest: float = 1e-9  # The least rtol at which its order keeps the steps few.
 
@@ -29,16 +30,16 @@ METHODS = {
     "euler_extrapolation": Method("extrapolation", 0.5, tightest=1e-7, large=True),
     "rodas5p": Method("Rosenbrock", 4, stiff=True, mass=True),
     "rodas4": Method("Rosenbrock", 1, stiff=True, mass=True),
-    "radau5": Method("implicit Runge-Kutta", 1.5, stiff=True, mass=True, large=True),
-    "gauss4": Method("implicit Runge-Kutta", 0.5, large=True),
-    "bdf": Method("multistep", 2, stiff=True, mass=True),
-    "adams": Method("multistep", 1),
-    "multistep": Method("multistep", 0.7, stiff=True, large=True),
-    "mebdf": Method("multistep", 0.5, stiff=True, large=True),
-    "enright": Method("multi-derivative", 0.4, stiff=True, large=True),
-    "obrechkoff": Method("multi-derivative", 0.4, stiff=True, large=True),
+    "radau5": Method("implicit Runge-Kutta", 1.5, stiff=True, mass=True, large=True, iterates=True),
+    "gauss4": Method("implicit Runge-Kutta", 0.5, large=True, iterates=True),
+    "bdf": Method("multistep", 2, stiff=True, mass=True, iterates=True),
+    "adams": Method("multistep", 1, iterates=True),
+    "multistep": Method("multistep", 0.7, stiff=True, large=True, iterates=True),
+    "mebdf": Method("multistep", 0.5, stiff=True, large=True, iterates=True),
+    "enright": Method("multi-derivative", 0.4, stiff=True, large=True, iterates=True),
+    "obrechkoff": Method("multi-derivative", 0.4, stiff=True, large=True, iterates=True),
     "taylor": Method("Taylor", 0.5, large=True),
-    "irks": Method("general linear", 0.5, stiff=True, tightest=1e-7, large=True),
+    "irks": Method("general linear", 0.5, stiff=True, tightest=1e-7, large=True, iterates=True),
 }
 
 # The values of each field of a `Variant`, and how often each is drawn.
@@ -152,6 +153,7 @@ class Case:
                 method.mass or not problem.mass_form,
                 variant.rtol >= method.tightest,
                 not variant.fixed_steps or all(part.allows_fixed_steps() for part in problem.parts),
+                not (variant.fixed_steps and method.iterates and any(isinstance(x, Switch) for x in problem.parts)),
                 all(variant.order <= part.most_derivatives for part in problem.parts),
                 not variant.dense or variant.derivative in ("none", "jacfwd", "forward"),
                 not variant.against_no_switches or not (variant.order or variant.fixed_steps),

@@ -84,6 +84,7 @@ SPELLINGS = {
     "complex pole": (lambda t: (1e-4 / (t - 50 - 1e-4j)).imag ** 2, 1e-4 * np.pi / 2),
     "xor": (lambda t: 1.0 * ((t > 20) ^ (t > 20.01)), 0.01),
     "copysign": (lambda t: jnp.copysign(1.0, t - 30) - jnp.copysign(1.0, t - 30.01), 0.02),
+    "arctan2": (lambda t: jnp.arctan2(0.0, 40 - t) - jnp.arctan2(0.0, 40.01 - t), 0.01 * np.pi),
     "argmax": (lambda t: 1.0 * jnp.argmax(jnp.array([(t - 60) ** 2, 1e-4])), 0.02),
     "largest": (lambda t: jnp.max(jnp.array([0, 1 - 20 * jnp.abs(t - 9)])), 0.05),
 }
