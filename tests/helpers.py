@@ -111,9 +111,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def matrix(*values):
+    return pytest.param(*values, marks=pytest.mark.matrix)
+
+
 def by_family(names, quick=FAMILIES):
     """Run one method of each family, some of them quickly, and leave the others to the full matrix."""
-    return [
-        name if name in quick else slow(name) if name in FAMILIES else pytest.param(name, marks=pytest.mark.matrix)
-        for name in names
-    ]
+    return [name if name in quick else slow(name) if name in FAMILIES else matrix(name) for name in names]

@@ -12,7 +12,7 @@ from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.compiler.cost import check_size
 from jaxode.core.flow import Buffers, masked, select, when, write_rows
 from jaxode.core.program import Program, Target
-from jaxode.core.types import Parameters, present
+from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver import tangents
 from jaxode.driver.chatter import Chatter
 from jaxode.driver.crowding import MOST_SWITCHES, Crowding
@@ -28,6 +28,7 @@ from jaxode.work import Work
 
 _SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
 _MOST_CROSSINGS = 100_000  # Of surfaces on the state, for which a derivative gets attempts to spare.
+_NARROW, _ATTEMPTS_IN_A_FRONT = 100, 200
 _BARELY = 0.99  # A step is not cut by less than this.
 _LIMITED_BY_STABILITY = 0.3  # |h| times the spectral radius; accuracy alone would keep it far lower.
 
@@ -153,7 +154,9 @@ class Driver:
             state = state._replace(since_rejection=jnp.int32(0))
         if self.problem.order > 0 and is_adaptive:
             state = state._replace(atol=self.settings.atol)
-        if self.problem.order > 0 and found.has_switches(order):
+        if state.atol is not None and (found.fronts is not None or found.forcing is not None and found.forcing.sharp):
+            state = state._replace(in_front=jnp.int32(0))
+        if self.problem.order > 0 and self.problem.may_lose_tangents(order):
             state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
         return state
 
@@ -162,8 +165,8 @@ class Driver:
         state = self._slowed_for_pulses(state)
         attempt, segment = self._attempt(state, interpolated=state.tape is not None or state.watch is not None)
         y = self._projected(state.window, jnp.where(attempt.accepted, attempt.end, state.t), attempt.y)
-        if self.problem.restore is not None and attempt.is_forced is not False and not self._order:
-            y = when(attempt.is_forced, lambda _: self._settled(attempt, state.window), y, rare=True)
+        if self.problem.restore is not None and attempt.verdict.accepts is not False and not self._order:
+            y = when(attempt.verdict.accepts, lambda _: self._settled(attempt, state.window), y, rare=True)
         state = self._record(state, attempt, segment)._replace(
             t=jnp.where(attempt.accepted, segment.end, state.t),
             y=y,
@@ -176,8 +179,13 @@ class Driver:
         fired = jnp.bool(False) if segment.crossing is None else jnp.any(segment.crossing.fired)
         interrupted = fired | segment.at_stop
         state = state.ended_by((attempt.landed & ~interrupted, Status.SUCCESS), (~fired, attempt.failure))
-        if state.watch is not None or state.window.last is not None or attempt.is_forced is not False:
-            state = when(interrupted | attempt.is_forced, partial(self._cross, segment), state, rare=True)
+        restarts = attempt.verdict.accepts
+        if self.problem.has_roots and self.problem.order == 1 and state.atol is not None:
+            has_failed, f = ~fired & (attempt.failure != RUNNING), self.field(state.window, state.atol)
+            state = when(has_failed, lambda x: tangents.without_the_worst(f, x, attempt.step.y), state, rare=True)
+            restarts |= has_failed & is_running(state)
+        if state.watch is not None or state.window.last is not None or restarts is not False:
+            state = when(interrupted | restarts, partial(self._cross, segment), state, rare=True)
         if state.slide is not None:
             state = self._chatter.check(state)
         attempts, most = state.work.steps + state.work.rejected, self.settings.max_steps
@@ -196,10 +204,24 @@ class Driver:
             state = tangents.loosened(self.field(state.window, state.atol), self.settings, state, ~attempt.accepted)
         if state.since_rejection is not None:
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
+        if state.in_front is not None:
+            state = self._near_front(
+                state._replace(in_front=jnp.maximum(state.in_front - 1, 0)), attempt.verdict.rejects
+            )
+            is_spoiled = tangents.outgrow_their_tolerance(self.settings, state, self.problem.structure.size)
+            # The adjoint's own variables would grow in the same way, and out of sight.
+            is_spoiled |= bool(self.replay)
+            state = state.ended_by((is_spoiled & (present(state.in_front) > 0), Status.NOT_FINITE))
         if self._order > 1 and self.problem.is_held is not None:  # Where that began and ends is not located.
             is_held = self.problem.is_held(self.timeline.true_time(state.t, state.window), state.y, self.p)
             state = state.ended_by((is_held, Status.NOT_FINITE))
         return state
+
+    def _near_front(self, state: State, is_held_back: Flag) -> State:
+        """Note a front, if it holds the step back to so little of the span that rtol could not make up for that."""
+        span = jnp.abs(jnp.where(jnp.isinf(self.settings.span), state.t, self.settings.span))
+        is_narrow = is_held_back & (state.pace.h < _NARROW * jnp.min(self.settings.rtol) * span)
+        return state._replace(in_front=jnp.where(is_narrow, _ATTEMPTS_IN_A_FRONT, present(state.in_front)))
 
     def finish(self, state: State) -> Result:
         """Gather the results."""
@@ -265,9 +287,10 @@ class Driver:
         )
         longest = larger(forcing.longest_step(self.timeline.operands, t, h, self._order), floor)
         is_slowed = longest < _BARELY * size
-        return _spared(state, is_slowed)._replace(
+        state = _spared(state, is_slowed)._replace(
             pace=state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
         )
+        return state if state.in_front is None else self._near_front(state, is_slowed)
 
     def _cross(self, segment: Segment, before: State) -> State:
         """Apply the switch, the dose or the events that end a step, and start the method afresh."""

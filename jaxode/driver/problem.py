@@ -227,6 +227,7 @@ class Problem:
         surface: The event of passing a jump or a kink on the state, if there can be any. Only derivatives need it.
         tamed_field: f again, with roots that have no infinite slope. This is what is differentiated.
         tamed_slope: Likewise y'.
+        has_roots: Whether f takes a root or a fractional power.
         has_mass: Whether there is a mass matrix.
         is_algebraic: Whether that may be singular.
         effects: What the user's functions do beside returning values, as JAX records it.
@@ -257,6 +258,7 @@ class Problem:
     surface: Rule | None
     tamed_field: Callable[[Scalar, Vector, Parameters], Vector]
     tamed_slope: Callable[[Scalar, Vector, Parameters], Vector]
+    has_roots: bool
     has_mass: bool
     is_algebraic: bool
     effects: frozenset[Effect]
@@ -270,6 +272,10 @@ class Problem:
     def rules(self, order: int) -> tuple[Rule, ...]:
         """List the events to watch for, in a solve that serves a derivative of some order."""
         return self.events if self.found.surfaces(order) is None else (*self.events, present(self.surface))
+
+    def may_lose_tangents(self, order: int) -> bool:
+        """Tell whether a derivative of some order can exist in one input but not in another."""
+        return self.has_roots or self.found.has_switches(order)
 
     @property
     def order(self) -> int:

@@ -77,6 +77,7 @@ class State(NamedTuple):
         t: The time since t0.
         spare: The attempts that are allowed beyond max_steps, for the switches and pulses that were found in f.
         since_rejection: The attempts since one was last rejected.
+        in_front: For how many more attempts the solve counts as within a front that was found to be narrow.
         atol: The absolute tolerances, if the state holds tangents.
         is_lost: For each block of such a state, whether it is a tangent that does not exist.
     """
@@ -94,6 +95,7 @@ class State(NamedTuple):
     slide: Slide | None = None
     crowd: Crowd | None = None
     since_rejection: Array | None = None
+    in_front: Array | None = None
     atol: Vector | None = None
     is_lost: Array | None = None
 

@@ -65,7 +65,7 @@ class Attempt(NamedTuple):
         landed: Whether it was accepted and reaches the end of the window.
         failure: RUNNING, or why no further attempt can be made.
         work: The work done, with the attempt itself counted.
-        is_forced: Whether it was accepted against its error estimate, so that the method must start afresh.
+        verdict: Whether its error estimate was overruled. If it was accepted so, the method must start afresh.
     """
 
     step: Step
@@ -77,7 +77,7 @@ class Attempt(NamedTuple):
     pace: Pace
     failure: Array
     work: Work
-    is_forced: Flag = False
+    verdict: Verdict = Verdict()
 
     def interpolant(self) -> Array:
         """Return the coefficients. A step of no length may have divided by zero, and gets a constant."""
@@ -150,7 +150,7 @@ class Stepper(NamedTuple):
             pace=Pace(jnp.where(empty, pace.h, size), memory, control),
             failure=jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32),
             work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & self._is_stiff(step)),
-            is_forced=verdict.accepts,
+            verdict=verdict,
         )
 
     def _is_stiff(self, step: Step) -> Flag:

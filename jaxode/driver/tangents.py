@@ -9,10 +9,14 @@ from jaxode.core.flow import when
 from jaxode.core.types import Flag, present
 from jaxode.driver.problem import Problem, Settings
 from jaxode.driver.state import State
+from jaxode.status import RUNNING
 
 _REJECTIONS_PER_LOOK = 4
 _CLEARANCE = 100  # Steps are free of noise only if the tolerance is well above it.
-_ATOL_OVER_RTOL = 1e-3  # As in the default tolerances, for a tangent whose largest entry counts as 1.
+# A tangent's atol, over rtol times its largest entry. An input of zero has no size that would limit it, so it gets the
+# ratio of the default tolerances.
+_SHARE, _SHARE_AT_ZERO = 10.0, 1e-3
+_SPOILED = 1e-3  # The share of the state by which a tangent may be wrong, for a change of its input by its own size.
 
 
 def loosened(f: Field, settings: Settings, state: State, is_rejected: Flag = False) -> State:
@@ -28,7 +32,8 @@ def loosened(f: Field, settings: Settings, state: State, is_rejected: Flag = Fal
     def largest(values: Vector) -> Array:
         return jnp.max(jnp.abs(values).reshape(tightest.shape) / tightest, axis=1, keepdims=True)
 
-    factors = _ATOL_OVER_RTOL * jnp.min(settings.rtol) * largest(state.y)
+    has_size = jnp.isfinite(loosest.reshape(tightest.shape)[:, :1])
+    factors = jnp.where(has_size, _SHARE, _SHARE_AT_ZERO) * jnp.min(settings.rtol) * largest(state.y)
     if is_rejected is not False:
         is_due = is_rejected & (state.work.rejected % _REJECTIONS_PER_LOOK == 1) & jnp.any(atol < loosest)
         factors = when(is_due, lambda x: larger(x, _CLEARANCE * largest(_noise(f, state))), factors, rare=True)
@@ -57,6 +62,33 @@ def set_aside(problem: Problem, state: State) -> State:
     blocks = state.y.reshape(-1, problem.structure.size)
     is_lost = jnp.any(jnp.isnan(blocks), axis=1).at[0].set(False)
     return state._replace(y=jnp.where(is_lost[:, None], 0, blocks).ravel(), is_lost=present(state.is_lost) | is_lost)
+
+
+def without_the_worst(f: Field, state: State, tried: Vector) -> State:
+    """After a step to `tried` has failed for good, give up the tangent that changed most in it, and go on.
+
+    Beside a root of zero one tangent may have no finite slope, while those that were asked for are sound.
+    """
+    changes = (jnp.abs(tried - state.y) / f.scale(state.y, state.y)).reshape(-1, f.structure.size)
+    worst = jnp.argmax(jnp.max(jnp.where(jnp.isnan(changes), jnp.inf, changes), axis=1))
+    is_given_up = (jnp.arange(len(changes)) == worst) & (worst > 0) & ~present(state.is_lost)
+    rows = jnp.repeat(is_given_up, f.structure.size)
+    return state._replace(
+        y=jnp.where(rows, jnp.nan, state.y),
+        atol=jnp.where(rows, jnp.finfo(state.y.dtype).max, present(state.atol)),
+        status=jnp.where(jnp.any(is_given_up), RUNNING, state.status).astype(jnp.int32),
+    )
+
+
+def outgrow_their_tolerance(settings: Settings, state: State, size: int) -> Array:
+    """Tell whether rtol allows some tangent an error that is no longer small beside the state.
+
+    Within a narrow front a tangent can be huge, and then nearly all of it cancels. The error does not.
+    """
+    loosest = present(settings.loosest_atol)
+    sizes = (jnp.abs(state.y) / jnp.where(jnp.isinf(loosest), present(state.atol), loosest)).reshape(-1, size)
+    own = larger(jnp.max(sizes[0]), 1 / jnp.max(settings.rtol))
+    return jnp.min(settings.rtol) * jnp.max(sizes[1:]) > _SPOILED * own
 
 
 def shown(state: State, values: Array) -> Array:

@@ -337,6 +337,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         operands=model.operands,
         switch=system.switch(),
         surface=None if system.found.jumps_and_kinks is None else system.surface(),
+        has_roots=is_tamed,
         has_mass=system.has_mass,
         is_algebraic=system.is_algebraic,
         effects=frozenset().union(*(function.jaxpr.effects for _, function in model.functions)),

@@ -1,14 +1,14 @@
 """Reduce a trace to a key that is equal for equal computations. Stores keep digests of it, so its form is fixed."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxode.jaxprs.private import DERIVATIVE_RULES, is_jaxpr, open_jaxpr
+from jaxode.jaxprs.private import DERIVATIVE_RULES, AnyJaxpr, is_jaxpr, open_jaxpr
 
 
 def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hashable:
@@ -46,3 +46,9 @@ def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hash
         parts.append((equation.primitive, atoms(equation.invars), params))
         numbers |= {variable: (len(parts), index) for index, variable in enumerate(equation.outvars)}
     return *parts, atoms(jaxpr.outvars)
+
+
+def fingerprint_of_code(closed: AnyJaxpr) -> Hashable:
+    """Like `fingerprint`, but leave out the values of the arrays that the function closes over."""
+    types, _, *code = cast(tuple[Hashable, ...], fingerprint(closed, set()))
+    return types, *code

@@ -162,7 +162,7 @@ class GeneralLinear(Method):
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Carried, Work]:
         """Start from the derivatives of the solution. Those that do not exist there count as zero."""
         z = existing_terms(solution_series(f.function, t, y, h, len(self.v) - 1))
-        x = transform(np.diag([factorial(j) for j in range(len(z))]), jnp.where(jnp.isfinite(z), z, 0))
+        x = transform(np.diag([factorial(j) for j in range(len(z))]), z)
         return _Carried(x, h, Matrix.blank(f, OneStage(), t, y) if self.stiff else None), Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Carried) -> Step:

@@ -28,6 +28,7 @@ from jaxode.status import RUNNING, Status
 _ATTEMPTS_PER_STEP = 10  # The adjoint may make this many for each step that the solve took, or max_steps allows it.
 _SHARE_OF_ERROR = 0.1
 _ROUNDINGS = 32
+_SPOILED = 1e-3  # The relative error from which an integral is given up.
 
 
 class _Equations(Field):
@@ -81,6 +82,7 @@ class Backward:
             control=controllers.Memory.fresh(zero),
             floor=larger(jnp.max(jnp.abs(state.y)), 1),
             noise=x[self.length :],
+            peak=x[self.length :],
             attempts=jnp.int32(0),
             failed=no,
         )
@@ -103,9 +105,18 @@ class Backward:
         """Undo the start, and add up the gradient; it is NaN if the sweep failed."""
         costate = self.undo.jump(self.driver.problem.start, self.driver.opening()[1], None, costate)
         if not self.plan.probed:
-            integrals = unflat(costate.x[self.length :], self.plan.integrated.pick(self.driver.p))
+            integrals = unflat(self._unless_cancelled(costate), self.plan.integrated.pick(self.driver.p))
             costate = self._with_integrals(costate, integrals)
         return [jnp.where(costate.failed, jnp.nan, x) for x in costate.gradient]
+
+    def _unless_cancelled(self, costate: Costate) -> Vector:
+        """Return the integrals; or NaN for one that grew huge in a narrow pulse, and whose error outweighs the rest."""
+        integrals, forcing = costate.x[self.length :], self.driver.problem.found.forcing
+        if forcing is None or not forcing.sharp:
+            return integrals
+        sizes = flat(self.plan.integrated.sizes(self.driver.p), integrals.dtype)
+        typical = jnp.abs(integrals) + costate.floor / jnp.where(sizes > 0, sizes, 1)
+        return jnp.where(jnp.min(self.driver.settings.rtol) * costate.peak > _SPOILED * typical, jnp.nan, integrals)
 
     def _with_integrals(self, costate: Costate, integrals: list[Array]) -> Costate:
         parts = dict(zip(self.plan.integrated.positions, integrals, strict=True))
@@ -152,7 +163,7 @@ class Backward:
         return rtol, jnp.concatenate([jnp.full(self.length, larger(own, info.tiny)), integrals])
 
     def _with_noise(self, segment: Segment, h: Scalar, costate: Costate) -> Costate:
-        """Measure how a rounding of the time and the state moves the integrals in a step. No step could do better than that.
+        """Measure how rounding the time and the state moves the integrals in a step. No step could do better.
 
         It matters for an input that is small by its units, whose integrand is a huge multiple of a small difference.
         """
@@ -202,6 +213,7 @@ class Backward:
         exhausted = costate.attempts // _ATTEMPTS_PER_STEP > jnp.maximum(self.driver.settings.max_steps, 10_000)
         return costate._replace(
             x=result.y,
+            peak=larger(costate.peak, jnp.abs(result.y[self.length :])),
             step=costate.step - leaves,
             entering=leaves,
             anchor=jnp.where(result.landed, target, costate.anchor),

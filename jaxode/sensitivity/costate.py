@@ -34,6 +34,7 @@ class Costate(NamedTuple):
         carried: The size of the next attempt, or 0 after a jump; and what the method remembers.
         floor: The size of the final state, or 1 if it is smaller; it scales the absolute tolerance.
         noise: For each integral, the most that rounding in the state has been seen to add in a step.
+        peak: The largest that each has been.
     """
 
     x: Vector
@@ -48,6 +49,7 @@ class Costate(NamedTuple):
     control: controllers.Memory
     floor: Scalar
     noise: Vector
+    peak: Vector
     attempts: Array
     failed: Array
 

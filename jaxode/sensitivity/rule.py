@@ -153,7 +153,7 @@ def _by_jacobian(
         result.values,
         jacobian,
     )
-    may_lack_columns = problem.found.has_switches(problem.order + 1)
+    may_lack_columns = problem.may_lose_tangents(problem.order + 1)
     return result, multiply(keeping_nan(jacobian, p), flat(dp, dtype), may_lack_columns)
 
 

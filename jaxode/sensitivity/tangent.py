@@ -171,6 +171,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         operands=lambda t, y, p: base.operands(t, y, lift.parameters(p)),
         switch=lift.instant(base.switch),
         surface=None if base.surface is None else lift.rule(base.surface),
+        has_roots=base.has_roots,
         has_mass=base.has_mass,
         is_algebraic=base.is_algebraic,
         effects=base.effects,

@@ -17,7 +17,7 @@ from jaxode.switches.flat import Flat, Kind, Operation
 from jaxode.switches.gates import Gates
 from jaxode.switches.intervals import Interval, enclose
 from jaxode.switches.noise import can_cancel, is_noise
-from jaxode.switches.surfaces import Held, has_surface, joined, knot, margins_of
+from jaxode.switches.surfaces import COMPARISONS, Held, has_surface, joined, knot, margins_of
 from jaxode.switches.tables import Lookups, Marks, find_lookups, mark, next_mark
 
 Inputs = Callable[[Scalar], Sequence[Array]]  # Gives all the inputs of f at a time. The state's value does not matter.
@@ -64,6 +64,8 @@ class Forcing:
 
     def __init__(self, flat: Flat) -> None:
         self.flat, own = flat, [operation for operation in flat.operations if operation.kind == Kind.TIME]
+        # Newer versions of `interp` also compare the time with the knots that they have looked up, which adds nothing.
+        own = [x for x in own if not (x.is_in_interp and x.name in COMPARISONS and _reads_a_table(x))]
         self.switching, self.sharp = list(filter(has_surface, own)), list(filter(pulses.is_sharp, own))
         self._feeding = set(flat.behind(x for operation in (*self.switching, *self.sharp) for x in operation.inputs))
         found = {x: find_lookups(x) for x in self.switching if x not in self._feeding}
@@ -180,6 +182,11 @@ class Forcing:
         change = enclose(lambda t: jax.jvp(arguments, (t,), (h,))[1], whole)
         excess = jnp.concatenate([-change.low / down, change.high / up])
         return jnp.abs(h) / jnp.max(jnp.where(jnp.isfinite(excess), excess, 1), initial=1)
+
+
+def _reads_a_table(operation: Operation) -> bool:
+    lookups = (value.source.inputs[0].source for value in operation.inputs if value.source and value.source.inputs)
+    return any(x is not None and x.is_in_interp and x.name in ("gather", "dynamic_slice") for x in lookups)
 
 
 def _is_affine(operation: Operation) -> bool:

@@ -182,5 +182,6 @@ def test_the_global_error_estimate(options):
     np.testing.assert_allclose(estimate.y, error, atol=0.05 * np.abs(error).max())
 
 
+@pytest.mark.slow
 def test_the_manual_holds_the_generated_table():
     assert method_table() in (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")

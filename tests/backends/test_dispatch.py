@@ -115,6 +115,7 @@ def test_a_large_kernel_called_from_a_small_stack():
     assert output_of(start_python(script)).strip() == "True"
 
 
+@pytest.mark.slow
 def test_a3_the_gradient_of_a_mean_stays_in_the_kernel():
     call = lambda t, y, p: -jnp.mean(p) * y, (0, 1), 1.0  # noqa: E731
     assert jaxode.explain(*call, np.ones(65), derivative="grad").backend == "kernel"

@@ -104,6 +104,8 @@ def test_corner_cases_are_as_in_xla():
     for name, limit in ("igamma", reference.gammainc), ("igammac", reference.gammaincc):
         # Where a is 0 or infinite, XLA gives the limit for some x and NaN for others.
         expected[name] = np.where(np.isnan(expected[name]) & (x >= 0), limit(a, x), expected[name])
+    # At the pole at zero, XLA gives NaN in some versions and an infinity in others.
+    expected["digamma"] = np.where((x == 0) & np.isinf(expected["digamma"]), np.nan, expected["digamma"])
     is_number = ~np.isnan(a) & ~np.isnan(x)
     np.testing.assert_array_equal(results.pop("nextafter")[is_number], expected["nextafter"][is_number])
     for name, result in results.items():
@@ -267,3 +269,14 @@ def test_a_solve_has_two_derivatives_in_the_shape_of_a_gamma_distribution(method
     (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(final), (2.5,), (1.0,))
     expected = [float(mpmath.diff(exact, 2.5, order)) for order in range(3)]
     np.testing.assert_allclose([value, slope, curvature], expected, rtol=1e-6)
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="These came with a later JAX.")
+def test_the_primitives_of_the_newest_jax():
+    def functions(x):
+        names = "sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi", "exp2m1", "log2p1"
+        others = [lax.atan2pi(x, x - 1), lax.polynomial(x, [1.0, 2.0, 3.0]), special.jn(2, 9 * x)]
+        return [getattr(lax, name)(x) for name in names] + others
+
+    x = np.append(np.linspace(-3.03, 3.1, 61), [0, 1, -2])
+    np.testing.assert_allclose(on_kernel(functions, x), jax.jit(functions)(x), rtol=1e-12, atol=1e-15)

@@ -88,3 +88,16 @@ def test_methods_that_use_higher_derivatives_start_where_there_are_none(method):
     sol = jaxode.solve(f, (0, 1), [0, 0], method=method, rtol=1e-8)
     root = np.sqrt(np.tanh(1))
     np.testing.assert_allclose(sol.y, [np.tanh(1), np.arctanh(root) - np.arctan(root)], rtol=2e-5)
+
+
+@pytest.mark.slow
+def test_a_tangent_that_has_no_finite_slope_does_not_spoil_the_others():
+    """The derivative in the last link's start has the integrand t ** -0.9, and comes along with all of y0."""
+
+    def final(start):
+        def f(t, y, args):
+            return jnp.array([-y[0] + y[3] ** 0.7, 1.0 * (t > 1), y[1], y[2]])
+
+        return jaxode.solve(f, (0, 2), jnp.array([start, 0, 0, 0]), method="tsit5").y[0]
+
+    assert jax.jacfwd(final)(1.0) == pytest.approx(np.exp(-2), rel=1e-5)

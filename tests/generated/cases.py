@@ -29,7 +29,7 @@ METHODS = {
     "rk4": Method("explicit Runge-Kutta", 2),
     "euler_extrapolation": Method("extrapolation", 0.5, tightest=1e-7, large=True),
     "rodas5p": Method("Rosenbrock", 4, stiff=True, mass=True),
-    "rodas4": Method("Rosenbrock", 1, stiff=True, mass=True),
+    "rodas4": Method("Rosenbrock", 1, stiff=True, mass=True, tightest=1e-7),
     "radau5": Method("implicit Runge-Kutta", 1.5, stiff=True, mass=True, large=True, iterates=True),
     "gauss4": Method("implicit Runge-Kutta", 0.5, large=True, iterates=True),
     "bdf": Method("multistep", 2, stiff=True, mass=True, iterates=True),

@@ -17,6 +17,7 @@ from tests.generated.checking import Fault, execute, prepare
 from tests.generated.parts import BASES, FEATURES, MASSES, Branch, Dice
 from tests.generated.reducing import reduce
 from tests.generated.workers import Died, TimedOut, Worker
+from tests.helpers import quick_only
 
 SEEDS = (325, 1374, 1781, 3268, 4739, 4854, 6492, 8905)
 KINDS = (*BASES, *FEATURES, *MASSES)
@@ -27,7 +28,7 @@ def problem_of(*features, base=DECAY):
     return Problem(parts=(base, *features), span=(0.0, 4.0), saves=(0.3,))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", quick_only(SEEDS[1:3], SEEDS))
 def test_a_generated_problem_agrees_with_its_reference(seed):
     case, text = prepare(seed)
     fault, _ = execute(text)

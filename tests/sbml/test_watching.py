@@ -67,6 +67,7 @@ def test_any_period_may_be_given_even_one_that_switches_the_event_off():
     np.testing.assert_array_equal(sol.y["n0"], [101, 31, 15, 0, 1])
 
 
+@pytest.mark.slow
 def test_an_equality_on_a_state_that_rises_or_falls():
     expected = {
         "((up + 1000) / 24 - floor((up + 1000) / 24)) * 24 == 0": every(24, first=8),
@@ -77,11 +78,13 @@ def test_an_equality_on_a_state_that_rises_or_falls():
     assert_fires(expected, {"up": 0, "down": 100.5, "wave": 1}, rules, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_period_that_starts_with_tiny_steps():
     """A lone state that starts at 0 has a tiny tolerance. So -time / 23 is at first far below a rounding of 1."""
     assert_fires({"time % 23 == 0": every(23), "rem(x, 61) == 0": every(30.5)}, {"x": 0}, ["x' = 2"])
 
 
+@pytest.mark.slow
 def test_sides_that_only_touch():
     expected = {
         "cos(2 * pi * time / 24) == 1": every(24),

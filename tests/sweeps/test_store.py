@@ -19,6 +19,7 @@ AWKWARD = ["V", "v", "T", "\\theta", "rate a", "a/b", "a_b", "con", "zarr.json",
 NAMES = st.sampled_from(AWKWARD) | st.text(min_size=1, max_size=3)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(keys=st.lists(NAMES, min_size=4, max_size=4, unique=True), dim=st.sampled_from(["T", "Y", "a b", "\\k", "nul"]))
 @example(keys=["V", "v", "a/b", "a_b"], dim="T")

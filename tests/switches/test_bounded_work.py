@@ -62,6 +62,7 @@ def test_a_gate_that_is_shut_for_an_instant_or_by_a_parameter_hides_nothing():
     np.testing.assert_allclose(jax.value_and_grad(final)(0.0), [0.16, 0.05], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_switches_that_come_thick_and_change_nothing_are_passed_over():
     def f(t, y, args):
         fading = jnp.exp(-t / 1e-4) * jnp.abs(jnp.cos(1e5 * t))
@@ -86,6 +87,7 @@ def test_a_slide_that_ends_is_no_chattering(method):
     np.testing.assert_allclose(sol.ys[:, 0, 0], 100 * np.exp(-0.97), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_slide_that_uses_up_the_steps_is_named():
     stop = jaxode.Event(lambda t, y, _: t - 100)
     sol = jaxode.solve(lambda t, y, _: -jnp.sign(y), (0, 10), 1.0, events=stop, max_steps=5000, method="tsit5")

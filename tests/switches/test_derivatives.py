@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxode
-from tests.helpers import quick_only, slow
+from tests.helpers import matrix, quick_only, slow
 
 MODES = ["forward", "adjoint"]
 SIGNS = {
@@ -30,7 +30,7 @@ SIGNS = {
 
 @pytest.mark.parametrize(
     ("sensitivity", "method", "backend"),
-    [("forward", "tsit5", "auto"), slow("adjoint", "auto", "auto"), slow("forward", "bdf", "xla")],
+    [slow("forward", "tsit5", "auto"), slow("adjoint", "auto", "auto"), matrix("forward", "bdf", "xla")],
 )
 def test_every_spelling_of_a_sign(sensitivity, method, backend):
     """Each component has a spelling, and crosses zero at its own time."""
@@ -99,7 +99,7 @@ KINKS = [
 
 @pytest.mark.parametrize(
     ("sensitivity", "backend"),
-    [("forward", "auto"), slow("adjoint", "auto"), slow("forward", "xla")],
+    [slow("forward", "auto"), slow("adjoint", "auto"), matrix("forward", "xla")],
 )
 def test_second_derivatives_through_kinks_on_time_and_on_the_state(sensitivity, backend):
     """y' = max(t - s p, 0) gives (2 - s p)**2 / 2. The last component is a clock."""
@@ -118,6 +118,13 @@ def test_second_derivatives_through_kinks_on_time_and_on_the_state(sensitivity, 
         return jaxode.solve(f, (0, 2), np.zeros(shares.size + 1), p, **options).y.sum()
 
     assert jax.hessian(total)(1.0) == pytest.approx(np.sum(shares**2), rel=1e-6)
+
+
+def test_a_second_derivative_through_one_kink():
+    def final(p):
+        return jaxode.solve(lambda t, y, p: jnp.maximum(t - p, 0), (0, 2), 0.0, p, method="tsit5").y
+
+    assert jax.hessian(final)(1.0) == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -141,6 +148,7 @@ def test_a_second_derivative_that_cannot_be_had_is_nan(case):
         assert "second derivatives are NaN" in repr(jaxode.explain(f, (0, 2), 0.0, 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensitivity", quick_only(["forward"], MODES))
 def test_an_event_whose_condition_jumps_across_zero(sensitivity):
     conditions = [lambda t, y, k: jnp.floor(t / k) - 0.5 + 0.01 * t, lambda t, y, k: jnp.sign(y - 3 * k)]
@@ -151,3 +159,29 @@ def test_an_event_whose_condition_jumps_across_zero(sensitivity):
         return sol.events[0].t[0] + 10 * sol.events[1].t[0]
 
     np.testing.assert_allclose(jax.value_and_grad(times)(0.7), [16 * 0.7, 16])
+
+
+@pytest.mark.parametrize("sensitivity", quick_only(["forward"], MODES))
+def test_a_derivative_that_cancels_within_a_narrow_pulse_is_right_or_nan(sensitivity):
+    def final(start, width):
+        def f(t, y, p):
+            return -y + jnp.exp(-(((t - p[0]) / p[1]) ** 2)) / (p[1] * np.pi**0.5)
+
+        return jaxode.solve(f, (0, 2), 0.0, (start, width), sensitivity=sensitivity, method="tsit5").y
+
+    gradients = jax.vmap(jax.grad(final), (None, 0))(1.0, np.array([1e-2, 1e-9]))
+    np.testing.assert_allclose(gradients, [1 / np.e, np.nan], rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", MODES)
+def test_a_second_derivative_in_the_place_of_a_front_is_right_or_nan(sensitivity):
+    def final(level, width):
+        def f(t, y, p):
+            return jnp.array([1.0, (1 + jnp.tanh((y[0] - p[0]) / p[1])) / 2 - y[1]])
+
+        return jaxode.solve(f, (0, 2), [0, 0], (level, width), sensitivity=sensitivity, method="tsit5", rtol=1e-8).y[1]
+
+    np.testing.assert_allclose(
+        jax.vmap(jax.hessian(final), (None, 0))(1.0, np.array([1e-2, 1e-9])), [-1 / np.e, np.nan], rtol=1e-3
+    )

@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -200,6 +200,18 @@ def _cosh(x: Node) -> Node:
     return 0.5 * root * root + 0.5 / (root * root)
 
 
+def _of_half_turns(quarters: int, x: Node) -> Node:
+    """Return sin(pi x + quarters pi / 2). Whole half turns are taken off exactly, so its zeros are exact."""
+    whole = x.apply("rint")
+    rest, is_odd = x - whole, (whole * 0.5).apply("rint").apply("ne", whole * 0.5)
+    value = elementary.circular("sin", (0.5 - abs(rest) if quarters else rest) * math.pi)
+    return select(is_odd, -value, value)
+
+
+def _in_half_turns(name: str, *operands: Node) -> Node:
+    return elementary.library(name, *operands) / math.pi
+
+
 def _operation(name: Operator) -> Callable[..., Node]:
     return lambda x, *others: x.apply(name, *others)
 
@@ -250,6 +262,13 @@ REAL_RULES: dict[str, Rule] = {
     "exp2": lambda x: elementary.power(x.like(2), x),
     "log2": lambda x: elementary.log(x) / math.log(2),
     "logistic": lambda x: 1 / (1 + elementary.exp(-x)),
+    "sinpi": partial(_of_half_turns, 0),
+    "cospi": partial(_of_half_turns, 1),
+    "tanpi": lambda x: _of_half_turns(0, x) / _of_half_turns(1, x),
+    **{f"{name}pi": partial(_in_half_turns, name) for name in ("asin", "acos", "atan", "atan2")},
+    "exp2m1": lambda x: elementary.expm1(x * math.log(2)),
+    "log2p1": lambda x: elementary.log1p(x) / math.log(2),
+    "polynomial": lambda x, *terms: reduce(lambda total, term: total.apply("fma", x, term), reversed(terms)),
     "sinh": _sinh,
     "cosh": _cosh,
     "shift_left": partial(_shift, "shl", "u"),
