@@ -204,4 +204,5 @@ def implied_series(f: Callable[..., Array], t: Any, z: Array, h: Any) -> Array:
         slope = _along(f, t, h, Series(z[0], lambda k: z[k]))
         return jnp.stack([(h * (1 / (k + 1))) * _filled(slope, k) for k in range(len(z))])
 
-    return expand(z)
+    terms = expand(z)
+    return jnp.concatenate([terms[:1], finite(terms[1:])])  # For the reason given in `existing_terms`.

@@ -12,14 +12,14 @@ from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.compiler.cost import check_size
 from jaxode.core.flow import Buffers, masked, select, when, write_rows
 from jaxode.core.program import Program, Target
-from jaxode.core.types import Flag, Parameters, present
-from jaxode.driver import tangents
+from jaxode.core.types import Parameters, present
+from jaxode.driver import cancellation, tangents
 from jaxode.driver.chatter import Chatter
 from jaxode.driver.crowding import MOST_SWITCHES, Crowding
 from jaxode.driver.events import Watcher
 from jaxode.driver.problem import Instant, Moment, Options, Problem, Result, Settings, StepTable, Values
 from jaxode.driver.saving import Saver
-from jaxode.driver.state import State, is_running
+from jaxode.driver.state import Front, State, is_running
 from jaxode.driver.stepping import Attempt, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.driver.verdict import Judge
@@ -28,7 +28,6 @@ from jaxode.work import Work
 
 _SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
 _MOST_CROSSINGS = 100_000  # Of surfaces on the state, for which a derivative gets attempts to spare.
-_NARROW, _ATTEMPTS_IN_A_FRONT = 100, 200
 _BARELY = 0.99  # A step is not cut by less than this.
 _LIMITED_BY_STABILITY = 0.3  # |h| times the spectral radius; accuracy alone would keep it far lower.
 
@@ -154,8 +153,9 @@ class Driver:
             state = state._replace(since_rejection=jnp.int32(0))
         if self.problem.order > 0 and is_adaptive:
             state = state._replace(atol=self.settings.atol)
-        if state.atol is not None and (found.fronts is not None or found.forcing is not None and found.forcing.sharp):
-            state = state._replace(in_front=jnp.int32(0))
+        has_pulses = found.forcing is not None and bool(found.forcing.sharp)
+        if state.since_rejection is not None or state.atol is not None and has_pulses:
+            state = state._replace(front=Front(attempts=jnp.int32(0), entry=jnp.zeros_like(state.t)))
         if self.problem.order > 0 and self.problem.may_lose_tangents(order):
             state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
         return state
@@ -204,24 +204,13 @@ class Driver:
             state = tangents.loosened(self.field(state.window, state.atol), self.settings, state, ~attempt.accepted)
         if state.since_rejection is not None:
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
-        if state.in_front is not None:
-            state = self._near_front(
-                state._replace(in_front=jnp.maximum(state.in_front - 1, 0)), attempt.verdict.rejects
-            )
-            is_spoiled = tangents.outgrow_their_tolerance(self.settings, state, self.problem.structure.size)
-            # The adjoint's own variables would grow in the same way, and out of sight.
-            is_spoiled |= bool(self.replay)
-            state = state.ended_by((is_spoiled & (present(state.in_front) > 0), Status.NOT_FINITE))
+        if state.front is not None:
+            state = cancellation.noted(self.settings, self.problem.structure.size, state, attempt.verdict.rejects)
+            state = cancellation.checked(self.settings, self.problem.structure.size, state, bool(self.replay))
         if self._order > 1 and self.problem.is_held is not None:  # Where that began and ends is not located.
             is_held = self.problem.is_held(self.timeline.true_time(state.t, state.window), state.y, self.p)
             state = state.ended_by((is_held, Status.NOT_FINITE))
         return state
-
-    def _near_front(self, state: State, is_held_back: Flag) -> State:
-        """Note a front, if it holds the step back to so little of the span that rtol could not make up for that."""
-        span = jnp.abs(jnp.where(jnp.isinf(self.settings.span), state.t, self.settings.span))
-        is_narrow = is_held_back & (state.pace.h < _NARROW * jnp.min(self.settings.rtol) * span)
-        return state._replace(in_front=jnp.where(is_narrow, _ATTEMPTS_IN_A_FRONT, present(state.in_front)))
 
     def finish(self, state: State) -> Result:
         """Gather the results."""
@@ -290,7 +279,9 @@ class Driver:
         state = _spared(state, is_slowed)._replace(
             pace=state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
         )
-        return state if state.in_front is None else self._near_front(state, is_slowed)
+        if state.front is None or state.atol is None:
+            return state
+        return cancellation.noted(self.settings, self.problem.structure.size, state, is_slowed)
 
     def _cross(self, segment: Segment, before: State) -> State:
         """Apply the switch, the dose or the events that end a step, and start the method afresh."""

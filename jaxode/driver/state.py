@@ -70,6 +70,18 @@ class Crowd(NamedTuple):
     ignored: Array
 
 
+class Front(NamedTuple):
+    """The latest steep front or narrow pulse, for a solve that serves a derivative.
+
+    Attributes:
+        attempts: For how many more attempts the solve counts as within it.
+        entry: How large the tangents were when it began.
+    """
+
+    attempts: Array
+    entry: Scalar
+
+
 class State(NamedTuple):
     """The state of the driver's loop. Parts that a solve has no use for are None.
 
@@ -77,7 +89,6 @@ class State(NamedTuple):
         t: The time since t0.
         spare: The attempts that are allowed beyond max_steps, for the switches and pulses that were found in f.
         since_rejection: The attempts since one was last rejected.
-        in_front: For how many more attempts the solve counts as within a front that was found to be narrow.
         atol: The absolute tolerances, if the state holds tangents.
         is_lost: For each block of such a state, whether it is a tangent that does not exist.
     """
@@ -95,7 +106,7 @@ class State(NamedTuple):
     slide: Slide | None = None
     crowd: Crowd | None = None
     since_rejection: Array | None = None
-    in_front: Array | None = None
+    front: Front | None = None
     atol: Vector | None = None
     is_lost: Array | None = None
 

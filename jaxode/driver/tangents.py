@@ -16,7 +16,6 @@ _CLEARANCE = 100  # Steps are free of noise only if the tolerance is well above 
 # A tangent's atol, over rtol times its largest entry. An input of zero has no size that would limit it, so it gets the
 # ratio of the default tolerances.
 _SHARE, _SHARE_AT_ZERO = 10.0, 1e-3
-_SPOILED = 1e-3  # The share of the state by which a tangent may be wrong, for a change of its input by its own size.
 
 
 def loosened(f: Field, settings: Settings, state: State, is_rejected: Flag = False) -> State:
@@ -78,17 +77,6 @@ def without_the_worst(f: Field, state: State, tried: Vector) -> State:
         atol=jnp.where(rows, jnp.finfo(state.y.dtype).max, present(state.atol)),
         status=jnp.where(jnp.any(is_given_up), RUNNING, state.status).astype(jnp.int32),
     )
-
-
-def outgrow_their_tolerance(settings: Settings, state: State, size: int) -> Array:
-    """Tell whether rtol allows some tangent an error that is no longer small beside the state.
-
-    Within a narrow front a tangent can be huge, and then nearly all of it cancels. The error does not.
-    """
-    loosest = present(settings.loosest_atol)
-    sizes = (jnp.abs(state.y) / jnp.where(jnp.isinf(loosest), present(state.atol), loosest)).reshape(-1, size)
-    own = larger(jnp.max(sizes[0]), 1 / jnp.max(settings.rtol))
-    return jnp.min(settings.rtol) * jnp.max(sizes[1:]) > _SPOILED * own
 
 
 def shown(state: State, values: Array) -> Array:

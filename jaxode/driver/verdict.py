@@ -43,7 +43,7 @@ class Judge(NamedTuple):
 
     def review(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Verdict:
         """Review a step to (end, y), which `is_sound` if it is finite and has converged."""
-        rejects = self._skips_a_front(end, y, is_sound & passes)
+        rejects = self._skips_a_front(end, y, is_sound, passes)
         if not self.sees_end and self.problem.found.jumps_and_kinks is not None:
             rejects |= self._misses_a_switch(end, y, is_sound & passes)
         accepts = self._is_unavoidable(end, y, is_sound & ~passes)
@@ -102,7 +102,7 @@ class Judge(NamedTuple):
         short_of_finish = finish[0], finish[1] - jnp.clip(finish[1] - start[1], -allowed, allowed)
         return when(passes & surfaces.differ(inputs, start, short_of_finish), matters, jnp.bool(False), rare=True)
 
-    def _skips_a_front(self, end: Scalar, y: Vector, passes: Array) -> Flag:
+    def _skips_a_front(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Flag:
         state, fronts, is_for_derivative = self.state, self.problem.found.fronts, self.state.since_rejection is not None
         if fronts is None or self.sees_end and not is_for_derivative:
             return False
@@ -117,7 +117,13 @@ class Judge(NamedTuple):
                 self._place(end, y),
                 jnp.min(self.f.rtol),
                 0 * negligible if self.problem.has_mass else negligible,
+                is_strict,
             )
 
-        is_wary = present(state.since_rejection) < _WARY_ATTEMPTS if self.sees_end else True
-        return when(passes & is_wary, skips, jnp.bool(False), rare=self.sees_end)
+        # The adjoint samples the interpolant. Within a front that must be right even where no tolerance asks for it.
+        is_strict = is_for_derivative and self.timeline.order > self.problem.order and present(state.front).attempts > 0
+        if not self.sees_end:
+            return when(is_sound & (passes | is_for_derivative), skips, jnp.bool(False))
+        # A step that fails anyway is looked at too, in order to know that there is a front.
+        is_wary = ~passes | is_strict | (present(state.since_rejection) < _WARY_ATTEMPTS)
+        return when(is_sound & is_wary, skips, jnp.bool(False), rare=True)

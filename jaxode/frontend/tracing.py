@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxode.core.lists import replaced
 from jaxode.frontend.layout import is_traced
-from jaxode.jaxprs.fingerprint import fingerprint, fingerprint_of_code
+from jaxode.jaxprs.fingerprint import fingerprint
 from jaxode.jaxprs.interpreter import all_equations, inner_jaxprs
 from jaxode.jaxprs.private import (
     CUSTOM_DERIVATIVES,
@@ -111,7 +111,7 @@ def _varying(closed: AnyJaxpr, matrices: dict[int, np.ndarray]) -> set[int]:
     varying = {index for index, x in matrices.items() if x.size <= _SMALL_MATRIX and np.any(x != np.round(x))}
     if len(varying) < len(matrices):
         patterns = tuple((x != 0).tobytes() for x in matrices.values())
-        first_values, changed = _history(hash((fingerprint_of_code(closed), patterns)))
+        first_values, changed = _history(hash((fingerprint(closed, set(), has_constants=False), patterns)))
         for index, matrix in matrices.items():
             values = hash(matrix.tobytes())
             if first_values.setdefault(index, values) != values:

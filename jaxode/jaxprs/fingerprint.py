@@ -1,21 +1,21 @@
 """Reduce a trace to a key that is equal for equal computations. Stores keep digests of it, so its form is fixed."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxode.jaxprs.private import DERIVATIVE_RULES, AnyJaxpr, is_jaxpr, open_jaxpr
+from jaxode.jaxprs.private import DERIVATIVE_RULES, is_jaxpr, open_jaxpr
 
 
-def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hashable:
+def fingerprint(value: Any, names: set[str], labels: Sequence[str] = (), has_constants: bool = True) -> Hashable:
     """Reduce a jaxpr, or a parameter in one, to nested tuples. Note the primitives met in `names`.
 
     Inputs that have `labels` go by those, and count only if they are used. Derivative rules are left out: they are
-    Python closures, which each trace makes anew.
+    Python closures, which each trace makes anew. So are the values that it closes over, unless it `has_constants`.
     """
     if isinstance(value, tuple | list):
         return type(value), *(fingerprint(item, names) for item in value)
@@ -35,7 +35,7 @@ def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hash
 
     parts: list[Hashable] = [
         () if labels else tuple(variable.aval for variable in numbers),
-        fingerprint(list(constants), names),
+        fingerprint(list(constants) if has_constants else [], names),
     ]
     for equation in jaxpr.eqns:
         names.add(equation.primitive.name)
@@ -46,9 +46,3 @@ def fingerprint(value: Any, names: set[str], labels: Sequence[str] = ()) -> Hash
         parts.append((equation.primitive, atoms(equation.invars), params))
         numbers |= {variable: (len(parts), index) for index, variable in enumerate(equation.outvars)}
     return *parts, atoms(jaxpr.outvars)
-
-
-def fingerprint_of_code(closed: AnyJaxpr) -> Hashable:
-    """Like `fingerprint`, but leave out the values of the arrays that the function closes over."""
-    types, _, *code = cast(tuple[Hashable, ...], fingerprint(closed, set()))
-    return types, *code

@@ -13,6 +13,7 @@ from jaxode.algebra.polynomial import evaluate
 from jaxode.core.flow import loop, masked, read_rows, select, take, when
 from jaxode.core.types import present
 from jaxode.driver import controllers
+from jaxode.driver.cancellation import fatal_growth
 from jaxode.driver.first_step import estimate_first_step
 from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Continuation, Values
@@ -28,7 +29,6 @@ from jaxode.status import RUNNING, Status
 _ATTEMPTS_PER_STEP = 10  # The adjoint may make this many for each step that the solve took, or max_steps allows it.
 _SHARE_OF_ERROR = 0.1
 _ROUNDINGS = 32
-_SPOILED = 1e-3  # The relative error from which an integral is given up.
 
 
 class _Equations(Field):
@@ -116,7 +116,7 @@ class Backward:
             return integrals
         sizes = flat(self.plan.integrated.sizes(self.driver.p), integrals.dtype)
         typical = jnp.abs(integrals) + costate.floor / jnp.where(sizes > 0, sizes, 1)
-        return jnp.where(jnp.min(self.driver.settings.rtol) * costate.peak > _SPOILED * typical, jnp.nan, integrals)
+        return jnp.where(costate.peak > fatal_growth(self.driver.settings.rtol) * typical, jnp.nan, integrals)
 
     def _with_integrals(self, costate: Costate, integrals: list[Array]) -> Costate:
         parts = dict(zip(self.plan.integrated.positions, integrals, strict=True))

@@ -16,11 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
+from jaxode.core.types import Flag
 from jaxode.switches.flat import Flat, Operation
 from jaxode.switches.state import Inputs, Place
 from jaxode.switches.surfaces import Held
 
 _STEEPER = 16  # Than the samples. From zero, the mth root is m times steeper than at its end, however short the step.
+_RESOLVED = 1e-5  # Of f.
 _ROUNDINGS = 1_000
 
 
@@ -34,8 +36,13 @@ class Fronts:
     def __init__(self, flat: Flat, known: list[Operation]) -> None:
         self.flat, self.known = flat, known
 
-    def is_passed_over(self, inputs: Inputs, start: Place, end: Place, rtol: Scalar, negligible: Vector) -> Array:
-        """Tell whether f changes more between two places than its slopes allow, and by more than is `negligible`."""
+    def is_passed_over(
+        self, inputs: Inputs, start: Place, end: Place, rtol: Scalar, negligible: Vector, is_strict: Flag
+    ) -> Array:
+        """Tell whether f changes more between two places than its slopes allow, and by more than is `negligible`.
+
+        If it `is_strict`, Simpson's rule on those slopes must also give the change, so that f is well resolved.
+        """
         (t, y), held = start, Held.at(self.flat, self.known, inputs(*start))
         modes, dt, dy = [held.modes[operation] for operation in self.known], end[0] - t, end[1] - y
 
@@ -53,8 +60,12 @@ class Fronts:
             jnp.stack([dy, dy, dy, rounding * irregular * y]),
         )
         values, slopes = lax.map(sample, rows)
-        allowed = _STEEPER * jnp.max(jnp.abs(slopes[:3]), axis=0) + jnp.abs(slopes[3])
-        return jnp.any(jnp.abs(values[2] - values[0]) > allowed + rtol * jnp.abs(values[0]) + negligible)
+        change, slack = values[2] - values[0], jnp.abs(slopes[3]) + rtol * jnp.abs(values[0]) + negligible
+        is_missed = jnp.any(jnp.abs(change) > _STEEPER * jnp.max(jnp.abs(slopes[:3]), axis=0) + slack)
+        if is_strict is False:
+            return is_missed
+        mismatch = change - (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
+        return is_missed | is_strict & jnp.any(jnp.abs(mismatch) > _RESOLVED * jnp.abs(values[1]) + slack)
 
     @partial(jax.jit, static_argnums=0)
     def _held_f(self, modes: list[Array], inputs: Sequence[Array]) -> Vector:

@@ -20,6 +20,11 @@ def test_a_matrix_that_is_edited_after_a_solve_does_not_reach_a_later_one():
     assert jax.grad(final)(1.0, copy) == pytest.approx(-1 / np.e, rel=1e-4)
 
 
+def test_a_sparse_matrix_beside_a_traced_value():
+    matrix = np.array([[-1.0, 0], [1, 0]])
+    assert jax.jit(lambda k: trace(lambda y: k * matrix @ (matrix @ y), np.ones(2))[1])(2.0) == [2]
+
+
 def with_rule(matrix):
     product = jax.custom_jvp(lambda y: y)
     product.defjvp(lambda primals, tangents: (primals[0], matrix @ tangents[0]))

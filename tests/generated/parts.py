@@ -15,6 +15,9 @@ from tests.generated.spellings import BELLS, KINKS, ROOTS, SATURATIONS, STEPS, T
 
 record = dataclass(frozen=True, kw_only=True)
 
+# Times are drawn to three decimals. With this in their spacing, no knot of a table coincides with another switch.
+OFF_THE_GRID = 2.0**-15
+
 
 class Branch(NamedTuple):
     """Which smooth piece of f holds: a time in the midst of the piece, and whether the part's margin is positive."""
@@ -384,7 +387,7 @@ class Table(Forcing):
     def draw(cls, dice):
         rain = [dice.choice((0.0, 0.0, dice.between(2, 8))) for _ in range(5)]
         values = (0.0, dice.between(2, 8), *rain, 0.0)
-        return super().draw(dice) | {"spacing": dice.between(0.03, 0.15), "values": values}
+        return super().draw(dice) | {"spacing": dice.between(0.03, 0.15) + OFF_THE_GRID, "values": values}
 
     def shape(self, t, now):
         k = math.floor((now - self.at) / self.spacing)

@@ -272,10 +272,11 @@ def _assertions(case, answer):
 
     if _compares_units(variant):
         decades = variant.order * max(0, -round(math.log10(variant.units.parameters)))
+        slack = UNITS_SLACK + STEPS_PER_DECADE * decades
         lines += [
             "ones = jax.tree.map(lambda x: x / x, unit)",
             "plain = check(run(unit=ones), ones)",
-            f"alike = max(attempts, plain) <= {UNITS_FACTOR} * min(attempts, plain) + {UNITS_SLACK + STEPS_PER_DECADE * decades}",
+            f"alike = max(attempts, plain) <= {UNITS_FACTOR} * min(attempts, plain) + {slack}",
             'assert alike, f"work depends on the units: {attempts} attempts, against {plain} in plain units"',
         ]
     if variant.against_no_switches:

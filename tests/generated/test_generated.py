@@ -19,7 +19,7 @@ from tests.generated.reducing import reduce
 from tests.generated.workers import Died, TimedOut, Worker
 from tests.helpers import quick_only
 
-SEEDS = (325, 1374, 1781, 3268, 4739, 4854, 6492, 8905)
+SEEDS = (325, 1374, 1781, 3268, 4739, 4854, 6492, 8905, 87)
 KINDS = (*BASES, *FEATURES, *MASSES)
 DECAY = parts.Decay(rate=0.5, start=1.5)
 

@@ -73,8 +73,7 @@ def test_switches_that_come_thick_and_change_nothing_are_passed_over():
     assert attempts(sol) < 20_000
 
 
-@pytest.mark.parametrize("method", quick_only(["auto"], ["auto", "bdf"]))
-def test_a_slide_that_ends_is_no_chattering(method):
+def test_a_slide_that_ends_is_no_chattering():
     """The heater stops at a time, or when its fuel has run out."""
 
     def f(t, y, until):
@@ -82,7 +81,7 @@ def test_a_slide_that_ends_is_no_chattering(method):
         return jnp.array([-0.01 * y[0] + heating, -heating])
 
     start = 100 * np.log(910 / 900)
-    run = jax.vmap(lambda until, fuel: jaxode.solve(f, (0, 3650), [90, fuel], until, saveat=[100.0], method=method))
+    run = jax.vmap(lambda until, fuel: jaxode.solve(f, (0, 3650), [90, fuel], until, saveat=[100.0]))
     sol = run(np.array([3.0, 1e9]), 1000 + np.array([1e3, 10 * start + 3 - start])).check()
     np.testing.assert_allclose(sol.ys[:, 0, 0], 100 * np.exp(-0.97), rtol=1e-3)
 

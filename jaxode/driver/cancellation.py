@@ -1,0 +1,53 @@
+"""Give up a derivative that cannot survive a narrow pulse or front.
+
+Within one of width w, a derivative in its place can grow to 1 / w, and then nearly all of that cancels. The error that
+rtol allowed at the peak does not.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Scalar, larger
+from jaxode.core.types import Flag, present
+from jaxode.driver.problem import Settings
+from jaxode.driver.state import Front, State
+from jaxode.status import Status
+
+_ATTEMPTS_IN_A_FRONT = 200  # Enough to pass one that has been noticed. Those with very short steps are not counted.
+_ERROR = 1e-3  # The relative error from which a derivative is given up.
+_LEAST_GROWTH = 1e3  # At a loose rtol such an error is what the user asked for, unless cancellation made it.
+_NARROW = 0.1  # A front takes about ten steps.
+
+
+def fatal_growth(rtol: Array) -> Scalar:
+    """Return by what factor a derivative may grow, and fall back, before it has too few right digits."""
+    return larger(_ERROR / jnp.min(rtol), _LEAST_GROWTH)
+
+
+def noted(settings: Settings, size: int, state: State, is_held_back: Flag) -> State:
+    """Note whether a front has just held the step back. The state has blocks of some `size`."""
+    front = present(state.front)
+    entry = jnp.where(front.attempts > 0, front.entry, _sizes(settings, size, state)[1])
+    return state._replace(front=Front(jnp.where(is_held_back, _ATTEMPTS_IN_A_FRONT, front.attempts), entry))
+
+
+def checked(settings: Settings, size: int, state: State, is_replay: bool) -> State:
+    """After an attempt, end a solve whose tangents have grown too large within a front."""
+    front, growth = present(state.front), fatal_growth(settings.rtol)
+    span = jnp.where(jnp.isinf(settings.span), state.t, settings.span)
+    is_within = (front.attempts > 0) & (state.pace.h * growth < _NARROW * jnp.abs(span))
+    state = state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0)))
+    if state.atol is None:
+        return state
+    own, tangents = _sizes(settings, size, state)
+    # The adjoint of a tangent would grow as a second derivative does, and out of sight.
+    return state.ended_by((is_within & (is_replay | (tangents > growth * larger(own, front.entry))), Status.NOT_FINITE))
+
+
+def _sizes(settings: Settings, size: int, state: State) -> tuple[Scalar, Scalar]:
+    """Return the largest entry of the state, and of its tangents times their inputs' sizes, in units of atol."""
+    if state.atol is None:
+        return jnp.zeros_like(state.t), jnp.zeros_like(state.t)
+    loosest = present(settings.loosest_atol)
+    blocks = (jnp.abs(state.y) / jnp.where(jnp.isinf(loosest), state.atol, loosest)).reshape(-1, size)
+    return larger(jnp.max(blocks[0]), 1 / jnp.max(settings.rtol)), jnp.max(blocks[1:])
