@@ -27,7 +27,7 @@ from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Flat
 from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
 from jaxode.jaxprs.liveness import Flags
-from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, Constant, bind, shape_of
+from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, Constant, bind, open_jaxpr, shape_of, stored_call
 from jaxode.jaxprs.table import MOVING
 
 _ROOTS = ("sqrt", "cbrt", "pow")
@@ -64,7 +64,7 @@ def evaluate_roots_safely(
     terms = [_Term(x) for x in operands]
     terms[time] = _Term(operands[time], moves=True)
     cleaned = jnp.where((y < 0) & (y >= -tolerance), 0, y)
-    terms[time + 1] = _Term(y, moves=True, cleaned=lambda: cleaned)
+    terms[time + 1] = _Term(y, moves=True, cleaned=lambda: cleaned, is_state=True)
     return [term.value for term in _SafeRoots(use).run(closed, terms)]
 
 
@@ -90,12 +90,14 @@ class _Term:
         cleaned: Traces its value for the state without its slightly negative components; or None if that is the same.
             Few values lead to a root, so this is put off until one asks for it.
         waiting: The length of the longest chain of operations that `cleaned` has put off.
+        is_state: Whether it consists of components of the state, so that `cleaned` differs only where it is negative.
     """
 
     value: Array
     moves: bool = False
     cleaned: Callable[[], Array] | None = None
     waiting: int = 0
+    is_state: bool = False
     is_nonnegative: bool = False
     is_whole: bool = False
 
@@ -155,6 +157,7 @@ class _SafeRoots(Rewriter[_Term]):
                 moves=moves,
                 cleaned=partial(lambda k: cleaned()[k], k) if differs else None,
                 waiting=waiting,
+                is_state=_only_rearranges(equation) and all(operand.is_state for operand in operands),
                 is_nonnegative=_is_nonnegative(equation, operands),
                 is_whole=(name in MOVING or name == "convert_element_type") and all(x.is_whole for x in operands),
             )
@@ -165,7 +168,9 @@ class _SafeRoots(Rewriter[_Term]):
         x, name = base.value, equation.primitive.name
         is_safe = name == "cbrt" or base.is_nonnegative or exponent is not None and exponent.is_whole
         is_spurious = None if is_safe or base.cleaned is None else (x < 0) & (base.clean() >= 0)
-        cleaned = x if is_spurious is None else jnp.where(is_spurious, base.clean(), x)
+        cleaned = (
+            x if is_spurious is None else base.clean() if base.is_state else jnp.where(is_spurious, base.clean(), x)
+        )
         others = [] if exponent is None else [jnp.asarray(exponent.value)]
 
         def root(x: Array) -> Array:
@@ -178,8 +183,15 @@ class _SafeRoots(Rewriter[_Term]):
         (power,) = others
         if is_spurious is not None and power.dtype.kind == "f":
             # A whole power is defined below zero. To cut it off would hide the component from the Jacobian.
-            x = jnp.where(is_spurious & (power != jnp.floor(power)), base.clean(), x)
+            x = jnp.where(power == jnp.floor(power), x, cleaned)
         return _power_with_finite_slopes(x, power, cleaned) if self.use is Use.DERIVATIVE else root(x)
+
+
+def _only_rearranges(equation: JaxprEqn) -> bool:
+    called = stored_call(equation)
+    return (
+        equation.primitive.name in MOVING if called is None else all(map(_only_rearranges, open_jaxpr(called)[0].eqns))
+    )
 
 
 def _is_nonnegative(equation: JaxprEqn, operands: Sequence[_Term]) -> bool:
