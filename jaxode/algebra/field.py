@@ -38,6 +38,11 @@ def larger(a: Any, b: Any) -> Array:
     return jnp.where(b > a, b, a)
 
 
+def least_atol(dtype: np.dtype) -> float:
+    """Return what lets a component that is exactly 0 pass with atol = 0. A small share of it still has a reciprocal."""
+    return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
+
+
 def finite(x: Array) -> Array:
     """Leave out a slope that is infinite at a single point, as that of sqrt(y) is at 0.
 

@@ -21,6 +21,7 @@ from jaxode.switches.intervals import Interval, enclose
 from jaxode.switches.state import Place, StateSurfaces
 
 _MARGIN = 1.02  # Rounding must not hide a root at the very end of a step.
+_CLEARANCE = 64  # Widths of a bracket.
 _NUDGE = 1e-3  # Of a step.
 _PILED_UP = 64  # Roundings of the time, within which a repeated event counts as the same one.
 
@@ -83,7 +84,9 @@ class Watcher(NamedTuple):
             near, far = jnp.maximum(near - on_near * width, 0), jnp.minimum(far + on_far * width, 1)
             return on_near | on_far, state[1]._replace(near=near, far=far)
 
-        return loop(lambda state: state[0], widened, (jnp.bool(True), crossing))[1]
+        crossing = loop(lambda state: state[0], widened, (jnp.bool(True), crossing))[1]
+        # The adjoint sets out from the near end, and rounds the state there in its own way.
+        return crossing._replace(near=jnp.maximum(crossing.near - _CLEARANCE * (crossing.far - crossing.near), 0))
 
     def fire(self, segment: Segment, before: State, state: State) -> State:
         """Apply the events that end a step, in order, and find the conditions' sides afresh.

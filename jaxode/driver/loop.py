@@ -13,21 +13,19 @@ from jaxode.compiler.cost import check_size
 from jaxode.core.flow import Buffers, masked, select, when, write_rows
 from jaxode.core.program import Program, Target
 from jaxode.core.types import Parameters, present
-from jaxode.driver import cancellation, tangents
+from jaxode.driver import tangents
 from jaxode.driver.chatter import Chatter
 from jaxode.driver.crowding import MOST_SWITCHES, Crowding
+from jaxode.driver.derivative import Derivative
 from jaxode.driver.events import Watcher
 from jaxode.driver.problem import Instant, Moment, Options, Problem, Result, Settings, StepTable, Values
 from jaxode.driver.saving import Saver
-from jaxode.driver.state import Front, State, is_running
+from jaxode.driver.state import SPARE_FOR_A_RESTART, State, is_running
 from jaxode.driver.stepping import Attempt, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.driver.verdict import Judge
 from jaxode.status import RUNNING, Status
-from jaxode.work import Work
 
-_SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
-_MOST_CROSSINGS = 100_000  # Of surfaces on the state, for which a derivative gets attempts to spare.
 _BARELY = 0.99  # A step is not cut by less than this.
 _LIMITED_BY_STABILITY = 0.3  # |h| times the spectral radius; accuracy alone would keep it far lower.
 
@@ -71,6 +69,10 @@ class Driver:
     @cached_property
     def _saver(self) -> Saver:
         return Saver(self.problem, self.p, self.timeline)
+
+    @cached_property
+    def _derivative(self) -> Derivative:
+        return Derivative(self.problem, self.p, self.timeline)
 
     @cached_property
     def _chatter(self) -> Chatter:
@@ -120,13 +122,12 @@ class Driver:
         """Set out from the initial state."""
         settings, (window, moment) = self.settings, self.opening()
         t, y = jnp.zeros_like(settings.span), self.problem.start.jumped(moment, self.p)
-        state = self._equipped(State(t, y, settings.status, window, pace=None, work=Work().as_arrays()))  # type: ignore[arg-type]
-        if state.atol is not None:
-            state = tangents.loosened(self.field(window, state.atol), settings, state)
-        pace, work = self.stepper.begin(self.field(window, state.atol), t, y, settings.first_step)
+        atol = self._derivative.first_atol(y)
+        pace, work = self.stepper.begin(self.field(window, atol), t, y, settings.first_step)
         if settings.resume is not None:
             pace = select(settings.resume.applies, self.stepper.resume(pace, settings.resume.earlier), pace)
-        state = state._replace(pace=pace, work=work.as_arrays())
+        state = State(t, y, settings.status, window, pace, work.as_arrays(), atol=atol)
+        state = self._derivative.begin(self._ready_for_switches(state))
         if self.watcher.rules:
             state = state._replace(watch=self.watcher.begin(state, moment, recording=not self.replay))
         if settings.saveat is not None and not self.replay:
@@ -134,30 +135,17 @@ class Driver:
         if length := self.replay or self.options.dense:
             segment = jax.eval_shape(lambda state: self._attempt(state, interpolated=True)[1], state)
             state = state._replace(tape=Buffers.empty(length, self._taped(segment)))
-        return state.ended_by(
-            self._unusable(y),
-            (settings.max_steps <= 0, Status.MAX_STEPS),
-            (self._order > 0 and self.problem.found.spoils(self._order), Status.NOT_FINITE),
-        )
+        return state.ended_by(self._unusable(y), (settings.max_steps <= 0, Status.MAX_STEPS))
 
-    def _equipped(self, state: State) -> State:
-        """Add the parts of the state that the findings in f, or its tangents, call for."""
-        found, order, is_adaptive = self.problem.found, self._order, self.settings.dt is None
-        if found.forcing is not None or found.surfaces(order) is not None:
+    def _ready_for_switches(self, state: State) -> State:
+        """Add the parts of the state that the findings in f call for."""
+        found = self.problem.found
+        if found.forcing is not None or found.surfaces(self._order) is not None:
             state = state._replace(spare=jnp.int32(0))
         if found.forcing is not None and found.forcing.repeating:
             state = state._replace(crowd=self._crowding.begin(state))
-        if found.jumps is not None and is_adaptive:
+        if found.jumps is not None and self.settings.dt is None:
             state = state._replace(slide=self._chatter.begin(state))
-        if found.fronts is not None and order > 0 and is_adaptive:
-            state = state._replace(since_rejection=jnp.int32(0))
-        if self.problem.order > 0 and is_adaptive:
-            state = state._replace(atol=self.settings.atol)
-        has_pulses = found.forcing is not None and bool(found.forcing.sharp)
-        if state.since_rejection is not None or state.atol is not None and has_pulses:
-            state = state._replace(front=Front(attempts=jnp.int32(0), entry=jnp.zeros_like(state.t)))
-        if self.problem.order > 0 and self.problem.may_lose_tangents(order):
-            state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
         return state
 
     def advance(self, state: State) -> State:
@@ -175,15 +163,13 @@ class Driver:
             work=(state.work + attempt.work).as_arrays(),
             watch=None if segment.crossing is None else present(state.watch).after(segment.crossing),
         )
-        state = self._tend_derivative(state, attempt)
+        f = self.field(state.window, state.atol)
+        state = self._derivative.after_attempt(f, state, attempt)
         fired = jnp.bool(False) if segment.crossing is None else jnp.any(segment.crossing.fired)
         interrupted = fired | segment.at_stop
         state = state.ended_by((attempt.landed & ~interrupted, Status.SUCCESS), (~fired, attempt.failure))
-        restarts = attempt.verdict.accepts
-        if self.problem.has_roots and self.problem.order == 1 and state.atol is not None:
-            has_failed, f = ~fired & (attempt.failure != RUNNING), self.field(state.window, state.atol)
-            state = when(has_failed, lambda x: tangents.without_the_worst(f, x, attempt.step.y), state, rare=True)
-            restarts |= has_failed & is_running(state)
+        state, restarts = self._derivative.after_failure(f, state, attempt, fired)
+        restarts |= attempt.verdict.accepts
         if state.watch is not None or state.window.last is not None or restarts is not False:
             state = when(interrupted | restarts, partial(self._cross, segment), state, rare=True)
         if state.slide is not None:
@@ -197,20 +183,6 @@ class Driver:
         """Return the state after a step across a jump, which may have been one in a constraint."""
         moment = self.timeline.moment(self.timeline.inputs.t0 + attempt.end, attempt.y, window)
         return present(self.problem.surface).instant.jumped(moment, self.p)
-
-    def _tend_derivative(self, state: State, attempt: Attempt) -> State:
-        """After an attempt, bring up to date what only a derivative needs."""
-        if state.atol is not None:
-            state = tangents.loosened(self.field(state.window, state.atol), self.settings, state, ~attempt.accepted)
-        if state.since_rejection is not None:
-            state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
-        if state.front is not None:
-            state = cancellation.noted(self.settings, self.problem.structure.size, state, attempt.verdict.rejects)
-            state = cancellation.checked(self.settings, self.problem.structure.size, state, bool(self.replay))
-        if self._order > 1 and self.problem.is_held is not None:  # Where that began and ends is not located.
-            is_held = self.problem.is_held(self.timeline.true_time(state.t, state.window), state.y, self.p)
-            state = state.ended_by((is_held, Status.NOT_FINITE))
-        return state
 
     def finish(self, state: State) -> Result:
         """Gather the results."""
@@ -276,12 +248,8 @@ class Driver:
         )
         longest = larger(forcing.longest_step(self.timeline.operands, t, h, self._order), floor)
         is_slowed = longest < _BARELY * size
-        state = _spared(state, is_slowed)._replace(
-            pace=state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
-        )
-        if state.front is None or state.atol is None:
-            return state
-        return cancellation.noted(self.settings, self.problem.structure.size, state, is_slowed)
+        pace = state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
+        return self._derivative.after_slowing(state.spared(is_slowed)._replace(pace=pace), is_slowed)
 
     def _cross(self, segment: Segment, before: State) -> State:
         """Apply the switch, the dose or the events that end a step, and start the method afresh."""
@@ -295,7 +263,7 @@ class Driver:
             state = masked(is_switch, partial(self._crowding.note, self.field(window, state.atol)), state)
         if window.switches is not None:
             state = masked(is_switch, passing(self.problem.switch, self.timeline.at_switch(state.y, window)), state)
-            state = _spared(state, _SPARE_FOR_A_RESTART * is_switch)
+            state = state.spared(SPARE_FOR_A_RESTART * is_switch)
         if window.stop is not None:
             is_stop = segment.at_stop & ~is_switch
             state = masked(is_stop, passing(self.problem.stop, self.timeline.at_stop(state.y, window)), state)
@@ -304,23 +272,9 @@ class Driver:
             state = state._replace(window=masked(segment.at_stop, following, window))
         if state.watch is not None:
             state = self.watcher.fire(segment, before, state)
-        if self.problem.found.surfaces(self._order) is not None:
-            state = self._after_surface(state, present(segment.crossing).fired[-1])
-        if state.is_lost is not None:
-            state = tangents.set_aside(self.problem, state)
-        if state.atol is not None:
-            state = tangents.loosened(self.field(state.window, state.atol), self.settings, state)
+        state = self._derivative.after_jump(state, segment)
         pace, work = self.stepper.restart(self.field(state.window, state.atol), state.t, state.y, state.pace)
         return state._replace(pace=pace, work=state.work + work).ended_by(self._unusable(state.y))
-
-    def _after_surface(self, state: State, has_crossed: Array) -> State:
-        """A derivative's stops on the state do not use up max_steps, until there are so many that they may pile up."""
-        crossings = present(state.watch).counts[-1]
-        state = _spared(state, _SPARE_FOR_A_RESTART * (has_crossed & (crossings <= _MOST_CROSSINGS)))
-        if self.settings.dt is None:
-            return state
-        # With dt, max_steps is far too large to end that.
-        return state.ended_by((crossings > _MOST_CROSSINGS + jnp.abs(state.t) / self.settings.dt, Status.CHATTERING))
 
     def _diagnosed(self, state: State) -> Array:
         """Return the status, having looked whether stiffness is why an explicit method ran out of steps."""
@@ -343,11 +297,6 @@ class Driver:
     def _unusable(self, y: Vector) -> tuple[Array, Status]:
         cause = Status.NOT_FINITE if self.problem.mass(self.p) is None else Status.INCONSISTENT
         return ~jnp.all(jnp.isfinite(y)), cause
-
-
-def _spared(state: State, attempts: Array) -> State:
-    assert state.spare is not None
-    return state._replace(spare=jnp.minimum(state.spare + attempts, _MOST_SPARE).astype(jnp.int32))
 
 
 def build_program(problem: Problem, options: Options, target: Target) -> Program:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.core.flow import Buffer, Buffers
-from jaxode.core.types import Flag
+from jaxode.core.types import Flag, present
 from jaxode.driver.crossings import Crossing, Sides
 from jaxode.driver.saving import Saves
 from jaxode.driver.stepping import Pace
@@ -15,6 +15,7 @@ from jaxode.driver.timeline import Segment, Window
 from jaxode.status import RUNNING
 from jaxode.work import Work
 
+SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
 Tape = Buffers[Segment]
 
 
@@ -109,6 +110,10 @@ class State(NamedTuple):
     front: Front | None = None
     atol: Vector | None = None
     is_lost: Array | None = None
+
+    def spared(self, attempts: Array) -> "State":
+        """Allow some more attempts beyond max_steps."""
+        return self._replace(spare=jnp.minimum(present(self.spare) + attempts, _MOST_SPARE).astype(jnp.int32))
 
     def ended_by(self, *causes: tuple[Flag, Array | int]) -> "State":
         """Given pairs of a condition and a status, take that of the first which holds, unless it has ended already."""

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxode.algebra.field import Field, Vector, larger
 from jaxode.core.flow import when
-from jaxode.core.types import Flag, present
+from jaxode.core.types import present
 from jaxode.driver.problem import Problem, Settings
 from jaxode.driver.state import State
 from jaxode.status import RUNNING
@@ -18,29 +18,34 @@ _CLEARANCE = 100  # Steps are free of noise only if the tolerance is well above 
 _SHARE, _SHARE_AT_ZERO = 10.0, 1e-3
 
 
-def loosened(f: Field, settings: Settings, state: State, is_rejected: Flag = False) -> State:
-    """Raise the tangents' absolute tolerances, after an attempt or a jump.
+def loosened(settings: Settings, size: int, atol: Vector, y: Vector, least: Array | float = 0) -> Vector:
+    """Raise the absolute tolerances of a state whose blocks have some `size`, to suit its tangents.
 
     A small input may be small by its units, as a capacitance is, or may just be passing through zero. So its tangent
-    starts with the tolerance for an input of size 1. That is raised, at most to the one for the input's own size, in
-    proportion to the largest that the tangent has been; and as far as rounding makes necessary.
+    starts with the tolerance for an input of size 1. That is raised in proportion to the largest that the tangent has
+    been, and by at `least` some factor; but at most to the one for the input's own size.
     """
-    atol, loosest = present(state.atol), present(settings.loosest_atol)
-    tightest = settings.atol.reshape(-1, f.structure.size)
+    loosest = present(settings.loosest_atol)
+    shares = jnp.where(jnp.isfinite(loosest.reshape(-1, size)[:, :1]), _SHARE, _SHARE_AT_ZERO)
+    factors = larger(shares * jnp.min(settings.rtol) * _largest(settings, size, y), least)
+    earned = (factors * settings.atol.reshape(-1, size)).ravel()
+    return larger(atol, jnp.where(earned < loosest, earned, jnp.where(jnp.isinf(loosest), atol, loosest)))
 
-    def largest(values: Vector) -> Array:
-        return jnp.max(jnp.abs(values).reshape(tightest.shape) / tightest, axis=1, keepdims=True)
 
-    has_size = jnp.isfinite(loosest.reshape(tightest.shape)[:, :1])
-    factors = jnp.where(has_size, _SHARE, _SHARE_AT_ZERO) * jnp.min(settings.rtol) * largest(state.y)
-    if is_rejected is not False:
-        is_due = is_rejected & (state.work.rejected % _REJECTIONS_PER_LOOK == 1) & jnp.any(atol < loosest)
-        factors = when(is_due, lambda x: larger(x, _CLEARANCE * largest(_noise(f, state))), factors, rare=True)
-        is_stalling = is_rejected & (state.pace.h < jnp.finfo(atol.dtype).eps ** 0.75 * jnp.abs(state.t))
-        factors = jnp.where(is_stalling, jnp.inf, factors)
-    earned = (factors * tightest).ravel()
-    earned = jnp.where(earned < loosest, earned, jnp.where(jnp.isinf(loosest), atol, loosest))
-    return state._replace(atol=larger(atol, earned))
+def loosened_after_attempt(f: Field, settings: Settings, state: State, is_rejected: Array) -> Vector:
+    """Like `loosened`; but if steps are being rejected, go as far as rounding makes necessary."""
+    atol, size = present(state.atol), f.structure.size
+    is_due = is_rejected & (state.work.rejected % _REJECTIONS_PER_LOOK == 1)
+    is_due &= jnp.any(atol < present(settings.loosest_atol))
+    least = jnp.zeros((len(atol) // size, 1), atol.dtype)
+    least = when(is_due, lambda _: _CLEARANCE * _largest(settings, size, _noise(f, state)), least, rare=True)
+    is_stalling = is_rejected & (state.pace.h < jnp.finfo(atol.dtype).eps ** 0.75 * jnp.abs(state.t))
+    return loosened(settings, size, atol, state.y, jnp.where(is_stalling, jnp.inf, least))
+
+
+def _largest(settings: Settings, size: int, values: Vector) -> Array:
+    """Return a column with the largest entry of each block, in units of its tightest tolerance."""
+    return jnp.max((jnp.abs(values) / settings.atol).reshape(-1, size), axis=1, keepdims=True)
 
 
 def _noise(f: Field, state: State) -> Vector:
@@ -63,7 +68,7 @@ def set_aside(problem: Problem, state: State) -> State:
     return state._replace(y=jnp.where(is_lost[:, None], 0, blocks).ravel(), is_lost=present(state.is_lost) | is_lost)
 
 
-def without_the_worst(f: Field, state: State, tried: Vector) -> State:
+def without_the_worst(f: Field, tried: Vector, state: State) -> State:
     """After a step to `tried` has failed for good, give up the tangent that changed most in it, and go on.
 
     Beside a root of zero one tangent may have no finite slope, while those that were asked for are sound.

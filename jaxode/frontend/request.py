@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.constraints import constraints
+from jaxode.algebra.field import least_atol
 from jaxode.driver.problem import DoseTable, Inputs, Resumption, Settings
 from jaxode.frontend.model import Model, split_complex
 from jaxode.frontend.options import finest_rtol
@@ -76,7 +77,7 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
     status = jnp.int32(RUNNING)
     for passed, code in reversed(checks):
         status = jnp.where(passed, status, jnp.int32(code))
-    limits["atol"] += jnp.finfo(dtype).tiny  # With atol = 0, a component that is exactly 0 must still pass.
+    limits["atol"] += least_atol(dtype)
     resume = None
     if request.earlier is not None:
         t, y, continuation = request.earlier

@@ -23,6 +23,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
+from jaxode.algebra.field import larger
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Flat
 from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
@@ -63,7 +64,7 @@ def evaluate_roots_safely(
     y = operands[time + 1]
     terms = [_Term(x) for x in operands]
     terms[time] = _Term(operands[time], moves=True)
-    cleaned = jnp.where((y < 0) & (y >= -tolerance), 0, y)
+    cleaned = jnp.where(y < -tolerance, y, larger(y, 0))
     terms[time + 1] = _Term(y, moves=True, cleaned=lambda: cleaned, is_state=True)
     return [term.value for term in _SafeRoots(use).run(closed, terms)]
 

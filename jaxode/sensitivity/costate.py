@@ -88,7 +88,11 @@ class Undoing(NamedTuple):
         if problem.project is not None:
             (clipped,) = jax.vjp(problem.project, segment.state(segment.end))[1](self._own(costate))
             costate = costate._replace(x=jnp.where(entering, costate.x.at[: problem.size].set(clipped), costate.x))
-        return costate._replace(entering=jnp.bool(False), anchor=jnp.where(entering, segment.end, costate.anchor))
+        end = segment.end
+        if len(self.driver.watcher.rules) > len(problem.events):  # Set out from this side of a surface in f.
+            crossing = present(segment.crossing)
+            end = jnp.where(crossing.fired[-1], segment.t + crossing.near * segment.h, end)
+        return costate._replace(entering=jnp.bool(False), anchor=jnp.where(entering, end, costate.anchor))
 
     def next_save(self, segment: Segment, costate: Costate) -> tuple[Array, Scalar]:
         """Tell whether the latest save that is still to be met lies in this step, and give its time."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.field import Scalar, Vector, least_atol
 from jaxode.core.flow import map_rows
 from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
@@ -194,7 +194,7 @@ def tangent_settings(active: Active, p: Parameters, settings: Settings, dp: list
             longest = jnp.max(jnp.where(direction > 0, direction * lengths, 0))
             lengths = jnp.where(longest > 0, longest, 1)[None]
         factors = lax.stop_gradient(jnp.append(1, lengths)).astype(dtype)
-        return jnp.outer(factors, jnp.broadcast_to(atol, size)).ravel() + jnp.finfo(dtype).tiny
+        return jnp.outer(factors, jnp.broadcast_to(atol, size)).ravel() + least_atol(dtype)
 
     atol = extended(settings.atol, active.scales(p))
     loosest = extended(settings.atol if settings.loosest_atol is None else settings.loosest_atol, active.sizes(p))

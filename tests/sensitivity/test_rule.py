@@ -326,3 +326,14 @@ def test_an_input_that_is_small_by_its_units_and_one_that_only_passes_through_ze
         return sol.ys[0, 0] + sol.y.sum()
 
     np.testing.assert_allclose(jax.grad(loss)(np.array([1e-12, 1e-14])), [-1e12 / np.e, np.sin(100)], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_newton_iterations_with_a_tolerance_of_zero():
+    """That is what the tangent of a dose's time has, where it is padded with infinity."""
+
+    def final(times):
+        doses = jaxode.Doses(times, np.ones((2, 2)) * [1, 0])
+        return jaxode.solve(decay, (0, 1), [1, 0], 1.0, doses=doses, method="radau5", atol=0).y[0]
+
+    np.testing.assert_allclose(jax.grad(final)(np.array([0.5, np.inf])), [np.exp(-0.5), 0], rtol=1e-5)

@@ -185,3 +185,14 @@ def test_a_second_derivative_in_the_place_of_a_front_is_right_or_nan(sensitivity
     np.testing.assert_allclose(
         jax.vmap(jax.hessian(final), (None, 0))(1.0, np.array([1e-2, 1e-9])), [-1 / np.e, np.nan], rtol=1e-3
     )
+
+
+@pytest.mark.slow
+def test_the_adjoint_never_meets_the_point_where_a_quotient_is_undefined():
+    def final(level):
+        def f(t, y, level):
+            return 2 + (y - level) / jnp.abs(y - level)
+
+        return jaxode.solve(f, (0, 3), 0.0, level, method="rodas5p", sensitivity="adjoint", rtol=1e-7).y
+
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(np.linspace(0.3, 2.9, 200)), -2, rtol=1e-4)

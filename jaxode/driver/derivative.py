@@ -1,0 +1,103 @@
+"""What the driver does besides, in a solve that serves a derivative."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Field, Vector
+from jaxode.core.flow import when
+from jaxode.core.types import Flag, Parameters, present
+from jaxode.driver import cancellation, tangents
+from jaxode.driver.problem import Problem
+from jaxode.driver.state import SPARE_FOR_A_RESTART, Front, State, is_running
+from jaxode.driver.stepping import Attempt
+from jaxode.driver.timeline import Segment, Timeline
+from jaxode.status import RUNNING, Status
+
+_MOST_CROSSINGS = 100_000  # Of surfaces on the state, for which there are attempts to spare.
+
+
+class Derivative(NamedTuple):
+    """That work for one member. In a plain solve, none of it traces anything."""
+
+    problem: Problem
+    p: Parameters
+    timeline: Timeline
+
+    @property
+    def _size(self) -> int:
+        return self.problem.structure.size
+
+    def first_atol(self, y: Vector) -> Vector | None:
+        """Return the absolute tolerances for a start from y, if they will vary."""
+        settings = self.timeline.settings
+        if not self.problem.order or settings.dt is not None:
+            return None
+        return tangents.loosened(settings, self._size, settings.atol, y)
+
+    def begin(self, state: State) -> State:
+        """Add the parts of the state that this needs; or end a solve whose derivative could not be trusted."""
+        found, order = self.problem.found, self.timeline.order
+        if not order:
+            return state
+        if found.fronts is not None and self.timeline.settings.dt is None:
+            state = state._replace(since_rejection=jnp.int32(0))
+        has_pulses = found.forcing is not None and bool(found.forcing.sharp)
+        if state.since_rejection is not None or state.atol is not None and has_pulses:
+            state = state._replace(front=Front(attempts=jnp.int32(0), entry=jnp.zeros_like(state.t)))
+        if self.problem.order and self.problem.may_lose_tangents(order):
+            state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
+        return state.ended_by((found.spoils(order), Status.NOT_FINITE))
+
+    def after_slowing(self, state: State, is_slowed: Array) -> State:
+        """Note whether a pulse on time has held the step back."""
+        if state.front is None or state.atol is None:
+            return state
+        return cancellation.noted(self.timeline.settings, self._size, state, is_slowed)
+
+    def after_attempt(self, f: Field, state: State, attempt: Attempt) -> State:
+        """Bring the tolerances up to date, and end a solve whose derivative is spoiled."""
+        settings, order = self.timeline.settings, self.timeline.order
+        if state.atol is not None:
+            state = state._replace(atol=tangents.loosened_after_attempt(f, settings, state, ~attempt.accepted))
+        if state.since_rejection is not None:
+            state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
+        if state.front is not None:
+            state = cancellation.noted(settings, self._size, state, attempt.verdict.rejects)
+            state = cancellation.checked(settings, self._size, state, is_replay=order > self.problem.order)
+        if order > 1 and self.problem.is_held is not None:  # Where that begins and ends is not located.
+            is_held = self.problem.is_held(self.timeline.true_time(state.t, state.window), state.y, self.p)
+            state = state.ended_by((is_held, Status.NOT_FINITE))
+        return state
+
+    def after_failure(self, f: Field, state: State, attempt: Attempt, has_fired: Array) -> tuple[State, Flag]:
+        """If no step will do, give up a tangent rather than the solve. Tell whether the method must start afresh.
+
+        Not among second derivatives, which depend on one another.
+        """
+        if not self.problem.has_roots or self.problem.order != 1 or state.atol is None:
+            return state, False
+        has_failed = ~has_fired & (attempt.failure != RUNNING)
+        state = when(has_failed, partial(tangents.without_the_worst, f, attempt.step.y), state, rare=True)
+        return state, has_failed & is_running(state)
+
+    def after_jump(self, state: State, segment: Segment) -> State:
+        """Take stock after whatever ended a step."""
+        if self.problem.found.surfaces(self.timeline.order) is not None:
+            state = self._after_surface(state, present(segment.crossing).fired[-1])
+        if state.is_lost is not None:
+            state = tangents.set_aside(self.problem, state)
+        if state.atol is not None:
+            state = state._replace(atol=tangents.loosened(self.timeline.settings, self._size, state.atol, state.y))
+        return state
+
+    def _after_surface(self, state: State, has_crossed: Array) -> State:
+        """Stops on the state do not use up max_steps, until there are so many that they may be piling up."""
+        crossings, dt = present(state.watch).counts[-1], self.timeline.settings.dt
+        state = state.spared(SPARE_FOR_A_RESTART * (has_crossed & (crossings <= _MOST_CROSSINGS)))
+        if dt is None:
+            return state
+        # With dt, max_steps is far too large to end that.
+        return state.ended_by((crossings > _MOST_CROSSINGS + jnp.abs(state.t) / dt, Status.CHATTERING))
