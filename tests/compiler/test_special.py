@@ -104,8 +104,11 @@ def test_corner_cases_are_as_in_xla():
     for name, limit in ("igamma", reference.gammainc), ("igammac", reference.gammaincc):
         # Where a is 0 or infinite, XLA gives the limit for some x and NaN for others.
         expected[name] = np.where(np.isnan(expected[name]) & (x >= 0), limit(a, x), expected[name])
-    # At the pole at zero, XLA gives NaN in some versions and an infinity in others.
-    expected["digamma"] = np.where((x == 0) & np.isinf(expected["digamma"]), np.nan, expected["digamma"])
+    if not jax.__version__.startswith("0.10."):  # Later ones trade some of its NaNs for limits, and the reverse.
+        changed = dict.fromkeys(("digamma", "polygamma", "zeta"), (x == 0) | np.isinf(x))
+        changed |= dict.fromkeys(("igamma", "igammac"), np.isinf(a) & np.isinf(x))
+        for name, is_changed in changed.items():
+            results[name], expected[name] = results[name][~is_changed], expected[name][~is_changed]
     is_number = ~np.isnan(a) & ~np.isnan(x)
     np.testing.assert_array_equal(results.pop("nextafter")[is_number], expected["nextafter"][is_number])
     for name, result in results.items():
