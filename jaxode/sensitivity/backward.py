@@ -28,6 +28,7 @@ from jaxode.status import RUNNING, Status
 
 _ATTEMPTS_PER_STEP = 10  # The adjoint may make this many for each step that the solve took, or max_steps allows it.
 _SHARE_OF_ERROR = 0.1
+_STRUGGLING = 50  # Attempts beyond that allowance, from which rounding is suspected.
 _ROUNDINGS = 32
 
 
@@ -208,7 +209,8 @@ class Backward:
         else:
             result = attempt(None)[1]
         if len(costate.noise):
-            costate = when(~result.accepted, partial(self._with_noise, segment, result.h), costate, rare=True)
+            is_struggling = ~result.accepted & (costate.attempts > _STRUGGLING)
+            costate = when(is_struggling, partial(self._with_noise, segment, result.h), costate, rare=True)
         leaves = result.landed & ~saving
         exhausted = costate.attempts // _ATTEMPTS_PER_STEP > jnp.maximum(self.driver.settings.max_steps, 10_000)
         return costate._replace(

@@ -18,6 +18,7 @@ from jaxode.switches.surfaces import COMPARISONS, has_surface
 _WORDS = dict.fromkeys(COMPARISONS, "comparison") | {"rem": "mod", "truncate": "conversion to an integer"}
 _WORDS |= {"searchsorted": "table", "clamp": "clip", "div": "quotient", "integer_pow": "power", "pow": "power"}
 _WORDS |= {"signbit": "sign", "atan2": "arctan2", "reduce_max": "max", "reduce_min": "min"}
+_MODEST_DEGREE = 64
 _LOOPS = ("while", "scan")
 _EQUALITIES = ("eq", "ne", "eq_to", "is_finite")  # These change at single points, not across surfaces.
 
@@ -28,7 +29,7 @@ class Findings(NamedTuple):
     Attributes:
         jumps: The surfaces that the state decides, at which f may jump.
         jumps_and_kinks: Those, and the ones at which its slope may jump.
-        fronts: The check for what no list holds, unless f is a polynomial in the state.
+        fronts: The check for what no list holds, unless f is a rational function of the state.
         hidden: The operations behind which a switch or a pulse on time could go unseen.
         unlocated: The operations whose kinks or jumps cannot be located.
         hides_jumps: Whether a jump could go unnoticed even by `fronts`.
@@ -133,7 +134,7 @@ def _hidden(flat: Flat, time: Value) -> list[Operation]:
         if operation.kind <= Kind.OBSCURE:
             timed.update(operation.outputs)
         is_obscuring = operation.kind == Kind.TIME and operation.outputs[0].kind == Kind.OBSCURE
-        is_harmless = operation.name in LINEAR or operation.nature is Nature.PRODUCT or has_surface(operation)
+        is_harmless = operation.name in {*LINEAR, "atan2", "sort"} or operation.nature is Nature.PRODUCT
         is_obscured = operation.kind == Kind.OBSCURE and (has_surface(operation) or is_sharp(operation))
         if is_obscuring and not is_harmless or is_obscured or operation.nature in (Nature.CALL, Nature.OPAQUE):
             hidden.append(operation)
@@ -144,16 +145,17 @@ def _fronts(flat: Flat) -> Fronts | None:
     """Return the check for fronts, unless f can have none, or has no slope of its own to check against."""
     moving = [x for x in flat.operations if x.moves and x.outputs and x.outputs[0].kind >= Kind.OBSCURE]
     known = [x for x in flat.operations if has_surface(x) and may_jump(flat, x)]
-    is_gentle = all(_is_polynomial(x) or x.nature is Nature.STEP and x in known for x in moving)
+    is_gentle = all(_is_rational(x) or x.nature is Nature.STEP and x in known for x in moving)
     return None if is_gentle or not all(map(_has_true_slope, moving)) else Fronts(flat, known)
 
 
-def _is_polynomial(operation: Operation) -> bool:
+def _is_rational(operation: Operation) -> bool:
+    """A rational function of modest degree cannot pass quickly from one level to another, and then stay there."""
     if operation.name == "integer_pow":
-        return operation.params["y"] >= 0
-    if operation.name == "div":
-        return not operation.inputs[1].degree
-    return operation.name in {*LINEAR, "square", "reduce_prod", *_EQUALITIES} or operation.nature is Nature.PRODUCT
+        return abs(operation.params["y"]) <= _MODEST_DEGREE
+    return (
+        operation.name in {*LINEAR, "div", "square", "reduce_prod", *_EQUALITIES} or operation.nature is Nature.PRODUCT
+    )
 
 
 def _has_true_slope(operation: Operation) -> bool:

@@ -127,11 +127,18 @@ _EXTREME = _Surface(
     mode=lambda operation, x: jnp.argmax(_candidates(operation, x), axis=-1),
     held=_held_extreme,
 )
+# These hold a factor exp(-|x|). Their values are continuous, so they serve on both sides of it.
+_SCALED_BY_SIZE = _Surface(
+    margins=lambda _, mode, x: _signed(mode, -x),
+    mode=lambda _, x: jnp.signbit(x),
+    held=lambda operation, mode, x: list(operation.apply(x)),
+)
 _SURFACES = {
     **dict.fromkeys(COMPARISONS, _Surface(lambda op, mode, a, b: _signed(mode, COMPARISONS[op.name] * (a - b)))),
     **dict.fromkeys(_ROUNDINGS, _Surface(lambda op, mode, x: _between(x, *(mode + e for e in _ROUNDINGS[op.name])))),
     **dict.fromkeys(("argmax", "argmin"), _Surface(_margins_of_extreme)),
     **dict.fromkeys(("reduce_max", "reduce_min"), _EXTREME),
+    **dict.fromkeys(("bessel_i0e", "bessel_i1e"), _SCALED_BY_SIZE),
     "sign": _Surface(_margins_of_sign),
     "signbit": _Surface(lambda _, mode, x: _signed(mode, -x)),
     "truncate": _Surface(lambda _, mode, x: _margins_of_truncation(mode, x)),
