@@ -69,8 +69,11 @@ class Chatter(NamedTuple):
         found = self.problem.found
         if self.problem.events or found.hidden or found.forcing is not None and found.forcing.sharp:
             return state  # Any of these could end the slide, and no forecast would show it.
-        is_hopeless = when(checks >= _CHECKS_TO_SLIDE, lambda _: self._outlasts(state, speeds), jnp.bool(False))
-        return state.ended_by((is_hopeless, Status.CHATTERING))
+        is_due = (checks >= _CHECKS_TO_SLIDE) & (attempts - slide.attempts >= (_CHECKS_TO_SLIDE - 1) * _CHECK_EVERY)
+        is_hopeless = when(is_due, lambda _: self._outlasts(state, speeds), jnp.bool(False))
+        # Each forecast goes by the latest steps alone. Earlier ones may be from before the slide began.
+        renewed = self.begin(state)._replace(checks=checks, attempts=attempts)
+        return state._replace(slide=select(is_due, renewed, state.slide)).ended_by((is_hopeless, Status.CHATTERING))
 
     def _outlasts(self, state: State, speeds: Vector) -> Array:
         """Tell whether the slide still holds as far as the steps could reach, if the state drifts on as it has."""

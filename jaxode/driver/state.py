@@ -44,7 +44,7 @@ class Slide(NamedTuple):
 
     Attributes:
         checks: How many more of the latest checks found it trapped there than did not.
-        attempts: How many had been made at the first of those checks.
+        attempts: How many had been made at the first of those checks, or at the last forecast.
         t: The time then.
         y: The state then.
     """
