@@ -216,7 +216,8 @@ class _Opener(Exhaustive[Value]):
     def __init__(self) -> None:
         self.operations: list[Operation] = []
         self._calls: list[JaxprEqn] = []
-        self._drops_zeros = False
+        self._drops_zeros = False  # While a complex operation is being written in real ones.
+        self._parts: set[Value] = set()  # The real and imaginary parts of complex values.
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Value:
         return Value(shape, known=value)
@@ -243,14 +244,18 @@ class _Opener(Exhaustive[Value]):
         name, shapes = name_of(equation), [shape_of(atom.aval) for atom in [*equation.invars, *equation.outvars]]
         if _is_complex(shapes) and all(value.kind <= Kind.TIME for value in operands):
             if name in ("real", "imag") and (part := _part(operands[0], name, shapes[-1])) is not None:
+                self._parts.add(part)
                 return [part]
             if (parts := in_real_parts(equation)) is not None:
                 self._drops_zeros = True
                 results = self.run(parts, operands)
                 self._drops_zeros = False
                 return results
-        if self._drops_zeros and _gives_zero(name, operands):  # So exp(1j * t) is not taken for a pulse.
-            return [Value(shapes[-1], known=np.zeros(shapes[-1].shape, shapes[-1].dtype))]
+        is_of_parts = self._drops_zeros or any(x in self._parts and x.known is not None for x in operands)
+        if is_of_parts and _gives_zero(name, operands):  # So exp(1j * t) is not taken for a pulse.
+            zero = Value(shapes[-1], known=np.zeros(shapes[-1].shape, shapes[-1].dtype))
+            self._parts.add(zero)
+            return [zero]
         if name == "sqrt" and not _is_complex(shapes) and (x := _root_of_square(operands[0])) is not None:
             (size,) = self._add("abs", lambda x: [jnp.abs(x)], [x], [x.shape])
             if x.shape.shape == shapes[0].shape:
