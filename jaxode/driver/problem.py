@@ -131,11 +131,16 @@ class Moment(NamedTuple):
     """The points just before and just after something happens, and which thing that is.
 
     If it is one of a series, `which` is its index. If it is a crossing, it is the point beyond, which tells of what.
+
+    Attributes:
+        defect: For a second derivative at an event, the interpolant's slope less y'; else None. In a stiff problem y'
+            magnifies the state's error by the fastest rate, and to differentiate along it would do so twice.
     """
 
     near: Point
     far: Point
     which: Which = None
+    defect: Vector | None = None
 
     def after_jump(self, happened: Array, y: Vector) -> "Moment":
         """Return the moment as the next of several simultaneous events finds it."""

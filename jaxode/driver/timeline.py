@@ -1,12 +1,14 @@
 """The stretches of time between breakpoints and switches, and the steps within them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.field import Scalar, Vector, finite
 from jaxode.algebra.polynomial import evaluate
 from jaxode.core.flow import take
 from jaxode.core.types import Flag, Parameters, present
@@ -171,4 +173,8 @@ class Timeline(NamedTuple):
         times = [self.inputs.t0 + (segment.t + theta * segment.h) for theta in fractions]
         states = [evaluate(present(segment.coefficients), theta) for theta in fractions]
         near, far = (self.moment(t, y, segment.window).near for t, y in zip(times, states, strict=True))
-        return Moment(near, far, far)
+        if self.order < 2:
+            return Moment(near, far, far)
+        curve = partial(evaluate, present(segment.coefficients))
+        slope = jax.jvp(curve, (segment.crossing.near,), (1 / segment.h,))[1]
+        return Moment(near, far, far, defect=finite(slope - self.problem.slope(near.side, near.y, self.p)))

@@ -143,6 +143,9 @@ class Plan:
         by_time = sum(point.t + point.side for point in points)
         if instant.timing != "t0":
             by_time += jnp.sum(by_state * slope)
+        if moment.defect is not None and reported is not None:
+            by_report = pullback((reported, None if costate is None else jnp.zeros_like(costate)))[0]
+            by_time += jnp.sum((by_report[0].y + by_report[1].y) * moment.defect)
         later = None if costate is None else problem.slope(moment.far.side, after, p)
         if costate is not None and later is not None:
             by_time -= jnp.sum(costate * later)

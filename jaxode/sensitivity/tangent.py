@@ -126,6 +126,8 @@ class _Tangents:
             later = self.base.slope(far.side, value, parameters) if jumps else None
             dt, discord = self.active.jvp(delay, near.y, parameters, s, dp)
             dt = agreed(dt, discord, is_felt(self.base, near, parameters, slope, later))
+            if moment.defect is not None and not jumps:  # Across a jump, the errors in the two slopes cancel.
+                slope += moment.defect[: self.base.size]
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
             change = self.active.jvp(at_points, (near, far), parameters, (moved, moved), dp)
             return change if later is None else change - later * dt

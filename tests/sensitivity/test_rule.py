@@ -337,3 +337,24 @@ def test_newton_iterations_with_a_tolerance_of_zero():
         return jaxode.solve(decay, (0, 1), [1, 0], 1.0, doses=doses, method="radau5", atol=0).y[0]
 
     np.testing.assert_allclose(jax.grad(final)(np.array([0.5, np.inf])), [np.exp(-0.5), 0], rtol=1e-5)
+
+
+MAGNIFIED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="Off by 0.12: see Limits in derivatives.md.")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [pytest.param(1e-7, marks=MAGNIFIED), 1e-9])
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+def test_the_second_derivative_of_a_fast_component_at_an_event(sensitivity, rtol):
+    """The fast component is sin t but for a transient, and the event is at t = level."""
+
+    def final(level):
+        def f(t, y, level):
+            return jnp.array([1.0, 1e4 * (jnp.sin(y[0]) - y[1]) + jnp.cos(y[0])])
+
+        event = Event(lambda t, y, level: y[0] - level)
+        options = {"method": "rodas5p", "rtol": rtol, "sensitivity": sensitivity}
+        return jaxode.solve(f, (0, 5), [0, 0], level, events=event, **options).y[1]
+
+    levels = np.linspace(0.5, 4, 8)
+    np.testing.assert_allclose(jax.vmap(jax.hessian(final))(levels), -np.sin(levels), atol=0.05)
