@@ -51,6 +51,15 @@ def rescale(coefficients: Array, ratio: Array) -> Array:
     return coefficients * jnp.stack(powers_of(ratio, len(coefficients)))[:, None]
 
 
+def centred(coefficients: Array, x: Array) -> Array:
+    """Return the coefficients of p(x + .), by repeated synthetic division."""
+    rows = list(coefficients)
+    for lowest in range(len(rows) - 1):
+        for j in reversed(range(lowest, len(rows) - 1)):
+            rows[j] = rows[j] + x * rows[j + 1]
+    return jnp.stack(rows)
+
+
 def shift(coefficients: Array, by: int) -> Array:
     """Return the coefficients of p(x + by), where `by` is 1 or -1."""
     size = len(coefficients)

@@ -10,7 +10,7 @@ from jaxode.algebra.field import Field, Vector
 from jaxode.core.flow import when
 from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver import cancellation, tangents
-from jaxode.driver.problem import Problem
+from jaxode.driver.problem import Instant, Problem
 from jaxode.driver.state import SPARE_FOR_A_RESTART, Front, State, is_running
 from jaxode.driver.stepping import Attempt
 from jaxode.driver.timeline import Segment, Timeline
@@ -49,7 +49,26 @@ class Derivative(NamedTuple):
             state = state._replace(front=Front(attempts=jnp.int32(0), entry=jnp.zeros_like(state.t)))
         if self.problem.order and self.problem.may_lose_tangents(order):
             state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
+        if self.timeline.has_defects and any(instant.is_moved for instant in self._ends_of_windows(state)):
+            state = state._replace(defects=jnp.zeros((order, len(state.y)), state.y.dtype))
         return state.ended_by((found.spoils(order), Status.NOT_FINITE))
+
+    def _ends_of_windows(self, state: State) -> list[Instant]:
+        stops = [] if state.window.stop is None else [self.problem.stop]
+        switches = [] if state.window.switches is None else [self.problem.switch]
+        return [self.problem.end, *stops, *switches]
+
+    def after_landing(self, state: State, attempt: Attempt, segment: Segment) -> State:
+        """Note the defects, if a step has reached the end of its window."""
+        if state.defects is None:
+            return state
+
+        def defects(_: Array) -> Array:
+            moment = self.timeline.moment(self.timeline.inputs.t0 + attempt.end, attempt.y, segment.window)
+            curve = segment._replace(coefficients=attempt.interpolant())
+            return present(self.timeline.moving(moment, curve, attempt.end).defects)
+
+        return state._replace(defects=when(attempt.landed, defects, state.defects, rare=True))
 
     def after_slowing(self, state: State, is_slowed: Array) -> State:
         """Note whether a pulse on time has held the step back."""
@@ -73,11 +92,8 @@ class Derivative(NamedTuple):
         return state
 
     def after_failure(self, f: Field, state: State, attempt: Attempt, has_fired: Array) -> tuple[State, Flag]:
-        """If no step will do, give up a tangent rather than the solve. Tell whether the method must start afresh.
-
-        Not among second derivatives, which depend on one another.
-        """
-        if not self.problem.has_roots or self.problem.order != 1 or state.atol is None:
+        """If no step will do, give up a tangent rather than the solve. Tell whether the method must start afresh."""
+        if not self.problem.has_roots or state.atol is None:
             return state, False
         has_failed = ~has_fired & (attempt.failure != RUNNING)
         state = when(has_failed, partial(tangents.without_the_worst, f, attempt.step.y), state, rare=True)

@@ -49,7 +49,7 @@ class Driver:
     @cached_property
     def timeline(self) -> Timeline:
         """The member's times."""
-        return Timeline(self.problem, self.p, self.settings, self._order)
+        return Timeline(self.problem, self.p, self.settings, self._order, self.options.method)
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -116,7 +116,7 @@ class Driver:
         """Return the moment at which a solve ended."""
         inputs = self.timeline.inputs
         t = jnp.where(state.status == Status.SUCCESS, inputs.t1, inputs.t0 + state.t)
-        return self.timeline.moment(t, tangents.shown(state, state.y), state.window)
+        return self.timeline.moment(t, tangents.shown(state, state.y), state.window)._replace(defects=state.defects)
 
     def start(self) -> State:
         """Set out from the initial state."""
@@ -164,7 +164,7 @@ class Driver:
             watch=None if segment.crossing is None else present(state.watch).after(segment.crossing),
         )
         f = self.field(state.window, state.atol)
-        state = self._derivative.after_attempt(f, state, attempt)
+        state = self._derivative.after_attempt(f, self._derivative.after_landing(state, attempt, segment), attempt)
         fired = jnp.bool(False) if segment.crossing is None else jnp.any(segment.crossing.fired)
         interrupted = fired | segment.at_stop
         state = state.ended_by((attempt.landed & ~interrupted, Status.SUCCESS), (~fired, attempt.failure))
@@ -256,7 +256,7 @@ class Driver:
         state, window = before, before.window
 
         def passing(instant: Instant, moment: Moment) -> Callable[[State], State]:
-            return lambda state: state._replace(y=instant.jump(moment, self.p))  # type: ignore[misc]
+            return lambda state: state._replace(y=instant.jumped(moment._replace(defects=state.defects), self.p))
 
         is_switch = segment.at_stop & (jnp.bool(False) if window.switches is None else window.switches)
         if state.crowd is not None:

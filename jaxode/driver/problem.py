@@ -133,19 +133,22 @@ class Moment(NamedTuple):
     If it is one of a series, `which` is its index. If it is a crossing, it is the point beyond, which tells of what.
 
     Attributes:
-        defect: For a second derivative at an event, the interpolant's slope less y'; else None. In a stiff problem y'
-            magnifies the state's error by the fastest rate, and to differentiate along it would do so twice.
+        defects: What a derivative by its time must add to y', y'' and so on, in rows; or None. See `defects.py`.
     """
 
     near: Point
     far: Point
     which: Which = None
-    defect: Vector | None = None
+    defects: Array | None = None
 
     def after_jump(self, happened: Array, y: Vector) -> "Moment":
         """Return the moment as the next of several simultaneous events finds it."""
         near, far = (point._replace(y=jnp.where(happened, y, point.y)) for point in (self.near, self.far))
         return self._replace(near=near, far=far)
+
+    def without_last_defect(self) -> "Moment":
+        """Return the moment as a derivative of one order less needs it."""
+        return self._replace(defects=None if self.defects is None or len(self.defects) == 1 else self.defects[:-1])
 
 
 Hook = Callable[[Moment, Parameters], Vector]
@@ -162,6 +165,7 @@ class Instant(NamedTuple):
         jump: Gives the state to go on from, from (moment, p); or None.
         differentiated: Gives the same as `report`, but has the derivative that is wanted; or None if `report` has.
         clock_with_kinks: For a switch in f, the clock that a second derivative needs; else None.
+        is_moved: Whether the tangents in the state follow a change in its time.
     """
 
     clock: Callable[..., Scalar]
@@ -170,6 +174,7 @@ class Instant(NamedTuple):
     jump: Hook | None = None
     differentiated: Hook | None = None
     clock_with_kinks: Callable[..., Scalar] | None = None
+    is_moved: bool = False
 
     def reported(self, moment: Moment, p: Parameters) -> Vector:
         """Return the output to keep, for an instant that has one."""

@@ -51,6 +51,8 @@ class Saver(NamedTuple):
                 index, t = saves.reached, take(times, saves.reached)
                 y = project(t, jnp.where(t == attempt.end, attempt.y, curve.state(t)))
                 moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
+                if self.problem.save.is_moved:
+                    moment = timeline.moving(moment, curve, t)
                 return Saves(index + 1, saves.values.write(index, self.problem.save.reported(moment, self.p)))
 
             return loop(due, save_one, saves)

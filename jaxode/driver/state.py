@@ -92,6 +92,7 @@ class State(NamedTuple):
         since_rejection: The attempts since one was last rejected.
         atol: The absolute tolerances, if the state holds tangents.
         is_lost: For each block of such a state, whether it is a tangent that does not exist.
+        defects: Those at the end of the latest window, if the tangents follow a change in such a time.
     """
 
     t: Scalar
@@ -110,6 +111,7 @@ class State(NamedTuple):
     front: Front | None = None
     atol: Vector | None = None
     is_lost: Array | None = None
+    defects: Array | None = None
 
     def spared(self, attempts: Array) -> "State":
         """Allow some more attempts beyond max_steps."""

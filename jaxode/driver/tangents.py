@@ -71,11 +71,21 @@ def set_aside(problem: Problem, state: State) -> State:
 def without_the_worst(f: Field, tried: Vector, state: State) -> State:
     """After a step to `tried` has failed for good, give up the tangent that changed most in it, and go on.
 
-    Beside a root of zero one tangent may have no finite slope, while those that were asked for are sound.
+    Beside a root of zero one tangent may have no finite slope, while those that were asked for are sound. Only one of
+    the highest order can be given up, since others depend on the rest.
     """
-    changes = (jnp.abs(tried - state.y) / f.scale(state.y, state.y)).reshape(-1, f.structure.size)
-    worst = jnp.argmax(jnp.max(jnp.where(jnp.isnan(changes), jnp.inf, changes), axis=1))
-    is_given_up = (jnp.arange(len(changes)) == worst) & (worst > 0) & ~present(state.is_lost)
+
+    def largest(change: Vector) -> Array:
+        blocks = (jnp.abs(change) / f.scale(state.y, state.y)).reshape(-1, f.structure.size)
+        return jnp.max(jnp.where(jnp.isnan(blocks), jnp.inf, blocks), axis=1)
+
+    is_candidate = (np.array(f.structure.levels) == max(f.structure.levels)) & ~present(state.is_lost)
+    changes = largest(tried - state.y)
+    # A step can be so short that the root's slope overflows, and spoils every tangent. Then look a little further.
+    h = jnp.finfo(tried.dtype).eps * jnp.where(jnp.isinf(f.end), jnp.sign(f.end), f.end - state.t)
+    further = largest(h * f.slope(state.t + h, state.y + h * f.slope(state.t, state.y)))
+    changes = jnp.where(jnp.all(jnp.isinf(changes) | ~is_candidate), further, changes)
+    is_given_up = is_candidate & (jnp.arange(len(changes)) == jnp.argmax(jnp.where(is_candidate, changes, -1)))
     rows = jnp.repeat(is_given_up, f.structure.size)
     return state._replace(
         y=jnp.where(rows, jnp.nan, state.y),

@@ -1,19 +1,19 @@
 """The stretches of time between breakpoints and switches, and the steps within them."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxode.algebra.field import Scalar, Vector, finite
-from jaxode.algebra.polynomial import evaluate
+from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.polynomial import centred, evaluate
 from jaxode.core.flow import take
 from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver.crossings import Crossing
+from jaxode.driver.defects import find_defects
 from jaxode.driver.problem import Inputs, Moment, Point, Problem, Settings, confine
+from jaxode.methods.base import Method
 from jaxode.switches.forcing import Search
 
 _COINCIDENT = 16  # Roundings, within which a switch is taken to fall on a breakpoint, and comes before it.
@@ -61,9 +61,13 @@ class Segment(NamedTuple):
     at_stop: Flag
     crossing: Crossing | None
 
+    def fraction(self, t: Scalar) -> Scalar:
+        """Return how far into the step a time is."""
+        return (t - self.t) / jnp.where(self.h == 0, 1, self.h)
+
     def state(self, t: Scalar) -> Vector:
         """Interpolate."""
-        return evaluate(present(self.coefficients), (t - self.t) / jnp.where(self.h == 0, 1, self.h))
+        return evaluate(present(self.coefficients), self.fraction(t))
 
 
 class Timeline(NamedTuple):
@@ -78,6 +82,12 @@ class Timeline(NamedTuple):
     p: Parameters
     settings: Settings
     order: int
+    method: Method
+
+    @property
+    def has_defects(self) -> bool:
+        """Whether the solve serves a derivative, and may take steps far longer than its fastest time scale."""
+        return self.order > 0 and (self.method.stiff or self.method.switches)
 
     @property
     def inputs(self) -> Inputs:
@@ -173,8 +183,14 @@ class Timeline(NamedTuple):
         times = [self.inputs.t0 + (segment.t + theta * segment.h) for theta in fractions]
         states = [evaluate(present(segment.coefficients), theta) for theta in fractions]
         near, far = (self.moment(t, y, segment.window).near for t, y in zip(times, states, strict=True))
-        if self.order < 2:
-            return Moment(near, far, far)
-        curve = partial(evaluate, present(segment.coefficients))
-        slope = jax.jvp(curve, (segment.crossing.near,), (1 / segment.h,))[1]
-        return Moment(near, far, far, defect=finite(slope - self.problem.slope(near.side, near.y, self.p)))
+        return self.moving(Moment(near, far, far), segment, segment.t + segment.crossing.near * segment.h)
+
+    def moving(self, moment: Moment, segment: Segment, t: Scalar) -> Moment:
+        """Complete a moment at time t of a step with what a derivative by its time needs."""
+        if not self.has_defects:
+            return moment
+        interpolant = centred(present(segment.coefficients), segment.fraction(t))
+        if self.method.stiff_order is not None:
+            interpolant = interpolant[: self.method.stiff_order + 1]
+        defects = find_defects(self.problem, self.p, self.settings, moment.near, interpolant, segment.h, self.order)
+        return moment._replace(defects=defects)

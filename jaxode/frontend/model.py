@@ -1,6 +1,5 @@
 """The user's functions, traced on a flat state, and the driver's problem that they make up."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from jaxode.compiler import cost, primitives
 from jaxode.core.flow import take
 from jaxode.core.program import Shapes
 from jaxode.core.types import present
-from jaxode.driver.problem import Inputs, Instant, Moment, Point, Problem, Rule
+from jaxode.driver.problem import Hook, Inputs, Instant, Moment, Point, Problem, Rule
 from jaxode.frontend.layout import Layout
 from jaxode.frontend.roots import Use, evaluate_roots_safely, has_roots
 from jaxode.frontend.steady import equilibrium
@@ -301,11 +300,11 @@ def _time_and_state(moment: Moment, p: Inputs) -> Vector:
     return jnp.append(moment.far.t, moment.far.y)
 
 
-def _scheduled(timing: str, **hooks: Callable[[Moment, Inputs], Vector]) -> Instant:
+def _scheduled(timing: str, report: Hook | None = None, jump: Hook | None = None) -> Instant:
     def clock(point: Point, p: Inputs, which: Array | None) -> Scalar:
         return point.t - (getattr(p, timing) if which is None else take(getattr(p, timing), which))
 
-    return Instant(clock, timing, **hooks)
+    return Instant(clock, timing, report, jump)
 
 
 @lru_cache(maxsize=256)

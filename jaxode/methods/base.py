@@ -88,6 +88,8 @@ class Method:
         order: The order of the global error.
         stiff: Whether it is meant for stiff problems, and so needs a Jacobian.
         switches: Whether it moves between a stiff and a non-stiff mode.
+        stiff_order: The order that is left of its interpolant in a component much faster than the step; or None if
+            that is the interpolant's degree.
         has_estimate: Whether `step` estimates its error. If not, adaptive solves use step doubling.
         sees_end: Whether that estimate uses f at the end of the step. If not, a switch late in a step would escape
             it, so the driver looks for one.
@@ -99,6 +101,7 @@ class Method:
     order: Any
     stiff = False
     switches = False
+    stiff_order: int | None = None
     has_estimate = True
     sees_end = False
     accepts_mass = False

@@ -23,7 +23,7 @@ class Doubled(Method):
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method) or self.method.controller is None:
             raise ValueError(f"method must be a one-step method of fixed order; got {self.method!r}.")
-        for name in ("stiff", "controller"):
+        for name in ("stiff", "stiff_order", "controller"):
             object.__setattr__(self, name, getattr(self.method, name))
 
     @property

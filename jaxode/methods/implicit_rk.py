@@ -60,11 +60,19 @@ class ImplicitRK(Method):
     def __post_init__(self) -> None:
         normalise(self, "a", "b", "c")
         object.__setattr__(self, "order", checked_order(self.a, self.b, self.c, self.order))
+        object.__setattr__(self, "stiff_order", self._stage_order())
 
     @cached_property
     def nodes(self) -> list[float]:
         """The row sums of a."""
         return [round(sum(row), 15) for row in self.a]
+
+    def _stage_order(self) -> int:
+        """Return the highest q for which sum_j a_ij c_j^(k - 1) = c_i^k / k for all k up to q."""
+        a, c, order = square(self.a), np.array(self.nodes), 1
+        while order < self.order and np.allclose(a @ c**order, c ** (order + 1) / (order + 1)):
+            order += 1
+        return order
 
     @cached_property
     def system(self) -> System:

@@ -105,6 +105,7 @@ class TwoStageRosenbrock(Method):
     c1: float
     w2: float
     stiff = True
+    stiff_order = 1
     has_estimate = False
     controller = "gustafsson"
 

@@ -87,7 +87,7 @@ class _Adjoint:
         goal = jnp.where(fits, state.remaining, first + (state.remaining - first) // 2)
         last = loop(lambda s: is_running(s) & (s.work.steps < goal), self.driver.advance, top._replace(tape=state.tape))
         state = state._replace(tape=present(last.tape), remaining=jnp.where(unknown, last.work.steps, state.remaining))
-        costate = when(unknown, lambda _: self.backward.begin(last._replace(tape=None)), state.costate)
+        costate = when(unknown, lambda _: self.backward.begin(last), state.costate)
         costate = costate._replace(failed=costate.failed | unknown & ~is_ok(last.status))
 
         def sweep(state: _Reversal) -> _Reversal:

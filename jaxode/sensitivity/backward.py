@@ -82,6 +82,7 @@ class Backward:
             carried=Continuation(zero, mode),
             control=controllers.Memory.fresh(zero),
             floor=larger(jnp.max(jnp.abs(state.y)), 1),
+            largest=zero,
             noise=x[self.length :],
             peak=x[self.length :],
             attempts=jnp.int32(0),
@@ -90,7 +91,12 @@ class Backward:
 
     def begin(self, last: State) -> Costate:
         """Start from the end of the solve. A terminal event is undone later, with the step that it ended."""
-        undo = partial(self.undo.report, self.driver.problem.end, self.driver.closing(last), self.cotangents.final)
+        end, segment = (
+            self.driver.problem.end,
+            read_rows(present(last.tape), (last.work.steps - 1) % self.driver.replay),
+        )
+        moment = self.undo.completed(end, self.driver.closing(last), segment, last.t)
+        undo = partial(self.undo.report, end, moment, self.cotangents.final)
         return masked(last.status == Status.SUCCESS, undo, self.blank(last))
 
     def sweep(self, costate: Costate, tape: Tape, low: Array) -> Costate:
@@ -116,7 +122,7 @@ class Backward:
         if forcing is None or not forcing.sharp:
             return integrals
         sizes = flat(self.plan.integrated.sizes(self.driver.p), integrals.dtype)
-        typical = jnp.abs(integrals) + costate.floor / jnp.where(sizes > 0, sizes, 1)
+        typical = jnp.abs(integrals) + costate.scale * costate.floor / jnp.where(sizes > 0, sizes, 1)
         return jnp.where(costate.peak > fatal_growth(self.driver.settings.rtol) * typical, jnp.nan, integrals)
 
     def _with_integrals(self, costate: Costate, integrals: list[Array]) -> Costate:
@@ -151,7 +157,7 @@ class Backward:
         plan, settings, floor, info = self.plan, self.driver.settings, costate.floor, jnp.finfo(y.dtype)
         rtol = larger(jnp.min(settings.rtol), 10 * info.eps)
         tightest = jnp.min(jnp.atleast_1d(settings.atol)[: self.driver.problem.structure.size])
-        atol = larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
+        atol = costate.scale * larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
         own = atol / floor
         if plan.options.method.stiff or plan.options.method.switches:
             # Each step of the solve may itself change the loss by this much. To follow the layer behind each save

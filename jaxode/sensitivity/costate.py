@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.field import Scalar, Vector, larger
 from jaxode.core.flow import loop, masked, take, when
 from jaxode.core.types import present
 from jaxode.driver import controllers
@@ -33,6 +33,8 @@ class Costate(NamedTuple):
         counts: How many occurrences of each event are.
         carried: The size of the next attempt, or 0 after a jump; and what the method remembers.
         floor: The size of the final state, or 1 if it is smaller; it scales the absolute tolerance.
+        largest: The largest entry that an instant has left in the costate. An output's cotangent does not tell that,
+            since the output may be a time or have other units than the state.
         noise: For each integral, the most that rounding in the state has been seen to add in a step.
         peak: The largest that each has been.
     """
@@ -48,10 +50,16 @@ class Costate(NamedTuple):
     carried: Continuation
     control: controllers.Memory
     floor: Scalar
+    largest: Scalar
     noise: Vector
     peak: Vector
     attempts: Array
     failed: Array
+
+    @property
+    def scale(self) -> Scalar:
+        """The factor in the absolute tolerances, which would suit a costate of size 1."""
+        return jnp.where((self.largest > 0) & (self.largest < 1), self.largest, 1)
 
 
 class Undoing(NamedTuple):
@@ -78,10 +86,10 @@ class Undoing(NamedTuple):
         window, timeline, y = segment.window, self.driver.timeline, segment.state(segment.end)
         switches = False if window.switches is None else window.switches
         if window.switches is not None:
-            undo = partial(self.jump, problem.switch, timeline.at_switch(y, window), None)
+            undo = partial(self._end_of_window, segment, problem.switch, timeline.at_switch(y, window))
             costate = when(entering & segment.at_stop & switches, undo, costate)
         if window.stop is not None:
-            undo = partial(self.jump, problem.stop, timeline.at_stop(y, window), None)
+            undo = partial(self._end_of_window, segment, problem.stop, timeline.at_stop(y, window))
             costate = when(entering & segment.at_stop & jnp.logical_not(switches), undo, costate)
         if segment.crossing is not None:
             costate = when(entering & jnp.any(segment.crossing.fired), partial(self._events, segment), costate)
@@ -93,6 +101,14 @@ class Undoing(NamedTuple):
             crossing = present(segment.crossing)
             end = jnp.where(crossing.fired[-1], segment.t + crossing.near * segment.h, end)
         return costate._replace(entering=jnp.bool(False), anchor=jnp.where(entering, end, costate.anchor))
+
+    def _end_of_window(self, segment: Segment, instant: Instant, moment: Moment, costate: Costate) -> Costate:
+        return self.jump(instant, self.completed(instant, moment, segment, segment.end), None, costate)
+
+    def completed(self, instant: Instant, moment: Moment, segment: Segment, t: Scalar) -> Moment:
+        """Add the defects to a moment at time t of a step, if any derivative follows a change in that time."""
+        is_moved = instant.is_moved or self.plan.active.moves(instant)
+        return self.driver.timeline.moving(moment, segment, t) if is_moved else moment
 
     def next_save(self, segment: Segment, costate: Costate) -> tuple[Array, Scalar]:
         """Tell whether the latest save that is still to be met lies in this step, and give its time."""
@@ -111,6 +127,7 @@ class Undoing(NamedTuple):
         def undo(costate: Costate) -> Costate:
             index, y = costate.saves - 1, segment.state(costate.anchor)
             moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
+            moment = self.completed(self.driver.problem.save, moment, segment, costate.anchor)
             costate = self.report(
                 self.driver.problem.save, moment, take(present(self.cotangents.saved), index), costate
             )
@@ -143,4 +160,7 @@ class Undoing(NamedTuple):
 def _changed(costate: Costate, by_state: Vector, by_inputs: list[Array]) -> Costate:
     x = jnp.concatenate([by_state, costate.x[len(by_state) :]])
     carried = costate.carried._replace(h=jnp.where(jnp.all(x == costate.x), costate.carried.h, 0))
-    return costate._replace(x=x, gradient=jax.tree.map(jnp.add, costate.gradient, by_inputs), carried=carried)
+    gradient = jax.tree.map(jnp.add, costate.gradient, by_inputs)
+    return costate._replace(
+        x=x, gradient=gradient, carried=carried, largest=larger(costate.largest, jnp.max(jnp.abs(by_state)))
+    )

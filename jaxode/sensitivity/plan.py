@@ -17,7 +17,7 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.sparsity import find_pattern
 from jaxode.algebra.structure import Structure
 from jaxode.compiler import primitives
-from jaxode.core.types import Parameters
+from jaxode.core.types import Parameters, present
 from jaxode.driver.controllers import CONTROLLERS
 from jaxode.driver.problem import Instant, Moment, Options, Point
 from jaxode.jaxprs.liveness import needs
@@ -127,31 +127,32 @@ class Plan:
         may be None, return those of the state before it and of the active leaves."""
         problem, near = self.active.problem, moment.near
 
-        def hooks(points: tuple[Point, Point], p: Parameters) -> tuple[Vector | None, Vector | None]:
-            here = Moment(*points, moment.which)
+        def hooks(
+            place: tuple[tuple[Point, Point], Array | None], p: Parameters
+        ) -> tuple[Vector | None, Vector | None]:
+            here = Moment(*place[0], moment.which, place[1])
             return (
                 None if reported is None else (instant.differentiated or instant.reported)(here, p),
                 None if costate is None else instant.jumped(here, p),
             )
 
-        (_, after), pullback = self.active.vjp(hooks, (near, moment.far), p)
-        points, by_inputs = pullback((reported, costate))
+        (_, after), pullback = self.active.vjp(hooks, ((near, moment.far), moment.without_last_defect().defects), p)
+        (points, by_defects), by_inputs = pullback((reported, costate))
         by_state = points[0].y + points[1].y
         if not self.active.moves(instant):
             return by_state, by_inputs
-        slope, delay = approach(problem, instant, near, p, moment.which)
+        slope, delay = approach(problem, instant, moment, p)
         by_time = sum(point.t + point.side for point in points)
         if instant.timing != "t0":
             by_time += jnp.sum(by_state * slope)
-        if moment.defect is not None and reported is not None:
-            by_report = pullback((reported, None if costate is None else jnp.zeros_like(costate)))[0]
-            by_time += jnp.sum((by_report[0].y + by_report[1].y) * moment.defect)
+        if by_defects is not None:
+            by_time += jnp.sum(by_defects * present(moment.defects)[1:])
         later = None if costate is None else problem.slope(moment.far.side, after, p)
         if costate is not None and later is not None:
             by_time -= jnp.sum(costate * later)
         pullback, nothing = self.active.vjp(delay, near.y, p)[1], jnp.zeros_like(by_time)
         by_moving = pullback((by_time, nothing))
         if jax.eval_shape(instant.clock, near, p, moment.which).ndim:
-            agree = partial(agreed, is_felt=is_felt(problem, near, p, slope, later))
+            agree = partial(agreed, is_felt=is_felt(problem, near, p, later))
             by_moving = jax.tree.map(agree, by_moving, pullback((nothing, by_time)))
         return jax.tree.map(jnp.add, (by_state, by_inputs), by_moving)

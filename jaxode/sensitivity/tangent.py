@@ -37,8 +37,8 @@ class _Tangents:
     def each(
         self, tangent: Callable[[Vector, list[Array]], Vector], y: Vector, p: Parameters, is_large: bool = False
     ) -> Vector:
-        """Map over the tangents in a state, and the directions in p that they belong to."""
-        rows = y[self.base.size :].reshape(-1, self.base.size)
+        """Map over the tangents in a state, and the directions in p that they belong to. y may be a stack."""
+        rows = jnp.moveaxis(y[..., self.base.size :].reshape(*y.shape[:-1], -1, self.base.size), -2, 0)
         if self.given or len(rows) == 1:
             direction = p[1] if self.given else list(map(jnp.ones_like, self.active.pick(p)))
             return tangent(rows[0], direction)
@@ -104,35 +104,46 @@ class _Tangents:
             lifted(instant.report, instant.differentiated, jumps=False),
             lifted(instant.jump, None, jumps=True),
             lifted(instant.differentiated, None, jumps=False),
+            is_moved=instant.is_moved or self.active.moves(instant),
         )
 
     def hook(
         self, instant: Instant, function: Hook, differentiated: Hook, jumps: bool, moment: Moment, p: Parameters
     ) -> Vector:
-        near, far, parameters = self.own(moment.near), self.own(moment.far), self.parameters(p)
+        """Return what a hook gives, followed by its tangents."""
         which = self.own(moment.which) if isinstance(moment.which, Point) else moment.which
-        value = function(Moment(near, far, which), parameters)
+        defects = None if moment.defects is None else moment.defects[:, : self.base.size]
+        own, parameters = Moment(self.own(moment.near), self.own(moment.far), which, defects), self.parameters(p)
+        # This derivative uses up one row of the defects. Any others are for the derivatives within the hook.
+        inner = own.without_last_defect()
+        value = function(inner, parameters)
 
-        def at_points(points: tuple[Point, Point], p: Parameters) -> Vector:
-            return differentiated(Moment(*points, which), p)
+        def at(place: tuple[Point, Point, Array | None], p: Parameters) -> Vector:
+            return differentiated(Moment(place[0], place[1], which, place[2]), p)
 
-        def at_states(states: tuple[Vector, Vector], p: Parameters) -> Vector:
-            return at_points((near._replace(y=states[0]), far._replace(y=states[1])), p)
+        def at_fixed_time(states: tuple[Vector, Vector, Array | None], p: Parameters) -> Vector:
+            return at((own.near._replace(y=states[0]), own.far._replace(y=states[1]), states[2]), p)
 
-        def tangent(s: Vector, dp: list[Array]) -> Vector:
+        def tangent(rows: Array, dp: list[Array]) -> Vector:
+            s, of_defects = rows[0], None if inner.defects is None else rows[1:]
             if not self.active.moves(instant):
-                return self.active.jvp(at_states, (near.y, far.y), parameters, (s, s), dp)
-            slope, delay = approach(self.base, instant, near, parameters, which)
-            later = self.base.slope(far.side, value, parameters) if jumps else None
-            dt, discord = self.active.jvp(delay, near.y, parameters, s, dp)
-            dt = agreed(dt, discord, is_felt(self.base, near, parameters, slope, later))
-            if moment.defect is not None and not jumps:  # Across a jump, the errors in the two slopes cancel.
-                slope += moment.defect[: self.base.size]
+                states = own.near.y, own.far.y, inner.defects
+                return self.active.jvp(at_fixed_time, states, parameters, (s, s, of_defects), dp)
+            slope, delay = approach(self.base, instant, own, parameters)
+            later = self.base.tamed_slope(own.far.side, value, parameters) if jumps else None
+            dt, discord = self.active.jvp(delay, own.near.y, parameters, s, dp)
+            dt = agreed(dt, discord, is_felt(self.base, own.near, parameters, later))
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
-            change = self.active.jvp(at_points, (near, far), parameters, (moved, moved), dp)
+            if of_defects is not None:
+                of_defects += present(defects)[1:] * dt
+            place = own.near, own.far, inner.defects
+            change = self.active.jvp(at, place, parameters, (moved, moved, of_defects), dp)
             return change if later is None else change - later * dt
 
-        return jnp.concatenate([value, self.each(tangent, moment.near.y, p)])
+        stack = (
+            moment.near.y[None] if inner.defects is None else jnp.vstack([moment.near.y, present(moment.defects)[:-1]])
+        )
+        return jnp.concatenate([value, self.each(tangent, stack, p)])
 
     def rule(self, rule: Rule) -> Rule:
         ending = None if rule.ending is None else self.instant(rule.ending)

@@ -9,18 +9,19 @@ from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.core.types import Flag, Parameters
-from jaxode.driver.problem import Instant, Point, Problem
+from jaxode.driver.problem import Instant, Moment, Point, Problem
 
 # Takes (y, p). The derivative of its first result is that of the time. That of its second is 0, unless several
 # surfaces are crossed at once and would move apart.
 Delay = Callable[[Vector, Parameters], tuple[Scalar, Scalar]]
 
 
-def approach(
-    problem: Problem, instant: Instant, near: Point, p: Parameters, which: Point | Array | None
-) -> tuple[Vector, Delay]:
+def approach(problem: Problem, instant: Instant, moment: Moment, p: Parameters) -> tuple[Vector, Delay]:
     """Return y' just before an instant, and how its time moves."""
-    slope, one = problem.slope(near.side, near.y, p), jnp.ones_like(near.t)
+    near, which, one = moment.near, moment.which, jnp.ones_like(moment.near.t)
+    slope = problem.tamed_slope(near.side, near.y, p)
+    if moment.defects is not None:
+        slope += moment.defects[0]
 
     def clock(point: Point, p: Parameters) -> Array:
         return instant.clock(point, p, which)
@@ -46,14 +47,14 @@ def approach(
     return slope, delay
 
 
-def is_felt(problem: Problem, near: Point, p: Parameters, before: Vector, after: Vector | None) -> Flag:
-    """Tell whether the surfaces at a point change y', given its values on their two sides.
+def is_felt(problem: Problem, near: Point, p: Parameters, after: Vector | None) -> Flag:
+    """Tell whether the surfaces at a point change y', given its value after them.
 
     Only a second derivative needs to ask, since it stops at whatever might be a kink, even at the very start.
     """
     if not problem.order or after is None:
         return True
-    inputs, eps = problem.inputs(p), jnp.finfo(before.dtype).eps
+    before, inputs, eps = problem.slope(near.side, near.y, p), problem.inputs(p), jnp.finfo(after.dtype).eps
     length = jnp.where(jnp.isinf(inputs.t1), 0, jnp.abs(inputs.t1 - inputs.t0))
     changes = jnp.any(jnp.abs(after - before) > eps**0.5 * (jnp.abs(after) + jnp.abs(before)))
     return changes & (jnp.abs(near.t - inputs.t0) > eps * length)

@@ -141,8 +141,8 @@ class Forcing:
             root = _march(margins, first, last, reach)
         exists = root <= jnp.minimum(last, jnp.finfo(span.dtype).max)
         width = _uncertainty(margins, first, jnp.where(exists, root, first), reach, exists)
-        if self._has_poles:  # The slope of x / |x| is a difference of terms of size 1 / |x|, and so noise near 0.
-            width = jnp.maximum(width, jnp.finfo(span.dtype).eps ** 0.55 * jnp.abs(jnp.where(exists, root, 0)))
+        if self._has_poles:
+            width = jnp.maximum(width, _clearance_of_pole(span.dtype, order) * jnp.abs(jnp.where(exists, root, 0)))
         return Switch(exists, sign * (root - width), sign * root, sign * (root + width))
 
     def changes(self, inputs: Inputs, near: Scalar, far: Scalar) -> Array:
@@ -182,6 +182,16 @@ class Forcing:
         change = enclose(lambda t: jax.jvp(arguments, (t,), (h,))[1], whole)
         excess = jnp.concatenate([-change.low / down, change.high / up])
         return jnp.abs(h) / jnp.max(jnp.where(jnp.isfinite(excess), excess, 1), initial=1)
+
+
+def _clearance_of_pole(dtype: np.dtype, order: int) -> float:
+    """Return how far f is kept from the zero of x in x / |x|, relative to the time.
+
+    Its slope is a difference of terms of size 1 / |x|, and so noise near 0. In a second derivative that noise adds up
+    to eps / w outside a clearance w, which itself costs an error of w. Just above their balance, steps can ignore it.
+    """
+    eps = float(jnp.finfo(dtype).eps)
+    return eps**0.55 if order < 2 else 4 * eps**0.5
 
 
 def _reads_a_table(operation: Operation) -> bool:

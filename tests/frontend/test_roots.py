@@ -101,3 +101,29 @@ def test_a_tangent_that_has_no_finite_slope_does_not_spoil_the_others():
         return jaxode.solve(f, (0, 2), jnp.array([start, 0, 0, 0]), method="tsit5").y[0]
 
     assert jax.jacfwd(final)(1.0) == pytest.approx(np.exp(-2), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_that_is_infinite_and_unused_spoils_no_other():
+    """The Jacobian in y0 has a column for the empty tank too. Its level depends on nothing that is asked for."""
+
+    def final(start):
+        def f(t, y, _):
+            return jnp.array([-(y[0] ** 2), 0.7 - y[1] ** 0.5])
+
+        return jaxode.solve(f, (0, 1), jnp.array([start, 0.0]), method="rodas5p").y[0]
+
+    assert jax.hessian(final)(1.0) == pytest.approx(-2 / 2**3, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_by_a_switch_that_a_root_of_zero_lies_behind():
+    """The last component is (1 - at) ** 3.1 / 3.1, up to a factor."""
+
+    def final(at):
+        def f(t, y, at):
+            return jnp.array([jnp.where(t > at, 1.0, 0.0), y[0], y[1], y[2] ** 0.7])
+
+        return jaxode.solve(f, (0, 1), jnp.zeros(4), at, method="rodas5p").y[3] * 6**0.7
+
+    assert jax.hessian(final)(0.4) == pytest.approx(2.1 * 0.6**1.1, rel=1e-3)

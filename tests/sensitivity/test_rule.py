@@ -1,3 +1,5 @@
+from functools import partial
+
 import equinox
 import jax
 import jax.numpy as jnp
@@ -339,22 +341,21 @@ def test_newton_iterations_with_a_tolerance_of_zero():
     np.testing.assert_allclose(jax.grad(final)(np.array([0.5, np.inf])), [np.exp(-0.5), 0], rtol=1e-5)
 
 
-MAGNIFIED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="Off by 0.12: see Limits in derivatives.md.")
+@pytest.mark.parametrize("output", ["observed", "time", pytest.param("state and time", marks=pytest.mark.slow)])
+def test_the_adjoint_keeps_its_accuracy_whatever_the_units_of_an_output(output):
+    """y = exp(k sin(40 t) - t), with t in units of 1e-14. At k = 0 the solve has no need to follow the wave."""
+    unit, level = 1e-14, np.exp(-2)
 
+    def f(t, y, k):
+        return (40 * k * jnp.cos(40 * t / unit) - 1) * y / unit
 
-@pytest.mark.slow
-@pytest.mark.parametrize("rtol", [pytest.param(1e-7, marks=MAGNIFIED), 1e-9])
-@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
-def test_the_second_derivative_of_a_fast_component_at_an_event(sensitivity, rtol):
-    """The fast component is sin t but for a transient, and the event is at t = level."""
+    def value(k):
+        solve = partial(jaxode.solve, f, y0=1.0, args=k, method="tsit5", sensitivity="adjoint")
+        if output == "observed":
+            return solve((0, 2 * unit), saveat=[2 * unit], observe=lambda t, y, k: y * unit).ys[0] / unit / level
+        if output == "time":
+            return solve((0, 3 * unit), events=Event(lambda t, y, k: y - level)).t / unit
+        sol = solve((0, 2 * unit))
+        return sol.y / level + sol.t / unit
 
-    def final(level):
-        def f(t, y, level):
-            return jnp.array([1.0, 1e4 * (jnp.sin(y[0]) - y[1]) + jnp.cos(y[0])])
-
-        event = Event(lambda t, y, level: y[0] - level)
-        options = {"method": "rodas5p", "rtol": rtol, "sensitivity": sensitivity}
-        return jaxode.solve(f, (0, 5), [0, 0], level, events=event, **options).y[1]
-
-    levels = np.linspace(0.5, 4, 8)
-    np.testing.assert_allclose(jax.vmap(jax.hessian(final))(levels), -np.sin(levels), atol=0.05)
+    assert jax.grad(value)(0.0) == pytest.approx(np.sin(80), rel=1e-3)

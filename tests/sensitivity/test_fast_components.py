@@ -1,0 +1,101 @@
+"""Derivatives by the time of an instant, in a problem so stiff that f is useless for them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxode
+from jaxode import Doses, Event
+
+RATES = np.repeat([1.0, 1e4, 1e8], 8)
+INPUTS = np.stack([np.tile(np.linspace(0.5, 4, 8), 3), np.full(24, 1.2)], axis=1)  # A time, and an amplitude.
+
+
+def exact(x):
+    return x[1] * jnp.sin(x[0])
+
+
+def solve(x, rate, t1=5.0, f=lambda t, slope: slope, **options):
+    """The second component is amplitude * sin t at any rate. The third is there to keep a copy of it."""
+
+    def field(t, y, _):
+        return f(t, jnp.array([1.0, rate * (x[1] * jnp.sin(y[0]) - y[1]) + x[1] * jnp.cos(y[0]), 0.0]))
+
+    return jaxode.solve(field, (0, t1), jnp.zeros(3), **{"rtol": 1e-8, "atol": 1e-11} | options)
+
+
+def copy(t, y, *_):
+    return y.at[2].set(y[1])
+
+
+def at_the_end(x, rate, **options):
+    return solve(x, rate, t1=x[0], **options).y[1]
+
+
+def at_a_save(x, rate, **options):
+    return solve(x, rate, saveat=x[:1], **options).ys[0, 1]
+
+
+def at_an_event(x, rate, **options):
+    return solve(x, rate, events=Event(lambda t, y, _: y[0] - x[0]), **options).y[1]
+
+
+def at_a_reset(x, rate, **options):
+    return solve(x, rate, events=Event(lambda t, y, _: y[0] - x[0], terminal=False, reset=copy), **options).y[2]
+
+
+def at_a_dose(x, rate, **options):
+    return solve(x, rate, doses=Doses(x[:1], jnp.zeros(1), apply=copy), **options).y[2]
+
+
+def at_a_switch(x, rate, **options):
+    return solve(x, rate, f=lambda t, slope: jnp.where(t < x[0], slope, 0), **options).y[1]
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("value", "sensitivity", "method"),
+    [
+        (at_a_save, "forward", "rodas5p"),
+        slow(at_a_save, "adjoint", "bdf"),
+        slow(at_the_end, "forward", "radau5"),
+        slow(at_the_end, "adjoint", "auto"),
+        slow(at_an_event, "forward", "rodas5p"),
+        slow(at_an_event, "adjoint", "rodas5p"),
+        slow(at_a_reset, "forward", "bdf"),
+        slow(at_a_dose, "forward", "auto"),
+        slow(at_a_switch, "adjoint", "rodas5p"),
+    ],
+)
+def test_two_derivatives_of_a_fast_component_by_a_time(value, sensitivity, method):
+    def gradient_twice(x, rate):
+        gradient = jax.grad(value)(x, rate, method=method, sensitivity=sensitivity)
+        return gradient, gradient
+
+    hessians, gradients = jax.vmap(jax.jacfwd(gradient_twice, has_aux=True))(INPUTS, RATES)
+    np.testing.assert_allclose(gradients, jax.vmap(jax.grad(exact))(INPUTS), atol=1e-4)
+    np.testing.assert_allclose(hessians, jax.vmap(jax.hessian(exact))(INPUTS), atol=5e-3)
+
+
+@pytest.mark.parametrize("sensitivity", [slow("forward"), "adjoint"])
+def test_the_time_at_which_a_fast_component_reaches_a_level(sensitivity, backend):
+    def time(x, rate):
+        event = Event(lambda t, y, _: y[1] - x[0] / 5)
+        return solve(x, rate, events=event, sensitivity=sensitivity, method="rodas5p", backend=backend).t
+
+    expected = jax.vmap(jax.grad(lambda x: jnp.arcsin(x[0] / 5 / x[1])))(INPUTS)
+    np.testing.assert_allclose(jax.vmap(jax.grad(time))(INPUTS, RATES), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["implicit_midpoint", slow("calahan")])
+def test_a_method_of_first_order_in_fast_components_gives_nan_for_their_curvature(method):
+    def curvature(time, rate):
+        return jax.hessian(lambda time: at_a_save(jnp.array([time, 1.0]), rate, method=method, rtol=1e-5))(time)
+
+    of_slow, of_fast = jax.vmap(curvature, (None, 0))(1.0, np.array([1.0, 1e8]))
+    assert of_slow == pytest.approx(-np.sin(1), abs=1e-3) and np.isnan(of_fast)
