@@ -30,31 +30,37 @@ def constraints(mass: Any) -> tuple[Any, Any]:
     Rows are scaled first, so that a small entry, such as a capacitance, is not taken for zero.
     """
     xp: Any = np if isinstance(mass, np.ndarray) else jnp
-    times = np.matmul if xp is np else _times
+    product = np.matmul if xp is np else times
     sizes = xp.max(xp.abs(mass), axis=1)
     sizes = xp.where(sizes > 0, sizes, 1)
     left, values, right = xp.linalg.svd(mass / sizes[:, None])
     noise = 4 * len(mass) * xp.finfo(mass.dtype).eps
     null = values <= noise * values[0]
-    projector, inverse = times(left * null[None], left.T), times(right.T * (~null / (values + null))[None], left.T)
+    projector, inverse = product(left * null[None], left.T), product(right.T * (~null / (values + null))[None], left.T)
     return sizes[:, None] * xp.where(xp.abs(projector) > noise, projector, 0) / sizes[None, :], inverse / sizes[None, :]
 
 
 def at_constant_rank(mass: Array, q: Array, inverse: Array) -> tuple[Array, Array]:
     """Return M and Q, with the derivatives that they have as long as M keeps its rank. No others exist."""
-    change = _times(q, mass - lax.stop_gradient(mass))
-    turn = _times(change, inverse)
-    return mass - change + _times(turn, lax.stop_gradient(mass)), q - turn
+    change = times(q, mass - lax.stop_gradient(mass))
+    turn = times(change, inverse)
+    return mass - change + times(turn, lax.stop_gradient(mass)), q - turn
 
 
-def _times(matrix: Matrix, x: Array) -> Array:
+def times(matrix: Matrix, x: Array) -> Array:
+    """Multiply by a matrix at full precision, which an accelerator does not do unasked."""
     return jnp.matmul(matrix, x, precision="highest")
+
+
+def _is_small(change: Vector, y: Vector) -> Array:
+    """Tell whether a Newton step is so small that the next would be rounding."""
+    return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
 
 
 def slope(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: Vector) -> Vector:
     """Return y', from M y' = f and the derivative of Q f = 0."""
     value, drift = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))
-    return pencil.solve(mass, lambda y: _times(q, f(t, y)), y, value - _times(q, value + drift))
+    return pencil.solve(mass, lambda y: times(q, f(t, y)), y, value - times(q, value + drift))
 
 
 def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: Vector, frozen: Function) -> Vector:
@@ -65,23 +71,19 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
     """
 
     def correction(f: Function, mass: Matrix, q: Matrix, t: Scalar, start: Vector, y: Vector) -> Vector:
-        return pencil.solve(mass, lambda y: _times(q, f(t, y)), y, _times(mass, start - y) - _times(q, f(t, y)))
+        return pencil.solve(mass, lambda y: times(q, f(t, y)), y, times(mass, start - y) - times(q, f(t, y)))
 
     def search(guess: Vector) -> Vector:
         held_mass, held_q = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (mass, q))
         return correction(frozen, held_mass, held_q, lax.stop_gradient(t), lax.stop_gradient(y), guess)
 
-    def is_small(change: Vector, y: Vector) -> Array:
-        return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
-
     def improve(state: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
         change = search(state[1])
-        return state[0] + 1, state[1] + change, is_small(change, state[1] + change)
+        return state[0] + 1, state[1] + change, _is_small(change, state[1] + change)
 
     start = jnp.int32(0), lax.stop_gradient(y), jnp.bool(False)
     _, root, converged = loop(lambda state: (state[0] < _MAX_ITERATIONS) & ~state[2], improve, start)
-    for _ in range(2):
-        root += correction(f, mass, q, t, y, root)
+    root = lax.fori_loop(0, 2, lambda _, root: root + correction(f, mass, q, t, y, root), root)
     return jnp.where(converged, root, jnp.nan)
 
 
@@ -93,15 +95,12 @@ def follow(newton_step: Callable[[Vector], Vector], y: Vector) -> Vector:
     dy/dr = (y - newton_step(y)) / r is first integrated from 1 nearly to 0 (Davidenko 1953), by Kutta's four stages.
     """
 
-    def is_small(change: Vector, y: Vector) -> Array:
-        return jnp.max(jnp.abs(change)) <= jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(y))
-
     def take_stage(row: Array, path: _Path) -> _Path:
         offset, factor, weight, concludes = row
         point = path.y + offset * path.stage
         stage = factor * (jax.checkpoint(newton_step)(point) - point)
         total = path.total + weight * stage
-        is_near = path.is_near | is_small(stage, factor * point)
+        is_near = path.is_near | _is_small(stage, factor * point)
         return _Path(path.y + concludes * total, stage, (1 - concludes) * total, is_near)
 
     def advance(path: _Path, row: Array) -> tuple[_Path, None]:
@@ -111,7 +110,7 @@ def follow(newton_step: Callable[[Vector], Vector], y: Vector) -> Vector:
 
     start = _Path(y, jnp.zeros_like(y), jnp.zeros_like(y), jnp.bool(False))
     path = lax.scan(advance, start, jnp.asarray(_stages(), y.dtype))[0]
-    return jnp.where(is_small(path.stage, path.y), path.y, jnp.nan)
+    return jnp.where(_is_small(path.stage, path.y), path.y, jnp.nan)
 
 
 class _Path(NamedTuple):

@@ -51,6 +51,11 @@ def finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
+def irregular(size: int, dtype: np.dtype) -> np.ndarray:
+    """Return a fixed vector with entries between -1 and 1, which no pattern in a problem is likely to cancel."""
+    return np.cos(1 + 2.4 * np.arange(size)).astype(dtype)
+
+
 def _runs(flags: np.ndarray) -> list[tuple[slice, bool]]:
     """Split some flags into runs of equal ones."""
     edges = [0, *(np.flatnonzero(np.diff(flags)) + 1).tolist(), len(flags)]
@@ -139,7 +144,7 @@ class Field:
     def stiffness(self, t: Scalar, y: Vector, h: Scalar) -> Scalar:
         """Estimate |h| times the spectral radius of df/dy, by three rounds of power iteration."""
         size = self.structure.size
-        v, sizes = jnp.asarray(np.cos(1 + 2.4 * np.arange(size)), y.dtype), []
+        v, sizes = jnp.asarray(irregular(size, y.dtype)), []
         for _ in range(3):
             v = h * self._own_derivative(t, y, v)
             sizes.append(jnp.sum(jnp.abs(v)))

@@ -35,7 +35,7 @@ class Chatter(NamedTuple):
 
     def begin(self, state: State) -> Slide:
         """Set out with no sign of one."""
-        return Slide(checks=jnp.int32(0), attempts=jnp.int32(0), t=state.t, y=self._own(state.y))
+        return Slide(checks=jnp.int32(0), attempts=jnp.int32(0), t=state.t, y=state.y)
 
     def check(self, state: State) -> State:
         """Look for a slide now and then, and end a solve that has no hope."""
@@ -49,16 +49,13 @@ class Chatter(NamedTuple):
         ran_out = (state.status == Status.MAX_STEPS) & (present(state.slide).checks >= _CHECKS_TO_SLIDE)
         return jnp.where(is_trapped | ran_out, Status.CHATTERING, state.status).astype(jnp.int32)
 
-    def _own(self, y: Vector) -> Vector:
-        return y[: self.problem.structure.size]
-
     def _traps(self, state: State, t: Scalar, y: Vector) -> tuple[Array, Vector]:
-        def slope(t: Scalar, own: Vector) -> Vector:
-            return self._own(self.problem.slope(t, jnp.concatenate([own, state.y[len(own) :]]), self.p))
+        def slope(t: Scalar, y: Vector) -> Vector:
+            return self.problem.slope(t, y, self.p)
 
         h = _LOOKAHEAD * self.timeline.direction * larger(state.pace.h, jnp.finfo(t.dtype).eps * jnp.abs(t))
         inputs, true_time = self.problem.operands_at(self.p), self.timeline.true_time(t, state.window)
-        return present(self.problem.found.jumps).traps(inputs, slope, true_time, self._own(y), h)
+        return present(self.problem.found.jumps).traps(inputs, slope, true_time, y, h)
 
     def _check(self, state: State) -> State:
         slide, attempts = present(state.slide), state.work.steps + state.work.rejected
@@ -77,7 +74,7 @@ class Chatter(NamedTuple):
 
     def _outlasts(self, state: State, speeds: Vector) -> Array:
         """Tell whether the slide still holds as far as the steps could reach, if the state drifts on as it has."""
-        slide, y = present(state.slide), self._own(state.y)
+        slide, y = present(state.slide), state.y
         elapsed, moved = state.t - slide.t, y - slide.y
         drift = jnp.where(jnp.abs(moved) > _NET_SHARE * speeds * jnp.abs(elapsed), moved, 0)
         spent = (state.work.steps + state.work.rejected - slide.attempts).astype(y.dtype)

@@ -48,7 +48,7 @@ class Crowding(NamedTuple):
         remaining = jnp.abs(jnp.where(jnp.isinf(span), state.t, span - state.t))
         y, length = state.y[:size], state.t - window.begin
         change = y - crowd.y
-        predicted = length * self.problem.slope(present(window.beyond), state.y, self.p)[:size]
+        predicted = length * self.problem.own_slope(present(window.beyond), y, self.p)
         allowed = _RIPPLE * jnp.min(f.rtol) * jnp.abs(change) + _ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(y)
         allowed += f.scale(state.y, state.y)[:size] * (jnp.abs(length) / remaining)
         is_unnoticed = jnp.all(jnp.abs(change - predicted) <= allowed)

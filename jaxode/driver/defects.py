@@ -12,10 +12,9 @@ from math import factorial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxode.algebra.field import Scalar, Vector, finite
+from jaxode.algebra.field import Scalar, Vector, finite, irregular
 from jaxode.algebra.polynomial import evaluate
 from jaxode.core.types import Parameters
 from jaxode.driver.problem import Point, Problem, Settings
@@ -32,14 +31,10 @@ def find_defects(
     `interpolant` holds the coefficients of P(point.t + x h) in powers of x, as far as they are of any accuracy.
     """
 
-    def slope(delay: Scalar, y: Vector) -> Vector:
-        return problem.tamed_slope(point.side + delay, y, p)
-
     def slope_along(series: Array, delay: Scalar) -> Vector:
-        return slope(delay, evaluate(series, delay))
+        return problem.tamed_slope(point.side + delay, evaluate(series, delay), p)
 
-    now = jnp.zeros_like(point.side)
-    is_fast = _is_fast(problem, settings, partial(slope, now), point.y, interpolant, h)
+    now, is_fast = jnp.zeros_like(point.side), _is_fast(problem, p, settings, point, interpolant, h)
     series, defects = [point.y], []  # The Taylor coefficients of the solution, each from the better source.
     for order in range(1, count + 1):
         from_f = _derivative(partial(slope_along, jnp.stack(series)), order - 1)(now)
@@ -52,15 +47,12 @@ def find_defects(
     return jnp.stack(defects)
 
 
-def _is_fast(
-    problem: Problem, settings: Settings, slope: Callable[[Vector], Vector], y: Vector, interpolant: Array, h: Scalar
-) -> Array:
+def _is_fast(problem: Problem, p: Parameters, settings: Settings, point: Point, interpolant: Array, h: Scalar) -> Array:
     """Tell for each component whether errors as large as the tolerances would spoil its f more than its P'."""
     size = problem.structure.size
     tolerance = (settings.atol + settings.rtol * jnp.sum(jnp.abs(interpolant), axis=0))[:size]
-    # The errors get irregular signs and sizes, so that those in a row of J do not cancel.
-    error = tolerance * np.cos(1 + 2.4 * np.arange(size)).astype(y.dtype)
-    change = jax.jvp(slope, (y,), (jnp.pad(error, (0, len(y) - size)),))[1][:size]
+    error = tolerance * irregular(size, tolerance.dtype)
+    change = jax.jvp(lambda y: problem.own_slope(point.side, y, p), (point.y[:size],), (error,))[1]
     return jnp.tile(jnp.abs(h * change) > _FAST * jnp.abs(error), len(problem.structure.levels))
 
 

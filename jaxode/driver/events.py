@@ -136,7 +136,7 @@ class Watcher(NamedTuple):
             return False
         near, far, sign = moment.near, moment.far, self.timeline.direction
         before, beyond = (
-            self.problem.slope(t, y, self.p)[:size] for t, y in [(near.side, near.y), (far.side, after.y)]
+            self.problem.own_slope(t, y[:size], self.p) for t, y in [(near.side, near.y), (far.side, after.y)]
         )
 
         def margins(t: Scalar, y: Vector) -> Array:
@@ -185,7 +185,8 @@ class Watcher(NamedTuple):
 
     def _sides(self, state: State, last: Crossing | None, coasts: Flag) -> Sides:
         sign, time = self.timeline.direction, self.timeline.true_time(state.t, state.window)
-        conditions, slope = partial(self._conditions, window=state.window), self.problem.slope(time, state.y, self.p)
+        conditions, y = partial(self._conditions, window=state.window), state.y[: self.problem.structure.size]
+        slope = jnp.pad(self.problem.own_slope(time, y, self.p), (0, len(state.y) - len(y)))
         if all(rule.has_jvp for rule in self.rules):
             values, rates = jax.jvp(conditions, (state.t, state.y), (sign, sign * slope))
         else:  # Only the signs of the rates matter.

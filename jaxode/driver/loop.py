@@ -144,7 +144,8 @@ class Driver:
             state = state._replace(spare=jnp.int32(0))
         if found.forcing is not None and found.forcing.repeating:
             state = state._replace(crowd=self._crowding.begin(state))
-        if found.jumps is not None and self.settings.dt is None:
+        # A derivative stops at each crossing, and so sees a slide at once.
+        if found.jumps is not None and self.settings.dt is None and not self._order:
             state = state._replace(slide=self._chatter.begin(state))
         return state
 

@@ -237,6 +237,7 @@ class Problem:
         surface: The event of passing a jump or a kink on the state, if there can be any. Only derivatives need it.
         tamed_field: f again, with roots that have no infinite slope. This is what is differentiated.
         tamed_slope: Likewise y'.
+        own_slope: That, for a state without its tangents.
         has_roots: Whether f takes a root or a fractional power.
         has_mass: Whether there is a mass matrix.
         is_algebraic: Whether that may be singular.
@@ -268,6 +269,7 @@ class Problem:
     surface: Rule | None
     tamed_field: Callable[[Scalar, Vector, Parameters], Vector]
     tamed_slope: Callable[[Scalar, Vector, Parameters], Vector]
+    own_slope: Callable[[Scalar, Vector, Parameters], Vector]
     has_roots: bool
     has_mass: bool
     is_algebraic: bool

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.field import Field, Vector, larger
+from jaxode.algebra.field import Field, Vector, irregular, larger
 from jaxode.core.flow import when
 from jaxode.core.types import present
 from jaxode.driver.problem import Problem, Settings
@@ -56,7 +56,7 @@ def _noise(f: Field, state: State) -> Vector:
     size, remaining = f.structure.size, jnp.where(jnp.isinf(f.end), state.t, f.end - state.t)
     y, eps = jnp.pad(state.y[:size], (0, len(state.y) - size)), jnp.finfo(state.y.dtype).eps
     dt = jnp.sign(remaining) * eps ** (1 / 3) * jnp.minimum(state.pace.h, jnp.abs(remaining))
-    dy = eps**0.75 * np.cos(1 + 2.4 * np.arange(len(y))).astype(y.dtype) * y
+    dy = eps**0.75 * irregular(len(y), y.dtype) * y
     slopes = lax.map(lambda k: f.slope(state.t + k * dt, y + k * dy), np.arange(5, dtype=y.dtype))
     return remaining * jnp.diff(slopes, n=4, axis=0)[0]
 

@@ -17,6 +17,7 @@ from jax import Array
 from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import structural_rank
 
+from jaxode.algebra.constraints import times
 from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
 from jaxode.frontend.roots import with_finite_slopes
@@ -66,11 +67,11 @@ class Reduction:
 
         def kick(residual: Array) -> Array:
             impulse = solve_dense(by_z[self.constraints], -residual[self.constraints])
-            return _times(self.inverse, _times(by_z, impulse))
+            return times(self.inverse, times(by_z, impulse))
 
         if len(self.twice):
             doublet = kick(jnp.zeros_like(y).at[self.twice].set(f(t, y)[self.twice]))
-            y += _times(self.inverse, jax.jvp(partial(f, t), (y,), (doublet,))[1])
+            y += times(self.inverse, jax.jvp(partial(f, t), (y,), (doublet,))[1])
         residual = jnp.zeros_like(y).at[self.once].set(f(t, y)[self.once])
         if len(self.twice):
             residual = residual.at[self.twice].set(self._rate(f, f)(t, y)[self.twice])
@@ -78,13 +79,9 @@ class Reduction:
 
     def _rate(self, f: Flat, function: Flat) -> Flat:
         def rate(t: Array, y: Array) -> Array:
-            return jax.jvp(function, (t, y), (jnp.ones_like(t), _times(self.inverse, f(t, y))))[1]
+            return jax.jvp(function, (t, y), (jnp.ones_like(t), times(self.inverse, f(t, y))))[1]
 
         return rate
-
-
-def _times(matrix: Array | np.ndarray, x: Array) -> Array:
-    return jnp.matmul(matrix, x, precision="highest")
 
 
 def find_reduction(f: Traced, closure: Sequence[Array], args: Sequence[Array], mass: np.ndarray) -> Reduction | None:

@@ -312,6 +312,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
     system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
     slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, "f" in model.with_roots
+    tamed_slope = jax.jit(partial(system.slope, is_tamed=True)) if is_tamed and not system.has_mass else slope
     return Problem(
         structure=system.structure,
         parameters=system.parameters,
@@ -319,7 +320,8 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         field=system.field,
         slope=slope,
         tamed_field=partial(system.field, is_tamed=is_tamed),
-        tamed_slope=jax.jit(partial(system.slope, is_tamed=True)) if is_tamed and not system.has_mass else slope,
+        tamed_slope=tamed_slope,
+        own_slope=tamed_slope,
         jacobian=jax.jit(system.jacobian),
         mass=system.mass,
         project=None if model.nonnegative is None else system.project,

@@ -5,10 +5,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.field import Field, Scalar, Vector, finite, larger
+from jaxode.algebra.field import Field, Scalar, Vector, finite, irregular, larger
 from jaxode.algebra.polynomial import evaluate
 from jaxode.core.flow import loop, masked, read_rows, select, take, when
 from jaxode.core.types import present
@@ -176,7 +175,7 @@ class Backward:
         """
         driver, t = self.driver, costate.anchor + costate.t
         y, true_time = segment.state(t), driver.timeline.true_time(t, segment.window)
-        rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps * np.cos(1 + 2.4 * np.arange(len(y))).astype(y.dtype)
+        rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps * irregular(len(y), y.dtype)
         later = driver.timeline.true_time(t + rounding[0] * t, segment.window)
         exact, rounded = (
             self.plan.rates(*point, driver.p, costate.x[: self.length], self.probe)[self.length :]

@@ -168,6 +168,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         slope=slope,
         tamed_field=tamed_field,
         tamed_slope=tamed_slope,
+        own_slope=lambda t, y, p: base.own_slope(t, y, lift.parameters(p)),
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         mass=lambda p: base.mass(lift.parameters(p)),
         project=None if base.project is None else lift.project,

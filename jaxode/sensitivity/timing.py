@@ -54,7 +54,7 @@ def is_felt(problem: Problem, near: Point, p: Parameters, after: Vector | None) 
     """
     if not problem.order or after is None:
         return True
-    before, inputs, eps = problem.slope(near.side, near.y, p), problem.inputs(p), jnp.finfo(after.dtype).eps
+    before, inputs, eps = problem.tamed_slope(near.side, near.y, p), problem.inputs(p), jnp.finfo(after.dtype).eps
     length = jnp.where(jnp.isinf(inputs.t1), 0, jnp.abs(inputs.t1 - inputs.t0))
     changes = jnp.any(jnp.abs(after - before) > eps**0.5 * (jnp.abs(after) + jnp.abs(before)))
     return changes & (jnp.abs(near.t - inputs.t0) > eps * length)

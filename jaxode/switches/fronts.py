@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.field import Scalar, Vector
+from jaxode.algebra.field import Scalar, Vector, irregular
 from jaxode.core.types import Flag
 from jaxode.switches.flat import Flat, Operation
 from jaxode.switches.state import Inputs, Place
@@ -52,12 +52,11 @@ class Fronts:
             return jax.jvp(lambda t, y: self._held_f(modes, inputs(t, y)), point, tuple(direction))
 
         # The last direction is an irregular rounding of the state, which tells how much noise there is in f.
-        irregular = np.cos(1 + 2.4 * np.arange(len(y))).astype(y.dtype)
         rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps
         rows = (
             np.array([0, 0.5, 1, 0], y.dtype),
             jnp.stack([dt, dt, dt, rounding * t]),
-            jnp.stack([dy, dy, dy, rounding * irregular * y]),
+            jnp.stack([dy, dy, dy, rounding * irregular(len(y), y.dtype) * y]),
         )
         values, slopes = lax.map(sample, rows)
         change, slack = values[2] - values[0], jnp.abs(slopes[3]) + rtol * jnp.abs(values[0]) + negligible
