@@ -21,10 +21,11 @@ def multiply(jacobian: Values, dp: Array, may_lack_columns: bool) -> Values:
     if not may_lack_columns:
         return _forward(jnp.multiply, jacobian, dp)
     like = jax.tree.map(lambda columns: columns[..., 0, :], jacobian)
-    return linear_map(partial(_forward, _product), _backward, jacobian, dp, like)
+    return linear_map(partial(_forward, weighted), _backward, jacobian, dp, like)
 
 
-def _product(columns: Array, weights: Array) -> Array:
+def weighted(columns: Array, weights: Array) -> Array:
+    """Multiply, but let a weight of zero leave out what is NaN."""
     return jnp.where(jnp.isnan(columns) & (weights == 0), 0, columns) * weights
 
 
@@ -37,7 +38,7 @@ def _forward(product: Callable[[Array, Array], Array], jacobian: Values, dp: Arr
 
 def _backward(jacobian: Values, cotangents: Values) -> Array:
     def pull(columns: Array, cotangent: Array) -> Array:
-        return jnp.sum(_product(columns, cotangent[..., None, :]), axis=(*range(columns.ndim - 2), -1))
+        return jnp.sum(weighted(columns, cotangent[..., None, :]), axis=(*range(columns.ndim - 2), -1))
 
     return jax.tree.reduce(jnp.add, jax.tree.map(pull, jacobian, cotangents))
 

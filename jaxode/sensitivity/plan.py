@@ -24,6 +24,7 @@ from jaxode.jaxprs.liveness import needs
 from jaxode.methods.catalogue import named
 from jaxode.methods.switching import Switching
 from jaxode.sensitivity.active import Active, flat
+from jaxode.sensitivity.columns import weighted
 from jaxode.sensitivity.timing import agreed, approach, is_felt
 
 # How many integrals are carried along with the costate. A stiff step is dearer to differentiate, and so carries more.
@@ -146,7 +147,7 @@ class Plan:
         if instant.timing != "t0":
             by_time += jnp.sum(by_state * slope)
         if by_defects is not None:
-            by_time += jnp.sum(by_defects * present(moment.defects)[1:])
+            by_time += jnp.sum(weighted(present(moment.defects)[1:], by_defects))
         later = None if costate is None else problem.slope(moment.far.side, after, p)
         if costate is not None and later is not None:
             by_time -= jnp.sum(costate * later)

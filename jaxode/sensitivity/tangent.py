@@ -17,6 +17,7 @@ from jaxode.core.flow import map_rows
 from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
 from jaxode.sensitivity.active import Active, flat, unflat
+from jaxode.sensitivity.columns import weighted
 from jaxode.sensitivity.timing import agreed, approach, is_felt
 
 
@@ -135,7 +136,7 @@ class _Tangents:
             dt = agreed(dt, discord, is_felt(self.base, own.near, parameters, later))
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
             if of_defects is not None:
-                of_defects += present(defects)[1:] * dt
+                of_defects += weighted(present(defects)[1:], dt)
             place = own.near, own.far, inner.defects
             change = self.active.jvp(at, place, parameters, (moved, moved, of_defects), dp)
             return change if later is None else change - later * dt

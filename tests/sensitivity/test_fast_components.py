@@ -99,3 +99,13 @@ def test_a_method_of_first_order_in_fast_components_gives_nan_for_their_curvatur
 
     of_slow, of_fast = jax.vmap(curvature, (None, 0))(1.0, np.array([1.0, 1e8]))
     assert of_slow == pytest.approx(-np.sin(1), abs=1e-3) and np.isnan(of_fast)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", slow("adjoint")])
+def test_such_a_method_has_second_derivatives_across_a_switch_that_stays_put(sensitivity):
+    def value(root):
+        options = {"method": "rosenbrock2", "rtol": 1e-5, "sensitivity": sensitivity}
+        return at_a_switch(jnp.array([1.0, root**2]), 1e8, **options)
+
+    assert jax.hessian(value)(1.1) == pytest.approx(2 * np.sin(1), rel=1e-3)
