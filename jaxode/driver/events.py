@@ -97,6 +97,7 @@ class Watcher(NamedTuple):
         assert crossing is not None
         values = self._conditions(state.t, jnp.where(jnp.any(crossing.fired), moment.far.y, before.y), before.window)
         arrival = moment.far.y[: self.problem.structure.size]
+        state = state.ended_by((jnp.any(crossing.fired) & self._is_lost_in_rounding(moment), Status.NOT_FINITE))
         for index, fired in enumerate(crossing.fired):
             state = masked(fired, partial(self._fire_one, index, moment), state)
             moment = moment.after_jump(fired, state.y)
@@ -131,22 +132,35 @@ class Watcher(NamedTuple):
 
     def _slides(self, moment: Moment, after: State) -> Flag:
         """Tell whether the flow beyond a jump in f leads straight back. No derivative is known along such a slide."""
-        jumps, settings, size = self.problem.found.jumps, self.timeline.settings, self.problem.structure.size
+        jumps, size = self.problem.found.jumps, self.problem.structure.size
         if jumps is None:
             return False
         near, far, sign = moment.near, moment.far, self.timeline.direction
-        before, beyond = (
-            self.problem.own_slope(t, y[:size], self.p) for t, y in [(near.side, near.y), (far.side, after.y)]
-        )
+        beyond = self.problem.own_slope(far.side, after.y[:size], self.p)
 
         def margins(t: Scalar, y: Vector) -> Array:
             return jumps.clocks(self.problem.operands_at(self.p), (t, y), (far.side, far.y))
 
         rates = jax.jvp(margins, (near.side, near.y[:size]), (sign, sign * beyond))[1]
         # At an equilibrium on the surface the flow leads back too, but only because the step overshot it.
-        duration = jnp.abs(jnp.where(jnp.isinf(settings.span), after.t, settings.span))
+        return jnp.any(rates > 0) & self._slope_jumps(near, beyond)
+
+    def _is_lost_in_rounding(self, moment: Moment) -> Flag:
+        """Tell whether a second derivative has met a jump like x / |x|, beside which it has an error of eps / x**2."""
+        jumps, near, far = self.problem.found.jumps, moment.near, moment.far
+        if self.timeline.order < 2 or jumps is None or not jumps.poles:
+            return False
+        beyond = self.problem.own_slope(far.side, far.y[: self.problem.structure.size], self.p)
+        is_passed = jumps.passes_a_pole(self.problem.operands_at(self.p), (near.side, near.y), (far.side, far.y))
+        return is_passed & self._slope_jumps(near, beyond)
+
+    def _slope_jumps(self, near: Point, beyond: Vector) -> Array:
+        """Tell whether y' at a point differs from a slope beyond it, by enough to matter over the whole span."""
+        settings, size = self.timeline.settings, len(beyond)
+        duration = jnp.abs(jnp.where(jnp.isinf(settings.span), near.t - self.timeline.inputs.t0, settings.span))
         tolerance = (settings.atol + settings.rtol * jnp.abs(near.y))[:size]
-        return jnp.any(rates > 0) & jnp.any(jnp.abs(beyond - before) * duration > tolerance)
+        change = beyond - self.problem.own_slope(near.side, near.y[:size], self.p)
+        return jnp.any(jnp.abs(change) * duration > tolerance)
 
     def _point(self, t: Scalar, y: Vector, window: Window) -> Point:
         return self.timeline.moment(self.timeline.inputs.t0 + t, y, window).near

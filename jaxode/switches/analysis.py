@@ -80,6 +80,8 @@ class Findings(NamedTuple):
             yield "a derivative is NaN in what would part two jumps that coincide; a second one, two kinks too"
         if self.jumps:
             yield "a derivative is NaN if the solution slides along a switch"
+        if self.jumps and self.jumps.poles:
+            yield "a second derivative is NaN if the state crosses a jump like x / abs(x); write sign(x) instead"
         if self.fronts:
             yield "a derivative is NaN across any other jump, or a front too steep for the precision"
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.jaxprs.table import Nature
-from jaxode.switches.continuity import crossed_margins
+from jaxode.switches.continuity import crossed_margins, vanishes_in_a_divisor
 from jaxode.switches.flat import Flat, Operation
 from jaxode.switches.surfaces import Held, joined
 
@@ -23,11 +23,13 @@ class StateSurfaces:
         counts_kinks: Whether kinks matter as well as jumps, as they do to a second derivative.
         kinks: Those of the operations on whose very surface f, or its slope, belongs to neither side. There x / |x| is
             NaN, and JAX gives a maximum the mean of its two slopes.
+        poles: Those of the kinks on whose surface a divisor is zero.
     """
 
     def __init__(self, flat: Flat, operations: list[Operation], counts_kinks: bool) -> None:
         self.flat, self.operations, self.counts_kinks = flat, operations, counts_kinks
         self.kinks = [operation for operation in operations if operation.nature is Nature.KINK]
+        self.poles = [operation for operation in self.kinks if vanishes_in_a_divisor(flat, operation)]
 
     def differ(self, inputs: Inputs, first: Place, second: Place) -> Array:
         """Tell whether some mode is not the same at two places."""
@@ -64,6 +66,10 @@ class StateSurfaces:
             for place in (near, far)
         )
         return jnp.any((before == 0) & (after < 0)), jnp.any((before > 0) & (after == 0))
+
+    def passes_a_pole(self, inputs: Inputs, near: Place, far: Place) -> Array:
+        """Tell whether one of the `poles` lies between two places."""
+        return StateSurfaces(self.flat, self.poles, self.counts_kinks).differ(inputs, near, far)
 
     def clocks(self, inputs: Inputs, near: Place, far: Place) -> Array:
         """Return the margins at `near`, of the surfaces that lie between there and `far`; and 0 for the others."""

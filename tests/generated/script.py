@@ -12,6 +12,8 @@ from itertools import cycle, islice
 
 import numpy as np
 
+from tests.generated.parts import Switch
+
 # Errors allowed, in multiples of rtol, by the order of the derivative; relative to the result or to 1. Local errors add
 # up over about a hundred steps and may grow twentyfold, and a step across a jump on the state can underestimate its
 # error a hundredfold. A pulse or the movement of a jump that is missed costs 1e-2 or more.
@@ -219,6 +221,11 @@ def _runner(case):
     return arguments, [f"transformed = {function}", "", "", f"def run({signature}):", *_indent(body)]
 
 
+def _may_spoil_second_derivatives(part):
+    """The manual gives two reasons: a very steep front, and a jump on the state that is written as a quotient."""
+    return part.spelling == "steep tanh" or isinstance(part, Switch) and part.spelling == "quotient"
+
+
 def _allowed(case, answer, order):
     """Return the text of the error that is allowed in the values (order 0) or in the derivative."""
     variant, parts = case.variant, case.problem.parts
@@ -259,8 +266,8 @@ def _assertions(case, answer):
         body.append(f"coarse = run(steps={FIXED_STEPS // 2}{', unit=unit' * _compares_units(variant)})")
         body.append('assert coarse["status"] == result["status"], "status with longer steps: it differs"')
     body.append(f'compare("value", result["values"], VALUES, {values_allowed})')
-    if variant.order == 2 and any(part.spelling == "steep tanh" for part in parts):
-        body.append("# A second derivative that cancels within so steep a front may be NaN, but not wrong.")
+    if variant.order == 2 and any(map(_may_spoil_second_derivatives, parts)):
+        body.append("# Where it is lost to cancellation, a second derivative may be NaN, but not wrong.")
         body.append('result["derivative"] = np.where(np.isnan(result["derivative"]), DERIVATIVE, result["derivative"])')
     if variant.order:
         body.append(f'compare("derivative", result["derivative"], DERIVATIVE, {_allowed(case, answer, variant.order)})')

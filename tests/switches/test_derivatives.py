@@ -196,3 +196,35 @@ def test_the_adjoint_never_meets_the_point_where_a_quotient_is_undefined():
         return jaxode.solve(f, (0, 3), 0.0, level, method="rodas5p", sensitivity="adjoint", rtol=1e-7).y
 
     np.testing.assert_allclose(jax.vmap(jax.grad(final))(np.linspace(0.3, 2.9, 200)), -2, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", quick_only(["forward"], MODES))
+@pytest.mark.parametrize("has_event", quick_only([False], [False, True]))
+def test_a_second_derivative_is_nan_only_if_the_state_crosses_a_jump_written_as_a_quotient(sensitivity, has_event):
+    """Beside zero, the second derivative of x / |x| is a difference of terms of size 1 / x**2."""
+
+    def final(root, t1):
+        def f(t, y, level):
+            return 2 + 0.7 * (y - level) / jnp.abs(y - level)
+
+        events = [jaxode.Event(lambda t, y, level: y - level, terminal=False)] * has_event
+        sol = jaxode.solve(f, (0, t1), root - 1, root**2, events=events, method="tsit5", sensitivity=sensitivity)
+        return sol.y**2, sol.ok
+
+    over_roots = jax.vmap(jax.hessian(final, has_aux=True), (0, None))
+    hessians, are_ok = jax.vmap(over_roots, (None, 0))(np.linspace(1, 1.5, 50), np.array([0.5, 3]))
+    np.testing.assert_allclose(hessians[0], 2, rtol=1e-5)
+    # An event may leave the state exactly where f is 0 / 0, and then the solve itself fails.
+    assert are_ok[1].any() and np.isnan(hessians[1, are_ok[1]]).all()
+
+
+@pytest.mark.slow
+def test_a_second_derivative_passes_a_quotient_that_does_not_jump():
+    def final(level):
+        def f(t, y, level):
+            return jnp.array([1.0, (y[0] - level) ** 3 / jnp.abs(y[0] - level)])
+
+        return jaxode.solve(f, (0, 3), jnp.zeros(2), level, method="tsit5").y[1]
+
+    assert jax.hessian(final)(1.1) == pytest.approx(2 * (3 - 1.1) - 2 * 1.1, rel=1e-4)
