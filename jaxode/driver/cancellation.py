@@ -44,10 +44,17 @@ def checked(settings: Settings, size: int, state: State, is_replay: bool) -> Sta
     return state.ended_by((is_within & (is_replay | (tangents > growth * larger(own, front.entry))), Status.NOT_FINITE))
 
 
+def block_sizes(settings: Settings, size: int, state: State) -> Array:
+    """Return the largest entry of the state, and of each tangent times its input's size, in units of atol."""
+    loosest = present(settings.loosest_atol)
+    blocks = (jnp.abs(state.y) / jnp.where(jnp.isinf(loosest), present(state.atol), loosest)).reshape(-1, size)
+    sizes = jnp.max(blocks, axis=1)
+    return sizes.at[0].set(larger(sizes[0], 1 / jnp.max(settings.rtol)))
+
+
 def _sizes(settings: Settings, size: int, state: State) -> tuple[Scalar, Scalar]:
-    """Return the largest entry of the state, and of its tangents times their inputs' sizes, in units of atol."""
+    """Return the size of the state, and that of its largest tangent."""
     if state.atol is None:
         return jnp.zeros_like(state.t), jnp.zeros_like(state.t)
-    loosest = present(settings.loosest_atol)
-    blocks = (jnp.abs(state.y) / jnp.where(jnp.isinf(loosest), state.atol, loosest)).reshape(-1, size)
-    return larger(jnp.max(blocks[0]), 1 / jnp.max(settings.rtol)), jnp.max(blocks[1:])
+    sizes = block_sizes(settings, size, state)
+    return sizes[0], jnp.max(sizes[1:])

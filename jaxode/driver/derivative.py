@@ -9,9 +9,9 @@ from jax import Array
 from jaxode.algebra.field import Field, Vector
 from jaxode.core.flow import when
 from jaxode.core.types import Flag, Parameters, present
-from jaxode.driver import cancellation, tangents
+from jaxode.driver import cancellation, tangents, transients
 from jaxode.driver.problem import Instant, Problem
-from jaxode.driver.state import SPARE_FOR_A_RESTART, Front, State, is_running
+from jaxode.driver.state import SPARE_FOR_A_RESTART, Front, State, Transient, is_running
 from jaxode.driver.stepping import Attempt
 from jaxode.driver.timeline import Segment, Timeline
 from jaxode.status import RUNNING, Status
@@ -51,7 +51,15 @@ class Derivative(NamedTuple):
             state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
         if self.timeline.has_defects and any(instant.is_moved for instant in self._ends_of_windows(state)):
             state = state._replace(defects=jnp.zeros((order, len(state.y)), state.y.dtype))
+        if order > 1 and self.timeline.has_defects and state.atol is not None and self._may_jump(state):
+            state = state._replace(transient=Transient(jnp.ones_like(state.t), jnp.ones_like(state.t)))
+            if self.problem.start.is_moved:
+                state = transients.set_off(self.problem, self.timeline.settings, jnp.zeros_like(state.y), state)
         return state.ended_by((found.spoils(order), Status.NOT_FINITE))
+
+    def _may_jump(self, state: State) -> bool:
+        has_windows = state.window.last is not None
+        return has_windows or self.problem.start.is_moved or bool(self.problem.rules(self.timeline.order))
 
     def _ends_of_windows(self, state: State) -> list[Instant]:
         stops = [] if state.window.stop is None else [self.problem.stop]
@@ -81,6 +89,8 @@ class Derivative(NamedTuple):
         settings, order = self.timeline.settings, self.timeline.order
         if state.atol is not None:
             state = state._replace(atol=tangents.loosened_after_attempt(f, settings, state, ~attempt.accepted))
+        if state.transient is not None:
+            state = transients.followed(self.problem, settings, state)
         if state.since_rejection is not None:
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
         if state.front is not None:
@@ -99,14 +109,16 @@ class Derivative(NamedTuple):
         state = when(has_failed, partial(tangents.without_the_worst, f, attempt.step.y), state, rare=True)
         return state, has_failed & is_running(state)
 
-    def after_jump(self, state: State, segment: Segment) -> State:
-        """Take stock after whatever ended a step."""
+    def after_jump(self, before: State, state: State, segment: Segment) -> State:
+        """Take stock after whatever ended a step, and changed the state from what it was `before`."""
         if self.problem.found.surfaces(self.timeline.order) is not None:
             state = self._after_surface(state, present(segment.crossing).fired[-1])
         if state.is_lost is not None:
             state = tangents.set_aside(self.problem, state)
         if state.atol is not None:
             state = state._replace(atol=tangents.loosened(self.timeline.settings, self._size, state.atol, state.y))
+        if state.transient is not None:
+            state = transients.set_off(self.problem, self.timeline.settings, before.y, state)
         return state
 
     def _after_surface(self, state: State, has_crossed: Array) -> State:

@@ -23,6 +23,7 @@ from jaxode.driver.saving import Saver
 from jaxode.driver.state import SPARE_FOR_A_RESTART, State, is_running
 from jaxode.driver.stepping import Attempt, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
+from jaxode.driver.transients import tightened
 from jaxode.driver.verdict import Judge
 from jaxode.status import RUNNING, Status
 
@@ -83,7 +84,7 @@ class Driver:
         room = self.options.dense // 2 if self.options.dense else MOST_SWITCHES
         return Crowding(self.problem, self.p, self.timeline, room)
 
-    def field(self, window: Window, atol: Vector | None) -> Field:
+    def field(self, window: Window, atol: Vector | None, tightening: Scalar | None = None) -> Field:
         """Return f as the method sees it within a window. With no `atol`, that of the settings holds."""
 
         def timed(function: Callable[..., Vector]) -> Callable[[Scalar, Vector], Vector]:
@@ -94,8 +95,7 @@ class Driver:
             timed(problem.field),
             timed(problem.slope),
             problem.structure,
-            settings.rtol,
-            settings.atol if atol is None else atol,
+            *tightened(settings.rtol, settings.atol if atol is None else atol, tightening),
             window.begin,
             window.end,
             self.target,
@@ -206,7 +206,7 @@ class Driver:
         )
 
     def _attempt(self, state: State, interpolated: bool) -> tuple[Attempt, Segment]:
-        f = self.field(state.window, state.atol)
+        f = self.field(state.window, state.atol, state.tightening)
         judge = Judge(self.problem, self.p, self.timeline, f, state, self.options.method.sees_end)
         attempt = self.stepper.attempt(f, state.t, state.y, state.pace, judge.review if judge.is_needed else None)
         segment = Segment(
@@ -218,6 +218,7 @@ class Driver:
             window=state.window,
             at_stop=False if state.window.last is None else attempt.landed & ~state.window.last,
             crossing=None,
+            tightening=state.tightening,
         )
         return attempt, segment if state.watch is None else self.watcher.cut(segment, state.watch, attempt.accepted)
 
@@ -235,7 +236,7 @@ class Driver:
     def _taped(self, segment: Segment) -> Segment:
         if self.replay:
             return segment._replace(at_stop=None) if segment.window.last is None else segment  # type: ignore[arg-type]
-        return segment._replace(window=None, at_stop=None, crossing=None)  # type: ignore[arg-type]
+        return segment._replace(window=None, at_stop=None, crossing=None, tightening=None)  # type: ignore[arg-type]
 
     def _slowed_for_pulses(self, state: State) -> State:
         forcing, window = self.problem.found.forcing, state.window
@@ -273,7 +274,7 @@ class Driver:
             state = state._replace(window=masked(segment.at_stop, following, window))
         if state.watch is not None:
             state = self.watcher.fire(segment, before, state)
-        state = self._derivative.after_jump(state, segment)
+        state = self._derivative.after_jump(before, state, segment)
         pace, work = self.stepper.restart(self.field(state.window, state.atol), state.t, state.y, state.pace)
         return state._replace(pace=pace, work=state.work + work).ended_by(self._unusable(state.y))
 

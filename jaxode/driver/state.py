@@ -83,6 +83,18 @@ class Front(NamedTuple):
     entry: Scalar
 
 
+class Transient(NamedTuple):
+    """What the latest jump has set off, for a solve that serves a second derivative.
+
+    Attributes:
+        usual_size: How large the state and its first derivatives were before it.
+        tightening: By what factor the tolerances are divided for now.
+    """
+
+    usual_size: Scalar
+    tightening: Scalar
+
+
 class State(NamedTuple):
     """The state of the driver's loop. Parts that a solve has no use for are None.
 
@@ -112,6 +124,12 @@ class State(NamedTuple):
     atol: Vector | None = None
     is_lost: Array | None = None
     defects: Array | None = None
+    transient: Transient | None = None
+
+    @property
+    def tightening(self) -> Scalar | None:
+        """The factor by which the tolerances are divided, if they can be."""
+        return None if self.transient is None else self.transient.tightening
 
     def spared(self, attempts: Array) -> "State":
         """Allow some more attempts beyond max_steps."""

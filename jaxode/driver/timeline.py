@@ -50,6 +50,7 @@ class Segment(NamedTuple):
         coefficients: Its interpolant, if anything needs it.
         at_stop: Whether it ends its window, and another follows.
         crossing: The events that cut it short, if the problem has any.
+        tightening: The factor by which its tolerances were divided, if they can be.
     """
 
     t: Scalar
@@ -60,6 +61,7 @@ class Segment(NamedTuple):
     window: Window
     at_stop: Flag
     crossing: Crossing | None
+    tightening: Scalar | None
 
     def fraction(self, t: Scalar) -> Scalar:
         """Return how far into the step a time is."""

@@ -19,6 +19,7 @@ from jaxode.driver.problem import Continuation, Values
 from jaxode.driver.state import State, Tape
 from jaxode.driver.stepping import Attempt, Pace, Stepper
 from jaxode.driver.timeline import Segment
+from jaxode.driver.transients import tightened
 from jaxode.methods.switching import Choice
 from jaxode.sensitivity.active import flat, unflat
 from jaxode.sensitivity.costate import Costate, Undoing
@@ -145,7 +146,7 @@ class Backward:
 
         window, tolerances = (
             (jnp.zeros_like(rate), target - costate.anchor),
-            self._tolerances(costate, coefficients[0]),
+            tightened(*self._tolerances(costate, coefficients[0]), segment.tightening),
         )
         return _Equations(
             rates, rates, plan.structure, *tolerances, *window, driver.target, interpolated=False, entries=entries

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxode
 from jaxode import Doses, Event
@@ -109,3 +110,26 @@ def test_such_a_method_has_second_derivatives_across_a_switch_that_stays_put(sen
         return at_a_switch(jnp.array([1.0, root**2]), 1e8, **options)
 
     assert jax.hessian(value)(1.1) == pytest.approx(2 * np.sin(1), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sensitivity", "method"), [("forward", "bdf"), ("adjoint", "rodas5p")])
+def test_the_second_derivative_by_a_dose_that_sets_off_a_fast_transient(sensitivity, method):
+    def f(t, y, rate):
+        return [-y[0] + y[1], rate * (y[0] ** 2 - y[1] - y[1] ** 3)]
+
+    def final(time, rate):
+        doses = Doses(time[None], np.array([[0.9, 0.0]]))
+        options = {"doses": doses, "method": method, "sensitivity": sensitivity}
+        return jaxode.solve(lambda *args: jnp.array(f(*args)), (0, 2), jnp.zeros(2), rate, **options).y[0]
+
+    def reference(rate):
+        """From rest, the result depends on 2 - time alone, so its curvature is that of the solution at the end."""
+        x = solve_ivp(f, (0, 1.02), [0.9, 0], "Radau", args=(rate,), t_eval=[0.98, 1, 1.02], rtol=1e-11, atol=1e-13).y[
+            0
+        ]
+        return (x[0] - 2 * x[1] + x[2]) / 0.02**2
+
+    rates = np.array([1e2, 1e4, 1e6])
+    hessians = jax.vmap(jax.hessian(final), (None, 0))(jnp.array(1.0), rates)
+    np.testing.assert_allclose(hessians, list(map(reference, rates)), atol=3e-4)

@@ -1,0 +1,54 @@
+"""Tighten the tolerances of a second derivative while a fast transient passes.
+
+A jump whose time moves can set off a transient of rate λ. First derivatives in that time then reach λ times their usual
+size in the fast components, and second derivatives do so in the slow ones too. Nearly all of that cancels as the
+transient dies away, but the error that rtol allowed meanwhile does not.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.algebra.field import Scalar, Vector, larger
+from jaxode.core.types import present
+from jaxode.driver.cancellation import block_sizes, fatal_growth
+from jaxode.driver.problem import Problem, Settings
+from jaxode.driver.state import State, Transient
+from jaxode.status import Status
+
+_HARMLESS_GROWTH = 30.0  # A second derivative is about so many times less accurate than the solution anyway.
+_ROUNDINGS = 100  # The least rtol that a step can meet.
+
+
+def tightened(rtol: Array, atol: Vector, factor: Scalar | None) -> tuple[Array, Vector]:
+    """Divide tolerances by a factor, if there is one."""
+    return (rtol, atol) if factor is None else (rtol / factor, atol / factor)
+
+
+def set_off(problem: Problem, settings: Settings, before: Vector, state: State) -> State:
+    """Take note of a jump from the state `before`. End a solve for which no tolerance would be tight enough."""
+    transient, least_rtol = present(state.transient), _ROUNDINGS * jnp.finfo(state.y.dtype).eps
+    earlier = larger(*_sizes(problem, settings, state._replace(y=before)))
+    own, tangents = _sizes(problem, settings, state)
+    usual = larger(jnp.where(transient.tightening > 1, transient.usual_size, earlier), own)
+    tightening = _tightening(tangents / usual, most=jnp.min(settings.rtol) / least_rtol)
+    has_size = usual > 1 / jnp.max(settings.rtol)  # Beside a state of zero, any derivative would seem huge.
+    is_hopeless = has_size & (tangents > fatal_growth(least_rtol) * usual)
+    return state._replace(transient=Transient(usual, tightening)).ended_by((is_hopeless, Status.NOT_FINITE))
+
+
+def followed(problem: Problem, settings: Settings, state: State) -> State:
+    """After a step, relax the tolerances as far as the transient has died away."""
+    transient = present(state.transient)
+    growth = _sizes(problem, settings, state)[1] / transient.usual_size
+    return state._replace(transient=transient._replace(tightening=_tightening(growth, most=transient.tightening)))
+
+
+def _tightening(growth: Scalar, most: Scalar) -> Scalar:
+    return larger(jnp.ones_like(growth), jnp.minimum(growth / _HARMLESS_GROWTH, most))
+
+
+def _sizes(problem: Problem, settings: Settings, state: State) -> tuple[Scalar, Scalar]:
+    """Return the size of the state, and that of its largest first derivative."""
+    sizes = block_sizes(settings, problem.structure.size, state)
+    return sizes[0], jnp.max(jnp.where(np.array(problem.structure.levels) == 1, sizes, 0))
