@@ -114,8 +114,7 @@ class _Tracer:
             reduction := find_reduction(traced["f"][0], traced["f"][1], list(self.arrays.values()), self.mass)
         ):
             # A jump in a constraint vanishes from its derivative, so the constraints go along for it to be found.
-            field, constraints = (self._derived(rule, f=f) for rule in (reduction.field, reduction.replaced))
-            traced["f"] = self._trace("f", field, beside=constraints)
+            traced["f"] = self._trace("f", self._derived(reduction.field, f=f), gives_pair=True)
             traced["projection"] = self._trace("projection", self._derived(reduction.projected, f=f))
         if doses is not None:
             apply = doses.apply or self._add
@@ -134,27 +133,27 @@ class _Tracer:
         rules = {"f": structure.field} | ({"settling": structure.settling} if structure.coupling is None else {})
         return {name: self._derived(rule, f=f, mass=mass) for name, rule in rules.items()}
 
-    def _derived(self, rule: Callable[..., Array], **functions: UserFunction) -> UserFunction:
+    def _derived(self, rule: Callable[..., Array | tuple[Array, Array]], **functions: UserFunction) -> UserFunction:
         """Make a function like a user's from a rule that takes flat versions of some, and then t and the flat y."""
 
         def derived(t: Array, y: Any, args: Any) -> Any:
             def flat(name: str, t: Array, y: Array) -> Array:
                 return self._packed(name, functions[name](t, self.state.unpack(y), args))
 
-            return self.state.unpack(rule(*(partial(flat, name) for name in functions), t, self.state.pack(y)))
+            results = rule(*(partial(flat, name) for name in functions), t, self.state.pack(y))
+            return jax.tree.map(self.state.unpack, results)
 
         return derived
 
     def _add(self, t: Array, y: Any, amount: Any, args: Any) -> Any:
         return self.state.unpack(self.state.pack(y) + self.state.pack_result("Each of the doses' amounts", amount))
 
-    def _trace(self, name: str, function: Callable[..., Any], *more: Any, beside: UserFunction | None = None) -> Any:
-        """Trace a function; and any other `beside` it, as a second result."""
+    def _trace(self, name: str, function: Callable[..., Any], *more: Any, gives_pair: bool = False) -> Any:
 
         def flat(t: Array, y: Any, arrays: list[Any], *more: Any) -> Any:
             args = jax.tree.unflatten(self.tree, replaced(self.leaves, self.arrays, arrays))
-            functions = [function] if beside is None else [function, beside]
-            return [self._packed(name, g(t, self.state.unpack(y), args, *more)) for g in functions]
+            result = function(t, self.state.unpack(y), args, *more)
+            return [self._packed(name, part) for part in (result if gives_pair else [result])]
 
         t, y = (jax.ShapeDtypeStruct(shape, self.state.dtype) for shape in ((), (sum(self.state.sizes),)))
         try:

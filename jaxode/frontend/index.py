@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import structural_rank
 from jaxode.algebra.constraints import times
 from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
-from jaxode.frontend.roots import with_finite_slopes
+from jaxode.frontend.roots import has_roots, with_finite_slopes
 from jaxode.frontend.tracing import Flat, Traced
 from jaxode.jaxprs.private import shape_of
 
@@ -45,16 +45,12 @@ class Reduction:
     constraints: np.ndarray
     algebraic: np.ndarray
 
-    def field(self, f: Flat, t: Array, y: Array) -> Array:
-        """Evaluate the new system's f."""
-        tamed = with_finite_slopes(f)
-        first = self._rate(tamed, tamed)
-        value = f(t, y).at[self.once].set(first(t, y)[self.once])
-        return value.at[self.twice].set(self._rate(tamed, first)(t, y)[self.twice]) if len(self.twice) else value
-
-    def replaced(self, f: Flat, t: Array, y: Array) -> Array:
-        """Evaluate the constraints that the new system holds only the derivatives of, with 0 in the other rows."""
-        return jnp.where(np.isin(np.arange(len(y)), [*self.once, *self.twice]), f(t, y), 0)
+    def field(self, f: Flat, t: Array, y: Array) -> tuple[Array, Array]:
+        """Evaluate the new system's f; and the constraints that it holds only the derivatives of, with 0 elsewhere."""
+        rates = self._rates(with_finite_slopes(f), t, y, self._most)
+        value = f(t, y) if has_roots(jax.make_jaxpr(f)(t, y)) else rates[0]
+        replaced = jnp.where(np.isin(np.arange(len(y)), [*self.once, *self.twice]), value, 0)
+        return self._reduced([value, *rates[1:]]), replaced
 
     def projected(self, f: Flat, t: Array, y: Array) -> Array:
         """Take one Newton step towards the constraints.
@@ -63,25 +59,49 @@ class Reduction:
         K^-1 r removes a residual r from the velocities. The same impulse's integral removes it from the positions.
         """
         f = with_finite_slopes(f)
-        by_z = jax.jacfwd(lambda z: self.field(f, t, y.at[self.algebraic].set(z)))(y[self.algebraic])
+
+        def reduced(z: Array) -> tuple[Array, Array]:
+            rates = self._rates(f, t, y.at[self.algebraic].set(z), self._most)
+            return self._reduced(rates), rates[0]
+
+        by_z, value = jax.jacfwd(reduced, has_aux=True)(y[self.algebraic])
 
         def kick(residual: Array) -> Array:
             impulse = solve_dense(by_z[self.constraints], -residual[self.constraints])
             return times(self.inverse, times(by_z, impulse))
 
+        residual = jnp.zeros_like(y)
         if len(self.twice):
-            doublet = kick(jnp.zeros_like(y).at[self.twice].set(f(t, y)[self.twice]))
+            doublet = kick(jnp.zeros_like(y).at[self.twice].set(value[self.twice]))
             y += times(self.inverse, jax.jvp(partial(f, t), (y,), (doublet,))[1])
-        residual = jnp.zeros_like(y).at[self.once].set(f(t, y)[self.once])
-        if len(self.twice):
-            residual = residual.at[self.twice].set(self._rate(f, f)(t, y)[self.twice])
-        return y + kick(residual)
+            value, rate = self._rates(f, t, y, 1)
+            residual = residual.at[self.twice].set(rate[self.twice])
+        return y + kick(residual.at[self.once].set(value[self.once]))
 
-    def _rate(self, f: Flat, function: Flat) -> Flat:
-        def rate(t: Array, y: Array) -> Array:
-            return jax.jvp(function, (t, y), (jnp.ones_like(t), times(self.inverse, f(t, y))))[1]
+    @property
+    def _most(self) -> int:
+        """How often any equation is differentiated."""
+        return 2 if len(self.twice) else 1
 
-        return rate
+    def _reduced(self, rates: Sequence[Array]) -> Array:
+        """Take each equation from f, or from the derivative that replaces it."""
+        value = rates[0].at[self.once].set(rates[1][self.once])
+        return value.at[self.twice].set(rates[2][self.twice]) if len(self.twice) else value
+
+    def _rates(self, f: Flat, t: Array, y: Array, count: int) -> list[Array]:
+        """List f and so many of its derivatives along the solution.
+
+        They share one evaluation of f, since the solver copies and differentiates the result many times over.
+        """
+        if not count:
+            return [f(t, y)]
+
+        def highest(t: Array, y: Array) -> tuple[Array, list[Array]]:
+            rates = self._rates(f, t, y, count - 1)
+            return rates[-1], rates
+
+        _, linear, rates = jax.linearize(highest, t, y, has_aux=True)
+        return [*rates, linear(jnp.ones_like(t), times(self.inverse, rates[0]))]
 
 
 def find_reduction(f: Traced, closure: Sequence[Array], args: Sequence[Array], mass: np.ndarray) -> Reduction | None:
