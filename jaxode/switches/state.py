@@ -22,13 +22,13 @@ class StateSurfaces:
         operations: The operations that have them.
         counts_kinks: Whether kinks matter as well as jumps, as they do to a second derivative.
         kinks: Those of the operations on whose very surface f, or its slope, belongs to neither side. There x / |x| is
-            NaN, and JAX gives a maximum the mean of its two slopes.
+            NaN, as is the slope of arctan2(0, x), and JAX gives a maximum the mean of its two slopes.
         poles: Those of the kinks on whose surface a divisor is zero.
     """
 
     def __init__(self, flat: Flat, operations: list[Operation], counts_kinks: bool) -> None:
         self.flat, self.operations, self.counts_kinks = flat, operations, counts_kinks
-        self.kinks = [operation for operation in operations if operation.nature is Nature.KINK]
+        self.kinks = [x for x in operations if x.nature is Nature.KINK or x.name == "atan2"]
         self.poles = [operation for operation in self.kinks if vanishes_in_a_divisor(flat, operation)]
 
     def differ(self, inputs: Inputs, first: Place, second: Place) -> Array:

@@ -228,3 +228,18 @@ def test_a_second_derivative_passes_a_quotient_that_does_not_jump():
         return jaxode.solve(f, (0, 3), jnp.zeros(2), level, method="tsit5").y[1]
 
     assert jax.hessian(final)(1.1) == pytest.approx(2 * (3 - 1.1) - 2 * 1.1, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_adjoint_of_a_dae_never_meets_the_origin_of_an_arctan2():
+    """The first component falls at a rate of 1/2 down to the level, and then at 1."""
+
+    def final(level):
+        def f(t, y, level):
+            height, charge, current = y
+            return jnp.array([jnp.arctan2(0.0, level - height) / (2 * np.pi) - 1, current, charge - jnp.sin(t)])
+
+        options = {"mass": np.diag([1.0, 1, 0]), "method": "rodas5p", "sensitivity": "adjoint"}
+        return jaxode.solve(f, (0, 3), jnp.array([1.3, 0, 1]), level, **options).y[0]
+
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(np.linspace(0.3, 1.2, 20)), -1, rtol=1e-4)
