@@ -91,10 +91,8 @@ class Backward:
 
     def begin(self, last: State) -> Costate:
         """Start from the end of the solve. A terminal event is undone later, with the step that it ended."""
-        end, segment = (
-            self.driver.problem.end,
-            read_rows(present(last.tape), (last.work.steps - 1) % self.driver.replay),
-        )
+        end = self.driver.problem.end
+        segment = read_rows(present(last.tape), (last.work.steps - 1) % self.driver.replay)
         moment = self.undo.completed(end, self.driver.closing(last), segment, last.t)
         undo = partial(self.undo.report, end, moment, self.cotangents.final)
         return masked(last.status == Status.SUCCESS, undo, self.blank(last))

@@ -232,14 +232,16 @@ def test_a_second_derivative_passes_a_quotient_that_does_not_jump():
 
 @pytest.mark.slow
 def test_the_adjoint_of_a_dae_never_meets_the_origin_of_an_arctan2():
-    """The first component falls at a rate of 1/2 down to the level, and then at 1."""
+    """The height relaxes towards 0.3 down to the level a, and then towards 0. It ends at a e^-3 / (a - 0.3)."""
 
     def final(level):
         def f(t, y, level):
-            height, charge, current = y
-            return jnp.array([jnp.arctan2(0.0, level - height) / (2 * np.pi) - 1, current, charge - jnp.sin(t)])
+            height, position, speed, force = y
+            switch = jnp.arctan2(0.0, level - height) / np.pi
+            return jnp.array([0.3 * switch - height, speed, -force - level, position - jnp.sin(t) + t])
 
-        options = {"mass": np.diag([1.0, 1, 0]), "method": "rodas5p", "sensitivity": "adjoint"}
-        return jaxode.solve(f, (0, 3), jnp.array([1.3, 0, 1]), level, **options).y[0]
+        options = {"mass": np.diag([1.0, 1, 1, 0]), "method": "rodas5p", "sensitivity": "adjoint"}
+        return jaxode.solve(f, (0, 3), jnp.array([1.3, 0, 0, 0]), level, **options).y[0]
 
-    np.testing.assert_allclose(jax.vmap(jax.grad(final))(np.linspace(0.3, 1.2, 20)), -1, rtol=1e-4)
+    levels = np.linspace(0.5, 1.2, 20)
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(levels), -0.3 * np.exp(-3) / (levels - 0.3) ** 2, rtol=1e-4)
