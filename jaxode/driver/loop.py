@@ -283,7 +283,7 @@ class Driver:
         method = self.options.method
         if state.slide is not None:
             state = state._replace(status=self._chatter.diagnosed(state))
-        if method.stiff or method.switches or not self.problem.has_jvp or self.settings.dt is not None:
+        if method.may_be_stiff or not self.problem.has_jvp or self.settings.dt is not None:
             return state.status
         suspect = (state.status == Status.MAX_STEPS) & (state.work.stiff_steps == 0) & (state.work.steps > 0)
         stiffness = when(
@@ -303,7 +303,7 @@ class Driver:
 
 def build_program(problem: Problem, options: Options, target: Target) -> Program:
     """Return the program that solves a problem. Its inputs are (p, settings)."""
-    driver, has_matrices = partial(Driver, problem, options, target), options.method.stiff or options.method.switches
+    driver, has_matrices = partial(Driver, problem, options, target), options.method.may_be_stiff
     if target.is_kernel:
         check_size(problem.structure.size)
     return Program(

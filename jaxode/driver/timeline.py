@@ -89,7 +89,7 @@ class Timeline(NamedTuple):
     @property
     def has_defects(self) -> bool:
         """Whether the solve serves a derivative, and may take steps far longer than its fastest time scale."""
-        return self.order > 0 and (self.method.stiff or self.method.switches)
+        return self.order > 0 and self.method.may_be_stiff
 
     @property
     def inputs(self) -> Inputs:

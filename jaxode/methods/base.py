@@ -109,6 +109,11 @@ class Method:
     max_growth = 10.0
 
     @property
+    def may_be_stiff(self) -> bool:
+        """Whether any of its steps may use a formula for stiff problems."""
+        return self.stiff or self.switches
+
+    @property
     def error_order(self) -> int:
         """The power of h in the error estimate of the first step, and of all if the order is fixed."""
         return self.order + 1

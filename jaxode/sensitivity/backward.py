@@ -157,7 +157,7 @@ class Backward:
         tightest = jnp.min(jnp.atleast_1d(settings.atol)[: self.driver.problem.structure.size])
         atol = costate.scale * larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
         own = atol / floor
-        if plan.options.method.stiff or plan.options.method.switches:
+        if plan.options.method.may_be_stiff:
             # Each step of the solve may itself change the loss by this much. To follow the layer behind each save
             # far below that would double the steps, and leave the gradient no better.
             allowed = rtol * jnp.sum(jnp.abs(costate.x[: self.length] * y))
@@ -186,7 +186,7 @@ class Backward:
         """After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step."""
         method, jumped = self.plan.options.method, costate.carried.h == 0
         h = jnp.where(jumped, jnp.abs(segment.h), costate.carried.h)
-        if not (method.stiff or method.switches):
+        if not method.may_be_stiff:
             return h
         stiff = costate.carried.memory.stiff if method.switches else True
         return when(jumped & stiff, lambda _: estimate_first_step(f, costate.t, costate.x, method.error_order), h)

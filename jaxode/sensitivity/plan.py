@@ -64,11 +64,8 @@ class Plan:
     @property
     def probed(self) -> bool:
         """Whether there are too many integrals to carry. One combination then stands in for them in the error."""
-        is_stiff = self.options.method.stiff or self.options.method.switches
-        return (
-            self.integrated.size > (_MOST_STIFF_INTEGRALS if is_stiff else _MOST_INTEGRALS)
-            and self.active.problem.has_jvp
-        )
+        most = _MOST_STIFF_INTEGRALS if self.options.method.may_be_stiff else _MOST_INTEGRALS
+        return self.integrated.size > most and self.active.problem.has_jvp
 
     @cached_property
     def structure(self) -> Structure:

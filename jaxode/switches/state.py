@@ -33,11 +33,14 @@ class StateSurfaces:
 
     def differ(self, inputs: Inputs, first: Place, second: Place) -> Array:
         """Tell whether some mode is not the same at two places."""
-        one, other = (self._modes(inputs(*place)) for place in (first, second))
+        return self._any_differs(self.operations, inputs, first, second)
+
+    def _any_differs(self, operations: list[Operation], inputs: Inputs, first: Place, second: Place) -> Array:
+        one, other = (self._modes(operations, inputs(*place)) for place in (first, second))
         return jnp.any(jnp.stack([jnp.any((a != b) & (b == b)) for a, b in zip(one, other, strict=True)]))
 
-    def _modes(self, inputs: Sequence[Array]) -> list[Array]:
-        held = Held.at(self.flat, self.operations, inputs)
+    def _modes(self, operations: list[Operation], inputs: Sequence[Array]) -> list[Array]:
+        held = Held.at(self.flat, operations, inputs)
 
         def mode(operation: Operation) -> Array:
             if operation.name != "searchsorted" or not operation.is_in_interp or self.counts_kinks:
@@ -47,7 +50,7 @@ class StateSurfaces:
             pairs = jnp.cumsum(jnp.pad(knots[1:] == knots[:-1], (2, 0)), dtype=jnp.int32)
             return pairs[held.modes[operation]]
 
-        return list(map(mode, self.operations))
+        return list(map(mode, operations))
 
     def change_in_f(self, inputs: Inputs, start: Place, end: Place) -> Vector:
         """Return how much f at the end of a step differs from what it would be, had nothing switched on the way.
@@ -69,7 +72,7 @@ class StateSurfaces:
 
     def passes_a_pole(self, inputs: Inputs, near: Place, far: Place) -> Array:
         """Tell whether one of the `poles` lies between two places."""
-        return StateSurfaces(self.flat, self.poles, self.counts_kinks).differ(inputs, near, far)
+        return self._any_differs(self.poles, inputs, near, far)
 
     def clocks(self, inputs: Inputs, near: Place, far: Place) -> Array:
         """Return the margins at `near`, of the surfaces that lie between there and `far`; and 0 for the others."""
