@@ -59,8 +59,9 @@ def _is_small(change: Vector, y: Vector) -> Array:
 
 def slope(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: Vector) -> Vector:
     """Return y', from M y' = f and the derivative of Q f = 0."""
-    value, drift = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))
-    return pencil.solve(mass, lambda y: times(q, f(t, y)), y, value - times(q, value + drift))
+    value, linear = jax.linearize(f, t, y)  # So f is traced once: the driver asks for y' in very many places.
+    drift = linear(jnp.ones_like(t), jnp.zeros_like(y))
+    return pencil.solve(mass, lambda v: times(q, linear(jnp.zeros_like(t), v)), value - times(q, value + drift))
 
 
 def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: Vector, frozen: Function) -> Vector:
@@ -71,7 +72,8 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
     """
 
     def correction(f: Function, mass: Matrix, q: Matrix, t: Scalar, start: Vector, y: Vector) -> Vector:
-        return pencil.solve(mass, lambda y: times(q, f(t, y)), y, times(mass, start - y) - times(q, f(t, y)))
+        residual, product = jax.linearize(lambda y: times(q, f(t, y)), y)
+        return pencil.solve(mass, product, times(mass, start - y) - residual)
 
     def search(guess: Vector) -> Vector:
         held_mass, held_q = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (mass, q))

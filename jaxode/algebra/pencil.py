@@ -49,24 +49,24 @@ class Pencil:
         constraints = Pattern.of(csr_array(q != 0) @ jacobian().matrix if q.any() else q)
         return Pencil(constraints.including(mass), constraints, is_large)
 
-    def solve(self, mass: Array | np.ndarray, constrained: Callable[[Array], Array], y: Array, b: Array) -> Array:
-        """Solve for one right-hand side, with Q J as the Jacobian of `constrained` at y."""
-        if len(y) <= _SMALL:
-            return solve_dense(mass + jax.jacfwd(constrained)(y), b)
+    def solve(self, mass: Array | np.ndarray, product: Callable[[Array], Array], b: Array) -> Array:
+        """Solve for one right-hand side, given the function that multiplies by Q J."""
+        if len(b) <= _SMALL:
+            return solve_dense(mass + jax.vmap(product, out_axes=1)(jnp.eye(len(b), dtype=b.dtype)), b)
         rows, columns = self.pattern.entries
         entries = jnp.asarray(mass[rows, columns])
         if self.constraints.count:
-            entries += sparse_jacobian(constrained, y, self.constraints, self.pattern, self.is_large)
+            entries += sparse_jacobian(product, b.dtype, self.constraints, self.pattern, self.is_large)
         return solve_sparse(self.pattern, entries, b)
 
 
 def sparse_jacobian(
-    function: Callable[[Array], Array], y: Array, own: Pattern, wanted: Pattern, is_large: bool
+    product: Callable[[Array], Array], dtype: np.dtype, own: Pattern, wanted: Pattern, is_large: bool
 ) -> Array:
-    """Return, differentiably, a Jacobian that has its `own` pattern, as the entries of one that includes it."""
+    """Return, differentiably, the matrix that `product` multiplies by: of its `own` pattern, within a wider one."""
     (rows, columns), colours = wanted.entries, own.colours
-    seeds = (np.arange(colours.max() + 1)[:, None] == colours).astype(y.dtype)
-    compressed = map_rows(lambda v: jax.jvp(function, (y,), (v,))[1], seeds, is_large=is_large)
+    seeds = (np.arange(colours.max() + 1)[:, None] == colours).astype(dtype)
+    compressed = map_rows(product, seeds, is_large=is_large)
     return jnp.where(own.matrix[rows, columns] != 0, compressed[colours[columns], rows], 0)
 
 

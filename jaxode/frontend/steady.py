@@ -28,9 +28,10 @@ def equilibrium(
     """
     still, size = lax.stop_gradient(y), len(y)
     rows, columns = (pattern or Pattern(size, None)).entries
-    jacobian = (
-        jax.jacrev(frozen)(still).ravel() if pattern is None else sparse_jacobian(frozen, still, pattern, pattern, True)
-    )
+    if pattern is None:
+        jacobian = jax.jacrev(frozen)(still).ravel()
+    else:
+        jacobian = sparse_jacobian(lambda v: jax.jvp(frozen, (still,), (v,))[1], y.dtype, pattern, pattern, True)
     weights = (
         np.asarray(rows == columns, y.dtype) if mass is None else lax.stop_gradient(jnp.asarray(mass[rows, columns]))
     )
