@@ -181,3 +181,19 @@ def test_a_source_that_a_state_switches(method):
     )
     starts = np.array([0.0, 1.3, 4.9])
     np.testing.assert_allclose(run(starts).check().y[:, 0], 9 * np.exp((starts - 5) / 10), rtol=2e-5)
+
+
+@pytest.mark.slow
+def test_the_steps_of_a_dae_do_not_depend_on_the_unit_of_time():
+    """The derivative of the constraint has one more factor of that unit than the other equations have."""
+
+    def solve(unit):
+        def f(t, y, _):
+            slow, fast, v1, v2, current = y
+            return jnp.array([-fast - v2, 1e4 * (slow - fast), current, current - v2, v1 + v2]) / unit
+
+        return jaxode.solve(f, (0, unit), [1, 0, 0, 0, 0], mass=np.diag([1, 1, 1, 4, 0]), backend="kernel")
+
+    sol = jax.vmap(solve)(np.array([1, 1e-12, 1e11, 1e14])).check()
+    np.testing.assert_allclose(sol.y[:, 0], np.exp(-1), rtol=1e-5)
+    assert sol.stats.steps.max() < 1.5 * sol.stats.steps[0]

@@ -47,19 +47,34 @@ class Sparse:
     pattern: Pattern
     plan: Elimination
 
-    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Array:
-        """Return the factors, as one vector."""
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> tuple[Array, Array | None]:
+        """Return the factors, as one vector; and with a mass matrix, the numbers that the rows were multiplied by.
+
+        An algebraic equation may have any scale. Were it small, its pivots would go to rows that swamp it.
+        """
         rows, columns = self.pattern.entries
-        entries = -jacobian.astype(shift.dtype)
+        entries, scales = -jacobian.astype(shift.dtype), None
         if mass is None:
             entries = lax.select(rows == columns, entries + shift, entries)
         else:
             entries += shift * jnp.asarray(mass[rows, columns], shift.dtype)
-        return primitives.factor(entries, _SMALLEST_PIVOT * magnitude(shift), self.plan)
+            scales = 1 / jnp.zeros(self.pattern.size, jacobian.dtype).at[rows].add(magnitude(entries))
+            entries *= scales[rows]
+        return primitives.factor(entries, _SMALLEST_PIVOT * magnitude(shift), self.plan), scales
 
-    def solve(self, factors: Array, b: Array) -> Array:
-        """Substitute forwards, then backwards."""
-        return primitives.substitute(factors, b, self.plan)
+    def solve(self, factors: tuple[Array, Array | None], b: Array) -> Array:
+        """Substitute forwards, then backwards; for a right-hand side, or for each in a stack."""
+        lu, scales = factors
+        return primitives.substitute(lu, b if scales is None else b * jnp.broadcast_to(scales, b.shape), self.plan)
+
+
+def solve_transposed(solver: Solver, factors: Any, b: Array) -> Array:
+    """Solve with the transpose of a matrix, given the matrix's own factors."""
+    if not isinstance(solver, Sparse):
+        return jax.vjp(partial(solver.solve, factors), jnp.zeros_like(b))[1](b)[0]
+    lu, scales = factors
+    x = primitives.substitute(lu, b, solver.plan, is_transposed=True)
+    return x if scales is None else x * scales
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,7 @@ _MOST_DIFFERENTIATED = 100_000  # Operations that may be written out to find a J
 _WASTE = 2  # How many times the work that is needed a loop may do.
 _EXPANSION = 4
 _FEW_COLOURS = 12  # So many evaluations cost no more than the stages of a step.
+_STAGES = 8  # The linear solves in a typical stiff step.
 _FEW_ELEMENTARY = 8  # So many elementary functions are written where they are used.
 _LOOP, _INVOCATION, _ELEMENTARY = 8, 3, 35  # Operations in the frame of a loop, in a call, and in `exp` and its like.
 
@@ -138,7 +139,10 @@ def form_of_function(size: Size, caller: Form) -> Form:
     invokes = size.elementary > _FEW_ELEMENTARY
     if size.is_irregular:
         return Form(math.inf, True, invokes)
-    return Form(caller.longest if size.inlined <= _WRITTEN else LONGEST, not size.has_loops, invokes)
+    if size.inlined > _WRITTEN:
+        return Form(LONGEST, not size.has_loops, invokes)
+    # What is called cannot be fused with the stepper's loops, so it has no use for loops of its own.
+    return Form(max(caller.longest, _WRITTEN * size.is_called), not size.has_loops, invokes)
 
 
 def is_called(operations: float) -> bool:
@@ -194,6 +198,12 @@ def jacobian_work(f: Size, pattern: Pattern) -> float:
     if is_differentiated_by_structure(f.times(2), pattern):
         return 2 * f.work + 4 * pattern.count
     return 2 * f.work * (pattern.colours.max() + 1)
+
+
+def are_couplings_formed(f: Size, pattern: Pattern, tangents: int) -> bool:
+    """Tell whether a stiff step forms a matrix for each tangent, rather than differentiate f twice in each stage."""
+    formed = 2 * jacobian_work(f, pattern) + _STAGES * 2 * pattern.count
+    return formed < _STAGES * 4 * f.work and tangents * pattern.count <= MOST_FACTOR_ENTRIES
 
 
 class _Content(NamedTuple):

@@ -36,7 +36,11 @@ _jacobian_p = _primitive(
     "jacobian", lambda *_, product, pattern: jax.core.ShapedArray((pattern.count,), product.out_avals[0].dtype)
 )
 _factor_p = _primitive("factor", lambda entries, _, plan: jax.core.ShapedArray((plan.length,), entries.dtype))
-_substitute_p = _primitive("substitute", lambda _, b, plan: jax.core.ShapedArray(b.shape, b.dtype))
+_substitute_p = _primitive("substitute", lambda _, b, **__: jax.core.ShapedArray(b.shape, b.dtype))
+_multiply_p = _primitive(
+    "multiply",
+    lambda entries, x, pattern: jax.core.ShapedArray((*(entries.shape[:-1] or x.shape[:-1]), pattern.size), x.dtype),
+)
 # Factors with exchanges and substitutes. Unlike the others, it also runs on XLA.
 solve_p = _primitive("solve", lambda _, b, plan, pattern: jax.core.ShapedArray(b.shape, b.dtype))
 
@@ -59,6 +63,12 @@ def factor(entries: Array, floor: Array, plan: Elimination) -> Array:
     return _factor_p.bind(lax.stop_gradient(entries), lax.stop_gradient(floor), plan=plan)
 
 
-def substitute(factors: Array, b: Array, plan: Elimination) -> Array:
-    """Solve for one right-hand side."""
-    return _substitute_p.bind(lax.stop_gradient(factors), lax.stop_gradient(b.astype(factors.dtype)), plan=plan)
+def substitute(factors: Array, b: Array, plan: Elimination, is_transposed: bool = False) -> Array:
+    """Solve for a right-hand side, or for each in a stack; with the matrix that was factored, or its transpose."""
+    factors, b = lax.stop_gradient((factors, b.astype(factors.dtype)))
+    return _substitute_p.bind(factors, b, plan=plan, is_transposed=is_transposed)
+
+
+def multiply(entries: Array, x: Array, pattern: Pattern) -> Array:
+    """Multiply a vector by a sparse matrix. Either may be a stack."""
+    return _multiply_p.bind(*lax.stop_gradient((entries, x)), pattern=pattern)

@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxode
 from jaxode.algebra.banded import Banded
-from jaxode.algebra.lu import Dense, Sparse, Unrolled
+from jaxode.algebra.lu import Dense, Sparse, Unrolled, solve_transposed
 from jaxode.algebra.sparsity import find_pattern
 from jaxode.problems import PROBLEMS, models
 from jaxode.sparse.elimination import plan_elimination
@@ -81,18 +81,18 @@ def test_the_kernel_factors_any_pattern(exchanges):
             solver = Sparse(pattern, plan_elimination(pattern, exchanges, 10**6))
             if name in ("dense", "grid") and not exchanges:  # Some of their rows are eliminated in groups.
                 assert len(solver.plan.groups) < pattern.size
-            solutions[name] = solver.solve(
-                solver.factor(b[0] * jacobian[pattern.entries], shift, None), b[: len(jacobian)]
-            )
+            factors = solver.factor(b[0] * jacobian[pattern.entries], shift, None)
+            own = b[: len(jacobian)]
+            solutions[name] = solver.solve(factors, own), solve_transposed(solver, factors, own)
         return solutions
 
     batch = np.column_stack([[1, 0.9, -0.3], random.normal(size=(3, 199))])
     for name, results in on_kernel(solve_all, batch, rolled=True).items():
         size = len(matrices[name])
-        expected = [
-            np.linalg.solve(shifts.get(name, 9.0) * np.eye(size) - b[0] * matrices[name], b[:size]) for b in batch
-        ]
-        np.testing.assert_allclose(results, expected, rtol=1e-7, atol=1e-10, err_msg=name)
+        shifted = shifts.get(name, 9.0) * np.eye(size)
+        for result, matrix in zip(results, (matrices[name], matrices[name].T), strict=True):
+            expected = [np.linalg.solve(shifted - b[0] * matrix, b[:size]) for b in batch]
+            np.testing.assert_allclose(result, expected, rtol=1e-7, atol=1e-10, err_msg=name)
 
 
 @pytest.mark.parametrize(

@@ -5,22 +5,16 @@ tables hold an index for each entry of the factors, and none for each operation.
 """
 
 import operator
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
-from jaxode.compiler import cost
 from jaxode.compiler.graph.nodes import Node
 from jaxode.compiler.graph.operations import Index
 from jaxode.compiler.trace.arithmetic import Scalar, parts, where
-from jaxode.compiler.trace.calls import call
-from jaxode.compiler.trace.rolled.forms import Value, to_scalars
-from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.tables import Cells, Loops
-from jaxode.jaxprs.private import shape_of
 from jaxode.sparse.elimination import Elimination
 from jaxode.sparse.panels import PANEL, Runs
 
@@ -47,8 +41,8 @@ class _Row(NamedTuple):
 class _Factoring:
     """Fills the factors, laid out as `Elimination` says."""
 
-    def __init__(self, loops: Loops, plan: Elimination, entries: Value, dtype: np.dtype) -> None:
-        self.loops, self.plan, self.entries = loops, plan, loops.given(entries)
+    def __init__(self, loops: Loops, plan: Elimination, entries: Cells, dtype: np.dtype) -> None:
+        self.loops, self.plan, self.entries = loops, plan, entries
         self.stride = plan.size | 1  # Each row of a group has a work vector. Odd lengths spread them over the cache.
         self.work = loops.zeros(self.stride * int(np.diff(plan.groups).max()), dtype)
         self.factors, self.zero = loops.fresh(plan.length, dtype), loops.zero(dtype)
@@ -182,13 +176,14 @@ class _Factoring:
         loops.along(plan.upper, k, update)
 
 
-def _factor(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Value]) -> list[Value]:
+def factor(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
+    """Factor a matrix, given its entries; and without exchanges, the least size of a pivot."""
     factoring = _Factoring(loops, plan, operands[0], dtype)
     if plan.exchanges:
         factoring.with_exchanges()
     else:
-        factoring.with_fixed_pivots(to_scalars(loops.graph, operands[1]).item())
-    return [factoring.factors.value()]
+        factoring.with_fixed_pivots(parts(operands[1][Index()])[0])
+    return factoring.factors
 
 
 def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cells) -> None:
@@ -212,8 +207,9 @@ def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cell
     loops.each(0, plan.size, one_row)
 
 
-def _substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Value]) -> list[Value]:
-    factors, b = map(loops.given, operands)
+def substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
+    """Solve, given the factors and a right-hand side."""
+    factors, b = operands
     x, result = loops.fresh(plan.size, dtype), loops.fresh(plan.size, dtype)
 
     def one_row(done: Index) -> None:
@@ -230,42 +226,41 @@ def _substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequ
 
     _forwards(plan, loops, factors, b, x)
     loops.each(0, plan.size, one_row)
-    return [result.value()]
+    return result
 
 
-Routine = Callable[[Elimination, np.dtype, Loops, Sequence[Value]], list[Value]]
+def substitute_transposed(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
+    """Take the operations of `substitute` in reverse order, each transposed."""
+    factors, b = operands
+    x, result = loops.fresh(plan.size, dtype), loops.fresh(plan.size, dtype)
 
+    def upper_row(i: Index) -> None:
+        value = x[i] = operator.mul(x[i], factors[i + plan.first_pivot]) if plan.exchanges else x[i]
 
-def _run(
-    name: str, routine: Routine, operations: int, graph: Trace, equation: JaxprEqn, operands: Sequence[Value]
-) -> Value:
-    plan, dtype = equation.params["plan"], shape_of(equation.outvars[0].aval).dtype
-    operations *= 4 if dtype.kind == "c" else 1
-    loops = Loops(graph, cost.is_written_out(operations))
-    body = partial(routine, plan, dtype, loops)
-    is_short = loops.is_written_out and not cost.is_called(operations) and plan.size <= cost.LONGEST
-    if is_short or not graph.makes_calls:
-        return body(operands)[0]
-    return call(graph, name, (name, plan), loops.form, body, operands)[0]
+        def subtract(e: Index) -> None:
+            column = loops.entry(plan.upper.columns, e)
+            x[column] = _less(x[column], factors[e], value)
 
+        loops.along(plan.upper, i, subtract)
 
-def factor(graph: Trace, equation: JaxprEqn, entries: Value, floor: Value) -> Value:
-    """Return the factors of a matrix."""
-    return _run("factor", _factor, equation.params["plan"].operations, graph, equation, [entries, floor])
+    def lower_row(done: Index) -> None:
+        i = Index(plan.size - 1) - done
+        start, stop = loops.entry(plan.lower.bounds, i), loops.entry(plan.lower.bounds, i + 1)
 
+        def subtract(taken: Index, total: Scalar) -> Scalar:
+            step = stop - taken - 1
+            k = loops.entry(plan.lower.columns, step)
+            top = _less(x[k], factors[step + plan.first_multiplier], total)
+            if plan.exchanges:
+                swap = parts(factors[step + plan.first_swap])[0].apply("ne", 0)
+                top, total = where(swap, total, top), where(swap, top, total)
+            x[k] = top
+            return total
 
-def substitute(graph: Trace, equation: JaxprEqn, factors: Value, b: Value) -> Value:
-    """Solve for one right-hand side."""
-    plan = equation.params["plan"]
-    return _run("substitute", _substitute, plan.length * (2 if plan.exchanges else 1), graph, equation, [factors, b])
+        total = x[loops.entry(plan.homes, i)] if plan.exchanges else operator.mul(x[i], factors[i + plan.first_pivot])
+        result[loops.entry(plan.rows, i)] = loops.fold(0, stop - start, subtract, total)
 
-
-def _solve(graph: Trace, equation: JaxprEqn, entries: Value, b: Value) -> Value:
-    return substitute(graph, equation, factor(graph, equation, entries, np.empty(0, object)), b)
-
-
-FACTORS: dict[str, Callable[[Trace, JaxprEqn, Value, Value], Value]] = {
-    "jaxode_factor": factor,
-    "jaxode_substitute": substitute,
-    "jaxode_solve": _solve,
-}
+    loops.each(0, plan.size, lambda i: x.__setitem__(i, b[loops.entry(plan.columns, i)]))
+    loops.each(0, plan.size, upper_row)
+    loops.each(0, plan.size, lower_row)
+    return result

@@ -16,11 +16,11 @@ from jaxode.compiler.trace.arrays import INDEXED, MOVES
 from jaxode.compiler.trace.calls import UNUSED, call
 from jaxode.compiler.trace.control import trace_branches, trace_scan, trace_while_loop
 from jaxode.compiler.trace.expansions import expansion
-from jaxode.compiler.trace.factors import FACTORS
 from jaxode.compiler.trace.jacobians import jacobian
 from jaxode.compiler.trace.rolled import primitives as rolled
 from jaxode.compiler.trace.rolled.forms import Value, to_scalars, to_view
 from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.sparse import SPARSE_RULES
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, constant, elementwise
 from jaxode.jaxprs.interpreter import Interpreter
@@ -84,8 +84,8 @@ def _primitive(graph: Trace, equation: JaxprEqn, operands: list[Value], used: Fl
         return operands
     if name == "jaxode_jacobian":
         return jacobian(graph, partial(evaluate, graph), equation, operands)
-    if name in FACTORS:
-        return [FACTORS[name](graph, equation, *operands)]
+    if name in SPARSE_RULES:
+        return [SPARSE_RULES[name](graph, equation, *operands)]
     has_long = any(map(graph.is_long, operands))
     if (expanded := expansion(equation, has_long)) is not None:
         return evaluate(graph, expanded, operands, used)

@@ -1,7 +1,7 @@
 """Write a sparse algorithm once, as loops over tables of indices. It is then built as those loops, or written out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -44,11 +44,12 @@ class _Listed:
 
 
 class _Stored:
-    def __init__(self, graph: Trace, array: Strided) -> None:
+    def __init__(self, graph: Trace, array: Strided, row: Index | None = None) -> None:
         self.graph, self.array = graph, array
+        self.first = (Index() if row is None else row * array.strides[0]) + array.offset
 
     def __getitem__(self, position: Index) -> Scalar:
-        return element(self.graph, self.array.source, position * self.array.strides[0] + self.array.offset)
+        return element(self.graph, self.array.source, position * self.array.strides[-1] + self.first)
 
     def __setitem__(self, position: Index, value: Scalar) -> None:
         assert isinstance(self.array.source, Vector)
@@ -80,6 +81,20 @@ class Loops:
         if self.is_written_out:
             return _Listed(list(to_scalars(self.graph, value).flat))
         return _Stored(self.graph, Strided.of(to_view(self.graph, value).ravel()))
+
+    def each_row(
+        self, routine: Callable[[list[Cells]], Cells], operands: Sequence[Value], shape: Sequence[int]
+    ) -> Value:
+        """Apply an algorithm to each row of the operands that have rows. That loop is never written out."""
+        graph, result = self.graph, Vector(tuple(shape), to_view(self.graph, operands[-1]).dtype)
+        arrays = [Strided.of(to_view(graph, x)) for x in operands]
+
+        def one_row(row: Index, _: object) -> None:
+            cells = routine([_Stored(graph, x, row if len(x.strides) > 1 else None) for x in arrays])
+            self.each(0, shape[1], lambda j: set_element(graph, result, row * shape[1] + j, cells[j]))
+
+        count(graph, 0, shape[0], one_row)
+        return to_view(graph, result)
 
     def fresh(self, length: int, dtype: np.dtype) -> Cells:
         """Return an array that is written before it is read."""
