@@ -60,6 +60,7 @@ class Watcher(NamedTuple):
             )
             if self._surfaces.kinks:
                 crossing = when(crossing.fired[-1], partial(self._off_kinks, segment), crossing, rare=True)
+            crossing = when(crossing.fired[-1], partial(_with_clearance, segment), crossing, rare=True)
         fired = jnp.any(crossing.fired)
         end = jnp.where(fired & (crossing.far < 1), t + crossing.far * h, segment.end)
         return segment._replace(end=end, at_stop=segment.at_stop & ~fired, crossing=crossing)
@@ -207,6 +208,12 @@ class Watcher(NamedTuple):
             values, h = conditions(state.t, state.y), sign * _NUDGE * state.pace.h
             rates = conditions(state.t + h, state.y + h * slope) - values
         return find_sides(self.rules, values, rates, last, coasts)
+
+
+def _with_clearance(segment: Segment, crossing: Crossing) -> Crossing:
+    """Widen the bracket of a surface in f, whose sides are told again by code that may round in another way."""
+    width = jnp.finfo(segment.h.dtype).eps ** 0.8 * (jnp.abs(segment.t / segment.h) + crossing.far)
+    return crossing._replace(near=jnp.maximum(crossing.near - width, 0), far=jnp.minimum(crossing.far + width, 1))
 
 
 def _enclosed(coefficients: Array, near: Scalar, far: Scalar) -> Interval:

@@ -1,5 +1,6 @@
 """The cases, at a switch or a front on the state, in which a step's error estimate is overruled."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxode.switches.state import Place
 _SHORTEST = 16  # Roundings of the time.
 _SHARE_OF_RTOL = 0.01  # To cross a switch early by this share of rtol, relative to the time, is well within it.
 _SMALL_CHANGE, _FRESH_START = 0.01, 1e3  # Between these relative changes a component may be blowing up.
+_SLIGHT = 1e-4  # Of a tangent, or of the state if that is larger: what it may lose where rounding leaves no choice.
 _WARY_ATTEMPTS = 4  # After a rejection. Error control rejects some steps before it passes any jump that matters.
 
 
@@ -39,14 +41,25 @@ class Judge(NamedTuple):
         """Whether f holds anything that could call for a verdict."""
         found = self.problem.found
         may_miss = not self.sees_end and (found.jumps_and_kinks is not None or found.fronts is not None)
-        return self.f.adaptive and (found.jumps is not None or self.state.since_rejection is not None or may_miss)
+        is_for_derivative = self.state.since_rejection is not None or self._has_kinks_for_tangents
+        return self.f.adaptive and (found.jumps is not None or is_for_derivative or may_miss)
+
+    @property
+    def _has_kinks_for_tangents(self) -> bool:
+        """Whether the equation of the tangents jumps where no stop is made. A second derivative does stop there."""
+        found = self.problem.found.jumps_and_kinks
+        return self.problem.order == self.timeline.order == 1 and found is not None and bool(found.kinks)
 
     def review(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Verdict:
         """Review a step to (end, y), which `is_sound` if it is finite and has converged."""
         rejects = self._skips_a_front(end, y, is_sound, passes)
         if not self.sees_end and self.problem.found.jumps_and_kinks is not None:
             rejects |= self._misses_a_switch(end, y, is_sound & passes)
+        if self.timeline.order > 1 and self.timeline.has_defects and self.problem.found.jumps is not None:
+            rejects |= self._blurs_a_jump(end, y, is_sound & passes)
         accepts = self._is_unavoidable(end, y, is_sound & ~passes)
+        if self._has_kinks_for_tangents:
+            accepts |= self._is_unavoidable_for_tangents(end, y, is_sound & ~passes & jnp.logical_not(rejects))
         if self.problem.restore is not None and self.problem.found.jumps is not None and not self.timeline.order:
             # No method feels a jump in a constraint, so close in on it as error control would. Derivatives locate it.
             has_jumped, is_short = self._constraint_jumps(end, y, is_sound & passes), self._is_short(end)
@@ -89,6 +102,24 @@ class Judge(NamedTuple):
 
         return when(fails & self._is_short(end), crosses, jnp.bool(False), rare=True)
 
+    def _is_unavoidable_for_tangents(self, end: Scalar, y: Vector, fails: Array) -> Array:
+        """Tell whether a step of a few roundings crosses a kink, and changes no tangent by much.
+
+        At the foot of a steep ramp, a tangent that leaves zero would fail any step that the time can resolve.
+        """
+        surfaces, state, size = present(self.problem.found.jumps_and_kinks), self.state, self.problem.structure.size
+
+        def crosses(_: Array) -> Array:
+            sizes, changes = (
+                jnp.max((jnp.abs(x) / self.timeline.settings.atol).reshape(-1, size), axis=1) for x in (y, y - state.y)
+            )
+            is_slight = jnp.all(changes <= _SLIGHT * larger(sizes, sizes[0]))
+            places = self._place(state.t, state.y), self._place(end, y)
+            return is_slight & surfaces.differ(self.problem.operands_at(self.p), *places)
+
+        is_shortest = jnp.abs(end - state.t) <= 2 * _SHORTEST * jnp.finfo(y.dtype).eps * jnp.abs(state.t)
+        return when(fails & is_shortest, crosses, jnp.bool(False), rare=True)
+
     def _misses_a_switch(self, end: Scalar, y: Vector, passes: Array) -> Array:
         """Tell whether a step crosses a switch that, had the method not felt it at all, would cost the tolerance."""
         surfaces, inputs = present(self.problem.found.jumps_and_kinks), self.problem.operands_at(self.p)
@@ -101,6 +132,17 @@ class Judge(NamedTuple):
         # A clamp on a component that wavers about zero, within its tolerance, is not crossed.
         short_of_finish = finish[0], finish[1] - jnp.clip(finish[1] - start[1], -allowed, allowed)
         return when(passes & surfaces.differ(inputs, start, short_of_finish), matters, jnp.bool(False), rare=True)
+
+    def _blurs_a_jump(self, end: Scalar, y: Vector, passes: Array) -> Array:
+        """Tell whether a step or its stages cross a jump, and it could be shorter.
+
+        Such a step is wrong by as much as the tolerance, also before the jump. A second derivative needs y'' there, in
+        which the fastest rate magnifies that error.
+        """
+        differ = partial(present(self.problem.found.jumps).differ, self.problem.operands_at(self.p))
+        start, finish = self._place(self.state.t, self.state.y), self._place(end, y)
+        by_euler = finish[0], start[1] + (end - self.state.t) * self.problem.own_slope(*start, self.p)
+        return passes & (differ(start, finish) | differ(start, by_euler)) & ~self._is_short(end)
 
     def _skips_a_front(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Flag:
         state, fronts, is_for_derivative = self.state, self.problem.found.fronts, self.state.since_rejection is not None
@@ -120,8 +162,9 @@ class Judge(NamedTuple):
                 is_strict,
             )
 
-        # The adjoint samples the interpolant. Within a front that must be right even where no tolerance asks for it.
-        is_strict = is_for_derivative and self.timeline.order > self.problem.order and present(state.front).attempts > 0
+        # A front in the middle of a step passes the plain check, though the method may have no stage there. So once one
+        # is known to be near, f must be resolved even where no tolerance asks for it.
+        is_strict = is_for_derivative and present(state.front).attempts > 0
         if not self.sees_end:
             return when(is_sound & (passes | is_for_derivative), skips, jnp.bool(False))
         # A step that fails anyway is looked at too, in order to know that there is a front.

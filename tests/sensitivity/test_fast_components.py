@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxode
 from jaxode import Doses, Event
+from tests.helpers import matrix, slow
 
 RATES = np.repeat([1.0, 1e4, 1e8], 8)
 INPUTS = np.stack([np.tile(np.linspace(0.5, 4, 8), 3), np.full(24, 1.2)], axis=1)  # A time, and an amplitude.
@@ -54,21 +55,17 @@ def at_a_switch(x, rate, **options):
     return solve(x, rate, f=lambda t, slope: jnp.where(t < x[0], slope, 0), **options).y[1]
 
 
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("value", "sensitivity", "method"),
     [
         (at_a_save, "forward", "rodas5p"),
-        slow(at_a_save, "adjoint", "bdf"),
-        slow(at_the_end, "forward", "radau5"),
+        matrix(at_a_save, "adjoint", "bdf"),
+        matrix(at_the_end, "forward", "radau5"),
         slow(at_the_end, "adjoint", "auto"),
-        slow(at_an_event, "forward", "rodas5p"),
+        matrix(at_an_event, "forward", "rodas5p"),
         slow(at_an_event, "adjoint", "rodas5p"),
         slow(at_a_reset, "forward", "bdf"),
-        slow(at_a_dose, "forward", "auto"),
+        matrix(at_a_dose, "forward", "auto"),
         slow(at_a_switch, "adjoint", "rodas5p"),
     ],
 )
@@ -133,3 +130,20 @@ def test_the_second_derivative_by_a_dose_that_sets_off_a_fast_transient(sensitiv
     rates = np.array([1e2, 1e4, 1e6])
     hessians = jax.vmap(jax.hessian(final), (None, 0))(jnp.array(1.0), rates)
     np.testing.assert_allclose(hessians, list(map(reference, rates)), atol=3e-4)
+
+
+@pytest.mark.slow
+def test_the_second_derivative_by_a_level_at_which_the_slope_of_a_stiff_system_jumps():
+    """y[1] follows y[0] closely. Without that lag, y' = 0.4 - y above the level and -y below it."""
+
+    def final(level):
+        def f(t, y, level):
+            return jnp.array([0.4 * (y[0] > level) - y[1], 1e6 * (y[0] - y[1])])
+
+        return jaxode.solve(f, (0, 3), [1.5, 1.5], level, method="rodas5p").y[0]
+
+    def exact(level):
+        return np.exp(-3) * 1.1 * level / (level - 0.4)
+
+    levels = np.linspace(0.6, 1.2, 100)
+    np.testing.assert_allclose(jax.vmap(jax.hessian(final))(levels), jax.vmap(jax.hessian(exact))(levels), rtol=1e-3)

@@ -245,3 +245,64 @@ def test_the_adjoint_of_a_dae_never_meets_the_origin_of_an_arctan2():
 
     levels = np.linspace(0.5, 1.2, 20)
     np.testing.assert_allclose(jax.vmap(jax.grad(final))(levels), -0.3 * np.exp(-3) / (levels - 0.3) ** 2, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", MODES)
+def test_a_front_that_falls_between_the_stages_of_a_step(sensitivity):
+    """Where it falls is a matter of chance, so there are many members. y relaxes towards 0.4 / k, and then to 0."""
+
+    def final(k):
+        def f(t, y, k):
+            return 0.4 * (1 + jnp.tanh((y - 0.9) / 1e-9)) / 2 - k * y
+
+        return jaxode.solve(f, (0, 2), 1.5, k, method="tsit5", sensitivity=sensitivity).y
+
+    def exact(k):
+        return 0.9 * jnp.exp(-2 * k) * (1.5 - 0.4 / k) / (0.9 - 0.4 / k)
+
+    rates = np.linspace(0.8, 1.8, 501)
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(rates), jax.vmap(jax.grad(exact))(rates), rtol=1e-3)
+
+
+@pytest.mark.parametrize("spelling", [slow("quotient"), *map(matrix, ["shifted quotient", "root of a square", "norm"])])
+def test_rounding_beside_a_jump_does_not_reach_the_adjoint_of_a_stiff_method(spelling):
+    """A step of a Rosenbrock method holds the Jacobian, so its derivative holds the second derivatives of f."""
+
+    def final(level):
+        def f(t, y, level):
+            return jnp.array([0.7 * SIGNS[spelling](y[1] - level) - y[0], 1.0])
+
+        return jaxode.solve(f, (0, 3), [0, 0], level, method="rodas5p", sensitivity="adjoint").y[0]
+
+    levels = np.linspace(0.3, 2.9, 400)
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(levels), -1.4 * np.exp(levels - 3), rtol=1e-3)
+
+
+@pytest.mark.parametrize("sensitivity", [slow("forward"), matrix("adjoint")])
+def test_a_tangent_that_leaves_zero_at_the_foot_of_a_steep_ramp(sensitivity):
+    def final(level):
+        def f(t, y, level):
+            return jnp.array([0.7 * SIGNS["steep ramp"](y[1] - level) - y[0], 1.0])
+
+        return jaxode.solve(f, (0, 3), [0, 0], level, method="tsit5", sensitivity=sensitivity).y[0]
+
+    levels = np.linspace(0.3, 1.9, 200)
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(levels), -1.4 * np.exp(levels - 3), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_kink_whose_margin_xla_rounds_in_two_ways():
+    def final(k):
+        def f(t, y, p):
+            return -p[0] * y + 0.479 * 50 * (1 + jax.nn.hard_tanh((y - p[1]) / 50 - 1))
+
+        return jaxode.solve(f, (0, 5), 1.465, (k, 0.903), method="tsit5", backend="xla", rtol=1e-7).y
+
+    def exact(k):
+        rest = 0.479 * 0.903 / (0.479 - k)
+        return 0.903 * jnp.exp(-k * (5 - jnp.log((1.465 - rest) / (0.903 - rest)) / (k - 0.479)))
+
+    hessian = jax.jit(jax.jacfwd(jax.jacfwd(final)))
+    for k in (0.6, 0.7, 0.8):
+        assert hessian(k) == pytest.approx(float(jax.hessian(exact)(k)), rel=1e-4)
