@@ -10,20 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.lu import Inverted, Mass, Solver
+from jaxode.algebra.lu import Inverted, Mass, Solver, Sparse
 from jaxode.algebra.structure import Structure
+from jaxode.compiler import primitives
+from jaxode.core.flow import State, loop
 from jaxode.core.program import Target
 
 Scalar = Any
 Vector = Array
 
+_ERROR_OF_A_DERIVATIVE = 10  # Over that of the solution, in the same step.
+
 
 class Jacobian(NamedTuple):
-    """df/dy at (t, y). Its `values` are in the form that the target's solvers take."""
+    """df/dy at (t, y). Its `values` are in the form that the target's solvers take.
+
+    Attributes:
+        couplings: For each tangent in y, the entries of its equation's derivative by the state; or None.
+    """
 
     t: Scalar
     y: Vector
     values: Array
+    couplings: Array | None = None
 
 
 class Factors(NamedTuple):
@@ -84,7 +93,10 @@ class Field:
         min_step: The user's lower limit on |h|, or None.
         max_step: The user's upper limit, or None.
         entries: For the kernel, gives the entries of the Jacobian's pattern from (t, y).
+        couplings: For the kernel, gives those of a `Jacobian` likewise; or None.
         is_algebraic: Whether M may be singular.
+        has_probe: Whether the second block is the adjoint's probe. The derivative of an error is naturally some times
+            larger than the error, so only what is beyond that counts: it comes from what the solution does not show.
     """
 
     function: Callable[[Scalar, Vector], Vector]
@@ -101,7 +113,9 @@ class Field:
     min_step: Scalar = None
     max_step: Scalar = None
     entries: Callable[[Scalar, Vector], Array] | None = None
+    couplings: Callable[[Scalar, Vector], Array | None] | None = None
     is_algebraic: bool = False
+    has_probe: bool = False
 
     def __call__(self, t: Scalar, y: Vector) -> Vector:
         """Evaluate f."""
@@ -125,6 +139,9 @@ class Field:
         """Return the largest root mean square of any block, so that no derivative's error is diluted."""
         blocks, tail = self._split(scaled * scaled)
         means = jnp.sum(blocks, axis=1) * (1 / self.structure.size)
+        if self.has_probe:
+            own, probe = jnp.sqrt(means)
+            return larger(probe - _ERROR_OF_A_DERIVATIVE * own, own)
         return jnp.sqrt(jnp.max(jnp.append(means, jnp.mean(tail)) if len(tail) else means))
 
     def error(self, estimate: Vector, y: Vector, y_new: Vector) -> Scalar:
@@ -153,7 +170,7 @@ class Field:
     def jacobian(self, t: Scalar, y: Vector) -> Jacobian:
         """Differentiate f. On XLA that is done once for each colour of columns."""
         if self.target.is_kernel and self.entries is not None:
-            return Jacobian(t, y, self.entries(t, y))
+            return Jacobian(t, y, self.entries(t, y), self.couplings and self.couplings(t, y))
         colours = self.structure.pattern().colours
         # Given these as constants, a GPU's compiler needs fewer launches for a matrix that is inverted.
         arange = np.arange if self.target is Target.ACCELERATOR and isinstance(self._solver, Inverted) else jnp.arange
@@ -176,6 +193,10 @@ class Field:
         """Factor `shift * M - J`."""
         return Factors(shift, self._solver.factor(lax.stop_gradient(jacobian.values), shift, self.mass_matrix))
 
+    def repeat(self, count: int, update: Callable[[State], State], state: State) -> State:
+        """Apply an update so many times, with its code written once."""
+        return loop(lambda x: x[0] < count, lambda x: (x[0] + 1, update(x[1])), (jnp.int32(0), state))[1]
+
     def has_integrals(self, y: Vector) -> bool:
         """Tell whether a state ends in integrals, on which nothing depends. Only the adjoint's does."""
         return len(self._split(y)[1]) > 0
@@ -187,6 +208,8 @@ class Field:
             blocks = lax.stop_gradient(blocks)  # The adjoint differentiates a step, but for its integrals only.
             if len(blocks) == 1:
                 return self._solver.solve(factors.lu, blocks[0])[None]
+            if isinstance(self._solver, Sparse):
+                return self._solver.solve(factors.lu, blocks)
             return jax.vmap(lambda block: self._solver.solve(factors.lu, block))(blocks)
 
         levels = np.array(self.structure.levels)
@@ -206,12 +229,25 @@ class Field:
         return jnp.concatenate([jnp.zeros(blocks.size, x.dtype), share])
 
     def _coupling(self, jacobian: Jacobian, blocks: Array, tail: Vector) -> tuple[Array, Vector]:
+        if jacobian.couplings is not None:
+            return jnp.pad(self._coupled(jacobian.couplings, blocks[0]), ((1, 0), (0, 0))), tail
         x = jnp.concatenate([blocks.ravel(), jnp.zeros_like(tail)])
         return self._split(self.derivative(jacobian.t, jacobian.y, x))
 
+    def _coupled(self, couplings: Array, x: Vector) -> Array:
+        if jnp.iscomplexobj(x):
+            return lax.complex(self._coupled(couplings, x.real), self._coupled(couplings, x.imag))
+        entries = couplings[0] if len(couplings) == 1 else couplings
+        return primitives.multiply(entries, x, self.structure.pattern()).reshape(len(couplings), -1)
+
+    @property
+    def is_pivoting(self) -> bool:
+        """Whether rows must be exchanged, since a shorter step would not mend a bad pivot."""
+        return not self.adaptive or self.mass_matrix is not None
+
     @property
     def _solver(self) -> Solver:
-        return self.structure.solver(self.target, pivoting=not self.adaptive or self.mass_matrix is not None)
+        return self.structure.solver(self.target, self.is_pivoting)
 
     def _own_derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:
         size = self.structure.size

@@ -1,7 +1,7 @@
 """What is known about a system before it runs, and the linear solver that suits it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 from jaxode.algebra.banded import Banded
@@ -24,19 +24,30 @@ class Structure:
     Attributes:
         size: The number of equations, without any that were added for derivatives.
         pattern: Finds their sparsity, which only implicit methods ask for.
-        levels: The state is one or more blocks of `size` numbers, each with the same Jacobian. A
-            block's level is its order of derivative, and it depends only on blocks of lower level.
+        blocks: The state is one or more blocks of `size` numbers, each with the same Jacobian. Each is a derivative
+            in a set of directions, which are numbered. It depends only on the blocks of the subsets.
     """
 
     size: int
     pattern: Callable[[], Pattern]
-    levels: tuple[int, ...] = (0,)
+    blocks: tuple[frozenset[int], ...] = (frozenset(),)
     _solvers: dict[tuple[Target, bool], Solver] = field(default_factory=dict)
 
     @staticmethod
     def of(size: int, find: Callable[[], Pattern]) -> "Structure":
         """Describe a system whose pattern is found once, when first needed."""
         return Structure(size, cache(find))
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """Each block's order of derivative."""
+        return tuple(map(len, self.blocks))
+
+    def with_tangents(self, count: int) -> "Structure":
+        """Append the derivative of every block, for each of so many more directions."""
+        first = len(frozenset[int]().union(*self.blocks))
+        added = (block | {direction} for direction in range(first, first + count) for block in self.blocks)
+        return replace(self, blocks=(*self.blocks, *added))
 
     def is_too_large(self, target: Target, pivoting: bool) -> bool:
         """Tell whether the Jacobian would have to be dense, and is too large for that."""

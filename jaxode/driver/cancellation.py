@@ -7,7 +7,7 @@ rtol allowed at the peak does not.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Scalar, larger
+from jaxode.algebra.field import Scalar, Vector, larger
 from jaxode.core.types import Flag, present
 from jaxode.driver.problem import Settings
 from jaxode.driver.state import Front, State
@@ -31,17 +31,28 @@ def noted(settings: Settings, size: int, state: State, is_held_back: Flag) -> St
     return state._replace(front=Front(jnp.where(is_held_back, _ATTEMPTS_IN_A_FRONT, front.attempts), entry))
 
 
-def checked(settings: Settings, size: int, state: State, is_replay: bool) -> State:
-    """After an attempt, end a solve whose tangents have grown too large within a front."""
-    front, growth = present(state.front), fatal_growth(settings.rtol)
-    span = jnp.where(jnp.isinf(settings.span), state.t, settings.span)
-    is_within = (front.attempts > 0) & (state.pace.h * growth < _NARROW * jnp.abs(span))
-    state = state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0)))
-    if state.atol is None:
-        return state
+def counted(settings: Settings, state: State) -> tuple[State, Array]:
+    """After an attempt, tell whether the solve is still within a narrow front; if not, count the attempt off."""
+    front, span = present(state.front), jnp.where(jnp.isinf(settings.span), state.t, settings.span)
+    is_within = (front.attempts > 0) & (state.pace.h * fatal_growth(settings.rtol) < _NARROW * jnp.abs(span))
+    return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within
+
+
+def checked(settings: Settings, size: int, state: State, is_within: Array, is_replay: bool) -> State:
+    """End a solve whose tangents have grown too large within a front."""
     own, tangents = _sizes(settings, size, state)
+    has_grown = tangents > fatal_growth(settings.rtol) * larger(own, present(state.front).entry)
     # The adjoint of a tangent would grow as a second derivative does, and out of sight.
-    return state.ended_by((is_within & (is_replay | (tangents > growth * larger(own, front.entry))), Status.NOT_FINITE))
+    return state.ended_by((is_within & (is_replay | has_grown), Status.NOT_FINITE))
+
+
+def unless_cancelled(gradient: Vector, peak: Vector, sizes: Vector, loss: Scalar, rtol: Array) -> Vector:
+    """Put NaN in each entry of a gradient whose error at its `peak` outweighs what is left of it.
+
+    An entry is small if a change of its input by that input's size hardly changes a `loss` of some size.
+    """
+    typical = jnp.abs(gradient) + loss / jnp.where(sizes > 0, sizes, 1)
+    return jnp.where(peak > fatal_growth(rtol) * typical, jnp.nan, gradient)
 
 
 def block_sizes(settings: Settings, size: int, state: State) -> Array:

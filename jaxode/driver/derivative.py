@@ -44,8 +44,7 @@ class Derivative(NamedTuple):
             return state
         if found.fronts is not None and self.timeline.settings.dt is None:
             state = state._replace(since_rejection=jnp.int32(0))
-        has_pulses = found.forcing is not None and bool(found.forcing.sharp)
-        if state.since_rejection is not None or state.atol is not None and has_pulses:
+        if state.since_rejection is not None or self._reports_tangents(state) and found.has_pulses:
             state = state._replace(front=Front(attempts=jnp.int32(0), entry=jnp.zeros_like(state.t)))
         if self.problem.order and self.problem.may_lose_tangents(order):
             state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
@@ -56,6 +55,10 @@ class Derivative(NamedTuple):
             if self.problem.start.is_moved:
                 state = transients.set_off(self.problem, self.timeline.settings, jnp.zeros_like(state.y), state)
         return state.ended_by((found.spoils(order), Status.NOT_FINITE))
+
+    def _reports_tangents(self, state: State) -> bool:
+        """Tell whether there are tangents under error control that are wanted for their own sake."""
+        return state.atol is not None and not self.problem.has_probe
 
     def _may_jump(self, state: State) -> bool:
         has_windows = state.window.last is not None
@@ -80,14 +83,16 @@ class Derivative(NamedTuple):
 
     def after_slowing(self, state: State, is_slowed: Array) -> State:
         """Note whether a pulse on time has held the step back."""
-        if state.front is None or state.atol is None:
+        if state.front is None or not self._reports_tangents(state):
             return state
         return cancellation.noted(self.timeline.settings, self._size, state, is_slowed)
 
     def after_attempt(self, f: Field, state: State, attempt: Attempt) -> State:
         """Bring the tolerances up to date, and end a solve whose derivative is spoiled."""
         settings, order = self.timeline.settings, self.timeline.order
-        if state.atol is not None:
+        if self.problem.has_probe:  # No input's size would limit what noise could add to its tolerance.
+            state = state._replace(atol=tangents.loosened(settings, self._size, present(state.atol), state.y))
+        elif state.atol is not None:
             state = state._replace(atol=tangents.loosened_after_attempt(f, settings, state, ~attempt.accepted))
         if state.transient is not None:
             state = transients.followed(self.problem, settings, state)
@@ -95,7 +100,9 @@ class Derivative(NamedTuple):
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
         if state.front is not None:
             state = cancellation.noted(settings, self._size, state, attempt.verdict.rejects)
-            state = cancellation.checked(settings, self._size, state, is_replay=order > self.problem.order)
+            state, is_within = cancellation.counted(settings, state)
+            if self._reports_tangents(state):
+                state = cancellation.checked(settings, self._size, state, is_within, order > self.problem.order)
         if order > 1 and self.problem.is_held is not None:  # Where that begins and ends is not located.
             is_held = self.problem.is_held(self.timeline.true_time(state.t, state.window), state.y, self.p)
             state = state.ended_by((is_held, Status.NOT_FINITE))
@@ -105,8 +112,18 @@ class Derivative(NamedTuple):
         """If no step will do, give up a tangent rather than the solve. Tell whether the method must start afresh."""
         if not self.problem.has_roots or state.atol is None:
             return state, False
-        has_failed = ~has_fired & (attempt.failure != RUNNING)
-        state = when(has_failed, partial(tangents.without_the_worst, f, attempt.step.y), state, rare=True)
+        # Near t = 0 steps could shrink until the change in the state underflows. Those would pass, and go nowhere.
+        span = self.timeline.settings.span
+        shortest = jnp.finfo(span.dtype).tiny ** 0.75 * jnp.where(jnp.isinf(span), 1, jnp.abs(span))
+        is_stalled = ~attempt.accepted & (state.pace.h < shortest)
+        state = state.ended_by((is_stalled, Status.STEP_TOO_SMALL))
+        has_failed = ~has_fired & (attempt.failure != RUNNING) | is_stalled
+        remedy = (
+            tangents.probe_off_zero
+            if self.problem.has_probe
+            else partial(tangents.without_the_worst, f, attempt.step.y)
+        )
+        state = when(has_failed, remedy, state, rare=True)
         return state, has_failed & is_running(state)
 
     def after_jump(self, before: State, state: State, segment: Segment) -> State:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.driver.transients import tightened
 from jaxode.driver.verdict import Judge
 from jaxode.status import RUNNING, Status
+
+Value = TypeVar("Value")
 
 _BARELY = 0.99  # A step is not cut by less than this.
 _LIMITED_BY_STABILITY = 0.3  # |h| times the spectral radius; accuracy alone would keep it far lower.
@@ -60,7 +63,7 @@ class Driver:
     @property
     def _order(self) -> int:
         """That of the derivative which this solve serves."""
-        return self.problem.order + bool(self.replay)
+        return self.problem.order + bool(self.replay) - self.problem.has_probe
 
     @cached_property
     def watcher(self) -> Watcher:
@@ -87,7 +90,7 @@ class Driver:
     def field(self, window: Window, atol: Vector | None, tightening: Scalar | None = None) -> Field:
         """Return f as the method sees it within a window. With no `atol`, that of the settings holds."""
 
-        def timed(function: Callable[..., Vector]) -> Callable[[Scalar, Vector], Vector]:
+        def timed(function: Callable[[Scalar, Vector, Parameters], Value]) -> Callable[[Scalar, Vector], Value]:
             return lambda t, y: function(self.timeline.true_time(t, window), y, self.p)
 
         problem, settings = self.problem, self.settings
@@ -104,7 +107,9 @@ class Driver:
             min_step=settings.min_step,
             max_step=settings.max_step,
             entries=timed(problem.jacobian),
+            couplings=timed(problem.couplings),
             is_algebraic=problem.is_algebraic,
+            has_probe=self.problem.has_probe,
         )
 
     def opening(self) -> tuple[Window, Moment]:
@@ -133,8 +138,8 @@ class Driver:
         if settings.saveat is not None and not self.replay:
             state = state._replace(saves=self._saver.begin(moment))
         if length := self.replay or self.options.dense:
-            segment = jax.eval_shape(lambda state: self._attempt(state, interpolated=True)[1], state)
-            state = state._replace(tape=Buffers.empty(length, self._taped(segment)))
+            segment = jax.eval_shape(lambda state: self._taped(self._attempt(state, interpolated=True)[1]), state)
+            state = state._replace(tape=Buffers.empty(length, segment))
         return state.ended_by(self._unusable(y), (settings.max_steps <= 0, Status.MAX_STEPS))
 
     def _ready_for_switches(self, state: State) -> State:
@@ -219,6 +224,7 @@ class Driver:
             at_stop=False if state.window.last is None else attempt.landed & ~state.window.last,
             crossing=None,
             tightening=state.tightening,
+            stiff=attempt.step.stiff if self.replay else None,
         )
         return attempt, segment if state.watch is None else self.watcher.cut(segment, state.watch, attempt.accepted)
 
@@ -234,6 +240,8 @@ class Driver:
         return state
 
     def _taped(self, segment: Segment) -> Segment:
+        if self.problem.has_probe:
+            segment = segment._replace(coefficients=present(segment.coefficients)[:, : self.problem.size // 2])
         if self.replay:
             return segment._replace(at_stop=None) if segment.window.last is None else segment  # type: ignore[arg-type]
         return segment._replace(window=None, at_stop=None, crossing=None, tightening=None)  # type: ignore[arg-type]
@@ -292,9 +300,7 @@ class Driver:
         return jnp.where(suspect & (stiffness > _LIMITED_BY_STABILITY), Status.STIFF, state.status).astype(jnp.int32)
 
     def _projected(self, window: Window, t: Scalar, y: Vector) -> Vector:
-        if self.problem.restore is not None:
-            return self.problem.restore(self.timeline.true_time(t, window), y, self.p)
-        return y if self.problem.project is None else self.problem.project(y)
+        return self.problem.projected(self.timeline.true_time(t, window), y, self.p)
 
     def _unusable(self, y: Vector) -> tuple[Array, Status]:
         cause = Status.NOT_FINITE if self.problem.mass(self.p) is None else Status.INCONSISTENT

@@ -220,6 +220,7 @@ class Problem:
         field: f.
         slope: y', which is f unless there is a mass matrix.
         jacobian: For the kernel, gives the entries of df/dy for one block of the state.
+        couplings: Likewise those of each tangent's equation, by that block; or None where it would not pay.
         mass: Gives M from p, or None.
         project: Moves a state back into its allowed range; or None.
         is_held: Tells from (t, y, p) whether f is cut off to keep a component in that range; or None.
@@ -244,6 +245,7 @@ class Problem:
         effects: What the user's functions do beside returning values, as JAX records it.
         cost: The size of the user's f.
         recipe: All that it was made from, by which another process can know it; or None.
+        has_probe: Whether the state's one tangent serves only to choose the steps that an adjoint will transpose.
     """
 
     structure: Structure
@@ -252,6 +254,7 @@ class Problem:
     field: Callable[[Scalar, Vector, Parameters], Vector]
     slope: Callable[[Scalar, Vector, Parameters], Vector]
     jacobian: Callable[[Scalar, Vector, Parameters], Array]
+    couplings: Callable[[Scalar, Vector, Parameters], Array | None]
     mass: Callable[[Parameters], Mass]
     project: Callable[[Vector], Vector] | None
     is_held: Callable[[Scalar, Vector, Parameters], Array] | None
@@ -276,10 +279,17 @@ class Problem:
     effects: frozenset[Effect]
     cost: Size
     recipe: Hashable
+    has_probe: bool = False
 
     def operands_at(self, p: Parameters) -> Callable[[Scalar, Vector], Sequence[Array]]:
         """Return the inputs of the user's f as a function of the time and the state alone."""
         return lambda t, y: self.operands(t, y, p)
+
+    def projected(self, t: Scalar, y: Vector, p: Parameters) -> Vector:
+        """Move a state back on to its constraints, or into its allowed range."""
+        if self.restore is not None:
+            return self.restore(t, y, p)
+        return y if self.project is None else self.project(y)
 
     def rules(self, order: int) -> tuple[Rule, ...]:
         """List the events to watch for, in a solve that serves a derivative of some order."""

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Field, Vector, irregular, larger
-from jaxode.core.flow import when
+from jaxode.core.flow import take, when
 from jaxode.core.types import present
 from jaxode.driver.problem import Problem, Settings
 from jaxode.driver.state import State
@@ -71,26 +71,41 @@ def set_aside(problem: Problem, state: State) -> State:
 def without_the_worst(f: Field, tried: Vector, state: State) -> State:
     """After a step to `tried` has failed for good, give up the tangent that changed most in it, and go on.
 
-    Beside a root of zero one tangent may have no finite slope, while those that were asked for are sound. Only one of
-    the highest order can be given up, since others depend on the rest.
+    Beside a root of zero one tangent may have no finite slope, while those that were asked for are sound. Those of
+    higher order that depend on it go with it.
     """
 
     def largest(change: Vector) -> Array:
         blocks = (jnp.abs(change) / f.scale(state.y, state.y)).reshape(-1, f.structure.size)
         return jnp.max(jnp.where(jnp.isnan(blocks), jnp.inf, blocks), axis=1)
 
-    is_candidate = (np.array(f.structure.levels) == max(f.structure.levels)) & ~present(state.is_lost)
+    levels = np.array(f.structure.levels)
+    is_candidate = (levels > 0) & ~present(state.is_lost)
     changes = largest(tried - state.y)
-    # A step can be so short that the root's slope overflows, and spoils every tangent. Then look a little further.
+    # A step can be so short that the root's slope overflows, and spoils a whole order. Then look a little further.
     h = jnp.finfo(tried.dtype).eps * jnp.where(jnp.isinf(f.end), jnp.sign(f.end), f.end - state.t)
     further = largest(h * f.slope(state.t + h, state.y + h * f.slope(state.t, state.y)))
-    changes = jnp.where(jnp.all(jnp.isinf(changes) | ~is_candidate), further, changes)
-    is_given_up = is_candidate & (jnp.arange(len(changes)) == jnp.argmax(jnp.where(is_candidate, changes, -1)))
+    changes = jnp.where(jnp.all(jnp.isinf(changes) | ~is_candidate | (levels < levels.max())), further, changes)
+    dependents = np.array([[block <= other for other in f.structure.blocks] for block in f.structure.blocks])
+    is_given_up = is_candidate & take(jnp.asarray(dependents), jnp.argmax(jnp.where(is_candidate, changes, -1)))
     rows = jnp.repeat(is_given_up, f.structure.size)
     return state._replace(
         y=jnp.where(rows, jnp.nan, state.y),
         atol=jnp.where(rows, jnp.finfo(state.y.dtype).max, present(state.atol)),
         status=jnp.where(jnp.any(is_given_up), RUNNING, state.status).astype(jnp.int32),
+    )
+
+
+def probe_off_zero(state: State) -> State:
+    """After a step has failed for good, take the probe out of the components that are at zero, and go on.
+
+    It moves every component of y0, and so also those whose roots have no finite slope, though nobody asked for them.
+    """
+    (own, probe), atol = jnp.split(state.y, 2), jnp.split(present(state.atol), 2)[0]
+    is_dropped = (jnp.abs(own) <= atol) & (probe != 0)
+    return state._replace(
+        y=jnp.concatenate([own, jnp.where(is_dropped, 0, probe)]),
+        status=jnp.where(jnp.any(is_dropped), RUNNING, state.status).astype(jnp.int32),
     )
 
 

@@ -51,6 +51,7 @@ class Segment(NamedTuple):
         at_stop: Whether it ends its window, and another follows.
         crossing: The events that cut it short, if the problem has any.
         tightening: The factor by which its tolerances were divided, if they can be.
+        stiff: Whether a formula for stiff problems took it, if that varies and anything needs it.
     """
 
     t: Scalar
@@ -62,6 +63,12 @@ class Segment(NamedTuple):
     at_stop: Flag
     crossing: Crossing | None
     tightening: Scalar | None
+    stiff: Flag | None
+
+    @property
+    def start(self) -> Vector:
+        """The state at t."""
+        return present(self.coefficients)[0]
 
     def fraction(self, t: Scalar) -> Scalar:
         """Return how far into the step a time is."""
@@ -88,8 +95,11 @@ class Timeline(NamedTuple):
 
     @property
     def has_defects(self) -> bool:
-        """Whether the solve serves a derivative, and may take steps far longer than its fastest time scale."""
-        return self.order > 0 and self.method.may_be_stiff
+        """Whether the solve serves a derivative, and may take steps far longer than its fastest time scale.
+
+        A probe can do without them, since nobody sees its value.
+        """
+        return self.order > 0 and self.method.may_be_stiff and not self.problem.has_probe
 
     @property
     def inputs(self) -> Inputs:

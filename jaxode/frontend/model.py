@@ -323,6 +323,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         tamed_slope=tamed_slope,
         own_slope=tamed_slope,
         jacobian=jax.jit(system.jacobian),
+        couplings=lambda t, y, p: None,
         mass=system.mass,
         project=None if model.nonnegative is None else system.project,
         is_held=None if model.nonnegative is None else system.is_held,

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import Curve, fit
-from jaxode.core.flow import loop, take
+from jaxode.core.flow import take
 from jaxode.core.types import MethodMemory
 from jaxode.work import Work
 
@@ -165,7 +165,7 @@ def sampled_interpolant(
         return index + 1, step.y, step.memory, jnp.concatenate([samples[1:], step.y[None]])
 
     start = jnp.int32(0), y, memory, jnp.zeros((degree - 1, len(y)), y.dtype)
-    samples = loop(lambda state: state[0] < degree - 1, piece, start)[3]
+    samples = f.repeat(degree - 1, piece, start)[3]
     values = zip(nodes[1:].tolist(), [*samples, y_new], strict=True)
     return fit(y, {(node, 0): value for node, value in values}).coefficients()
 

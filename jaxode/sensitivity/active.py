@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxode.algebra.lu import Mass
 from jaxode.core.lists import replaced
 from jaxode.core.types import Parameters
 from jaxode.driver.problem import Instant, Problem
+from jaxode.jaxprs.liveness import needs
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,26 @@ class Active:
         """How many numbers they hold."""
         return sum(leaf.size for leaf in self.pick(self.problem.parameters))
 
+    def only(self, *names: str) -> "Active":
+        """Keep the leaves in some fields of `Inputs`."""
+        leaves, structure = jax.tree.flatten(self.problem.parameters)
+        numbered = self.problem.inputs(jax.tree.unflatten(structure, range(len(leaves))))
+        chosen = jax.tree.leaves([getattr(numbered, name) for name in names])
+        return Active(self.problem, tuple(position for position in self.positions if position in chosen))
+
+    def without(self, *names: str) -> "Active":
+        """Keep the other leaves."""
+        dropped = self.only(*names).positions
+        return Active(self.problem, tuple(position for position in self.positions if position not in dropped))
+
     def includes(self, name: str) -> bool:
         """Tell whether any part of a field of `Inputs` is active."""
-        flags = self.put(jax.tree.map(lambda _: False, self.problem.parameters), [True] * len(self.positions))
-        return any(jax.tree.leaves(getattr(self.problem.inputs(flags), name)))
+        return bool(self.only(name).positions)
+
+    @property
+    def in_f(self) -> "Active":
+        """The leaves that f or the mass matrix depends on."""
+        return Active(self.problem, tuple(filter(_positions_in_f(self.problem).__contains__, self.positions)))
 
     def moves(self, instant: Instant) -> bool:
         """Tell whether the time of an instant depends on them."""
@@ -60,6 +79,16 @@ class Active:
     def sizes(self, p: Parameters) -> list[Array]:
         """Return the size of each number, which is a typical change in it if it is small only by its units."""
         return [jnp.where(jnp.isfinite(x), jnp.abs(x), 1) for x in lax.stop_gradient(self.pick(p))]
+
+
+@lru_cache(maxsize=256)
+def _positions_in_f(problem: Problem) -> frozenset[int]:
+    def equation(t: Array, y: Array, p: Parameters) -> tuple[Array, Mass]:
+        return problem.field(t, y, p), problem.mass(p)
+
+    t = problem.inputs(problem.parameters).t0
+    closed = jax.make_jaxpr(equation)(t, jax.ShapeDtypeStruct((problem.size,), t.dtype), problem.parameters)
+    return frozenset(k for k, is_used in enumerate(needs(closed, differentiated=True).inputs[2:]) if is_used)
 
 
 def flat(leaves: Sequence[Array], dtype: DTypeLike) -> Array:

@@ -21,7 +21,7 @@ def multiply(jacobian: Values, dp: Array, may_lack_columns: bool) -> Values:
     if not may_lack_columns:
         return _forward(jnp.multiply, jacobian, dp)
     like = jax.tree.map(lambda columns: columns[..., 0, :], jacobian)
-    return linear_map(partial(_forward, weighted), _backward, jacobian, dp, like)
+    return linear_map(partial(_forward, weighted), multiply_transposed, jacobian, dp, like)
 
 
 def weighted(columns: Array, weights: Array) -> Array:
@@ -36,7 +36,9 @@ def _forward(product: Callable[[Array, Array], Array], jacobian: Values, dp: Arr
     return jax.tree.map(apply, jacobian)
 
 
-def _backward(jacobian: Values, cotangents: Values) -> Array:
+def multiply_transposed(jacobian: Values, cotangents: Values) -> Array:
+    """Return the gradient, given the cotangents of the results. A result without one cannot spoil it."""
+
     def pull(columns: Array, cotangent: Array) -> Array:
         return jnp.sum(weighted(columns, cotangent[..., None, :]), axis=(*range(columns.ndim - 2), -1))
 

@@ -16,9 +16,10 @@ from jaxode.driver.loop import build_program
 from jaxode.driver.problem import Options, Problem, Result, Settings, Values
 from jaxode.jaxprs.interpreter import all_equations
 from jaxode.jaxprs.private import allows_own_derivative
-from jaxode.sensitivity.active import Active, flat
+from jaxode.sensitivity.active import Active, flat, unflat
 from jaxode.sensitivity.adjoint import Given, build_adjoint
-from jaxode.sensitivity.columns import keeping_nan, multiply
+from jaxode.sensitivity.columns import keeping_nan, multiply, multiply_transposed
+from jaxode.sensitivity.costate import Loss
 from jaxode.sensitivity.linear import linear_map
 from jaxode.sensitivity.plan import Plan
 from jaxode.sensitivity.tangent import separate, tangent_problem, tangent_settings
@@ -26,6 +27,7 @@ from jaxode.status import is_ok
 
 # Forward sensitivities cost about one solve for each input, and the adjoint about seven solves in all.
 _FEW_INPUTS = 6
+_FEW_FOR_A_HESSIAN = 16  # There the adjoint is the continuous one, which costs as much as so many tangents.
 _Fixed = tuple[Parameters, Settings]  # What a derivative is taken at.
 
 
@@ -169,8 +171,8 @@ def _pushforward(active: Active, options: Options, fixed: _Fixed, dp: list[Array
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _pullback(active: Active, options: Options, fixed: _Fixed, cotangents: Values) -> list[Array]:
     """Solve the adjoint problem for the gradient of <cotangents, values>."""
-    plan, (p, settings) = _plan(active, options), fixed
-    inputs = Given(p, settings, cotangents, plan.probe(p))
+    plan, (p, settings) = _plan(active, options, fixed[1].dt is not None), fixed
+    inputs = Given(p, settings, Loss.of(cotangents), plan.direction(p, settings))
     return run(_adjoint_task(plan, shapes_key(inputs)), inputs)
 
 
@@ -202,8 +204,19 @@ def _second_derivative(
     rows: Active, columns: Active, options: Options, primals: tuple[_Fixed, Values], dp: list[Array]
 ) -> list[Array]:
     """Apply a block of the Hessian of <cotangents, values>: it is the gradient of a directional derivative."""
+    _require_jvp(rows.problem)
     ((p, settings), cotangents), extended = primals, tangent_problem(columns, True)
     padded = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x], axis=-1), cotangents)
-    return _pullback(
-        Active(extended, rows.positions), options, ((p, dp), tangent_settings(columns, p, settings, dp)), padded
-    )
+    active, fixed = Active(extended, rows.positions), ((p, dp), tangent_settings(columns, p, settings, dp))
+    if options.sensitivity == "adjoint" or active.size > _FEW_FOR_A_HESSIAN:
+        return _pullback(active, options, fixed, padded)
+    return _pullback_by_jacobian(active, options, fixed, padded)
+
+
+def _pullback_by_jacobian(active: Active, options: Options, fixed: _Fixed, cotangents: Values) -> list[Array]:
+    """Solve for the derivative by every active number, and apply its transpose."""
+    p, settings = fixed
+    result = integrate(tangent_problem(active, False), options, p, tangent_settings(active, p, settings, None))
+    jacobian = separate(result.values, active.size)[1]
+    jacobian = jacobian._replace(final=jnp.where(is_ok(result.status), jacobian.final, jnp.nan))
+    return unflat(multiply_transposed(keeping_nan(jacobian, p), cotangents), active.pick(p))

@@ -5,7 +5,7 @@ the tangent along the old slope to the new time, and after any jump carries it b
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector, least_atol
+from jaxode.compiler import cost, primitives
 from jaxode.core.flow import map_rows
 from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
@@ -76,6 +77,21 @@ class _Tangents:
 
         changes = self.each(lambda s, dp: self.active.jvp(inertia, (), parameters, (), dp), y, p)
         return flow - jnp.pad(changes, (len(own), 0))
+
+    def couplings(self, t: Scalar, y: Vector, p: Parameters) -> Array | None:
+        """Return the entries of each tangent's equation's derivative by the state, which all stages of a step share."""
+        base, own, parameters = self.base, y[: self.base.size], self.parameters(p)
+        if base.order or self.active.includes("mass"):
+            return None
+        pattern, count = base.structure.pattern(), len(y) // len(own) - 1
+        if not cost.are_couplings_formed(base.cost, pattern, count):
+            return None
+
+        def entries(s: Vector, dp: list[Array]) -> Array:
+            equation = partial(self._linearised, base.tamed_field, t, p=parameters, s=s, dp=dp)
+            return primitives.jacobian(lambda v: jax.jvp(equation, (own,), (v,))[1], own, pattern)
+
+        return self.each(entries, y, p, is_large=True).reshape(count, -1)
 
     def restore(self, t: Scalar, y: Vector, p: Parameters) -> Vector:
         """The tangents have equations of their own, which keep them along the constraints to within the tolerance."""
@@ -155,14 +171,13 @@ class _Tangents:
 def tangent_problem(active: Active, given: bool) -> Problem:
     """Extend a problem by one tangent in a given direction, or by one for each active number."""
     lift, base = _Tangents(active, given), active.problem
-    added = tuple(level + 1 for level in base.structure.levels) * (1 if given else active.size)
     traced_once: Callable[..., Callable[..., Vector]] = partial if lift.loops else jax.jit
     field, tamed_field = (traced_once(partial(lift.field, x)) for x in (base.field, base.tamed_field))
     slope, tamed_slope = (traced_once(partial(lift.flow, x, base.tamed_slope)) for x in (base.slope, base.tamed_slope))
     if not base.has_mass:
         slope, tamed_slope = field, tamed_field
     return Problem(
-        structure=replace(base.structure, levels=base.structure.levels + added),
+        structure=base.structure.with_tangents(1 if given else active.size),
         parameters=(base.parameters, active.pick(base.parameters)) if given else base.parameters,
         inputs=lambda p: base.inputs(lift.parameters(p)),
         field=field,
@@ -171,6 +186,7 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         tamed_slope=tamed_slope,
         own_slope=lambda t, y, p: base.own_slope(t, y, lift.parameters(p)),
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
+        couplings=jax.jit(lift.couplings),
         mass=lambda p: base.mass(lift.parameters(p)),
         project=None if base.project is None else lift.project,
         is_held=None if base.is_held is None else lambda t, y, p: present(base.is_held)(t, y, lift.parameters(p)),

@@ -47,6 +47,11 @@ class Findings(NamedTuple):
         """Return the surfaces that a derivative of some order must stop at. A kink in f is a jump in its tangent."""
         return None if order == 0 else self.jumps if order == 1 else self.jumps_and_kinks
 
+    @property
+    def has_pulses(self) -> bool:
+        """Whether f may hold a narrow pulse on time."""
+        return self.forcing is not None and bool(self.forcing.sharp)
+
     def has_switches(self, order: int) -> bool:
         """Tell whether a derivative of some order has anything to stop at."""
         return self.surfaces(order) is not None or self.forcing is not None and bool(self.forcing.switching)

@@ -127,3 +127,45 @@ def test_a_second_derivative_by_a_switch_that_a_root_of_zero_lies_behind():
         return jaxode.solve(f, (0, 1), jnp.zeros(4), at, method="rodas5p").y[3] * 6**0.7
 
     assert jax.hessian(final)(0.4) == pytest.approx(2.1 * 0.6**1.1, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_hessian_beside_starting_values_that_have_no_derivative():
+    """The last of three integrators is s**3 / 6 at a time s after they are switched on, and feeds a power below 1.
+
+    All of y0 is differentiated, since one entry of it is. With `at`, that is too many numbers to go forwards at first.
+    """
+
+    def final(p):
+        def f(t, y, at):
+            return jnp.array([y[3] ** 0.7, jnp.where(t > at, 1.0, 0), y[1], y[2], 0, 0])
+
+        return jaxode.solve(f, (0, 2), jnp.zeros(6).at[0].set(p[0] ** 2), p[1], method="tsit5").y[0]
+
+    def exact(p):
+        return p[0] ** 2 + (2 - p[1]) ** 3.1 / 3.1 / 6**0.7
+
+    p = np.array([1.0, 0.5])
+    np.testing.assert_allclose(jax.grad(final)(p), jax.grad(exact)(p), rtol=1e-4)
+    np.testing.assert_allclose(jax.hessian(final)(p), jax.hessian(exact)(p), rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_hessian_of_a_tank_that_fills_from_empty_does_not_depend_on_the_unit_of_time():
+    """The other component makes all of y0 an input, and the level has no second derivative in its own start."""
+
+    def level(p, unit):
+        def f(t, y, inflow):
+            return jnp.array([inflow - jnp.sqrt(y[0]), -y[1]]) / unit
+
+        return jaxode.solve(f, (0, 2 * unit), jnp.array([0, p[1]]), p[0]).y[0]
+
+    def exact(q):
+        """The root r of the level obeys t = -2 r - 2 q log(1 - r / q)."""
+        r = q / 2
+        for _ in range(30):
+            r = q * (1 - jnp.exp(-(1 + r) / q))
+        return r**2
+
+    hessians = jax.vmap(jax.hessian(level), (None, 0))(np.array([0.8, 1.0]), np.array([1, 1e12, 1e-12]))
+    np.testing.assert_allclose(hessians, [np.diag([jax.hessian(exact)(0.8), 0])] * 3, rtol=1e-4, atol=1e-9)

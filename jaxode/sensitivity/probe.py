@@ -1,0 +1,105 @@
+"""Error control for the discrete adjoint.
+
+Steps that suit the solution need not suit its derivative: at a steady state they may be of any length. So the replay
+carries one tangent, the probe, in a direction that mixes all the inputs, and its steps must suit that too. No input may
+drown the others in that mixture, so each gets a change that is typical for it.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.algebra.field import Scalar, Vector, finite, irregular, larger, least_atol
+from jaxode.core.types import Parameters
+from jaxode.driver.problem import Problem, Settings
+from jaxode.sensitivity.active import Active
+from jaxode.sensitivity.tangent import tangent_problem
+
+_MOST_BALANCED = 2_000  # Inputs. More are a network's weights, whose direction the members had better share.
+_STATE_IN_ATOLS = 1e3  # Times 1 / rtol. The default tolerances are meant for a state of size 1.
+_SAMPLED = 0.37  # Of the span.
+_MORE_ATTEMPTS, _LEAST_ATTEMPTS = 10, 100_000  # The replay may make so many times the attempts that the solve may.
+
+
+def probed(active: Active) -> Active:
+    """Return the active leaves that can change the solution, rather than only where it is looked at."""
+    return active.without("saveat", "t1")
+
+
+@lru_cache(maxsize=256)
+def probed_problem(active: Active) -> Problem:
+    """Extend a problem by a probe in some of its leaves."""
+    base = active.problem
+
+    def slope(t: Scalar, y: Vector, p: Parameters) -> Vector:
+        """This only sizes a first step. A probe that sets out from zero would make that far shorter than need be."""
+        return jnp.pad(base.slope(t, y[: base.size], p[0]), (0, base.size))
+
+    return replace(tangent_problem(active, True), slope=slope, has_probe=True)
+
+
+def first_direction(active: Active, p: Parameters, settings: Settings) -> list[Array]:
+    """Return an irregular direction, in which each input changes by what is typical for its kind."""
+    inputs, direction = active.problem.inputs(p), []
+    typical = dict(zip(active.positions, active.scales(p), strict=True))
+    for position in active.only("y0").positions:
+        typical[position] = _state_scales(inputs.y0, settings)
+    for position in active.only("t0", "stops").positions:
+        typical[position] = jnp.full_like(typical[position], _duration(settings))
+    for position, scale in typical.items():
+        wave = np.cos(np.arange(scale.size) ** 1.5 + position).reshape(scale.shape)
+        direction.append(scale * ((wave + np.copysign(1, wave)) / 2).astype(scale.dtype))
+    return direction
+
+
+def is_balanced(active: Active) -> bool:
+    """Tell whether each member makes a direction of its own."""
+    return 0 < active.in_f.size <= _MOST_BALANCED
+
+
+def balanced(active: Active, p: Parameters, settings: Settings, direction: list[Array]) -> list[Array]:
+    """Shorten a direction in each input of f that is small by its units, as a capacitance is.
+
+    An input below 1 may just be passing through zero, and then needs a change of order 1. The two cases are told apart
+    by what such a change would do: it should not move any component by more than its own size.
+    """
+    in_f, inputs = active.in_f, active.problem.inputs(p)
+    scales, duration = _state_scales(inputs.y0, settings), _duration(settings)
+    shake = scales * irregular(len(scales), scales.dtype)
+    t, y = inputs.t0 + _SAMPLED * jnp.where(jnp.isinf(settings.span), 0, settings.span), inputs.y0 + jnp.abs(shake) / 8
+    # A component that relaxes sooner than the span ends feels a change in f for only that long.
+    relaxation = jnp.abs(jax.jvp(lambda y: active.problem.tamed_field(t, y, p), (y,), (shake,))[1])
+    weights = irregular(len(y) + 1, y.dtype)[1:] / (scales / duration + relaxation)
+    effects = in_f.vjp(partial(active.problem.tamed_field, t), y, p)[1](finite(weights))[1]
+
+    leaves = dict(zip(active.positions, direction, strict=True))
+    for position, effect, size in zip(in_f.positions, effects, in_f.sizes(p), strict=True):
+        longest = larger(size, jnp.where(jnp.isfinite(effect), 1 / jnp.abs(effect), jnp.inf))
+        leaves[position] = jnp.clip(leaves[position], -longest, longest)
+    return list(leaves.values())
+
+
+def probe_settings(settings: Settings, size: int) -> Settings:
+    """Extend the settings for a state of some size. The probe's atol starts as the state's, and rises as it grows."""
+    atol = jnp.broadcast_to(settings.atol, size) + least_atol(settings.atol.dtype)
+    attempts = jnp.clip(settings.max_steps, _LEAST_ATTEMPTS // _MORE_ATTEMPTS, (2**31 - 1) // _MORE_ATTEMPTS)
+    return settings._replace(
+        rtol=jnp.tile(settings.rtol, 2) if settings.rtol.ndim else settings.rtol,
+        atol=jnp.tile(atol, 2),
+        loosest_atol=jnp.concatenate([atol, jnp.full_like(atol, jnp.inf)]),
+        max_steps=_MORE_ATTEMPTS * attempts,
+        min_step=None,
+    )
+
+
+def _state_scales(y0: Vector, settings: Settings) -> Vector:
+    scales = larger(jnp.abs(y0), finite(_STATE_IN_ATOLS * settings.atol / settings.rtol))
+    return jnp.where(scales > 0, scales, jnp.where(jnp.any(scales > 0), jnp.max(scales), 1))
+
+
+def _duration(settings: Settings) -> Scalar:
+    return jnp.where(jnp.isinf(settings.span) | (settings.span == 0), 1, jnp.abs(settings.span))
