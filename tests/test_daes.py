@@ -35,7 +35,8 @@ def rod(t, state, length):
     return {"motion": (v, -tension * q - jnp.array([0, 9.81])), "tension": q @ q - length**2}
 
 
-@pytest.mark.parametrize("sensitivity", quick_only(["forward"], ["forward", "adjoint"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 def test_an_inconsistent_start_and_the_gradient(sensitivity):
     y0 = {"motion": (np.array([3.0, 0]), np.array([2.0, 0])), "tension": 5.0}
     options = {"mass": np.diag([1.0, 1, 1, 1, 0]), "rtol": 1e-8, "sensitivity": sensitivity}

@@ -99,10 +99,8 @@ class _Adjoint(Generic[Progress]):
         driver, probed = self.driver, self.plan.probed
         if probed is None:
             return driver
-        p, settings = (
-            (driver.p, direction or self.given.direction),
-            probe.probe_settings(driver.settings, driver.problem.size),
-        )
+        p = driver.p, direction or self.given.direction
+        settings = probe.probe_settings(driver.settings, driver.problem.size)
         return replace(driver, problem=probe.probed_problem(probed), p=p, settings=settings)
 
     def _own(self, state: State) -> State:
@@ -136,11 +134,8 @@ class _Adjoint(Generic[Progress]):
         )
 
     def advance(self, state: _Reversal[Progress]) -> _Reversal[Progress]:
-        replayer, unknown, needs_end = (
-            self._replayer(state.direction),
-            state.remaining == _UNKNOWN,
-            self.given.loss.needs_end,
-        )
+        replayer, needs_end = self._replayer(state.direction), self.given.loss.needs_end
+        unknown = state.remaining == _UNKNOWN
         top = when(state.depth > 0, lambda _: read_rows(state.checkpoints, state.depth - 1), state.opening, rare=True)
         first = top.work.steps
         fits = unknown | (state.remaining - first <= self.length)

@@ -119,12 +119,12 @@ class Continuous:
         """Set out from the last state of a solve."""
         equations, zero = self.equations, jnp.zeros_like(last.t)
         every = jnp.zeros(equations.active.size, zero.dtype)
-        integrals = every[:1] if equations.probed else every
+        integrals = every[:1] if equations.combines else every
         mode = Choice.fresh(last.work.stiff_steps > 0, zero) if equations.options.method.switches else ()
         return Progress(
             costate,
             integrals,
-            through_f=every if equations.probed else None,
+            through_f=every if equations.combines else None,
             step=last.work.steps - 1,
             entering=jnp.bool(True),
             anchor=last.t,
@@ -213,7 +213,7 @@ class Continuous:
         rtol = larger(jnp.min(driver.settings.rtol), 10 * info.eps)
         tightest = jnp.min(jnp.atleast_1d(driver.settings.atol)[: driver.problem.structure.size])
         atol = progress.scale * larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
-        scales = jnp.ones(1, info.dtype) if equations.probed else flat(equations.active.scales(driver.p), info.dtype)
+        scales = jnp.ones(1, info.dtype) if equations.combines else flat(equations.active.scales(driver.p), info.dtype)
         # An input may be so large, as the sentinels among the stops are, that its tolerance would underflow.
         integrals = larger(larger(atol / scales, info.tiny), progress.noise)
         return rtol, jnp.concatenate([jnp.full(driver.problem.size, larger(atol / floor, info.tiny)), integrals])

@@ -43,7 +43,7 @@ class AdjointEquations:
         return t, jax.ShapeDtypeStruct((self.active.problem.size,), t.dtype)
 
     @property
-    def probed(self) -> bool:
+    def combines(self) -> bool:
         """Whether there are too many integrals to carry. One combination then stands in for them in the error."""
         most = _MOST_STIFF_INTEGRALS if self.options.method.may_be_stiff else _MOST_INTEGRALS
         return self.active.size > most and self.active.problem.has_jvp
@@ -78,8 +78,8 @@ class AdjointEquations:
         return primitives.jacobian(pulled, y, self.structure.pattern())
 
     def direction(self, p: Parameters) -> list[Array] | None:
-        """If it is probed, return a direction in the integrated leaves: irregular, and as large as a typical change."""
-        if not self.probed:
+        """If it combines them, return the direction for that: irregular, and as large as a typical change."""
+        if not self.combines:
             return None
         return [
             scale * np.cos(np.arange(scale.size) ** 1.5 + position).reshape(scale.shape).astype(scale.dtype)
@@ -88,13 +88,13 @@ class AdjointEquations:
 
     @cached_property
     def rates(self) -> Callable[..., Vector]:
-        """The function of (t, y, p, c, probe) that gives the rates of the costate c, and then of the integrals."""
+        """The function of (t, y, p, c, direction) that gives the rates of the costate c, and then of the integrals."""
         slope = self.active.problem.tamed_slope
 
-        def rates(t: Scalar, y: Vector, p: Parameters, c: Vector, probe: list[Array]) -> Vector:
+        def rates(t: Scalar, y: Vector, p: Parameters, c: Vector, direction: list[Array]) -> Vector:
             by_state, by_inputs = self.active.vjp(lambda y, p: slope(t, y, p), y, p)[1](-c)
-            if self.probed:
-                by_inputs = [-jnp.sum(c * self.active.jvp(lambda _, p: slope(t, y, p), (), p, (), probe))]
+            if self.combines:
+                by_inputs = [-jnp.sum(c * self.active.jvp(lambda _, p: slope(t, y, p), (), p, (), direction))]
             return jnp.concatenate([by_state, flat(by_inputs, c.dtype)])
 
         return jax.jit(rates)

@@ -25,9 +25,9 @@ from jaxode.sensitivity.plan import Plan
 from jaxode.sensitivity.tangent import separate, tangent_problem, tangent_settings
 from jaxode.status import is_ok
 
-# Forward sensitivities cost about one solve for each input, and the adjoint about seven solves in all.
+# Up to so many inputs, tangents ride along with the solve itself, and serve any number of outputs.
 _FEW_INPUTS = 6
-_FEW_FOR_A_HESSIAN = 16  # There the adjoint is the continuous one, which costs as much as so many tangents.
+_FEW_FOR_A_HESSIAN = 16  # Its adjoint is the continuous one, which is dearer.
 _Fixed = tuple[Parameters, Settings]  # What a derivative is taken at.
 
 

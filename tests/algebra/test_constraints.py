@@ -75,7 +75,8 @@ def test_a_complex_mass():
     assert jaxode.solve(lambda t, y, _: y, (0, 1), 1 + 0j, mass=[[1j]]).y == pytest.approx(np.exp(-1j), abs=1e-5)
 
 
-@pytest.mark.parametrize("sensitivity", ["forward", pytest.param("adjoint", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 def test_derivatives_through_constraints_a_dose_and_the_mass(sensitivity, backend):
     def solved(inputs):
         m, k, y0, when = inputs

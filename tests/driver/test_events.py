@@ -131,7 +131,8 @@ def test_an_endless_span_ends_with_a_status():
     assert not jaxode.solve(decay, (0, np.inf), 1.0, 1.0).ok
 
 
-@pytest.mark.parametrize("sensitivity", ["forward", pytest.param("adjoint", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 def test_repeated_doses_against_the_closed_form(sensitivity, backend):
     times = jnp.array([[0.0, 12, 6, 6, np.inf], [1, 2.5, 20, 24, -1]])
     amounts = jnp.array([[1.0, 2, 3, 4, 5], [2, 2, 1, 7, 9]])

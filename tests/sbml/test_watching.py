@@ -35,6 +35,7 @@ def every(period, first=None, end=END):
     return np.arange(period if first is None else first, end, period)
 
 
+@pytest.mark.slow
 def test_a_sawtooth_in_the_time_fires_once_in_each_period(backend):
     """libSBML spells `%` as COPASI does, by a piecewise on an xor."""
     expected = {

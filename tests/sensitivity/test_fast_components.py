@@ -58,7 +58,7 @@ def at_a_switch(x, rate, **options):
 @pytest.mark.parametrize(
     ("value", "sensitivity", "method"),
     [
-        (at_a_save, "forward", "rodas5p"),
+        slow(at_a_save, "forward", "rodas5p"),
         matrix(at_a_save, "adjoint", "bdf"),
         matrix(at_the_end, "forward", "radau5"),
         slow(at_the_end, "adjoint", "auto"),

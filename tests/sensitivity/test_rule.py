@@ -191,6 +191,7 @@ def test_a_component_held_at_zero_forgets_its_past(options):
     np.testing.assert_allclose(jax.grad(final)(jnp.array([2.5, 1.0])), [0, 2], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_dense_output_is_differentiable():
     gradient = jax.grad(
         lambda k, t0, t: jaxode.solve(decay, (t0, 2), 1.0, k, dense=True, **TIGHT).evaluate(t), (0, 1, 2)

@@ -60,7 +60,8 @@ def test_a_jump_that_cannot_be_located_gives_nan_only_if_it_is_crossed(sensitivi
     assert "NaN across any other jump" in repr(jaxode.explain(f, (0, 1), 0.0, derivative="grad"))
 
 
-@pytest.mark.parametrize("sensitivity", quick_only(["adjoint"], MODES))
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", MODES)
 def test_a_kink_that_looks_like_a_jump_in_two_equal_components(sensitivity):
     def final(p, y0):
         return jaxode.solve(
@@ -297,7 +298,7 @@ def test_a_kink_whose_margin_xla_rounds_in_two_ways():
         def f(t, y, p):
             return -p[0] * y + 0.479 * 50 * (1 + jax.nn.hard_tanh((y - p[1]) / 50 - 1))
 
-        return jaxode.solve(f, (0, 5), 1.465, (k, 0.903), method="tsit5", backend="xla", rtol=1e-7).y
+        return jaxode.solve(f, (0, 5), 1.465, (k, 0.903), method="tsit5", backend="xla", rtol=1e-7, atol=1e-10).y
 
     def exact(k):
         rest = 0.479 * 0.903 / (0.479 - k)
