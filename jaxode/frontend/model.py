@@ -21,6 +21,7 @@ from jaxode.core.program import Shapes
 from jaxode.core.types import present
 from jaxode.driver.problem import Hook, Inputs, Instant, Moment, Point, Problem, Rule
 from jaxode.frontend.layout import Layout
+from jaxode.frontend.overflow import may_overflow
 from jaxode.frontend.roots import Use, evaluate_roots_safely, has_roots
 from jaxode.frontend.steady import equilibrium
 from jaxode.frontend.tracing import Traced
@@ -91,13 +92,18 @@ class Model:
         """The functions whose roots are made safe. To a condition, NaN only means that nothing fires."""
         return frozenset(name for name, x in self.functions if not name.startswith("condition") and has_roots(x.jaxpr))
 
+    @cached_property
+    def needs_taming(self) -> bool:
+        """Whether f has another form for derivatives."""
+        return "f" in self.with_roots or may_overflow(dict(self.functions)["f"].jaxpr)
+
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any, is_tamed: bool = False) -> Array:
         """Evaluate one of the functions. If it `is_tamed`, its roots have no infinite slope."""
         function, closure = dict(self.functions)[name], p.closures[name]
-        if name not in self.with_roots:
+        if name not in self.with_roots and not (is_tamed and self.needs_taming):
             return _evaluate(function, None, None, closure, t, y, p.args, *more)
         use = Use.INSTANT if name != "f" else Use.DERIVATIVE if is_tamed else Use.FIELD
-        return _evaluate(function, use, p.undershoot, closure, t, y, p.args, *more)
+        return _evaluate(function, use, 0 if p.undershoot is None else p.undershoot, closure, t, y, p.args, *more)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -311,7 +317,7 @@ def _scheduled(timing: str, report: Hook | None = None, jump: Hook | None = None
 def build_problem(model: Model, shapes: Shapes) -> Problem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
     system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
-    slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, "f" in model.with_roots
+    slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, model.needs_taming
     tamed_slope = jax.jit(partial(system.slope, is_tamed=True)) if is_tamed and not system.has_mass else slope
     return Problem(
         structure=system.structure,
@@ -339,7 +345,7 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         operands=model.operands,
         switch=system.switch(),
         surface=None if system.found.jumps_and_kinks is None else system.surface(),
-        has_roots=is_tamed,
+        has_roots="f" in model.with_roots,
         has_mass=system.has_mass,
         is_algebraic=system.is_algebraic,
         effects=frozenset().union(*(function.jaxpr.effects for _, function in model.functions)),

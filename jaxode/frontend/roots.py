@@ -12,7 +12,7 @@ throughout, and the derivative really is infinite.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cache, partial
 
@@ -25,6 +25,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxode.algebra.field import larger
 from jaxode.frontend.layout import is_traced
+from jaxode.frontend.overflow import guarded_equations, held, may_overflow, with_guard
 from jaxode.frontend.tracing import Flat
 from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
 from jaxode.jaxprs.liveness import Flags
@@ -41,7 +42,7 @@ class Use(Enum):
     """What a function is evaluated for."""
 
     FIELD = auto()  # It is f, for steps and their Jacobians.
-    DERIVATIVE = auto()  # It is f, to be differentiated; so its roots get finite slopes.
+    DERIVATIVE = auto()  # It is f, to be differentiated; so its roots get finite slopes, as do its quotients.
     INSTANT = auto()  # It gives an output or a new state. An infinite slope there is no mere instant in an integral.
 
 
@@ -106,12 +107,26 @@ class _Term:
         """Return the cleaned value."""
         return self.value if self.cleaned is None else self.cleaned()
 
+    def standing_for(self, value: Array) -> _Term:
+        """Return the term for an equal array. Where cleaning changes nothing, slopes pass through that one."""
+        cleaned = None if self.cleaned is None else lambda: jnp.where(self.clean() == value, value, self.clean())
+        return replace(self, value=value, cleaned=cleaned)
+
 
 class _SafeRoots(Rewriter[_Term]):
     """Traces a function again with its roots replaced."""
 
     def __init__(self, use: Use) -> None:
         self.use = use
+        self._guarded: set[int] = set()  # Equations, by their ids.
+
+    def run(self, closed: AnyJaxpr, operands: Sequence[_Term], wanted: Flags | None = None) -> list[_Term]:
+        if self.use is Use.DERIVATIVE:
+            self._guarded.update(map(id, guarded_equations(closed)))
+        return super().run(closed, operands, wanted)
+
+    def _needs_care(self, closed: AnyJaxpr) -> bool:
+        return has_roots(closed) or self.use is Use.DERIVATIVE and may_overflow(closed)
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> _Term:
         if is_traced(value) or not jnp.issubdtype(shape.dtype, jnp.number) or shape.dtype.kind == "c":
@@ -131,9 +146,9 @@ class _SafeRoots(Rewriter[_Term]):
         return _Term(value, moves=any(source.moves for source in sources), cleaned=lambda: cleaned)
 
     def apply(self, equation: JaxprEqn, operands: list[_Term], used: Flags) -> Sequence[_Term]:
-        """Enter only what holds a root, and leave a user's own derivative rule as it is."""
+        """Enter only what must change, and leave a user's own derivative rule as it is."""
         name = equation.primitive.name
-        if name in CUSTOM_DERIVATIVES or not any(map(has_roots, inner_jaxprs(equation))):
+        if name in CUSTOM_DERIVATIVES or not any(map(self._needs_care, inner_jaxprs(equation))):
             return self.primitive(equation, operands, used)
         if name in ("cond", "while", "scan"):
             for operand in operands:  # What is first traced inside them could not be used afterwards.
@@ -142,10 +157,11 @@ class _SafeRoots(Rewriter[_Term]):
 
     def primitive(self, equation: JaxprEqn, operands: list[_Term], used: Flags) -> Sequence[_Term]:
         name, moves = equation.primitive.name, any(operand.moves for operand in operands)
-        if _is_root(equation) and operands[0].moves:
-            values = [self._root(equation, *operands)]
+        arrays = [operand.value for operand in operands]
+        if id(equation) in self._guarded:
+            values = [with_guard(equation, lambda *arrays: self._results(equation, operands, arrays)[0], arrays)]
         else:
-            values = bind(equation)(*(operand.value for operand in operands))
+            values = self._results(equation, operands, arrays)
         cleaned = cache(lambda: bind(equation)(*(operand.clean() for operand in operands)))
         differs = not equation.effects and any(operand.cleaned is not None for operand in operands)
         waiting = 1 + max((operand.waiting for operand in operands), default=0)
@@ -164,6 +180,13 @@ class _SafeRoots(Rewriter[_Term]):
             )
             for k, value in enumerate(values)
         ]
+
+    def _results(self, equation: JaxprEqn, operands: list[_Term], arrays: Sequence[Array]) -> list[Array]:
+        """Apply an equation to some arrays, which equal the values of its operands."""
+        if not _is_root(equation) or not operands[0].moves:
+            return bind(equation)(*arrays)
+        pairs = zip(operands, arrays, strict=True)
+        return [self._root(equation, *(term if term.value is x else term.standing_for(x) for term, x in pairs))]
 
     def _root(self, equation: JaxprEqn, base: _Term, exponent: _Term | None = None) -> Array:
         x, name = base.value, equation.primitive.name
@@ -206,11 +229,7 @@ def _is_nonnegative(equation: JaxprEqn, operands: Sequence[_Term]) -> bool:
 
 def _flat_where(is_flat: Array, root: Callable[[Array], Array], x: Array) -> Array:
     """Return root(x), with no slope where a flag is set. Selects on both sides keep NaN out of both modes."""
-
-    def held(value: Array) -> Array:
-        return jnp.where(is_flat, lax.stop_gradient(value), value)
-
-    return held(root(held(x)))
+    return held(is_flat, root(held(is_flat, x)))
 
 
 @jax.custom_jvp

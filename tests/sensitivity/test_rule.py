@@ -10,7 +10,7 @@ import pytest
 import jaxode
 from jaxode import Event
 from jaxode.problems import PROBLEMS
-from tests.helpers import decay, scipy_solution
+from tests.helpers import decay, matrix, scipy_solution, slow
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 
@@ -360,3 +360,34 @@ def test_the_adjoint_keeps_its_accuracy_whatever_the_units_of_an_output(output):
         return sol.y / level + sol.t / unit
 
     assert jax.grad(value)(0.0) == pytest.approx(np.sin(80), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("sensitivity", "backend", "method"),
+    [
+        ("adjoint", "kernel", "tsit5"),
+        slow("forward", "kernel", "auto"),
+        matrix("adjoint", "kernel", "rodas5p"),
+        matrix("adjoint", "xla", "tsit5"),
+        matrix("forward", "xla", "rodas5p"),
+    ],
+)
+@pytest.mark.parametrize("spelling", ["hill", slow("exp")])
+def test_a_denominator_near_or_beyond_the_range_of_floats(spelling, sensitivity, backend, method):
+    """y[0] stays where it starts, and drives y[1] at the rate 1 / (1 + (k / y[0]) ** n) / (1 + y[0])."""
+
+    def final(x):
+        def f(t, y, x):
+            z, k, n = y[0], x[1], x[2]
+            if spelling == "hill":
+                return jnp.array([0, z**n / ((k**n + z**n) * (1 + z))])
+            return jnp.array([0, 1 / ((1 + jnp.exp(n * jnp.log(k / z))) * (1 + z))])
+
+        options = {"sensitivity": sensitivity, "backend": backend, "method": method}
+        return jaxode.solve(f, (0, 1), jnp.array([x[0], 0]), x, **options).y[1] + x[0]
+
+    def exact(x):
+        return jax.nn.sigmoid(x[2] * jnp.log(x[0] / x[1])) / (1 + x[0]) + x[0]
+
+    members = np.array([[1, 2, 3], [100, 101, 100], [0.01, 0.0101, 100], [0.5, 10, 1000], [1, 1000, 80]])
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(members), jax.vmap(jax.grad(exact))(members), atol=1e-9)
