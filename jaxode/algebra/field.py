@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxode.core.program import Target
 
 Scalar = Any
 Vector = Array
+Found = TypeVar("Found")
+Improve = Callable[["Field", Found, Array], Array]
 
 _ERROR_OF_A_DERIVATIVE = 10  # Over that of the solution, in the same step.
 
@@ -94,6 +96,7 @@ class Field:
         max_step: The user's upper limit, or None.
         entries: For the kernel, gives the entries of the Jacobian's pattern from (t, y).
         couplings: For the kernel, gives those of a `Jacobian` likewise; or None.
+        own_slope: If the state holds tangents, `slope` for one without them; else None.
         is_algebraic: Whether M may be singular.
         has_probe: Whether the second block is the adjoint's probe. The derivative of an error is naturally some times
             larger than the error, so only what is beyond that counts: it comes from what the solution does not show.
@@ -114,6 +117,7 @@ class Field:
     max_step: Scalar = None
     entries: Callable[[Scalar, Vector], Array] | None = None
     couplings: Callable[[Scalar, Vector], Array | None] | None = None
+    own_slope: Callable[[Scalar, Vector], Vector] | None = None
     is_algebraic: bool = False
     has_probe: bool = False
 
@@ -196,6 +200,10 @@ class Field:
     def repeat(self, count: int, update: Callable[[State], State], state: State) -> State:
         """Apply an update so many times, with its code written once."""
         return loop(lambda x: x[0] < count, lambda x: (x[0] + 1, update(x[1])), (jnp.int32(0), state))[1]
+
+    def iterated(self, search: Callable[[], tuple[Array, Found]], improve: Improve[Found]) -> tuple[Array, Found]:
+        """Return what a search finds: a fixed point of `improve`, and what that takes. The adjoint overrides this."""
+        return search()
 
     def has_integrals(self, y: Vector) -> bool:
         """Tell whether a state ends in integrals, on which nothing depends. Only the adjoint's does."""

@@ -208,8 +208,16 @@ def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tu
     def unfinished(carry: tuple[Iteration, Matrix, Array]) -> Array:
         return ~carry[0].converged & ~carry[0].diverged & (carry[0].passes < _FIXED_STEP_ITERATIONS)
 
-    result, matrix, renewals = loop(unfinished, once, (_begin(x, jnp.ones_like(matrix.rate)), matrix, jnp.int32(0)))
-    return result, matrix, Work(equations.evaluations * result.passes, renewals, renewals, result.passes)
+    def search() -> tuple[Array, tuple[Iteration, Matrix, Array]]:
+        found = loop(unfinished, once, (_begin(x, jnp.ones_like(matrix.rate)), matrix, jnp.int32(0)))
+        return found[0].x, found
+
+    root, (result, matrix, renewals) = f.iterated(search, lambda f, found, x: x + equations.correction(f, found[1], x))
+    return (
+        result._replace(x=root),
+        matrix,
+        Work(equations.evaluations * result.passes, renewals, renewals, result.passes),
+    )
 
 
 def solve_step(

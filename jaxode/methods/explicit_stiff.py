@@ -63,6 +63,7 @@ class AshourHanna(Method):
         far = h * f(t + h, y + rise)
         decay = (rise - far) / jnp.where(rise != 0, rise, 1)
         fitted = (rise != 0) & (decay > 0)
+        decay = jnp.where(fitted, decay, 1)
 
         def at(theta: float) -> Vector:
             return y + jnp.where(

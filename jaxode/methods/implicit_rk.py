@@ -1,5 +1,6 @@
 """Implicit Runge-Kutta methods (Hairer and Wanner, Solving ODEs II, sections IV.5 and IV.8)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -157,12 +158,25 @@ class Radau5(ImplicitRK):
         ahead = [x * evaluate(memory.onward, x) for x in (c * (h / memory.h) for c in self.nodes)]
         guess = jnp.stack(ahead) if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
         result, matrix, work = self._solve(f, t, y, h, memory.matrix, guess)
-        z, y_new, solve = list(result.x), y + result.x[-1], partial(f.solve, matrix.jacobian, matrix.factors[0])
-        defect = solve(f(t, y) - f.mass(combine(self._basis[0], z)) * (1 / h))
-        curve = Curve(y, self._basis, [*z, defect * (h * matrix.factors[0].shift)])
+        y_new, retry, shift = y + result.x[-1], memory._replace(matrix=matrix), matrix.factors[0].shift
+
+        def quartic(solve: Callable[[Vector], Vector]) -> Curve:
+            z = list(result.x)
+            defect = solve(f(t, y) - f.mass(combine(self._basis[0], z)) * (1 / h))
+            return Curve(y, self._basis, [*z, defect * (h * shift)])
+
+        def afresh() -> Array:
+            """The iteration's matrix depends on how it went, and a fixed step must be a smooth function of y."""
+            jacobian = f.jacobian(t, y)
+            return quartic(partial(f.solve, jacobian, f.factor(jacobian, shift))).coefficients()
+
+        if not f.adaptive:
+            return Step(y_new, jnp.zeros_like(h), afresh, work, retry, retry, converged=result.converged)
+        solve = partial(f.solve, matrix.jacobian, matrix.factors[0])
+        curve = quartic(solve)
         error = f.error(interior_defect(f, solve, t, h, curve), y, y_new)
         following = _Previous(matrix, curve.onward(), h)
-        step = Step(y_new, error, curve.coefficients, work + Work(f_evals=2), following, memory._replace(matrix=matrix))
+        step = Step(y_new, error, curve.coefficients, work + Work(f_evals=2), following, retry)
         return step._replace(converged=result.converged)
 
 

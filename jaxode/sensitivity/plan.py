@@ -10,7 +10,11 @@ from jaxode.driver.controllers import CONTROLLERS
 from jaxode.driver.problem import Options, Settings
 from jaxode.methods.base import Method
 from jaxode.methods.catalogue import named
+from jaxode.methods.doubling import Doubled, Richardson
 from jaxode.methods.explicit_rk import Dop853, ExplicitRK
+from jaxode.methods.explicit_stiff import AshourHanna, LambertEuler
+from jaxode.methods.implicit_rk import ImplicitRK, Radau5
+from jaxode.methods.multiderivative import LinigerWilloughby, Obrechkoff
 from jaxode.methods.rosenbrock import Rodas, TwoStageRosenbrock
 from jaxode.methods.switching import Switching
 from jaxode.methods.symplectic import Splitting
@@ -20,13 +24,16 @@ from jaxode.sensitivity.active import Active
 from jaxode.sensitivity.equations import AdjointEquations
 
 _EMBEDDED = ExplicitRK, Dop853, Rodas
-_ONE_STEP = *_EMBEDDED, TwoStageRosenbrock, Splitting, Taylor
+_IMPLICIT = ImplicitRK, Radau5, Obrechkoff, LinigerWilloughby
+_ONE_STEP = *_EMBEDDED, *_IMPLICIT, TwoStageRosenbrock, Splitting, Taylor, LambertEuler, AshourHanna
 
 
 def _is_among(method: Method, kinds: tuple[type[Method], ...]) -> bool:
     """A subclass may step in any way, so it does not count."""
     if isinstance(method, Switching):
         return _is_among(method.explicit, kinds) and _is_among(method.implicit, kinds)
+    if isinstance(method, Doubled) and kinds is _ONE_STEP:
+        return type(method) in (Doubled, Richardson) and _is_among(method.method, kinds)
     return type(method) in kinds
 
 

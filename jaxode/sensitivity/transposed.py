@@ -13,15 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxode.algebra.field import Factors, Field, Jacobian, Scalar, Vector, finite
+from jaxode.algebra.field import Factors, Field, Found, Improve, Jacobian, Scalar, Vector, finite
 from jaxode.algebra.lu import solve_transposed
 from jaxode.core.flow import State
 from jaxode.core.program import Target
 from jaxode.core.types import Parameters, present
 from jaxode.driver.loop import Driver
 from jaxode.driver.timeline import Segment
+from jaxode.jaxprs.private import AnyJaxpr, Constant, evaluate_jaxpr, open_jaxpr
 from jaxode.methods.base import Method
 from jaxode.sensitivity.active import Active, flat, unflat
+
+_MOST_TERMS = 200  # Enough for an iteration that shrinks its corrections by a fifth.
 
 
 class _Place(NamedTuple):
@@ -67,6 +70,24 @@ def _pull_solve(
     return by_b, by_state, by_inputs
 
 
+def _pull_fixed_point(iteration: AnyJaxpr, kept: tuple[Array, list[Constant], Array], cotangent: Array) -> tuple[Array]:
+    """Transpose x = g(x), to the result of g: sum the series of (I - g')^-1, which converges as the iteration did."""
+    x, constants, scale = kept
+    pullback = jax.vjp(lambda x: evaluate_jaxpr(iteration, x, constants=constants)[0], x)[1]
+    negligible = jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(cotangent) * scale)
+
+    def matters(term: Array) -> Array:
+        return jnp.max(jnp.abs(term) * scale) > negligible
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        term = pullback(state[1])[0]
+        return state[0] + 1, term, state[2] + term
+
+    start = jnp.int32(0), cotangent, cotangent
+    _, last, total = lax.while_loop(lambda state: matters(state[1]) & (state[0] < _MOST_TERMS), add, start)
+    return (jnp.where(matters(last), jnp.nan, total),)
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _with_rule(pull: Callable[[Any, Array], tuple[Array, ...]], value: Array, kept: Any, *sources: Array) -> Array:
     """Return a value whose cotangent goes to some sources, as `pull(kept, cotangent)` says."""
@@ -87,12 +108,14 @@ class _Reversible(Field):
         fixed: The same field, with nothing in it differentiated. It gives all the values.
         inputs: The active leaves, as one vector that takes their cotangents.
         place: Converts the method's (t, y).
+        is_matrix_fixed: Whether that of a linear solve counts as a constant, as it may in Newton's iteration.
     """
 
     fixed: Field
     active: Active
     inputs: Vector
     place: Callable[[Scalar, Vector], _Place]
+    is_matrix_fixed: bool = False
 
     def __call__(self, t: Scalar, y: Vector) -> Vector:
         value = self.fixed(t, lax.stop_gradient(y))
@@ -112,10 +135,22 @@ class _Reversible(Field):
 
     def solve(self, jacobian: Jacobian, factors: Factors, b: Vector) -> Vector:
         x = self.fixed.solve(lax.stop_gradient(jacobian), factors, lax.stop_gradient(b))
+        if self.is_matrix_fixed:
+            return _with_rule(lambda lu, cotangent: (solve_transposed(self._solver, lu, cotangent),), x, factors.lu, b)
         if self.active.includes("mass"):
             b -= factors.shift * self.mass(x)
         pull = partial(_pull_solve, self.active, self.target, self.is_pivoting)
         return _with_rule(pull, x, (self.place(jacobian.t, jacobian.y), factors.lu, x), b, jacobian.y, self.inputs)
+
+    def iterated(self, search: Callable[[], tuple[Array, Found]], improve: Improve[Found]) -> tuple[Array, Found]:
+        """The search is not differentiated. Its result moves as the fixed point of an iteration does."""
+        closed, shapes = jax.make_jaxpr(search, return_shape=True)()
+        results = evaluate_jaxpr(closed, constants=lax.stop_gradient(open_jaxpr(closed)[1]))
+        x, found = jax.tree.unflatten(jax.tree.structure(shapes), results)
+        once = partial(improve, replace(self, is_matrix_fixed=True), found)
+        closed = jax.make_jaxpr(once)(x)
+        kept = x, lax.stop_gradient(open_jaxpr(closed)[1]), jax.vmap(self.scale)(x, x)
+        return _with_rule(partial(_pull_fixed_point, closed), x, kept, once(x)), found
 
     def repeat(self, count: int, update: Callable[[State], State], state: State) -> State:
         return lax.scan(lambda state, _: (update(state), None), state, length=count)[0]
