@@ -64,7 +64,7 @@ class Chatter(NamedTuple):
         checks = jnp.clip(slide.checks + jnp.where(is_trapped, 1, -1), 0, 2 * _CHECKS_TO_SLIDE).astype(jnp.int32)
         state = state._replace(slide=slide._replace(checks=checks))
         found = self.problem.found
-        if self.problem.events or found.hidden or found.forcing is not None and found.forcing.sharp:
+        if self.problem.events or found.hidden or found.has_pulses:
             return state  # Any of these could end the slide, and no forecast would show it.
         is_due = (checks >= _CHECKS_TO_SLIDE) & (attempts - slide.attempts >= (_CHECKS_TO_SLIDE - 1) * _CHECK_EVERY)
         is_hopeless = when(is_due, lambda _: self._outlasts(state, speeds), jnp.bool(False))

@@ -9,7 +9,7 @@ from jax import Array
 from jaxode.algebra.field import Field, Vector
 from jaxode.core.flow import when
 from jaxode.core.types import Flag, Parameters, present
-from jaxode.driver import cancellation, tangents, transients
+from jaxode.driver import cancellation, probe, tangents, transients
 from jaxode.driver.problem import Instant, Problem
 from jaxode.driver.state import SPARE_FOR_A_RESTART, Front, State, Transient, is_running
 from jaxode.driver.stepping import Attempt
@@ -92,6 +92,8 @@ class Derivative(NamedTuple):
         settings, order = self.timeline.settings, self.timeline.order
         if self.problem.has_probe:  # No input's size would limit what noise could add to its tolerance.
             state = state._replace(atol=tangents.loosened(settings, self._size, present(state.atol), state.y))
+            if not self.timeline.method.stiff:
+                state = when(attempt.accepted & ~jnp.bool(attempt.work.stiff_steps), partial(probe.perturbed, f), state)
         elif state.atol is not None:
             state = state._replace(atol=tangents.loosened_after_attempt(f, settings, state, ~attempt.accepted))
         if state.transient is not None:
@@ -99,7 +101,7 @@ class Derivative(NamedTuple):
         if state.since_rejection is not None:
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
         if state.front is not None:
-            state = cancellation.noted(settings, self._size, state, attempt.verdict.rejects)
+            state = cancellation.noted(settings, self._size, state, attempt.verdict.skips_a_front)
             state, is_within = cancellation.counted(settings, state)
             if self._reports_tangents(state):
                 state = cancellation.checked(settings, self._size, state, is_within, order > self.problem.order)
@@ -118,11 +120,7 @@ class Derivative(NamedTuple):
         is_stalled = ~attempt.accepted & (state.pace.h < shortest)
         state = state.ended_by((is_stalled, Status.STEP_TOO_SMALL))
         has_failed = ~has_fired & (attempt.failure != RUNNING) | is_stalled
-        remedy = (
-            tangents.probe_off_zero
-            if self.problem.has_probe
-            else partial(tangents.without_the_worst, f, attempt.step.y)
-        )
+        remedy = probe.off_zero if self.problem.has_probe else partial(tangents.without_the_worst, f, attempt.step.y)
         state = when(has_failed, remedy, state, rare=True)
         return state, has_failed & is_running(state)
 

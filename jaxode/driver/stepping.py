@@ -44,10 +44,15 @@ class Pace(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Whether a step must be accepted, or rejected, whatever its error estimate says."""
+    """Whether a step must be accepted, or rejected, whatever its error estimate says.
+
+    Attributes:
+        skips_a_front: Whether that is why it is rejected.
+    """
 
     accepts: Flag = False
     rejects: Flag = False
+    skips_a_front: Flag = False
 
 
 # Takes a step's end, its state there, whether that is finite and converged, and whether its error estimate passes.

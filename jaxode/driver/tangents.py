@@ -96,19 +96,6 @@ def without_the_worst(f: Field, tried: Vector, state: State) -> State:
     )
 
 
-def probe_off_zero(state: State) -> State:
-    """After a step has failed for good, take the probe out of the components that are at zero, and go on.
-
-    It moves every component of y0, and so also those whose roots have no finite slope, though nobody asked for them.
-    """
-    (own, probe), atol = jnp.split(state.y, 2), jnp.split(present(state.atol), 2)[0]
-    is_dropped = (jnp.abs(own) <= atol) & (probe != 0)
-    return state._replace(
-        y=jnp.concatenate([own, jnp.where(is_dropped, 0, probe)]),
-        status=jnp.where(jnp.any(is_dropped), RUNNING, state.status).astype(jnp.int32),
-    )
-
-
 def shown(state: State, values: Array) -> Array:
     """Put NaN back in the tangents that were set aside, along the last axis of some values."""
     if state.is_lost is None:

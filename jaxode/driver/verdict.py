@@ -52,7 +52,7 @@ class Judge(NamedTuple):
 
     def review(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Verdict:
         """Review a step to (end, y), which `is_sound` if it is finite and has converged."""
-        rejects = self._skips_a_front(end, y, is_sound, passes)
+        rejects = skips_a_front = self._skips_a_front(end, y, is_sound, passes)
         if not self.sees_end and self.problem.found.jumps_and_kinks is not None:
             rejects |= self._misses_a_switch(end, y, is_sound & passes)
         if self.timeline.order > 1 and self.timeline.has_defects and self.problem.found.jumps is not None:
@@ -64,7 +64,7 @@ class Judge(NamedTuple):
             # No method feels a jump in a constraint, so close in on it as error control would. Derivatives locate it.
             has_jumped, is_short = self._constraint_jumps(end, y, is_sound & passes), self._is_short(end)
             accepts, rejects = accepts | has_jumped & is_short, rejects | has_jumped & ~is_short
-        return Verdict(accepts=accepts, rejects=rejects)
+        return Verdict(accepts, rejects, skips_a_front)
 
     def _is_short(self, end: Scalar) -> Array:
         """Tell whether a step is as short as is of any use."""

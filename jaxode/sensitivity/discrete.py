@@ -33,6 +33,8 @@ class Progress(NamedTuple):
         step: The index of the next step to transpose.
         peak: If f has pulses, the largest that each entry of `through_f` has been.
         loss: Then also the most that the loss would change by, were the state at any step changed by its own size.
+            It is kept for fixed explicit steps too, which may be unstable for a mode that only the costate holds.
+        direct: For those, the most that it would change by through the outputs of that one step.
     """
 
     costate: Costate
@@ -41,6 +43,7 @@ class Progress(NamedTuple):
     failed: Array
     peak: Vector | None = None
     loss: Scalar | None = None
+    direct: Scalar | None = None
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,11 @@ class Discrete:
         """Set out from the last state of a solve."""
         through_f = jnp.zeros(self.undo.active.in_f.size, last.y.dtype)
         progress, driver = Progress(costate, through_f, last.work.steps - 1, jnp.bool(False)), self.undo.driver
-        if not driver.problem.found.has_pulses or driver.settings.dt is not None:
-            return progress
-        return progress._replace(peak=through_f, loss=jnp.zeros_like(last.t))
+        if driver.settings.dt is not None and not driver.options.method.stiff:
+            return progress._replace(loss=jnp.zeros_like(last.t), direct=jnp.sum(jnp.abs(costate.by_state * last.y)))
+        if driver.settings.dt is None and driver.problem.found.has_pulses:
+            return progress._replace(peak=through_f, loss=jnp.zeros_like(last.t))
+        return progress
 
     def sweep(self, progress: Progress, tape: Tape, low: Array) -> Progress:
         """Go back to the start of step `low`."""
@@ -66,11 +71,16 @@ class Discrete:
         return loop(lambda progress: (progress.step >= low) & ~progress.failed, once, progress)
 
     def through_f(self, progress: Progress) -> Vector:
-        """Return the part of the gradient that the costate does not hold."""
-        if progress.peak is None:
-            return progress.through_f
-        sizes = flat(self.undo.active.in_f.sizes(self.undo.driver.p), progress.peak.dtype)
-        return unless_cancelled(progress.through_f, progress.peak, sizes, progress.loss, self.undo.driver.settings.rtol)
+        """Return the part of the gradient that the costate does not hold; or NaN where all its digits cancelled."""
+        gradient, driver = progress.through_f, self.undo.driver
+        if progress.loss is None:
+            return gradient
+        sizes = flat(self.undo.active.in_f.sizes(driver.p), gradient.dtype)
+        if progress.peak is not None:
+            return unless_cancelled(gradient, progress.peak, sizes, progress.loss, driver.settings.rtol)
+        effects = jnp.abs(gradient) * jnp.where(sizes > 0, sizes, 1) + present(progress.direct)
+        is_rounding = (gradient != 0) & (effects < jnp.finfo(gradient.dtype).eps ** 0.6 * progress.loss)
+        return jnp.where(is_rounding, jnp.nan, gradient)
 
     def _step(self, segment: Segment, progress: Progress) -> Progress:
         costate, by_coefficients = self._end(segment, self.undo.jumps(segment, progress.costate))
@@ -87,9 +97,13 @@ class Discrete:
         sums = by_end + by_coefficients[0], progress.through_f  # So it is for a step of no length.
         for method, is_used in self._methods(segment):
             sums = when(is_used & (segment.h != 0), partial(transposed, method), sums)
+        if progress.loss is not None:
+            progress = progress._replace(loss=larger(progress.loss, _effect(segment, sums[0])))
         if progress.peak is not None:
-            loss = jnp.sum(jnp.abs(sums[0]) * jnp.sum(jnp.abs(present(segment.coefficients)), axis=0))
-            progress = progress._replace(peak=larger(progress.peak, jnp.abs(sums[1])), loss=larger(progress.loss, loss))
+            progress = progress._replace(peak=larger(progress.peak, jnp.abs(sums[1])))
+        if progress.direct is not None:
+            added = by_end + by_coefficients[0] - progress.costate.by_state
+            progress = progress._replace(direct=larger(progress.direct, _effect(segment, added)))
         return progress._replace(costate=costate._replace(by_state=sums[0]), through_f=sums[1], step=progress.step - 1)
 
     def _methods(self, segment: Segment) -> list[tuple[Method, Flag]]:
@@ -120,6 +134,11 @@ class Discrete:
             return following, state[1] + _spread(segment, segment.fraction(t), by_state)
 
         return loop(lambda state: self.undo.next_save(segment, step, state[0])[0], take_in, (costate, by_coefficients))
+
+
+def _effect(segment: Segment, costate: Vector) -> Scalar:
+    """Bound what the loss would change by, were the state in a step changed by its own size."""
+    return jnp.sum(jnp.abs(costate) * jnp.sum(jnp.abs(present(segment.coefficients)), axis=0))
 
 
 def _spread(segment: Segment, fraction: Scalar, cotangent: Vector) -> Array:

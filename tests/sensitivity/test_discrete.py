@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxode
+from jaxode.methods import Richardson, named
 from tests.helpers import matrix, slow
 
 
@@ -20,7 +21,12 @@ def pendulum(t, y, p):
         slow("rodas4", "kernel"),
         slow("verlet", "kernel"),
         slow("rosenbrock3", "xla"),
+        slow("radau5", "kernel"),
         *(matrix(name, "kernel") for name in ("auto", "rk4", "dop853", "calahan", "taylor", "symplectic4")),
+        *(matrix(name, "kernel") for name in ("gauss4", "trapezoidal", "obrechkoff", "liniger_willoughby")),
+        *(matrix(name, "kernel") for name in ("lambert_euler", "ashour_hanna")),
+        matrix(Richardson(named("implicit_midpoint")), "kernel"),
+        matrix("implicit_euler", "xla"),
     ],
 )
 def test_with_dt_it_is_the_derivative_of_the_steps(method, backend):
@@ -56,7 +62,7 @@ def test_w9_the_small_entries_of_a_gradient_have_right_digits(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, matrix({"method": "radau5", "dt": 0.01})], ids=["discrete", "continuous"])
+@pytest.mark.parametrize("options", [{}, matrix({"method": "radau5", "dt": 0.01})], ids=["adaptive", "fixed"])
 def test_w4_a_long_swing_of_a_pendulum_of_index_3(options):
     """The expected value is from the equation for the angle."""
 
@@ -95,3 +101,43 @@ def test_what_follows_the_last_value_in_the_loss_is_not_replayed():
         return jaxode.solve(f, (0, 2), 1.0, k, saveat=[0.5, 1.5], method="tsit5", sensitivity="adjoint").ys
 
     np.testing.assert_allclose(jax.jacrev(saved)(0.0), [-0.5 * np.exp(-0.5), np.nan], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["tsit5", slow("auto"), matrix("adams")])
+def test_a_fast_mode_that_nothing_excites_does_not_blow_up_the_costate(method):
+    """Two equal cells exchange quickly, and a third species is absent. Explicit steps are stable for the solution."""
+
+    def final(k, exchange, binding):
+        def f(t, y, k):
+            flux = exchange * (y[0] - y[1])
+            return jnp.array([-k * y[0] - flux + y[2], -k * y[1] + flux, -binding * k * y[2]])
+
+        return jaxode.solve(f, (0, 5), [1, 1, 0], k, method=method, sensitivity="adjoint").y[0]
+
+    gradients = jax.vmap(jax.grad(final), (None, 0, 0))(1.0, np.array([100, 1e4, 0]), np.array([1, 1, 1e4]))
+    np.testing.assert_allclose(gradients, -5 * np.exp(-5), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_fixed_steps_that_are_unstable_for_such_a_mode_give_nan():
+    def final(k, exchange):
+        def f(t, y, k):
+            return -k * y + exchange * (y[::-1] - y)
+
+        sol = jaxode.solve(f, (0, 1), [1, 1], k, method="rk4", dt=0.02, saveat=[0.7], sensitivity="adjoint")
+        return sol.ys[0, 0]
+
+    gradients = jax.vmap(jax.grad(final), (None, 0))(1.0, np.array([1, 60, 100, 150, 200.0]))
+    np.testing.assert_allclose(gradients[:2], -0.7 * np.exp(-0.7), rtol=1e-7)
+    assert np.isnan(gradients[2:]).all()
+
+
+def test_members_of_uneven_length_keep_their_own_gradients():
+    """They are run in order of their steps."""
+
+    def final(w):
+        options = {"method": "tsit5", "sensitivity": "adjoint", "rtol": 1e-9}
+        return jaxode.solve(lambda t, y, w: (w * y[1], -w * y[0]), (0, 1), (0.0, 1.0), w, **options).y[0]
+
+    frequencies = 30 * np.cos(np.arange(20)) ** 2
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(frequencies), np.cos(frequencies), atol=1e-6)

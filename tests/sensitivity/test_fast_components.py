@@ -147,3 +147,16 @@ def test_the_second_derivative_by_a_level_at_which_the_slope_of_a_stiff_system_j
 
     levels = np.linspace(0.6, 1.2, 100)
     np.testing.assert_allclose(jax.vmap(jax.hessian(final))(levels), jax.vmap(jax.hessian(exact))(levels), rtol=1e-3)
+
+
+@pytest.mark.matrix
+def test_closing_in_on_that_level_is_not_taken_for_a_steep_front():
+    """tanh could be one, and the adjoint of a second derivative gives up within a front."""
+
+    def final(level):
+        def f(t, y, level):
+            return jnp.array([0.4 * (y[0] > level) - y[0], jnp.tanh(y[0]) - y[1]])
+
+        return jaxode.solve(f, (0, 3), [1.5, 0], level, method="rodas5p", sensitivity="adjoint").y[0]
+
+    assert jax.hessian(final)(0.9) == pytest.approx(np.exp(-3) * 1.1 * 0.8 / 0.5**3, rel=1e-3)
