@@ -37,6 +37,7 @@ _WRITTEN = 2_000  # Operations that may be written out merely because they run f
 _LONGEST_STRAIGHT = 6_000  # Operations in one function that LLVM is given as they are.
 _MOST_WRITTEN = 300_000  # Operations that may be written out because loops would do far more work.
 _MOST_DIFFERENTIATED = 100_000  # Operations that may be written out to find a Jacobian by its structure.
+_MOST_SHARED = 30_000  # Operations in f, times the tangents for which its derivative is written out.
 _WASTE = 2  # How many times the work that is needed a loop may do.
 _EXPANSION = 4
 _FEW_COLOURS = 12  # So many evaluations cost no more than the stages of a step.
@@ -156,7 +157,8 @@ def is_fused(size: Size, operands: int, results: int) -> bool:
     One that expands a few numbers into very many, as a gradient in a network's weights does, would spend its time
     on storing them. In place, they go straight into what reads them.
     """
-    return results > max(_WRITTEN, _EXPANSION * operands) and size.code <= _WRITTEN
+    code = size.code if size.is_irregular else min(size.code, size.rolled)
+    return results > max(_WRITTEN, _EXPANSION * operands) and code <= _WRITTEN
 
 
 def is_written_out(operations: float) -> bool:
@@ -198,6 +200,11 @@ def jacobian_work(f: Size, pattern: Pattern) -> float:
     if is_differentiated_by_structure(f.times(2), pattern):
         return 2 * f.work + 4 * pattern.count
     return 2 * f.work * (pattern.colours.max() + 1)
+
+
+def are_tangents_looped(f: Size, tangents: int) -> bool:
+    """Tell whether a loop differentiates f for each tangent, rather than one pass find its slopes for all of them."""
+    return f.is_called and tangents > 1 and (tangents > LONGEST or tangents * f.code > _MOST_SHARED)
 
 
 def are_couplings_formed(f: Size, pattern: Pattern, tangents: int) -> bool:

@@ -42,7 +42,7 @@ class Trace(Graph):
         rare: The conditions that seldom hold.
         spilled: Memory that holds scalars which no loop changes, so that they can be indexed.
         copies: For each input that loops read, its copy with the lanes side by side.
-        packed: Scalars that have been passed to a function, or returned by one.
+        packed: Scalars that have been passed to a function, or returned by one; and by their codes, scattered views.
         callees: The functions that have been written.
         makes_calls: Whether any function may be called, rather than written where it is used.
     """
@@ -55,7 +55,7 @@ class Trace(Graph):
         self.rare: set[Node] = set()
         self.spilled: dict[Hashable, Memory] = {}
         self.copies: dict[Input, Vector] = {}
-        self.packed: dict[tuple[Node, ...], Packed] = {}
+        self.packed: dict[tuple[Node, ...] | bytes, Packed] = {}
         self.callees: dict[Hashable, Callee] = {}
         self.is_hoisting = False
 
@@ -67,6 +67,7 @@ class Trace(Graph):
         """Let go of the views, which take far more memory than the graph, and do not outlive the tracing."""
         self.sources.clear()
         self.numbers.clear()
+        self.packed.clear()
 
     @contextmanager
     def shaped(self, form: Form) -> Iterator[None]:

@@ -124,8 +124,15 @@ def to_place(graph: Trace, value: Value) -> Place:
         view = evaluated(view)
     view = view.resolved()
     if len(view.sources) > 1 or not isinstance(view.sources[0], Vector) or np.any(np.diff(view.positions) != 1):
-        with graph.hoisted() if view.is_fixed else nullcontext():
-            view = copied(view)
+        key = view.codes.tobytes()
+        if key not in graph.packed or not graph.packed[key].block.is_open:
+            with graph.hoisted() if view.is_fixed else nullcontext():
+                graph.packed[key] = Packed(_place_of(copied(view)), graph.current)
+        return graph.packed[key].place
+    return _place_of(view)
+
+
+def _place_of(view: View) -> Place:
     assert isinstance(view.sources[0], Vector)
     return Place(view.sources[0], int(view.positions[0]) * (2 if view.dtype.kind == "c" else 1))
 
