@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 
 from jaxode.algebra.banded import Banded
 from jaxode.algebra.lu import BLOCK, Dense, Inverted, Solver, Sparse, Unrolled
@@ -38,7 +38,7 @@ class Structure:
         """Describe a system whose pattern is found once, when first needed."""
         return Structure(size, cache(find))
 
-    @property
+    @cached_property
     def levels(self) -> tuple[int, ...]:
         """Each block's order of derivative."""
         return tuple(map(len, self.blocks))

@@ -17,6 +17,8 @@ from jaxode.backends.platforms import default_platform
 from jaxode.backends.task import Task
 from jaxode.jaxprs.private import is_threaded, typed_like
 
+_FEW_MEMBERS = 8  # So many may share one vector in any order.
+
 
 def run(task: Task, inputs: Any) -> Any:
     """Run one member."""
@@ -93,12 +95,24 @@ def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: Ar
     return jax.tree.leaves(xla.run_batch(program, inputs, jax.tree.unflatten(tree, batched), members, platform))
 
 
+def _execute_by_effort(platform: str, task: Task, batched: tuple[bool, ...], *operands: Array) -> list[Array]:
+    """Run the members in order of effort, so that those which share a vector take about as long."""
+    positions = jax.tree.unflatten(jax.tree.structure(task.inputs), range(len(operands)))
+    position = None if task.effort is None else task.effort(positions)
+    members = operands[position].shape[0] if position is not None and batched[position] else 0
+    if position is None or export.is_symbolic_dim(members) or members <= _FEW_MEMBERS:
+        return _execute(platform, task, batched, *operands)
+    order = jnp.argsort(operands[position], descending=True)
+    ordered = (x[order] if flag else x for x, flag in zip(operands, batched, strict=True))
+    return [x[jnp.argsort(order)] for x in _execute(platform, task, batched, *ordered)]
+
+
 def _lower(
     platform: str, context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, task: Task, batched: tuple[bool, ...]
 ) -> Sequence[mlir.ir.Value]:
     def execute(*operands: Array) -> list[Array]:
         with task.tracing():
-            return _execute(platform, task, batched, *operands)
+            return _execute_by_effort(platform, task, batched, *operands)
 
     return devices.lower(execute, batched, context, operands)
 

@@ -41,6 +41,7 @@ class Task:
         recipe: All that `build` depends on, or None if that is unknown. With it, a kernel in the persistent cache is
             found before anything is traced.
         effects: Those of the user's functions.
+        effort: Picks the input that foretells how long a member will take, if its lanes would wait for one another.
     """
 
     def __init__(
@@ -51,8 +52,9 @@ class Task:
         title: str = "solve",
         recipe: object = None,
         effects: frozenset[Effect] = frozenset(),
+        effort: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.build, self.backend, self.title, self._recipe = build, backend, title, recipe
+        self.build, self.backend, self.title, self._recipe, self.effort = build, backend, title, recipe, effort
         self.inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
         self._stages: dict[Target, Stages | Unsupported] = {}
         self._plans: dict[tuple[Target, frozenset[int]], Plan | Unsupported] = {}

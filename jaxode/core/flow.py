@@ -75,7 +75,7 @@ def take(rows: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
-def map_rows(function: Callable[..., Array], *stacks: Any, is_large: bool) -> Array:
+def map_rows(function: Callable[..., State], *stacks: Any, is_large: bool) -> State:
     """Apply a function to each row of some pytrees. A large one gets a loop, so that its code is written once."""
     return lax.map(lambda rows: function(*rows), stacks) if is_large else jax.vmap(function)(*stacks)
 

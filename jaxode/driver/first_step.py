@@ -1,5 +1,7 @@
 """The size of a first step."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 
 from jaxode.algebra.field import Field, Scalar, Vector, larger
@@ -11,7 +13,13 @@ def estimate_first_step(f: Field, t: Scalar, y: Vector, k: int) -> Scalar:
 
     As in Hairer's rule, one short Euler step measures y''. Here every quantity is kept in proportion to
     the span or to the solution's own rates, so that the answer does not depend on the unit of time.
+
+    Tangents are left out. They set out from zero, which would make the step far shorter than need be.
     """
+    if f.own_slope is not None:
+        own = slice(f.structure.size)
+        rtol, atol = (x[own] if x.ndim else x for x in (f.rtol, f.atol))
+        return estimate_first_step(replace(f, slope=f.own_slope, own_slope=None, rtol=rtol, atol=atol), t, y[own], k)
     reach = jnp.where(jnp.isinf(f.end), 1, jnp.abs(f.end - t))
     weights, slope = 1 / f.scale(y, y), f.slope(t, y)
 

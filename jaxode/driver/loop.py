@@ -108,6 +108,7 @@ class Driver:
             max_step=settings.max_step,
             entries=timed(problem.jacobian),
             couplings=timed(problem.couplings),
+            own_slope=timed(problem.own_slope) if problem.order else None,
             is_algebraic=problem.is_algebraic,
             has_probe=self.problem.has_probe,
         )
@@ -247,9 +248,9 @@ class Driver:
         return segment._replace(window=None, at_stop=None, crossing=None, tightening=None)  # type: ignore[arg-type]
 
     def _slowed_for_pulses(self, state: State) -> State:
-        forcing, window = self.problem.found.forcing, state.window
-        if forcing is None or not forcing.sharp or self.settings.dt is not None:
+        if not self.problem.found.has_pulses or self.settings.dt is not None:
             return state
+        forcing, window = present(self.problem.found.forcing), state.window
         size = jnp.minimum(state.pace.h, jnp.abs(window.end - state.t))
         t, h = self.timeline.true_time(state.t, window), self.timeline.direction * size
         # A denominator may reach zero, and must be let through in the end.

@@ -24,6 +24,8 @@ from jaxode.switches.analysis import Findings
 from jaxode.switches.tables import Marks
 from jaxode.work import Work
 
+_ROUNDINGS = 50
+
 
 class DoseTable(NamedTuple):
     """For each stop, the index of its dose or -1; and the amounts, as the user's pytree with an axis for the doses."""
@@ -81,6 +83,7 @@ class Settings(NamedTuple):
         first_stop: The index of the first stop that is not before t0.
         marks: The knots to stop at, in each long table of the forcing.
         loosest_atol: For a state that holds tangents, how far `atol` may be raised as they turn out to be large.
+        earlier_steps: For a derivative, the steps that the solve itself took; or None. No result depends on them.
     """
 
     status: Array
@@ -98,6 +101,13 @@ class Settings(NamedTuple):
     resume: Resumption | None
     marks: list[Marks]
     loosest_atol: Array | None = None
+    earlier_steps: Array | None = None
+
+    def tightened(self, share: float) -> "Settings":
+        """Keep a share of the tolerances, unless they are near rounding already."""
+        has_room = share * jnp.min(self.rtol) > _ROUNDINGS * jnp.finfo(self.rtol.dtype).eps
+        factor = jnp.where(has_room, share, 1).astype(self.rtol.dtype)
+        return self._replace(rtol=factor * self.rtol, atol=factor * self.atol)
 
 
 class Options(NamedTuple):
@@ -245,6 +255,8 @@ class Problem:
         effects: What the user's functions do beside returning values, as JAX records it.
         cost: The size of the user's f.
         recipe: All that it was made from, by which another process can know it; or None.
+        user_results: From (t, y, p), gives the results of the user's functions: of those that move the state, and of
+            `observe`. It is None once the state holds tangents.
         has_probe: Whether the state's one tangent serves only to choose the steps that an adjoint will transpose.
     """
 
@@ -279,6 +291,7 @@ class Problem:
     effects: frozenset[Effect]
     cost: Size
     recipe: Hashable
+    user_results: Callable[[Scalar, Vector, Parameters], tuple[list[Array], list[Array]]] | None = None
     has_probe: bool = False
 
     def operands_at(self, p: Parameters) -> Callable[[Scalar, Vector], Sequence[Array]]:
@@ -308,6 +321,12 @@ class Problem:
     def size(self) -> int:
         """The length of the state, tangents included."""
         return self.structure.size * len(self.structure.levels)
+
+    @property
+    def point(self) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+        """The shapes of t and y."""
+        t = self.inputs(self.parameters).t0
+        return t, jax.ShapeDtypeStruct((self.size,), t.dtype)
 
 
 class Values(NamedTuple):

@@ -229,6 +229,15 @@ class _System:
     def observe(self, moment: Moment, p: Inputs) -> Vector:
         return self.model.call("observe", *moment.far[:2], p) if self.model.has("observe") else moment.far.y
 
+    def user_results(self, t: Scalar, y: Vector, p: Inputs) -> tuple[list[Array], list[Array]]:
+        results = {name: self.model.call(name, t, y, p) for name, _ in self.model.functions if name != "dose"}
+        if p.doses is not None:
+            results["dose"] = self.model.call(
+                "dose", t, y, p, jax.tree.map(partial(take, index=jnp.int32(0)), p.doses.amounts)
+            )
+        observed = [results.pop("observe")] if "observe" in results else []
+        return list(results.values()), observed
+
     def across(self, moment: Moment, p: Inputs) -> Vector:
         """Where f switches, only algebraic components jump."""
         return self.settled(moment, moment.far.y, p)
@@ -318,14 +327,15 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
     system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
     slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, model.needs_taming
+    field = system.field
     tamed_slope = jax.jit(partial(system.slope, is_tamed=True)) if is_tamed and not system.has_mass else slope
     return Problem(
         structure=system.structure,
         parameters=system.parameters,
         inputs=lambda p: p,
-        field=system.field,
+        field=field,
         slope=slope,
-        tamed_field=partial(system.field, is_tamed=is_tamed),
+        tamed_field=partial(field, is_tamed=True) if is_tamed else field,
         tamed_slope=tamed_slope,
         own_slope=tamed_slope,
         jacobian=jax.jit(system.jacobian),
@@ -351,4 +361,5 @@ def build_problem(model: Model, shapes: Shapes) -> Problem:
         effects=frozenset().union(*(function.jaxpr.effects for _, function in model.functions)),
         cost=system.cost,
         recipe=None if any(function.has_own_rules for _, function in model.functions) else model,
+        user_results=system.user_results,
     )

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxode.algebra.structure import LARGEST_DENSE
+from jaxode.backends.costs import estimate_costs
 from jaxode.backends.platforms import default_platform, target_for
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.driver.controllers import CONTROLLERS, Controller
 from jaxode.driver.problem import Options, Problem
-from jaxode.frontend.costs import estimate_costs
 from jaxode.frontend.halves import count_positions
 from jaxode.frontend.layout import Layout, as_array, is_traced
 from jaxode.methods.base import Context, Method, check_choice

@@ -244,9 +244,9 @@ def varying_axes(aval: ShapedArray) -> frozenset[str]:
     return aval.manual_axis_type.varying
 
 
-def typed_like(model: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike, leading: object = None) -> ShapedArray:
-    """Return an abstract array on the mesh of `model`, with its first axis sharded as given."""
-    spec = jax.P(*[leading, *[None] * len(shape)][: len(shape)])
+def typed_like(model: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike, *leading: object) -> ShapedArray:
+    """Return an abstract array on the mesh of `model`, with its first axes sharded as given."""
+    spec = jax.P(*[*leading, *[None] * len(shape)][: len(shape)])
     return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=model.sharding.update(spec=spec))
 
 

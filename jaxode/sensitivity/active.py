@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -15,6 +16,9 @@ from jaxode.core.lists import replaced
 from jaxode.core.types import Parameters
 from jaxode.driver.problem import Instant, Problem
 from jaxode.jaxprs.liveness import needs
+
+Point = TypeVar("Point")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,17 @@ class Active:
         """Tell whether the time of an instant depends on them."""
         return instant.timing is None or self.includes(instant.timing)
 
-    def jvp(self, function: Callable[[Any, Any], Any], x: Any, p: Parameters, dx: Any, dp: Sequence[Array]) -> Any:
-        """Return the tangent of `function(x, p)`."""
-        return jax.jvp(lambda x, values: function(x, self.put(p, values)), (x, self.pick(p)), (dx, list(dp)))[1]
+    def value_and_jvp(
+        self, function: Callable[[Point, Parameters], Value], x: Point, p: Parameters, dx: Point, dp: Sequence[Array]
+    ) -> tuple[Value, Value]:
+        """Return `function(x, p)` and its tangent."""
+        return jax.jvp(lambda x, values: function(x, self.put(p, values)), (x, self.pick(p)), (dx, list(dp)))
+
+    def jvp(
+        self, function: Callable[[Point, Parameters], Value], x: Point, p: Parameters, dx: Point, dp: Sequence[Array]
+    ) -> Value:
+        """Return the tangent alone."""
+        return self.value_and_jvp(function, x, p, dx, dp)[1]
 
     def vjp(self, function: Callable[[Any, Any], Any], x: Any, p: Parameters) -> tuple[Any, Callable[[Any], Any]]:
         """Return `function(x, p)`, and its pullback to x and to the active leaves."""
@@ -75,6 +87,14 @@ class Active:
     def scales(self, p: Parameters) -> list[Array]:
         """Return a typical change in each number: its own size, or 1 if it is smaller, since it may pass through 0."""
         return [jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x), 1), 1) for x in lax.stop_gradient(self.pick(p))]
+
+    def irregular(self, scales: Sequence[Array]) -> list[Array]:
+        """Return a direction that no pattern is likely to cancel. Each number changes by half its scale or more."""
+        direction = []
+        for position, scale in zip(self.positions, scales, strict=True):
+            wave = np.cos(np.arange(scale.size) ** 1.5 + position).reshape(scale.shape)
+            direction.append(scale * ((wave + np.copysign(1, wave)) / 2).astype(scale.dtype))
+        return direction
 
     def sizes(self, p: Parameters) -> list[Array]:
         """Return the size of each number, which is a typical change in it if it is small only by its units."""
@@ -86,8 +106,7 @@ def _positions_in_f(problem: Problem) -> frozenset[int]:
     def equation(t: Array, y: Array, p: Parameters) -> tuple[Array, Mass]:
         return problem.field(t, y, p), problem.mass(p)
 
-    t = problem.inputs(problem.parameters).t0
-    closed = jax.make_jaxpr(equation)(t, jax.ShapeDtypeStruct((problem.size,), t.dtype), problem.parameters)
+    closed = jax.make_jaxpr(equation)(*problem.point, problem.parameters)
     return frozenset(k for k, is_used in enumerate(needs(closed, differentiated=True).inputs[2:]) if is_used)
 
 
@@ -96,7 +115,7 @@ def flat(leaves: Sequence[Array], dtype: DTypeLike) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *(leaf.ravel().astype(dtype) for leaf in leaves)])
 
 
-def unflat(vector: Array, like: Sequence[Array]) -> list[Array]:
+def unflat(vector: Array, like: Sequence[Array | jax.ShapeDtypeStruct]) -> list[Array]:
     """Undo `flat` along the last axis."""
     leaves, start = [], 0
     for leaf in like:

@@ -89,7 +89,7 @@ class _Adjoint(Generic[Progress]):
         self, plan: Plan, make_sweep: Callable[[Undoing, Given], Sweep[Progress]], target: Target, inputs: Given
     ) -> None:
         self.plan, self.given, problem = plan, inputs, plan.active.problem
-        self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target] // problem.size, 16, 1024)))
+        self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target] // problem.size, 16, 4096)))
         self.driver = Driver(problem, plan.replay, target, inputs.p, inputs.settings, replay=self.length)
         self.undo = Undoing(plan.active, self.driver, inputs.loss)
         self.backward: Sweep[Progress] = make_sweep(self.undo, inputs)

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxode.core.types import Parameters
 from jaxode.driver.problem import Values
-from jaxode.sensitivity.linear import linear_map
+from jaxode.sensitivity.linear import Way, linear_map
 
 
 def multiply(jacobian: Values, dp: Array, may_lack_columns: bool) -> Values:
@@ -21,12 +21,20 @@ def multiply(jacobian: Values, dp: Array, may_lack_columns: bool) -> Values:
     if not may_lack_columns:
         return _forward(jnp.multiply, jacobian, dp)
     like = jax.tree.map(lambda columns: columns[..., 0, :], jacobian)
-    return linear_map(partial(_forward, weighted), multiply_transposed, jacobian, dp, like)
+    return linear_map(Way(partial(_forward, weighted)), Way(multiply_transposed), jacobian, dp, like)
 
 
 def weighted(columns: Array, weights: Array) -> Array:
     """Multiply, but let a weight of zero leave out what is NaN."""
     return jnp.where(jnp.isnan(columns) & (weights == 0), 0, columns) * weights
+
+
+def combined(weights: Array, stack: Array) -> Array:
+    """Return a sum of the arrays in a stack for each row of weights. As in `weighted`, zero leaves out what is NaN."""
+    is_finite = jnp.isfinite(stack)
+    product = partial(jnp.tensordot, axes=1, precision="highest")
+    is_spoiled = product((weights != 0).astype(jnp.float32), (~is_finite).astype(jnp.float32)) > 0
+    return jnp.where(is_spoiled, jnp.nan, product(weights.astype(stack.dtype), jnp.where(is_finite, stack, 0)))
 
 
 def _forward(product: Callable[[Array, Array], Array], jacobian: Values, dp: Array) -> Values:

@@ -16,7 +16,7 @@ from jaxode.driver.state import State
 from jaxode.driver.timeline import Segment, Window
 from jaxode.sensitivity.active import Active
 from jaxode.sensitivity.columns import weighted
-from jaxode.sensitivity.timing import agreed, approach, is_felt
+from jaxode.sensitivity.timing import agreement, approach, is_felt
 from jaxode.status import Status
 
 
@@ -202,8 +202,8 @@ class Undoing(NamedTuple):
         pullback, nothing = active.vjp(delay, near.y, p)[1], jnp.zeros_like(by_time)
         by_moving = pullback((by_time, nothing))
         if jax.eval_shape(instant.clock, near, p, moment.which).ndim:
-            agree = partial(agreed, is_felt=is_felt(problem, near, p, later))
-            by_moving = jax.tree.map(agree, by_moving, pullback((nothing, by_time)))
+            felt, discords = is_felt(problem, near, p, later), pullback((nothing, by_time))
+            by_moving = jax.tree.map(lambda x, discord: x * agreement(x, discord, felt), by_moving, discords)
         return jax.tree.map(jnp.add, (by_state, by_inputs), by_moving)
 
 

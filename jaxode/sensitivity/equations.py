@@ -37,11 +37,6 @@ class AdjointEquations:
     active: Active
     options: Options
 
-    @cached_property
-    def _point(self) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
-        t = self.active.problem.inputs(self.active.problem.parameters).t0
-        return t, jax.ShapeDtypeStruct((self.active.problem.size,), t.dtype)
-
     @property
     def combines(self) -> bool:
         """Whether there are too many integrals to carry. One combination then stands in for them in the error."""
@@ -51,7 +46,7 @@ class AdjointEquations:
     @cached_property
     def structure(self) -> Structure:
         """The shape of the costate's Jacobian."""
-        t, y = self._point
+        t, y = self.active.problem.point
 
         def pulled(c: Vector, point: tuple[Scalar, Vector, Parameters]) -> Vector:
             t, y, p = point
@@ -79,12 +74,7 @@ class AdjointEquations:
 
     def direction(self, p: Parameters) -> list[Array] | None:
         """If it combines them, return the direction for that: irregular, and as large as a typical change."""
-        if not self.combines:
-            return None
-        return [
-            scale * np.cos(np.arange(scale.size) ** 1.5 + position).reshape(scale.shape).astype(scale.dtype)
-            for position, scale in zip(self.active.positions, self.active.scales(p), strict=True)
-        ]
+        return self.active.irregular(self.active.scales(p)) if self.combines else None
 
     @cached_property
     def rates(self) -> Callable[..., Vector]:

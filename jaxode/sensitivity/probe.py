@@ -10,17 +10,18 @@ from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector, finite, irregular, larger, least_atol
 from jaxode.core.types import Parameters
 from jaxode.driver.problem import Problem, Settings
 from jaxode.sensitivity.active import Active
-from jaxode.sensitivity.tangent import tangent_problem
+from jaxode.sensitivity.tangent import Directions, tangent_problem
 
 _MOST_BALANCED = 2_000  # Inputs. More are a network's weights, whose direction the members had better share.
 _STATE_IN_ATOLS = 1e3  # Times 1 / rtol. The default tolerances are meant for a state of size 1.
+# On the same steps a gradient is less accurate than the solution. At order 5 this costs a seventh more of them.
+_SHARE_OF_TOLERANCE = 0.5
 _SAMPLED = 0.37  # Of the span.
 _MORE_ATTEMPTS, _LEAST_ATTEMPTS = 10, 100_000  # The replay may make so many times the attempts that the solve may.
 
@@ -33,27 +34,18 @@ def probed(active: Active) -> Active:
 @lru_cache(maxsize=256)
 def probed_problem(active: Active) -> Problem:
     """Extend a problem by a probe in some of its leaves."""
-    base = active.problem
-
-    def slope(t: Scalar, y: Vector, p: Parameters) -> Vector:
-        """This only sizes a first step. A probe that sets out from zero would make that far shorter than need be."""
-        return jnp.pad(base.slope(t, y[: base.size], p[0]), (0, base.size))
-
-    return replace(tangent_problem(active, True), slope=slope, has_probe=True)
+    return replace(tangent_problem(active, Directions.given(1)), has_probe=True)
 
 
 def first_direction(active: Active, p: Parameters, settings: Settings) -> list[Array]:
     """Return an irregular direction, in which each input changes by what is typical for its kind."""
-    inputs, direction = active.problem.inputs(p), []
+    inputs = active.problem.inputs(p)
     typical = dict(zip(active.positions, active.scales(p), strict=True))
     for position in active.only("y0").positions:
         typical[position] = _state_scales(inputs.y0, settings)
     for position in active.only("t0", "stops").positions:
         typical[position] = jnp.full_like(typical[position], _duration(settings))
-    for position, scale in typical.items():
-        wave = np.cos(np.arange(scale.size) ** 1.5 + position).reshape(scale.shape)
-        direction.append(scale * ((wave + np.copysign(1, wave)) / 2).astype(scale.dtype))
-    return direction
+    return active.irregular(list(typical.values()))
 
 
 def is_balanced(active: Active) -> bool:
@@ -85,6 +77,7 @@ def balanced(active: Active, p: Parameters, settings: Settings, direction: list[
 
 def probe_settings(settings: Settings, size: int) -> Settings:
     """Extend the settings for a state of some size. The probe's atol starts as the state's, and rises as it grows."""
+    settings = settings.tightened(_SHARE_OF_TOLERANCE)
     atol = jnp.broadcast_to(settings.atol, size) + least_atol(settings.atol.dtype)
     attempts = jnp.clip(settings.max_steps, _LEAST_ATTEMPTS // _MORE_ATTEMPTS, (2**31 - 1) // _MORE_ATTEMPTS)
     return settings._replace(

@@ -5,11 +5,13 @@ the tangent along the old slope to the new time, and after any jump carries it b
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import lru_cache, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector, least_atol
@@ -19,51 +21,93 @@ from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
 from jaxode.sensitivity.active import Active, flat, unflat
 from jaxode.sensitivity.columns import weighted
-from jaxode.sensitivity.timing import agreed, approach, is_felt
+from jaxode.sensitivity.timing import agreement, approach, is_felt
+
+Mapped = TypeVar("Mapped", Vector, tuple[Vector, Vector])
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The directions in which a problem is differentiated.
+
+    Attributes:
+        count: How many there are. Each has its columns in all that is reported.
+        carried: Those that have a tangent in the state. The others must leave the state as it is.
+        are_given: Whether p is (parameters, directions), in which the leaves of several directions are stacked.
+            If not, there is one for each active number.
+    """
+
+    count: int
+    carried: tuple[int, ...]
+    are_given: bool
+
+    @staticmethod
+    def given(count: int, are_carried: bool = True) -> "Directions":
+        """Return so many that are inputs. The first is carried in any case, since a derivative needs a tangent."""
+        return Directions(count, tuple(range(count if are_carried else 1)), are_given=True)
+
+    @staticmethod
+    def of_inputs(are_carried: np.ndarray) -> "Directions":
+        """Return one for each active number, given a flag for each."""
+        return Directions(len(are_carried), tuple(np.flatnonzero(are_carried).tolist()) or (0,), are_given=False)
 
 
 @dataclass(frozen=True)
 class _Tangents:
-    """Lifts the functions of a problem. If `given`, p is (parameters, one direction); else all are taken."""
+    """Lifts the functions of a problem."""
 
     active: Active
-    given: bool
+    directions: Directions
 
     @property
     def base(self) -> Problem:
         return self.active.problem
 
     def parameters(self, p: Parameters) -> Parameters:
-        return p[0] if self.given else p
+        return p[0] if self.directions.are_given else p
 
     def each(
-        self, tangent: Callable[[Vector, list[Array]], Vector], y: Vector, p: Parameters, is_large: bool = False
-    ) -> Vector:
-        """Map over the tangents in a state, and the directions in p that they belong to. y may be a stack."""
-        rows = jnp.moveaxis(y[..., self.base.size :].reshape(*y.shape[:-1], -1, self.base.size), -2, 0)
-        if self.given or len(rows) == 1:
-            direction = p[1] if self.given else list(map(jnp.ones_like, self.active.pick(p)))
-            return tangent(rows[0], direction)
-        directions = unflat(jnp.eye(len(rows), dtype=y.dtype), self.active.pick(p))
-        return map_rows(tangent, rows, directions, is_large=is_large).ravel()
+        self,
+        tangent: Callable[[Vector, list[Array]], Mapped],
+        y: Vector,
+        p: Parameters,
+        is_large: bool = False,
+        is_report: bool = False,
+    ) -> Mapped:
+        """Stack the results for the tangents in a state and the directions in p that they belong to.
+
+        y may itself be a stack. For a report, the directions that are not carried have tangents of zero.
+        """
+        count, carried, are_given = self.directions.count, np.array(self.directions.carried), self.directions.are_given
+        rows: Array = jnp.moveaxis(y[..., self.base.size :].reshape(*y.shape[:-1], -1, self.base.size), -2, 0)
+        if count == 1:
+            direction = p[1] if are_given else list(map(jnp.ones_like, self.active.pick(p)))
+            return jax.tree.map(lambda x: x[None], tangent(rows[0], direction))
+        directions = p[1] if are_given else unflat(jnp.eye(count, dtype=y.dtype), self.active.pick(p))
+        if len(carried) < count and is_report:
+            rows = jnp.zeros((count, *rows.shape[1:]), y.dtype).at[carried].set(rows)
+        elif len(carried) < count:
+            directions = [leaf[carried] for leaf in directions]
+        return map_rows(tangent, rows, directions, is_large=is_large)
 
     @property
     def loops(self) -> bool:
         """Whether f is too large to be written once for each tangent."""
-        return not self.given and self.active.size > 1 and self.base.cost.is_called
+        return cost.are_tangents_looped(self.base.cost, len(self.directions.carried))
 
     @partial(jax.jit, static_argnums=(0, 1))
     def _linearised(
         self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters, s: Vector, dp: list[Array]
-    ) -> Vector:
-        return self.active.jvp(partial(function, t), y, p, s, dp)
+    ) -> tuple[Vector, Vector]:
+        return self.active.value_and_jvp(partial(function, t), y, p, s, dp)
 
     def flow(
         self, function: Callable[..., Vector], tamed: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters
     ) -> Vector:
         own, parameters = y[: self.base.size], self.parameters(p)
-        tangents = self.each(partial(self._linearised, tamed, t, own, parameters), y, p, self.loops)
-        return jnp.concatenate([function(t, own, parameters), tangents])
+        values, tangents = self.each(partial(self._linearised, tamed, t, own, parameters), y, p, self.loops)
+        value = values[0] if function is tamed and not self.loops else function(t, own, parameters)
+        return jnp.concatenate([value, tangents.ravel()])
 
     def field(self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters) -> Vector:
         flow = self.flow(function, self.base.tamed_field, t, y, p)
@@ -76,7 +120,7 @@ class _Tangents:
             return jnp.matmul(slope, present(self.base.mass(parameters)).T, precision="highest").ravel()
 
         changes = self.each(lambda s, dp: self.active.jvp(inertia, (), parameters, (), dp), y, p)
-        return flow - jnp.pad(changes, (len(own), 0))
+        return flow - jnp.pad(changes.ravel(), (len(own), 0))
 
     def couplings(self, t: Scalar, y: Vector, p: Parameters) -> Array | None:
         """Return the entries of each tangent's equation's derivative by the state, which all stages of a step share."""
@@ -88,10 +132,12 @@ class _Tangents:
             return None
 
         def entries(s: Vector, dp: list[Array]) -> Array:
-            equation = partial(self._linearised, base.tamed_field, t, p=parameters, s=s, dp=dp)
+            def equation(y: Vector) -> Vector:
+                return self._linearised(base.tamed_field, t, y, parameters, s, dp)[1]
+
             return primitives.jacobian(lambda v: jax.jvp(equation, (own,), (v,))[1], own, pattern)
 
-        return self.each(entries, y, p, is_large=True).reshape(count, -1)
+        return self.each(entries, y, p, is_large=True)
 
     def restore(self, t: Scalar, y: Vector, p: Parameters) -> Vector:
         """The tangents have equations of their own, which keep them along the constraints to within the tolerance."""
@@ -133,7 +179,6 @@ class _Tangents:
         own, parameters = Moment(self.own(moment.near), self.own(moment.far), which, defects), self.parameters(p)
         # This derivative uses up one row of the defects. Any others are for the derivatives within the hook.
         inner = own.without_last_defect()
-        value = function(inner, parameters)
 
         def at(place: tuple[Point, Point, Array | None], p: Parameters) -> Vector:
             return differentiated(Moment(place[0], place[1], which, place[2]), p)
@@ -141,26 +186,28 @@ class _Tangents:
         def at_fixed_time(states: tuple[Vector, Vector, Array | None], p: Parameters) -> Vector:
             return at((own.near._replace(y=states[0]), own.far._replace(y=states[1]), states[2]), p)
 
-        def tangent(rows: Array, dp: list[Array]) -> Vector:
+        def tangent(rows: Array, dp: list[Array]) -> tuple[Vector, Vector]:
             s, of_defects = rows[0], None if inner.defects is None else rows[1:]
             if not self.active.moves(instant):
                 states = own.near.y, own.far.y, inner.defects
-                return self.active.jvp(at_fixed_time, states, parameters, (s, s, of_defects), dp)
+                return self.active.value_and_jvp(at_fixed_time, states, parameters, (s, s, of_defects), dp)
             slope, delay = approach(self.base, instant, own, parameters)
-            later = self.base.tamed_slope(own.far.side, value, parameters) if jumps else None
             dt, discord = self.active.jvp(delay, own.near.y, parameters, s, dp)
-            dt = agreed(dt, discord, is_felt(self.base, own.near, parameters, later))
             moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
             if of_defects is not None:
                 of_defects += weighted(present(defects)[1:], dt)
             place = own.near, own.far, inner.defects
-            change = self.active.jvp(at, place, parameters, (moved, moved, of_defects), dp)
-            return change if later is None else change - later * dt
+            value, change = self.active.value_and_jvp(at, place, parameters, (moved, moved, of_defects), dp)
+            later = self.base.tamed_slope(own.far.side, value, parameters) if jumps else None
+            change = change if later is None else change - later * dt
+            return value, change * agreement(dt, discord, is_felt(self.base, own.near, parameters, later))
 
         stack = (
             moment.near.y[None] if inner.defects is None else jnp.vstack([moment.near.y, present(moment.defects)[:-1]])
         )
-        return jnp.concatenate([value, self.each(tangent, stack, p)])
+        values, changes = self.each(tangent, stack, p, is_report=not jumps)
+        value = values[0] if function is differentiated else function(inner, parameters)
+        return jnp.concatenate([value, changes.ravel()])
 
     def rule(self, rule: Rule) -> Rule:
         ending = None if rule.ending is None else self.instant(rule.ending)
@@ -168,22 +215,22 @@ class _Tangents:
 
 
 @lru_cache(maxsize=256)
-def tangent_problem(active: Active, given: bool) -> Problem:
-    """Extend a problem by one tangent in a given direction, or by one for each active number."""
-    lift, base = _Tangents(active, given), active.problem
+def tangent_problem(active: Active, directions: Directions) -> Problem:
+    """Extend a problem by its derivatives in some directions."""
+    lift, base, stack = _Tangents(active, directions), active.problem, (directions.count,) * (directions.count > 1)
+    leaves = [jax.ShapeDtypeStruct((*stack, *leaf.shape), leaf.dtype) for leaf in active.pick(base.parameters)]
     traced_once: Callable[..., Callable[..., Vector]] = partial if lift.loops else jax.jit
-    field, tamed_field = (traced_once(partial(lift.field, x)) for x in (base.field, base.tamed_field))
-    slope, tamed_slope = (traced_once(partial(lift.flow, x, base.tamed_slope)) for x in (base.slope, base.tamed_slope))
-    if not base.has_mass:
-        slope, tamed_slope = field, tamed_field
+    field = traced_once(partial(lift.field, base.field))
+    tamed_field = field if base.tamed_field is base.field else traced_once(partial(lift.field, base.tamed_field))
+    slope = traced_once(partial(lift.flow, base.tamed_slope, base.tamed_slope)) if base.has_mass else field
     return Problem(
-        structure=base.structure.with_tangents(1 if given else active.size),
-        parameters=(base.parameters, active.pick(base.parameters)) if given else base.parameters,
+        structure=base.structure.with_tangents(len(directions.carried)),
+        parameters=(base.parameters, leaves) if directions.are_given else base.parameters,
         inputs=lambda p: base.inputs(lift.parameters(p)),
         field=field,
         slope=slope,
         tamed_field=tamed_field,
-        tamed_slope=tamed_slope,
+        tamed_slope=slope if base.has_mass else tamed_field,
         own_slope=lambda t, y, p: base.own_slope(t, y, lift.parameters(p)),
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         couplings=jax.jit(lift.couplings),
@@ -207,24 +254,20 @@ def tangent_problem(active: Active, given: bool) -> Problem:
         is_algebraic=base.is_algebraic,
         effects=base.effects,
         cost=base.cost,
-        recipe=base.recipe and ("tangents", base.recipe, active.positions, given),
+        recipe=base.recipe and ("tangents", base.recipe, active.positions, astuple(directions)),
     )
 
 
-def tangent_settings(active: Active, p: Parameters, settings: Settings, dp: list[Array] | None) -> Settings:
-    """Extend the tolerances for a tangent in the direction dp, or with None for one in each active number.
+def tangent_settings(active: Active, p: Parameters, settings: Settings, carried: Array) -> Settings:
+    """Extend the tolerances for a tangent in each of some directions, which are rows.
 
     A tangent's atol is the state's, times the length of its direction relative to a typical change in the inputs.
     """
-    dtype, size = settings.atol.dtype, active.problem.size
+    dtype, size, sizes = settings.atol.dtype, active.problem.size, jnp.abs(lax.stop_gradient(carried))
 
     def extended(atol: Array, typical: list[Array]) -> Array:
-        lengths = 1 / flat(typical, dtype)
-        if dp is not None:
-            direction = jnp.abs(flat(dp, dtype))
-            longest = jnp.max(jnp.where(direction > 0, direction * lengths, 0))
-            lengths = jnp.where(longest > 0, longest, 1)[None]
-        factors = lax.stop_gradient(jnp.append(1, lengths)).astype(dtype)
+        longest = jnp.max(jnp.where(sizes > 0, sizes / flat(typical, dtype)[None], 0), axis=1)
+        factors = jnp.append(1, jnp.where(longest > 0, longest, 1)).astype(dtype)
         return jnp.outer(factors, jnp.broadcast_to(atol, size)).ravel() + least_atol(dtype)
 
     atol = extended(settings.atol, active.scales(p))

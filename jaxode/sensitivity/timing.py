@@ -60,7 +60,7 @@ def is_felt(problem: Problem, near: Point, p: Parameters, after: Vector | None) 
     return changes & (jnp.abs(near.t - inputs.t0) > eps * length)
 
 
-def agreed(change: Array, discord: Array, is_felt: Flag) -> Array:
-    """Return a change that surfaces agree on. If they would move apart, there is no telling whose jump is whose."""
+def agreement(change: Array, discord: Array, is_felt: Flag) -> Array:
+    """Return 1 if surfaces agree on a change. If they would move apart there is no telling whose jump is whose: NaN."""
     differs = is_felt & ~(jnp.abs(discord) <= jnp.finfo(change.dtype).eps ** 0.4 * jnp.abs(change))
-    return change * lax.stop_gradient(jnp.where(differs, jnp.nan, 1)).astype(change.dtype)
+    return lax.stop_gradient(jnp.where(differs, jnp.nan, 1)).astype(change.dtype)
