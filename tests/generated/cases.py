@@ -63,6 +63,7 @@ KEPT_ON_XLA = {0: 1, 1: 0.15, 2: 0.05}
 KEPT_WITH_A_LARGE_METHOD = {0: 1, 1: 0.35, 2: 0.2}
 MOST_INPUTS = 2
 SHARE_WITH_UNITS = 0.3
+SHARE_WITH_ALL_INPUTS = 0.5  # Of the cases that allow it.
 ATTEMPTS_WITH_THE_SAME_PARTS = 30  # Redrawing only the numbers keeps parts that are hard to place from becoming rare.
 
 
@@ -112,9 +113,13 @@ class Units:
 
 @record
 class Variant:
-    """How a problem is run. The defaults are the plainest way, and the reducer tries them in this order."""
+    """How a problem is run. The defaults are the plainest way, and the reducer tries them in this order.
+
+    With `all_inputs`, it takes the Jacobian of the values in every parameter, and in gains that only `observe` reads.
+    """
 
     backend: str = "auto"
+    all_inputs: bool = False
     derivative: str = "none"
     against_no_switches: bool = False
     units: Units | None = None
@@ -156,6 +161,8 @@ class Case:
                 not (variant.fixed_steps and method.iterates and any(isinstance(x, Switch) for x in problem.parts)),
                 all(variant.order <= part.most_derivatives for part in problem.parts),
                 not variant.dense or variant.derivative in ("none", "jacfwd", "forward"),
+                not variant.all_inputs
+                or (variant.derivative in ("jacfwd", "forward") and variant.passing == "args" and not variant.dense),
                 not variant.against_no_switches or not (variant.order or variant.fixed_steps),
             )
         )
@@ -232,4 +239,7 @@ def draw(seed, attempt=0):
         drawn = {name: _pick(outline, weights)[0] for name, weights in CHOICES.items() if name != "derivative"}
         case = replace(case, variant=replace(plain, units=units, **drawn))
         if case.is_supported() and outline.random() < _share_kept(case):
-            return case
+            break
+
+    wider = replace(case, variant=replace(case.variant, all_inputs=True))
+    return wider if wider.is_supported() and outline.random() < SHARE_WITH_ALL_INPUTS else case

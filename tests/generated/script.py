@@ -45,6 +45,10 @@ TRANSFORMS = {
     "adjoint": "jax.grad(simulate, has_aux=True)",
     "hessian": "jax.hessian(simulate, has_aux=True)",
 }
+IN_ALL_INPUTS = {
+    "jacfwd": "jax.jacfwd(simulate, (0, 1), has_aux=True)",
+    "forward": "jax.jacrev(simulate, (0, 1), has_aux=True)",
+}
 
 PREAMBLE = """\
 import jax
@@ -136,6 +140,8 @@ class _Model:
             options["dt"] = f"{problem.span[1] - problem.span[0]} / steps{self.units['time']}"
         if variant.derivative in ("forward", "adjoint"):
             options["sensitivity"] = f'"{variant.derivative}"'
+        if variant.all_inputs:
+            options["observe"] = f'lambda t, y, args: y * (args["gain"]{self.per["parameter"]})'
         if variant.backend != "auto":
             options["backend"] = f'"{variant.backend}"'
         if variant.against_no_switches:
@@ -169,7 +175,7 @@ class _Model:
         ]
         if any(part.direction for part in problem.parts):
             body.append('result["counts"] = jnp.array([event.count for event in sol.events])')
-        body.append("return np.cos(np.arange(values.size)) @ values, result")
+        body.append(f"return np.cos(np.arange(values.size)) {'*' if variant.all_inputs else '@'} values, result")
         return [f"def simulate({', '.join(arguments)}):", *_indent(body)]
 
 
@@ -201,7 +207,7 @@ def _runner(case):
         shared["switches"] = True
     arguments = [*batched, *shared]
 
-    function = TRANSFORMS[variant.derivative]
+    function = (IN_ALL_INPUTS if variant.all_inputs else TRANSFORMS)[variant.derivative]
     if variant.call == "vmap":
         function = f"jax.vmap({function}, in_axes={(0,) * len(batched) + (None,) * len(shared)})"
     if variant.call != "eager":
@@ -214,6 +220,8 @@ def _runner(case):
         body.append(f"{names} = jax.tree.map(lambda x: np.multiply.outer([0.9999, 1, 1.0001], x), ({names}))")
     member = "[1]" * (variant.call == "vmap")
     body.append(f"loss, result = jax.tree.map(lambda x: np.asarray(x){member}, transformed({', '.join(arguments)}))")
+    if variant.all_inputs:
+        body += [f'result["by gain"] = loss[1]["gain"].sum(axis=1){scale}', "loss = loss[0].sum(axis=0)"]
     if variant.order:
         body.append(f'result["derivative"] = loss{scale * variant.order}')
     body.append("return result")
@@ -271,6 +279,11 @@ def _assertions(case, answer):
         body.append('result["derivative"] = np.where(np.isnan(result["derivative"]), DERIVATIVE, result["derivative"])')
     if variant.order:
         body.append(f'compare("derivative", result["derivative"], DERIVATIVE, {_allowed(case, answer, variant.order)})')
+    if variant.all_inputs:
+        saved = f"(np.arange(VALUES.size) < {answer.reached * len(case.problem.states)})"
+        body.append(
+            f'compare("gain", result["by gain"], {saved} * np.cos(np.arange(VALUES.size)) * VALUES, {values_allowed})'
+        )
     body.append('attempts = result["attempts"]')
     body.append(f'assert attempts < {MOST_ATTEMPTS}, f"too much work: {{attempts}} attempts"')
     body.append("return attempts")
@@ -309,8 +322,9 @@ def write(case, answer):
     arguments, runner = _runner(case)
     simulate = model.lines(arguments, answer.reached)
 
-    constants = [f"PARAMETERS = { ({name: problem.parameters[name] for name in model.variables}) }"]
-    constants.append(f"INPUTS = {list(case.inputs)}")
+    parameters = {name: problem.parameters[name] for name in model.variables}
+    gain = f' | {{"gain": np.ones({len(problem.states)})}}' * case.variant.all_inputs
+    constants = [f"PARAMETERS = {parameters}{gain}", f"INPUTS = {list(case.inputs)}"]
     if case.variant.units:
         constants.append(f"unit = {_unit_text(case.variant.units, problem)}")
     constants += [

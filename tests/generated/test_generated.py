@@ -63,6 +63,7 @@ def test_draws_cover_every_variant_in_the_intended_shares(draws):
     assert 1 - counts["derivative"]["none"] / len(draws) == pytest.approx(0.45, abs=0.05)
     assert counts["derivative"]["hessian"] / len(draws) == pytest.approx(0.09, abs=0.03)
     assert counts["backend"]["xla"] / len(draws) == pytest.approx(1 / 8, abs=0.035)
+    assert {case.variant.derivative for case in draws if case.variant.all_inputs} == {"jacfwd", "forward"}
     assert {1e-12, 1e12} <= {case.variant.units.time for case in draws if case.variant.units}
     families = {METHODS[case.variant.method].family for case in draws if case.variant.order}
     assert {"explicit Runge-Kutta", "Rosenbrock", "implicit Runge-Kutta", "multistep"} <= families
