@@ -37,7 +37,7 @@ conformance: $(VENV)/.sbml
 
 # numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
 bench: $(VENV)/.peers nvidia
-	for name in sweeps published default switches mechanics gradients methods models large cuda work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in sweeps published derivatives default switches mechanics gradients methods models large cuda work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 # NVIDIA's assembler, and XLA's GPU compiler for the JAX that is installed: 250 MB, for Linux. Neither needs a GPU.
 nvidia: $(VENV)/nvidia/.installed

@@ -89,35 +89,6 @@ def speed() -> None:
             row(name, peer.name, theirs, f"{target:.0e}", method, mine, *own, theirs / mine, entrants[method].compiling)
 
 
-def _gradient_row(name: str, loss: Callable[..., jax.Array], members: np.ndarray, method: str) -> None:
-    runs, compiling = [], []
-    for function in (partial(loss, method=method), jax.grad(partial(loss, method=method))):
-        began = time.perf_counter()
-        runs.append(partial(jax.jit(jax.vmap(function)).lower(members).compile(), members))
-        compiling.append(time.perf_counter() - began)
-    assert np.isfinite(runs[1]()).all()
-    solve, gradient = (1e3 * seconds(run) / len(members) for run in runs)
-    row(name, members.shape[1], method, solve, gradient, gradient / solve, *compiling)
-
-
-def gradients() -> None:
-    """The gradient in all parameters at rtol 1e-8: of the saved values' sum of squares, or of the ignition delay."""
-    row("workload", "parameters", "method", "solve", "gradient", "ratio", "compiling (s): solve", "gradient")
-    for name in chosen(networks.CONDITIONS):
-        workload = WORKLOADS[name]()
-
-        def loss(parameters: jax.Array, method: str, workload: Workload = workload) -> jax.Array:
-            return jnp.sum(workload.result(workload.solve(parameters, 1e-8, method=method)) ** 2)
-
-        _gradient_row(name, loss, workload.members[: 8 * workload.checked], "rodas5p")
-    for name in chosen(combustion.MIXTURES):
-        mechanism = combustion.Mechanism(name)
-        delay = partial(mechanism.delay, np.array([1200.0]), rtol=1e-8)
-        _gradient_row(
-            name, delay, np.random.default_rng(0).uniform(0.9, 1.1, (8, len(mechanism.reversible))), "rodas5p"
-        )
-
-
 def agreement() -> None:
     """One member beside RoadRunner at its tightest rtol, its gradient beside a difference, and the seconds to load."""
     import roadrunner
@@ -250,4 +221,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, speed, gradients, agreement, first_results, bounds, growth)
+    main(__doc__, speed, agreement, first_results, bounds, growth)
