@@ -28,6 +28,11 @@ class Subject(NamedTuple):
     results: Callable[..., tuple[Array, Array]]
     members: np.ndarray
 
+    @property
+    def few(self) -> np.ndarray:
+        """The members for what is dearest."""
+        return self.members[: len(self.members) // 4]
+
     def values(self, member: Array, **options: object) -> Array:
         """Return the results alone."""
         return self.results(member, **{"rtol": RTOL} | options)[0]
@@ -109,7 +114,7 @@ def jacobians() -> None:
     row("network", "in a batch", "alone", "compiling (s)", "over compiling the solve")
     for name in chosen(networks.CONDITIONS):
         subject, plain = _subject(name), _plain(name)
-        count, few, one = subject.members.shape[1], subject.members[:8], subject.members[:1]
+        count, few, one = subject.members.shape[1], subject.few, subject.members[:1]
         jacobian = _compiled(jax.jacfwd(subject.values), few)
         in_a_batch = _ratio(jacobian, plain) * len(subject.members) / len(few)
         alone = _ratio(_compiled(jax.jacfwd(subject.values), one), _compiled(subject.values, one))
@@ -128,8 +133,7 @@ def accuracy() -> None:
     """The error of the gradient in the parameters' logarithms. The reference is `rodas5p` at rtol 1e-11."""
     row("network", "of its norm", "of its worst entry")
     for name in chosen(networks.CONDITIONS):
-        subject = _subject(name)
-        few = subject.members[: len(subject.members) // 4]
+        subject, few = _subject(name), _subject(name).few
         gradient = _compiled(jax.grad(subject.loss), subject.members).run()[: len(few)]
         exact = _compiled(jax.grad(partial(subject.loss, rtol=TIGHT, method="rodas5p")), few).run()
         row(name, *(f"{error:.1e}" for error in errors(gradient * few, exact * few)))

@@ -92,7 +92,7 @@ def solve(
         mass: A matrix M or a function `M(t, y, args)`, singular or not, for M y' = f. It acts on the flattened state.
         nonnegative: True, or booleans shaped like `y0`: components to keep from going below zero.
         resume: True makes the solution resumable. Such a solution continues that solve, with its step and order.
-        sensitivity: "forward" for few inputs, "adjoint" for many, or "auto".
+        sensitivity: "forward" for few inputs, "adjoint" for few outputs, or "auto" for the cheaper.
         backend: "kernel" for native code on a CPU or an NVIDIA GPU, "xla" for any platform, or "auto". See `explain`.
         switches: Find the jumps, tables and pulses in `f` from its trace, so that none is stepped over and
             derivatives allow for them.

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxode.core.flow import loop
 from jaxode.driver.problem import Values
 from jaxode.sensitivity.columns import combined
 
-MOST_IN_A_GROUP = 4  # More share little more, but outgrow the first-level cache and need more steps.
+MOST_IN_A_GROUP = 4  # More would share little more, but outgrow the first-level cache and need more steps.
 # Takes some directions as rows. Returns the change of the results in each, as rows too; and whether it succeeded.
 Solver = Callable[[Array], tuple[Values, Array]]
 
@@ -74,7 +73,7 @@ def each_for_itself(solve: Solver, directions: Array) -> Values:
         return (state.place < groups.shape[1]) & ~jnp.all(state.is_solved)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(solve), groups))
-    return _joined(loop(goes_on, attempt, _Round(jnp.int32(-1), *blank)).changes, len(directions))
+    return _joined(lax.while_loop(goes_on, attempt, _Round(jnp.int32(-1), *blank)).changes, len(directions))
 
 
 def in_fewest_groups(solve: Solver, directions: Array, reaches: np.ndarray) -> Values:

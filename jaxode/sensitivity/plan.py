@@ -32,9 +32,13 @@ def _is_among(method: Method, kinds: tuple[type[Method], ...]) -> bool:
     """A subclass may step in any way, so it does not count."""
     if isinstance(method, Switching):
         return _is_among(method.explicit, kinds) and _is_among(method.implicit, kinds)
-    if isinstance(method, Doubled) and kinds is _ONE_STEP:
-        return type(method) in (Doubled, Richardson) and _is_among(method.method, kinds)
     return type(method) in kinds
+
+
+def _is_one_step(method: Method) -> bool:
+    if isinstance(method, Doubled):
+        return type(method) in (Doubled, Richardson) and _is_one_step(method.method)
+    return _is_among(method, _ONE_STEP)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,7 @@ class Plan:
         if problem.order or problem.found.jumps is not None and problem.found.jumps.poles:
             return False
         if self.has_dt:
-            return _is_among(method, _ONE_STEP)
+            return _is_one_step(method)
         return problem.has_tangents
 
     def _stand_in(self, explicit: ExplicitRK) -> Options:

@@ -28,9 +28,8 @@ from jaxode.sensitivity.plan import Plan
 from jaxode.sensitivity.tangent import Directions, tangent_problem, tangent_settings
 from jaxode.status import is_ok
 
-_FEW_FOR_A_HESSIAN = (
-    16  # Up to so many inputs it goes forwards: its adjoint is dear, and fails where a root leaves zero.
-)
+# Up to so many inputs a Hessian goes forwards: its adjoint is dear, and fails where a root leaves zero.
+_FEW_FOR_A_HESSIAN = 16
 # Tangents that ride along leave the value about this share of its error. Doing without them must not lose that.
 _SHARE_WITH_TANGENTS = 0.25
 
@@ -107,14 +106,21 @@ def _integrate_jvp(problem: Problem, options: Options, primals: Fixed, tangents:
     if (choice := _choice(active, options, settings)).rides_along:
         result, changes = _by_jacobian(active, options, p, settings, dp)
     else:
-        if choice.may_ride_along and settings.dt is None and not options.resumable:
-            settings = settings.tightened(_SHARE_WITH_TANGENTS)
+        if choice.may_ride_along and not options.resumable:
+            settings = _as_with_tangents(settings)
         result = integrate(problem, options, p, settings)
         fixed = p, _after(result, settings)
         changes = linear_map(*_ways(active, options, settings, result.values), fixed, dp, result.values)
     # Selecting, rather than multiplying, also stops the NaN that a loss sends back to a failed member.
     changes = jax.tree.map(lambda x, dx: jnp.where(is_ok(result.status) & ~jnp.isnan(x), dx, 0), result.values, changes)
     return result, jax.tree.map(_no_tangent, result)._replace(values=changes)
+
+
+def _as_with_tangents(settings: Settings) -> Settings:
+    """Tighten the tolerances, and allow the attempts that this takes, so that no solve fails by it."""
+    if settings.dt is not None or settings.min_step is not None:
+        return settings
+    return settings.tightened(_SHARE_WITH_TANGENTS)._replace(max_steps=2 * jnp.minimum(settings.max_steps, 2**30 - 1))
 
 
 def _after(result: Result, settings: Settings) -> Settings:

@@ -177,3 +177,15 @@ def test_save_times_and_the_end_need_no_tangents():
 
     for times in (np.linspace(0.1, 2, 5), np.linspace(0.1, 2, 40)):
         np.testing.assert_allclose(jax.jacfwd(outputs)(times), np.diag(-np.exp(-times)), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_six_inputs_that_take_the_adjoint_need_no_more_steps_allowed(tasks):
+    def final(k, most):
+        sol = jaxode.solve(lambda t, y, k: -k * y, (0, 2), np.ones(6), k, method="tsit5", rtol=1e-9, max_steps=most)
+        return jnp.sum(sol.y), sol.stats.steps + sol.stats.rejected
+
+    attempts = final(RATES[:6], 1000)[1]
+    gradient, more = jax.grad(final, has_aux=True)(RATES[:6], attempts)
+    np.testing.assert_allclose(gradient, -2 * np.exp(-2 * RATES[:6]), rtol=1e-8)
+    assert more > attempts and {title for title, _ in tasks} == {"solve", "gradient"}
