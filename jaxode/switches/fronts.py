@@ -24,6 +24,7 @@ from jaxode.switches.surfaces import Held
 _STEEPER = 16  # Than the samples. From zero, the mth root is m times steeper than at its end, however short the step.
 _RESOLVED = 1e-5  # Of f.
 _ROUNDINGS = 1_000
+_STEEP = ("sqrt", "cbrt", "pow", "div")
 
 
 class Fronts:
@@ -71,4 +72,25 @@ class Fronts:
         """Evaluate f, whose slope here is the true one even where the user has stopped a gradient."""
         functions = Held(self.flat, dict(zip(self.known, modes, strict=True))).functions
         functions |= {x: lambda *operands: operands for x in self.flat.operations if x.name == "stop_gradient"}
+        steep = (x for x in self.flat.operations if x.name in _STEEP and x.outputs[0].shape.dtype.kind == "f")
+        functions = {x: partial(_with_a_slope, x) for x in steep if x.moves} | functions
         return self.flat.evaluate(self.flat.results[:1], inputs, functions)[0]
+
+
+def _with_a_slope(operation: Operation, *operands: Array) -> list[Array]:
+    """Apply a root or a quotient. A slope of NaN would hide any front, and means that the result stands still.
+
+    That is so for the root of what stays at zero, and for a quotient whose denominator has overflowed.
+    """
+    if operation.name == "div":  # Its slope holds the square of the denominator, which could leave the range of floats.
+        scale = lax.stop_gradient(jnp.where(jnp.isfinite(operands[1]) & (operands[1] != 0), operands[1], 1))
+        operands = tuple(x / scale for x in operands)
+    return list(map(_still_if_nan, operation.apply(*operands)))
+
+
+@jax.custom_jvp
+def _still_if_nan(x: Array) -> Array:
+    return x
+
+
+_still_if_nan.defjvp(lambda primals, tangents: (primals[0], jnp.where(jnp.isnan(tangents[0]), 0, tangents[0])))

@@ -307,3 +307,20 @@ def test_a_kink_whose_margin_xla_rounds_in_two_ways():
     hessian = jax.jit(jax.jacfwd(jax.jacfwd(final)))
     for k in (0.6, 0.7, 0.8):
         assert hessian(k) == pytest.approx(float(jax.hessian(exact)(k)), rel=1e-4)
+
+
+@pytest.mark.parametrize("blinding", [slow("mass"), slow("overflow"), matrix("root")])
+def test_a_slope_of_nan_in_f_does_not_hide_a_front(blinding):
+    """y' = size - y above 0.8, and -y below. The mass is 1, and the root is that of a component which stays at 0."""
+
+    def final(size):
+        def f(t, y, size):
+            x = (y[0] - 0.8) / 1e-9
+            on = 1 / (1 + jnp.exp(-x)) if blinding == "overflow" else (1 + jnp.tanh(x)) / 2
+            return jnp.array([size * on - y[0] + (jnp.sqrt(y[1]) if blinding == "root" else 0), -y[1]])
+
+        mass = (lambda t, y, _: jnp.diag(jnp.array([1, 1 + t]))) if blinding == "mass" else None
+        return jaxode.solve(f, (0, 3), [1.5, 0], size, method="rodas5p", mass=mass, rtol=1e-7).y[0]
+
+    sizes = np.linspace(0.1, 0.5, 9)
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(sizes), 0.56 * np.exp(-3) / (0.8 - sizes) ** 2, rtol=1e-3)
