@@ -40,7 +40,8 @@ def cases():
                 arguments = dict(zip((key for key, _ in marks), values, strict=True))
                 if "num_parallel_threads" in inspect.signature(test).parameters:
                     arguments["num_parallel_threads"] = 1
-                yield pytest.param(test, arguments, id="-".join([name, *map(str, values)]))
+                tier = [pytest.mark.matrix] * (name == "test_events")  # It compiles dozens of solves.
+                yield pytest.param(test, arguments, id="-".join([name, *map(str, values)]), marks=tier)
 
 
 @pytest.mark.parametrize(("test", "arguments"), list(cases()))

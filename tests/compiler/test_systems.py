@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import jaxode
-from tests.helpers import quick_only, scipy_solution
+from tests.helpers import matrix, quick_only, scipy_solution
 
 SPECIES, REACTIONS = 40, 90
 RANDOM = np.random.default_rng(3)
@@ -42,7 +42,9 @@ def test_a_stiff_network(f):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("f", "sensitivity"), [(by_hand, "adjoint"), (by_indices, "auto"), (by_matrices, "forward")])
+@pytest.mark.parametrize(
+    ("f", "sensitivity"), [(by_hand, "adjoint"), (by_indices, "auto"), matrix(by_matrices, "forward")]
+)
 def test_its_gradient(f, sensitivity):
     def loss(k):
         options = {"rtol": 1e-8, "backend": "kernel", "sensitivity": sensitivity}

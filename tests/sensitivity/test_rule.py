@@ -19,7 +19,8 @@ TIGHT = {"rtol": 1e-9, "atol": 1e-11}
     params=[
         ("forward", "kernel"),
         ("adjoint", "kernel"),
-        *(pytest.param((mode, "xla"), marks=pytest.mark.slow) for mode in ("forward", "adjoint")),
+        matrix(("forward", "xla")),
+        slow(("adjoint", "xla")),
     ],
     ids="-".join,
 )
