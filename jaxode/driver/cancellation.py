@@ -31,10 +31,11 @@ def noted(settings: Settings, size: int, state: State, is_held_back: Flag) -> St
     return state._replace(front=Front(jnp.where(is_held_back, _ATTEMPTS_IN_A_FRONT, front.attempts), entry))
 
 
-def counted(settings: Settings, state: State) -> tuple[State, Array]:
+def counted(settings: Settings, state: State, error_order: int) -> tuple[State, Array]:
     """After an attempt, tell whether the solve is still within a narrow front; if not, count the attempt off."""
     front, span = present(state.front), jnp.where(jnp.isinf(settings.span), state.t, settings.span)
-    is_within = (front.attempts > 0) & (state.pace.h * fatal_growth(settings.rtol) < _NARROW * jnp.abs(span))
+    usual_step = state.pace.h * (1 if state.tightening is None else state.tightening ** (1 / error_order))
+    is_within = (front.attempts > 0) & (usual_step * fatal_growth(settings.rtol) < _NARROW * jnp.abs(span))
     return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within
 
 

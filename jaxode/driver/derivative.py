@@ -50,7 +50,8 @@ class Derivative(NamedTuple):
             state = state._replace(is_lost=jnp.zeros(len(self.problem.structure.levels), bool))
         if self.timeline.has_defects and any(instant.is_moved for instant in self._ends_of_windows(state)):
             state = state._replace(defects=jnp.zeros((order, len(state.y)), state.y.dtype))
-        if order > 1 and self.timeline.has_defects and state.atol is not None and self._may_jump(state):
+        has_transients = self.timeline.has_defects and self._may_jump(state)
+        if order > 1 and state.atol is not None and (has_transients or self._tightens_in_pulses):
             state = state._replace(transient=Transient(jnp.ones_like(state.t), jnp.ones_like(state.t)))
             if self.problem.start.is_moved:
                 state = transients.set_off(self.problem, self.timeline.settings, jnp.zeros_like(state.y), state)
@@ -59,6 +60,10 @@ class Derivative(NamedTuple):
     def _reports_tangents(self, state: State) -> bool:
         """Tell whether there are tangents under error control that are wanted for their own sake."""
         return state.atol is not None and not self.problem.has_probe
+
+    @property
+    def _tightens_in_pulses(self) -> bool:
+        return self.problem.order > 1 and self.problem.found.has_pulses
 
     def _may_jump(self, state: State) -> bool:
         has_windows = state.window.last is not None
@@ -98,11 +103,12 @@ class Derivative(NamedTuple):
             state = state._replace(atol=tangents.loosened_after_attempt(f, settings, state, ~attempt.accepted))
         if state.transient is not None:
             state = transients.followed(self.problem, settings, state)
+            state = transients.in_a_pulse(self.problem, settings, state) if self._tightens_in_pulses else state
         if state.since_rejection is not None:
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
         if state.front is not None:
             state = cancellation.noted(settings, self._size, state, attempt.verdict.skips_a_front)
-            state, is_within = cancellation.counted(settings, state)
+            state, is_within = cancellation.counted(settings, state, self.timeline.method.error_order)
             if self._reports_tangents(state):
                 state = cancellation.checked(settings, self._size, state, is_within, order > self.problem.order)
         if order > 1 and self.problem.is_held is not None:  # Where that begins and ends is not located.

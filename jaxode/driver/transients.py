@@ -1,4 +1,4 @@
-"""Tighten the tolerances of a second derivative while a fast transient passes.
+"""Tighten the tolerances of a second derivative while a fast transient or a narrow pulse passes.
 
 A jump whose time moves can set off a transient of rate λ. First derivatives in that time then reach λ times their usual
 size in the fast components, and second derivatives do so in the slow ones too. Nearly all of that cancels as the
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector, larger
+from jaxode.core.flow import select
 from jaxode.core.types import present
 from jaxode.driver.cancellation import block_sizes, fatal_growth
 from jaxode.driver.problem import Problem, Settings
@@ -42,6 +43,15 @@ def followed(problem: Problem, settings: Settings, state: State) -> State:
     transient = present(state.transient)
     growth = _sizes(problem, settings, state)[1] / transient.usual_size
     return state._replace(transient=transient._replace(tightening=_tightening(growth, most=transient.tightening)))
+
+
+def in_a_pulse(problem: Problem, settings: Settings, state: State) -> State:
+    """While a pulse holds the steps back, tighten the tolerances as far as a second derivative has grown in it."""
+    front, sizes = present(state.front), block_sizes(settings, problem.structure.size, state)
+    usual, least_rtol = larger(sizes[0], front.entry), _ROUNDINGS * jnp.finfo(state.y.dtype).eps
+    tightening = _tightening(jnp.max(sizes[1:]) / usual, most=jnp.min(settings.rtol) / least_rtol)
+    is_tighter = (front.attempts > 0) & (tightening > present(state.tightening))
+    return state._replace(transient=select(is_tighter, Transient(usual, tightening), present(state.transient)))
 
 
 def _tightening(growth: Scalar, most: Scalar) -> Scalar:
