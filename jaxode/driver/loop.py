@@ -31,6 +31,7 @@ from jaxode.status import RUNNING, Status
 Value = TypeVar("Value")
 
 _BARELY = 0.99  # A step is not cut by less than this.
+_NEAR = 0.01  # Of the span. A pulse is near if a step of that length would be cut.
 _LIMITED_BY_STABILITY = 0.3  # |h| times the spectral radius; accuracy alone would keep it far lower.
 
 
@@ -260,7 +261,13 @@ class Driver:
         longest = larger(forcing.longest_step(self.timeline.operands, t, h, self._order), floor)
         is_slowed = longest < _BARELY * size
         pace = state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
-        return self._derivative.after_slowing(state.spared(is_slowed)._replace(pace=pace), is_slowed)
+        is_near = is_slowed
+        if self.problem.order > 1:  # The steps of a second derivative may be short already, from the pulse's far tail.
+            span = jnp.where(jnp.isinf(self.settings.span), state.t, self.settings.span)
+            reach = jnp.minimum(_NEAR * jnp.abs(span), jnp.abs(window.end - state.t))
+            allowed = forcing.longest_step(self.timeline.operands, t, self.timeline.direction * reach, self._order)
+            is_near |= allowed < _BARELY * reach
+        return self._derivative.after_slowing(state.spared(is_slowed)._replace(pace=pace), is_near)
 
     def _cross(self, segment: Segment, before: State) -> State:
         """Apply the switch, the dose or the events that end a step, and start the method afresh."""

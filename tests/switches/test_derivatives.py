@@ -326,15 +326,15 @@ def test_a_slope_of_nan_in_f_does_not_hide_a_front(blinding):
     np.testing.assert_allclose(jax.vmap(jax.grad(final))(sizes), 0.56 * np.exp(-3) / (0.8 - sizes) ** 2, rtol=1e-3)
 
 
-@pytest.mark.slow
-def test_a_second_derivative_that_grows_large_in_a_pulse_keeps_its_digits():
-    """The pulse adds 1 to y, and the derivative by its time reaches 30,000 on the way. rk4's error is near rtol."""
+@pytest.mark.parametrize(("method", "unit"), [slow("rk4", 1.0), matrix("bdf", 1e-11)])
+def test_a_second_derivative_that_grows_large_in_a_pulse_keeps_its_digits(method, unit):
+    """The pulse adds 1 to y, and the derivative reaches 30,000 on the way. These methods' errors are near rtol."""
     width = 0.004
 
     def final(at):
         def f(t, y, at):
-            return jnp.exp(-(((t - at) / width) ** 2)) / (width * np.pi**0.5) - y
+            return jnp.exp(-(((t - at / unit) / width) ** 2)) / (width * np.pi**0.5) - y
 
-        return jaxode.solve(f, (0, 1), 1.0, at, method="rk4", rtol=1e-7).y
+        return jaxode.solve(f, (0, 1), 1.0, at, method=method, rtol=1e-7).y
 
-    assert jax.hessian(final)(0.4) == pytest.approx(np.exp(-0.6 + width**2 / 4), rel=1e-3)
+    assert jax.hessian(final)(0.4 * unit) * unit**2 == pytest.approx(np.exp(-0.6 + width**2 / 4), rel=1e-3)
