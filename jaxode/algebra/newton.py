@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -131,19 +132,28 @@ def _begin(x: Array, rate: Scalar) -> Iteration:
 
 
 def iterate(
-    correct: Callable[[Array], Array], x: Array, measure: Callable[[Array], Scalar], rate: Scalar, limit: int
+    f: Field,
+    correct: Callable[[Array], Array],
+    x: Array,
+    measure: Callable[[Array, Array], Scalar],
+    rate: Scalar,
+    limit: int,
 ) -> Iteration:
-    """Apply corrections until the error left, as `measure` sizes it, is estimated to be below 1."""
+    """Apply corrections until the error left, as `measure(x, correction)` sizes it, is estimated to be below 1.
+
+    One that grows ends the iteration, if a shorter step can be tried.
+    """
 
     def once(state: Iteration) -> Iteration:
         correction = correct(state.x)
-        size = measure(correction)
+        size = measure(state.x, correction)
         ratio = size / state.size
         rate = jnp.where(state.passes == 0, state.rate, ratio)
         # The remaining corrections form a geometric series. Before any rate is known, trust a small first one.
         assumed = jnp.where(state.passes == 0, jnp.minimum(rate, 0.5), jnp.minimum(rate, 0.999))
         converged = size * assumed <= 1 - assumed
-        return Iteration(state.x + correction, size, rate, state.passes + 1, converged, ~(ratio < 1))
+        diverged = ~(ratio < 1) if f.adaptive else ~jnp.isfinite(size)
+        return Iteration(state.x + correction, size, rate, state.passes + 1, converged, diverged)
 
     return loop(lambda state: ~state.converged & ~state.diverged & (state.passes < limit), once, _begin(x, rate))
 
@@ -156,7 +166,8 @@ class Equations(NamedTuple):
         h: The step that it is scaled by.
         residual: What is left of them at x.
         point: The (t, y) at which to take the Jacobian, given x.
-        measure: Sizes a correction; 1 is small enough.
+        measure: Sizes a correction, given the weight of each component; 1 is small enough.
+        weights: Those weights, as known before the iteration.
         evaluations: The evaluations of f in one residual.
     """
 
@@ -164,8 +175,16 @@ class Equations(NamedTuple):
     h: Scalar
     residual: Callable[[Array], Array]
     point: Callable[[Array], tuple[Scalar, Vector]]
-    measure: Callable[[Array], Scalar]
+    measure: Callable[[Array, Vector], Scalar]
+    weights: Vector
     evaluations: int = 1
+
+    def size(self, f: Field, x: Array, correction: Array) -> Scalar:
+        """Measure the correction at x. A fixed step may go far, so its weights follow the iterate."""
+        if f.adaptive:
+            return self.measure(correction, self.weights)
+        reached = self.point(x + correction)[1]
+        return self.measure(correction, jnp.minimum(self.weights, _attainable_weights(f, reached)))
 
     def correction(self, f: Field, matrix: Matrix, x: Array) -> Array:
         """Return the Newton correction at x."""
@@ -176,9 +195,24 @@ def solve(f: Field, equations: Equations, matrix: Matrix, x: Array, limit: int) 
     """Solve with a prepared matrix, from the guess x."""
     if not f.adaptive:
         return _solve_fully(f, equations, matrix, x)
-    result = iterate(lambda x: equations.correction(f, matrix, x), x, equations.measure, matrix.rate, limit)
+    result = iterate(f, partial(equations.correction, f, matrix), x, partial(equations.size, f), matrix.rate, limit)
     work = Work(f_evals=equations.evaluations * result.passes, newton_iterations=result.passes)
     return result, matrix.informed(result), work
+
+
+def _attainable_weights(f: Field, y: Vector) -> Vector:
+    """Return the weights at an iterate. One that has left zero cannot be found to within an atol below its rounding.
+
+    A tangent's atol is that for an input of size 1. So its entries are judged beside the largest of them, too.
+    """
+    size, length = f.structure.size, f.structure.size * len(f.structure.levels)
+    if length == size:
+        return f.weights(y, y)
+    tangents, atol = (jnp.broadcast_to(x, y.shape)[size:length].reshape(-1, size) for x in (jnp.abs(y), f.atol))
+    units = atol / jnp.max(atol, axis=1, keepdims=True)
+    largest = jnp.minimum(units * jnp.max(tangents / units, 1, keepdims=True), jnp.max(tangents, 1, keepdims=True))
+    noise = jnp.finfo(y.dtype).eps ** 0.5 * jnp.pad(largest.ravel(), (size, len(y) - length))
+    return 1 / (f.scale(y, y) + noise)
 
 
 def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tuple[Iteration, Matrix, Work]:
@@ -196,7 +230,7 @@ def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tu
         slow = state.rate > 0.05
         matrix = when(slow, renewed, matrix)
         correction = equations.correction(f, matrix, state.x)
-        size = equations.measure(correction)
+        size = equations.size(f, state.x, correction)
         rate = jnp.where(state.passes == 0, size > 1e3, size / state.size).astype(size.dtype)
         converged = (size <= negligible) | (slow & (size <= 1) & (rate > 0.5))
         return (

@@ -105,13 +105,14 @@ class ImplicitRK(Method):
         self, f: Field, t: Scalar, y: Vector, h: Scalar, matrix: Matrix, guess: Array
     ) -> tuple[Iteration, Matrix, Work]:
         """Find the increments Z_i = Y_i - y."""
-        weights, middle = 1 / (newton_tolerance(f) * f.scale(y, y + guess[-1])), len(guess) // 2
+        strictness, middle = 1 / newton_tolerance(f), len(guess) // 2
         equations = Equations(
             self.system,
             h,
             residual=lambda z: h * transform(self.a, self._slopes(f, t, y, h, z)) - jax.vmap(f.mass)(z),
             point=lambda z: (t + self.nodes[-1] * h, y + z[-1]),
-            measure=lambda dz: f.norm(reduce(larger, jnp.abs(dz)) * weights),
+            measure=lambda dz, weights: f.norm(reduce(larger, jnp.abs(dz)) * weights) * strictness,
+            weights=f.weights(y, y + guess[-1]),
             evaluations=len(self.b),
         )
         return newton.solve_step(

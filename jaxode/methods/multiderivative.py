@@ -51,10 +51,10 @@ def _equations(
         implied = implied_series(f.function, t, jnp.concatenate([moved(x)[None], (u + x)[:-1]]), h)
         return jnp.where(leads[:, None] != 0, implied - u - x, 0)
 
-    def measure(dx: Array) -> Scalar:
+    def measure(dx: Array, weights: Vector) -> Scalar:
         return f.norm(jnp.max(jnp.abs(leads[:, None] * dx), axis=0) * weights)
 
-    return Equations(system, h, residual, lambda x: (t, moved(x)), measure)
+    return Equations(system, h, residual, lambda x: (t, moved(x)), measure, weights)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,7 +35,8 @@ def corrector(f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Sc
         h * lead,
         residual=lambda x: h * f(t, y + lead * x) - f.mass(slope + x),
         point=lambda x: (t, y + lead * x),
-        measure=lambda dx: f.norm(dx * weights) * (lead * (1 / _ITERATION_SHARE)),
+        measure=lambda dx, weights: f.norm(dx * weights) * (lead * (1 / _ITERATION_SHARE)),
+        weights=weights,
     )
 
 
@@ -43,9 +44,10 @@ def iterate_functionally(f: Field, equations: Equations, y: Vector) -> tuple[Ite
     """Solve without a matrix. A fixed step cannot be shortened, so it iterates longer and further."""
     tightness, limit = (_FUNCTIONAL_TIGHTNESS, _FUNCTIONAL_ITERATIONS) if f.adaptive else (20, 50)
     result = newton.iterate(
+        f,
         equations.residual,
         jnp.zeros_like(y),
-        lambda dx: tightness * equations.measure(dx),
+        lambda x, dx: tightness * equations.size(f, x, dx),
         jnp.ones((), y.dtype),
         limit,
     )
@@ -219,11 +221,11 @@ class Multistep(BDF):
                 equations.residual(x),
             )
 
-        def measure(dx: Vector) -> Scalar:
-            return jnp.where(functional, _FUNCTIONAL_TIGHTNESS, 1) * equations.measure(dx)
+        def measure(x: Vector, dx: Vector) -> Scalar:
+            return jnp.where(functional, _FUNCTIONAL_TIGHTNESS, 1) * equations.size(f, x, dx)
 
         rate = jnp.where(functional, 1, history.matrix.rate)
-        result = newton.iterate(correction, jnp.zeros_like(y), measure, rate, MAX_ITERATIONS)
+        result = newton.iterate(f, correction, jnp.zeros_like(y), measure, rate, MAX_ITERATIONS)
         return result, Work(f_evals=result.passes, newton_iterations=result.passes)
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
