@@ -21,7 +21,7 @@ from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
 from jaxode.sensitivity.active import Active, flat, unflat
 from jaxode.sensitivity.columns import weighted
-from jaxode.sensitivity.timing import agreement, approach, is_felt
+from jaxode.sensitivity.timing import agreement, approach, is_felt, rounding_in_time
 
 Mapped = TypeVar("Mapped", Vector, tuple[Vector, Vector])
 
@@ -200,7 +200,10 @@ class _Tangents:
             value, change = self.active.value_and_jvp(at, place, parameters, (moved, moved, of_defects), dp)
             later = self.base.tamed_slope(own.far.side, value, parameters) if jumps else None
             change = change if later is None else change - later * dt
-            return value, change * agreement(dt, discord, is_felt(self.base, own.near, parameters, later))
+            if not jax.eval_shape(instant.clock, own.near, parameters, which).ndim:
+                return value, change
+            rounding = rounding_in_time(self.active, own.near, slope, parameters, s, dp)
+            return value, change * agreement(dt, discord, is_felt(self.base, own.near, parameters, later), rounding)
 
         stack = (
             moment.near.y[None] if inner.defects is None else jnp.vstack([moment.near.y, present(moment.defects)[:-1]])

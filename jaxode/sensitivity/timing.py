@@ -10,7 +10,9 @@ from jax import Array, lax
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.core.types import Flag, Parameters
 from jaxode.driver.problem import Instant, Moment, Point, Problem
+from jaxode.sensitivity.active import Active, flat
 
+_ROUNDINGS = 100  # That the steps before an instant may have gathered.
 # Takes (y, p). The derivative of its first result is that of the time. That of its second is 0, unless several
 # surfaces are crossed at once and would move apart.
 Delay = Callable[[Vector, Parameters], tuple[Scalar, Scalar]]
@@ -60,7 +62,20 @@ def is_felt(problem: Problem, near: Point, p: Parameters, after: Vector | None) 
     return changes & (jnp.abs(near.t - inputs.t0) > eps * length)
 
 
-def agreement(change: Array, discord: Array, is_felt: Flag) -> Array:
+def rounding_in_time(active: Active, near: Point, slope: Vector, p: Parameters, s: Vector, dp: list[Array]) -> Scalar:
+    """Return how far rounding alone can move an instant, along a tangent s that belongs to the direction dp.
+
+    Where rows are exchanged, it spreads from the large entries of s to those that should be 0. So this follows the
+    relative change of the state; or that of the inputs if it is less, since a state may be passing through zero.
+    """
+    size, elapsed = active.problem.structure.size, jnp.abs(near.t - active.problem.inputs(p).t0)
+    states, inputs = (jnp.abs(near.y) + jnp.abs(slope) * elapsed)[:size], flat(active.sizes(p), s.dtype)
+    of_state = jnp.max(jnp.where(states > 0, jnp.abs(s[:size]) / states, 0))
+    of_inputs = jnp.max(jnp.abs(flat(dp, s.dtype)) / jnp.where(inputs > 0, inputs, 1))
+    return lax.stop_gradient(_ROUNDINGS * jnp.finfo(s.dtype).eps * elapsed * jnp.minimum(of_state, of_inputs))
+
+
+def agreement(change: Array, discord: Array, is_felt: Flag, rounding: Scalar = 0) -> Array:
     """Return 1 if surfaces agree on a change. If they would move apart there is no telling whose jump is whose: NaN."""
-    differs = is_felt & ~(jnp.abs(discord) <= jnp.finfo(change.dtype).eps ** 0.4 * jnp.abs(change))
+    differs = is_felt & ~(jnp.abs(discord) <= jnp.finfo(change.dtype).eps ** 0.4 * jnp.abs(change) + rounding)
     return lax.stop_gradient(jnp.where(differs, jnp.nan, 1)).astype(change.dtype)

@@ -88,6 +88,21 @@ def test_jumps_that_coincide_spoil_only_the_derivatives_that_would_part_them(sen
     np.testing.assert_allclose(by_times, [[np.nan, np.nan], [-2, -3]])
 
 
+@pytest.mark.slow
+def test_rounding_in_a_tangent_does_not_part_jumps_that_coincide():
+    """An exchange of rows can leave such rounding. A direction that is small as a whole does part them."""
+
+    def f(t, y, args):
+        return jnp.append(1 + 0.5 * (y[:2] > 1.5), -y[2:])
+
+    def change(direction):
+        return jax.jvp(lambda y0: jaxode.solve(f, (0, 1), y0, rtol=1e-8).y[2], (np.ones(12),), (direction,))[1]
+
+    directions = np.pad([[1e-17, 0, 1], [1e-10, 0, 1], [1e-17, 0, 0]], ((0, 0), (0, 9)))
+    changes = [change(direction) for direction in directions]
+    np.testing.assert_allclose(changes, [1 / np.e, np.nan, np.nan], rtol=1e-6)
+
+
 KINKS = [
     lambda x: jnp.maximum(x, 0),
     jax.nn.relu,
