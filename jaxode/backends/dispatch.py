@@ -104,7 +104,8 @@ def _execute_by_effort(platform: str, task: Task, batched: tuple[bool, ...], *op
         return _execute(platform, task, batched, *operands)
     order = jnp.argsort(operands[position], descending=True)
     ordered = (x[order] if flag else x for x, flag in zip(operands, batched, strict=True))
-    return [x[jnp.argsort(order)] for x in _execute(platform, task, batched, *ordered)]
+    places = jnp.argsort(order)
+    return [x[places] for x in _execute(platform, task, batched, *ordered)]
 
 
 def _lower(

@@ -50,6 +50,8 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> Seque
 
 def _transpose(cotangents: Sequence[Array | ad.Zero], x: ad.UndefinedPrimal) -> list[Array]:
     given = {k: cotangent for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)}
+    if len(given) == len(cotangents):
+        return [jnp.stack(list(given.values()), -1)]
     zeros = jnp.zeros(x.aval.shape, x.aval.dtype)
     return [zeros.at[..., np.array(list(given))].set(jnp.stack(list(given.values()), -1)) if given else zeros]
 
