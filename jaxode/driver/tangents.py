@@ -23,13 +23,17 @@ def loosened(settings: Settings, size: int, atol: Vector, y: Vector, least: Arra
 
     A small input may be small by its units, as a capacitance is, or may just be passing through zero. So its tangent
     starts with the tolerance for an input of size 1. That is raised in proportion to the largest that the tangent has
-    been, and by at `least` some factor; but at most to the one for the input's own size.
+    been, and by at `least` some factor; but at most to the one for the input's own size. That one includes the rounding
+    of the state, which an entry that should be 0 gathers from the large terms that cancel in it.
     """
     loosest = present(settings.loosest_atol)
     shares = jnp.where(jnp.isfinite(loosest.reshape(-1, size)[:, :1]), _SHARE, _SHARE_AT_ZERO)
     factors = larger(shares * jnp.min(settings.rtol) * _largest(settings, size, y), least)
     earned = (factors * settings.atol.reshape(-1, size)).ravel()
-    return larger(atol, jnp.where(earned < loosest, earned, jnp.where(jnp.isinf(loosest), atol, loosest)))
+    rounding = jnp.finfo(y.dtype).eps * jnp.abs(y[:size]) * (1 / settings.atol[:size])
+    limit, wanted = (loosest.reshape(-1, size) * (1 + rounding[None])).ravel(), larger(atol, earned)
+    raised = jnp.where(wanted < limit, wanted, jnp.where(jnp.isinf(limit), atol, limit))
+    return jnp.concatenate([atol[:size], raised[size:]])
 
 
 def loosened_after_attempt(f: Field, settings: Settings, state: State, is_rejected: Array) -> Vector:

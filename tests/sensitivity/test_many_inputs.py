@@ -189,3 +189,20 @@ def test_six_inputs_that_take_the_adjoint_need_no_more_steps_allowed(tasks):
     gradient, more = jax.grad(final, has_aux=True)(RATES[:6], attempts)
     np.testing.assert_allclose(gradient, -2 * np.exp(-2 * RATES[:6]), rtol=1e-8)
     assert more > attempts and {title for title, _ in tasks} == {"solve", "gradient"}
+
+
+@pytest.mark.slow
+def test_rounding_in_an_entry_that_should_be_zero_does_not_hold_a_tangent_back():
+    """A large pool gains and loses the same flux, which is computed in two ways."""
+
+    def f(t, y, rate):
+        source, pool = y
+        return jnp.array([-rate * source, rate * source * 0.3 + rate * source * 0.7 - rate * source + 1e11 - pool])
+
+    def final(rate):
+        sol = jaxode.solve(f, (0, 2), jnp.array([1e11, 1e11]), rate, rtol=1e-8, atol=1e-12, method="rodas5p")
+        return sol.y, sol.stats
+
+    by_rate, stats = jax.jacfwd(final, has_aux=True)(1.5)
+    np.testing.assert_allclose(by_rate, [-2e11 * np.exp(-3), 0], rtol=1e-7, atol=1e-2)
+    assert stats.steps + stats.rejected < 200
