@@ -21,7 +21,7 @@ from jaxode.core.flow import map_rows
 from jaxode.sparse.elimination import Elimination, plan_elimination
 from jaxode.sparse.pattern import Pattern
 
-_SMALL = 8  # Up to so many equations, the dense matrix is written out.
+_SMALL = 8  # Up to so many equations, the matrix is inverted.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +52,42 @@ class Pencil:
     def solve(self, mass: Array | np.ndarray, product: Callable[[Array], Array], b: Array) -> Array:
         """Solve for one right-hand side, given the function that multiplies by Q J."""
         if len(b) <= _SMALL:
-            return solve_dense(mass + jax.vmap(product, out_axes=1)(jnp.eye(len(b), dtype=b.dtype)), b)
+            return _solve_small(mass + jax.vmap(product, out_axes=1)(jnp.eye(len(b), dtype=b.dtype)), b)
         rows, columns = self.pattern.entries
         entries = jnp.asarray(mass[rows, columns])
         if self.constraints.count:
             entries += sparse_jacobian(product, b.dtype, self.constraints, self.pattern, self.is_large)
         return solve_sparse(self.pattern, entries, b)
+
+
+def _solve_small(matrix: Array, b: Array) -> Array:
+    """Solve differentiably, in few operations: a second derivative of a solve holds this a hundred times."""
+    inverse = _inverse(lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(
+        lambda x: jnp.sum(matrix * x[None], axis=1),
+        b,
+        solve=lambda _, b: jnp.sum(inverse * b[None], axis=1),
+        transpose_solve=lambda _, b: jnp.sum(inverse * b[:, None], axis=0),
+    )
+
+
+@jax.jit
+def _inverse(matrix: Array) -> Array:
+    """Invert by Gauss-Jordan elimination, on the largest entry of each column. The rows stay in their places."""
+    size = len(matrix)
+
+    def eliminate(state: tuple[Array, Array], is_column: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, is_used = state
+        column = jnp.sum(jnp.where(is_column[None], rows, 0), axis=1)
+        is_pivot = jnp.arange(size) == jnp.argmax(jnp.where(is_used, -1, jnp.abs(column)))
+        pivot_row = jnp.sum(jnp.where(is_pivot[:, None], rows, 0), axis=0, keepdims=True)
+        pivot_row /= jnp.sum(jnp.where(is_pivot, column, 0))
+        rows = jnp.where(is_pivot[:, None], pivot_row, rows - column[:, None] * pivot_row)
+        return (rows, is_used | is_pivot), is_pivot
+
+    start = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.zeros(size, bool)
+    (rows, _), pivots = lax.scan(eliminate, start, np.eye(size, 2 * size, dtype=bool))
+    return jnp.sum(jnp.where(pivots[:, :, None], rows[None, :, size:], 0), axis=1)
 
 
 def sparse_jacobian(
