@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import structural_rank
 from jaxode.algebra.constraints import times
 from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
-from jaxode.frontend.roots import has_roots, with_finite_slopes
+from jaxode.frontend.roots import has_roots, left_as_it_is, with_finite_slopes
 from jaxode.frontend.tracing import Flat, Traced
 from jaxode.jaxprs.private import shape_of
 
@@ -47,8 +47,11 @@ class Reduction:
 
     def field(self, f: Flat, t: Array, y: Array) -> tuple[Array, Array]:
         """Evaluate the new system's f; and the constraints that it holds only the derivatives of, with 0 elsewhere."""
-        rates = self._rates(with_finite_slopes(f), t, y, self._most)
-        value = f(t, y) if has_roots(jax.make_jaxpr(f)(t, y)) else rates[0]
+        if has_roots(jax.make_jaxpr(f)(t, y)):
+            value, rates = f(t, y), left_as_it_is(partial(self._rates, with_finite_slopes(f), count=self._most))(t, y)
+        else:
+            rates = self._rates(f, t, y, self._most)
+            value = rates[0]
         replaced = jnp.where(np.isin(np.arange(len(y)), [*self.once, *self.twice]), value, 0)
         return self._reduced([value, *rates[1:]]), replaced
 
@@ -58,8 +61,11 @@ class Reduction:
         With z the algebraic variables and K the derivative in z of the new system's algebraic equations, the impulse
         K^-1 r removes a residual r from the velocities. The same impulse's integral removes it from the positions.
         """
-        f = with_finite_slopes(f)
+        if has_roots(jax.make_jaxpr(f)(t, y)):
+            return left_as_it_is(partial(self._projected, with_finite_slopes(f)))(t, y)
+        return self._projected(f, t, y)
 
+    def _projected(self, f: Flat, t: Array, y: Array) -> Array:
         def reduced(z: Array) -> tuple[Array, Array]:
             rates = self._rates(f, t, y.at[self.algebraic].set(z), self._most)
             return self._reduced(rates), rates[0]

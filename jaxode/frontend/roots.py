@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cache, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +30,19 @@ from jaxode.frontend.overflow import guarded_equations, held, may_overflow, with
 from jaxode.frontend.tracing import Flat
 from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
 from jaxode.jaxprs.liveness import Flags
-from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, Constant, bind, open_jaxpr, shape_of, stored_call
+from jaxode.jaxprs.private import (
+    CUSTOM_DERIVATIVES,
+    AnyJaxpr,
+    Constant,
+    bind,
+    jitted_name,
+    open_jaxpr,
+    shape_of,
+    stored_call,
+)
 from jaxode.jaxprs.table import MOVING
+
+Results = TypeVar("Results")
 
 _ROOTS = ("sqrt", "cbrt", "pow")
 _NEVER_NEGATIVE = {"abs", "square", "exp", "exp2", "sqrt", "rsqrt", "cosh", "logistic"}
@@ -81,6 +93,15 @@ def with_finite_slopes(f: Flat) -> Flat:
         return evaluate_roots_safely(closed, [t, y], 0, jnp.inf, Use.DERIVATIVE)[0] if has_roots(closed) else f(t, y)
 
     return tamed
+
+
+def left_as_it_is(function: Callable[[Array, Array], Results]) -> Callable[[Array, Array], Results]:
+    """Mark a function whose roots all come from `with_finite_slopes`. To treat them again would quadruple its size."""
+
+    def roots_made_safe(t: Array, y: Array) -> Results:
+        return function(t, y)
+
+    return jax.jit(roots_made_safe)
 
 
 @dataclass(frozen=True)
@@ -148,7 +169,8 @@ class _SafeRoots(Rewriter[_Term]):
     def apply(self, equation: JaxprEqn, operands: list[_Term], used: Flags) -> Sequence[_Term]:
         """Enter only what must change, and leave a user's own derivative rule as it is."""
         name = equation.primitive.name
-        if name in CUSTOM_DERIVATIVES or not any(map(self._needs_care, inner_jaxprs(equation))):
+        is_kept = name in CUSTOM_DERIVATIVES or jitted_name(equation) == "roots_made_safe"
+        if is_kept or not any(map(self._needs_care, inner_jaxprs(equation))):
             return self.primitive(equation, operands, used)
         if name in ("cond", "while", "scan"):
             for operand in operands:  # What is first traced inside them could not be used afterwards.

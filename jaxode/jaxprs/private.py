@@ -73,6 +73,11 @@ def stored_call(equation: JaxprEqn) -> AnyJaxpr | None:
     return None if parameter is None else equation.params[parameter]
 
 
+def jitted_name(equation: JaxprEqn) -> str | None:
+    """Return the name of the function that a `jit` calls, or None for any other equation."""
+    return equation.params["name"] if equation.primitive.name == "jit" else None
+
+
 def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
     """Return the jaxpr that a call, or other shorthand, stands for; or None for any other equation."""
     primitive: Any = equation.primitive

@@ -62,6 +62,13 @@ def test_functions_of_the_library_are_recognised(function, names):
     assert set(map(private.library_function, all_equations(jax.make_jaxpr(function)(X)))) - {None} == names
 
 
+def test_a_jitted_function_keeps_its_name():
+    def doubled(x):
+        return 2 * x
+
+    assert list(map(private.jitted_name, all_equations(jax.make_jaxpr(jax.jit(doubled))(X)))) == ["doubled", None]
+
+
 def test_the_parts_of_branches_loops_and_solves():
     def parts(reader, function):
         equation = equation_of(function, 1.0, 2.0, X)
