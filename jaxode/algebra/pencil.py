@@ -86,7 +86,7 @@ def _inverse(matrix: Array) -> Array:
         return (rows, is_used | is_pivot), is_pivot
 
     start = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.zeros(size, bool)
-    (rows, _), pivots = lax.scan(eliminate, start, np.eye(size, 2 * size, dtype=bool))
+    (rows, _), pivots = lax.scan(eliminate, start, jnp.eye(size, 2 * size, dtype=bool))
     return jnp.sum(jnp.where(pivots[:, :, None], rows[None, :, size:], 0), axis=1)
 
 
