@@ -198,3 +198,18 @@ def test_the_steps_of_a_dae_do_not_depend_on_the_unit_of_time():
     sol = jax.vmap(solve)(np.array([1, 1e-12, 1e11, 1e14])).check()
     np.testing.assert_allclose(sol.y[:, 0], np.exp(-1), rtol=1e-5)
     assert sol.stats.steps.max() < 1.5 * sol.stats.steps[0]
+
+
+@pytest.mark.slow
+def test_kinks_outside_a_differentiated_constraint_are_no_jumps():
+    """As jumps they would coincide, and a derivative in the start of one twin would be NaN."""
+
+    def f(t, y, args):
+        twins, (charge, current) = y[:2], y[2:]
+        return jnp.concatenate([2 - jnp.minimum(twins, 1), jnp.array([current, charge - jnp.sin(t)])])
+
+    def final(first):
+        y0 = jnp.array([first, 0, 0, 1])
+        return jaxode.solve(f, (0, 2), y0, mass=np.diag([1.0, 1, 1, 0]), rtol=1e-9, atol=1e-12).y
+
+    np.testing.assert_allclose(jax.jacfwd(final)(0.0), [0.5, 0, 0, 0], atol=1e-6)

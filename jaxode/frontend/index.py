@@ -23,6 +23,7 @@ from jaxode.algebra.sparsity import find_dependence_exactly
 from jaxode.frontend.roots import has_roots, left_as_it_is, with_finite_slopes
 from jaxode.frontend.tracing import Flat, Traced
 from jaxode.jaxprs.private import shape_of
+from jaxode.jaxprs.pruning import only_entries
 
 _HIGHEST = 3
 
@@ -37,6 +38,7 @@ class Reduction:
         twice: Those that are differentiated twice.
         constraints: All the algebraic equations.
         algebraic: The algebraic variables.
+        is_involved: Whether each equation enters the derivatives of the constraints.
     """
 
     inverse: np.ndarray
@@ -44,16 +46,13 @@ class Reduction:
     twice: np.ndarray
     constraints: np.ndarray
     algebraic: np.ndarray
+    is_involved: np.ndarray
 
     def field(self, f: Flat, t: Array, y: Array) -> tuple[Array, Array]:
         """Evaluate the new system's f; and the constraints that it holds only the derivatives of, with 0 elsewhere."""
-        if has_roots(jax.make_jaxpr(f)(t, y)):
-            value, rates = f(t, y), left_as_it_is(partial(self._rates, with_finite_slopes(f), count=self._most))(t, y)
-        else:
-            rates = self._rates(f, t, y, self._most)
-            value = rates[0]
+        value, rates = f(t, y), self._derivatives(f, t, y, self._most)
         replaced = jnp.where(np.isin(np.arange(len(y)), [*self.once, *self.twice]), value, 0)
-        return self._reduced([value, *rates[1:]]), replaced
+        return self._reduced([value, *rates]), replaced
 
     def projected(self, f: Flat, t: Array, y: Array) -> Array:
         """Take one Newton step towards the constraints.
@@ -61,14 +60,11 @@ class Reduction:
         With z the algebraic variables and K the derivative in z of the new system's algebraic equations, the impulse
         K^-1 r removes a residual r from the velocities. The same impulse's integral removes it from the positions.
         """
-        if has_roots(jax.make_jaxpr(f)(t, y)):
-            return left_as_it_is(partial(self._projected, with_finite_slopes(f)))(t, y)
-        return self._projected(f, t, y)
+        tamed = with_finite_slopes(f)
 
-    def _projected(self, f: Flat, t: Array, y: Array) -> Array:
         def reduced(z: Array) -> tuple[Array, Array]:
-            rates = self._rates(f, t, y.at[self.algebraic].set(z), self._most)
-            return self._reduced(rates), rates[0]
+            value = tamed(t, point := y.at[self.algebraic].set(z))
+            return self._reduced([value, *self._derivatives(f, t, point, self._most)]), value
 
         by_z, value = jax.jacfwd(reduced, has_aux=True)(y[self.algebraic])
 
@@ -79,8 +75,8 @@ class Reduction:
         residual = jnp.zeros_like(y)
         if len(self.twice):
             doublet = kick(jnp.zeros_like(y).at[self.twice].set(value[self.twice]))
-            y += times(self.inverse, jax.jvp(partial(f, t), (y,), (doublet,))[1])
-            value, rate = self._rates(f, t, y, 1)
+            y += times(self.inverse, jax.jvp(partial(tamed, t), (y,), (doublet,))[1])
+            value, (rate,) = tamed(t, y), self._derivatives(f, t, y, 1)
             residual = residual.at[self.twice].set(rate[self.twice])
         return y + kick(residual.at[self.once].set(value[self.once]))
 
@@ -93,6 +89,16 @@ class Reduction:
         """Take each equation from f, or from the derivative that replaces it."""
         value = rates[0].at[self.once].set(rates[1][self.once])
         return value.at[self.twice].set(rates[2][self.twice]) if len(self.twice) else value
+
+    def _derivatives(self, f: Flat, t: Array, y: Array, count: int) -> list[Array]:
+        """List so many derivatives of the constraints along the solution, in their rows.
+
+        The rest of f is left out. Its derivatives would be most of the code, and its kinks would be taken for jumps.
+        """
+        part = only_entries(f, self.is_involved)
+        if not has_roots(jax.make_jaxpr(part)(t, y)):
+            return self._rates(part, t, y, count)[1:]
+        return left_as_it_is(partial(self._rates, with_finite_slopes(part), count=count))(t, y)[1:]
 
     def _rates(self, f: Flat, t: Array, y: Array, count: int) -> list[Array]:
         """List f and so many of its derivatives along the solution.
@@ -158,7 +164,10 @@ def _find(
             "The DAE has an index above 1, and is not in Hessenberg form: the derivatives of its constraints do not "
             "determine its algebraic variables."
         )
-    return Reduction(inverse, once, twice, constraints=np.flatnonzero(~has_slope), algebraic=algebraic)
+    is_involved = levels > 0
+    for _ in range(levels.max()):
+        is_involved |= inverse[np.unique(depends[np.flatnonzero(is_involved)].indices)].any(axis=0)
+    return Reduction(inverse, once, twice, np.flatnonzero(~has_slope), algebraic, is_involved)
 
 
 def _holds(pattern: csr_array, variables: np.ndarray) -> np.ndarray:
