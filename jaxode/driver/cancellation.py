@@ -1,7 +1,7 @@
 """Give up a derivative that cannot survive a narrow pulse or front.
 
 Within one of width w, a derivative in its place can grow to 1 / w, and then nearly all of that cancels. The error that
-rtol allowed at the peak does not.
+rtol allowed at the peak does not. Nor does that from rounding, which blurs the place of the front by eps / w.
 """
 
 import jax.numpy as jnp
@@ -31,18 +31,23 @@ def noted(settings: Settings, size: int, state: State, is_held_back: Flag) -> St
     return state._replace(front=Front(jnp.where(is_held_back, _ATTEMPTS_IN_A_FRONT, front.attempts), entry))
 
 
-def counted(settings: Settings, state: State, error_order: int) -> tuple[State, Array]:
-    """After an attempt, tell whether the solve is still within a narrow front; if not, count the attempt off."""
+def counted(settings: Settings, state: State, error_order: int) -> tuple[State, Array, Scalar]:
+    """After an attempt, tell whether the solve is still within a narrow front; if not, count the attempt off.
+
+    The last result is the `fatal_growth` there.
+    """
     front, span = present(state.front), jnp.where(jnp.isinf(settings.span), state.t, settings.span)
     usual_step = state.pace.h * (1 if state.tightening is None else state.tightening ** (1 / error_order))
-    is_within = (front.attempts > 0) & (usual_step * fatal_growth(settings.rtol) < _NARROW * jnp.abs(span))
-    return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within
+    share_of_span = usual_step / (_NARROW * jnp.abs(span))
+    fatal = fatal_growth(larger(jnp.min(settings.rtol), jnp.finfo(span.dtype).eps / share_of_span))
+    is_within = (front.attempts > 0) & (share_of_span * fatal < 1)
+    return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within, fatal
 
 
-def checked(settings: Settings, size: int, state: State, is_within: Array, is_replay: bool) -> State:
+def checked(settings: Settings, size: int, state: State, is_within: Array, fatal: Scalar, is_replay: bool) -> State:
     """End a solve whose tangents have grown too large within a front."""
     own, tangents = _sizes(settings, size, state)
-    has_grown = tangents > fatal_growth(settings.rtol) * larger(own, present(state.front).entry)
+    has_grown = tangents > fatal * larger(own, present(state.front).entry)
     # The adjoint of a tangent would grow as a second derivative does, and out of sight.
     return state.ended_by((is_within & (is_replay | has_grown), Status.NOT_FINITE))
 

@@ -108,9 +108,10 @@ class Derivative(NamedTuple):
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
         if state.front is not None:
             state = cancellation.noted(settings, self._size, state, attempt.verdict.skips_a_front)
-            state, is_within = cancellation.counted(settings, state, self.timeline.method.error_order)
+            state, is_within, fatal = cancellation.counted(settings, state, self.timeline.method.error_order)
             if self._reports_tangents(state):
-                state = cancellation.checked(settings, self._size, state, is_within, order > self.problem.order)
+                is_replay = order > self.problem.order
+                state = cancellation.checked(settings, self._size, state, is_within, fatal, is_replay)
         if order > 1 and self.problem.is_held is not None:  # Where that begins and ends is not located.
             is_held = self.problem.is_held(self.timeline.true_time(state.t, state.window), state.y, self.p)
             state = state.ended_by((is_held, Status.NOT_FINITE))

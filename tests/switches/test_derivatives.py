@@ -353,3 +353,17 @@ def test_a_second_derivative_that_grows_large_in_a_pulse_keeps_its_digits(method
         return jaxode.solve(f, (0, 1), 1.0, at, method=method, rtol=1e-7).y
 
     assert jax.hessian(final)(0.4 * unit) * unit**2 == pytest.approx(np.exp(-0.6 + width**2 / 4), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_is_nan_where_rounding_blurs_a_steep_front():
+    """The front is so slight, and rtol so tight, that error control alone would leave enough digits."""
+
+    def final(start, width):
+        def f(t, y, args):
+            return -1 - 5e-4 * (1 - jnp.tanh((y - 0.5) / width)) / 2
+
+        return jaxode.solve(f, (0, 1), start, rtol=1e-10, atol=1e-13).y
+
+    sharp, gentle = jax.vmap(jax.hessian(final), (None, 0))(1.0, np.array([1e-9, 1e-3]))
+    assert np.isnan(sharp) and abs(gentle) < 1e-6
