@@ -21,7 +21,7 @@ ERROR_IN_RTOLS = {0: 500, 1: 2000, 2: 5000}
 RESOLVED_ERROR = 1e-3  # Of a small entry of a gradient that must have right digits, relative to its typical size.
 ATOL_IN_RTOLS = 1e-3  # As in the defaults.
 
-FIXED_STEPS = 1000  # Over the span. The run is repeated with half as many, and the change measures its error.
+FIXED_STEPS = 1000  # Over the span, at least. The run is repeated with half as many, and the change measures its error.
 FIXED_STEP_SAFETY = 4  # A method of order 1 errs by that change itself, and one of higher order by less.
 FIXED_STEP_FLOOR = 1e-5  # For what halving does not shrink: steps that stops have already cut short.
 ROUGH_ERROR = 3  # Times dt ** order: the error at a switch that falls inside a step, which halving changes erratically.
@@ -202,7 +202,7 @@ def _runner(case):
     if _compares_units(variant):
         shared["unit"] = "unit"
     if variant.fixed_steps:
-        shared["steps"] = FIXED_STEPS
+        shared["steps"] = _fixed_steps(case.problem)
     if variant.against_no_switches:
         shared["switches"] = True
     arguments = [*batched, *shared]
@@ -234,6 +234,12 @@ def _may_spoil_second_derivatives(part):
     return part.spelling == "steep tanh" or isinstance(part, Switch) and part.spelling == "quotient"
 
 
+def _fixed_steps(problem):
+    """Return enough that even the longer steps fit in each pulse. Else both runs would cross it in the same one."""
+    narrowest = min((part.width for part in problem.parts if hasattr(part, "width")), default=math.inf)
+    return max(FIXED_STEPS, 2 * math.ceil((problem.span[1] - problem.span[0]) / narrowest))
+
+
 def _allowed(case, answer, order):
     """Return the text of the error that is allowed in the values (order 0) or in the derivative."""
     variant, parts = case.variant, case.problem.parts
@@ -242,7 +248,7 @@ def _allowed(case, answer, order):
     relative = ERROR_IN_RTOLS[order] * variant.rtol
     doubt = f" + {answer.doubt.max():.1e}" if order else ""
     if variant.fixed_steps:
-        dt = (case.problem.span[1] - case.problem.span[0]) / FIXED_STEPS
+        dt = (case.problem.span[1] - case.problem.span[0]) / _fixed_steps(case.problem)
         rough = min(part.fixed_step_order for part in parts)
         relative = FIXED_STEP_FLOOR * 10**order + (ROUGH_ERROR * dt ** max(1, rough - order) if rough < math.inf else 0)
         key = name.lower()
@@ -271,7 +277,7 @@ def _assertions(case, answer):
             f'assert list(result["counts"]) == {counts}, f"wrong count of events: {{result[\'counts\']}} for {counts}"'
         )
     if variant.fixed_steps:
-        body.append(f"coarse = run(steps={FIXED_STEPS // 2}{', unit=unit' * _compares_units(variant)})")
+        body.append(f"coarse = run(steps={_fixed_steps(case.problem) // 2}{', unit=unit' * _compares_units(variant)})")
         body.append('assert coarse["status"] == result["status"], "status with longer steps: it differs"')
     body.append(f'compare("value", result["values"], VALUES, {values_allowed})')
     if variant.order == 2 and any(map(_may_spoil_second_derivatives, parts)):
