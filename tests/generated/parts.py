@@ -588,8 +588,10 @@ class Dose(Part):
     into: str = "x0"
 
     parameters = ("at", "amount")
+    # A product with zeros would ask for the derivative by a dose into one of two twins, which is NaN.
     option_text = {
-        "doses": "jaxode.Doses(jnp.array([{at}, {at} + 0.7]){time}, {amount} * np.outer([1, 0.5], only({into})){state})"
+        "doses": "jaxode.Doses(jnp.array([{at}, {at} + 0.7]){time}, "
+        "jnp.where(only({into})[None], {amount} * np.array([[1], [0.5]]), 0){state})"
     }
 
     @classmethod
