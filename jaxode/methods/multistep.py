@@ -24,6 +24,7 @@ MAX_ITERATIONS = 4
 _ITERATION_SHARE = 0.06
 # Functional iteration gains little with each pass, so it is given fewer, and a share five times as large.
 _FUNCTIONAL_ITERATIONS, _FUNCTIONAL_TIGHTNESS = 3, 0.2
+_ROUGH_AHEAD = 100  # Where f is smooth, the step that looks ahead is corrected about as much as the one before.
 _STIFF = 2.5  # |h| times the spectral radius. Below it, Adams of a lower order is stable and beats BDF.
 _FASTEST_FUNCTIONAL = 0.5  # The rate of functional iteration that a new step size may be expected to have.
 
@@ -158,6 +159,10 @@ class MEBDF(BDF):
             equations = corrector(f, t + h, h, z[0], slope, lead, weights)
             third, matrix, more = newton.solve(f, equations, matrix, first, MAX_ITERATIONS)
             third = third._replace(converged=second.converged & third.converged)
+            if f.adaptive:
+                # The slope ahead has a negative weight. From beyond a jump in f, it would push y back for ever.
+                is_rough = equations.size(f, first, second.x) > _ROUGH_AHEAD * equations.size(f, first, first)
+                third = select(is_rough, plain.iteration, third)
             return Correction(third, matrix, (plain.work + work + more).as_arrays())
 
         plain = super().correct(f, t, h, history, weights)

@@ -151,3 +151,19 @@ def test_a_shortened_last_step_keeps_its_accuracy():
 def test_unsound_formulas_are_refused(formula, reason):
     with pytest.raises(ValueError, match=reason):
         LinearMultistep(formula)
+
+
+@pytest.mark.slow
+def test_a_jump_ahead_does_not_turn_mebdf_back():
+    """The state falls slowly to a level, and four times as fast below it."""
+
+    def run(rtol):
+        def f(t, y, args):
+            return -y + 0.45 * (y > 0.6)
+
+        return jaxode.solve(f, (0, 3), 1.5, method="mebdf", rtol=rtol, atol=1e-3 * rtol)
+
+    tolerances = np.geomspace(1e-9, 1e-4, 200)
+    sol = jax.vmap(run)(tolerances).check()
+    assert np.all(np.abs(sol.y - 0.6 * 7 * np.exp(-3)) < 100 * tolerances)
+    assert np.max(sol.stats.steps + sol.stats.rejected) < 300
