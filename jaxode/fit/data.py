@@ -1,0 +1,138 @@
+"""Turn a user's `predict`, data and noise into vectors with one entry for each measurement."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.fit.likelihood import NOISES, Measurements, Prediction
+from jaxode.fit.parameters import Space
+from jaxode.frontend.layout import as_arrays, show
+from jaxode.labels import path_name
+from jaxode.solution import Solution
+
+
+class Series(NamedTuple):
+    """Some measurements that are drawn as one curve.
+
+    Attributes:
+        quantity: What was measured.
+        experiment: Under which conditions, if they have a name.
+        places: Those of the measurements, among all.
+        times: When each was made; or None if that is not known.
+    """
+
+    quantity: str
+    experiment: str
+    places: np.ndarray
+    times: np.ndarray | None
+
+
+class Data:
+    """A pytree of measurements."""
+
+    def __init__(self, data: Any, noise: Any) -> None:
+        filled = jax.tree.map(lambda x: np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x, data)
+        self.tree = jax.tree.map(np.asarray, as_arrays("data", filled))
+        self._leaves = jax.tree.leaves(self.tree)
+        self._structure: Any = jax.tree.structure(self.tree)  # Its type is not known to mypy.
+        if any(np.iscomplexobj(leaf) for leaf in self._leaves):
+            raise TypeError("data must be real. Give the real and imaginary parts apart, and predict them so.")
+        values = np.concatenate([np.zeros(0), *(leaf.ravel() for leaf in self._leaves)])
+        if np.isnan(values).all() or np.isinf(values).any():
+            raise ValueError("data must hold at least one number, and none that is infinite. NaN is a missing value.")
+        names = zip(self._spread("noise", noise), self._leaves, strict=True)
+        noises = np.concatenate([np.full(leaf.size, _checked_noise(name, leaf)) for name, leaf in names])
+        self.measurements = Measurements(values, noises)
+
+    def _spread(self, name: str, given: Any) -> list[Any]:
+        """Return what an option gives for each leaf. It may be one thing for all, or be shaped like the data."""
+        if jax.tree_util.treedef_is_leaf(self._structure) or jax.tree_util.all_leaves([given]):
+            return [given] * len(self._leaves)
+        try:
+            return self._structure.flatten_up_to(given)
+        except ValueError:
+            raise ValueError(f"{name} must be one for all the data, or be shaped like it: {show(self.tree)}.") from None
+
+    def pack(self, prediction: Any) -> Array:
+        """Flatten a prediction, or say how it differs from the data."""
+        try:
+            leaves = [jnp.asarray(leaf) for leaf in self._structure.flatten_up_to(prediction)]
+        except (TypeError, ValueError):
+            leaves = []
+        if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in self._leaves]:
+            raise ValueError(
+                f"predict must return what is shaped like data, {show(self.tree)}; got {show(prediction)}."
+            )
+        if any(map(jnp.iscomplexobj, leaves)):
+            raise TypeError("predict must return real numbers.")
+        return jnp.concatenate([leaf.ravel() for leaf in leaves]).astype(float)
+
+    def unpack(self, values: Array) -> Any:
+        """Undo that."""
+        parts = jnp.split(values, np.cumsum([leaf.size for leaf in self._leaves])[:-1])
+        return self._structure.unflatten(x.reshape(leaf.shape) for x, leaf in zip(parts, self._leaves, strict=True))
+
+    def pack_sigma(self, sigma: Any, p: dict[str, Array], prediction: Any) -> Array:
+        """Return the size of the noise in each measurement, from any form of the option `sigma`."""
+        parts = []
+        sizes = self._spread("sigma", sigma(p, prediction) if callable(sigma) else sigma)
+        for size, leaf in zip(sizes, self._leaves, strict=True):
+            if isinstance(size, str) and size not in p:
+                raise ValueError(f"sigma names {size!r}, which is not among the parameters.")
+            size = p[size] if isinstance(size, str) else size
+            try:
+                parts.append(jnp.broadcast_to(jnp.asarray(size, float), leaf.shape).ravel())
+            except (TypeError, ValueError):
+                raise ValueError(f"sigma must be numbers that broadcast to {leaf.shape}; got {size!r}.") from None
+        return jnp.concatenate(parts)
+
+    def check_sigma(self, sigma: Any) -> None:
+        """Refuse a given size of the noise that is not positive where there is a measurement."""
+        if callable(sigma):
+            return
+        for size, leaf in zip(self._spread("sigma", sigma), self._leaves, strict=True):
+            if isinstance(size, str):
+                continue
+            sizes = np.broadcast_to(np.asarray(size, float), leaf.shape)[~np.isnan(leaf)]
+            if len(bad := sizes[~((sizes > 0) & np.isfinite(sizes))]):
+                raise ValueError(f"sigma must be positive and finite for every measurement; got {bad[0]:g}.")
+
+    def series(self) -> list[Series]:
+        """List the curves along the first axis of each leaf."""
+        found, first = [], 0
+        for path, leaf in jax.tree.leaves_with_path(self.tree):
+            places = np.atleast_1d(np.arange(first, first + leaf.size).reshape(leaf.shape))
+            for index in np.ndindex(places.shape[1:]):
+                name = (path_name(path) or "y") + "".join(f"[{i}]" for i in index)
+                found.append(Series(name, "", places[(slice(None), *index)], None))
+            first += leaf.size
+        return found
+
+
+def _checked_noise(name: object, measured: np.ndarray) -> str:
+    if not isinstance(name, str) or name not in NOISES:
+        raise ValueError(f"noise must be one of {', '.join(NOISES)}; got {name!r}.")
+    if name.startswith("log") and np.any(measured <= 0):
+        index = tuple(np.argwhere(measured <= 0)[0].tolist())
+        raise ValueError(f"With {name} noise the data must be above 0; got {measured[index]:g} at the index {index}.")
+    return name
+
+
+def vector_model(
+    predict: Callable[[dict[str, Array]], Any], data: Data, sigma: Any, space: Space
+) -> Callable[[Array], Prediction]:
+    """Return the function from a vector of parameters to vectors for the measurements."""
+
+    def model(values: Array) -> Prediction:
+        p, status = space.unpack(values), jnp.int32(0)
+        if isinstance(prediction := predict(dict(p)), Solution):
+            if prediction.ys is None:
+                raise ValueError("predict returned a Solution with no saved values: pass saveat to solve.")
+            prediction, status = prediction.ys, jnp.max(jnp.where(prediction.ok, 0, prediction.status))
+        return Prediction(data.pack(prediction), data.pack_sigma(sigma, p, prediction), status)
+
+    return model

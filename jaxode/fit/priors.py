@@ -1,0 +1,196 @@
+"""Distributions of one parameter: SciPy gives their quantiles, and JAX their densities."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import stats as densities
+from jax.typing import ArrayLike
+from scipy import stats
+
+SCALES = ("lin", "log", "log10")
+
+
+class _Frozen(Protocol):
+    """A distribution from `scipy.stats`, with its parameters fixed."""
+
+    def cdf(self, x: ArrayLike) -> np.ndarray: ...
+    def sf(self, x: ArrayLike) -> np.ndarray: ...
+    def ppf(self, q: ArrayLike) -> np.ndarray: ...
+    def isf(self, q: ArrayLike) -> np.ndarray: ...
+    def support(self) -> tuple[float, float]: ...
+
+
+class _Family(NamedTuple):
+    """A kind of distribution.
+
+    Attributes:
+        parameters: The names of its parameters, in order.
+        frozen: Takes those, and gives SciPy's distribution.
+        log_density: Takes the variable and then those.
+    """
+
+    parameters: tuple[str, ...]
+    frozen: Callable[..., _Frozen]
+    log_density: Callable[..., Array]
+
+
+def _of_logarithm(log_density: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda x, location, scale: log_density(jnp.log(x), location, scale) - jnp.log(x)
+
+
+_FAMILIES = {
+    "uniform": _Family(("low", "high"), lambda a, b: stats.uniform(a, b - a), lambda x, a, b: -jnp.log(b - a)),
+    "log-uniform": _Family(("low", "high"), stats.loguniform, lambda x, a, b: -jnp.log(x * jnp.log(b / a))),
+    "normal": _Family(("location", "scale"), stats.norm, densities.norm.logpdf),
+    "laplace": _Family(("location", "scale"), stats.laplace, densities.laplace.logpdf),
+    "cauchy": _Family(("location", "scale"), stats.cauchy, densities.cauchy.logpdf),
+    "log-normal": _Family(
+        ("location", "scale"),
+        lambda location, scale: stats.lognorm(scale, scale=np.exp(location)),
+        _of_logarithm(densities.norm.logpdf),
+    ),
+    "log-laplace": _Family(
+        ("location", "scale"),
+        lambda location, scale: stats.loglaplace(1 / scale, scale=np.exp(location)),
+        _of_logarithm(densities.laplace.logpdf),
+    ),
+    "exponential": _Family(("scale",), lambda scale: stats.expon(0, scale), lambda x, s: -x / s - jnp.log(s)),
+    "gamma": _Family(
+        ("shape", "scale"),
+        lambda shape, scale: stats.gamma(shape, 0, scale),
+        lambda x, shape, scale: densities.gamma.logpdf(x, shape, 0, scale),
+    ),
+    "chisquare": _Family(("degrees",), stats.chi2, densities.chi2.logpdf),
+    "rayleigh": _Family(
+        ("scale",), lambda scale: stats.rayleigh(0, scale), lambda x, s: jnp.log(x / s**2) - (x / s) ** 2 / 2
+    ),
+}
+DISTRIBUTIONS = tuple(_FAMILIES)
+
+
+@dataclass(frozen=True, init=False)
+class Prior:
+    """A distribution of a parameter.
+
+    Args:
+        distribution: "uniform" or "log-uniform" (low, high); "normal", "laplace" or "cauchy" (location, scale);
+            "log-normal" or "log-laplace" (those of the natural logarithm); "exponential" or "rayleigh" (scale);
+            "gamma" (shape, scale); or "chisquare" (degrees of freedom).
+        *parameters: Its parameters, as listed.
+        scale: With "log" or "log10", the density is that of the parameter's logarithm, not of the parameter.
+        truncated: Whether to cut the density off at the parameter's bounds, and scale what is left to a total of 1.
+
+    Example:
+        >>> Prior("normal", 1.0, 0.5).parameters
+        (1.0, 0.5)
+    """
+
+    distribution: str
+    parameters: tuple[float, ...]
+    scale: str
+    truncated: bool
+
+    def __init__(self, distribution: str, *parameters: float, scale: str = "lin", truncated: bool = True) -> None:
+        if distribution not in DISTRIBUTIONS:
+            raise ValueError(f"A prior must be one of {', '.join(DISTRIBUTIONS)}; got {distribution!r}.")
+        if scale not in SCALES:
+            raise ValueError(f"A prior's scale must be one of {', '.join(SCALES)}; got {scale!r}.")
+        numbers = tuple(map(float, parameters))
+        _check_parameters(distribution, numbers)
+        fields = {"distribution": distribution, "parameters": numbers, "scale": scale, "truncated": truncated}
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+def _check_parameters(distribution: str, numbers: tuple[float, ...]) -> None:
+    names = _FAMILIES[distribution].parameters
+    if len(numbers) != len(names) or not all(map(math.isfinite, numbers)):
+        raise ValueError(f"A {distribution} prior takes the finite numbers ({', '.join(names)}); got {numbers}.")
+    if names == ("low", "high") and numbers[0] >= numbers[1]:
+        raise ValueError(f"A {distribution} prior needs low below high; got {numbers}.")
+    for name, number in zip(names, numbers, strict=True):
+        if number <= 0 and name != "location" and distribution != "uniform":
+            raise ValueError(f"The {name} of a {distribution} prior must be positive; got {number:g}.")
+
+
+def _frozen(prior: Prior) -> _Frozen:
+    return _FAMILIES[prior.distribution].frozen(*prior.parameters)
+
+
+def _to_scale(prior: Prior, value: float) -> float:
+    if prior.scale == "lin":
+        return value
+    return -math.inf if value <= 0 else math.log(value) if prior.scale == "log" else math.log10(value)
+
+
+def _from_scale(prior: Prior, values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values if prior.scale == "lin" else np.exp(values) if prior.scale == "log" else 10.0**values
+
+
+def support(prior: Prior) -> tuple[float, float]:
+    """Return the least and the greatest value of the parameter that have a density."""
+    low, high = _from_scale(prior, np.array(_frozen(prior).support(), float))
+    return float(low), float(high)
+
+
+def probability(prior: Prior, low: float, high: float) -> float:
+    """Return that of the parameter's lying between two values. A far tail is measured from its own end."""
+    frozen, ends = _frozen(prior), np.array([_to_scale(prior, low), _to_scale(prior, high)])
+    below, above = frozen.cdf(ends), frozen.sf(ends)
+    return float(above[0] - above[1] if below[0] > 0.5 else below[1] - below[0])
+
+
+def quantiles(prior: Prior, fractions: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Return the values of the parameter below which lie some fractions of the distribution between two bounds.
+
+    One that is not truncated gives the bound for all that lies beyond it.
+    """
+    frozen, start = _frozen(prior), _to_scale(prior, low)
+    if not prior.truncated:
+        values = frozen.ppf(fractions)
+    elif frozen.cdf(start) > 0.5:
+        values = frozen.isf(frozen.sf(start) - fractions * probability(prior, low, high))
+    else:
+        values = frozen.ppf(frozen.cdf(start) + fractions * probability(prior, low, high))
+    return np.clip(_from_scale(prior, values), low, high)
+
+
+class LogDensities:
+    """The log-priors of the entries of a vector. Those of one kind are evaluated together.
+
+    Args:
+        priors: That of each entry, or None.
+        low: The lower bound of each.
+        high: Its upper bound.
+    """
+
+    def __init__(self, priors: Sequence[Prior | None], low: np.ndarray, high: np.ndarray) -> None:
+        self._kinds: dict[tuple[str, str], dict[int, Prior]] = {}
+        self._log_totals = np.zeros(len(priors))
+        self._low, self._high = np.full(len(priors), -np.inf), np.full(len(priors), np.inf)
+        for k, prior in enumerate(priors):
+            if prior is None:
+                continue
+            self._kinds.setdefault((prior.distribution, prior.scale), {})[k] = prior
+            self._low[k], self._high[k] = support(prior)
+            if prior.truncated:
+                self._log_totals[k] = math.log(probability(prior, low[k], high[k]))
+                self._low[k], self._high[k] = max(self._low[k], low[k]), min(self._high[k], high[k])
+
+    def __call__(self, values: Array) -> Array:
+        """Return the log-density of each entry: 0 if it has no prior, and -inf outside the prior's support."""
+        result = jnp.zeros_like(values)
+        for (distribution, scale), priors in self._kinds.items():
+            places = np.array(list(priors))
+            x = values[places]
+            x = x if scale == "lin" else jnp.log(x) if scale == "log" else jnp.log10(x)
+            parameters = np.array([prior.parameters for prior in priors.values()], values.dtype).T
+            result = result.at[places].set(_FAMILIES[distribution].log_density(x, *parameters))
+        is_outside = (values < self._low.astype(values.dtype)) | (values > self._high.astype(values.dtype))
+        return jnp.where(is_outside, -jnp.inf, result - self._log_totals.astype(values.dtype))
