@@ -1,4 +1,4 @@
-"""Pictures of solutions and methods. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of solutions, methods and fits. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxode import analysis
+from jaxode.fit.plots import fit, profiles, waterfall
 from jaxode.labels import optional, path_name
 from jaxode.solution import Solution
 
-__all__ = ["quantiles", "stability_region", "steps", "trajectories", "work_precision"]
+__all__ = ["fit", "profiles", "quantiles", "stability_region", "steps", "trajectories", "waterfall", "work_precision"]
 
 _pyplot = optional("matplotlib.pyplot", "plot")
 _MOST_IN_LEGEND = 10

@@ -1,0 +1,11 @@
+"""Fit any JAX function to data by maximum likelihood, from many starts at once."""
+
+from jaxode.fit.optimiser import Outcome
+from jaxode.fit.parameters import Free
+from jaxode.fit.priors import Prior
+from jaxode.fit.problem import Problem
+from jaxode.fit.profiles import Profile
+from jaxode.fit.result import Result
+from jaxode.fit.uncertainty import IdentifiabilityWarning
+
+__all__ = ["Free", "IdentifiabilityWarning", "Outcome", "Prior", "Problem", "Profile", "Result"]
