@@ -49,6 +49,14 @@ def rate_of(name: str) -> str:
     return f"(rate of {name})"
 
 
+def relation(formulas: Formulas, name: str, a: Formula, b: Formula) -> Formula:
+    """Compare two formulas. Only "geq" and "gt" are kept, so that each comparison has one boundary to cross."""
+    if name in ("eq", "neq"):
+        equal = formulas.apply("and", relation(formulas, "geq", a, b), relation(formulas, "geq", b, a))
+        return equal if name == "eq" else formulas.apply("not", equal)
+    return formulas.apply({"leq": "geq", "lt": "gt"}.get(name, name), *((b, a) if name[0] == "l" else (a, b)))
+
+
 class Translator:
     """Translates the mathematics of one model.
 
@@ -106,7 +114,7 @@ class Translator:
             name, neutral = _ASSOCIATIVE[kind]
             return formulas.apply(name, *operands) if operands else formulas.number(neutral)
         if kind in _RELATIONS and count >= 2:
-            links = [self._relation(_RELATIONS[kind], *pair) for pair in pairwise(operands)]
+            links = [relation(formulas, _RELATIONS[kind], *pair) for pair in pairwise(operands)]
             return links[0] if count == 2 else formulas.apply("and", *links)
         if kind == libsbml.AST_MINUS and count in (1, 2):
             return formulas.apply("negative" if count == 1 else "minus", *operands)
@@ -122,13 +130,6 @@ class Translator:
         if name in ("root", "log") and count == 1:
             operands = [formulas.number(2 if name == "root" else 10), *operands]
         return formulas.apply(name, *operands) if len(operands) == wanted else None
-
-    def _relation(self, name: str, a: Formula, b: Formula) -> Formula:
-        """Only "geq" and "gt" are kept, so that each comparison has one boundary to cross."""
-        if name in ("eq", "neq"):
-            equal = self.formulas.apply("and", self._relation("geq", a, b), self._relation("geq", b, a))
-            return equal if name == "eq" else self.formulas.apply("not", equal)
-        return self.formulas.apply({"leq": "geq", "lt": "gt"}.get(name, name), *((b, a) if name[0] == "l" else (a, b)))
 
     def _call(self, name: str, operands: tuple[Formula, ...], refuse: Callable[[str], SBMLError]) -> Formula:
         if (name, operands) not in self._calls:

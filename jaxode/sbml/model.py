@@ -17,6 +17,7 @@ from jaxode.frontend.call import Numbers
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import real_array
 from jaxode.frontend.times import check_span
+from jaxode.sbml import steady
 from jaxode.sbml.dynamics import Dynamics
 from jaxode.sbml.equations import Equations, read_equations
 from jaxode.sbml.errors import nearest
@@ -120,8 +121,8 @@ class Model:
 
     def _call(
         self, t_span: Numbers, parameters: Parameters | None, selection: tuple[str, ...], options: dict[str, Any]
-    ) -> tuple[tuple[Callable[..., Array], Numbers, Array, Arguments], dict[str, Any], Names]:
-        """Return the arguments and the options for `solve`, and the names of the states."""
+    ) -> tuple[tuple[Callable[..., Array], Numbers, Array, Arguments], dict[str, Any], Translation]:
+        """Return the arguments and the options for `solve`, and what translated them."""
         self._check_names(parameters)
         if options.get("mass") is not None:
             raise ValueError("An SBML model takes no mass matrix; its algebraic rules make one.")
@@ -148,7 +149,7 @@ class Model:
             translation.nonnegative(options.get("nonnegative", False)),
             system.mass,
         )
-        return (lambda t, y, args: system.f(t, y, args.constants), t_span, state, args), options, translation.names
+        return (lambda t, y, args: system.f(t, y, args.constants), t_span, state, args), options, translation
 
     def solve(
         self,
@@ -173,13 +174,36 @@ class Model:
         if select is not None and (options.get("observe") is not None or options.get("saveat") is None):
             raise ValueError("select says what to save at the times in saveat; so give saveat, and not observe.")
         selection = self._checked_selection(select)
-        arguments, translated, names = self._call(t_span, parameters, selection, options)
+        arguments, translated, translation = self._call(t_span, parameters, selection, options)
         solution = solve(*arguments, **translated)
         if self._dynamics.schedule is not None:
             solution = replace(solution, events=solution.events[:-1])
         is_native = options.get("backend") != "xla"
         saved = Names(selection, is_native) if options.get("observe") is None else None
-        return _by_id(solution, replace(names, is_native=is_native), saved)
+        return _by_id(solution, replace(translation.names, is_native=is_native), saved)
+
+    def steady_state(
+        self, parameters: Parameters | None = None, *, select: str | Sequence[str] | None = None, **options: Any
+    ) -> Solution:
+        """Solve from the time 0 until nothing changes any more. It works under `jit`, `vmap` and `grad`.
+
+        Args:
+            parameters: New values, by id, as for `solve`.
+            select: The ids of what to report. By default, the concentration of every species that changes.
+            **options: Options of `jaxode.solve`, such as `rtol`. The method must be able to take stiff steps.
+
+        Returns:
+            A `Solution` whose `y` is a dict of the states at rest, and whose `ys` is a dict of what was selected there.
+            If the model does not come to rest, `ok` is False and both hold NaN.
+        """
+        steady.check_options(options)
+        selection, span = self._checked_selection(select), (0.0, np.inf)
+        (f, _, state, args), translated, translation = self._call(span, parameters, selection, options)
+        translated["events"].append(translation.steady_state(0.0, translated["rtol"], translated["atol"]))
+        solution = solve(f, span, state, args, **translated)
+        selected = jnp.where(solution.ok, translation.system.observe(solution.t, solution.y, args.constants), jnp.nan)
+        solution = replace(solution, ys=selected, events=())
+        return _by_id(solution, translation.names, Names(selection))
 
     def explain(self, t_span: Numbers, parameters: Parameters | None = None, **options: Any) -> Explanation:
         """Say how `solve` would run, as `jaxode.explain` does."""

@@ -14,6 +14,7 @@ from jaxode.backends.splitting import split
 from jaxode.events import Doses, Event, Standing
 from jaxode.frontend.functions import check_events
 from jaxode.frontend.options import DEFAULT_TOLERANCES
+from jaxode.sbml import steady
 from jaxode.sbml.errors import nearest
 from jaxode.sbml.system import Constants, System
 
@@ -98,6 +99,10 @@ class Translation:
             keep=1,
         )
         return [*events, own]
+
+    def steady_state(self, t0: ArrayLike, rtol: ArrayLike, atol: ArrayLike) -> Event:
+        """Return the event that ends a solve from t0 once the state is at rest, to within some tolerances."""
+        return steady.at_rest(lambda t, y, args: self.system.f(t, y, args.constants), t0, rtol, atol)
 
     def doses(self, doses: Doses | None) -> Doses | None:
         """Amounts are a dict by id, which may leave out the states that get none."""

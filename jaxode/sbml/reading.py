@@ -46,7 +46,7 @@ def _bytes_of(path: Path) -> bytes:
     return data
 
 
-def _decoded(data: bytes) -> str:
+def decoded(data: bytes) -> str:
     """Ids and numbers are ASCII, so beyond a byte-order mark the encoding can affect only names and notes."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
@@ -121,7 +121,7 @@ def _checked_text(given: Path | str) -> tuple[str, _Outline]:
     label, data = (str(given), _bytes_of(given)) if isinstance(given, Path) else ("The text", given)
     if len(data) > MOST_BYTES:
         raise SBMLError(f"{label} is too large: the limit is {MOST_BYTES // 2**20} MiB.")
-    text = (data if isinstance(data, str) else _decoded(data)).lstrip("\ufeff").rstrip("\0\x1a \t\r\n")
+    text = (data if isinstance(data, str) else decoded(data)).lstrip("\ufeff").rstrip("\0\x1a \t\r\n")
     text = _DECLARATION.sub(lambda match: "\n" * match[0].count("\n"), text)
     text = '<?xml version="1.0" encoding="UTF-8"?>' + text
     return text, _outline(text, label)

@@ -32,7 +32,12 @@ class Constants(NamedTuple):
 
 
 class System:
-    """The model's functions. `traced` and `known` name the given symbols, and `outputs` those that can be saved."""
+    """The model's functions. `traced` and `known` name the given symbols, and `outputs` those that can be saved.
+
+    Attributes:
+        traced: The symbols in that part of its `Constants`.
+        known: Likewise.
+    """
 
     def __init__(
         self, dynamics: Dynamics, traced: Sequence[str], known: Sequence[str], outputs: Sequence[str], dtype: np.dtype
@@ -48,13 +53,13 @@ class System:
         free, solved = {*traced}, {TIME, *dynamics.equations.constraints}
         origins = {symbol: set(self.formulas.symbols(self.start.of(symbol))) for symbol in constants}
         free |= solved if free else set()
-        self._traced = [symbol for symbol in constants if origins[symbol] & free]
-        self._known = [
+        self.traced = [symbol for symbol in constants if origins[symbol] & free]
+        self.known = [
             symbol for symbol in constants if origins[symbol] & {*known, *solved} and not origins[symbol] & free
         ]
         self._numbers = {symbol: dtype.type(value) for symbol, value in dynamics.equations.values.items()}
         built_in = Evaluator(self.formulas, self._numbers, dtype)
-        others = set(constants) - {*self._traced, *self._known}
+        others = set(constants) - {*self.traced, *self.known}
         self._built_in = {symbol: built_in.number(self.start.of(symbol)) for symbol in others}
         self._algebraic = [k for k, symbol in enumerate(self.states) if symbol in dynamics.equations.constraints]
         self.length = max(len(self.states), 1)  # A solve needs a state, even if the model has none.
@@ -75,7 +80,7 @@ class System:
         return np.diag(~np.isin(np.arange(self.size), self._algebraic)).astype(self.dtype) if self._algebraic else None
 
     def _constants(self, constants: Constants) -> dict[str, Value]:
-        return self._built_in | _named(self._traced, constants.traced) | _named(self._known, constants.known)
+        return self._built_in | _named(self.traced, constants.traced) | _named(self.known, constants.known)
 
     def _at(self, t: Array, y: Array, fixed: Mapping[str, Value], truths: Mapping[Formula, Array]) -> Evaluator:
         return Evaluator(
@@ -102,6 +107,11 @@ class System:
         point = self._at(t, state, self._constants(constants), {})
         point = point.changed({}, {}, exact=decided_on(self.formulas, self.outputs))
         return stacked(list(map(point.number, self.outputs)), self.dtype)
+
+    def exactly_at(self, t: Array, symbols: Mapping[str, Value], outputs: Sequence[Formula]) -> Evaluator:
+        """Return the values of some `outputs`, as they would be saved, given those of their symbols that can vary."""
+        exact = decided_on(self.formulas, outputs)
+        return Evaluator(self.formulas, {**self._built_in, **symbols, TIME: t}, self.dtype, exact=exact)
 
     def _condition(self, t: Array, state: Array, constants: Constants) -> Array:
         assert self.schedule is not None
@@ -166,7 +176,7 @@ class System:
             return stacked([point.number(self.start.of(name)) for name in names], self.dtype)
 
         constants = Constants(
-            values(self._traced, [(self.given[0], traced)]), values(self._known, [(self.given[1], known)])
+            values(self.traced, [(self.given[0], traced)]), values(self.known, [(self.given[1], known)])
         )
         state = values(self.states) if self.states else jnp.zeros(1, self.dtype)
         if self.schedule is None:
