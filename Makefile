@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-all soak lint notebooks bench conformance nvidia
+.PHONY: demo test test-slow test-all soak lint notebooks bench conformance petab-suite nvidia
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -35,6 +35,10 @@ notebooks: $(VENV)/.test
 conformance: $(VENV)/.sbml
 	$(BIN)/python -m benchmarks.conformance "$(or $(SUITE),$(error Set SUITE to the folder of the SBML Test Suite))" $(OPTIONS)
 
+# SUITE is a copy of github.com/PEtab-dev/petab_test_suite.
+petab-suite: $(VENV)/.petab
+	$(BIN)/python -m benchmarks.petab_suite "$(or $(SUITE),$(error Set SUITE to the folder of the PEtab test suite))" $(OPTIONS)
+
 # numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
 bench: $(VENV)/.peers nvidia
 	for name in sweeps published derivatives default switches mechanics gradients methods models large cuda work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
@@ -54,6 +58,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.peers $(VENV)/.sbml: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.peers $(VENV)/.sbml $(VENV)/.petab: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --prefer-binary -e ".[$*]"
 	touch $@

@@ -1,0 +1,151 @@
+"""`load`, and the problem that it returns."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxode import fit
+from jaxode.fit.data import Series
+from jaxode.fit.likelihood import Likelihood, Measurements, Prediction
+from jaxode.fit.parameters import Space
+from jaxode.petab import writing
+from jaxode.petab.experiments import Design
+from jaxode.petab.files import TABLES, Files, read_files
+from jaxode.petab.lookup import Estimates
+from jaxode.petab.observables import Measurement, Observations
+from jaxode.petab.parameters import read_parameters
+from jaxode.petab.scope import Scope, read_aliases
+from jaxode.petab.simulation import Simulator
+from jaxode.petab.tables import PEtabError, Row, read_table
+from jaxode.sbml.equations import read_equations
+from jaxode.sbml.reading import read
+
+_COLUMNS = {
+    "parameter": ["parameterId", "estimate"],
+    "condition": ["conditionId"],
+    "experiment": ["experimentId", "time", "conditionId"],
+    "observable": ["observableId", "observableFormula", "noiseFormula"],
+    "measurement": ["observableId", "measurement", "time"],
+    "mapping": ["petabEntityId", "modelEntityId"],
+}
+_MORE_COLUMNS = {
+    (1, "parameter"): ["parameterScale"],
+    (1, "measurement"): ["simulationConditionId"],
+    (2, "condition"): ["targetId", "targetValue"],
+    (2, "measurement"): ["experimentId"],
+}
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
+    """Read a problem in PEtab, version 1 or 2, whose models are in SBML.
+
+    Args:
+        path: Its YAML file.
+        **options: Options of `jaxode.solve`, such as `method`. In float64 `rtol` is 1e-8 by default, and `max_steps` is
+            10,000. `atol` follows `rtol` and the initial values, as for any SBML model.
+
+    Raises:
+        PEtabError: If a table is not sound. It names the file, the row and the column.
+        SBMLError: If a model is not.
+    """
+    return Problem(Path(path).expanduser(), options)
+
+
+class Problem(fit.Problem):
+    """A problem from `load`. Its dicts hold the estimated parameters, on the linear scale.
+
+    `simulate` gives one value for each row of the measurement table.
+    """
+
+    def __init__(self, path: Path, options: Mapping[str, Any]) -> None:
+        self._path, self._files = path, read_files(path)
+        version = self._files.version
+        rows = {kind: _read_tables(self._files, kind) for kind in TABLES}
+        self._table, aliases = read_parameters(rows["parameter"], version), read_aliases(rows["mapping"])
+        free = {name: parameter.free for name, parameter in self._table.items() if parameter.free}
+        measurements: dict[int, Measurement] = {}
+        self._simulators: list[Simulator] = []
+        for model, places in _by_model(self._files, rows["measurement"]).items():
+            scope = Scope(read_equations(read(self._files.models[model])), self._table, aliases)
+            design = Design(scope, version, rows["condition"], rows["experiment"])
+            observations = Observations(scope, design, rows["observable"])
+            own = [observations.measurement(rows["measurement"][k]) for k in places]
+            measurements |= zip(places, own, strict=True)
+            self._simulators.append(Simulator(scope, Estimates(list(free)), own, version, options))
+        if all(math.isnan(measurement.value) for measurement in measurements.values()):
+            raise PEtabError(f"{self._files.tables['measurement'][0]} holds no measurements.")
+        self._order = np.argsort(list(measurements))
+        self._measurements = [measurements[k] for k in range(len(measurements))]
+        data = Measurements(
+            np.array([x.value for x in self._measurements]), np.array([x.observable.noise for x in self._measurements])
+        )
+        self._set_up(Likelihood(Space(free), data, self._simulated), free, lambda values: values, self._curves)
+        jax.eval_shape(self._predict, jax.ShapeDtypeStruct((len(free),), jax.dtypes.canonicalize_dtype(float)))
+
+    def _simulated(self, values: Array) -> Prediction:
+        if len(parts := [simulator(values) for simulator in self._simulators]) == 1:
+            return parts[0]
+        return Prediction(
+            values=jnp.concatenate([part.values for part in parts])[self._order],
+            sigma=jnp.concatenate([part.sigma for part in parts])[self._order],
+            status=jnp.max(jnp.stack([part.status for part in parts])),
+        )
+
+    def _curves(self) -> list[Series]:
+        groups = defaultdict(list)
+        for k, measurement in enumerate(self._measurements):
+            groups[measurement.observable.name, measurement.experiment.name].append(k)
+        times = np.array([measurement.time for measurement in self._measurements])
+        return [Series(*names, np.array(places), times[places]) for names, places in groups.items()]
+
+    @property
+    def nominal(self) -> dict[str, float]:
+        """The nominal value of each estimated parameter; NaN where the table gives none."""
+        return {name: self._table[name].nominal for name in self.parameters}
+
+    def write_parameters(self, path: str | os.PathLike[str], p: Mapping[str, ArrayLike]) -> None:
+        """Write the parameter table again, with some estimates as its nominal values."""
+        self._space.check_names(p)
+        self._refuse_to_replace(Path(path))
+        writing.write_parameters(Path(path), self._table, {name: float(np.asarray(p[name])) for name in p})
+
+    def _refuse_to_replace(self, path: Path) -> None:
+        own = [self._path, *self._files.models.values(), *(x for paths in self._files.tables.values() for x in paths)]
+        if path.exists() and any(x.exists() and path.samefile(x) for x in own):
+            raise ValueError(f"{str(path)!r} is one of the problem's own files. Write to another.")
+
+    def __repr__(self) -> str:
+        counts = {
+            "models": f"{len(self._simulators):,}",
+            "states": f"{sum(simulator.state_count for simulator in self._simulators):,}",
+            "parameters": f"{len(self.parameters):,} estimated, {len(self._table) - len(self.parameters):,} fixed",
+            "priors": f"{sum(free.prior is not None for free in self.parameters.values()):,}",
+            "experiments": f"{len({x.experiment.name for x in self._measurements}):,}",
+            "observables": f"{len({x.observable.name for x in self._measurements}):,}",
+            "measurements": f"{len(self._likelihood.present):,}",
+        }
+        lines = (f"  {name:12} {count}" for name, count in counts.items())
+        return "\n".join([f"PEtab problem {self._path.stem!r}, version {self._files.version}", *lines])
+
+
+def _read_tables(files: Files, kind: str) -> list[Row]:
+    columns = _COLUMNS[kind] + _MORE_COLUMNS.get((files.version, kind), [])
+    return [row for path in files.tables[kind] for row in read_table(path, columns)]
+
+
+def _by_model(files: Files, measurements: Sequence[Row]) -> dict[str, list[int]]:
+    """Return the places of each model's measurements."""
+    places = defaultdict(list)
+    for k, row in enumerate(measurements):
+        is_named = len(files.models) > 1 or files.version == 2 and row.text("modelId")
+        places[row.reference("modelId", files.models, "a model") if is_named else next(iter(files.models))].append(k)
+    return places

@@ -1,0 +1,76 @@
+"""The two kinds of solve in an experiment: over a period, and to a steady state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.petab.conditions import Model
+from jaxode.sbml import steady
+from jaxode.sbml.options import Arguments, Translation
+from jaxode.sbml.system import Constants, System
+from jaxode.solution import Solution
+from jaxode.solve import solve
+
+# A fit meets parameters that are all but unsolvable, and must give those up soon.
+_DEFAULTS = {"rtol": 1e-8, "max_steps": 10_000}
+_FROM_THE_TABLES = ("saveat", "observe", "dense", "doses", "events", "mass", "resume")
+
+
+class Solver:
+    """Solves one model.
+
+    Args:
+        whole: The model, with the constants that observables need. Only those that the dynamics need go into a solve,
+            so that the others cost its derivatives nothing.
+        saved: The places of the states to save.
+        options: For `jaxode.solve`.
+        rests: Whether any steady state is needed.
+    """
+
+    def __init__(self, whole: System, saved: np.ndarray, options: Mapping[str, Any], rests: bool) -> None:
+        for name in filter(options.__contains__, _FROM_THE_TABLES):
+            raise ValueError(f"A PEtab problem takes no {name}: its files say what to solve and what to save.")
+        if rests:
+            steady.check_options(options)
+        self._saved, self._system = saved, System(whole.dynamics, *whole.given, (), whole.dtype)
+        self._traced = np.array([whole.traced.index(name) for name in self._system.traced], int)
+        self._known = np.array([whole.known.index(name) for name in self._system.known], int)
+        defaults = _DEFAULTS if whole.dtype == np.float64 and options.get("dt") is None else {}
+        self._options: dict[str, Any] = defaults | {name: value for name, value in options.items() if value is not None}
+
+    def _solve(
+        self, t0: Array | float, t1: Array | float, model: Model, initial: Array, times: Array | None
+    ) -> Solution:
+        """Save at some times; or with none, stop at rest. The absolute tolerances follow an `initial` state."""
+        system, translation = self._system, Translation(self._system, {}, initial)
+        options: dict[str, Any] = self._options | translation.tolerances(
+            self._options.get("rtol"), self._options.get("atol")
+        )
+        options |= {"events": translation.events(None), "mass": system.mass}
+        options["nonnegative"] = translation.nonnegative(options.get("nonnegative", False))
+        if times is None:
+            options["events"].append(translation.steady_state(t0, options["rtol"], options["atol"]))
+        elif len(self._saved):
+            options |= {"saveat": times, "observe": lambda t, y, args: y[self._saved]}
+        constants = Constants(model.constants.traced[self._traced], model.constants.known[self._known])
+        return solve(
+            lambda t, y, args: system.f(t, y, args.constants),
+            (t0, t1),
+            model.state,
+            Arguments(constants, {}),
+            **options,
+        )
+
+    def over(self, start: Array, end: Array, times: Array, model: Model, initial: Array) -> tuple[Array, Array, Array]:
+        """Return the last state of a period, the states saved at some times, and the status of a failure or 0."""
+        solution = self._solve(start, end, model, initial, times)
+        saved = solution.ys if len(self._saved) else jnp.zeros((len(times), 0), solution.y.dtype)
+        return solution.y, saved, jnp.where(solution.ok, 0, solution.status)
+
+    def to_rest(self, start: Array | float, model: Model, initial: Array) -> tuple[Array, Array]:
+        """Return the steady state that a model comes to, and the status of a failure or 0."""
+        solution = self._solve(start, np.inf, model, initial, None)
+        return solution.y, jnp.where(solution.ok, 0, solution.status)
