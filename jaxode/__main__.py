@@ -1,6 +1,7 @@
-"""Solve a model in SBML; or with none, sweep a test problem and report the speed and the error."""
+"""Solve a model in SBML, or fit a problem in PEtab; or with neither, sweep a test problem and report its speed."""
 
 import argparse
+import importlib
 import sys
 import time
 
@@ -12,19 +13,22 @@ from jaxode.problems import SWEEPS
 from jaxode.solution import summarise
 
 _CHECKED = 8
+_ABBREVIATIONS = {"--p": "--problem", "--s": "--size", **dict.fromkeys(("--st", "--sta", "--star"), "--start")}
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command. The exit code is 1 if any member failed."""
     parser = argparse.ArgumentParser(prog="python -m jaxode", description=__doc__)
-    parser.add_argument("model", nargs="?", help="an SBML file, which may be gzipped")
+    parser.add_argument(
+        "model", nargs="?", help="an SBML file, which may be gzipped; or the YAML file of a PEtab problem"
+    )
     parser.add_argument("--method", choices=jaxode.methods.NAMES, default="auto", metavar="NAME", help="default: auto")
-    parser.add_argument("--rtol", type=float, help="default: 1e-6, or the test problem's target error")
+    parser.add_argument("--rtol", type=float, help="default: 1e-6; 1e-8 for PEtab; or the test problem's target error")
     parser.add_argument("--backend", choices=["auto", "kernel", "xla"], default="auto")
     demo = parser.add_argument_group("without a model")
     demo.add_argument("--problem", choices=list(SWEEPS), help="default: robertson")
     demo.add_argument("--members", "--size", type=int, help="default: 100000")
-    own = parser.add_argument_group("with a model")
+    own = parser.add_argument_group("with an SBML model")
     own.add_argument(
         "--until", type=float, metavar="T", help="the end of the span; without it, the model is only described"
     )
@@ -35,31 +39,41 @@ def main(arguments: list[str] | None = None) -> int:
         "--vary", action="append", metavar="ID=FROM:TO:COUNT[:log]", help="or ID=A,B,...; several form a grid"
     )
     own.add_argument("--select", action="append", metavar="ID,...", help="default: the concentrations that change")
-    own.add_argument("--atol", type=float, help="default: it follows the initial values")
-    own.add_argument("--max-steps", type=int, help="default: 100000")
-    own.add_argument(
-        "--out", metavar="FILE", help="a name ending in .csv or .zarr; default: CSV on the standard output"
-    )
     own.add_argument("--plot", metavar="FILE", help="draw the results, as .png, .svg or .pdf")
+    fitting = parser.add_argument_group("with a PEtab problem")
+    fitting.add_argument("--starts", type=int, help="fit from so many; without it, the problem is only described")
+    fitting.add_argument("--seed", type=int, help="for drawing the starts; default: 0")
+    fitting.add_argument("--intervals", action="store_const", const=True, help="also profile every parameter")
+    either = parser.add_argument_group("with a model or a PEtab problem")
+    either.add_argument("--atol", type=float, help="default: it follows the initial values")
+    either.add_argument("--max-steps", type=int, help="default: 100000, or 10000 for PEtab")
+    either.add_argument(
+        "--out",
+        metavar="PATH",
+        help="a name ending in .csv or .zarr, in place of the standard output; for PEtab, a folder",
+    )
     options = parser.parse_args(_keeping_abbreviations(sys.argv[1:] if arguments is None else arguments))
-    for action in (demo if options.model else own)._group_actions:
-        if getattr(options, action.dest) is not None:
-            parser.error(f"{action.option_strings[0]} goes only {'without' if options.model else 'with'} a model")
+    is_petab = options.model is not None and options.model.lower().endswith((".yaml", ".yml"))
+    unused = [demo, own] if is_petab else [demo, fitting] if options.model else [own, either, fitting]
+    for group in unused:
+        for action in group._group_actions:
+            if getattr(options, action.dest) is not None:
+                where = "with a model" if options.model is None and group is not fitting else group.title
+                parser.error(f"{action.option_strings[0]} goes only {where}")
     jax.config.update("jax_enable_x64", True)
     if options.model is None:
         return _demonstrate(parser, options)
     try:
-        from jaxode.sbml import command  # It needs an extra.
-
+        command = importlib.import_module("jaxode.petab.command" if is_petab else "jaxode.sbml.command")  # Extras.
         return command.run(options)
     except (ImportError, OSError, ValueError) as error:
         parser.exit(2, f"{parser.prog}: error: {error}\n")
 
 
 def _keeping_abbreviations(arguments: list[str]) -> list[str]:
-    """`--p` and `--s` stand for `--problem` and `--size`, though other flags begin in the same way."""
+    """Spell out those that stand for one flag, though other flags begin in the same way."""
     pairs = (argument.partition("=") for argument in arguments)
-    return [{"--p": "--problem", "--s": "--size"}.get(flag, flag) + equals + value for flag, equals, value in pairs]
+    return [_ABBREVIATIONS.get(flag, flag) + equals + value for flag, equals, value in pairs]
 
 
 def _demonstrate(parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:

@@ -14,11 +14,12 @@ import pytest
 
 import jaxode
 import jaxode.plot
+from jaxode import fit, petab
 from tests.helpers import quick_only
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parent.parent
-SLOW = ("methods", "derivatives")
+SLOW = ("methods", "derivatives", "fitting")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -41,7 +42,7 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize(
-    "module", [jaxode, jaxode.methods, jaxode.analysis, jaxode.compat, jaxode.plot, jaxode.problems]
+    "module", [jaxode, jaxode.methods, jaxode.analysis, jaxode.compat, jaxode.plot, jaxode.problems, fit, petab]
 )
 def test_public_names_have_docstrings(module):
     for item in (getattr(module, name) for name in module.__all__):
