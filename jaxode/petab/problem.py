@@ -43,6 +43,15 @@ _MORE_COLUMNS = {
     (2, "condition"): ["targetId", "targetValue"],
     (2, "measurement"): ["experimentId"],
 }
+_OPTIONAL_COLUMNS = {
+    "parameter": [
+        *("lowerBound", "upperBound", "nominalValue", "priorDistribution", "priorParameters"),
+        *("objectivePriorType", "objectivePriorParameters", "initializationPriorType", "initializationPriorParameters"),
+    ],
+    "condition": ["conditionName"],
+    "observable": ["observableTransformation", "noiseDistribution", "observablePlaceholders", "noisePlaceholders"],
+    "measurement": ["preequilibrationConditionId", "observableParameters", "noiseParameters", "modelId"],
+}
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
@@ -139,7 +148,7 @@ class Problem(fit.Problem):
 
 def _read_tables(files: Files, kind: str) -> list[Row]:
     columns = _COLUMNS[kind] + _MORE_COLUMNS.get((files.version, kind), [])
-    return [row for path in files.tables[kind] for row in read_table(path, columns)]
+    return [row for path in files.tables[kind] for row in read_table(path, columns, _OPTIONAL_COLUMNS.get(kind, []))]
 
 
 def _by_model(files: Files, measurements: Sequence[Row]) -> dict[str, list[int]]:

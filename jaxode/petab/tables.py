@@ -115,10 +115,12 @@ class Row:
         return self.parse(column, text) if text else math.nan
 
 
-def read_table(path: Path, required: Sequence[str]) -> list[Row]:
-    """Return the rows of a table that must have some columns."""
+def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> list[Row]:
+    """Return the rows of a table. The names of its `required` and `optional` columns may be in any case."""
     records = _records(path)
     first, header = next(records, (1, []))
+    spellings = {column.lower(): column for column in (*required, *optional)}
+    header = [spellings.get(column.lower(), column) for column in header]
     for column in required:
         if column not in header:
             is_joined = any(column in re.split(r"[,;\s\"]+", cell) for cell in header)

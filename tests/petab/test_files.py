@@ -51,6 +51,12 @@ def test_a_table_as_people_save_it_reads_the_same(tmp_path, save):
     assert [row.cells for row in read_table(path, ["parameterId"])] == clean and clean[0]["parameterName"] == "=rate(é)"
 
 
+def test_a_column_is_known_in_any_case(tmp_path):
+    observables = TABLES["observable"].replace("observableTransformation", "ObservableTRANSFORMATION")
+    problem = petab.load(write(tmp_path, 1, **TABLES | {"observable": observables}), method="tsit5")
+    assert problem.chi2(problem.nominal) == pytest.approx(np.sum((0.45 * TIMES / 0.5) ** 2))
+
+
 MISTAKES = [
     ("parameter", "0.25", "0,25", "row 2, column 'nominalValue': '0,25' holds a comma"),
     ("parameter", "0.01", "20", "row 2, column 'lowerBound': the lower bound, 20, must not be above"),
