@@ -170,17 +170,21 @@ class _Integration:
 
         stiff = any(part.stiff for part in self.problem.parts)
         while self.t < end and not self.ended:
-            piece = solve_ivp(
-                self.field(now),
-                (self.t, end),
-                self.vector(),
-                method="LSODA" if stiff else "DOP853",
-                rtol=RTOL,
-                atol=ATOL,
-                max_step=LONGEST_STEP,
-                events=[self.leaving(part) for part in self.watched] or None,
-                dense_output=self.careful,
-            )
+            try:
+                piece = solve_ivp(
+                    self.field(now),
+                    (self.t, end),
+                    self.vector(),
+                    method="LSODA" if stiff else "DOP853",
+                    rtol=RTOL,
+                    atol=ATOL,
+                    max_step=LONGEST_STEP,
+                    events=[self.leaving(part) for part in self.watched] or None,
+                    dense_output=self.careful,
+                )
+            except ValueError as error:  # LSODA's interpolant can miss the state at the start of its step.
+                _require("different signs" not in str(error), "SciPy cannot locate a crossing")
+                raise
             _require(piece.success, piece.message)
             if self.careful:
                 self.check_clearance(piece)
