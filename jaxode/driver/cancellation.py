@@ -34,13 +34,14 @@ def noted(settings: Settings, size: int, state: State, is_held_back: Flag) -> St
 def counted(settings: Settings, state: State, error_order: int) -> tuple[State, Array, Scalar]:
     """After an attempt, tell whether the solve is still within a narrow front; if not, count the attempt off.
 
-    The last result is the `fatal_growth` there.
+    The last result is the `fatal_growth` there, at the tolerance that is in force.
     """
     front, span = present(state.front), jnp.where(jnp.isinf(settings.span), state.t, settings.span)
-    usual_step = state.pace.h * (1 if state.tightening is None else state.tightening ** (1 / error_order))
-    share_of_span = usual_step / (_NARROW * jnp.abs(span))
-    fatal = fatal_growth(larger(jnp.min(settings.rtol), jnp.finfo(span.dtype).eps / share_of_span))
-    is_within = (front.attempts > 0) & (share_of_span * fatal < 1)
+    rtol, tightening = jnp.min(settings.rtol), 1 if state.tightening is None else state.tightening
+    share_of_span = state.pace.h * tightening ** (1 / error_order) / (_NARROW * jnp.abs(span))
+    blur = jnp.finfo(span.dtype).eps / share_of_span
+    is_within = (front.attempts > 0) & (share_of_span * fatal_growth(larger(rtol, blur)) < 1)
+    fatal = fatal_growth(larger(rtol / tightening, blur))
     return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within, fatal
 
 

@@ -367,3 +367,17 @@ def test_a_second_derivative_is_nan_where_rounding_blurs_a_steep_front():
 
     sharp, gentle = jax.vmap(jax.hessian(final), (None, 0))(1.0, np.array([1e-9, 1e-3]))
     assert np.isnan(sharp) and abs(gentle) < 1e-6
+
+
+@pytest.mark.slow
+def test_a_second_derivative_survives_a_pulse_in_which_its_tolerance_was_tightened():
+    widths = np.array([5e-3, 1e-3, 1e-6])
+
+    def final(at, width):
+        def f(t, y, at):
+            return -0.6 * y + 0.3 / width * jnp.exp(-(((t - at) / width) ** 2))
+
+        return jaxode.solve(f, (3, 9), 1.5, at).y
+
+    exact = 0.36 * 0.3 * np.sqrt(np.pi) * np.exp(-0.6 * 2.4 + 0.09 * widths**2)
+    np.testing.assert_allclose(jax.vmap(jax.hessian(final), (None, 0))(6.6, widths), exact * [1, 1, np.nan], rtol=1e-4)
