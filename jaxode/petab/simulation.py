@@ -140,6 +140,8 @@ class Simulator:
 
     def __call__(self, values: Array) -> Prediction:
         """Predict the measurements from the values of the estimated parameters."""
+        if values.dtype != self._dtype:
+            raise ValueError(f"The problem was loaded in {self._dtype}. Set jax_enable_x64 first, and then load it.")
         course = self._run(values)
         parts = [self._observe(values, course, observable) for observable in self._groups]
         order = np.argsort(np.concatenate(list(self._groups.values())))

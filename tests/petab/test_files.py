@@ -3,6 +3,7 @@
 import csv
 import re
 
+import jax
 import numpy as np
 import pytest
 
@@ -55,6 +56,13 @@ def test_a_column_is_known_in_any_case(tmp_path):
     observables = TABLES["observable"].replace("observableTransformation", "ObservableTRANSFORMATION")
     problem = petab.load(write(tmp_path, 1, **TABLES | {"observable": observables}), method="tsit5")
     assert problem.chi2(problem.nominal) == pytest.approx(np.sum((0.45 * TIMES / 0.5) ** 2))
+
+
+def test_a_change_of_precision_after_loading_is_refused(tmp_path):
+    with jax.enable_x64(False):
+        problem = petab.load(write(tmp_path, 1, **TABLES), method="tsit5")
+    with pytest.raises(ValueError, match="loaded in float32"):
+        problem.objective(problem.nominal)
 
 
 MISTAKES = [
