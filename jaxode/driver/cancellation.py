@@ -7,7 +7,7 @@ rtol allowed at the peak does not. Nor does that from rounding, which blurs the 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxode.algebra.field import Scalar, Vector, larger
+from jaxode.algebra.field import Scalar, Vector, finite, larger
 from jaxode.core.types import Flag, present
 from jaxode.driver.problem import Settings
 from jaxode.driver.state import Front, State
@@ -31,15 +31,24 @@ def noted(settings: Settings, size: int, state: State, is_held_back: Flag) -> St
     return state._replace(front=Front(jnp.where(is_held_back, _ATTEMPTS_IN_A_FRONT, front.attempts), entry))
 
 
-def counted(settings: Settings, state: State, error_order: int) -> tuple[State, Array, Scalar]:
+def blur(settings: Settings, size: int, state: State, change: Vector, h: Scalar) -> Scalar:
+    """Return by what share a rounding of the time changes the largest tangent, given the `change` in a step of h."""
+    share = _sizes(settings, size, state._replace(y=change))[1] / _sizes(settings, size, state)[1]
+    return finite(share * jnp.finfo(h.dtype).eps * jnp.abs(_span(settings, state) / h))
+
+
+def _span(settings: Settings, state: State) -> Scalar:
+    return jnp.where(jnp.isinf(settings.span), state.t, settings.span)
+
+
+def counted(settings: Settings, state: State, error_order: int, blur: Scalar) -> tuple[State, Array, Scalar]:
     """After an attempt, tell whether the solve is still within a narrow front; if not, count the attempt off.
 
     The last result is the `fatal_growth` there, at the tolerance that is in force.
     """
-    front, span = present(state.front), jnp.where(jnp.isinf(settings.span), state.t, settings.span)
+    front, span = present(state.front), _span(settings, state)
     rtol, tightening = jnp.min(settings.rtol), 1 if state.tightening is None else state.tightening
     share_of_span = state.pace.h * tightening ** (1 / error_order) / (_NARROW * jnp.abs(span))
-    blur = jnp.finfo(span.dtype).eps / share_of_span
     is_within = (front.attempts > 0) & (share_of_span * fatal_growth(larger(rtol, blur)) < 1)
     fatal = fatal_growth(larger(rtol / tightening, blur))
     return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within, fatal

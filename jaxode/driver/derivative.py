@@ -92,8 +92,8 @@ class Derivative(NamedTuple):
             return state
         return cancellation.noted(self.timeline.settings, self._size, state, is_slowed)
 
-    def after_attempt(self, f: Field, state: State, attempt: Attempt) -> State:
-        """Bring the tolerances up to date, and end a solve whose derivative is spoiled."""
+    def after_attempt(self, f: Field, state: State, attempt: Attempt, earlier: Vector) -> State:
+        """Bring the tolerances up to date after an attempt from an `earlier` y, and end a spoiled derivative."""
         settings, order = self.timeline.settings, self.timeline.order
         if self.problem.has_probe:  # No input's size would limit what noise could add to its tolerance.
             state = state._replace(atol=tangents.loosened(settings, self._size, present(state.atol), state.y))
@@ -108,7 +108,10 @@ class Derivative(NamedTuple):
             state = state._replace(since_rejection=jnp.where(attempt.accepted, state.since_rejection + 1, 0))
         if state.front is not None:
             state = cancellation.noted(settings, self._size, state, attempt.verdict.skips_a_front)
-            state, is_within, fatal = cancellation.counted(settings, state, self.timeline.method.error_order)
+            blur = jnp.zeros_like(state.t)
+            if self._reports_tangents(state):
+                blur = cancellation.blur(settings, self._size, state, attempt.y - earlier, attempt.h)
+            state, is_within, fatal = cancellation.counted(settings, state, self.timeline.method.error_order, blur)
             if self._reports_tangents(state):
                 is_replay = order > self.problem.order
                 state = cancellation.checked(settings, self._size, state, is_within, fatal, is_replay)

@@ -158,7 +158,7 @@ class Driver:
 
     def advance(self, state: State) -> State:
         """Attempt one step, and deal with all that happens in it."""
-        state = self._slowed_for_pulses(state)
+        state, earlier = self._slowed_for_pulses(state), state.y
         attempt, segment = self._attempt(state, interpolated=state.tape is not None or state.watch is not None)
         y = self._projected(state.window, jnp.where(attempt.accepted, attempt.end, state.t), attempt.y)
         if self.problem.restore is not None and attempt.verdict.accepts is not False and not self._order:
@@ -172,7 +172,8 @@ class Driver:
             watch=None if segment.crossing is None else present(state.watch).after(segment.crossing),
         )
         f = self.field(state.window, state.atol)
-        state = self._derivative.after_attempt(f, self._derivative.after_landing(state, attempt, segment), attempt)
+        state = self._derivative.after_landing(state, attempt, segment)
+        state = self._derivative.after_attempt(f, state, attempt, earlier)
         fired = jnp.bool(False) if segment.crossing is None else jnp.any(segment.crossing.fired)
         interrupted = fired | segment.at_stop
         state = state.ended_by((attempt.landed & ~interrupted, Status.SUCCESS), (~fired, attempt.failure))

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxode
-from tests.helpers import matrix, quick_only, slow
+from tests.helpers import matrix, quick_only, scipy_solution, slow
 
 MODES = ["forward", "adjoint"]
 SIGNS = {
@@ -381,3 +381,15 @@ def test_a_second_derivative_survives_a_pulse_in_which_its_tolerance_was_tighten
 
     exact = 0.36 * 0.3 * np.sqrt(np.pi) * np.exp(-0.6 * 2.4 + 0.09 * widths**2)
     np.testing.assert_allclose(jax.vmap(jax.hessian(final), (None, 0))(6.6, widths), exact * [1, 1, np.nan], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_short_steps_at_a_kink_within_a_pulse_do_not_make_the_pulse_look_narrow():
+    def f(t, y, at):
+        return -0.724 * y + 0.496 * jnp.maximum(y - 0.837, 0) - 0.573 / 0.012 * jnp.exp(-(((t - at) / 0.012) ** 2))
+
+    def final(at):
+        return jaxode.solve(f, (0, 6), 1.594, at, method="rodas4", rtol=1e-7, atol=1e-10).y
+
+    ends = [scipy_solution(f, (0, 6), [1.594], at, "DOP853", max_step=0.01).y[0, -1] for at in (0.929, 0.93, 0.931)]
+    assert jax.hessian(final)(0.93) == pytest.approx(np.diff(ends, 2)[0] / 1e-6, rel=1e-3)
