@@ -39,14 +39,14 @@ class Batches:
         if self._mesh.size > 1:
             batch = jax.shard_map(batch, mesh=self._mesh, in_specs=split, out_specs=split, check_vma=False)
         compiled = jax.jit(batch)
+        where = jax.NamedSharding(self._mesh, split) if self._mesh.size > 1 else self._mesh.devices[0]
+        # Consecutive points go to different devices, so that each has its share of the last few.
+        order = np.arange(self.lanes).reshape(self._mesh.size, -1).T.ravel()
 
         def run(points: np.ndarray) -> Results:
-            # Consecutive points go to different devices, so that each has its share of the last few.
-            places = np.arange(self.lanes).reshape(self._mesh.size, -1).T.ravel()[: len(points)]
+            places = order[: len(points)]
             padded = np.full((self.lanes, points.shape[1]), np.nan, self.dtype)
             padded[places] = points
-            is_shared = self._mesh.size > 1
-            where = jax.NamedSharding(self._mesh, split) if is_shared else self._mesh.devices[0]
             with jax.debug_nans(False), jax.enable_x64(self.dtype == np.float64):
                 results = compiled(jax.device_put(padded, where))
             return jax.tree.map(lambda x: np.asarray(x)[places].astype(float), results)

@@ -122,10 +122,11 @@ def _frozen(prior: Prior) -> _Frozen:
     return _FAMILIES[prior.distribution].frozen(*prior.parameters)
 
 
-def _to_scale(prior: Prior, value: float) -> float:
-    if prior.scale == "lin":
+def to_scale(scale: str, value: float) -> float:
+    """Put a value on one of the `SCALES`."""
+    if scale == "lin":
         return value
-    return -math.inf if value <= 0 else math.log(value) if prior.scale == "log" else math.log10(value)
+    return -math.inf if value <= 0 else math.log(value) if scale == "log" else math.log10(value)
 
 
 def _from_scale(prior: Prior, values: np.ndarray) -> np.ndarray:
@@ -141,7 +142,7 @@ def support(prior: Prior) -> tuple[float, float]:
 
 def probability(prior: Prior, low: float, high: float) -> float:
     """Return that of the parameter's lying between two values. A far tail is measured from its own end."""
-    frozen, ends = _frozen(prior), np.array([_to_scale(prior, low), _to_scale(prior, high)])
+    frozen, ends = _frozen(prior), np.array([to_scale(prior.scale, low), to_scale(prior.scale, high)])
     below, above = frozen.cdf(ends), frozen.sf(ends)
     return float(above[0] - above[1] if below[0] > 0.5 else below[1] - below[0])
 
@@ -151,7 +152,7 @@ def quantiles(prior: Prior, fractions: np.ndarray, low: float, high: float) -> n
 
     One that is not truncated gives the bound for all that lies beyond it.
     """
-    frozen, start = _frozen(prior), _to_scale(prior, low)
+    frozen, start = _frozen(prior), to_scale(prior.scale, low)
     if not prior.truncated:
         values = frozen.ppf(fractions)
     elif frozen.cdf(start) > 0.5:

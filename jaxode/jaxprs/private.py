@@ -92,9 +92,8 @@ def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
 
 def library_function(equation: JaxprEqn) -> str | None:
     """Return "searchsorted", "signbit" or "interp" for a call of that function of `jax.numpy`, and else None."""
-    if equation.primitive.name != "jit":
+    if (name := jitted_name(equation)) is None:
         return None
-    name = equation.params["name"]
     return "interp" if name == "_interp" else _LIBRARY_FUNCTIONS.get((name, len(equation.invars)))
 
 

@@ -46,7 +46,7 @@ class Beginnings:
 
     def __init__(self, scope: Scope, estimates: Estimates, firsts: Sequence[Period], later: Sequence[Changes]) -> None:
         equations, formulas = scope.equations, scope.formulas
-        self._times = np.array([max(period.start, 0) if np.isinf(period.start) else period.start for period in firsts])
+        self._times = np.array([0.0 if np.isinf(period.start) else period.start for period in firsts])
         for name, parameter in scope.parameters.items():
             if name in scope.symbols:
                 _set_start(equations, scope.settable(parameter.row, "parameterId", name), scope.values[name])
@@ -156,7 +156,7 @@ class Interventions:
         """
         system, dynamics = self.system, self.system.dynamics
         old = system.point(t, *before)
-        given = self.lookup.sources(values, lambda: old)[indices] if self.targets else jnp.zeros(0)
+        given = self.lookup.sources(values, old)[indices] if self.targets else jnp.zeros(0)
         new = {target: (is_set[k], given[k]) for k, target in enumerate(self.targets)}
         model = self._assigned(Model(before.state, base), {x: new[x] for x in new if dynamics.held(x) == x})
         resized, amounts = system.point(t, *model), {}

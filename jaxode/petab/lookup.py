@@ -1,6 +1,6 @@
 """Evaluate a large array of formulas, such as the cells of a table, in a few operations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,13 +48,13 @@ class Lookup:
         sources = parameters | {x: len(estimates.places) + k for k, x in enumerate([*numbers, *self._others])}
         self.indices = np.array([sources[x] for x in distinct.tolist()], np.int32)[places].reshape(np.shape(cells))
 
-    def sources(self, values: Array, point: Callable[[], Evaluator] | None = None) -> Array:
+    def sources(self, values: Array, point: Evaluator | None = None) -> Array:
         """Return the vector that `indices` refer to. The `point` of the model is for formulas that use its symbols."""
         if self.is_constant:  # Then nothing that follows from it gets a derivative.
             return jnp.asarray(np.concatenate([np.zeros(len(values)), self._numbers]), values.dtype)
         parts = [values, jnp.asarray(self._numbers, values.dtype)]
         if self._others:
-            evaluator = Evaluator(self.formulas, {}, values.dtype) if point is None else point()
+            evaluator = Evaluator(self.formulas, {}, values.dtype) if point is None else point
             evaluator = evaluator.changed(self.estimates.symbols(self.formulas, self._others, values), {})
             parts.append(stacked(list(map(evaluator.number, self._others)), values.dtype))
         return jnp.concatenate(parts)

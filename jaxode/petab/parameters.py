@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxode.fit import Free, Prior
-from jaxode.fit.priors import DISTRIBUTIONS, SCALES
+from jaxode.fit.priors import DISTRIBUTIONS, SCALES, to_scale
 from jaxode.petab.tables import Row
 
 # The priors of version 1, each with its name in version 2.
@@ -67,7 +67,7 @@ def _prior_1(row: Row, purpose: str, scale: str) -> Prior | None:
     scale = scale if kind.startswith("parameterScale") else "lin"
     numbers = [row.parse(of_numbers, item) for item in row.items(of_numbers)]
     if not numbers and kind.lower().endswith("uniform"):
-        numbers = [x if scale == "lin" else math.log(x) if scale == "log" else math.log10(x) for x in _bounds(row)]
+        numbers = [to_scale(scale, bound) for bound in _bounds(row)]
     try:
         return Prior(_PRIORS_1[kind], *numbers, scale=scale, truncated=False)
     except ValueError as error:
