@@ -54,7 +54,8 @@ class Beginnings:
         given = self._first_values(equations, estimates, firsts)
         varies = {target for changes in later for target, value in changes if formulas.symbols(value)}
         are_traced = set(columns)
-        for target in sorted({target for changes in (*given, *map(dict, later)) for target in changes}):
+        changed = {target for changes in later for target, _ in changes}
+        for target in sorted(changed.union(_constant_species_in(equations, changed), *given)):
             value, is_set = f"(value of {target})", f"({target} is set)"
             columns[value] = [changes.get(target, formulas.number(0)) for changes in given]
             if target in varies or formulas.symbols(*columns[value]):
@@ -90,6 +91,13 @@ class Beginnings:
         """Return the model at the start of each period, before any of its events."""
         traced, known = (lookup(values) for lookup in self._inputs)
         return Model(*jax.vmap(system.begin)(self._times.astype(values.dtype), traced, known))
+
+
+def _constant_species_in(equations: Equations, compartments: Collection[str]) -> set[str]:
+    """Return the concentrations that nothing changes. Their amounts must not be built in, since resizing does."""
+    determined = {*equations.rates, *equations.rules, *equations.constraints}
+    species = (x for x in equations.species.values() if x.size in compartments and x.meant == x.concentration)
+    return {x.meant for x in species if determined.isdisjoint((x.amount, x.concentration))}
 
 
 def _spellings(equations: Equations, symbol: str) -> tuple[str, ...]:

@@ -152,6 +152,22 @@ def test_periods_of_version_2(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_species_that_nothing_changes_keeps_its_concentration_in_a_resized_compartment(tmp_path):
+    model = text_of(sizes={"cell": 2}, species={"[S]": 6}, parameters={"x": 0, "k": 1}, rules=["x' = k * S"])
+    path = write(
+        tmp_path,
+        2,
+        model.replace("initialConcentration", "initialAmount"),
+        condition="conditionId | targetId | targetValue\n grow | cell | 4 * k",
+        experiment="experimentId | time | conditionId\n e | 0 |\n e | 1 | grow",
+        observable="observableId | observableFormula | noiseFormula\n s | S | 1\n y | x | 1",
+        measurement="observableId | experimentId | time | measurement\n s | e | 2 | 1\n y | e | 2 | 1",
+        parameter="parameterId | lowerBound | upperBound | nominalValue | estimate\n k | 0 | 9 | 2 | true",
+    )
+    check(petab.load(path, method="tsit5"), lambda p: jnp.array([3, 6 * p["k"]]))
+
+
+@pytest.mark.slow
 def test_an_event_at_the_time_of_a_condition_comes_after_it(tmp_path):
     path = write(
         tmp_path,
