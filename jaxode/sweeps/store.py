@@ -45,12 +45,13 @@ class OnDisk(InMemory):
         self._keys = names_on_disk([*self._dims, *labels.coordinates])
         self._stored: dict[str, zarr.Array] = {}
         self._unflushed: list[str] = []
+        self._committer = ThreadPoolExecutor(1)
         self._committing: Future[None] | None = None
 
     @contextmanager
     def opened(self) -> Iterator[None]:
         """Create the store, or check that it is this sweep's and find what it lacks. Count what is done on leaving."""
-        with self._place.locked():
+        with self._place.locked(), self._committer:  # Its thread must end, or Python would wait for it at exit.
             if is_vacant(self._place):
                 self._commit().result()
             else:
@@ -191,9 +192,7 @@ class OnDisk(InMemory):
             self._place.flush(files)
             self._place.replace(_METADATA, group.encode())
 
-        pool = ThreadPoolExecutor(1)
-        self._committing = pool.submit(commit)
-        pool.shutdown(wait=False)
+        self._committing = self._committer.submit(commit)
         return self._committing
 
     def _settle(self) -> None:

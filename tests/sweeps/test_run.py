@@ -2,6 +2,7 @@ import json
 import shutil
 import signal
 import socket
+import threading
 import time
 from pathlib import Path
 
@@ -142,6 +143,26 @@ def test_other_directories_and_newer_formats_are_refused(tmp_path):
     group.attrs["jaxode"] = group.attrs["jaxode"] | {"format_version": 3}
     with pytest.raises(ValueError, match="needs a newer jaxode"):
         grid(store=tmp_path / "store")
+
+
+@pytest.mark.parametrize("thread", [1, 2])
+def test_ctrl_c_while_a_thread_starts_leaves_none_for_python_to_wait_for(tmp_path, monkeypatch, thread):
+    started, start = [], threading.Thread.start
+
+    def interrupted(self):
+        start(self)
+        if threading.current_thread() is threading.main_thread() and not self.daemon:
+            started.append(self)
+            if len(started) == thread:
+                raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as _kept_as_python_keeps_the_last_error:
+        patch.setattr(threading.Thread, "start", interrupted)
+        grid(store=tmp_path)
+    for own in started:
+        own.join(timeout=30)
+        assert not own.is_alive()
+    np.testing.assert_array_equal(grid(store=tmp_path).y[...], grid().y)
 
 
 LONG = """
