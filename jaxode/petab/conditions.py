@@ -156,17 +156,20 @@ class Interventions:
         self.lookup = Lookup(system.formulas, estimates, np.reshape(cells, shape))
         self.is_set = np.reshape([[target in changes for target in self.targets] for changes in given], shape) > 0
 
-    def apply(self, values: Array, t: Array, before: Model, base: Constants, indices: Array, is_set: Array) -> Model:
+    def apply(
+        self, values: Array, t: Array, before: Model, renewed: Constants | None, indices: Array, is_set: Array
+    ) -> Model:
         """Make one period's changes, given its entries of `lookup.indices` and `is_set`.
 
-        Constants that it does not set are taken from `base`. A species keeps its concentration as its compartment is
-        resized, unless its id means its amount.
+        Constants that it does not set are taken from `renewed`, if that is given. A species keeps its concentration as
+        its compartment is resized, unless its id means its amount.
         """
         system, dynamics = self.system, self.system.dynamics
         old = system.point(t, *before)
         given = self.lookup.sources(values, old)[indices] if self.targets else jnp.zeros(0)
         new = {target: (is_set[k], given[k]) for k, target in enumerate(self.targets)}
-        model = self._assigned(Model(before.state, base), {x: new[x] for x in new if dynamics.held(x) == x})
+        model = before if renewed is None else self._renewed(before, renewed)
+        model = self._assigned(model, {x: new[x] for x in new if dynamics.held(x) == x})
         resized, amounts = system.point(t, *model), {}
         for species in dynamics.equations.species.values():
             is_sized = species.size in new or species.size in self._resized
@@ -178,6 +181,15 @@ class Interventions:
                 is_changed = is_given | new.get(species.size or "", no)[0] | (species.size in self._resized)
                 amounts[species.amount] = is_changed, kept * resized.number(size)
         return self._assigned(model, amounts)
+
+    def _renewed(self, model: Model, renewed: Constants) -> Model:
+        """Replace a model's constants. A species that nothing changes is one of them, but keeps its value."""
+        species = self.system.dynamics.equations.species
+        constants = (
+            jnp.where(np.array([name.strip("[]") in species for name in names], bool), old, new)
+            for names, old, new in zip((self.system.traced, self.system.known), model.constants, renewed, strict=True)
+        )
+        return Model(model.state, Constants(*constants))
 
     def _holds(self, symbol: str) -> bool:
         return symbol in (*self.system.states, *self.system.traced, *self.system.known)

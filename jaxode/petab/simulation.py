@@ -177,8 +177,7 @@ class Simulator:
     ) -> tuple[Model, tuple[Array, Constants, Array]]:
         def run_period(model: Model, period: tuple[Array, ...]) -> tuple[Model, tuple[Array, Constants, Array]]:
             start, end, times, indices, is_set = period
-            base = model.constants if renewed is None else renewed
-            model = self._interventions.apply(values, start, model, base, indices, is_set)
+            model = self._interventions.apply(values, start, model, renewed, indices, is_set)
             state, saved, status = self._solver.over(start, end, times, model, initial)
             return model._replace(state=state), (saved, model.constants, status)
 

@@ -168,6 +168,23 @@ def test_a_species_that_nothing_changes_keeps_its_concentration_in_a_resized_com
 
 
 @pytest.mark.slow
+def test_a_species_that_nothing_changes_keeps_its_pre_equilibrated_value_in_version_1(tmp_path):
+    path = write(
+        tmp_path,
+        1,
+        text_of(species={"[S]": 6}, parameters={"x": 0, "k": 1}, rules=["x' = k * S - x"]),
+        condition="conditionId | S | k\n before | level | 3\n after | |",
+        observable="observableId | observableFormula | noiseFormula\n s | S | 1\n y | x | 1",
+        measurement="""
+            observableId | preequilibrationConditionId | simulationConditionId | time | measurement
+            s            | before                      | after                 | 1    | 1
+            y            | before                      | after                 | 1    | 1""",
+        parameter="parameterId | parameterScale | lowerBound | upperBound | nominalValue | estimate\nlevel|lin|0|9|2|1",
+    )
+    check(petab.load(path, method="rodas5p"), lambda p: p["level"] * jnp.array([1, 1 + 2 / np.e]), ())
+
+
+@pytest.mark.slow
 def test_an_event_at_the_time_of_a_condition_comes_after_it(tmp_path):
     path = write(
         tmp_path,
