@@ -67,12 +67,30 @@ def balanced(active: Active, p: Parameters, settings: Settings, direction: list[
     relaxation = jnp.abs(jax.jvp(lambda y: active.problem.tamed_field(t, y, p), (y,), (shake,))[1])
     weights = irregular(len(y) + 1, y.dtype)[1:] / (scales / duration + relaxation)
     effects = in_f.vjp(partial(active.problem.tamed_field, t), y, p)[1](finite(weights))[1]
+    if of_poles := _effects_on_poles(in_f, t, y, p):
+        effects = [jnp.abs(a) + jnp.abs(b) for a, b in zip(effects, of_poles, strict=True)]
 
     leaves = dict(zip(active.positions, direction, strict=True))
     for position, effect, size in zip(in_f.positions, effects, in_f.sizes(p), strict=True):
         longest = larger(size, jnp.where(jnp.isfinite(effect), 1 / jnp.abs(effect), jnp.inf))
         leaves[position] = jnp.clip(leaves[position], -longest, longest)
     return list(leaves.values())
+
+
+def _effects_on_poles(in_f: Active, t: Scalar, y: Vector, p: Parameters) -> list[Array]:
+    """Return by what share of its size each input moves the x of x / |x|, if f has any such jump.
+
+    The slope of that is zero but for rounding, which a change that is far too long would make into a probe of noise.
+    """
+    problem, inputs = in_f.problem, in_f.problem.inputs(p)
+
+    def beside_poles(place: tuple[Scalar, Vector], p: Parameters) -> list[Array]:
+        return problem.found.beside_poles(problem.operands(*place, p))
+
+    if not (at_first := beside_poles((inputs.t0, inputs.y0), p)):
+        return []
+    sampled, pullback = in_f.vjp(beside_poles, (t, y), p)
+    return pullback([finite(1 / (jnp.abs(a) + jnp.abs(b))) for a, b in zip(sampled, at_first, strict=True)])[1]
 
 
 def probe_settings(settings: Settings, size: int) -> Settings:

@@ -1,8 +1,10 @@
 """All that is found in one f, and how `explain` tells of it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
+
+from jax import Array
 
 from jaxode.jaxprs.interpreter import all_equations, inner_jaxprs
 from jaxode.jaxprs.private import WITHOUT_JVP, AnyJaxpr, open_jaxpr, scan_of, while_loop_of
@@ -13,7 +15,7 @@ from jaxode.switches.forcing import Forcing
 from jaxode.switches.fronts import Fronts
 from jaxode.switches.pulses import is_sharp
 from jaxode.switches.state import StateSurfaces
-from jaxode.switches.surfaces import COMPARISONS, has_surface
+from jaxode.switches.surfaces import COMPARISONS, has_surface, inputs_of
 
 _WORDS = dict.fromkeys(COMPARISONS, "comparison") | {"rem": "mod", "truncate": "conversion to an integer"}
 _WORDS |= {"searchsorted": "table", "clamp": "clip", "div": "quotient", "integer_pow": "power", "pow": "power"}
@@ -51,6 +53,13 @@ class Findings(NamedTuple):
     def has_pulses(self) -> bool:
         """Whether f may hold a narrow pulse on time."""
         return self.forcing is not None and bool(self.forcing.sharp)
+
+    def beside_poles(self, inputs: Sequence[Array]) -> list[Array]:
+        """Evaluate the x of each jump like x / |x|, given the inputs of f."""
+        found = []
+        for part in filter(None, (self.forcing, self.jumps)):
+            found += part.flat.evaluate([x for x in inputs_of(part.poles) if x.shape.dtype.kind == "f"], inputs)
+        return found
 
     def has_switches(self, order: int) -> bool:
         """Tell whether a derivative of some order has anything to stop at."""

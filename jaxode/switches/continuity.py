@@ -1,6 +1,6 @@
 """Tell a jump in f from a kink: by proof from the trace if possible, and else by the values at a crossing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxode.core.types import Flag
 from jaxode.jaxprs.table import Nature
-from jaxode.switches.flat import Flat, Operation, Value, is_same
+from jaxode.switches.flat import Flat, Operation, Value, divisors_in, is_same
 from jaxode.switches.surfaces import COMPARISONS, Held, joined, knot
 
 # An expression is a number, a value, or a tuple of an operation's name, its parameters and its operands.
@@ -20,6 +20,7 @@ _AT_ZERO: dict[str, float] = {"exp": 1, "cos": 1, "logistic": 0.5}
 _AT_ZERO |= dict.fromkeys(("neg", "abs", "expm1", "log1p", "tanh", "sin", "sqrt", "square", "erf"), 0)
 _FOLDS: dict[str, Callable[[float, float], float]] = {"add": np.add, "sub": np.subtract, "mul": np.multiply}
 _FOLDS |= {"max": max, "min": min}
+_ZERO_WITH_AN_OPERAND = {"sub", "mul", "integer_pow", *(name for name, value in _AT_ZERO.items() if value == 0)}
 _ROUNDINGS = 1_000  # Two formulas that meet at a surface may differ there by so many times their change across it.
 
 
@@ -97,17 +98,53 @@ def _choices_meet(step: Value, old: Value, new: Expression) -> bool:
     )
 
 
-def vanishes_in_a_divisor(flat: Flat, kink: Operation) -> bool:
-    """Tell whether an `abs` makes a divisor zero on its surface, as in x / |x|."""
-    if kink.name != "abs":
+def _divisors(flat: Flat, operation: Operation) -> list[Value]:
+    """List what moves, and divides an operation's result or is made from it. A mere test of the result is no use."""
+    reached, found = set(operation.outputs), []
+    for user in flat.ahead(operation.outputs):
+        if user.name not in COMPARISONS and not reached.isdisjoint(user.inputs):
+            reached.update(user.outputs)
+            found += divisors_in(user.outputs[0])
+    return list(dict.fromkeys(found))
+
+
+def _equalities(operation: Operation) -> list[tuple[Value, Expression]]:
+    """List the values that are known on an operation's surface, each with what it equals there."""
+    operands = list(map(plain, operation.inputs))
+    if operation.name not in ("abs", "sign", "signbit", "max", "min", *COMPARISONS):
+        return []
+    differences = [x.source.inputs for x in operands if x.source is not None and x.source.name == "sub"]
+    at_zero = [(x, 0.0) for x in operands if x.degree] + [pair for x in differences for pair in _equating(*x)]
+    found = [pair for pair in at_zero if all(_on_surface(x, *pair) == 0.0 for x in operands)]  # As in max(x, -x).
+    return found + (_equating(*operands) if len(operands) == 2 else [])
+
+
+def _equating(a: Value, b: Value) -> list[tuple[Value, Expression]]:
+    return [
+        (old, _on_surface(other, old, old)) for old, other in (map(plain, x) for x in ((a, b), (b, a))) if old.degree
+    ]
+
+
+def vanishes_in_a_divisor(flat: Flat, operation: Operation) -> bool:
+    """Tell whether a divisor is sure to be zero on an operation's surface, as in x / |x|, |x| / x and max(x, 0) / x."""
+    if not (equalities := _equalities(operation)):
         return False
-    for user in flat.ahead(kink.outputs):
-        is_reciprocal = user.name == "rsqrt" or user.name == "integer_pow" and user.params["y"] < 0
-        if user.name == "div" or is_reciprocal:
-            divisor = user.inputs[0 if is_reciprocal else 1]
-            if _on_surface(divisor, kink.outputs[0], 0.0) == 0.0:
-                return True
-    return False
+    return any(_on_surface(x, old, new) == 0.0 for x in _divisors(flat, operation) for old, new in equalities)
+
+
+def may_vanish_in_a_divisor(flat: Flat, operation: Operation) -> bool:
+    """Tell whether one may be, since a value that could make it zero also decides where the surface is."""
+
+    def zeroing(value: Value, depth: int = _DEEPEST) -> Iterator[Value]:
+        yield (value := plain(value))
+        if value.source is not None and value.source.name in _ZERO_WITH_AN_OPERAND and depth:
+            for operand in value.source.inputs:
+                yield from zeroing(operand, depth - 1)
+
+    if not (suspects := [x for divisor in _divisors(flat, operation) for x in zeroing(divisor) if x.degree]):
+        return False
+    deciding = [x for source in flat.behind(operation.outputs) for x in source.inputs if x.degree]
+    return any(is_same(a, b) for a in suspects for b in deciding) or vanishes_in_a_divisor(flat, operation)
 
 
 def _is_infinite(value: Value) -> bool:
@@ -129,8 +166,10 @@ def _is_tested_for_equality(value: Value) -> bool:
 def may_jump(flat: Flat, operation: Operation) -> bool:
     """Tell whether f may be discontinuous at an operation's surface, for all that can be proved from the trace."""
     result = operation.outputs[0]
+    if may_vanish_in_a_divisor(flat, operation):
+        return True
     if operation.nature is Nature.KINK or operation.name == "sort" and len(operation.inputs) == 1:
-        return _is_tested_for_equality(result) or vanishes_in_a_divisor(flat, operation)
+        return _is_tested_for_equality(result)
     if operation.name in ("sign", "signbit"):
         return not _choices_meet(result, plain(operation.inputs[0]), 0.0)
     if operation.name not in COMPARISONS:
@@ -164,6 +203,7 @@ def _jumps(
     flat: Flat, operations: Sequence[Operation], near: Sequence[Array], far: Sequence[Array]
 ) -> dict[Operation, list[Flag]]:
     """For each margin of the operations of which it can be told, tell whether f jumps there."""
+    operations = [x for x in operations if not may_vanish_in_a_divisor(flat, x)]
     choices = {x: own for x in operations if x.name in COMPARISONS and (own := _real_choices(x)) is not None}
     tables = [x for x in operations if x.name == "searchsorted" and x.is_in_interp]
     values = list(dict.fromkeys(x for own in choices.values() for pair in own for x in pair if x is not None))

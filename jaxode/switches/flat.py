@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -34,6 +34,9 @@ Function = Callable[..., Sequence[Array]]
 
 _PICKS_AN_OPERAND = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
 _SIMPLE = {"slice", "squeeze", "add", "sub", "mul", "div", "neg", "convert_element_type"}
+
+_PRODUCTS, _DEEPEST_PRODUCT = {"mul", "div", "neg", "broadcast_in_dim", "convert_element_type"}, 6
+_SATURATING = {"atan", "tanh", "logistic", "erf", "erfc"}
 
 
 class Kind(IntEnum):
@@ -210,6 +213,27 @@ def is_same(a: Value, b: Value) -> bool:
     return is_alike and all(map(is_same, first.inputs, second.inputs))
 
 
+def _making(product: Value, depth: int = _DEEPEST_PRODUCT) -> Iterator[Operation]:
+    """Yield the operations that make a product, and those that give its factors."""
+    if (source := product.source) is not None and depth:
+        yield source
+        for factor in source.inputs if source.name in _PRODUCTS else ():
+            yield from _making(factor, depth - 1)
+
+
+def divisors_in(product: Value) -> list[Value]:
+    """List the divisors of a product that move."""
+    found = (x.inputs[1 if x.name == "div" else 0] for x in _making(product) if x.name == "div" or _is_reciprocal(x))
+    return [divisor for divisor in found if divisor.degree]
+
+
+def _is_reciprocal(operation: Operation) -> bool:
+    if operation.name == "pow":
+        exponent = operation.inputs[1].known
+        return exponent is not None and bool(np.any(np.real(exponent) < 0))
+    return operation.name == "rsqrt" or operation.name == "integer_pow" and operation.params["y"] < 0
+
+
 class _Opener(Exhaustive[Value]):
     """Lists the operations of a jaxpr. What depends on neither the time nor the state stays as it is."""
 
@@ -261,7 +285,19 @@ class _Opener(Exhaustive[Value]):
             if x.shape.shape == shapes[0].shape:
                 return [size]
             return self._add("reshape", lambda x: [x.reshape(shapes[0].shape)], [size], shapes[:1])
+        if name in _SATURATING and operands[0].kind == Kind.TIME and not _is_complex(shapes):
+            operands = [self._with_signs_of_divisors(operands[0])]
         return self._add_equation(name, equation, operands)
+
+    def _with_signs_of_divisors(self, quotient: Value) -> Value:
+        """arctan(1 / x) jumps with the sign of x. Multiplying by the square of that sign gives the jump a surface."""
+        angles = [x.inputs[0] for x in _making(quotient) if x.name == "tan" and x.moves]
+        cosines = [self._add("cos", lambda x: [jnp.cos(x)], [angle], [angle.shape])[0] for angle in angles]
+        for divisor in [*divisors_in(quotient), *cosines]:
+            if divisor.shape.shape in ((), quotient.shape.shape):
+                (sign,) = self._add("sign", lambda x: [jnp.sign(x)], [divisor], [divisor.shape])
+                (quotient,) = self._add("mul", lambda x, sign: [x * sign**2], [quotient, sign], [quotient.shape])
+        return quotient
 
     def _add_equation(self, name: str, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         shapes = [shape_of(variable.aval) for variable in equation.outvars]

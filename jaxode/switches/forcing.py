@@ -58,6 +58,7 @@ class Forcing:
     Attributes:
         switching: Its operations that have surfaces.
         repeating: Those of them that may switch any number of times.
+        poles: Those of them on whose surface a divisor is zero, as in x / |x|.
         sharp: Its operations that can make narrow features.
         lookups: For those of the first kind that only pick from long tables, the tables.
     """
@@ -73,7 +74,7 @@ class Forcing:
         differentiated = set(flat.behind(flat.results, stop="stop_gradient"))
         self._differentiated = [x for x in self.switching if x in differentiated]
         self._jumping = [x for x in self._differentiated if may_jump(flat, x)]
-        self._has_poles = any(vanishes_in_a_divisor(flat, x) for x in self._jumping)
+        self.poles = [x for x in self._jumping if vanishes_in_a_divisor(flat, x)]
         self._cancelling = can_cancel(flat, self.switching)
         periodic = [x for x in self.switching if x.name in _PERIODIC or not _is_affine(x)]
         repeated = {*periodic, *flat.ahead(value for operation in periodic for value in operation.outputs)}
@@ -141,7 +142,7 @@ class Forcing:
             root = _march(margins, first, last, reach)
         exists = root <= jnp.minimum(last, jnp.finfo(span.dtype).max)
         width = _uncertainty(margins, first, jnp.where(exists, root, first), reach, exists)
-        if self._has_poles:
+        if self.poles:
             width = jnp.maximum(width, _clearance_of_pole(span.dtype, order) * jnp.abs(jnp.where(exists, root, 0)))
         return Switch(exists, sign * (root - width), sign * root, sign * (root + width))
 

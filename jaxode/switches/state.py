@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.jaxprs.table import Nature
-from jaxode.switches.continuity import crossed_margins, vanishes_in_a_divisor
+from jaxode.switches.continuity import crossed_margins, may_vanish_in_a_divisor, vanishes_in_a_divisor
 from jaxode.switches.flat import Flat, Operation
 from jaxode.switches.surfaces import Held, joined
 
@@ -28,7 +28,8 @@ class StateSurfaces:
 
     def __init__(self, flat: Flat, operations: list[Operation], counts_kinks: bool) -> None:
         self.flat, self.operations, self.counts_kinks = flat, operations, counts_kinks
-        self.kinks = [x for x in operations if x.nature is Nature.KINK or x.name == "atan2"]
+        self._divided = [x for x in operations if may_vanish_in_a_divisor(flat, x)]
+        self.kinks = [x for x in operations if x.nature is Nature.KINK or x.name == "atan2" or x in self._divided]
         self.poles = [operation for operation in self.kinks if vanishes_in_a_divisor(flat, operation)]
 
     def differ(self, inputs: Inputs, first: Place, second: Place) -> Array:
@@ -43,7 +44,8 @@ class StateSurfaces:
         held = Held.at(self.flat, operations, inputs)
 
         def mode(operation: Operation) -> Array:
-            if operation.name != "searchsorted" or not operation.is_in_interp or self.counts_kinks:
+            is_interpolated = operation.name == "searchsorted" and operation.is_in_interp
+            if not is_interpolated or self.counts_kinks or operation in self._divided:
                 return held.modes[operation]
             # `interp` jumps only where two knots coincide, so count the pairs that have been passed.
             (knots,) = self.flat.evaluate(operation.inputs[:1], inputs)

@@ -393,3 +393,54 @@ def test_short_steps_at_a_kink_within_a_pulse_do_not_make_the_pulse_look_narrow(
 
     ends = [scipy_solution(f, (0, 6), [1.594], at, "DOP853", max_step=0.01).y[0, -1] for at in (0.929, 0.93, 0.931)]
     assert jax.hessian(final)(0.93) == pytest.approx(np.diff(ends, 2)[0] / 1e-6, rel=1e-3)
+
+
+QUOTIENTS = {name: SIGNS[name] for name in ("quotient", "root of a square", "norm")}
+QUOTIENTS |= {"inverse": lambda x: jnp.abs(x) / x, "scaled": lambda x: 0.3 * x / jnp.abs(x) / 0.3}
+
+
+@pytest.mark.parametrize("on_state", [False, slow(True)])
+@pytest.mark.parametrize("name", quick_only(["quotient"], QUOTIENTS))
+def test_a_sign_written_as_a_quotient_adds_no_rounding_to_the_adjoint_in_a_tiny_input(name, on_state):
+    def f(t, y, at):
+        return jnp.array([QUOTIENTS[name]((y[1] if on_state else t) - at / 1e-12) - y[0], 1])
+
+    def last(at):
+        return jaxode.solve(f, (0, 3), np.array([1.0, 0]), at, method="tsit5", rtol=1e-8, sensitivity="adjoint").y[0]
+
+    assert jax.grad(last)(1.7e-12) == pytest.approx(-2e12 * np.exp(-1.3), rel=1e-6)
+
+
+DIVIDED_KINKS = {
+    "abs": lambda a, b: jnp.abs(a - b) / (a - b),
+    "abs, reversed": lambda a, b: -jnp.abs(a - b) / (b - a),
+    "abs, by a reciprocal": lambda a, b: jnp.abs(a - b) * (a - b) ** -1.0,
+    "maximum": lambda a, b: 2 * (jnp.maximum(a, b) - b) / (a - b) - 1,
+    "maximum of both signs": lambda a, b: (a - b) / jnp.maximum(a - b, b - a),
+    "where": lambda a, b: (a - b) / jnp.where(a > b, a - b, b - a),
+    "reduction": lambda a, b: 2 * jnp.max(jnp.array([a - b, 0])) * (1 / (a - b)) - 1,
+    "interp": lambda a, b: jnp.interp(a - b, jnp.array([-9.0, 0, 9]), jnp.array([0.0, 0, 18])) / (a - b) - 1,
+}
+SATURATED_POLES = {
+    "arctan": lambda a, b: (jnp.arctan(1 / (a - b)) + jnp.arctan(a - b)) * 2 / np.pi,
+    "tanh": lambda a, b: jnp.tanh(100 / (a - b)),
+    "sawtooth": lambda a, b: (a - b - 2 * jnp.arctan(jnp.tan((a - b + np.pi) / 2))) / np.pi,
+}
+
+
+@pytest.mark.parametrize("sensitivity", quick_only(["forward"], MODES))
+@pytest.mark.parametrize("on_state", [False, slow(True)])
+def test_a_division_by_zero_makes_a_jump_of_what_is_continuous(on_state, sensitivity):
+    """Each spelling is the sign of a - b, and drives its own component, at its own time."""
+    signs = DIVIDED_KINKS if on_state else DIVIDED_KINKS | SATURATED_POLES
+    offsets = np.linspace(0, 1, len(signs))
+
+    def f(t, y, at):
+        now = y[-1] if on_state else t
+        return jnp.append(jnp.stack([sign(now, at + x) for sign, x in zip(signs.values(), offsets, strict=True)]), 1)
+
+    def final(at):
+        return jaxode.solve(f, (0, 3), np.zeros(len(signs) + 1), at, method="tsit5", sensitivity=sensitivity).y[:-1]
+
+    slopes = jax.jacrev(final)(1.1)
+    assert dict(zip(signs, slopes.tolist(), strict=True)) == pytest.approx(dict.fromkeys(signs, -2), rel=1e-4)
