@@ -46,7 +46,8 @@ class Optimiser:
         endings = {} if store is None else self._resumed(store)
         low, high = space.variables(space.low), space.variables(space.high)
         points = np.clip(space.variables(starts), low, high)
-        waiting = [Start(k, point, low, high) for k, point in enumerate(points) if k not in endings]
+        # Steps that run into the bounds and steps that keep off them lead to different minima, so each gets half.
+        waiting = [Start(k, point, low, high, k % 2 == 1) for k, point in enumerate(points) if k not in endings]
         best = min((ending.objective for ending in endings.values()), default=np.inf)
         with tqdm(total=len(starts), initial=len(endings), unit=" starts", delay=0.5, disable=not progress) as bar:
             try:

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxode.fit.batches import Batches
-from jaxode.fit.trust_region import bfgs_update, box_step, decrease
+from jaxode.fit.trust_region import bfgs_update, box_step, decrease, interior_step
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e12, 1e-14
+_INTERIOR_ITERATIONS = 50
 _POOR, _GOOD = 0.25, 0.75  # Ratios of the actual decrease to the predicted one.
 # A start ends when its model predicts less decrease than this: in absolute terms, and as a share of chi2.
 _TOLERANCE, _SHARE_OF_CHI2 = 1e-6, 1e-9
@@ -70,12 +71,13 @@ class Ending(NamedTuple):
 
 
 class Start(NamedTuple):
-    """The number of a start, its variables, and their bounds."""
+    """The number of a start, its variables, their bounds, and whether its first steps keep off those."""
 
     number: int
     variables: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    is_interior: bool = False
 
 
 @dataclass
@@ -84,6 +86,7 @@ class _Lane:
 
     Attributes:
         point: The best variables so far. The objective, chi2 and the derivatives are those there.
+        is_interior: Whether its steps still keep off the bounds.
         failure: If the last point that was refused had no finite objective or gradient, its status; else None.
     """
 
@@ -91,6 +94,7 @@ class _Lane:
     point: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
+    is_interior: bool
     objective: float = np.inf
     chi2: float = 0.0
     radius: float = _FIRST_RADIUS
@@ -100,6 +104,13 @@ class _Lane:
     @property
     def is_new(self) -> bool:
         return np.isinf(self.objective)
+
+    def adapt(self, trial: "_Trial", is_taken: bool) -> None:
+        """Count a step, and adapt the radius. Interior steps cannot reach a minimum at a bound, so they soon end."""
+        ratio = (self.objective - trial.objective) / trial.predicted if is_taken else 0
+        self.radius, self.iterations = _next_radius(self.radius, trial.length, ratio), self.iterations + 1
+        if self.is_interior and (self.iterations >= _INTERIOR_ITERATIONS or trial.predicted < _TOLERANCE):
+            self.is_interior, self.radius = False, max(self.radius, _TELLING_RADIUS)
 
     def ending(self, outcome: Outcome) -> Ending:
         status = (self.failure or 0) if outcome in (Outcome.BLOCKED, Outcome.NOT_FINITE) else 0
@@ -114,6 +125,7 @@ class _Trial(NamedTuple):
     objective: float
     chi2: float
     status: int
+    length: float
     predicted: float
     is_last: bool
 
@@ -139,7 +151,8 @@ class Search:
             while waiting and len(self._lanes) < self.batches.lanes:
                 start = waiting.pop()
                 size = len(start.variables)
-                self._lanes[start.number] = _Lane(start, start.variables, np.zeros(size), np.zeros((size, size)))
+                flat = np.zeros(size), np.zeros((size, size))
+                self._lanes[start.number] = _Lane(start, start.variables, *flat, start.is_interior)
             for ending in self._iterate():
                 yield ending
                 del self._lanes[ending.start]
@@ -157,13 +170,15 @@ class Search:
         return [trial.lane.ending(x) for trial, x in zip(trials, outcomes, strict=True) if x is not None]
 
     def _try(self, lanes: list[_Lane]) -> list[_Trial]:
-        points, predicted = _steps(lanes, np.array([lane.radius for lane in lanes]))
+        points, lengths, predicted = _steps(lanes, np.array([lane.radius for lane in lanes]))
         objectives, chi2s, statuses = map(np.asarray, self.batches.evaluate(points))
         objectives = np.where(np.isfinite(objectives), objectives, np.inf)
         trials = []
         for k, lane in enumerate(lanes):
-            is_last = not lane.is_new and self._is_last(lane, predicted[k], lane.objective - objectives[k])
-            trials.append(_Trial(lane, points[k], objectives[k], chi2s[k], int(statuses[k]), predicted[k], is_last))
+            may_end = not lane.is_new and not lane.is_interior
+            is_last = may_end and self._is_last(lane, predicted[k], lane.objective - objectives[k])
+            evaluation = objectives[k], chi2s[k], int(statuses[k])
+            trials.append(_Trial(lane, points[k], *evaluation, lengths[k], predicted[k], is_last))
         return trials
 
     def _is_last(self, lane: _Lane, predicted: float, actual: float) -> bool:
@@ -200,9 +215,7 @@ class Search:
             lane.failure = None
         verdict = _verdict(lane) if trial.is_last else None
         if not was_new:
-            ratio = (lane.objective - trial.objective) / trial.predicted if is_smooth else 0
-            lane.radius = _next_radius(lane.radius, float(np.linalg.norm(trial.point - lane.point)), ratio)
-            lane.iterations += 1
+            lane.adapt(trial, is_taken=is_smooth)
         if is_smooth or (was_new or trial.is_last) and trial.objective < lane.objective:
             lane.point, lane.objective, lane.chi2 = trial.point, float(trial.objective), float(trial.chi2)
         if is_smooth and derivatives is not None:
@@ -212,14 +225,20 @@ class Search:
         return Outcome.MAX_ITERATIONS if verdict is None and lane.iterations >= self.max_iterations else verdict
 
 
-def _steps(lanes: list[_Lane], radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best point of each lane's model within a radius, and the decrease that the model predicts."""
+def _steps(lanes: list[_Lane], radii: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the best point of each lane's model within a radius, how far that is, and the predicted decrease."""
     points, gradients, hessians, low, high = map(
         np.array, zip(*((x.point, x.gradient, x.hessian, x.start.low, x.start.high) for x in lanes), strict=True)
     )
-    steps = box_step(gradients, hessians, radii, low - points, high - points)
+    models = gradients, hessians, radii, low - points, high - points
+    is_interior, steps = np.array([lane.is_interior for lane in lanes]), np.zeros_like(gradients)
+    if not is_interior.all():
+        steps[~is_interior] = box_step(*(x[~is_interior] for x in models))
+    lengths = np.linalg.norm(steps, axis=1)
+    if is_interior.any():
+        steps[is_interior], lengths[is_interior] = interior_step(*(x[is_interior] for x in models))
     reached = np.where(steps <= low - points, low, np.where(steps >= high - points, high, points + steps))
-    return np.clip(reached, low, high), decrease(gradients, hessians, steps)
+    return np.clip(reached, low, high), lengths, decrease(gradients, hessians, steps)
 
 
 def _next_radius(radius: float, length: float, ratio: float) -> float:
@@ -249,6 +268,6 @@ def _updated(trial: _Trial, gradient: np.ndarray, is_alone: bool) -> np.ndarray:
 
 def _verdict(lane: _Lane) -> Outcome:
     """Tell whether a start that can go no further is at a minimum, or only has a trust region that has collapsed."""
-    if _steps([lane], np.array([max(lane.radius, _TELLING_RADIUS)]))[1][0] < _TELLING_DECREASE + 1e-6 * lane.chi2:
+    if _steps([lane], np.array([max(lane.radius, _TELLING_RADIUS)]))[2][0] < _TELLING_DECREASE + 1e-6 * lane.chi2:
         return Outcome.CONVERGED
     return Outcome.STALLED if lane.failure is None else Outcome.BLOCKED

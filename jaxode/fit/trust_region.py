@@ -6,6 +6,7 @@ The step is exact on the variables that no bound holds (More and Sorensen 1983).
 import numpy as np
 
 _NEWTON_STEPS, _RADIUS_TOLERANCE = 30, 1e-3
+_INSIDE = 0.95  # How much of the way to a bound an interior step may go.
 _ROUNDS = 6  # Of holding at their bounds the variables that would cross them, and solving for the others again.
 
 
@@ -80,6 +81,22 @@ def box_step(
         if not len(rows := rows[crosses.any(axis=1)]):
             break
     return best
+
+
+def interior_step(
+    gradient: np.ndarray, hessian: np.ndarray, radius: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a step that slows each variable as it nears a bound, and the step's length as the radius measures it.
+
+    This is Coleman and Li's scaling (1996), by the root of the distance to the bound that lies downhill.
+    """
+    distance = np.where(gradient > 0, -lowest, highest)
+    is_bounded = np.isfinite(distance)
+    scales = np.sqrt(np.where(is_bounded, np.maximum(distance, np.finfo(float).eps), 1))
+    barrier = (np.abs(gradient) * is_bounded)[..., None] * np.eye(gradient.shape[1])
+    scaled_hessian = scales[..., None] * hessian * scales[:, None] + barrier
+    step = box_step(scales * gradient, scaled_hessian, radius, _INSIDE * lowest / scales, _INSIDE * highest / scales)
+    return scales * step, np.linalg.norm(step, axis=1)
 
 
 def bfgs_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:

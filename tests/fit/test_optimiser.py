@@ -46,6 +46,23 @@ def test_a_step_in_a_ball_is_optimal_and_one_in_a_box_stays_there():
     np.testing.assert_array_equal(trust_region.decrease(gradients, hessians, boxed) > 0, can_descend)
 
 
+def test_an_interior_step_is_newtons_for_the_gradient_times_the_distance_to_a_bound():
+    """With no bound downhill it is -g / H; else -g d / (H d + |g|), for the distance d, but never all of that."""
+    gradient, hessian = np.array([[2.0, -1.0, 3.0]]), np.diag([4.0, 0.5, 6.0])[None]
+    lowest, highest = np.array([[-0.25, -1, -np.inf]]), np.array([[9, 3.0, 1]])
+    step, length = trust_region.interior_step(gradient, hessian, np.array([100.0]), lowest, highest)
+    np.testing.assert_allclose(step, [[-1 / 6, 1.2, -0.5]])
+    np.testing.assert_allclose(length, np.linalg.norm(step / np.sqrt([0.25, 3, 1])))
+    straight, _ = trust_region.interior_step(gradient, 0 * hessian, np.array([100.0]), lowest.clip(-1), highest)
+    np.testing.assert_allclose(straight, 0.95 * np.array([[-0.25, 3, -1]]))
+
+
+def test_starts_of_both_kinds_end_exactly_on_a_bound():
+    result = fit.Problem(lambda p: p["a"] * T + p["b"], 3 * T, {"a": Free(0, 2), "b": Free(-9, 9)}).fit(6)
+    np.testing.assert_array_equal(result.estimates["a"], 2)
+    np.testing.assert_allclose(result.estimates["b"], np.mean(T), rtol=1e-6)
+
+
 @pytest.mark.parametrize("method", ["auto", "gauss-newton", "bfgs"])
 def test_many_starts_find_the_best_of_many_minima(problem, method):
     result = problem.fit(40, method=method, progress=False)
