@@ -22,7 +22,9 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "model", nargs="?", help="an SBML file, which may be gzipped; or the YAML file of a PEtab problem"
     )
-    parser.add_argument("--method", choices=jaxode.methods.NAMES, default="auto", metavar="NAME", help="default: auto")
+    parser.add_argument(
+        "--method", choices=jaxode.methods.NAMES, metavar="NAME", help="default: auto; rodas5p for PEtab"
+    )
     parser.add_argument("--rtol", type=float, help="default: 1e-6; 1e-8 for PEtab; or the test problem's target error")
     parser.add_argument("--backend", choices=["auto", "kernel", "xla"], default="auto")
     demo = parser.add_argument_group("without a model")
@@ -60,6 +62,8 @@ def main(arguments: list[str] | None = None) -> int:
             if getattr(options, action.dest) is not None:
                 where = "with a model" if options.model is None and group is not fitting else group.title
                 parser.error(f"{action.option_strings[0]} goes only {where}")
+    if not is_petab:
+        options.method = options.method or "auto"
     jax.config.update("jax_enable_x64", True)
     if options.model is None:
         return _demonstrate(parser, options)

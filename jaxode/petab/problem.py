@@ -59,8 +59,8 @@ def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
 
     Args:
         path: Its YAML file.
-        **options: Options of `jaxode.solve`, such as `method`. In float64 `rtol` is 1e-8 by default, and `max_steps` is
-            10,000. `atol` follows `rtol` and the initial values, as for any SBML model.
+        **options: Options of `jaxode.solve`. In float64 the defaults are `method="rodas5p"`, `rtol=1e-8` and
+            `max_steps=10_000`. `atol` follows `rtol` and the initial values, as for any SBML model.
 
     Raises:
         PEtabError: If a table is not sound. It names the file, the row and the column.

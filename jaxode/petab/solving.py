@@ -14,8 +14,9 @@ from jaxode.sbml.system import Constants, System
 from jaxode.solution import Solution
 from jaxode.solve import solve
 
-# A fit meets parameters that are all but unsolvable, and must give those up soon.
-_DEFAULTS = {"rtol": 1e-8, "max_steps": 10_000}
+# A fit draws rates across many decades. So nearly all its solves are stiff, and an explicit method would only add to
+# their cost; and some are all but unsolvable, and must be given up soon.
+_DEFAULTS = {"method": "rodas5p", "rtol": 1e-8, "max_steps": 10_000}
 _FROM_THE_TABLES = ("saveat", "observe", "dense", "doses", "events", "mass", "resume")
 
 
