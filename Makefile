@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-all soak lint notebooks bench conformance petab-suite nvidia
+.PHONY: demo test test-slow test-all soak lint notebooks bench conformance petab-suite nvidia amici
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -19,7 +19,7 @@ test-all: $(VENV)/.test nvidia
 
 # Generated problems on fresh seeds. OPTIONS="--count 500" sets their number instead; see --help for the rest.
 MINUTES ?= 10
-soak: $(VENV)/.core
+soak: $(VENV)/.petab
 	$(BIN)/python -m tests.generated.soak $(if $(findstring --count,$(OPTIONS)),,--minutes $(MINUTES)) $(OPTIONS)
 
 lint: $(VENV)/.lint
@@ -40,8 +40,18 @@ petab-suite: $(VENV)/.petab
 	$(BIN)/python -m benchmarks.petab_suite "$(or $(SUITE),$(error Set SUITE to the folder of the PEtab test suite))" $(OPTIONS)
 
 # numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
-bench: $(VENV)/.peers nvidia
-	for name in sweeps published derivatives default switches mechanics gradients methods models large cuda work_precision; do $(BIN)/python -m benchmarks.$$name || exit; done
+bench: $(VENV)/.peers nvidia amici
+	for name in sweeps published derivatives fitting default switches mechanics gradients methods models large cuda work_precision; do \
+		PATH="$(abspath $(BIN)):$$PATH" python -m benchmarks.$$name || exit; done
+
+# AMICI is built from source, with g++, in about five minutes. It compiles each model later with the same tools.
+amici: $(VENV)/.amici
+
+$(VENV)/.amici: $(VENV)/.petab
+	$(BIN)/python -m pip install -q --upgrade setuptools setuptools-scm wheel swig ninja cmake-build-extension scipy-openblas64
+	$(BIN)/python -m pip install -q 'petab==0.8.*' 'pypesto==0.7.*' 'fides==0.8.*'
+	PATH="$(abspath $(BIN)):$$PATH" python -m pip install -q --no-build-isolation 'amici==1.0.*'
+	touch $@
 
 # NVIDIA's assembler, and XLA's GPU compiler for the JAX that is installed: 250 MB, for Linux. Neither needs a GPU.
 nvidia: $(VENV)/nvidia/.installed

@@ -11,6 +11,7 @@
 | `script` | The text of a standalone script that runs a case and asserts what must hold; the tolerances |
 | `checking` | Draws until the reference is reliable, runs the script, and names the fault |
 | `reducing` | Shrinks a case while it still fails |
+| `petab` | The same for problems in PEtab, which one seed in twenty gives |
 | `workers`, `soak` | Processes with a time limit; the command |
 
 A new spelling is an entry in `spellings`. A new feature is a class in `parts`, named in `FEATURES`. Either changes

@@ -63,7 +63,7 @@ KEPT_ON_XLA = {0: 1, 1: 0.15, 2: 0.05}
 KEPT_WITH_A_LARGE_METHOD = {0: 1, 1: 0.35, 2: 0.2}
 MOST_INPUTS = 2
 SHARE_WITH_UNITS = 0.3
-SHARE_WITH_ALL_INPUTS = 0.5  # Of the cases that allow it.
+LAST_CHOICES = {"all_inputs": 0.5, "fitted": 0.15}  # Their shares of the cases that allow them.
 ATTEMPTS_WITH_THE_SAME_PARTS = 30  # Redrawing only the numbers keeps parts that are hard to place from becoming rare.
 
 
@@ -116,9 +116,11 @@ class Variant:
     """How a problem is run. The defaults are the plainest way, and the reducer tries them in this order.
 
     With `all_inputs`, it takes the Jacobian of the values in every parameter, and in gains that only `observe` reads.
+    If `fitted`, the derivative serves `jaxode.fit`, which must find inputs that give the right values.
     """
 
     backend: str = "auto"
+    fitted: bool = False
     all_inputs: bool = False
     derivative: str = "none"
     against_no_switches: bool = False
@@ -163,6 +165,7 @@ class Case:
                 not variant.dense or variant.derivative in ("none", "jacfwd", "forward"),
                 not variant.all_inputs
                 or (variant.derivative in ("jacfwd", "forward") and variant.passing == "args" and not variant.dense),
+                not variant.fitted or (variant.order == 1 and not variant.all_inputs and not variant.fixed_steps),
                 not variant.against_no_switches or not (variant.order or variant.fixed_steps),
             )
         )
@@ -241,5 +244,7 @@ def draw(seed, attempt=0):
         if case.is_supported() and outline.random() < _share_kept(case):
             break
 
-    wider = replace(case, variant=replace(case.variant, all_inputs=True))
-    return wider if wider.is_supported() and outline.random() < SHARE_WITH_ALL_INPUTS else case
+    for name, share in LAST_CHOICES.items():
+        other = replace(case, variant=replace(case.variant, **{name: True}))
+        case = other if other.is_supported() and outline.random() < share else case
+    return case

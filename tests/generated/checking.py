@@ -6,8 +6,14 @@ import itertools
 import traceback
 from typing import NamedTuple
 
-from tests.generated import reference, script
-from tests.generated.cases import draw
+import numpy as np
+
+from tests.generated import cases, reference, script
+from tests.generated.petab import cases as petab_cases
+from tests.generated.petab import reference as petab_reference
+from tests.generated.petab import script as petab_script
+
+SHARE_IN_PETAB = 0.05
 
 
 class Fault(NamedTuple):
@@ -20,8 +26,17 @@ class Fault(NamedTuple):
         return f"{self.kind}: {self.detail}"
 
 
+def draw(seed, attempt=0):
+    """Return the case of a seed, of either kind."""
+    if np.random.default_rng([seed, 2]).random() < SHARE_IN_PETAB:
+        return petab_cases.draw(seed)
+    return cases.draw(seed, attempt)
+
+
 def script_of(case):
     """Return the script for a case, or None if its reference is not reliable."""
+    if isinstance(case, petab_cases.Case):
+        return petab_script.write(case, petab_reference.answer(case))
     try:
         answer = reference.answer(case.problem, case.inputs, case.variant.order)
     except reference.Unreliable:

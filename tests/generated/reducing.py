@@ -4,6 +4,7 @@ from dataclasses import fields, replace
 
 from tests.generated.cases import Units, Variant
 from tests.generated.parts import Decay
+from tests.generated.petab import cases as petab_cases
 
 MOST_TRIALS = 40  # Each is a compilation.
 
@@ -19,8 +20,20 @@ def _with_variant(case, **changes):
     return replace(case, variant=replace(case.variant, **changes))
 
 
+def _of_petab(case):
+    plain = {"derivative": "none", "method": "rodas5p", "backend": "auto", "is_batched": False, "at_k_when": "nothing"}
+    for name, value in plain.items():
+        yield name, replace(case, **{name: value})
+    for number in range(len(case.experiments)):
+        rows = tuple(row for row in case.measurements if row.experiment != number)
+        yield f"no experiment {number}", replace(case, measurements=rows)
+
+
 def simplifications(case):
     """Yield cases that are one step simpler, each with a name for that step. The largest savings come first."""
+    if isinstance(case, petab_cases.Case):
+        yield from _of_petab(case)
+        return
     base, *features = parts = case.problem.parts
     for feature in features:
         yield f"no {feature.label}", _with_parts(case, [part for part in parts if part is not feature])

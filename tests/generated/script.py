@@ -31,6 +31,8 @@ STEPS_PER_DECADE = 5  # A tangent starts with the tolerance for an input of size
 UNITS_FACTOR, UNITS_SLACK = 1.5, 40  # Rounding alone changes how many attempts it takes to pass a jump on the state.
 WORK_FACTOR, WORK_PER_RESTART = 3, 40  # A multistep method climbs from order 1 after each stop.
 
+FIT_REACH = 0.004  # Of the bounds, from the true inputs: under half the least gap between the moments of two parts.
+
 WRAPPERS = {
     "plain": "f",
     "jit": "jax.jit(f)",
@@ -74,7 +76,7 @@ def _indent(lines):
     return [textwrap.indent(line, "    ") for line in lines]
 
 
-def _array(values):
+def array_text(values):
     text = np.array2string(np.asarray(values), separator=", ", threshold=10_000, formatter={"all": "{:.12g}".format})
     return "np.array(" + text.replace("\n", "\n    ") + ")"
 
@@ -181,7 +183,9 @@ class _Model:
 
 def _unit_text(units, problem):
     states = (
-        units.states[0] if len(units.states) == 1 else _array(list(islice(cycle(units.states), len(problem.states))))
+        units.states[0]
+        if len(units.states) == 1
+        else array_text(list(islice(cycle(units.states), len(problem.states))))
     )
     return f'{{"time": {units.time:.0e}, "state": {states}, "parameter": {units.parameters:.0e}}}'
 
@@ -231,7 +235,7 @@ def _runner(case):
 
 def _may_spoil_second_derivatives(part):
     """The manual gives two reasons: a very steep front, and a jump on the state that is written as a quotient."""
-    return part.spelling == "steep tanh" or isinstance(part, Switch) and part.spelling == "quotient"
+    return part.spelling == "steep tanh" or isinstance(part, Switch) and part.spelling.endswith("quotient")
 
 
 def _fixed_steps(problem):
@@ -259,7 +263,7 @@ def _allowed(case, answer, order):
     if order == 1 and any(resolved):
         usual = relative * max(1, np.abs(answer.derivative).max())
         strict = RESOLVED_ERROR * answer.typical + answer.reached * ATOL_IN_RTOLS * variant.rtol
-        return _array([float(f"{bound:.1e}") for bound in np.where(resolved, strict, usual) + answer.doubt])
+        return array_text([float(f"{bound:.1e}") for bound in np.where(resolved, strict, usual) + answer.doubt])
     return f"{relative:.1e} * {size}{doubt}"
 
 
@@ -316,6 +320,28 @@ def _assertions(case, answer):
     return lines
 
 
+def _fit(case, answer):
+    """Return the lines that fit the inputs to SciPy's values. In a fit's batch, most lanes are idle."""
+    variant = case.variant
+    scale, shared = ' * unit["parameter"]' * (variant.units is not None), ", unit" * _compares_units(variant)
+    others = f", {{name: value{scale} for name, value in PARAMETERS.items() if name not in INPUTS}}"
+    method = "bfgs" if variant.derivative == "adjoint" else "gauss-newton"
+    return [
+        "def predict(p):",
+        f'    return simulate(p["inputs"]{scale}{others * (variant.passing == "args")}{shared})[1]["values"]',
+        "",
+        "",
+        "true = np.array([PARAMETERS[name] for name in INPUTS])",
+        f"reach = np.minimum({FIT_REACH}, np.abs(true) / 10)",
+        f"allowed = {_allowed(case, answer, 0)}",
+        'problem = fit.Problem(predict, VALUES, {"inputs": fit.Free(true - reach, true + reach)}, sigma=allowed)',
+        f'result = problem.fit(starts=3, method="{method}", progress=False)',
+        'assert np.isfinite(result.values).all(), f"a start failed: {result.reasons}"',
+        "print(f\"chi2 is {problem.chi2({'inputs': true + reach}):.2g} at a corner, {problem.chi2(result.best):.2g} at the best\")",  # noqa: E501
+        'compare("fit", np.asarray(problem.simulate(result.best)), VALUES, allowed)',
+    ]
+
+
 def plain_text(case):
     """Return the lines of f, and the text of the mass matrix, for a case without units."""
     model = _Model(case)
@@ -336,12 +362,12 @@ def write(case, answer):
     constants += [
         "",
         "# From SciPy: the saved states, the last state and the last time.",
-        f"VALUES = {_array(answer.values)}",
+        f"VALUES = {array_text(answer.values)}",
     ]
     if case.variant.order:
         constants += [
             "# From differences of SciPy's solutions, in the inputs.",
-            f"DERIVATIVE = {_array(answer.derivative)}",
+            f"DERIVATIVE = {array_text(answer.derivative)}",
         ]
 
     blocks = [PREAMBLE + "\n" + "\n".join(constants)]
@@ -349,5 +375,9 @@ def write(case, answer):
         blocks.append(
             f"def only(name):\n    return np.array([float(name == state) for state in {list(problem.states)}])"
         )
-    blocks += ["\n".join(simulate), "\n".join(runner), COMPARE.rstrip(), "\n".join(_assertions(case, answer))]
+    if case.variant.fitted:
+        blocks[0] = blocks[0].replace("import jaxode\n", "import jaxode\nfrom jaxode import fit\n")
+        blocks += ["\n".join(simulate), COMPARE.rstrip(), "\n".join(_fit(case, answer))]
+    else:
+        blocks += ["\n".join(simulate), "\n".join(runner), COMPARE.rstrip(), "\n".join(_assertions(case, answer))]
     return "\n\n\n".join(blocks) + "\n"

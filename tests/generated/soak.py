@@ -1,6 +1,7 @@
 """Run generated problems with consecutive seeds, and write a script that reproduces each fault."""
 
 import argparse
+import itertools
 import math
 import os
 import random
@@ -11,7 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from tests.generated.checking import Fault, execute, prepare, script_of
+from tests.generated.checking import Fault, draw, execute, prepare, script_of
 from tests.generated.reducing import reduce
 from tests.generated.workers import Died, TimedOut, Worker
 
@@ -31,7 +32,8 @@ class Soak:
         self.options = options
         self.deadline = math.inf if options.minutes is None else time.monotonic() + 60 * options.minutes
         self.lock = threading.Lock()
-        self.started = 0
+        self.seeds = (seed for seed in itertools.count(options.first) if options.matching in str(draw(seed)))
+        self.started, self.last = 0, options.first
         self.seconds = 0.0
         self.faulty = []
 
@@ -39,8 +41,8 @@ class Soak:
         with self.lock:
             if self.started == self.options.count or time.monotonic() > self.deadline:
                 return None
-            self.started += 1
-            return self.options.first + self.started - 1
+            self.started, self.last = self.started + 1, next(self.seeds)
+            return self.last
 
     def say(self, line):
         with self.lock:
@@ -99,6 +101,7 @@ def parse(arguments):
     length.add_argument("--minutes", type=float, help="start no problem after this long")
     length.add_argument("--count", type=int, help="run this many problems")
     parser.add_argument("--first", type=int, default=random.randrange(10**9), help="the first seed; by default, random")
+    parser.add_argument("--matching", default="", help="run only the problems whose description holds this text")
     parser.add_argument("--jobs", type=int, default=cores, help="worker processes; by default, one for each core")
     parser.add_argument("--limit", type=float, default=120, help="seconds of CPU time after which a problem has hung")
     parser.add_argument("--out", type=Path, default=Path("build/soak"), help="the folder for the scripts of faults")
@@ -110,6 +113,8 @@ def parse(arguments):
             parser.error(f"--{name} must be positive; got {getattr(options, name)}")
     if options.first < 0:
         parser.error(f"--first must not be negative; got {options.first}")
+    if not any(options.matching in str(draw(seed)) for seed in range(5000)):
+        parser.error(f"no problem's description holds {options.matching!r}; --verbose prints some")
     return options
 
 
@@ -124,7 +129,7 @@ def main(arguments=None):
                 thread.result()
         finally:
             soak.deadline = -math.inf
-    seeds = f"seeds {options.first} to {options.first + soak.started - 1}"
+    seeds = f"seeds {options.first} to {soak.last}"
     faults = f"faults: {len(soak.faulty)}" + f" {sorted(soak.faulty)}" * bool(soak.faulty)
     print(f"{seeds}: {soak.started} problems, {soak.seconds / max(soak.started, 1):.1f} s of CPU each, {faults}")
     return int(bool(soak.faulty))

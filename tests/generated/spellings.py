@@ -9,6 +9,7 @@ STEPS = {
     "sign": "(1 + jnp.sign({a} - {b})) / 2",
     "copysign": "(0.5 + jnp.copysign(0.5, {a} - {b}))",
     "quotient": "(1 + ({a} - {b}) / jnp.abs({a} - {b})) / 2",
+    "ramp quotient": "(jnp.maximum({a} - {b}, 0.0) / ({a} - {b}))",
     "argmax": "jnp.argmax(jnp.array([{b}, {a}]))",
     "xor": "jnp.where(({a} > {b}) ^ ({a} > {b} + 100), 1.0, 0.0)",
     "floor": "(1 + jnp.floor(({a} - {b}) / 100))",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.generated import parts, reference, script, soak
+from tests.generated import checking, parts, reference, script, soak
 from tests.generated.cases import CHOICES, METHODS, Case, Problem, Units, Variant, draw
 from tests.generated.checking import Fault, execute, prepare
 from tests.generated.parts import BASES, FEATURES, MASSES, Branch, Dice
@@ -20,6 +20,7 @@ from tests.generated.workers import Died, TimedOut, Worker
 from tests.helpers import quick_only
 
 SEEDS = (325, 1374, 1781, 3268, 4739, 4854, 6492, 8905, 87)
+FITTED_SEED, PETAB_SEEDS = 24000023, (130, 331)
 KINDS = (*BASES, *FEATURES, *MASSES)
 DECAY = parts.Decay(rate=0.5, start=1.5)
 
@@ -28,7 +29,7 @@ def problem_of(*features, base=DECAY):
     return Problem(parts=(base, *features), span=(0.0, 4.0), saves=(0.3,))
 
 
-@pytest.mark.parametrize("seed", quick_only(SEEDS[1:3], SEEDS))
+@pytest.mark.parametrize("seed", quick_only(SEEDS[1:3], (*SEEDS, FITTED_SEED, *PETAB_SEEDS)))
 def test_a_generated_problem_agrees_with_its_reference(seed):
     case, text = prepare(seed)
     fault, _ = execute(text)
@@ -45,6 +46,8 @@ def test_the_fixed_seeds_cover_every_group_of_features_and_each_derivative():
     assert {"none", "forward", "adjoint", "hessian"} <= {case.variant.derivative for case in cases}
     for name in ("units", "fixed_steps", "dense", "against_no_switches"):
         assert any(getattr(case.variant, name) for case in cases), name
+    assert list(map(checking.draw, SEEDS)) == cases and checking.draw(FITTED_SEED).variant.fitted
+    assert {checking.draw(seed).version for seed in PETAB_SEEDS} == {1, 2}
 
 
 @pytest.fixture(scope="module")
