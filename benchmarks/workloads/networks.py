@@ -35,6 +35,13 @@ CONDITIONS = {
 FLOOR, MEMBERS, SPREAD, MOST_TIMES = 1e-4, 64, 0.3, 50
 
 
+def folder_of(name: str) -> Path:
+    """Return the folder of a problem, by its first author."""
+    if "JAXODE_MODELS" not in os.environ:
+        raise SystemExit(__doc__)
+    return next(Path(os.environ["JAXODE_MODELS"], "Benchmark-Models").glob(f"{name}_*"))
+
+
 def _rows(folder: Path, prefix: str) -> list[dict[str, str]]:
     with min(folder.glob(f"{prefix}*.tsv"), key=lambda path: len(path.name)).open(encoding="utf-8-sig") as file:
         return list(csv.DictReader(file, delimiter="\t"))
@@ -48,9 +55,7 @@ class Network:
     """
 
     def __init__(self, name: str) -> None:
-        if "JAXODE_MODELS" not in os.environ:
-            raise SystemExit(__doc__)
-        folder = next(Path(os.environ["JAXODE_MODELS"], "Benchmark-Models").glob(f"{name}_*"))
+        folder = folder_of(name)
         self.path = next(folder.glob("model_*.xml"))
         self.model, table = sbml.load(self.path), {row["parameterId"]: row for row in _rows(folder, "parameters")}
         conditions = _rows(folder, "experimentalCondition")
