@@ -57,8 +57,9 @@ class Findings(NamedTuple):
     def beside_poles(self, inputs: Sequence[Array]) -> list[Array]:
         """Evaluate the x of each jump like x / |x|, given the inputs of f."""
         found = []
-        for part in filter(None, (self.forcing, self.jumps)):
-            found += part.flat.evaluate([x for x in inputs_of(part.poles) if x.shape.dtype.kind == "f"], inputs)
+        for part in (self.forcing, self.jumps):
+            if part is not None:
+                found += part.flat.evaluate([x for x in inputs_of(part.poles) if x.shape.dtype.kind == "f"], inputs)
         return found
 
     def has_switches(self, order: int) -> bool:

@@ -230,7 +230,7 @@ def divisors_in(product: Value) -> list[Value]:
 def _is_reciprocal(operation: Operation) -> bool:
     if operation.name == "pow":
         exponent = operation.inputs[1].known
-        return exponent is not None and bool(np.any(np.real(exponent) < 0))
+        return exponent is not None and bool(np.any(np.asarray(exponent).real < 0))
     return operation.name == "rsqrt" or operation.name == "integer_pow" and operation.params["y"] < 0
 
 
