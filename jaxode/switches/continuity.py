@@ -98,14 +98,14 @@ def _choices_meet(step: Value, old: Value, new: Expression) -> bool:
     )
 
 
-def _divisors(flat: Flat, operation: Operation) -> list[Value]:
+def _divisors(operation: Operation) -> list[Value]:
     """List what moves, and divides an operation's result or is made from it. A mere test of the result is no use."""
-    reached, found = set(operation.outputs), []
-    for user in flat.ahead(operation.outputs):
-        if user.name not in COMPARISONS and not reached.isdisjoint(user.inputs):
-            reached.update(user.outputs)
-            found += divisors_in(user.outputs[0])
-    return list(dict.fromkeys(found))
+    waiting, reached = list(operation.outputs), set(operation.outputs)
+    while waiting:
+        results = {x for user in waiting.pop().users if user.name not in COMPARISONS for x in user.outputs}
+        waiting += results - reached
+        reached |= results
+    return list({divisor for value in reached for divisor in divisors_in(value)})
 
 
 def _equalities(operation: Operation) -> list[tuple[Value, Expression]]:
@@ -125,11 +125,11 @@ def _equating(a: Value, b: Value) -> list[tuple[Value, Expression]]:
     ]
 
 
-def vanishes_in_a_divisor(flat: Flat, operation: Operation) -> bool:
+def vanishes_in_a_divisor(operation: Operation) -> bool:
     """Tell whether a divisor is sure to be zero on an operation's surface, as in x / |x|, |x| / x and max(x, 0) / x."""
     if not (equalities := _equalities(operation)):
         return False
-    return any(_on_surface(x, old, new) == 0.0 for x in _divisors(flat, operation) for old, new in equalities)
+    return any(_on_surface(x, old, new) == 0.0 for x in _divisors(operation) for old, new in equalities)
 
 
 def may_vanish_in_a_divisor(flat: Flat, operation: Operation) -> bool:
@@ -141,10 +141,10 @@ def may_vanish_in_a_divisor(flat: Flat, operation: Operation) -> bool:
             for operand in value.source.inputs:
                 yield from zeroing(operand, depth - 1)
 
-    if not (suspects := [x for divisor in _divisors(flat, operation) for x in zeroing(divisor) if x.degree]):
+    if not (suspects := [x for divisor in _divisors(operation) for x in zeroing(divisor) if x.degree]):
         return False
     deciding = [x for source in flat.behind(operation.outputs) for x in source.inputs if x.degree]
-    return any(is_same(a, b) for a in suspects for b in deciding) or vanishes_in_a_divisor(flat, operation)
+    return any(is_same(a, b) for a in suspects for b in deciding) or vanishes_in_a_divisor(operation)
 
 
 def _is_infinite(value: Value) -> bool:

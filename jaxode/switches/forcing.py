@@ -74,7 +74,7 @@ class Forcing:
         differentiated = set(flat.behind(flat.results, stop="stop_gradient"))
         self._differentiated = [x for x in self.switching if x in differentiated]
         self._jumping = [x for x in self._differentiated if may_jump(flat, x)]
-        self.poles = [x for x in self._jumping if vanishes_in_a_divisor(flat, x)]
+        self.poles = [x for x in self._jumping if vanishes_in_a_divisor(x)]
         self._cancelling = can_cancel(flat, self.switching)
         periodic = [x for x in self.switching if x.name in _PERIODIC or not _is_affine(x)]
         repeated = {*periodic, *flat.ahead(value for operation in periodic for value in operation.outputs)}

@@ -30,7 +30,7 @@ class StateSurfaces:
         self.flat, self.operations, self.counts_kinks = flat, operations, counts_kinks
         self._divided = [x for x in operations if may_vanish_in_a_divisor(flat, x)]
         self.kinks = [x for x in operations if x.nature is Nature.KINK or x.name == "atan2" or x in self._divided]
-        self.poles = [operation for operation in self.kinks if vanishes_in_a_divisor(flat, operation)]
+        self.poles = [operation for operation in self.kinks if vanishes_in_a_divisor(operation)]
 
     def differ(self, inputs: Inputs, first: Place, second: Place) -> Array:
         """Tell whether some mode is not the same at two places."""
