@@ -6,14 +6,10 @@ import itertools
 import traceback
 from typing import NamedTuple
 
-import numpy as np
-
 from tests.generated import cases, reference, script
 from tests.generated.petab import cases as petab_cases
 from tests.generated.petab import reference as petab_reference
 from tests.generated.petab import script as petab_script
-
-SHARE_IN_PETAB = 0.05
 
 
 class Fault(NamedTuple):
@@ -27,8 +23,8 @@ class Fault(NamedTuple):
 
 
 def draw(seed, attempt=0):
-    """Return the case of a seed, of either kind."""
-    if np.random.default_rng([seed, 2]).random() < SHARE_IN_PETAB:
+    """Return the case of a seed, which for one in twenty is in PEtab."""
+    if seed % 20 == 11:
         return petab_cases.draw(seed)
     return cases.draw(seed, attempt)
 

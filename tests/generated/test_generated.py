@@ -20,7 +20,7 @@ from tests.generated.workers import Died, TimedOut, Worker
 from tests.helpers import quick_only
 
 SEEDS = (325, 1374, 1781, 3268, 4739, 4854, 6492, 8905, 87)
-FITTED_SEED, PETAB_SEEDS = 24000023, (130, 331)
+FITTED_SEED, PETAB_SEEDS = 24000023, (131, 331)
 KINDS = (*BASES, *FEATURES, *MASSES)
 DECAY = parts.Decay(rate=0.5, start=1.5)
 
