@@ -32,7 +32,7 @@ LOG_LIKELIHOODS = {
     "Smith": -888198.4365,
 }
 HASS = {"Boehm": 0.024, "Brannmark": 0.015, "Bachmann": 0.151}  # The share of starts at the best (Hass et al. 2019).
-STARTS = {"Boehm": 512, "Brannmark": 512, "Bachmann": 16}
+STARTS = {"Boehm": 512, "Brannmark": 512, "Bachmann": 96}
 PEER_SECONDS = 120  # The peer begins no start after this long.
 
 

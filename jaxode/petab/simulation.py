@@ -94,6 +94,7 @@ class Simulator:
         options: Mapping[str, Any],
     ) -> None:
         self._estimates, self._formulas, self._dtype = estimates, scope.formulas, jax.dtypes.canonicalize_dtype(float)
+        measurements = _sharing_experiments(measurements)
         experiments = list(dict.fromkeys(measurement.experiment for measurement in measurements))
         gap = _EARLY * jnp.finfo(self._dtype).eps if scope.equations.events else 0
         self._timetable = timetable = Timetable.of(experiments, measurements, float(gap))
@@ -209,6 +210,12 @@ class Simulator:
             return predicted, sigma
 
         return jax.vmap(evaluate)(self._times[rows], columns)
+
+
+def _sharing_experiments(measurements: Sequence[Measurement]) -> list[Measurement]:
+    """Put one experiment in place of all those that differ from it in name alone, so that it is solved once."""
+    shared = {measurement.experiment.periods: measurement.experiment for measurement in measurements}
+    return [measurement._replace(experiment=shared[measurement.experiment.periods]) for measurement in measurements]
 
 
 def _grouped(measurements: Sequence[Measurement]) -> dict[Observable, np.ndarray]:

@@ -102,6 +102,28 @@ def test_pre_equilibration_and_steady_state_data_of_version_1(tmp_path):
 
 
 @pytest.mark.slow
+def test_conditions_that_differ_in_name_alone_share_a_solve(tmp_path):
+    path = write(
+        tmp_path,
+        1,
+        condition="conditionId | k1 \n first | 2 \n other | 3 \n again | 2.0",
+        observable="observableId | observableFormula | noiseFormula \n a | A | 1",
+        measurement="""
+            observableId | simulationConditionId | time | measurement
+            a            | first                 | 1    | 1
+            a            | other                 | 1    | 1
+            a            | again                 | 0.5  | 1
+            a            | first                 | inf  | 1
+            a            | again                 | 2    | 1""",
+        parameter="""
+            parameterId | parameterScale | lowerBound | upperBound | nominalValue | estimate
+            k2          | lin            | 0.1        | 10         | 0.3          | 1""",
+    )
+    problem, rates, times = petab.load(path), np.array([2, 3, 2, 2, 2]), np.array([1, 1, 0.5, 100, 2])
+    np.testing.assert_allclose(problem.simulate(problem.nominal), relaxed(3, 0, rates, 0.3, times), rtol=1e-6)
+    assert len(problem._simulators[0]._timetable.starts) == 2 and len(problem._series()) == 3
+
+
 def test_periods_of_version_2(tmp_path):
     path = write(
         tmp_path,
