@@ -4,6 +4,7 @@ The species A and B turn into one another, helped by an enzyme E that nothing ch
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ NOISES = {
     2: ("normal", "laplace", "log-normal", "log-laplace"),
 }
 SHARE_ON_XLA = 0.04  # It takes ten times as long to compile.
+SHARE_WITH_REPLICATES = 0.3  # The last experiment is then the first again, under another name.
 METHODS = ("rodas5p", "rodas5p", "rodas5p", "auto", "bdf", "radau5", "tsit5")
 
 
@@ -174,4 +176,7 @@ def draw(seed):
     version, may_rest = int(rng.integers(1, 3)), bool(rng.integers(2))
     while not (case := _draw(rng, version, may_rest)).is_supported():
         pass
+    if rng.random() < SHARE_WITH_REPLICATES:
+        replicated = replace(case, experiments=(*case.experiments[:-1], case.experiments[0]))
+        return replicated if replicated.is_supported() else case
     return case
