@@ -1,6 +1,7 @@
 """Run a fit: choose its method, resume it, show its progress, and keep what it has if it is interrupted."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,36 @@ _GAUSS_NEWTON_ITERATIONS = 50
 # A Jacobian costs about a quarter of a gradient for each parameter, and BFGS takes about as many iterations to learn
 # what it tells. So it pays unless there are so many that one iteration outlasts those, or it does not fit in memory.
 _MOST_FOR_A_JACOBIAN, _MOST_JACOBIAN_ENTRIES = 200, 2**24
+_TRIAL_STARTS, _ONE_PAIR_IN = 32, 4
+_SAME_MINIMUM = 0.1  # Objectives that are this close share a rank.
 _SAME_OBJECTIVE = {"rtol": 1e-6, "atol": 1e-4}  # Another machine may take other steps.
+
+
+class _Kinds:
+    """Decides which starts take interior steps.
+
+    Steps that run into the bounds and steps that keep off them lead to different minima, and which kind does better
+    depends on the problem. So the first starts take turns, as does a share of the later ones. The others wait for the
+    first to end, and take the kind that did better. That depends on neither the devices nor any interruption.
+    """
+
+    def __init__(self, starts: list[Start]) -> None:
+        self._in_turn = [x for x in starts if self._takes_turns(x.number)]
+        self._undecided = [x for x in starts if not self._takes_turns(x.number)]
+
+    @staticmethod
+    def _takes_turns(number: int) -> bool:
+        return number < _TRIAL_STARTS or number // 2 % _ONE_PAIR_IN == 0
+
+    def ready(self, endings: Mapping[int, Ending]) -> list[Start]:
+        """Hand over the starts whose kind is now known."""
+        starts, self._in_turn = [x._replace(is_interior=x.number % 2 == 1) for x in self._in_turn], []
+        if self._undecided and all(k in endings for k in range(_TRIAL_STARTS)):
+            objectives = np.array([endings[k].objective for k in range(_TRIAL_STARTS)])
+            ranks = 1 + np.sum(objectives[:, None] > objectives + _SAME_MINIMUM, axis=1)
+            is_interior = bool(np.sum(1 / ranks[1::2]) > np.sum(1 / ranks[::2]))
+            starts, self._undecided = starts + [x._replace(is_interior=is_interior) for x in self._undecided], []
+        return starts
 
 
 @dataclass(frozen=True)
@@ -46,13 +76,13 @@ class Optimiser:
         endings = {} if store is None else self._resumed(store)
         low, high = space.variables(space.low), space.variables(space.high)
         points = np.clip(space.variables(starts), low, high)
-        # Steps that run into the bounds and steps that keep off them lead to different minima, so each gets half.
-        waiting = [Start(k, point, low, high, k % 2 == 1) for k, point in enumerate(points) if k not in endings]
+        kinds = _Kinds([Start(k, point, low, high) for k, point in enumerate(points) if k not in endings])
         best = min((ending.objective for ending in endings.values()), default=np.inf)
         with tqdm(total=len(starts), initial=len(endings), unit=" starts", delay=0.5, disable=not progress) as bar:
             try:
-                for ending in search.run(waiting):
+                for ending in search.run(kinds.ready(endings)):
                     endings[ending.start], best = ending, min(best, ending.objective)
+                    search.add(kinds.ready(endings))
                     if store is not None:
                         store.write(ending)
                     bar.set_postfix_str(f"best {best:.7g}", refresh=False)

@@ -4,6 +4,7 @@ The objective and its derivatives are evaluated on the devices; the steps are wo
 (Frohlich and Sorger 2022), the Gauss-Newton matrix serves at first, and BFGS updates go on from it.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -143,13 +144,18 @@ class Search:
         self.batches, self.gauss_newton_iterations = batches, gauss_newton_iterations
         self.max_iterations = max_iterations
         self._lanes: dict[int, _Lane] = {}
+        self._waiting: deque[Start] = deque()
+
+    def add(self, starts: Sequence[Start]) -> None:
+        """Queue some starts, before or during a run."""
+        self._waiting += starts
 
     def run(self, starts: Sequence[Start]) -> Iterator[Ending]:
         """Yield each start as it ends."""
-        waiting = list(reversed(starts))
-        while waiting or self._lanes:
-            while waiting and len(self._lanes) < self.batches.lanes:
-                start = waiting.pop()
+        self.add(starts)
+        while self._waiting or self._lanes:
+            while self._waiting and len(self._lanes) < self.batches.lanes:
+                start = self._waiting.popleft()
                 size = len(start.variables)
                 flat = np.zeros(size), np.zeros((size, size))
                 self._lanes[start.number] = _Lane(start, start.variables, *flat, start.is_interior)

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import jaxode
 from jaxode import fit
-from jaxode.fit import Free, Outcome, batches, optimiser, trust_region
+from jaxode.fit import Free, Outcome, batches, multistart, optimiser, trust_region
 from tests.helpers import output_of, start_python
 
 T = np.linspace(0, 6, 40)
@@ -88,6 +88,20 @@ def test_a_seed_gives_the_same_result_and_more_starts_add_to_it(problem):
     first, again, more, other = (problem.fit(n, seed, progress=False) for n, seed in [(9, 3), (9, 3), (20, 3), (9, 4)])
     np.testing.assert_array_equal(first.estimates["rate"], again.estimates["rate"])
     assert set(first.values) <= set(more.values) and set(first.values) != set(other.values)
+
+
+@pytest.mark.parametrize("winner", [False, True])
+def test_later_starts_take_the_kind_of_step_that_did_better(winner):
+    starts = [optimiser.Start(k, *np.zeros((3, 1))) for k in range(96)]
+    endings = {k: optimiser.Ending(k, None, 5.0 + (k % 2 == winner), Outcome.CONVERGED, 0, 1) for k in range(32)}
+    endings |= {k: endings[k]._replace(objective=1.0) for k in range(winner, 8, 2)}
+    kinds = multistart._Kinds(starts)
+    first = kinds.ready({k: endings[k] for k in range(31)})
+    assert len(first) == 48 and all(start.is_interior == start.number % 2 for start in first)
+    later = kinds.ready(endings)
+    assert [start.is_interior for start in later] == [winner] * 48 and kinds.ready(endings) == []
+    resumed = multistart._Kinds(starts[32:]).ready(endings)
+    assert {(x.number, x.is_interior) for x in resumed} == {(x.number, x.is_interior) for x in first[32:] + later}
 
 
 def test_a_start_whose_solve_fails_retreats_or_ends_alone():
