@@ -73,7 +73,8 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
 
     def correction(f: Function, mass: Matrix, q: Matrix, t: Scalar, start: Vector, y: Vector) -> Vector:
         residual, product = jax.linearize(lambda y: times(q, f(t, y)), y)
-        return pencil.solve(mass, product, times(mass, start - y) - residual)
+        # Given `product` itself, `vmap` would print its whole jaxpr in search of a name, which can take minutes.
+        return pencil.solve(mass, lambda v: product(v), times(mass, start - y) - residual)
 
     def search(guess: Vector) -> Vector:
         held_mass, held_q = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (mass, q))

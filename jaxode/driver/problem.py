@@ -219,7 +219,8 @@ class Rule(NamedTuple):
     has_jvp: bool
 
 
-@dataclass(frozen=True, eq=False)
+# JAX prints a `partial` and its arguments in search of a name. To print all the jaxprs in this could take minutes.
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """M y' = field(t, y, p), with what happens along the way.
 

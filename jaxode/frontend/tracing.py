@@ -36,7 +36,7 @@ _SPARSE = 0.25  # The share of zeros from which a matrix has a pattern worth kno
 _SMALL_MATRIX = 100  # Entries. Building in the values of so few would save next to nothing.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Traced:
     """A function whose closed-over arrays have become its first argument. Equal ones compute the same.
 

@@ -146,7 +146,7 @@ class _Tangents:
 
     def project(self, y: Vector) -> Vector:
         own, linear = jax.linearize(present(self.base.project), y[: self.base.size])
-        return jnp.concatenate([own, jax.vmap(linear)(y[self.base.size :].reshape(-1, len(own))).ravel()])
+        return jnp.concatenate([own, jax.vmap(lambda s: linear(s))(y[self.base.size :].reshape(-1, len(own))).ravel()])
 
     def own(self, point: Point) -> Point:
         return point._replace(y=point.y[: self.base.size])

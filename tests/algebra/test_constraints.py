@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Jaxpr
 
 import jaxode
 from jaxode import Status
@@ -99,3 +100,18 @@ def test_derivatives_through_constraints_a_dose_and_the_mass(sensitivity, backen
 def test_other_methods_refuse():
     with pytest.raises(ValueError, match="'tsit5' cannot take a mass matrix.*rodas5p"):
         jaxode.solve(cubic, (0, 1), [0, 0], mass=SINGULAR, method="tsit5")
+
+
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+@pytest.mark.parametrize("options", [{"mass": np.diag([1.0, 0])}, {"nonnegative": True}])
+def test_tracing_a_derivative_prints_no_jaxpr(options, sensitivity, monkeypatch):
+    """JAX prints a callable that has no name, and for a large one that takes minutes."""
+    printed = []
+    monkeypatch.setattr(Jaxpr, "pretty_print", lambda *args, **named: printed.append(args) or "")
+
+    def end(rate):
+        f = lambda t, y, k: jnp.array([-k.sum() * y[0], y[0] ** 2 - 1.375 * y[1]])  # noqa: E731
+        return jaxode.solve(f, (0, 1), np.ones(2), rate, method="radau5", sensitivity=sensitivity, **options).y[1]
+
+    jax.jit(jax.grad(end)).trace(np.ones(12))
+    assert not printed
