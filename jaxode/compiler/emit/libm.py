@@ -11,7 +11,6 @@ from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import erfcx
 
 from jaxode.compiler.cost import MOST_OPERATIONS
 from jaxode.compiler.graph.builder import Graph
@@ -79,6 +78,7 @@ def _cbrt(x: Node) -> Node:
 
 def _erfc(x: Node) -> Node:
     """(1 + 2x) exp(x**2) erfc(x) is a mild function of (x - 4) / (x + 4): Shepherd and Laframboise (1981)."""
+    from scipy.special import erfcx  # Slow to import, and seldom needed.
 
     nodes = chebyshev.chebpts1(25)
     points = 4 * (1 + nodes) / (1 - nodes)

@@ -65,8 +65,9 @@ class Graph:
 
     def add(self, node: Operation) -> Operation:
         """Add an operation, as it is, to its block."""
-        self.require(1)
         self.count += 1
+        if self.count > self.most:
+            self.require(0)
         node.block.nodes.append(node)
         return node
 
@@ -97,7 +98,7 @@ class Graph:
             known = self._known.get((name, args[::-1], dtype))
         if known is not None and known.block.is_open:
             return known
-        value = fold(name, args, dtype)
+        value = fold(name, args, dtype) if isinstance(args[0], Constant) else None
         node = rewrite(name, args) if value is None else self.constant(value, dtype)
         if node is None:
             node = self.add(Arithmetic(self._outermost(args), dtype, args, name))
@@ -212,7 +213,10 @@ class Graph:
 
     def _outermost(self, args: tuple[Node, ...]) -> Block:
         """An operation leaves the loops that do not change it. On inputs alone, it runs once for each member."""
-        if all(arg.block is self.root for arg in args):
+        for arg in args:  # This runs for every operation, and `all` would take five times as long.
+            if arg.block is not self.root:
+                break
+        else:
             return self.root
         block = self.current
         while block.repeats_in is not None and all(_is_before(arg, block.repeats_in) for arg in args):

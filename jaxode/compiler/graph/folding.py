@@ -63,28 +63,24 @@ def rewrite(name: Operator, args: tuple[Node, ...]) -> Node | None:
     if len(args) != 2:
         return None
     a, b = args[::-1] if name in COMMUTATIVE and isinstance(args[0], Constant) else args
+    if isinstance(b, Constant):
+        return _rewrite_with_constant(name, a, b)
+    if isinstance(a, Constant) and name in ("div", "sub") and a.dtype.kind == "f" and a.equals(0):
+        return a if name == "div" else -b
+    if name in ("add", "sub") and b.applies("neg"):
+        return a - b.args[0] if name == "add" else a + b.args[0]
+    return a if a is b and name in ("and", "or") and a.dtype == BOOL else None
+
+
+def _rewrite_with_constant(name: Operator, a: Node, b: Constant) -> Node | None:
     if name in ("add", "sub", "or", "xor") and b.equals(0) or name in ("mul", "div") and b.equals(1):
         return a
     if name in ("mul", "and") and b.equals(0):
         return b
-    if a.dtype.kind == "f":
-        return _rewrite_float(name, a, b)
-    if a.dtype == BOOL and name in ("and", "or") and (a is b or b.equals(True)):
-        return a if name == "and" else b
-    return None
-
-
-def _rewrite_float(name: Operator, a: Node, b: Node) -> Node | None:
-    if name == "div" and a.equals(0):
-        return a
-    if name == "sub" and a.equals(0):
-        return -b
-    if name == "mul" and b.equals(-1):
+    if name == "mul" and a.dtype.kind == "f" and b.equals(-1):
         return -a
-    if name == "add" and b.applies("neg"):
-        return a - b.args[0]
-    if name == "sub" and b.applies("neg"):
-        return a + b.args[0]
+    if name in ("and", "or") and a.dtype == BOOL:
+        return a if name == "and" else b
     return None
 
 

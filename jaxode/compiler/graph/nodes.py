@@ -75,8 +75,8 @@ class Node:
 
     def apply(self, name: Operator, *others: Node | Number) -> Node:
         """Apply an operator whose operands all have this node's dtype."""
-        dtype = BOOL if name in COMPARISONS else self.dtype
-        return self.block.graph.arithmetic(name, (self, *map(self.like, others)), dtype)
+        args = (self, self.like(others[0])) if len(others) == 1 else (self, *map(self.like, others))
+        return self.block.graph.arithmetic(name, args, BOOL if name in COMPARISONS else self.dtype)
 
     def astype(self, dtype: DTypeLike) -> Node:
         """Convert the value; floats saturate when they become integers."""

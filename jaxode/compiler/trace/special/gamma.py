@@ -8,7 +8,6 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
-from scipy.special import zeta as hurwitz
 
 from jaxode.compiler.graph.nodes import Node, select
 from jaxode.compiler.trace.elementary import circular, exp, log, polynomial, power
@@ -45,6 +44,8 @@ def stirling_correction(x: Node) -> Node:
 
 def log_gamma_about_two(z: Node) -> Node:
     """Return log Γ(2 + z) = (1 - γ) z + the sum over k >= 2 of ζ(k, 2) (-z)**k / k, for |z| <= 1/2 (DLMF 5.7.3)."""
+    from scipy.special import zeta as hurwitz  # Slow to import, and seldom needed.
+
     terms = [(-1) ** k * float(hurwitz(k, 2)) / k for k in range(2, _TAYLOR_TERMS + 1)]
     return z * polynomial(z, [1 - np.euler_gamma, *terms])
 
