@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxode.compiler.graph.nodes import Node
 from jaxode.compiler.graph.operations import Kernel
 from jaxode.compiler.plan.cutting import cut
+from jaxode.compiler.plan.fusing import find_fused
 from jaxode.compiler.plan.homes import find_homes
 from jaxode.compiler.plan.rerolling import reroll
 from jaxode.compiler.plan.workspace import Workspace, find_kept, lay_out
@@ -23,12 +24,14 @@ class Plan(NamedTuple):
         workspace: Where its vectors lie.
         kept: The values that wait in the workspace between functions.
         homes: The values of the main loop that are written straight into the slot of a state.
+        fused: The products that are not rounded before they are added.
     """
 
     kernel: Kernel
     workspace: Workspace
     kept: set[Node]
     homes: dict[Node, Node]
+    fused: set[Node]
 
 
 def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
@@ -43,7 +46,7 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
     workspace = lay_out(kernel)
     cut(kernel)
     _observe(kernel)
-    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel))
+    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel))
 
 
 def _observe(kernel: Kernel) -> None:

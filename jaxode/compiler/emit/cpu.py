@@ -19,7 +19,7 @@ class _Lanes(Writer):
 
 def write_module(plan: Plan, lanes: int) -> tuple[str, dict[str, bytes]]:
     """Return the LLVM text of a kernel, whose function `execute` takes XLA's call frame; and its large tables."""
-    kernel, module = plan.kernel, Module(lanes, plan.workspace.copy(), plan.kept)
+    kernel, module = plan.kernel, Module(lanes, plan.workspace.copy(), plan.kept, plan.fused)
     module.declarations["llvm.cttz.i64"] = "declare i64 @llvm.cttz.i64(i64, i1)"
     functions = [_write_start(module, kernel), _write_advance(module, plan), _write_finish(module, kernel)]
     functions += [write_function(_Lanes(module, lanes), function) for function in kernel.functions]

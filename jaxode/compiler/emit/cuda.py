@@ -175,7 +175,7 @@ def check_fits(plan: Plan) -> None:
 
 def write_module(plan: Plan) -> Source:
     """Return a kernel whose entry point is `ENTRY`, or raise `Unsupported`."""
-    kernel, module = plan.kernel, _Module(1, plan.workspace.copy(), plan.kept, largest_spelled=math.inf)
+    kernel, module = plan.kernel, _Module(1, plan.workspace.copy(), plan.kept, plan.fused, largest_spelled=math.inf)
     start, advance, finish = (_Thread(module, 1) for _ in range(3))
     write_start(start, kernel)
     advance.names[kernel.advance.mask] = "true"

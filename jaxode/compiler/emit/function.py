@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from itertools import islice
 
-from jaxode.compiler.emit.instructions import scalar_type
+from jaxode.compiler.emit.instructions import scalar_type, suffix
 from jaxode.compiler.emit.text import Text, stored_dtype
 from jaxode.compiler.graph.memory import Memory
 from jaxode.compiler.graph.nodes import BOOL, Arithmetic, Block, Node
@@ -68,11 +68,29 @@ class Writer(Text, ABC):
                 merges.setdefault(node.branch, []).append(node)
         for node in block.nodes:
             if isinstance(node, Arithmetic):
-                self.define(node, self.emit(self.spell.arithmetic(node, [self.value(arg) for arg in node.args])))
+                self._arithmetic(node)
             elif isinstance(node, Branch):
                 self._branch(node, merges.get(node, []))
             else:
                 self._operation(node)
+
+    def _arithmetic(self, node: Arithmetic) -> None:
+        if node in self.module.fused:
+            self.factors[node] = [self.value(arg) for arg in node.args]
+        elif node.args[0] in self.factors or node.args[-1] in self.factors:
+            self.define(node, self._fused_sum(node))
+        else:
+            self.define(node, self.emit(self.spell.arithmetic(node, [self.value(arg) for arg in node.args])))
+
+    def _fused_sum(self, node: Arithmetic) -> str:
+        kind, has_product_first = self.spell.type(node.dtype), node.args[0] in self.factors
+        product, term = node.args if has_product_first else node.args[::-1]
+        operands = [*self.factors.pop(product), self.value(term)]
+        if node.operator == "sub":
+            negated = 2 if has_product_first else 0
+            operands[negated] = self.emit(f"fneg {kind} {operands[negated]}")
+        name = f"llvm.fmuladd.{suffix(node.dtype, self.lanes)}"
+        return self.emit(self.spell.call(kind, name, [(kind, operand) for operand in operands]))
 
     def _operation(self, node: Node) -> None:
         match node:

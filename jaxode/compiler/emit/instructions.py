@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Arithmetic
 
-_FLOAT = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv", "rounded_mul": "fmul"}
 _SIGNED = {"div": "sdiv", "rem": "srem", "shr": "ashr"}
 _UNSIGNED = {"div": "udiv", "rem": "urem", "shr": "lshr"}
 _INTRINSICS = {"abs": "fabs", **{n: n for n in ("sqrt", "fma", "floor", "ceil", "rint", "trunc", "copysign")}}
@@ -67,7 +66,7 @@ class Instructions:
         if op in COMPARISONS:
             return f"icmp {'' if op in ('eq', 'ne') else 's' if source.kind == 'i' else 'u'}{op} {typed}"
         if source.kind == "f":
-            return f"{_FLOAT.get(op, 'f' + op)} {typed}"
+            return f"f{op.removeprefix('rounded_')} {typed}"
         return f"{(_SIGNED if source.kind == 'i' else _UNSIGNED).get(op, op)} {typed}"
 
     def _convert(self, source: np.dtype, target: np.dtype, operand: str) -> str:

@@ -31,6 +31,7 @@ class Module:
     Attributes:
         lanes: How many members run side by side.
         kept: The values that are stored in a slot as soon as they are computed.
+        fused: The products that are computed along with the sum that reads them.
         largest_spelled: The bytes in the largest table that is written in the text.
         declarations: The text of each global, by its name.
         tables: The name of each table.
@@ -41,6 +42,7 @@ class Module:
     lanes: int
     workspace: Workspace
     kept: set[Node]
+    fused: set[Node]
     largest_spelled: float = 2**16
     declarations: dict[str, str] = field(default_factory=dict)
     tables: dict[Table, str] = field(default_factory=dict)
@@ -71,6 +73,7 @@ class Text:
         names: The operands for the nodes that this function has computed. Others are read from the workspace.
         uniform: The scalar operands for its counters and lookups.
         homes: The nodes that live in the slot of a state.
+        factors: The operands of each fused product, until its sum is written.
         parameters: The pointers that it is given for some vectors.
     """
 
@@ -83,6 +86,7 @@ class Text:
         self.names: dict[Node, str] = {}
         self.uniform: dict[Node, str] = {}
         self.homes: dict[Node, Node] = {}
+        self.factors: dict[Node, list[str]] = {}
         self.parameters: dict[Vector, str] = {}
         self.label = "entry"
         self._numbers = count()
