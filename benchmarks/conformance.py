@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 import jaxode
 from jaxode import sbml
-from jaxode.backends.cache import key_of
+from jaxode.backends.keys import key_of
 from jaxode.sbml.errors import NotSupported
 
 VERDICTS = ("passed", "refused", "failed", "wrong")  # A case gets the last that any of its files does.

@@ -59,6 +59,7 @@ def main(description: str | None, *parts: Callable[[], None]) -> None:
     options = parser.parse_args()
     ONLY.extend(options.only or ())
     pin(1)
+    os.environ["JAXODE_CACHE"] = "0"
     if unknown := set(options.parts) - set(named):
         parser.error(f"no part named {', '.join(unknown)}; choose from {', '.join(named)}")
     jax.config.update("jax_platforms", options.device)

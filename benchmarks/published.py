@@ -145,13 +145,13 @@ def _in_new_process(call: str, **environment: str) -> list[float]:
 
 
 def first_results() -> None:
-    """Seconds to the first result for 8 members, in one process and then another, with JAX's persistent cache on."""
+    """Seconds to the first result for 8 members, with an empty cache and then in a second process."""
     row("workload", "method", "first", "over Robertson's", "second process", "over the first")
     for method in ("rodas5p", "auto"):
         unit = min(_in_new_process("_first_result('robertson')", JAXODE_METHOD=method)[0] for _ in range(2))
         for name in chosen(["robertson", *networks.CONDITIONS, *combustion.MIXTURES]):
             with tempfile.TemporaryDirectory() as folder:
-                cached = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+                cached = {"XDG_CACHE_HOME": folder, "JAXODE_CACHE": "1"}
                 (first,), (second,) = (
                     _in_new_process(f"_first_result({name!r})", JAXODE_METHOD=method, **cached) for _ in range(2)
                 )

@@ -12,7 +12,10 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxode.backends.devices import vary_together
+from jaxode.backends.dispatch import run
+from jaxode.backends.eager import brief_jit, is_brief, is_eager
 from jaxode.backends.platforms import default_platform, target_for
+from jaxode.backends.task import Task
 from jaxode.core.program import Shapes, Target, shapes_key
 from jaxode.core.types import UserFunction, present
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
@@ -29,7 +32,7 @@ from jaxode.frontend.steps import saved_steps
 from jaxode.jaxprs.private import shape_of
 from jaxode.methods.base import Method, check_choice
 from jaxode.methods.switching import Switching
-from jaxode.sensitivity.rule import integrate, tasks_of
+from jaxode.sensitivity.rule import integrate, solving_task, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import Status, is_ok
 
@@ -108,9 +111,9 @@ def solve(
     call = Call(**locals())
     shown = isinstance(saveat, str), bool(dense)
     if not jax.config.values["jax_debug_nans"]:
-        return _solve(*_prepare(call), *shown)
+        return _dispatch(*_prepare(call), *shown)
     with jax.debug_nans(False):  # NaN also pads the results, so only the status can tell of a real one.
-        solution = _solve(*_prepare(call), *shown)
+        solution = _dispatch(*_prepare(call), *shown)
     if not is_traced(solution.status) and int(solution.status) in (Status.NOT_FINITE, Status.INVALID_INPUT):
         raise FloatingPointError(f"The solve met NaN at t = {solution.t}. {Status(int(solution.status)).advice}")
     return solution
@@ -248,15 +251,36 @@ def _shapes(model: Model, key: Shapes) -> tuple[Problem, Inputs, Settings]:
     return build_problem(model, shapes_key(inputs)), inputs, settings
 
 
-@partial(jax.jit, static_argnums=(0, 1, 3, 4))
-def _solve(model: Model, options: Options, request: Request, saves_steps: bool, is_dense: bool) -> Solution:
+def _dispatch(model: Model, options: Options, request: Request, saves_steps: bool, is_dense: bool) -> Solution:
+    """An eager call of a small system runs unoptimised, until such calls have lost the time that optimising takes."""
+    if is_eager() and options.backend != "xla":
+        problem, inputs, settings = _shapes(model, _key(request))
+        task = solving_task(problem, options._replace(sensitivity="auto"), shapes_key((inputs, settings)))
+        if is_brief(problem, int(request.limits["max_steps"]), task.unoptimised_attempts) and task.unoptimised:
+            solution = _solve_briefly(model, options, request, saves_steps, is_dense, task.unoptimised)
+            task.unoptimised_attempts += int(solution.stats.steps) + int(solution.stats.rejected)
+            return solution
+    return _solve_optimised(model, options, request, saves_steps, is_dense, None)
+
+
+def _solve(
+    model: Model, options: Options, request: Request, saves_steps: bool, is_dense: bool, task: Task | None
+) -> Solution:
+    """A `task` that is given is run as it is, with no rule for derivatives."""
     inputs, settings = vary_together(to_inputs(model, request))
-    result = integrate(build_problem(model, shapes_key(inputs)), options, inputs, settings)
+    if task is None:
+        result = integrate(build_problem(model, shapes_key(inputs)), options, inputs, settings)
+    else:
+        result = run(task, (inputs, settings))
     solution = _to_solution(model, options, inputs, result)
     if not saves_steps:
         return solution
     ts, ys = saved_steps(model, inputs, result)
     return replace(solution, ts=ts, ys=model.observed.unpack(ys), dense=solution.dense if is_dense else None)
+
+
+_solve_optimised = jax.jit(_solve, static_argnums=(0, 1, 3, 4, 5))
+_solve_briefly = brief_jit(_solve, static_argnums=(0, 1, 3, 4, 5))
 
 
 def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result) -> Solution:

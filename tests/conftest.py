@@ -11,6 +11,7 @@ from jaxode.compiler.graph.checking import check
 # The tests spend most of their time compiling, and these flags halve XLA's share. Later versions lack the second.
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
+os.environ["JAXODE_CACHE"] = "0"  # A test must not depend on what earlier runs have left.
 gc.set_threshold(50_000)  # Traces and graphs are millions of objects that live long.
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

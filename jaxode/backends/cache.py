@@ -1,79 +1,54 @@
-"""Keep kernels beside JAX's persistent cache, so that a second process need not build them.
+"""Keep kernels on disk, so that a second process need not build them.
 
-An entry is named by a digest of all that shapes it. It begins with a digest of its name and its contents, and one
-that fails that check counts as missing. Like JAX's own entries it holds code, so the folder must be trusted.
+An entry begins with a digest of its name and its contents, and one that fails that check counts as missing. Entries
+hold code, so the user's own folder is read only while nobody else can write to it. A folder that was chosen for JAX's
+persistent cache is trusted, as it is by JAX.
 """
 
 import hashlib
 import os
+import re
+import stat
+import sys
 import tempfile
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
-from enum import Enum
-from functools import cache
 from pathlib import Path
-from types import FunctionType
 
 import jax
-import llvmlite
-import numpy as np
-from jax.sharding import Mesh
-from jax.tree_util import PyTreeDef
 
+MOST_BYTES = 2**28
 _PACKAGE = __name__.partition(".")[0]
 _DIGEST_BYTES = 32
+_BLOCK = 4096  # The room that even the smallest file takes.
+_ENTRY = re.compile(r"[0-9a-f]{64}(\..*\.partial)?")  # Nothing else in the folder is ever removed.
+_SWITCH = dict.fromkeys(("0", "off", "false", "no"), False) | dict.fromkeys(("", "1", "on", "true", "yes"), True)
 
-
-class Unrepeatable(Exception):
-    """A value holds something, such as a user's class, that another process could not recognise."""
+_room: dict[Path, float] = {}  # The bytes that this process may write to a folder before it trims it again.
 
 
 def folder() -> Path | None:
-    """Return where the entries go, or None if JAX's cache is off or not on a local disk."""
-    given = jax.config.values["jax_compilation_cache_dir"]
-    if not given or not jax.config.values["jax_enable_compilation_cache"] or "://" in str(given):
+    """Return where the entries go, or None if the cache is off."""
+    if (switch := os.environ.get("JAXODE_CACHE", "")).lower() not in _SWITCH:
+        raise ValueError(f"JAXODE_CACHE must be 0 or 1; got {switch!r}. To move the cache, set XDG_CACHE_HOME.")
+    if not _SWITCH[switch.lower()] or not jax.config.values["jax_enable_compilation_cache"]:
         return None
-    return Path(given).expanduser() / _PACKAGE
+    return _beside_jax() or _users_own()
 
 
-@cache
-def _versions() -> bytes:
-    """Digest this package's own code, and the versions of what it builds on."""
-    root, digest = Path(__file__).parent.parent, hashlib.sha256()
-    for path in sorted(path for path in root.rglob("*") if path.suffix in (".py", ".ll", ".json")):
-        digest.update(path.read_bytes())
-    return digest.digest() + f"{jax.__version__} {llvmlite.__version__} {np.__version__}".encode()
+def _beside_jax() -> Path | None:
+    given = jax.config.values["jax_compilation_cache_dir"]
+    return Path(given).expanduser() / _PACKAGE if given and "://" not in str(given) else None
 
 
-def _spell(value: object, digest: "hashlib._Hash") -> None:
-    kind, module = type(value), getattr(value, "__module__", None) or ""
-    digest.update(f"<{kind.__name__}>".encode())
-    if isinstance(value, bytes):
-        digest.update(hashlib.sha256(value).digest())
-    elif isinstance(value, np.ndarray):
-        _spell((value.dtype.str, value.shape, value.tolist() if value.dtype == object else value.tobytes()), digest)
-    elif isinstance(value, tuple | list):
-        for item in (len(value), *value):
-            _spell(item, digest)
-    elif module.startswith(f"{_PACKAGE}.") and is_dataclass(value) and not isinstance(value, type):
-        _spell([getattr(value, field.name) for field in fields(value) if field.compare], digest)
-    elif module.startswith(f"{_PACKAGE}.") and isinstance(value, FunctionType) and not value.__closure__:
-        digest.update(value.__qualname__.encode())
-    else:
-        text = repr(value)
-        is_plain = value is None or isinstance(value, str | int | float | complex | np.generic | np.dtype | Enum | type)
-        is_known = kind.__module__.partition(".")[0] in ("jax", "jaxlib", "fractions") or isinstance(value, PyTreeDef)
-        is_code = callable(value) and not isinstance(value, Mesh)  # Every `jit` in a trace holds a mesh.
-        if not is_plain and (is_code or not is_known) or " at 0x" in text:
-            raise Unrepeatable(text)
-        digest.update(f"{len(text)}:{text}".encode())
+def _users_own() -> Path | None:
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    if not os.path.isabs(base):
+        base = os.path.expanduser("~/Library/Caches" if sys.platform == "darwin" else "~/.cache")
+    return Path(base, _PACKAGE) if os.name == "posix" and os.path.isabs(base) else None
 
 
-def key_of(*parts: object) -> str:
-    """Return a name that depends on the parts, and on this version of the code; or raise `Unrepeatable`."""
-    digest = hashlib.sha256(_versions())
-    _spell(parts, digest)
-    return digest.hexdigest()
+def _is_trusted(status: os.stat_result) -> bool:
+    return _beside_jax() is not None or status.st_uid == os.geteuid() and not status.st_mode & 0o022
 
 
 def _seal(key: str, contents: bytes) -> bytes:
@@ -81,22 +56,58 @@ def _seal(key: str, contents: bytes) -> bytes:
 
 
 def read(key: str | None) -> bytes | None:
-    """Return an entry, or None if it is missing or damaged."""
+    """Return an entry, or None if it is missing, damaged, or open to others."""
     if key is None or (place := folder()) is None:
         return None
     try:
-        data = (place / key).read_bytes()
+        if not _is_trusted(place.stat()):
+            return None
+        with open(place / key, "rb") as file:
+            data = file.read() if _is_trusted(os.fstat(file.fileno())) else b""
     except OSError:
         return None
+    with suppress(OSError):
+        os.utime(place / key)  # Those that have gone unused for longest are removed first.
     return data[_DIGEST_BYTES:] if data[:_DIGEST_BYTES] == _seal(key, data[_DIGEST_BYTES:]) else None
 
 
 def write(key: str | None, contents: bytes) -> None:
     """Keep an entry, whole or not at all. A cache that cannot be written to only costs time."""
-    if key is None or (place := folder()) is None:
+    if key is None or (place := folder()) is None or len(contents) > MOST_BYTES // 4:
         return
     with suppress(OSError):
-        place.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=place) as scratch:
-            Path(scratch, key).write_bytes(_seal(key, contents) + contents)
-            os.replace(Path(scratch, key), place / key)
+        _make(place)
+        _room[place] = _room.get(place, 0) - len(contents) - _BLOCK
+        if _room[place] < 0:
+            _room[place] = MOST_BYTES // 8
+            _trim(place, MOST_BYTES - _room[place] - len(contents) - _BLOCK)
+        handle, partial = tempfile.mkstemp(".partial", f"{key}.", place)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_seal(key, contents) + contents)
+            os.chmod(partial, place.stat().st_mode & 0o666)
+            os.replace(partial, place / key)
+        finally:
+            Path(partial).unlink(missing_ok=True)
+
+
+def _make(place: Path) -> None:
+    """The user's own folder is private, since a kernel holds the constants of their model."""
+    is_private = _beside_jax() is None
+    place.mkdir(0o700 if is_private else 0o777, parents=True, exist_ok=True)
+    if not _is_trusted(status := place.stat()):
+        raise PermissionError(place)
+    if is_private and status.st_mode & 0o077:
+        place.chmod(stat.S_IMODE(status.st_mode) & 0o700)
+
+
+def _trim(place: Path, most: float) -> None:
+    """Remove the oldest entries, until the rest take no more than so many bytes."""
+    entries = []
+    for entry in os.scandir(place):
+        with suppress(FileNotFoundError):  # Another process may be trimming too.
+            if _ENTRY.fullmatch(entry.name):
+                entries.append((entry.stat().st_mtime, entry.stat().st_size + _BLOCK, entry.path))
+    for _, size, path in sorted(entries, reverse=True):
+        if (most := most - size) < 0:
+            Path(path).unlink(missing_ok=True)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import lru_cache
 
 from jaxode.backends import cache
+from jaxode.backends.keys import Unrepeatable, key_of
 from jaxode.compiler.cost import MOST_FACTOR_ENTRIES, jacobian_work
 from jaxode.driver.problem import Problem
 from jaxode.methods.base import Costs
@@ -17,8 +18,8 @@ _PER_ENTRY = 3  # An operation on the factors also loads an index and a value.
 def estimate_costs(problem: Problem) -> Costs:
     """Return the costs. They need the Jacobian's pattern, so they are kept in the persistent cache too."""
     key = None
-    with suppress(cache.Unrepeatable):
-        key = cache.key_of("costs", problem.recipe) if problem.recipe and cache.folder() else None
+    with suppress(Unrepeatable):
+        key = key_of("costs", problem.recipe) if problem.recipe and cache.folder() else None
     if (stored := cache.read(key)) is not None:
         return Costs(*json.loads(stored))
     pattern, size = problem.structure.pattern(), problem.structure.size

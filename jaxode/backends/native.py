@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxode.backends import cache as disk
 from jaxode.backends import interrupts, threads
+from jaxode.backends.keys import key_of
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan
 from jaxode.compiler.plan.lanes import choose_lanes
@@ -48,9 +49,9 @@ def processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _machine() -> llvm.TargetMachine:
+def _machine(is_optimised: bool = True) -> llvm.TargetMachine:
     triple, name, features = processor()
-    return llvm.Target.from_triple(triple).create_target_machine(name, features, opt=2, jit=True)
+    return llvm.Target.from_triple(triple).create_target_machine(name, features, opt=2 * is_optimised, jit=True)
 
 
 def lanes_for(plan: Plan, members: int) -> int:
@@ -82,20 +83,20 @@ class Compiled(NamedTuple):
             disk.write(key, marshal.dumps(tuple(self)))
 
 
-def compile_text(text: str, tables: dict[str, bytes]) -> Compiled:
+def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True) -> Compiled:
     """Compile a module that defines `execute`, unless that very text has been compiled before."""
-    text += "\n" + files(__package__).joinpath("handler.ll").read_text()
+    text += "\n" + files(__package__).joinpath("handler.ll").read_text() + ("" if is_optimised else "; unoptimised")
     name = f"jaxode_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    key = disk.key_of(name, processor()) if disk.folder() else None
+    key = key_of(name, processor()) if disk.folder() else None
     with _compiling:
         if name not in _compiled:
-            _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text), tables)
+            _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text, is_optimised), tables)
             _compiled[name].write(key)
         return _compiled[name]
 
 
-def _machine_code(text: str) -> bytes:
-    machine, module = _machine(), llvm.parse_assembly(text, llvm.create_context())
+def _machine_code(text: str, is_optimised: bool) -> bytes:
+    machine, module = _machine(is_optimised), llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     return machine.emit_object(module)

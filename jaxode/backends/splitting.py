@@ -26,6 +26,16 @@ def split(x: Array) -> Sequence[Array]:
     return jnp.unstack(x, axis=-1) if x.shape[-1] <= _FEW or not jax.typeof(x).sharding.mesh.empty else _split_p.bind(x)
 
 
+def is_on_one_cpu(x: Array | np.ndarray) -> bool:
+    """Tell whether `split_on_host` can take an array that is not traced."""
+    return isinstance(x, Array) and [device.platform for device in x.devices()] == ["cpu"]
+
+
+def split_on_host(x: Array) -> Sequence[Array]:
+    """Unstack the last axis with NumPy, which compiles nothing."""
+    return jax.device_put(list(np.moveaxis(np.asarray(x), -1, 0)), x.device if x.committed else None)
+
+
 def _by_xla(x: Array) -> Sequence[Array]:
     return jnp.unstack(x, axis=-1)
 

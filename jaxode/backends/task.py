@@ -1,5 +1,7 @@
 """A program for inputs of fixed shapes, with what has been traced and compiled for it."""
 
+import copy
+import gc
 import marshal
 import pickle
 import warnings
@@ -14,6 +16,7 @@ from jax import Array
 from jax.extend.core import Effect
 
 from jaxode.backends import cache, cuda, native
+from jaxode.backends.keys import Unrepeatable, key_of
 from jaxode.backends.platforms import default_platform, target_for, xla_target
 from jaxode.compiler.cost import LONGEST
 from jaxode.compiler.emit.cpu import write_module
@@ -30,6 +33,18 @@ _MANY_MEMBERS = 32  # No kernel has more lanes, so a larger batch gets the same 
 Launch = Callable[[np.ndarray, Sequence[Array], Sequence[jax.ShapeDtypeStruct]], Sequence[Array]]
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Traces and graphs are many objects that live long. To search them for garbage would take a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Task:
     """What runs one member, on either back end.
 
@@ -42,6 +57,9 @@ class Task:
             found before anything is traced.
         effects: Those of the user's functions.
         effort: Picks the input that foretells how long a member will take, if its lanes would wait for one another.
+
+    Attributes:
+        unoptimised_attempts: How many steps eager calls have tried with `unoptimised`.
     """
 
     def __init__(
@@ -60,13 +78,29 @@ class Task:
         self._plans: dict[tuple[Target, frozenset[int]], Plan | Unsupported] = {}
         self._kernels: dict[tuple[Target, frozenset[int], int], Launch] = {}
         self._compiled: dict[tuple[frozenset[int], int], native.Compiled] = {}
+        self._is_optimised, self.unoptimised_attempts = True, 0
         self._has_warned, self.effects, self._x64 = False, effects, jax.config.values["jax_enable_x64"]
 
     @contextmanager
     def tracing(self) -> Iterator[None]:
         """Trace at the precision in which the task was made: JAX lowers it later, outside the caller's contexts."""
-        with jax.enable_x64(self._x64), untyped_axes():
+        with jax.enable_x64(self._x64), untyped_axes(), _without_collections():
             yield
+
+    @cached_property
+    def unoptimised(self) -> "Task | None":
+        """The same for one member on a CPU, with a kernel that LLVM does not optimise; or None if there is no kernel.
+
+        That takes a fifth of the time to compile, and gives the same results to the last bit.
+        """
+        task = copy.copy(self)
+        task._is_optimised, task._kernels, task._compiled = False, {}, {}
+        try:
+            with self.tracing():
+                task._kernels[Target.CPU, self._long, 1] = task._for_cpu(self._long, 1)
+        except Unsupported:
+            return None
+        return task
 
     def program(self, platform: str) -> Program:
         """Return the program for XLA."""
@@ -167,12 +201,12 @@ class Task:
         return plan
 
     def _for_cpu(self, shared: frozenset[int], members: int) -> Launch:
-        key = self._key(Target.CPU, sorted(shared), members, native.processor())
+        key = self._key(Target.CPU, sorted(shared), members, native.processor(), self._is_optimised)
         if (compiled := native.Compiled.read(key)) is None:
             plan = self._required_plan(Target.CPU, shared)
             lanes = native.lanes_for(plan, members)
             if (shared, lanes) not in self._compiled:
-                self._compiled[shared, lanes] = native.compile_text(*write_module(plan, lanes))
+                self._compiled[shared, lanes] = native.compile_text(*write_module(plan, lanes), self._is_optimised)
             compiled = self._compiled[shared, lanes]
             compiled.write(key)
         return partial(native.call, native.register(compiled))
@@ -197,15 +231,13 @@ class Task:
             warnings.warn(f"{loss}, because the kernel cannot apply: {error}. {advice}", RuntimeWarning, stacklevel=2)
 
     def _key(self, *parts: object) -> str | None:
-        return None if cache.folder() is None or self._digest is None else cache.key_of(self._digest, *parts)
+        return None if cache.folder() is None or self._digest is None else key_of(self._digest, *parts)
 
     @cached_property
     def _digest(self) -> str | None:
         try:
-            return (
-                None if self._recipe is None else cache.key_of(self._recipe, self._x64, jax.tree.flatten(self.inputs))
-            )
-        except cache.Unrepeatable:
+            return None if self._recipe is None else key_of(self._recipe, self._x64, jax.tree.flatten(self.inputs))
+        except Unrepeatable:
             return None
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Effect, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Effect, Jaxpr, JaxprEqn, Literal, Var, find_top_trace
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 from jax.typing import DTypeLike
@@ -36,6 +36,9 @@ CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 # The parameters in which those keep their rules, as Python closures.
 DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 WITHOUT_JVP = frozenset({"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"})
+# Options that cut XLA's time to compile a small program to a third. Later versions lack the second.
+UNOPTIMISED_XLA: dict[str, Any] = {"xla_backend_optimization_level": 0}
+UNOPTIMISED_XLA |= {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 # Functions of `jax.numpy` that are known by the name of their `jit` and by their number of operands.
 _LIBRARY_FUNCTIONS = {("searchsorted", 2): "searchsorted", ("signbit", 1): "signbit"}
 
@@ -230,7 +233,12 @@ def _with_own_operands(equation: JaxprEqn) -> JaxprEqn:
 
 def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
     """Reduce an abstract value to its shape and dtype."""
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=getattr(aval, "weak_type", False))
+    return _shape(aval.shape, aval.dtype, getattr(aval, "weak_type", False))
+
+
+@lru_cache(maxsize=1024)
+def _shape(shape: tuple[int, ...], dtype: np.dtype, is_weak: bool) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak)
 
 
 @contextmanager
@@ -252,6 +260,11 @@ def typed_like(model: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike, *le
     """Return an abstract array on the mesh of `model`, with its first axes sharded as given."""
     spec = jax.P(*[*leading, *[None] * len(shape)][: len(shape)])
     return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=model.sharding.update(spec=spec))
+
+
+def is_transforming() -> bool:
+    """Tell whether `jit`, `vmap`, `grad` or the like is tracing the caller."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def device_count(context: mlir.LoweringRuleContext) -> int:

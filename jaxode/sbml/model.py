@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxode.backends.eager import is_eager
+from jaxode.backends.splitting import is_on_one_cpu
 from jaxode.frontend.call import Numbers
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import real_array
@@ -130,8 +132,8 @@ class Model:
         groups = [{name: x for name, x in given.items() if is_traced(x) == flag} for flag in (True, False)]
         dtype = jax.dtypes.canonicalize_dtype(float)
         system = self._system(tuple(groups[0]), tuple(groups[1]), selection, dtype)
-        vectors = stacked(list(groups[0].values()), dtype), np.array(list(groups[1].values()), dtype)
-        state, constants = system.begin(jnp.asarray(check_span(t_span)[0], dtype), *vectors)
+        traced = stacked(list(groups[0].values()), dtype) if groups[0] else np.zeros(0, dtype)
+        state, constants = system.begin(check_span(t_span)[0], traced, np.array(list(groups[1].values()), dtype))
         options, translation = dict(options), Translation(system, self.parameters, state)
         has_functions = any(options.get(name) is not None for name in ("observe", "events", "doses"))
         args = Arguments(constants, {name: jnp.asarray(x, dtype) for name, x in given.items() if has_functions})
@@ -266,8 +268,12 @@ class Model:
         return "\n".join([f"SBML model {own.name!r}" if own.name else "SBML model", *lines])
 
 
-@jax.jit(static_argnums=(1, 2))
 def _by_id(solution: Solution, states: Names, saved: Names | None) -> Solution:
+    """Name the states and what was saved. An eager call on a CPU needs no program for that."""
+    return (_named if is_eager() and is_on_one_cpu(solution.y) else _named_by_xla)(solution, states, saved)
+
+
+def _named(solution: Solution, states: Names, saved: Names | None) -> Solution:
     return replace(
         solution,
         y=states.unpack(solution.y),
@@ -277,3 +283,6 @@ def _by_id(solution: Solution, states: Names, saved: Names | None) -> Solution:
         dense=None if solution.dense is None else replace(solution.dense, layout=states),
         continuation=None if solution.continuation is None else (*solution.continuation, solution.y),
     )
+
+
+_named_by_xla = jax.jit(_named, static_argnums=(1, 2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxode.backends.splitting import split
+from jaxode.backends.eager import brief_jit, is_eager
+from jaxode.backends.splitting import is_on_one_cpu, split, split_on_host
 from jaxode.events import Doses, Event, Standing
 from jaxode.frontend.functions import check_events
 from jaxode.frontend.options import DEFAULT_TOLERANCES
@@ -40,6 +42,8 @@ class Names:
         """Name the entries along the last axis."""
         if not self.ids:
             return {}
+        if is_eager() and is_on_one_cpu(vector):
+            return dict(zip(self.ids, split_on_host(vector), strict=False))
         own = vector[..., : len(self.ids)]
         return dict(zip(self.ids, split(own) if self.is_native else jnp.unstack(own, axis=-1), strict=True))
 
@@ -123,8 +127,7 @@ class Translation:
             rtol = self.names.changed("rtol", jnp.full_like(self.state, default), rtol)
         rtol = default if rtol is None else rtol
         if atol is None or isinstance(atol, Mapping):
-            scaled = _ATOL_OVER_RTOL * jnp.asarray(rtol, self.state.dtype) * _scales(self.system, self.state)
-            atol = self.names.changed("atol", scaled, atol or {})
+            atol = self.names.changed("atol", _default_atol(self.system, rtol, self.state), atol or {})
         return {"rtol": rtol, "atol": atol}
 
     def nonnegative(self, flags: bool | Mapping[str, bool]) -> bool | np.ndarray:
@@ -137,4 +140,6 @@ class Translation:
             return np.asarray(self.names.changed("nonnegative", jnp.zeros(self.system.size, bool), flags))
 
 
-_scales = jax.jit(System.scales, static_argnums=0)
+@partial(brief_jit, static_argnums=0)
+def _default_atol(system: System, rtol: ArrayLike, state: Array) -> Array:
+    return _ATOL_OVER_RTOL * jnp.asarray(rtol, state.dtype) * system.scales(state)

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxode.algebra.lu import solve_dense
+from jaxode.backends.eager import brief_jit
 from jaxode.sbml.dynamics import Dynamics
 from jaxode.sbml.evaluation import Evaluator, stacked
 from jaxode.sbml.events import Ledger, Scene, flatten
@@ -65,7 +67,7 @@ class System:
         self.length = max(len(self.states), 1)  # A solve needs a state, even if the model has none.
         # Each is traced once, however often it is solved.
         self.f, self.observe, self.condition = map(jax.jit, (self._f, self._observe, self._condition))
-        self.reset, self.begin = jax.jit(self._reset), jax.jit(self._begin)
+        self.reset, self.begin = jax.jit(self._reset), brief_jit(self._begin)
 
     @cached_property
     def size(self) -> int:
@@ -151,9 +153,10 @@ class System:
             y = y.at[self.states.index(symbol)].multiply(before().number(size) / after().number(size))
         return y
 
-    def _begin(self, t: Array, traced: Array, known: Array) -> tuple[Array, Constants]:
+    def _begin(self, t: ArrayLike, traced: ArrayLike, known: ArrayLike) -> tuple[Array, Constants]:
         """Return the state before any events at the start, and the constants."""
-        equations = self.dynamics.equations
+        equations, t = self.dynamics.equations, jnp.asarray(t, self.dtype)
+        traced, known = jnp.asarray(traced), jnp.asarray(known)
         symbols = self._numbers | _named(self.given[0], traced) | _named(self.given[1], known) | {TIME: t}
         # Any initial value may be compared later, if the model compares at all.
         exact = self.formulas if self.dynamics.decides else ()

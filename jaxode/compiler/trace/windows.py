@@ -28,8 +28,8 @@ def identities(array: Scalars) -> np.ndarray:
 
 def elementwise(function: Callable[..., object], *arrays: Scalars | Scalar) -> Scalars:
     """Apply a function of scalars, with broadcasting, once for each distinct set of arguments."""
-    if all(isinstance(x, np.ndarray) and not x.ndim for x in arrays):
-        return collect([function(*(x.item() for x in arrays))], ())
+    if len(items := [x.item() for x in arrays if isinstance(x, np.ndarray) and not x.ndim]) == len(arrays):
+        return np.fromiter([function(*items)], object, 1).reshape(())
     mapped = np.frompyfunc(function, len(arrays), 1)
     with np.errstate(all="ignore"):  # NumPy would warn of an infinity or NaN among the constants that are folded.
         if all(not isinstance(x, np.ndarray) or x.size < _MANY for x in arrays):
