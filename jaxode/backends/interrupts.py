@@ -7,6 +7,7 @@ the count, and when that changes they ask here whether to stop.
 import ctypes
 import signal
 import time
+from functools import cache
 
 # Seconds. A thread that waits for JAX looks for signals five times a second, and should see this one before our error.
 _HEAD_START = 0.3
@@ -31,8 +32,9 @@ def _should_stop(_: int | None) -> int:
 _count, _pythons_handler = ctypes.c_int64(0), ctypes.c_int64(-1)
 
 
+@cache
 def symbols() -> dict[str, int]:
-    """Return the address of all that `runtime.ll` needs for this."""
+    """Return the address of all that `cpu.ll` needs for this. Python's handler is noted once, before ours hides it."""
     if callable(signal.getsignal(signal.SIGINT)):
         _pythons_handler.value = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))(
             signal.SIGINT

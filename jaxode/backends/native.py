@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array
 
 from jaxode.backends import cache as disk
-from jaxode.backends import interrupts, threads
+from jaxode.backends import interrupts, loading, threads
 from jaxode.backends.keys import key_of
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan
 from jaxode.compiler.plan.lanes import choose_lanes
 
-_engines: dict[str, llvm.ExecutionEngine] = {}  # Never emptied: XLA cannot forget a handler, so its code must stay.
+_registered: set[str] = set()
 _compiled: dict[str, "Compiled"] = {}
 _tables: dict[str, bytes] = {}
 _compiling = threading.Lock()
@@ -40,8 +40,6 @@ def processor() -> tuple[str, str, str]:
     """Return LLVM's names for this system, its processor and that processor's features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    for name, address in (interrupts.symbols() | {"jaxode_threads": ctypes.addressof(threads.cap)}).items():
-        llvm.add_symbol(name, address)
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some ARM systems do not list their features; the CPU's name implies them.
@@ -51,7 +49,8 @@ def processor() -> tuple[str, str, str]:
 
 def _machine(is_optimised: bool = True) -> llvm.TargetMachine:
     triple, name, features = processor()
-    return llvm.Target.from_triple(triple).create_target_machine(name, features, opt=2 * is_optimised, jit=True)
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(name, features, opt=2 * is_optimised, jit=True, **loading.code_model())
 
 
 def lanes_for(plan: Plan, members: int) -> int:
@@ -107,15 +106,13 @@ def register(compiled: Compiled) -> str:
     with _compiling:
         if not threads.cap.value:
             threads.set_num_threads()
-        if compiled.name not in _engines:
+        if compiled.name not in _registered:
+            symbols = interrupts.symbols() | {"jaxode_threads": ctypes.addressof(threads.cap)}
             for name, data in compiled.tables.items():
-                llvm.add_symbol(name, np.frombuffer(_tables.setdefault(name, data), np.uint8).ctypes.data)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _machine())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(compiled.code))
-            engine.finalize_object()
-            handler = ctypes.CFUNCTYPE(None)(engine.get_function_address("handler"))
+                symbols[name] = np.frombuffer(_tables.setdefault(name, data), np.uint8).ctypes.data
+            handler = ctypes.CFUNCTYPE(None)(loading.load(compiled.name, compiled.code, symbols, _machine()))
             jax.ffi.register_ffi_target(compiled.name, jax.ffi.pycapsule(handler), platform="cpu")
-            _engines[compiled.name] = engine
+            _registered.add(compiled.name)
     return compiled.name
 
 

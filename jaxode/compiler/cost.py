@@ -32,7 +32,9 @@ MOST_THREAD_OPERATIONS = 150_000  # With every call written out, as a thread has
 LONGEST = 20  # In rolled code, the most elements of an array that are written out.
 LONGEST_PIECE = 400  # Operations in one LLVM function, if it can be cut. LLVM's time grows faster than its length.
 
-_CALLED = 200  # Operations. A call costs a few dozen, so anything shorter is written where it is used.
+# Operations. A call costs a few dozen, so anything shorter is written where it is used. But a step uses f and a solve
+# nine times, and with so many copies it outgrows the cache of instructions.
+_CALLED = 60
 _WRITTEN = 2_000  # Operations that may be written out merely because they run faster so.
 _LONGEST_STRAIGHT = 6_000  # Operations in one function that LLVM is given as they are.
 _MOST_WRITTEN = 300_000  # Operations that may be written out because loops would do far more work.

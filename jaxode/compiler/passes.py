@@ -8,6 +8,7 @@ from jaxode.compiler.graph.operations import Kernel
 from jaxode.compiler.plan.cutting import cut
 from jaxode.compiler.plan.fusing import find_fused
 from jaxode.compiler.plan.homes import find_homes
+from jaxode.compiler.plan.ordering import order
 from jaxode.compiler.plan.rerolling import reroll
 from jaxode.compiler.plan.workspace import Workspace, find_kept, lay_out
 from jaxode.compiler.simplify.liveness import prune
@@ -45,6 +46,7 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
             _observe(kernel)
     workspace = lay_out(kernel)
     cut(kernel)
+    order(kernel)
     _observe(kernel)
     return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel))
 

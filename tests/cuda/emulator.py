@@ -62,11 +62,12 @@ class Emulator:
 
     def to_ptx(self, real, module):
         text = str(module).replace("@llvm.nvvm.", "@emulated.").replace("define ptx_kernel", "define")
-        native.processor()
+        triple, processor, features = native.processor()
         for name, function in _INTRINSICS.items():
             llvm.add_symbol(f"emulated.{name}", ctypes.cast(function, ctypes.c_void_p).value)
         host = llvm.parse_assembly(re.sub(r"^target .*$", "", text, flags=re.MULTILINE), llvm.create_context())
-        engine = llvm.create_mcjit_compiler(host, native._machine())
+        machine = llvm.Target.from_triple(triple).create_target_machine(processor, features, opt=2, jit=True)
+        engine = llvm.create_mcjit_compiler(host, machine)
         engine.finalize_object()
         ptx = real(module)
         self.kernels.setdefault(ptx, engine)

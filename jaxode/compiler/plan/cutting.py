@@ -1,6 +1,7 @@
 """Cut long functions into pieces, so that LLVM's time stays in proportion to their length."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from jaxode.compiler import cost
 from jaxode.compiler.graph.memory import Input, Table
@@ -24,7 +25,8 @@ def cut(kernel: Kernel) -> None:
         kernel.functions += pieces
 
 
-def _can_wait(node: Node) -> bool:
+def can_wait(node: Node) -> bool:
+    """Tell whether an operation gives the same at any later place in its block."""
     if isinstance(node, Get):
         return node.is_stable
     return (
@@ -34,24 +36,28 @@ def _can_wait(node: Node) -> bool:
     )
 
 
+def release(needed: Sequence[Node], waiting: set[Node]) -> list[Node]:
+    """Take out of `waiting` all that some values need, and list it depth first."""
+    order, stack = [], [node for node in reversed(needed) if node in waiting]
+    while stack:
+        if missing := [arg for arg in stack[-1].args if arg in waiting]:
+            stack += missing[::-1]
+        elif (ready := stack.pop()) in waiting:
+            waiting.remove(ready)
+            order.append(ready)
+    return order
+
+
 def _depth_first(block: Block) -> list[Node]:
     """Put off each operation until it is needed. A trace goes array by array, which would keep every value alive."""
-    waiting, order = set(filter(_can_wait, block.nodes)), []
+    waiting, order = set(filter(can_wait, block.nodes)), []
     merges: dict[Node, list[Node]] = defaultdict(list)
     for node in block.nodes:
         if isinstance(node, Merge):
             merges[node.branch].append(node)
     for node in [node for node in block.nodes if node not in waiting and not isinstance(node, Merge)]:
-        needed = [arg for reader in [*within(node), *merges[node]] for arg in reader.args if arg in waiting]
-        stack = needed[::-1]
-        while stack:
-            missing = [arg for arg in stack[-1].args if arg in waiting]
-            if missing:
-                stack += missing[::-1]
-            elif (ready := stack.pop()) in waiting:
-                waiting.remove(ready)
-                order.append(ready)
-        order += [node, *merges[node]]
+        needed = [arg for reader in [*within(node), *merges[node]] for arg in reader.args]
+        order += [*release(needed, waiting), node, *merges[node]]
     return order
 
 

@@ -1,0 +1,43 @@
+"""Put a kernel's machine code into this process.
+
+LLVM's older loader may place code and constants far apart, so that each constant must be fetched through an address of
+64 bits. That costs a tenth of a step. Its newer linker, JITLink, keeps them together, and serves where it is tested.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+
+import llvmlite.binding as llvm
+
+_loaded: list[object] = []  # Never emptied: XLA cannot forget a handler, so its code must stay.
+
+
+def _has_jitlink() -> bool:
+    triple = llvm.get_process_triple()
+    return triple.startswith("x86_64") and "linux" in triple
+
+
+def code_model() -> dict[str, str]:
+    """Return the options of a target machine whose code `load` can take."""
+    return {"reloc": "pic", "codemodel": "small"} if _has_jitlink() else {}
+
+
+@cache
+def _linker() -> llvm.LLJIT:
+    return llvm.create_lljit_compiler(use_jit_link=True)
+
+
+def load(name: str, code: bytes, symbols: Mapping[str, int], machine: llvm.TargetMachine) -> int:
+    """Link an object file to the C library and to some addresses, and return the address of its `handler`."""
+    if _has_jitlink():
+        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process().export_symbol("handler")
+        for symbol, address in symbols.items():
+            builder.import_symbol(symbol, address)
+        _loaded.append(library := builder.link(_linker(), name))
+        return library["handler"]
+    for symbol, address in symbols.items():
+        llvm.add_symbol(symbol, address)
+    _loaded.append(engine := llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine.get_function_address("handler")
