@@ -14,6 +14,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -30,6 +31,11 @@ batching.primitive_batchers[any_member_p] = lambda flags, _, rare: (
     any_member_p.bind(jnp.any(flags[0]), rare=rare),
     None,
 )
+
+_undefined_p = Primitive("jaxode_undefined")
+_undefined_p.def_impl(jnp.zeros)
+_undefined_p.def_abstract_eval(jax.core.ShapedArray)
+mlir.register_lowering(_undefined_p, mlir.lower_fun(jnp.zeros, multiple_results=False))
 
 # While tracing: whether this member takes the enclosing branches, which may be running for others.
 _active: ContextVar[Flag] = ContextVar("active", default=True)
@@ -93,6 +99,11 @@ def write_rows(buffers: Buffers[State], index: Array, rows: State, enabled: Flag
 def read_rows(buffers: Buffers[State], index: Array) -> State:
     """Undo `write_rows`."""
     return jax.tree.map(lambda buffer: take(buffer.rows, index), buffers.tree, is_leaf=is_buffer)
+
+
+def undefined(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return an array that must not be read. As the state of `when`, it spares the kernel a choice for each element."""
+    return _undefined_p.bind(shape=shape, dtype=dtype)
 
 
 def select(condition: Flag, chosen: State, otherwise: State) -> State:

@@ -154,6 +154,7 @@ def choose_method(
         lambda: problem.has_jvp and not is_too_large(),
         partial(estimate_costs, problem),
         partial(count_positions, problem, state),
+        reaches_end=all(rule.ending is None for rule in problem.events),
     )
     method = method.specialised(context)
     if method.stiff and not problem.has_jvp:

@@ -71,6 +71,7 @@ class Context(NamedTuple):
         linearizable: Tells whether a Jacobian can be had.
         costs: Estimates the costs, if one can.
         positions: Returns the length of q in a separable system of (q, p), or raises an error that says why it is not.
+        reaches_end: Whether no event can end it early.
     """
 
     rtol: float
@@ -79,6 +80,7 @@ class Context(NamedTuple):
     linearizable: Callable[[], bool]
     costs: Callable[[], Costs]
     positions: Callable[[], int]
+    reaches_end: bool = False
 
 
 class Method:

@@ -57,10 +57,10 @@ class Rodas(Method):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one linearly implicit step."""
-        return self.step_with(f, f.jacobian(t, y), h)
+        return self.step_with(f, f.jacobian(t, y), h)[0]
 
-    def step_with(self, f: Field, jacobian: Jacobian, h: Scalar) -> Step:
-        """Step from where a Jacobian was taken; every stage shares one factorisation."""
+    def step_with(self, f: Field, jacobian: Jacobian, h: Scalar) -> tuple[Step, list[Vector]]:
+        """Step from where a Jacobian was taken, and return the stages too. They all share one factorisation."""
         t, y, rate = jacobian.t, jacobian.y, 1 / h
         factors = f.factor(jacobian, rate * (1 / self.gamma))
         solve, drift = partial(f.solve, jacobian, factors), h * f.time_derivative(t, y)
@@ -70,12 +70,17 @@ class Rodas(Method):
             u = u + k[-1] if a == (*previous, 1) else y + combine(a, k)
             k.append(solve(f(t + c * h, u) + d * drift + rate * f.mass(combine(coupling, k))))
             previous = a
-        y_new, estimate, curve = u + k[-1], k[-1], Curve(y, self._basis, k)
+        y_new, estimate, curve = u + k[-1], k[-1], self.curve(y, k)
         if f.has_integrals(y):  # The adjoint reads no interpolant.
             shares = [f.integrals_share(jacobian, factors, combine(weights, k)) for weights in self._shares]
             y_new, estimate = y_new + shares[0], estimate + shares[1]
         error = with_interior_error(f, estimate, solve, t, h, curve, y_new)
-        return Step(y_new, error, curve.coefficients, Work(f_evals=len(k) + f.adaptive, jacobians=1, factorizations=1))
+        work = Work(f_evals=len(k) + f.adaptive, jacobians=1, factorizations=1)
+        return Step(y_new, error, curve.coefficients, work), k
+
+    def curve(self, y: Vector, stages: list[Vector]) -> Curve:
+        """Return the interpolant of a step from y."""
+        return Curve(y, self._basis, stages)
 
     @cached_property
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:

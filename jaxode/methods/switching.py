@@ -1,60 +1,31 @@
-"""The default method: explicit steps or stiff ones, whichever gets a member further for the work.
-
-Estimates of the fastest rate only prompt a change. Each change is a trial: after a few steps the new method's step is
-set against the old one's, and if it loses, the member goes back and waits longer before it tries again. A member that
-takes very many steps tries the other method whatever the estimates say.
-"""
+"""The default method: explicit steps or stiff ones, whichever gets a member further for the work."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.core.flow import select, when
-from jaxode.core.types import Flag
+from jaxode.core.flow import select, undefined, when
+from jaxode.core.types import Flag, present
 from jaxode.methods.base import Context, Method, Step
 from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.history import History
 from jaxode.methods.multistep import BDF
 from jaxode.methods.rosenbrock import Rodas
+from jaxode.methods.switching_rule import Choice, Rule
 from jaxode.work import Work
 
 # Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5, or at order 8 to 6. But a dormant
 # mode, one far faster than the solution itself, costs it accuracy, and so step size, long before that.
-_UNSTABLE, _CALM = {5: 2.5, 8: 4.5}, 0.5
+_UNSTABLE = {5: 2.5, 8: 4.5}
 _DORMANT = {5: ((8, 0.6), (100, 0.08)), 8: ((100, 1.0),)}  # How many times faster, and the bound then.
 _HOPELESS = 30  # A step that fails this far beyond the bound is tried again at once, as it is, by a cheap stiff method.
-_STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
-_CHEAP = 6  # A stiff step that costs at most so many explicit ones is taken as soon as it may help.
 _TRIAL, _BDF_TRIAL = 6, 40  # Attempts in which a method reaches the step that suits it.
-# A trial without evidence comes after this many times its own cost, so that it wastes little even in a batch.
-_UNPROMPTED, _LONGEST_WAIT = 50, 20_000
 _TIGHT = 1e-8  # Below this rtol, order 8 takes much less work than order 5.
 _MOSTLY_FACTORS = 10  # If the Jacobian and factors cost so many times the stages, keeping them outweighs more steps.
-
-
-class Choice(NamedTuple):
-    """Which method is in use, and what may change that.
-
-    Attributes:
-        evidence: How many recent steps speak for the other method.
-        since: The attempts since the last change.
-        wait: How many there must be before the next.
-        rival: During a trial, the step that the other method took; else 0.
-    """
-
-    stiff: Array
-    evidence: Array
-    since: Array
-    wait: Array
-    rival: Scalar
-
-    @staticmethod
-    def fresh(stiff: Flag, like: Scalar) -> "Choice":
-        """Set out with one method, and no history."""
-        return Choice(jnp.asarray(stiff), jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(like))
 
 
 class _Memory(NamedTuple):
@@ -64,16 +35,31 @@ class _Memory(NamedTuple):
 
 
 class _Attempt(NamedTuple):
+    """A step of one of the two methods.
+
+    Attributes:
+        stages: What its interpolant is made from; for BDF, the coefficients themselves.
+        contrary: Whether it speaks for the other method.
+        is_hopeless: Whether it failed, far beyond the explicit method's bound.
+        patience: Through how many further calm steps it calls for the stiff method.
+    """
+
     y: Vector
     error: Scalar
-    coefficients: Array
+    stages: list[Array]
     work: Work
-    slope: Vector
-    contrary: Array  # Whether this step speaks for the other method.
-    is_hopeless: Flag = False
+    contrary: Array
+    is_hopeless: Array
+    patience: Array
     history: History | None = None
     ratio: Scalar = None
     converged: Flag = True
+
+    @staticmethod
+    def skipped(y: Vector, shapes: list[tuple[int, ...]]) -> "_Attempt":
+        """Return what stands for the step of a member that takes the other kind, given the shapes of the stages."""
+        end, error, *stages = (undefined(shape, y.dtype) for shape in (y.shape, (), *shapes))
+        return _Attempt(end, error, stages, Work().as_arrays(), jnp.bool(False), jnp.bool(False), jnp.int32(0))
 
 
 @dataclass(frozen=True)
@@ -83,6 +69,7 @@ class Switching(Method):
     Attributes:
         ratio: The cost of a stiff step, in explicit steps.
         reason: Why these two were chosen.
+        reaches_end: Whether the solve will go to the end of its span, since no event can stop it.
     """
 
     explicit: ExplicitRK
@@ -90,6 +77,7 @@ class Switching(Method):
     tight: ExplicitRK | None = None  # Takes the place of `explicit` at tight tolerances.
     ratio: int = 3
     reason: str = field(default="", compare=False)
+    reaches_end: bool = False
     switches = True
     sees_end = True
     accepts_mass = True
@@ -125,7 +113,7 @@ class Switching(Method):
             f"{first}; or where stiff steps are cheaper, {second} {matrix / stage:.2g} times as much as f and a solve. "
             f"A stiff step costs about {ratio} explicit ones."
         )
-        return Switching(explicit, BDF() if keeps_matrix else self.implicit, None, ratio, reason)
+        return Switching(explicit, BDF() if keeps_matrix else self.implicit, None, ratio, reason, context.reaches_end)
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Memory, Work]:
         """Begin explicitly."""
@@ -146,28 +134,27 @@ class Switching(Method):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Memory) -> Step:
         """Step with the current method, and weigh the evidence for the other."""
-        coefficients, no = jnp.zeros((self._degree + 1, len(y)), y.dtype), jnp.bool(False)
-        attempt = _Attempt(y, jnp.zeros_like(h), coefficients, Work().as_arrays(), memory.slope, no, no)
-        attempt = when(~memory.choice.stiff, lambda _: self._explicit(f, t, y, h, memory.slope), attempt)
-        if memory.history is not None:
-            attempt = attempt._replace(history=memory.history, ratio=jnp.ones_like(h), converged=~no)
+        skipped = _Attempt.skipped(y, [y.shape] * (len(self.explicit.b) + 1))
+        explicit = when(~memory.choice.stiff, lambda _: self._explicit(f, t, y, h, memory.slope), skipped)
         # An unstable fixed step cannot be rejected, so it is taken again at once.
-        stiff = memory.choice.stiff if f.adaptive else memory.choice.stiff | attempt.contrary
-        attempt = when(stiff, lambda attempt: self._implicit(f, t, y, h, attempt), attempt)
-        choice = self._review(f, t, h, memory.choice._replace(stiff=stiff), attempt.contrary)
-        hurries = attempt.is_hopeless & (choice.wait == 0)
-        choice = select(hurries, Choice.fresh(True, h), choice)
-        leaves, history = stiff & ~choice.stiff, attempt.history
-        slope = when(leaves, lambda _: f(t + h, attempt.y), attempt.slope)
+        stiff = memory.choice.stiff if f.adaptive else memory.choice.stiff | explicit.contrary
+        implicit = when(stiff, partial(self._implicit, f, t, y, h), self._skipped_implicit(y, memory.history))
+        end, error, contrary = select(stiff, *((x.y, x.error, x.contrary) for x in (implicit, explicit)))
+
+        choice = self._rule.review(f, t, h, memory.choice._replace(stiff=stiff), contrary)
+        choice, repeats = self._rule.hastened(choice, explicit.is_hopeless, explicit.patience + implicit.patience)
+        leaves, history = stiff & ~choice.stiff, implicit.history
+        slope = when(leaves, lambda _: f(t + h, end), explicit.stages[-1])  # A stiff step has no use for it.
         if history is not None:
             history = self._entered(history, ~stiff & choice.stiff, h, memory.slope)
         # An explicit step that fails by instability is evidence too. But only one that passes leaves a slope.
         retry = _Memory(select(stiff, memory.choice, choice), memory.slope, history)
-        step = Step(attempt.y, attempt.error, lambda: attempt.coefficients, attempt.work + Work(f_evals=leaves))
+        interpolant = partial(self._coefficients, f, t, y, h, stiff, explicit, implicit)
+        step = Step(end, error, interpolant, explicit.work + implicit.work + Work(f_evals=leaves))
         step = step._replace(memory=_Memory(choice, slope, history), retry=retry, stiff=stiff)
-        ratio = hurries.astype(h.dtype)
+        ratio = repeats.astype(h.dtype)
         if history is not None:
-            return step._replace(ratio=jnp.where(stiff, attempt.ratio, ratio), converged=attempt.converged)
+            return step._replace(ratio=jnp.where(stiff, implicit.ratio, ratio), converged=implicit.converged)
         if self.implicit.error_order == self.error_order:
             return step._replace(ratio=ratio)
         order = jnp.where(stiff, self.implicit.error_order, jnp.float32(self.error_order))
@@ -179,44 +166,21 @@ class Switching(Method):
         return max(self.order - 1, self.implicit.top if isinstance(self.implicit, BDF) else 0)
 
     @property
-    def _handicap(self) -> float:
-        """How many times longer a stiff step must be to win. A batch that holds both kinds pays for both, so a
-        member leans towards the stiff method, which every member can use."""
-        return max(self.ratio - 2.5, 0.7)
+    def _rule(self) -> Rule:
+        return Rule(self.ratio, _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL)
 
-    def _review(self, f: Field, t: Scalar, h: Scalar, choice: Choice, contrary: Array) -> Choice:
-        """Decide the method for the next attempt."""
-        stiff, size, since = choice.stiff, jnp.abs(h), choice.since + 1
-        evidence = jnp.where(contrary, choice.evidence + 1, jnp.where(stiff, 0, jnp.maximum(choice.evidence - 1, 0)))
-        trial = _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL
-        price = min(trial * self.ratio, _LONGEST_WAIT // 10)
-        # A dear trial waits until as much has been wasted, unless it is small beside the way that is still to go.
-        is_cheap = True if self.ratio <= _CHEAP else jnp.abs(f.end - t) > _UNPROMPTED * price * size
-        prompted = evidence >= jnp.where(stiff, _STEPS_TO_CALM, jnp.where(is_cheap, _STEPS_TO_STIFF, price))
-        if not f.adaptive:
-            return choice._replace(stiff=stiff ^ prompted, evidence=jnp.where(prompted, 0, evidence))
-        due = jnp.where(
-            choice.rival > 0, trial, choice.wait + jnp.where(prompted, 0, min(_UNPROMPTED * price, _LONGEST_WAIT))
-        )
-
-        def reconsider(choice: Choice) -> Choice:
-            is_trial, is_whole = choice.rival > 0, size < jnp.abs(f.end - t)  # A step that was cut short says nothing.
-            loses = jnp.where(stiff, size < self._handicap * choice.rival, self._handicap * size < choice.rival)
-            changes = jnp.where(is_trial, loses & is_whole, True)
-            wait = jnp.where(is_trial & changes, jnp.minimum(2 * choice.wait + price, 2**28), choice.wait)
-            rival = jnp.where(is_trial | ~is_whole, 0, size)
-            return Choice(stiff ^ changes, jnp.where(changes, 0, evidence), jnp.where(changes, 0, since), wait, rival)
-
-        return when(since >= due, reconsider, choice._replace(evidence=evidence, since=since))
+    def has_two_phases(self, memory: _Memory, work: Work) -> Array:
+        """Tell whether a member took a fair share of explicit steps, and then turned stiff for good."""
+        fewer = jnp.minimum(work.stiff_steps, work.steps - work.stiff_steps)
+        return memory.choice.stiff & (memory.choice.wait == 0) & (8 * fewer > work.steps)
 
     def _explicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, slope: Vector) -> _Attempt:
         values, k = self.explicit.stages(f, t, y, h, slope)
         step, weights = self.explicit.conclude(f, t, y, h, values, k), f.weights(y, values[-1])
+        is_cheap = f.adaptive and self._rule.is_cheap
 
-        is_cheap = f.adaptive and self.ratio <= _CHEAP
-
-        def beyond(part: slice) -> tuple[Array, Array]:
-            """Tell whether the step is beyond its bound, and whether it is far beyond."""
+        def beyond(part: slice) -> tuple[Array, Array, Array]:
+            """Tell whether the step is beyond its bound, and far beyond; and how many of its time scales are left."""
             # The last two stages are at the same time, and differ mostly along the fastest mode. Each component is
             # measured against its tolerance, so that its units do not matter.
             pairs = (k[-1], k[-2]), (values[-1], values[-2]), (k[-1], k[0]), (values[-1], y)
@@ -224,31 +188,54 @@ class Switching(Method):
             bound = jnp.full_like(h, _UNSTABLE[self.order])
             for ratio, limit in _DORMANT[self.order] if is_cheap else ():
                 bound = jnp.where(change * travel > ratio * turn * distance, limit, bound)
-            return ~(jnp.abs(h) * change <= bound * distance), ~(jnp.abs(h) * change <= _HOPELESS * distance)
+            within = (jnp.abs(h) * change <= limit * distance for limit in (bound, _HOPELESS))
+            return *(~x for x in within), jnp.abs(f.end - t) * change / distance
 
-        size, blocks = f.structure.size, len(f.structure.levels)
-        stiff, is_far = beyond(slice(size))
+        size, blocks, no = f.structure.size, len(f.structure.levels), jnp.bool(False)
+        stiff, is_far, way = beyond(slice(size))
         if blocks > 1:  # A system at rest shows its stiffness in its tangents alone.
             stiff |= beyond(slice(size, size * blocks))[0]
-        is_hopeless = is_far & ~(step.error <= 1) if is_cheap else jnp.bool(False)
-        return _Attempt(step.y, step.error, self._padded(step), step.work.as_arrays(), step.memory, stiff, is_hopeless)
+        is_hopeless = is_far & ~(step.error <= 1) if is_cheap else no
+        patience = self._rule.patience_for(way) if is_cheap and self.reaches_end else jnp.int32(0)
+        return _Attempt(step.y, step.error, k, step.work.as_arrays(), stiff, is_hopeless, patience)
+
+    def _skipped_implicit(self, y: Vector, history: History | None) -> _Attempt:
+        if isinstance(self.implicit, Rodas):
+            return _Attempt.skipped(y, [y.shape] * len(self.implicit.a))
+        skipped = _Attempt.skipped(y, [(self._degree + 1, len(y))])
+        return skipped._replace(history=history, ratio=jnp.ones((), y.dtype), converged=jnp.bool(True))
 
     def _implicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, before: _Attempt) -> _Attempt:
         if isinstance(self.implicit, Rodas):
             jacobian = f.jacobian(t, y)
-            step = self.implicit.step_with(f, jacobian, h)
+            step, stages = self.implicit.step_with(f, jacobian, h)
         else:
-            assert before.history is not None
-            step = self.implicit.step(f, t, y, h, before.history)
-            jacobian = step.memory.matrix.jacobian
+            step = self.implicit.step(f, t, y, h, present(before.history))
+            jacobian, stages = step.memory.matrix.jacobian, [self._padded(step.interpolant())]
             before = before._replace(history=step.memory, ratio=step.ratio, converged=step.converged)
         # The diagonal is free, is the same in any units, and in most stiff systems holds the fastest rate.
-        calm = jnp.abs(h) * jnp.max(jnp.abs(f.diagonal(jacobian))) < _CALM * max(self._handicap, 1)
-        work = (before.work + step.work).as_arrays()
-        return before._replace(y=step.y, error=step.error, coefficients=self._padded(step), work=work, contrary=calm)
+        stiffness = jnp.abs(h) * jnp.max(jnp.abs(f.diagonal(jacobian)))
+        if f.adaptive and self._rule.is_cheap:
+            before = before._replace(patience=self._rule.patience_after(stiffness))
+        calm = self._rule.is_calm(stiffness)
+        return before._replace(y=step.y, error=step.error, stages=stages, work=step.work.as_arrays(), contrary=calm)
 
-    def _padded(self, step: Step) -> Array:
-        coefficients = step.interpolant()
+    def _coefficients(
+        self, f: Field, t: Scalar, y: Vector, h: Scalar, stiff: Array, explicit: _Attempt, implicit: _Attempt
+    ) -> Array:
+        """Return those of the interpolant. Most steps pass no save time, and never ask for them."""
+
+        def of_explicit(_: Array) -> Array:
+            return self._padded(self.explicit.conclude(f, t, y, h, [explicit.y], explicit.stages).interpolant())
+
+        def of_implicit(_: Array) -> Array:
+            if isinstance(self.implicit, Rodas):
+                return self._padded(self.implicit.curve(y, implicit.stages).coefficients())
+            return implicit.stages[0]
+
+        return when(~stiff, of_explicit, when(stiff, of_implicit, undefined((self._degree + 1, len(y)), y.dtype)))
+
+    def _padded(self, coefficients: Array) -> Array:
         return jnp.pad(coefficients, ((0, self._degree + 1 - len(coefficients)), (0, 0)))
 
     def _entered(self, history: History, enters: Array, h: Scalar, slope: Vector) -> History:

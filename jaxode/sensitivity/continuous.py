@@ -24,7 +24,7 @@ from jaxode.driver.state import State, Tape
 from jaxode.driver.stepping import Attempt, Pace, Stepper, Ticks
 from jaxode.driver.timeline import Segment
 from jaxode.driver.transients import tightened
-from jaxode.methods.switching import Choice
+from jaxode.methods.switching_rule import Choice
 from jaxode.sensitivity.active import flat
 from jaxode.sensitivity.costate import Costate, Undoing
 from jaxode.sensitivity.equations import AdjointEquations

@@ -96,7 +96,7 @@ take:
 }
 
 ; Store the results of the lanes in %done. Return when they should be refilled: at once, or after a
-; member that had phases up to a quarter of its life later, so that lanes fall into step and branch alike.
+; member that had phases up to half its life later, so that lanes fall into step and branch alike.
 define internal i64 @unload(ptr %inputs, ptr %outputs, ptr %work, ptr %births, i64 %done, i64 %due) {
 entry:
   %clock = call i64 @clock(ptr %work)
@@ -113,7 +113,7 @@ visit:
   %birth = load i64, ptr %birth.at
   %age = sub i64 %clock, %birth
   %scaled = mul i64 %age, %phased
-  %wait = udiv i64 %scaled, 4
+  %wait = udiv i64 %scaled, 2
   %until = add i64 %clock, %wait
   %sooner = call i64 @llvm.smin.i64(i64 %deadline, i64 %until)
   %less = sub i64 %waiting, 1

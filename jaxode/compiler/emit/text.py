@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxode.compiler.emit.instructions import Instructions, scalar_type
 from jaxode.compiler.graph.memory import Memory, Table, Vector
-from jaxode.compiler.graph.nodes import BOOL, Constant, Node
-from jaxode.compiler.graph.operations import Get, Index, Routine, Undefined
+from jaxode.compiler.graph.nodes import BOOL, Constant, Node, Undefined
+from jaxode.compiler.graph.operations import Get, Index, Routine
 from jaxode.compiler.plan.workspace import WORD, Workspace, held_as
 
 LONG, BYTE = np.dtype(np.int64), np.dtype(np.uint8)

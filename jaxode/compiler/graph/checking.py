@@ -7,7 +7,7 @@ from typing import TypeGuard
 import numpy as np
 
 from jaxode.compiler.graph.memory import Input, Memory
-from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, INDEX, Arithmetic, Block, Constant, Node
+from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, INDEX, Arithmetic, Block, Constant, Node, Undefined
 from jaxode.compiler.graph.operations import (
     Branch,
     Call,
@@ -22,7 +22,6 @@ from jaxode.compiler.graph.operations import (
     Put,
     Repeat,
     Store,
-    Undefined,
     While,
     walk,
 )

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Constant, Node, Number, Operator, select
+from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Constant, Node, Number, Operator, Undefined, select
 
 COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
 
@@ -87,7 +87,7 @@ def _rewrite_with_constant(name: Operator, a: Node, b: Constant) -> Node | None:
 def _rewrite_select(condition: Node, chosen: Node, otherwise: Node) -> Node | None:
     if isinstance(condition, Constant):
         return chosen if condition.value else otherwise
-    if chosen is otherwise:
+    if chosen is otherwise or isinstance(otherwise, Undefined):
         return chosen
     if condition.applies("xor") and condition.args[1].equals(True):
         return select(condition.args[0], otherwise, chosen)

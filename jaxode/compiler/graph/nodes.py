@@ -153,6 +153,11 @@ class Constant(Node):
 
 
 @dataclass(eq=False, repr=False, slots=True)
+class Undefined(Node):
+    """A value that will not matter."""
+
+
+@dataclass(eq=False, repr=False, slots=True)
 class Arithmetic(Node):
     """An operator applied to `args`."""
 

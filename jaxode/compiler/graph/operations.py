@@ -45,11 +45,6 @@ class Given(Node):
 
 
 @dataclass(eq=False, repr=False, slots=True)
-class Undefined(Node):
-    """A value that will not matter."""
-
-
-@dataclass(eq=False, repr=False, slots=True)
 class Library(Node):
     """A function of the C library, called in double precision for one lane at a time. `args` begin with a mask."""
 

@@ -6,8 +6,8 @@ An event's condition reads one component of the interpolant on every step, but t
 from collections.abc import Iterator
 from dataclasses import replace
 
-from jaxode.compiler.graph.nodes import Arithmetic, Block, Node
-from jaxode.compiler.graph.operations import Branch, Invoke, Kernel, Merge, Undefined, walk
+from jaxode.compiler.graph.nodes import Arithmetic, Block, Node, Undefined
+from jaxode.compiler.graph.operations import Branch, Invoke, Kernel, Merge, walk
 
 
 def sink(kernel: Kernel) -> bool:

@@ -11,7 +11,7 @@ from jaxode.compiler.graph.memory import Rows
 from jaxode.compiler.graph.nodes import BOOL, NOTHING, Constant, Node, select
 from jaxode.compiler.graph.operations import Branch, Carry, Index, Merge, While
 from jaxode.compiler.trace.arithmetic import Scalar, assemble, parts, where
-from jaxode.compiler.trace.rolled.forms import Strided, Value, to_scalars, to_view
+from jaxode.compiler.trace.rolled.forms import Strided, Value, is_undefined, to_scalars, to_view
 from jaxode.compiler.trace.rolled.fusion import computed, copied, evaluated, overwrite, write
 from jaxode.compiler.trace.rolled.loops import Cursor, count
 from jaxode.compiler.trace.rolled.views import Computed, Repeated, View
@@ -94,7 +94,10 @@ def _select_long(graph: Trace, condition: Node, chosen: Sequence[Value], otherwi
         return _chosen(condition, a, b)
 
     pairs = zip(chosen, otherwise, strict=True)
-    return [pick(to_view(graph, a), to_view(graph, b)) if _is_rolled(graph, a) else a for a, b in pairs]
+    return [
+        pick(to_view(graph, a), to_view(graph, b)) if _is_rolled(graph, a) and not is_undefined(b) else a
+        for a, b in pairs
+    ]
 
 
 def _hoisted(values: Sequence[Value]) -> list[Value]:
@@ -136,7 +139,7 @@ def _branch(graph: Trace, condition: Node, body: Callable[[], list[Value]], othe
         return copied(view) if view.numbers[-1] >= older and isinstance(view.sources[-1], Repeated) else view
 
     with graph.block(mask) as block:
-        inside = [portable(to_view(graph, x)) if _is_rolled(graph, x) else x for x in body()]
+        inside = [portable(to_view(graph, x)) if _is_rolled(graph, x) and not is_undefined(x) else x for x in body()]
         inside = map_nodes(graph, lambda node: node, inside)
         if others is not None:
             inside = map_nodes(graph, partial(select, condition), inside, others)

@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn
 from jaxode.compiler import cost
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import Input, Table
-from jaxode.compiler.graph.nodes import Node
+from jaxode.compiler.graph.nodes import Node, Undefined
 from jaxode.compiler.trace import arithmetic
 from jaxode.compiler.trace.arrays import INDEXED, MOVES
 from jaxode.compiler.trace.calls import UNUSED, call
@@ -18,7 +18,7 @@ from jaxode.compiler.trace.control import trace_branches, trace_scan, trace_whil
 from jaxode.compiler.trace.expansions import expansion
 from jaxode.compiler.trace.jacobians import jacobian
 from jaxode.compiler.trace.rolled import primitives as rolled
-from jaxode.compiler.trace.rolled.forms import Value, to_scalars, to_view
+from jaxode.compiler.trace.rolled.forms import Value, is_undefined, to_scalars, to_view
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.sparse import SPARSE_RULES
 from jaxode.compiler.trace.state import Trace
@@ -82,6 +82,11 @@ def _primitive(graph: Trace, equation: JaxprEqn, operands: list[Value], used: Fl
         return [to_view(graph, operands[0])]  # No longer an input, so functions are not built for it alone.
     if name in _IDENTITIES:
         return operands
+    if name == "jaxode_undefined":
+        scalar = np.array(Undefined(graph.root, checked_dtype(equation.params["dtype"]), ()), object)
+        return [np.broadcast_to(scalar, equation.params["shape"])]
+    if name == "select_n" and len(operands) == 3 and is_undefined(operands[1]):
+        return operands[2:]
     if name == "jaxode_jacobian":
         return jacobian(graph, partial(evaluate, graph), equation, operands)
     if name in SPARSE_RULES:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
-from jaxode.compiler.graph.nodes import INDEX, Constant, Node
+from jaxode.compiler.graph.nodes import INDEX, Constant, Node, Undefined
 from jaxode.compiler.graph.operations import Index, Place
 from jaxode.compiler.trace.arithmetic import Scalar, dtype_of, parts
 from jaxode.compiler.trace.rolled.fusion import copied, evaluated, plan, visit
@@ -19,6 +19,12 @@ from jaxode.compiler.trace.windows import Scalars, checked_dtype, collect, load,
 Value = Scalars | Memory | View
 
 _FEW = 16  # Each distinct scalar that is repeated gets loops of its own. More than a few go to memory instead.
+
+
+def is_undefined(value: Value) -> bool:
+    """Tell whether an array is one undefined scalar, repeated."""
+    is_repeated = isinstance(value, np.ndarray) and value.size > 0 and not any(value.strides)
+    return is_repeated and isinstance(np.asarray(value).flat[0], Undefined)
 
 
 def table(graph: Trace, values: np.ndarray) -> View:

@@ -1,0 +1,123 @@
+"""When the default method changes from explicit steps to stiff ones, and back.
+
+Estimates of the fastest rate only prompt a change. Each change is a trial: after a few steps the new method's step is
+set against the old one's, and if it loses, the member goes back and waits longer before it tries again. A member that
+takes very many steps tries the other method whatever the estimates say.
+
+A vector of members that holds both kinds of step pays for both, so the rule also keeps lanes alike. A member that is
+plainly stiff turns so at once, and stays so through its calm stretches.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxode.algebra.field import Field, Scalar
+from jaxode.core.flow import select, when
+from jaxode.core.types import Flag
+
+_STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
+_CHEAP = 6  # A stiff step that costs at most so many explicit ones is taken as soon as it may help.
+# A trial without evidence comes after this many times what trials have cost, so that it wastes little even in a batch.
+_UNPROMPTED, _LONGEST_WAIT = 50, 20_000
+# Bounds on |h| times the fastest rate, in a stiff step. An explicit one would be stable up to 3.5.
+_CALM, _VERY_STIFF = 1.5, 10
+_PATIENCE = 200  # The most calm steps that a member waits through, in case it is stiff again.
+# A member is plainly stiff if so many of its fastest time scales are still to go. It then waits a step for each of a
+# share of them. If it is not stiff after all, that is little beside the steps that it needs.
+_LONG_WAY, _SHARE_OF_THE_WAY = 1e4, 0.004
+_FAIR = 0.75  # Once the stiff method has lost, its steps must make up for this share of their cost.
+
+
+class Choice(NamedTuple):
+    """Which method is in use, and what may change that.
+
+    Attributes:
+        evidence: How many recent steps speak for the other method. Below 0, it is how many more are to be waited for.
+        since: The attempts since the last change.
+        wait: How many there must be before the next. It is 0 as long as nothing has spoken against the stiff method.
+        rival: During a trial, the step that the other method took; else 0.
+    """
+
+    stiff: Array
+    evidence: Array
+    since: Array
+    wait: Array
+    rival: Scalar
+
+    @staticmethod
+    def fresh(stiff: Flag, like: Scalar) -> "Choice":
+        """Set out with one method, and no history."""
+        return Choice(jnp.asarray(stiff), jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(like))
+
+
+class Rule(NamedTuple):
+    """The rule for one pair of methods.
+
+    Attributes:
+        ratio: The cost of a stiff step, in explicit steps.
+        trial: The attempts in which the stiff method reaches the step that suits it.
+    """
+
+    ratio: int
+    trial: int
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether stiff steps cost little more than explicit ones."""
+        return self.ratio <= _CHEAP
+
+    @property
+    def price(self) -> int:
+        """What a trial of the stiff method costs, in explicit steps."""
+        return min(self.trial * self.ratio, _LONGEST_WAIT // 10)
+
+    @property
+    def _handicap(self) -> float:
+        """How many times longer a stiff step must be to win at first. That leans towards it, as it suits all lanes."""
+        return max(self.ratio - 2.5, 0.7)
+
+    def is_calm(self, stiffness: Scalar) -> Array:
+        """Tell whether a stiff step speaks for the explicit method, given |h| times the fastest rate."""
+        return stiffness < max(_CALM, self._handicap / 2)
+
+    def patience_after(self, stiffness: Scalar) -> Array:
+        """Return how many calm steps to wait through after such a step."""
+        return _PATIENCE * (stiffness > _VERY_STIFF).astype(jnp.int32)
+
+    def patience_for(self, way: Scalar) -> Array:
+        """Return the same after an explicit step, given how many of the fastest time scales are still to go."""
+        return jnp.where(way > _LONG_WAY, jnp.minimum(_SHARE_OF_THE_WAY * way, _PATIENCE), 0).astype(jnp.int32)
+
+    def hastened(self, choice: Choice, is_hopeless: Flag, patience: Array) -> tuple[Choice, Array]:
+        """Turn stiff with no trial, or stay so, if a step calls for it. Also tell whether to take that step again."""
+        repeats = is_hopeless & (choice.wait <= self.price)
+        choice = select(repeats | (patience > 0) & (choice.wait == 0), Choice.fresh(True, choice.rival), choice)
+        patient = choice._replace(evidence=-patience, wait=jnp.int32(0))
+        return select(choice.stiff & (patience > 0), patient, choice), repeats
+
+    def review(self, f: Field, t: Scalar, h: Scalar, choice: Choice, contrary: Array) -> Choice:
+        """Decide the method for the next attempt, given whether this one speaks for the other."""
+        stiff, size, since, price = choice.stiff, jnp.abs(h), choice.since + 1, self.price
+        faded = jnp.where(stiff, jnp.minimum(choice.evidence, 0), jnp.maximum(choice.evidence - 1, 0))
+        evidence = jnp.where(contrary, choice.evidence + 1, faded)
+        # A dear trial waits until as much has been wasted, unless it is small beside the way that is still to go.
+        is_cheap = True if self.is_cheap else jnp.abs(f.end - t) > _UNPROMPTED * price * size
+        prompted = evidence >= jnp.where(stiff, _STEPS_TO_CALM, jnp.where(is_cheap, _STEPS_TO_STIFF, price))
+        if not f.adaptive:
+            return choice._replace(stiff=stiff ^ prompted, evidence=jnp.where(prompted, 0, evidence))
+        unprompted = jnp.minimum(_UNPROMPTED * (jnp.minimum(choice.wait, _LONGEST_WAIT) + price), _LONGEST_WAIT)
+        due = jnp.where(choice.rival > 0, self.trial, choice.wait + jnp.where(prompted, 0, unprompted))
+
+        def reconsider(choice: Choice) -> Choice:
+            is_trial, is_whole = choice.rival > 0, size < jnp.abs(f.end - t)  # A step that was cut short says nothing.
+            handicap = jnp.where(choice.wait > 0, max(_FAIR * self.ratio, self._handicap), self._handicap)
+            loses = jnp.where(stiff, size < handicap * choice.rival, handicap * size < choice.rival)
+            changes = jnp.where(is_trial, loses & is_whole, True)
+            wait = jnp.where(changes & (is_trial | stiff), jnp.minimum(2 * choice.wait + price, 2**28), choice.wait)
+            wait = jnp.where(is_trial | prompted, wait, jnp.maximum(wait, 1))
+            rival = jnp.where(is_trial | ~is_whole, 0, size)
+            return Choice(stiff ^ changes, jnp.where(changes, 0, evidence), jnp.where(changes, 0, since), wait, rival)
+
+        return when(since >= due, reconsider, choice._replace(evidence=evidence, since=since))
