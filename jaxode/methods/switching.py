@@ -38,19 +38,19 @@ class _Attempt(NamedTuple):
     """A step of one of the two methods.
 
     Attributes:
+        rate: An estimate of the system's fastest.
         stages: What its interpolant is made from; for BDF, the coefficients themselves.
         contrary: Whether it speaks for the other method.
         is_hopeless: Whether it failed, far beyond the explicit method's bound.
-        patience: Through how many further calm steps it calls for the stiff method.
     """
 
     y: Vector
     error: Scalar
+    rate: Scalar
     stages: list[Array]
     work: Work
     contrary: Array
     is_hopeless: Array
-    patience: Array
     history: History | None = None
     ratio: Scalar = None
     converged: Flag = True
@@ -58,8 +58,8 @@ class _Attempt(NamedTuple):
     @staticmethod
     def skipped(y: Vector, shapes: list[tuple[int, ...]]) -> "_Attempt":
         """Return what stands for the step of a member that takes the other kind, given the shapes of the stages."""
-        end, error, *stages = (undefined(shape, y.dtype) for shape in (y.shape, (), *shapes))
-        return _Attempt(end, error, stages, Work().as_arrays(), jnp.bool(False), jnp.bool(False), jnp.int32(0))
+        end, error, rate, *stages = (undefined(shape, y.dtype) for shape in (y.shape, (), (), *shapes))
+        return _Attempt(end, error, rate, stages, Work().as_arrays(), jnp.bool(False), jnp.bool(False))
 
 
 @dataclass(frozen=True)
@@ -139,10 +139,13 @@ class Switching(Method):
         # An unstable fixed step cannot be rejected, so it is taken again at once.
         stiff = memory.choice.stiff if f.adaptive else memory.choice.stiff | explicit.contrary
         implicit = when(stiff, partial(self._implicit, f, t, y, h), self._skipped_implicit(y, memory.history))
-        end, error, contrary = select(stiff, *((x.y, x.error, x.contrary) for x in (implicit, explicit)))
+        end, error, rate, contrary = select(stiff, *((x.y, x.error, x.rate, x.contrary) for x in (implicit, explicit)))
 
         choice = self._rule.review(f, t, h, memory.choice._replace(stiff=stiff), contrary)
-        choice, repeats = self._rule.hastened(choice, explicit.is_hopeless, explicit.patience + implicit.patience)
+        repeats = explicit.is_hopeless & (choice.wait <= self._rule.price)
+        choice = select(repeats, Choice.fresh(True, h), choice)
+        if f.adaptive and self._rule.is_cheap:
+            choice = self._rule.hastened(choice, stiff, contrary, jnp.abs(h) * rate, jnp.abs(f.end - t) * rate)
         leaves, history = stiff & ~choice.stiff, implicit.history
         slope = when(leaves, lambda _: f(t + h, end), explicit.stages[-1])  # A stiff step has no use for it.
         if history is not None:
@@ -167,7 +170,7 @@ class Switching(Method):
 
     @property
     def _rule(self) -> Rule:
-        return Rule(self.ratio, _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL)
+        return Rule(self.ratio, _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL, self.reaches_end)
 
     def has_two_phases(self, memory: _Memory, work: Work) -> Array:
         """Tell whether a member took a fair share of explicit steps, and then turned stiff for good."""
@@ -180,7 +183,7 @@ class Switching(Method):
         is_cheap = f.adaptive and self._rule.is_cheap
 
         def beyond(part: slice) -> tuple[Array, Array, Array]:
-            """Tell whether the step is beyond its bound, and far beyond; and how many of its time scales are left."""
+            """Tell whether the step is beyond its bound, and whether far beyond; and estimate the fastest rate."""
             # The last two stages are at the same time, and differ mostly along the fastest mode. Each component is
             # measured against its tolerance, so that its units do not matter.
             pairs = (k[-1], k[-2]), (values[-1], values[-2]), (k[-1], k[0]), (values[-1], y)
@@ -188,16 +191,15 @@ class Switching(Method):
             bound = jnp.full_like(h, _UNSTABLE[self.order])
             for ratio, limit in _DORMANT[self.order] if is_cheap else ():
                 bound = jnp.where(change * travel > ratio * turn * distance, limit, bound)
-            within = (jnp.abs(h) * change <= limit * distance for limit in (bound, _HOPELESS))
-            return *(~x for x in within), jnp.abs(f.end - t) * change / distance
+            is_beyond, is_far = (~(jnp.abs(h) * change <= limit * distance) for limit in (bound, _HOPELESS))
+            return is_beyond, is_far, change / distance
 
         size, blocks, no = f.structure.size, len(f.structure.levels), jnp.bool(False)
-        stiff, is_far, way = beyond(slice(size))
+        stiff, is_far, rate = beyond(slice(size))
         if blocks > 1:  # A system at rest shows its stiffness in its tangents alone.
             stiff |= beyond(slice(size, size * blocks))[0]
         is_hopeless = is_far & ~(step.error <= 1) if is_cheap else no
-        patience = self._rule.patience_for(way) if is_cheap and self.reaches_end else jnp.int32(0)
-        return _Attempt(step.y, step.error, k, step.work.as_arrays(), stiff, is_hopeless, patience)
+        return _Attempt(step.y, step.error, rate, k, step.work.as_arrays(), stiff, is_hopeless)
 
     def _skipped_implicit(self, y: Vector, history: History | None) -> _Attempt:
         if isinstance(self.implicit, Rodas):
@@ -214,11 +216,9 @@ class Switching(Method):
             jacobian, stages = step.memory.matrix.jacobian, [self._padded(step.interpolant())]
             before = before._replace(history=step.memory, ratio=step.ratio, converged=step.converged)
         # The diagonal is free, is the same in any units, and in most stiff systems holds the fastest rate.
-        stiffness = jnp.abs(h) * jnp.max(jnp.abs(f.diagonal(jacobian)))
-        if f.adaptive and self._rule.is_cheap:
-            before = before._replace(patience=self._rule.patience_after(stiffness))
-        calm = self._rule.is_calm(stiffness)
-        return before._replace(y=step.y, error=step.error, stages=stages, work=step.work.as_arrays(), contrary=calm)
+        rate = jnp.max(jnp.abs(f.diagonal(jacobian)))
+        calm, work = self._rule.is_calm(jnp.abs(h) * rate), step.work.as_arrays()
+        return before._replace(y=step.y, error=step.error, rate=rate, stages=stages, work=work, contrary=calm)
 
     def _coefficients(
         self, f: Field, t: Scalar, y: Vector, h: Scalar, stiff: Array, explicit: _Attempt, implicit: _Attempt

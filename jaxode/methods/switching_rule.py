@@ -58,10 +58,12 @@ class Rule(NamedTuple):
     Attributes:
         ratio: The cost of a stiff step, in explicit steps.
         trial: The attempts in which the stiff method reaches the step that suits it.
+        reaches_end: Whether the solve will go to the end of its span, since no event can stop it.
     """
 
     ratio: int
     trial: int
+    reaches_end: bool
 
     @property
     def is_cheap(self) -> bool:
@@ -82,20 +84,18 @@ class Rule(NamedTuple):
         """Tell whether a stiff step speaks for the explicit method, given |h| times the fastest rate."""
         return stiffness < max(_CALM, self._handicap / 2)
 
-    def patience_after(self, stiffness: Scalar) -> Array:
-        """Return how many calm steps to wait through after such a step."""
-        return _PATIENCE * (stiffness > _VERY_STIFF).astype(jnp.int32)
+    def hastened(self, choice: Choice, was_stiff: Array, contrary: Array, stiffness: Scalar, way: Scalar) -> Choice:
+        """Turn stiff with no trial, or stay so for longer, if a step calls for it.
 
-    def patience_for(self, way: Scalar) -> Array:
-        """Return the same after an explicit step, given how many of the fastest time scales are still to go."""
-        return jnp.where(way > _LONG_WAY, jnp.minimum(_SHARE_OF_THE_WAY * way, _PATIENCE), 0).astype(jnp.int32)
-
-    def hastened(self, choice: Choice, is_hopeless: Flag, patience: Array) -> tuple[Choice, Array]:
-        """Turn stiff with no trial, or stay so, if a step calls for it. Also tell whether to take that step again."""
-        repeats = is_hopeless & (choice.wait <= self.price)
-        choice = select(repeats | (patience > 0) & (choice.wait == 0), Choice.fresh(True, choice.rival), choice)
-        patient = choice._replace(evidence=-patience, wait=jnp.int32(0))
-        return select(choice.stiff & (patience > 0), patient, choice), repeats
+        `stiffness` is |h| times the fastest rate, and `way` is what is left of the span times that rate.
+        """
+        ahead = jnp.minimum(_SHARE_OF_THE_WAY * way, _PATIENCE)
+        is_plain = jnp.where(was_stiff, stiffness > _VERY_STIFF, self.reaches_end & (way > _LONG_WAY))
+        patient = Choice.fresh(True, way)._replace(evidence=-jnp.where(was_stiff, _PATIENCE, ahead).astype(jnp.int32))
+        is_over = way < 1  # The fast rates have gone, so there is nothing to wait for.
+        choice = choice._replace(evidence=jnp.where(is_over, jnp.maximum(choice.evidence, 0), choice.evidence))
+        is_prompted = choice.stiff & contrary  # Only that outweighs a trial that the stiff method has lost.
+        return select(is_plain & (was_stiff | is_prompted | (choice.wait == 0)), patient, choice)
 
     def review(self, f: Field, t: Scalar, h: Scalar, choice: Choice, contrary: Array) -> Choice:
         """Decide the method for the next attempt, given whether this one speaks for the other."""

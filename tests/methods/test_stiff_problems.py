@@ -69,11 +69,12 @@ def test_switching_goes_both_ways(method):
     def f(t, y, args):
         return -1e5 * jnp.exp(-((t - 5) ** 4)) * (y - jnp.sin(t)) + jnp.cos(t)
 
-    run = jax.vmap(lambda end: jaxode.solve(f, (0, end), 0.0, method=method, rtol=1e-7, atol=1e-7, first_step=1e-4))
-    sol = run(jnp.array([2.0, 15.0, 30.0]))
-    np.testing.assert_allclose(sol.y, np.sin(sol.t), atol=1e-5)
-    assert sol.stats.stiff_steps[0] == 0 and 0 < sol.stats.stiff_steps[2] == sol.stats.stiff_steps[1]
-    assert sol.stats.steps[2] < 600
+    options = {"method": method, "rtol": 1e-7, "atol": 1e-7, "first_step": 1e-4}
+    sol = jax.vmap(lambda most: jaxode.solve(f, (0, 30), 0.0, max_steps=most, **options))(np.arange(1, 900))
+    np.testing.assert_allclose(sol.y_last, np.sin(sol.t), atol=1e-5)
+    early, late = (sol.stats.stiff_steps[sol.t <= t][-1] for t in (2, 15))
+    assert early == 0 and 0 < sol.stats.stiff_steps[-1] == late
+    assert sol.ok[-1] and sol.stats.steps[-1] < 600
 
 
 def test_auto_forms_no_jacobian_for_a_large_calm_system():

@@ -1,5 +1,7 @@
 """The choices that `auto` makes."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,3 +61,24 @@ def test_a_dense_system_that_is_not_stiff_forms_no_jacobian():
     call = lambda t, y, a: jnp.tanh(a @ y) - y, (0, 20), np.ones(60), matrix  # noqa: E731
     auto, explicit = (jaxode.solve(*call, method=method) for method in ("auto", "tsit5"))
     assert auto.stats.jacobians == 0 and auto.stats.steps == explicit.stats.steps
+
+
+def test_a_plainly_stiff_member_turns_stiff_at_once_unless_an_event_may_end_it():
+    def explicit_steps(**options):
+        sol = SWEEPS["robertson"].solve(1e4, 1e-8, **options).check()
+        return sol.stats.steps - sol.stats.stiff_steps
+
+    assert explicit_steps() <= 3 and explicit_steps(events=jaxode.Event(lambda t, y, _: y[2] - 2)) > 10
+
+
+def test_a_long_oscillation_that_is_not_stiff_takes_few_stiff_steps():
+    sweep = replace(SWEEPS["repressilator"], t_span=(0.0, 3000.0))
+    stats = jax.vmap(lambda rtol: sweep.solve(2.5, rtol).stats)(np.array([1e-3, 1e-4, 1e-6]))
+    assert np.all(stats.stiff_steps < 0.02 * stats.steps), stats
+
+
+def test_a_relaxation_oscillator_stays_stiff_through_its_jumps():
+    f = lambda t, y, mu: jnp.array([y[1], mu * ((1 - y[0] ** 2) * y[1] - y[0])])  # noqa: E731
+    auto, stiff = (jaxode.solve(f, (0, 5), np.array([2.0, 0]), 1e6, rtol=1e-4, method=x) for x in ("auto", "rodas5p"))
+    np.testing.assert_allclose(auto.y, stiff.y, rtol=1e-2)
+    assert auto.stats.steps - auto.stats.stiff_steps <= 3 and auto.stats.steps <= 1.05 * stiff.stats.steps
