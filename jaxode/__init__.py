@@ -65,6 +65,10 @@ class _Package(ModuleType):
         if name != "solve" or not isinstance(value, ModuleType):
             super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        """joblib and Dask pickle the modules that a function names, and know only the plain kind."""
+        return import_module, (__name__,)
+
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *__all__})
 

@@ -85,8 +85,8 @@ class Compiled(NamedTuple):
 def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True) -> Compiled:
     """Compile a module that defines `execute`, unless that very text has been compiled before."""
     text += "\n" + files(__package__).joinpath("handler.ll").read_text() + ("" if is_optimised else "; unoptimised")
-    name = f"jaxode_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    key = key_of(name, processor()) if disk.folder() else None
+    name = f"jaxode_{hashlib.sha256(f'{processor()}{text}'.encode()).hexdigest()[:32]}"
+    key = key_of(name) if disk.folder() else None
     with _compiling:
         if name not in _compiled:
             _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text, is_optimised), tables)

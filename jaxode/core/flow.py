@@ -33,9 +33,9 @@ batching.primitive_batchers[any_member_p] = lambda flags, _, rare: (
 )
 
 _undefined_p = Primitive("jaxode_undefined")
-_undefined_p.def_impl(jnp.zeros)
-_undefined_p.def_abstract_eval(jax.core.ShapedArray)
-mlir.register_lowering(_undefined_p, mlir.lower_fun(jnp.zeros, multiple_results=False))
+_undefined_p.def_impl(lambda zeros: zeros)
+_undefined_p.def_abstract_eval(lambda zeros: zeros)
+mlir.register_lowering(_undefined_p, lambda _, zeros: [zeros])
 
 # While tracing: whether this member takes the enclosing branches, which may be running for others.
 _active: ContextVar[Flag] = ContextVar("active", default=True)
@@ -103,7 +103,7 @@ def read_rows(buffers: Buffers[State], index: Array) -> State:
 
 def undefined(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Return an array that must not be read. As the state of `when`, it spares the kernel a choice for each element."""
-    return _undefined_p.bind(shape=shape, dtype=dtype)
+    return _undefined_p.bind(lax.full(shape, 0, dtype))
 
 
 def select(condition: Flag, chosen: State, otherwise: State) -> State:

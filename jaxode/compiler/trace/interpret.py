@@ -83,8 +83,8 @@ def _primitive(graph: Trace, equation: JaxprEqn, operands: list[Value], used: Fl
     if name in _IDENTITIES:
         return operands
     if name == "jaxode_undefined":
-        scalar = np.array(Undefined(graph.root, checked_dtype(equation.params["dtype"]), ()), object)
-        return [np.broadcast_to(scalar, equation.params["shape"])]
+        like = shape_of(equation.outvars[0].aval)
+        return [np.broadcast_to(np.array(Undefined(graph.root, like.dtype, ()), object), like.shape)]
     if name == "select_n" and len(operands) == 3 and is_undefined(operands[1]):
         return operands[2:]
     if name == "jaxode_jacobian":
