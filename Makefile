@@ -41,7 +41,7 @@ petab-suite: $(VENV)/.petab
 
 # numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
 bench: $(VENV)/.peers nvidia amici
-	for name in sweeps published first_result derivatives fitting default switches mechanics gradients methods models large cuda work_precision; do \
+	for name in headline step sweeps published first_result derivatives fitting switches mechanics gradients methods models large cuda work_precision; do \
 		PATH="$(abspath $(BIN)):$$PATH" python -m benchmarks.$$name || exit; done
 
 # AMICI is built from source, with g++, in about five minutes. It compiles each model later with the same tools.

@@ -1,20 +1,19 @@
-"""Published models beside the solvers that they are usually run with. Times are milliseconds for each member."""
+"""The published models: how they agree with their usual solvers, compile, and fare far from their fits."""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import cache, partial
 from types import ModuleType
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import chosen, main, peak_memory, row, seconds, tolerances
+from benchmarks.curves import Reference
+from benchmarks.harness import chosen, main, peak_memory, row, seconds
 from benchmarks.workloads import combustion, dense, grid, networks
 from benchmarks.workloads.base import Workload
 from jaxode import sbml
@@ -29,64 +28,11 @@ STIFF: dict[str, Callable[[], Workload]] = {
 }
 NON_STIFF = {make.__name__: make for make in (dense.species, dense.bodies, dense.kuramoto, dense.network)}
 WORKLOADS = {name: cache(make) for name, make in (STIFF | NON_STIFF).items()}
-_ROUNDS = 3
 
 
-class Entrant(NamedTuple):
-    """One method on a workload, compiled. `run` takes rtol, and returns the results and whether each member is ok."""
-
-    run: Callable[[float], tuple[jax.Array, jax.Array]]
-    compiling: float
-
-
-def enter(workload: Workload, method: str, **options: object) -> Entrant:
-    """Compile a method as a user would call it."""
-
-    def member(parameters: jax.Array, rtol: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solution = workload.solve(parameters, rtol, method=method, **options)
-        return workload.result(solution), solution.ok
-
-    began, members = time.perf_counter(), jax.device_put(workload.members)
-    compiled = jax.jit(jax.vmap(member, (0, None))).lower(members, 1e-6).compile()
-    return Entrant(partial(compiled, members), time.perf_counter() - began)
-
-
-def error_of(workload: Workload, results: np.ndarray, reference: np.ndarray) -> float:
-    """Return the largest |y - ref| / (floor + |ref|) in the members that are checked."""
-    got, wanted = np.asarray(results)[: workload.checked], np.asarray(reference)[: workload.checked]
-    return float(np.max(np.abs(got - wanted) / (workload.floor + np.abs(wanted))))
-
-
-def loosest(workload: Workload, entrant: Entrant, reference: np.ndarray, target: float) -> float:
-    """Return the loosest rtol at which every member succeeds and the error is within the target, or NaN."""
-    for rtol in (rtol for rtol in tolerances(tightest=25) if rtol <= 300 * target):
-        results, ok = entrant.run(rtol)
-        if ok.all() and error_of(workload, results, reference) <= target:
-            return rtol
-    return np.nan
-
-
-def speed() -> None:
-    """At an error no larger than the peer's. The reference is jaxode's own, at a thousandth of the peer's tolerance."""
-    row("workload", "peer", "its time", "its error", "method", "time", "rtol", "times faster", "compiling (s)")
-    for name in chosen(WORKLOADS):
-        workload, methods = WORKLOADS[name](), ("rodas5p", "bdf") if name in STIFF else ("tsit5", "dop853")
-        entrants, peer = {method: enter(workload, method) for method in (*methods, "auto")}, workload.peer()
-        reference, few = (
-            entrants[methods[name in NON_STIFF]].run(peer.rtol / 1e3)[0],
-            workload.members[: workload.checked],
-        )
-        target = error_of(workload, peer.run(few, peer.rtol)[0], reference)
-        rtols = {method: loosest(workload, entrant, reference, target) for method, entrant in entrants.items()}
-        runs = {method: partial(entrants[method].run, rtol) for method, rtol in rtols.items() if rtol > 0}
-        rounds = [
-            [peer.run(few, peer.rtol)[1] / len(few), *(seconds(run, repeats=1) for run in runs.values())]
-            for _ in range(_ROUNDS)
-        ]
-        theirs, *ours = 1e3 * np.min(rounds, axis=0)
-        for method, total in zip(runs, ours, strict=True):
-            mine, own = total / len(workload.members), (f"{rtols[method]:.0e}",)
-            row(name, peer.name, theirs, f"{target:.0e}", method, mine, *own, theirs / mine, entrants[method].compiling)
+def _batch(workload: Workload, method: str) -> Callable[[], jax.Array]:
+    """Return what solves the members at rtol 1e-8, and tells whether each is ok."""
+    return partial(jax.jit(jax.vmap(lambda x: workload.solve(x, 1e-8, method=method).ok)), workload.members)
 
 
 def agreement() -> None:
@@ -95,7 +41,7 @@ def agreement() -> None:
 
     row("network", "rtol", "largest error", "error of the gradient", "load", "RoadRunner's")
     for name in chosen(networks.CONDITIONS):
-        network, workload = networks.Network(name), WORKLOADS[name]()._replace(checked=1)
+        network, workload = networks.Network(name), WORKLOADS[name]()
         member, peer = workload.members[0], workload.peer()
         direction = member * np.random.default_rng(0).normal(size=len(member))
         for rtol in (1e-11, 1e-10, 1e-9, 1e-8):  # It fails at the first two on Isensee's network.
@@ -111,7 +57,7 @@ def agreement() -> None:
 
         gradient, result = jax.jit(jax.grad(loss, has_aux=True))(member)
         difference = np.sum((above - below) / (workload.floor + np.abs(middle).max(axis=0))) / 2e-5
-        errors = error_of(workload, result[None], middle[None]), abs(gradient @ direction / difference - 1)
+        errors = Reference(middle[None], workload.floor).error(result[None]), abs(gradient @ direction / difference - 1)
         loading = (seconds(load, str(network.path), repeats=1) for load in (sbml.load, _afresh(roadrunner)))
         row(name, *(f"{x:.0e}" for x in (rtol, *errors)), *loading)
 
@@ -167,8 +113,8 @@ def bounds() -> None:
         workload = WORKLOADS[name]()._replace(members=members)
         results, theirs = network.roadrunner().run(members, 1e-8)
         failures = int(np.sum(~np.isfinite(results).all(axis=(1, 2))))
-        runs = [partial(enter(workload, method).run, 1e-8) for method in ("rodas5p", "bdf", "auto")]
-        ok, scale = [np.asarray(run()[1]) for run in runs], 1e3 / len(members)
+        runs = [_batch(workload, method) for method in ("rodas5p", "bdf", "auto")]
+        ok, scale = [np.asarray(run()) for run in runs], 1e3 / len(members)
         ours = [int(np.sum(~flags)) for flags in ok]
         row(
             name,
@@ -221,4 +167,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, speed, agreement, first_results, bounds, growth)
+    main(__doc__, agreement, first_results, bounds, growth)

@@ -9,40 +9,10 @@ import numpy as np
 
 import jaxode
 from benchmarks import peers
-from benchmarks.harness import CORES, STANDARD, chosen, in_turn, main, matched, ours, pin, race, row, seconds, usual
+from benchmarks.harness import CORES, STANDARD, in_turn, main, matched, ours, pin, race, row, seconds, usual
 from jaxode.problems import SWEEPS
 
 MEMBERS = 20_000
-
-
-def kernel() -> None:
-    """The default back end."""
-    row(
-        "sweep",
-        "by hand",
-        "auto",
-        "diffrax",
-        "its solver",
-        "by hand: times faster",
-        "auto: times faster",
-        "auto / by hand",
-        "first result: auto, diffrax (s)",
-    )
-    for name, sweep in ((name, SWEEPS[name]) for name in chosen(SWEEPS)):
-        picked, auto = (
-            matched(sweep, partial(ours, sweep, method=method), MEMBERS) for method in (usual(sweep), "auto")
-        )
-        solver, peer = peers.best_diffrax(sweep)
-        times = race(picked, auto, peer)
-        row(
-            name,
-            *times,
-            solver,
-            times[2] / times[0],
-            times[2] / times[1],
-            times[1] / times[0],
-            f"{auto.first_result:.1f}, {peer.first_result:.1f}",
-        )
 
 
 def cores() -> None:
@@ -128,4 +98,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, kernel, cores, xla, numbalsoda, single, uneven, scaling)
+    main(__doc__, cores, xla, numbalsoda, single, uneven, scaling)

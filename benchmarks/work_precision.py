@@ -8,9 +8,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import peers
+from benchmarks import headline, peers
+from benchmarks.curves import Reference, measure
 from benchmarks.harness import CHECKED_MEMBERS, STANDARD, Solver, main, ours, reference, row, seconds
-from benchmarks.published import WORKLOADS, Entrant, enter, error_of
+from benchmarks.published import WORKLOADS
 from benchmarks.workloads.base import Workload
 from jaxode import plot
 from jaxode.problems import SWEEPS, Sweep
@@ -33,12 +34,12 @@ def _solvers(sweep: Sweep) -> dict[str, tuple[Callable[[], Solver], int]]:
     return solvers | {name: (partial(make, sweep), size) for name, (make, size) in optional.items() if find_spec(name)}
 
 
-def _curve(measure: Callable[[float], tuple[float, float]], members: int) -> Curve:
+def _curve(point: Callable[[float], tuple[float, float]], members: int) -> Curve:
     """Go from an error of about 1e-3 to 1e-10, given what returns the error and a batch's seconds at some rtol."""
     errors, times = [], []
     for rtol in np.logspace(-2, -13, 12).tolist():
         try:
-            error, spent = measure(rtol)
+            error, spent = point(rtol)
         except RuntimeError:  # diffsol, SciPy and Cantera raise where they fail.
             continue
         if error < 1e-2:
@@ -50,29 +51,22 @@ def _curve(measure: Callable[[float], tuple[float, float]], members: int) -> Cur
 
 
 def _standard(sweep: Sweep) -> dict[str, Curve]:
-    def measure(solver: Solver, parameters: np.ndarray, rtol: float) -> tuple[float, float]:
+    def point(solver: Solver, parameters: np.ndarray, rtol: float) -> tuple[float, float]:
         error = sweep.error(solver(parameters, rtol)[:CHECKED_MEMBERS], reference(sweep))
         return error, seconds(solver, parameters, rtol, repeats=1)
 
     return {
-        label: _curve(partial(measure, make(), sweep.parameters(members)), members)
+        label: _curve(partial(point, make(), sweep.parameters(members)), members)
         for label, (make, members) in _solvers(sweep).items()
     }
 
 
 def _published(workload: Workload) -> dict[str, Curve]:
-    entrants, peer = {name: enter(workload, name) for name in ("auto", "rodas5p", "radau5", "bdf")}, workload.peer()
-    exact, few = entrants["radau5"].run(1e-13)[0], workload.members[: workload.checked]
-
-    def of_ours(entrant: Entrant, rtol: float) -> tuple[float, float]:
-        return error_of(workload, entrant.run(rtol)[0], exact), seconds(entrant.run, rtol, repeats=1)
-
-    def of_peer(rtol: float) -> tuple[float, float]:
-        results, spent = peer.run(few, rtol)
-        return error_of(workload, results, exact), spent
-
-    curves = {f"jaxode {name}": _curve(partial(of_ours, x), len(workload.members)) for name, x in entrants.items()}
-    return curves | {peer.name: _curve(of_peer, len(few))}
+    peer = workload.peer()
+    runs = {f"jaxode {name}": headline.ours(workload, name) for name in ("auto", "rodas5p", "radau5", "bdf")}
+    runs[peer.name] = partial(peer.run, workload.members)
+    curves = measure(runs, Reference.by(runs[peer.name], workload.floor, peer.tightest))
+    return {name: (x.errors, [1e6 * t / len(workload.members) for t in x.seconds]) for name, x in curves.items()}
 
 
 def diagrams() -> None:

@@ -15,12 +15,12 @@ class Peer(NamedTuple):
         name: What it is.
         run: Solves some members at a relative tolerance. It returns their results, and the seconds that it spent
             solving, less those of calls from and to Python.
-        rtol: The tolerance at which it is timed.
+        tightest: The tolerance that is tried first for a reference.
     """
 
     name: str
     run: Callable[[np.ndarray, float], tuple[np.ndarray, float]]
-    rtol: float
+    tightest: float
 
 
 class Workload(NamedTuple):
@@ -32,7 +32,6 @@ class Workload(NamedTuple):
         result: Picks what is compared from a solution.
         floor: The size below which errors count as absolute; atol is `floor * rtol`.
         peer: Builds the peer.
-        checked: How many members the peer solves.
     """
 
     members: np.ndarray
@@ -40,4 +39,3 @@ class Workload(NamedTuple):
     result: Callable[[Solution], np.ndarray]
     floor: float
     peer: Callable[[], Peer]
-    checked: int = 8

@@ -116,7 +116,7 @@ class Mechanism:
                     results.append([reactor.T, *reactor.phase.Y])
             return np.reshape(results, (len(rows), len(self.times), -1)), seconds
 
-        return Peer("Cantera", run, 1e-8)
+        return Peer("Cantera", run, 1e-13)
 
 
 def workload(name: str, spelling: str = "powers") -> Workload:

@@ -37,9 +37,9 @@ def _workload(f: Callable[..., Array], end: float, members: np.ndarray, setup: S
             began = time.perf_counter()
             return np.asarray(batch(rows, rtol)), time.perf_counter() - began
 
-        return Peer("diffrax", run, 1e-6)
+        return Peer("diffrax", run, 1e-13)
 
-    return Workload(members, solve, lambda solution: solution.y, FLOOR, peer, len(members))
+    return Workload(members, solve, lambda solution: solution.y, FLOOR, peer)
 
 
 def species() -> Workload:

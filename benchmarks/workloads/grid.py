@@ -80,10 +80,10 @@ class Grid:
             spent[0], began = 0.0, time.perf_counter()
             return np.array([member(b, rtol) for (b,) in members]), time.perf_counter() - began - spent[0]
 
-        return Peer("CVODE", run, 1e-6)
+        return Peer("CVODE", run, 1e-11)
 
 
 def workload(members: int, points: int = 32) -> Workload:
     """Return a sweep of b."""
     grid, values = Grid(points), np.linspace(3.4, 3.2, members)[:, None]
-    return Workload(values, grid.solve, lambda solution: solution.y, FLOOR, grid.cvode, 1)
+    return Workload(values, grid.solve, lambda solution: solution.y, FLOOR, grid.cvode)

@@ -147,12 +147,11 @@ class Network:
                 timed(starts[0], np.array([0, 1e-30]))[1] for _ in range(3)
             )
 
-        return Peer("RoadRunner", run, 1e-8)
+        return Peer("RoadRunner", run, 1e-13)
 
 
 def workload(name: str) -> Workload:
     """Return a network's ensemble."""
     network = Network(name)
-    checked = 8 if len(network.species) < 100 else 2
-    members = network.near_the_fit(MEMBERS if checked == 8 else MEMBERS // 8)
-    return Workload(members, network.solve, network.result, FLOOR, network.roadrunner, checked)
+    members = network.near_the_fit(MEMBERS if len(network.species) < 100 else MEMBERS // 8)
+    return Workload(members, network.solve, network.result, FLOOR, network.roadrunner)
