@@ -129,7 +129,12 @@ def vector_model(
 
     def model(values: Array) -> Prediction:
         p, status = space.unpack(values), jnp.int32(0)
-        if isinstance(prediction := predict(dict(p)), Solution):
+        try:
+            prediction = predict(dict(p))
+        except KeyError as error:
+            error.add_note(f"The parameters that predict is given are {', '.join(map(repr, p))}.")
+            raise
+        if isinstance(prediction, Solution):
             if prediction.ys is None:
                 raise ValueError("predict returned a Solution with no saved values: pass saveat to solve.")
             prediction, status = prediction.ys, jnp.max(jnp.where(prediction.ok, 0, prediction.status))

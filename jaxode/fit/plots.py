@@ -118,9 +118,11 @@ def profiles(
     panels, threshold = _panels(len(listed), ax), chi2.ppf(level, 1) / 2
     for panel, profile in zip(panels, listed, strict=True):
         panel.plot(profile.points, profile.values - profile.values.min(), ".-", color="C0", markersize=3)
-        is_wide = profile.log and profile.points[-1] > 10 * profile.points[0]
+        is_wide = profile.log and profile.points[-1] > 100 * profile.points[0]
         panel.axhline(threshold, color="C3", linewidth=0.8)
         panel.axvline(profile.estimate, color="0.5", linewidth=0.6)
         panel.set(xscale="log" if is_wide else "linear", ylim=(-0.1, 2.5 * threshold), ylabel="rise in the objective")
+        if not is_wide:
+            panel.locator_params("x", nbins=4)
         panel.set_xlabel(profile.name, parse_math=False)
     return panels

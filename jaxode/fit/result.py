@@ -82,7 +82,7 @@ class Result:
         Those at a bound count as fixed in the errors of the others. A warning names any that are `undetermined`.
         """
         if self.undetermined:
-            message = f"The data do not determine {', '.join(self.undetermined)}. Look at their profiles."
+            message = f"The data do not determine {', '.join(self.undetermined)}. Look at the profile likelihood."
             warnings.warn(message, IdentifiabilityWarning, stacklevel=2)
         if np.isnan(self._errors).any():
             warnings.warn("The errors are NaN: the prediction has no finite Jacobian at the estimate.", stacklevel=2)
@@ -130,4 +130,6 @@ class Result:
             notes += ["at its upper bound"] * bool(values[k] == space.high[k])
             notes += ["not determined"] * bool(self._uncertainty.is_undetermined[k])
             lines.append(f"{name:{width}}  {values[k]:12.6g}  {self._errors[k]:9.2g}  {', '.join(notes)}".rstrip())
+        if np.any(space.is_log & (self._errors > values) & ~self._uncertainty.is_undetermined):
+            lines += ["", "An error that exceeds its positive estimate says little: take that interval from a profile."]
         return "\n".join(lines)

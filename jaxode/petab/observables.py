@@ -77,7 +77,7 @@ class Observations:
 
     def _override(self, row: Row, column: str, item: str) -> Formula:
         if item in self.scope.values:
-            return self.scope.values[item]
+            return self.scope.value(item)
         if IDENTIFIER.fullmatch(item) and not NUMBER.fullmatch(item):
             raise row.unknown(column, item, self.scope.values, "in the parameter table")
         if math.isnan(number := row.parse(column, item)):

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -83,6 +84,7 @@ class Problem(fit.Problem):
         free = {name: parameter.free for name, parameter in self._table.items() if parameter.free}
         measurements: dict[int, Measurement] = {}
         self._simulators: list[Simulator] = []
+        used: set[str] = set()
         for model, places in _by_model(self._files, rows["measurement"]).items():
             scope = Scope(read_equations(read(self._files.models[model])), self._table, aliases)
             design = Design(scope, version, rows["condition"], rows["experiment"])
@@ -90,6 +92,8 @@ class Problem(fit.Problem):
             own = [observations.measurement(rows["measurement"][k]) for k in places]
             measurements |= zip(places, own, strict=True)
             self._simulators.append(Simulator(scope, Estimates(list(free)), own, version, options))
+            used |= scope.used
+        _warn_of_unused([self._table[name].row for name in free if name not in used], used - set(self._table))
         if all(math.isnan(measurement.value) for measurement in measurements.values()):
             raise PEtabError(f"{self._files.tables['measurement'][0]} holds no measurements.")
         self._order = np.argsort(list(measurements))
@@ -144,6 +148,13 @@ class Problem(fit.Problem):
         }
         lines = (f"  {name:12} {count}" for name, count in counts.items())
         return "\n".join([f"PEtab problem {self._path.stem!r}, version {self._files.version}", *lines])
+
+
+def _warn_of_unused(rows: list[Row], others: set[str]) -> None:
+    """A misspelt id would leave the model's parameter at its own value, unfitted."""
+    for row in rows:
+        what = "in the model or in any row that the measurements use, so the data cannot determine it"
+        warnings.warn(str(row.unknown("parameterId", row.text("parameterId"), others, what)), stacklevel=4)
 
 
 def _read_tables(files: Files, kind: str) -> list[Row]:

@@ -33,6 +33,7 @@ class Scope:
         symbols: The model's symbol for each id that it has. A species' id means its concentration, unless it has only
             substance units.
         values: The formula for each parameter in the table.
+        used: The ids that the model has, or that a cell has named.
     """
 
     def __init__(self, equations: Equations, parameters: Mapping[str, Parameter], aliases: Mapping[str, str]) -> None:
@@ -44,6 +45,12 @@ class Scope:
             name: self.formulas.symbol(estimated_symbol(name)) if x.free else self.formulas.number(x.nominal)
             for name, x in parameters.items()
         }
+        self.used = set(self.symbols)
+
+    def value(self, name: str) -> Formula:
+        """Return the formula for a parameter that a cell names."""
+        self.used.add(name)
+        return self.values[name]
 
     def settable(self, row: Row, column: str, name: str) -> str:
         """Return the symbol that an id names, if a table may give it a value."""
@@ -61,7 +68,7 @@ class Scope:
             raise row.unknown(
                 column, name, {*self.symbols, *self.values, *local}, "in the model or the parameter table"
             )
-        return self.values[name]
+        return self.value(name)
 
     def _changes(self, symbol: str) -> bool:
         """Tell whether the parameter table can give only the initial value of a symbol."""

@@ -124,6 +124,11 @@ MISTAKES = {
 }
 
 
+def test_a_name_that_predict_misses_is_set_beside_those_given():
+    with pytest.raises(KeyError, match="predict is given are 'a', 'rate'"):
+        fit.Problem(decay, DATA, {"a": FREE["a"], "rate": FREE["k"]})
+
+
 @pytest.mark.parametrize("message", MISTAKES)
 def test_mistakes_are_named(message):
     with pytest.raises((ValueError, TypeError), match=message):

@@ -124,6 +124,23 @@ def test_conditions_that_differ_in_name_alone_share_a_solve(tmp_path):
     assert len(problem._simulators[0]._timetable.starts) == 2 and len(problem._series()) == 3
 
 
+def test_an_estimated_parameter_that_nothing_uses_gets_a_warning(tmp_path):
+    path = write(
+        tmp_path,
+        1,
+        condition="conditionId | k1 \n only | rate",
+        observable="observableId | observableFormula | noiseFormula \n a | gain * A | noiseParameter1_a",
+        measurement="""
+            observableId | simulationConditionId | time | measurement | noiseParameters
+            a            | only                  | 1    | 1           | spread""",
+        parameter="parameterId | parameterScale | lowerBound | upperBound | nominalValue | estimate\n"
+        + "\n".join(f"{name} | lin | 0.1 | 10 | 1 | 1" for name in ("rate", "gain", "spread", "k2", "k_strat")),
+    )
+    with pytest.warns(UserWarning, match="row 6, column .parameterId.: .k_strat. is not in the model.*k_start") as seen:
+        petab.load(path)
+    assert len(seen) == 1
+
+
 def test_periods_of_version_2(tmp_path):
     path = write(
         tmp_path,
