@@ -16,6 +16,7 @@ from jaxode.backends.dispatch import run
 from jaxode.backends.eager import brief_jit, is_brief, is_eager
 from jaxode.backends.platforms import default_platform, target_for
 from jaxode.backends.task import Task
+from jaxode.core.garbage import without_collections
 from jaxode.core.program import Shapes, Target, shapes_key
 from jaxode.core.types import UserFunction, present
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
@@ -111,7 +112,8 @@ def solve(
     call = Call(**locals())
     shown = isinstance(saveat, str), bool(dense)
     if not jax.config.values["jax_debug_nans"]:
-        return _dispatch(*_prepare(call), *shown)
+        with without_collections():
+            return _dispatch(*_prepare(call), *shown)
     with jax.debug_nans(False):  # NaN also pads the results, so only the status can tell of a real one.
         solution = _dispatch(*_prepare(call), *shown)
     if not is_traced(solution.status) and int(solution.status) in (Status.NOT_FINITE, Status.INVALID_INPUT):

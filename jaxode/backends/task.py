@@ -1,7 +1,6 @@
 """A program for inputs of fixed shapes, with what has been traced and compiled for it."""
 
 import copy
-import gc
 import marshal
 import pickle
 import warnings
@@ -24,6 +23,7 @@ from jaxode.compiler.emit.cuda import check_fits
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan, make_plan
 from jaxode.compiler.trace.stages import Stages
+from jaxode.core.garbage import without_collections
 from jaxode.core.program import Program, Target
 from jaxode.jaxprs.private import untyped_axes
 
@@ -31,18 +31,6 @@ _MANY_MEMBERS = 32  # No kernel has more lanes, so a larger batch gets the same 
 # Runs a kernel. It takes the number of members and whether each operand has a batch axis, as one array; the operands;
 # and the shapes of one member's results.
 Launch = Callable[[np.ndarray, Sequence[Array], Sequence[jax.ShapeDtypeStruct]], Sequence[Array]]
-
-
-@contextmanager
-def _without_collections() -> Iterator[None]:
-    """Traces and graphs are many objects that live long. To search them for garbage would take a tenth of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Task:
@@ -84,7 +72,7 @@ class Task:
     @contextmanager
     def tracing(self) -> Iterator[None]:
         """Trace at the precision in which the task was made: JAX lowers it later, outside the caller's contexts."""
-        with jax.enable_x64(self._x64), untyped_axes(), _without_collections():
+        with jax.enable_x64(self._x64), untyped_axes(), without_collections():
             yield
 
     @cached_property
