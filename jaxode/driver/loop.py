@@ -260,7 +260,7 @@ class Driver:
         floor = jnp.finfo(size.dtype).eps ** 0.75 * (jnp.abs(t) + size) + (
             self.settings.min_step if self.settings.min_step is not None else 0
         )
-        longest = larger(forcing.longest_step(self.timeline.operands, t, h, self._order), floor)
+        longest = larger(forcing.longest_step(self.timeline.operands, t, h, self._order, self.problem.has_probe), floor)
         is_slowed = longest < _BARELY * size
         pace = state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
         is_near = is_slowed

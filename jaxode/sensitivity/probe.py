@@ -5,6 +5,7 @@ carries one tangent, the probe, in a direction that mixes all the inputs, and it
 drown the others in that mixture, so each gets a change that is typical for it.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -23,6 +24,7 @@ _STATE_IN_ATOLS = 1e3  # Times 1 / rtol. The default tolerances are meant for a 
 # On the same steps a gradient is less accurate than the solution. At order 5 this costs a seventh more of them.
 _SHARE_OF_TOLERANCE = 0.5
 _SAMPLED = 0.37  # Of the span.
+_FLAT_FROM = 5  # Beyond about this argument, the slope of tanh and its like tells little of that at 0.
 _MORE_ATTEMPTS, _LEAST_ATTEMPTS = 10, 100_000  # The replay may make so many times the attempts that the solve may.
 
 
@@ -59,7 +61,7 @@ def balanced(active: Active, p: Parameters, settings: Settings, direction: list[
     An input below 1 may just be passing through zero, and then needs a change of order 1. The two cases are told apart
     by what such a change would do: it should not move any component by more than its own size.
     """
-    in_f, inputs = active.in_f, active.problem.inputs(p)
+    in_f, inputs, found = active.in_f, active.problem.inputs(p), active.problem.found
     scales, duration = _state_scales(inputs.y0, settings), _duration(settings)
     shake = scales * irregular(len(scales), scales.dtype)
     t, y = inputs.t0 + _SAMPLED * jnp.where(jnp.isinf(settings.span), 0, settings.span), inputs.y0 + jnp.abs(shake) / 8
@@ -67,8 +69,12 @@ def balanced(active: Active, p: Parameters, settings: Settings, direction: list[
     relaxation = jnp.abs(jax.jvp(lambda y: active.problem.tamed_field(t, y, p), (y,), (shake,))[1])
     weights = irregular(len(y) + 1, y.dtype)[1:] / (scales / duration + relaxation)
     effects = in_f.vjp(partial(active.problem.tamed_field, t), y, p)[1](finite(weights))[1]
-    if of_poles := _effects_on_poles(in_f, t, y, p):
-        effects = [jnp.abs(a) + jnp.abs(b) for a, b in zip(effects, of_poles, strict=True)]
+    for arguments, least in ((found.beside_poles, 0), (found.beside_fronts, _FLAT_FROM)):
+        if unfelt := _effects_on(in_f, arguments, least, t, y, p):
+            effects = [jnp.abs(a) + jnp.abs(b) for a, b in zip(effects, unfelt, strict=True)]
+    if found.fronts_on_time:  # The size of a pulse is felt only within it.
+        _, pullback = in_f.vjp(lambda y, p: found.within_fronts(active.problem.operands(t, y, p)), y, p)
+        effects = [jnp.abs(a) + finite(jnp.abs(b)) for a, b in zip(effects, pullback(finite(weights))[1], strict=True)]
 
     leaves = dict(zip(active.positions, direction, strict=True))
     for position, effect, size in zip(in_f.positions, effects, in_f.sizes(p), strict=True):
@@ -77,20 +83,24 @@ def balanced(active: Active, p: Parameters, settings: Settings, direction: list[
     return list(leaves.values())
 
 
-def _effects_on_poles(in_f: Active, t: Scalar, y: Vector, p: Parameters) -> list[Array]:
-    """Return by what share of its size each input moves the x of x / |x|, if f has any such jump.
+def _effects_on(
+    in_f: Active, arguments: Callable[[Sequence[Array]], list[Array]], least: float, t: Scalar, y: Vector, p: Parameters
+) -> list[Array]:
+    """Return by what share of its size each input moves those of some arguments whose size is over the `least`.
 
-    The slope of that is zero but for rounding, which a change that is far too long would make into a probe of noise.
+    Far from 0, f does not feel the x of x / |x| or of a steep tanh(x). Near it, the slope is partly rounding, which a
+    change that is far too long would make into a probe of noise.
     """
     problem, inputs = in_f.problem, in_f.problem.inputs(p)
 
-    def beside_poles(place: tuple[Scalar, Vector], p: Parameters) -> list[Array]:
-        return problem.found.beside_poles(problem.operands(*place, p))
+    def evaluate(place: tuple[Scalar, Vector], p: Parameters) -> list[Array]:
+        return arguments(problem.operands(*place, p))
 
-    if not (at_first := beside_poles((inputs.t0, inputs.y0), p)):
+    if not (at_first := evaluate((inputs.t0, inputs.y0), p)):
         return []
-    sampled, pullback = in_f.vjp(beside_poles, (t, y), p)
-    return pullback([finite(1 / (jnp.abs(a) + jnp.abs(b))) for a, b in zip(sampled, at_first, strict=True)])[1]
+    sampled, pullback = in_f.vjp(evaluate, (t, y), p)
+    sizes = (jnp.abs(a) + jnp.abs(b) for a, b in zip(sampled, at_first, strict=True))
+    return pullback([jnp.where(size > least, finite(1 / size), 0) for size in sizes])[1]
 
 
 def probe_settings(settings: Settings, size: int) -> Settings:

@@ -2,10 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxode.algebra.field import irregular
+from jaxode.core.types import present
 from jaxode.jaxprs.interpreter import all_equations, inner_jaxprs
 from jaxode.jaxprs.private import WITHOUT_JVP, AnyJaxpr, open_jaxpr, scan_of, while_loop_of
 from jaxode.jaxprs.table import LINEAR, Nature
@@ -13,7 +18,7 @@ from jaxode.switches.continuity import may_jump
 from jaxode.switches.flat import Flat, Kind, Operation, Value
 from jaxode.switches.forcing import Forcing
 from jaxode.switches.fronts import Fronts
-from jaxode.switches.pulses import is_sharp
+from jaxode.switches.pulses import is_sharp, levels_out
 from jaxode.switches.state import StateSurfaces
 from jaxode.switches.surfaces import COMPARISONS, has_surface, inputs_of
 
@@ -61,6 +66,27 @@ class Findings(NamedTuple):
             if part is not None:
                 found += part.flat.evaluate([x for x in inputs_of(part.poles) if x.shape.dtype.kind == "f"], inputs)
         return found
+
+    @property
+    def fronts_on_time(self) -> list[Operation]:
+        """Each tanh(x) or the like whose x follows the time."""
+        return [] if self.forcing is None else list(filter(levels_out, self.forcing.sharp))
+
+    def beside_fronts(self, inputs: Sequence[Array]) -> list[Array]:
+        """Evaluate the x of each of those."""
+        wanted = [operation.inputs[0] for operation in self.fronts_on_time]
+        return present(self.forcing).flat.evaluate(wanted, inputs) if wanted else []
+
+    def within_fronts(self, inputs: Sequence[Array]) -> Array:
+        """Evaluate f as if it were within all of them at once, at a different place in each."""
+
+        def held(operation: Operation, place: float, x: Array) -> Sequence[Array]:
+            return operation.apply(jnp.full_like(x, place))
+
+        flat, fronts = present(self.forcing).flat, self.fronts_on_time
+        places = irregular(len(fronts), np.dtype(float)).tolist()
+        special = {x: partial(held, x, place) for x, place in zip(fronts, places, strict=True)}
+        return flat.evaluate(flat.results[:1], inputs, special)[0]
 
     def has_switches(self, order: int) -> bool:
         """Tell whether a derivative of some order has anything to stop at."""

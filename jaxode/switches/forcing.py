@@ -165,7 +165,7 @@ class Forcing:
         operations = self._differentiated if counts_kinks else self._jumping
         return crossed_margins(self.flat, operations, inputs(near), inputs(far), counts_kinks)[0]
 
-    def longest_step(self, inputs: Inputs, t: Scalar, h: Scalar, order: int) -> Scalar:
+    def longest_step(self, inputs: Inputs, t: Scalar, h: Scalar, order: int, is_fine: bool = False) -> Scalar:
         """Return the size of a step from t, towards t + h, that passes over no narrow feature."""
         held = Held.at(self.flat, self.sharp, inputs(t))
         matters = self._pulse_gates.in_use(inputs(t), inputs(t + h), order > 0)
@@ -175,7 +175,7 @@ class Forcing:
             return joined([pulses.argument(operation, *operands) for operation, operands in pairs], h.dtype)
 
         rooms = [
-            [jnp.where(matters.get(x, True), side, jnp.inf) for side in pulses.room(x, *operands)]
+            [jnp.where(matters.get(x, True), side, jnp.inf) for side in pulses.room(x, *operands, is_fine=is_fine)]
             for x, operands in zip(self.sharp, held.operands(self.sharp, inputs(t)), strict=True)
         ]
         down, up = (joined(side, h.dtype) for side in zip(*rooms, strict=True))

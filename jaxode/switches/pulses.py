@@ -16,6 +16,9 @@ from jaxode.switches.flat import Operation
 # How far from 0 the stretch reaches, and how far the argument may move in it.
 _STRETCHES = dict.fromkeys(("exp", "expm1", "logistic", "cosh"), (36.0, 4.0))
 _STRETCHES |= {"exp2": (52.0, 6.0), "tanh": (18.0, 2.0), "erf": (6.0, 1.5), "erfc": (6.0, 1.5), "atan": (2.0, 2.0)}
+# The adjoint's probe mixes all inputs, and a large one can hide the slope in the place of a front. So its steps are
+# finer, by this factor, in the share of the stretch that holds all but 1e-5 of that slope.
+_FINE, _CORE = 0.2, 1 / 3
 _HIGH_POWER = 6
 _TOWARDS_A_POLE = 0.9  # Of the way to 0 that a denominator may go in one step.
 
@@ -41,6 +44,11 @@ def is_sharp(operation: Operation) -> bool:
     return name in _STRETCHES or name == "pow" or name in ("div", "rsqrt") and degrees[-1] > AFFINE
 
 
+def levels_out(operation: Operation) -> bool:
+    """Tell whether a sharp operation is flat outside a stretch of its one operand."""
+    return operation.name in _STRETCHES
+
+
 def argument(operation: Operation, *operands: Array) -> Array:
     """Return what must not move too fast."""
     if operation.name == "pow" and operation.inputs[1].degree:
@@ -48,12 +56,20 @@ def argument(operation: Operation, *operands: Array) -> Array:
     return jnp.broadcast_to(operands[-1 if operation.name == "div" else 0], operation.outputs[0].shape.shape)
 
 
-def room(operation: Operation, *operands: Array) -> Room:
-    """Return the room that its argument has."""
+def _room_towards(x: Array, reach: float, stride: float) -> Array:
+    """Return how far x may fall: to the stretch and a stride into it, or without limit once it is past."""
+    return jnp.where(x < -reach, jnp.inf, jnp.maximum(x - reach, 0) + stride)
+
+
+def room(operation: Operation, *operands: Array, is_fine: bool = False) -> Room:
+    """Return the room that its argument has. If it `is_fine`, steps resolve the slope there with no error control."""
     name, x = operation.name, argument(operation, *operands)
     if name in _STRETCHES or name == "pow" and operation.inputs[1].degree:
         reach, stride = _STRETCHES.get(name, _STRETCHES["exp"])
-        down, up = (jnp.where(y < -reach, jnp.inf, jnp.maximum(y - reach, 0) + stride) for y in (x, -x))
+        down, up = (_room_towards(y, reach, stride) for y in (x, -x))
+        if is_fine:
+            in_core = (_room_towards(y, _CORE * reach, _FINE * stride) for y in (x, -x))
+            down, up = map(jnp.minimum, (down, up), in_core)
         return Room(down, up)
     exponent = operation.equation.params["y"] if name == "integer_pow" and operation.equation is not None else -1
     exponent = jnp.asarray(operands[1] if name == "pow" else exponent, x.dtype)

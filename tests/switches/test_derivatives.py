@@ -341,6 +341,42 @@ def test_a_slope_of_nan_in_f_does_not_hide_a_front(blinding):
     np.testing.assert_allclose(jax.vmap(jax.grad(final))(sizes), 0.56 * np.exp(-3) / (0.8 - sizes) ** 2, rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_the_adjoint_through_a_steep_front_whose_place_is_in_small_units():
+    """f does not feel the place at most times, so its slope there cannot tell how far the probe should move it."""
+
+    def final(at, unit, rtol):
+        def f(t, y, at):
+            return 40 * (1 + jnp.tanh((t - at / unit) / 1e-9)) / 2 - y
+
+        options = {"method": "rodas5p", "sensitivity": "adjoint", "rtol": rtol, "atol": 1e-3 * rtol}
+        return jaxode.solve(f, (0, 2), 1.0, at * unit, **options).y
+
+    places, units, rtols = (x.ravel() for x in np.meshgrid([0.4, 0.803, 1.3], [1e-9, 1e-12], [1e-8, 1e-9]))
+    np.testing.assert_allclose(jax.vmap(jax.grad(final))(places, units, rtols), -40 * np.exp(places - 2), rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", [slow("rodas5p"), matrix("auto"), matrix("dop853")])
+@pytest.mark.parametrize("shape", ["fronts", "bell"])
+def test_a_size_in_small_units_does_not_hide_the_place_of_its_pulse_from_the_adjoint(shape, method):
+    """The pulse adds its size to y. Its width w adds a factor: exp(w^2 / 2), or sinh(w / 2) / (w / 2)."""
+    width = 0.008
+
+    def final(size, at, unit):
+        def f(t, y, p):
+            x = t - p[1]
+            box = (jnp.tanh((x + width / 2) / 1e-9) - jnp.tanh((x - width / 2) / 1e-9)) / 2
+            bell = jnp.exp(-((x / width) ** 2) / 2) / np.sqrt(2 * np.pi)
+            return p[0] / unit * (box if shape == "fronts" else bell) / width - y
+
+        return jaxode.solve(f, (0, 2), 1.0, (size * unit, at), method=method, sensitivity="adjoint", rtol=1e-8).y
+
+    places, units = (x.ravel() for x in np.meshgrid([0.4, 0.803, 1.3], [1, 1e-6, 1e-12]))
+    gain = np.sinh(width / 2) / (width / 2) if shape == "fronts" else np.exp(width**2 / 2)
+    for slope in jax.vmap(jax.grad(final, (0, 1)), (None, 0, 0))(1.0, places, units):
+        np.testing.assert_allclose(slope, gain * np.exp(places - 2), rtol=2e-4)
+
+
 @pytest.mark.parametrize(("method", "unit"), [slow("rk4", 1.0), matrix("bdf", 1e-11)])
 def test_a_second_derivative_that_grows_large_in_a_pulse_keeps_its_digits(method, unit):
     """The pulse adds 1 to y, and the derivative reaches 30,000 on the way. These methods' errors are near rtol."""
