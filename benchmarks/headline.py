@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.curves import Curve, Reference, Run, measure, shared_errors, timed, times_faster
+from benchmarks.curves import LOOSEST, Curve, Reference, Run, measure, shared_errors, timed, times_faster
 from benchmarks.harness import chosen, main, reference, row
 from benchmarks.published import NON_STIFF, WORKLOADS
 from benchmarks.workloads.base import Workload
@@ -46,7 +46,9 @@ def ours(workload: Workload, method: str) -> Run:
 
 def _heading() -> None:
     peers = "usual peer", "its time", "auto: times faster", "fastest peer", "auto: times faster"
-    row("workload", "auto's time", *peers, "best named", "times faster", "auto / best, at 1e-4, 1e-6 and 1e-9")
+    row(
+        "workload", "auto's time", *peers, "best named", "times faster", "auto / best, at 1e-4, 1e-6 and 1e-9", "errors"
+    )
 
 
 def _compare(name: str, workload: Workload, is_stiff: bool, theirs: dict[str, Run], exact: Reference) -> np.ndarray:
@@ -65,7 +67,7 @@ def _compare(name: str, workload: Workload, is_stiff: bool, theirs: dict[str, Ru
     times = (float(scale * curve.at(1e-6)) for curve in (auto, curves[usual]))
     cells = next(times), usual, next(times), gains[usual], fastest, gains[fastest], best, named[best]
     span = shared_errors(auto, curves[usual])
-    row(name, *cells, ", ".join(f"{x:.2f}" for x in ratios), f"errors {span[-1]:.0e} to {span[0]:.0e}")
+    row(name, *cells, ", ".join(f"{x:.2f}" for x in ratios), f"{span[-1]:.0e} to {span[0]:.0e}")
     return ratios
 
 
@@ -111,6 +113,9 @@ def published() -> None:
         peer = workload.peer()
         theirs = partial(peer.run, workload.members)
         exact = Reference.by(theirs, workload.floor, peer.tightest)
+        if exact.resolution > LOOSEST / 10:
+            row(name, f"{peer.name} gives no reference: its tightest solutions differ by {exact.resolution:.0e}")
+            continue
         ratios.append(_compare(name, workload, name not in NON_STIFF, {peer.name: theirs}, exact))
     _summarise(ratios)
 
