@@ -23,6 +23,8 @@ from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan
 from jaxode.compiler.plan.lanes import choose_lanes
 
+# Lines of LLVM's text. So short a kernel is not held up by fetching its code, and runs best in the default code model.
+_SHORT = 4_000
 _registered: set[str] = set()
 _compiled: dict[str, "Compiled"] = {}
 _tables: dict[str, bytes] = {}
@@ -47,10 +49,10 @@ def processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _machine(is_optimised: bool = True) -> llvm.TargetMachine:
+def _machine(is_optimised: bool = True, is_short: bool = True) -> llvm.TargetMachine:
     triple, name, features = processor()
-    target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(name, features, opt=2 * is_optimised, jit=True, **loading.code_model())
+    target, model = llvm.Target.from_triple(triple), {} if is_short else loading.code_model()
+    return target.create_target_machine(name, features, opt=2 * is_optimised, jit=True, **model)
 
 
 def lanes_for(plan: Plan, members: int) -> int:
@@ -95,7 +97,8 @@ def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True)
 
 
 def _machine_code(text: str, is_optimised: bool) -> bytes:
-    machine, module = _machine(is_optimised), llvm.parse_assembly(text, llvm.create_context())
+    machine = _machine(is_optimised, is_short=text.count("\n") < _SHORT)
+    module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     return machine.emit_object(module)

@@ -89,13 +89,19 @@ class Rule(NamedTuple):
 
         `stiffness` is |h| times the fastest rate, and `way` is what is left of the span times that rate.
         """
-        ahead = jnp.minimum(_SHARE_OF_THE_WAY * way, _PATIENCE)
-        is_plain = jnp.where(was_stiff, stiffness > _VERY_STIFF, self.reaches_end & (way > _LONG_WAY))
-        patient = Choice.fresh(True, way)._replace(evidence=-jnp.where(was_stiff, _PATIENCE, ahead).astype(jnp.int32))
+
+        def patient(steps: Array | int) -> Choice:
+            return Choice.fresh(True, way)._replace(evidence=-jnp.int32(steps))
+
+        def turn(choice: Choice) -> Choice:
+            is_prompted = choice.stiff & contrary  # Only that outweighs a trial that the stiff method has lost.
+            steps = jnp.minimum(_SHARE_OF_THE_WAY * way, _PATIENCE)
+            return select(is_prompted | (choice.wait == 0), patient(steps), choice)
+
         is_over = way < 1  # The fast rates have gone, so there is nothing to wait for.
         choice = choice._replace(evidence=jnp.where(is_over, jnp.maximum(choice.evidence, 0), choice.evidence))
-        is_prompted = choice.stiff & contrary  # Only that outweighs a trial that the stiff method has lost.
-        return select(is_plain & (was_stiff | is_prompted | (choice.wait == 0)), patient, choice)
+        choice = select(was_stiff & (stiffness > _VERY_STIFF), patient(_PATIENCE), choice)
+        return when(self.reaches_end and ~was_stiff & (way > _LONG_WAY), turn, choice)
 
     def review(self, f: Field, t: Scalar, h: Scalar, choice: Choice, contrary: Array) -> Choice:
         """Decide the method for the next attempt, given whether this one speaks for the other."""

@@ -1,7 +1,7 @@
 """Choose how many members run side by side."""
 
 from jaxode.compiler.cost import MOST_WORKSPACE
-from jaxode.compiler.graph.operations import Branch, Call, Kernel, Loop, Merge, Repeat, walk
+from jaxode.compiler.graph.operations import Branch, Call, Invoke, Kernel, Library, Loop, Merge, Repeat, walk
 
 
 def choose_lanes(kernel: Kernel, lane_bytes: int, register: int, members: int) -> int:
@@ -25,6 +25,7 @@ def _registers(kernel: Kernel) -> int:
         return 1
     if any(isinstance(node, Branch | Loop) for node in nodes):
         resting = [s for s in kernel.states if isinstance(s.following, Merge) and s.following.otherwise is s]
-        return 2 if len(kernel.states) - len(resting) <= 32 else 1
+        has_long_chains = any(isinstance(node, Library | Invoke) for node in nodes + called)  # As a power is.
+        return 2 if len(kernel.states) - len(resting) <= (36 if has_long_chains else 32) else 1
     operations = len(nodes) + sum(len(node.function.body.nodes) for node in nodes if isinstance(node, Call))
     return 4 if operations < 1000 else 2 if operations < 4000 else 1
