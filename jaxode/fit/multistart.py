@@ -19,7 +19,7 @@ _GAUSS_NEWTON_ITERATIONS = 50
 # what it tells. So it pays unless there are so many that one iteration outlasts those, or it does not fit in memory.
 _MOST_FOR_A_JACOBIAN, _MOST_JACOBIAN_ENTRIES = 200, 2**24
 _TRIAL_STARTS, _ONE_PAIR_IN = 32, 4
-_SAME_MINIMUM = 0.1  # Objectives that are this close share a rank.
+SAME_MINIMUM = 0.1  # Starts that end this close are counted as having reached the same minimum.
 _SAME_OBJECTIVE = {"rtol": 1e-6, "atol": 1e-4}  # Another machine may take other steps.
 
 
@@ -44,7 +44,7 @@ class _Kinds:
         starts, self._in_turn = [x._replace(is_interior=x.number % 2 == 1) for x in self._in_turn], []
         if self._undecided and all(k in endings for k in range(_TRIAL_STARTS)):
             objectives = np.array([endings[k].objective for k in range(_TRIAL_STARTS)])
-            ranks = 1 + np.sum(objectives[:, None] > objectives + _SAME_MINIMUM, axis=1)
+            ranks = 1 + np.sum(objectives[:, None] > objectives + SAME_MINIMUM, axis=1)
             is_interior = bool(np.sum(1 / ranks[1::2]) > np.sum(1 / ranks[::2]))
             starts, self._undecided = starts + [x._replace(is_interior=is_interior) for x in self._undecided], []
         return starts

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from scipy.stats import chi2
 
 from jaxode.fit.data import Series
+from jaxode.fit.multistart import SAME_MINIMUM
 from jaxode.fit.profiles import Profile
-from jaxode.fit.result import SAME_MINIMUM, Result
+from jaxode.fit.result import Result
 from jaxode.labels import optional
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxode.fit import profiles
-from jaxode.fit.multistart import Optimiser
+from jaxode.fit.multistart import SAME_MINIMUM, Optimiser
 from jaxode.fit.optimiser import Ending, Outcome
 from jaxode.fit.profiles import Profile
 from jaxode.fit.uncertainty import IdentifiabilityWarning, Uncertainty, from_information
@@ -20,8 +20,6 @@ from jaxode.status import Status
 
 if TYPE_CHECKING:
     from jaxode.fit.problem import Problem
-
-SAME_MINIMUM = 0.1  # Starts that end within this of the best are counted as having reached it.
 
 
 class Result:
