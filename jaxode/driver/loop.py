@@ -26,7 +26,6 @@ from jaxode.driver.stepping import Attempt, Stepper
 from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.driver.transients import tightened
 from jaxode.driver.verdict import Judge
-from jaxode.methods.switching import Switching
 from jaxode.status import RUNNING, Status
 
 Value = TypeVar("Value")
@@ -320,7 +319,6 @@ class Driver:
 def build_program(problem: Problem, options: Options, target: Target) -> Program:
     """Return the program that solves a problem. Its inputs are (p, settings)."""
     driver, has_matrices = partial(Driver, problem, options, target), options.method.may_be_stiff
-    method = options.method
     if target.is_kernel:
         check_size(problem.structure.size)
     return Program(
@@ -330,5 +328,5 @@ def build_program(problem: Problem, options: Options, target: Target) -> Program
         finish=lambda inputs, state: driver(*inputs).finish(state),
         matrix_bytes=problem.structure.matrix_bytes() if has_matrices and not target.is_kernel else 0,
         length=problem.size,
-        had_phases=lambda state: isinstance(method, Switching) and method.has_two_phases(state.pace.memory, state.work),
+        had_phases=lambda state: options.method.had_phases(state.pace.memory, state.work),
     )

@@ -148,6 +148,10 @@ class Method:
         """Put into a fresh memory whatever of the old one still holds after a discontinuity."""
         return memory
 
+    def had_phases(self, memory: MethodMemory, work: Work) -> Array | bool:
+        """Tell whether a finished member took one kind of step early on and another later. See `Program`."""
+        return False
+
 
 def sampled_interpolant(
     method: Method, degree: int, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory, y_new: Vector

@@ -172,7 +172,7 @@ class Switching(Method):
     def _rule(self) -> Rule:
         return Rule(self.ratio, _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL, self.reaches_end)
 
-    def has_two_phases(self, memory: _Memory, work: Work) -> Array:
+    def had_phases(self, memory: _Memory, work: Work) -> Array:
         """Tell whether a member took a fair share of explicit steps, and then turned stiff for good."""
         fewer = jnp.minimum(work.stiff_steps, work.steps - work.stiff_steps)
         return memory.choice.stiff & (memory.choice.wait == 0) & (8 * fewer > work.steps)

@@ -151,9 +151,16 @@ entry:
   %padded = getelementptr i8, ptr %heap, i64 63
   %work = call ptr @llvm.ptrmask.p0.i64(ptr %padded, i64 -64)
   %failed = icmp eq ptr %heap, null
-  br i1 %failed, label %leave, label %fill
+  br i1 %failed, label %leave, label %touch
+touch:  ; Have each page of the vectors mapped. Until it is, a load from it for no lane takes hundreds of cycles.
+  %page = phi i64 [0, %entry], [%next.page, %touch]
+  %page.at = getelementptr i8, ptr %work, i64 %page
+  store volatile i8 0, ptr %page.at
+  %next.page = add i64 %page, 4096
+  %untouched = icmp ult i64 %next.page, $vectors
+  br i1 %untouched, label %touch, label %fill
 fill:  ; Give a member to the lowest vacant lane.
-  %held = phi i64 [0, %entry], [%held, %trivial], [%filled, %load], [%left, %harvest]
+  %held = phi i64 [0, %touch], [%held, %trivial], [%filled, %load], [%left, %harvest]
   %vacant = xor i64 %held, -1
   %lane = call i64 @llvm.cttz.i64(i64 %vacant, i1 true)
   %room = icmp ult i64 %lane, $lanes

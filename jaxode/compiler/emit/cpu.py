@@ -29,6 +29,7 @@ def write_module(plan: Plan, lanes: int) -> tuple[str, dict[str, bytes]]:
         lanes=lanes,
         clock=module.offset("clock"),
         workspace=lanes * module.workspace.size + 64,
+        vectors=lanes * plan.workspace.end_of_vectors,
         stack=(4 * spills // 2**20 + 1) * 2**20,
         borrow=int(spills <= _BORROWED_STACK),
     )

@@ -31,9 +31,14 @@ def held_as(dtype: np.dtype) -> np.dtype:
 
 @dataclass
 class Workspace:
-    """Where things live, in bytes for each lane. It begins with the number of the member in each lane."""
+    """Where things live, in bytes for each lane. It begins with the number of the member in each lane.
+
+    Attributes:
+        end_of_vectors: Where the vectors end. The scratch rows follow, of which a member may use only a few.
+    """
 
     size: int = 8
+    end_of_vectors: int = 8
     offsets: dict[Hashable, int] = field(default_factory=lambda: {"members": 0})
 
     def reserve(self, key: Hashable, size: int = 8) -> int:
@@ -45,7 +50,7 @@ class Workspace:
 
     def copy(self) -> "Workspace":
         """Return a layout that can be added to."""
-        return Workspace(self.size, dict(self.offsets))
+        return Workspace(self.size, self.end_of_vectors, dict(self.offsets))
 
 
 def lane_bytes(memory: Memory) -> int:
@@ -102,6 +107,7 @@ def lay_out(kernel: Kernel) -> Workspace:
                 workspace.offsets[vector] = workspace.offsets[latest[1]]
             workspace.reserve(vector, size)
             taken[size].append((last, vector))
+    workspace.end_of_vectors = workspace.size
     for node in (node for body in kernel.bodies for node in walk(body)):
         if isinstance(node, Load | Store) and isinstance(node.memory, Rows) and node.memory.output is None:
             workspace.reserve(node.memory, lane_bytes(node.memory))
