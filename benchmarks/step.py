@@ -12,7 +12,7 @@ from benchmarks.workloads import networks
 from jaxode.backends import native
 from jaxode.compiler import passes
 from jaxode.compiler.graph.nodes import Arithmetic, Block, Node
-from jaxode.compiler.graph.operations import Call, Invoke, Kernel, Repeat
+from jaxode.compiler.graph.operations import Call, Invoke, Kernel, Repeat, count_uses
 from jaxode.compiler.plan.fusing import find_fused
 
 MEMBERS = 256
@@ -46,7 +46,7 @@ def cycles() -> None:
         passes.OBSERVERS.append(kernels.append)
         stats = batch(members).stats
         passes.OBSERVERS.pop()
-        operations, divisions = _counts(kernels[-1].advance, find_fused(kernels[-1])).tolist()
+        operations, divisions = _counts(kernels[-1].advance, find_fused(kernels[-1], count_uses(kernels[-1]))).tolist()
         together, alone = in_turn(partial(batch, members), partial(one_by_one, members))
         spent = hertz * together * lanes / float(np.sum(stats.steps + stats.rejected))
         row(name, operations, divisions, spent, spent / operations, 2 * spent / operations, alone / together)

@@ -20,8 +20,9 @@ def rooted_trees(order: int) -> tuple[Tree, ...]:
         if total == 0:
             yield ()
         for index, tree in enumerate(smaller[:limit]):
-            if vertices(tree) <= total:
-                yield from ((*rest, tree) for rest in forests(total - vertices(tree), index + 1))
+            if vertices(tree) > total:
+                break
+            yield from ((*rest, tree) for rest in forests(total - vertices(tree), index + 1))
 
     return tuple(forests(order - 1, len(smaller)))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from jaxode.compiler.graph.nodes import Node
-from jaxode.compiler.graph.operations import Kernel
+from jaxode.compiler.graph.operations import Kernel, count_uses
 from jaxode.compiler.plan.cutting import cut
 from jaxode.compiler.plan.fusing import find_fused
 from jaxode.compiler.plan.homes import find_homes
@@ -46,9 +46,10 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
             _observe(kernel)
     workspace = lay_out(kernel)
     cut(kernel)
-    order(kernel)
+    uses = count_uses(kernel)
+    order(kernel, uses)
     _observe(kernel)
-    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel))
+    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel, uses))
 
 
 def _observe(kernel: Kernel) -> None:

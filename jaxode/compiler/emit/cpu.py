@@ -24,7 +24,7 @@ def write_module(plan: Plan, lanes: int) -> tuple[str, dict[str, bytes]]:
     functions = [_write_start(module, kernel), _write_advance(module, plan), _write_finish(module, kernel)]
     functions += [write_function(_Lanes(module, lanes), function) for function in kernel.functions]
     functions += [write_routine(_Lanes(module, width), routine) for routine, width in module.routines]
-    spills = 8 * lanes * sum(1 for body in kernel.bodies for _ in walk(body))
+    spills = 8 * lanes * sum(len(walk(body)) for body in kernel.bodies)
     runtime = Template(files(__package__).joinpath("cpu.ll").read_text()).substitute(
         lanes=lanes,
         clock=module.offset("clock"),

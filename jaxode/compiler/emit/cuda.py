@@ -154,7 +154,7 @@ def _vector_bytes(plan: Plan) -> dict[int, int]:
 
 def _inlined(block: Block) -> int:
     """Count the operations of a block, with every call written out."""
-    nodes = list(walk(block))
+    nodes = walk(block)
     calls = Counter(node.function.body for node in nodes if isinstance(node, Call))
     calls.update(node.routine.body for node in nodes if isinstance(node, Invoke))
     return len(nodes) + sum(count * _inlined(body) for body, count in calls.items())

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from itertools import islice
 
 from jaxode.compiler.emit.instructions import scalar_type, suffix
 from jaxode.compiler.emit.text import Text, stored_dtype
@@ -140,7 +139,7 @@ class Writer(Text, ABC):
         self.lines.append(f"call void @{node.function.name}({POINTERS}, i64 {mask}{pointers})")
 
     def _branch(self, node: Branch, merges: list[Merge]) -> None:
-        inside = list(islice(walk(node.body), _SHORTEST_BRANCH))
+        inside = walk(node.body)
         if len(inside) < _SHORTEST_BRANCH and not any(isinstance(inner, Loop | Call) for inner in inside):
             self.block(node.body)
             self._define_all(merges, [self.value(merge.inside) for merge in merges])

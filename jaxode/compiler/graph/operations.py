@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import collections
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
-from jaxode.compiler.graph.nodes import Block, Constant, Node
+from jaxode.compiler.graph.nodes import Arithmetic, Block, Constant, Node
 
 
 @dataclass(frozen=True, slots=True)
@@ -252,33 +252,52 @@ class Kernel:
         return [self.start, self.advance, self.finish, *(function.body for function in called)]
 
 
+_WITH_BLOCKS = {Branch, While, Repeat}
+
+
 def inner_blocks(node: Node) -> tuple[Block, ...]:
     """List the blocks that a branch or a loop holds."""
-    if isinstance(node, While):
-        return node.test, node.body
-    return (node.body,) if isinstance(node, Branch | Repeat) else ()
+    if type(node) not in _WITH_BLOCKS:
+        return ()
+    assert isinstance(node, Branch | Loop)
+    return (node.test, node.body) if isinstance(node, While) else (node.body,)
 
 
-def within(node: Node) -> Iterator[Node]:
-    """Yield an operation and all that it holds, with a loop's carries after its body."""
-    yield node
+def within(node: Node) -> list[Node]:
+    """List an operation and all that it holds, with a loop's carries after its body."""
+    nodes = [node]
     for inner in inner_blocks(node):
-        yield from walk(inner)
-    if isinstance(node, Loop):
-        yield from node.carries
+        nodes += walk(inner)
+    return nodes + node.carries if isinstance(node, Loop) else nodes
 
 
-def walk(block: Block) -> Iterator[Node]:
-    """Yield a block's operations, and all that they hold."""
+def walk(block: Block) -> list[Node]:
+    """List a block's operations, and all that they hold."""
+    nodes = []
     for node in block.nodes:
-        if isinstance(node, Branch | Loop):
-            yield from within(node)
+        if type(node) in _WITH_BLOCKS:
+            nodes += within(node)
         else:
-            yield node
+            nodes.append(node)
+    return nodes
+
+
+def all_blocks(block: Block) -> list[Block]:
+    """List a block and all those within it."""
+    return [block, *(inner for node in walk(block) if type(node) in _WITH_BLOCKS for inner in inner_blocks(node))]
+
+
+def count_uses(kernel: Kernel) -> dict[Node, int]:
+    """Count how often each value is read: by an operation, by a state, or as the result of a pass or of a routine."""
+    readers = [*(node for body in kernel.bodies for node in walk(body)), *kernel.states]
+    results = [kernel.continues, *(routine.result for routine in kernel.routines)]
+    return collections.Counter([*results, *(arg for node in readers for arg in node.args)])
 
 
 def vectors_read(node: Node) -> list[Vector]:
     """List the vectors that an operation reads."""
+    if type(node) is Arithmetic:  # Nearly all are, and this is asked of each in several passes.
+        return []
     if isinstance(node, Call):
         pairs = zip(node.places, node.function.parameters, strict=True)
         return [place.memory for place, parameter in pairs if parameter.is_argument]
@@ -287,6 +306,8 @@ def vectors_read(node: Node) -> list[Vector]:
 
 def vectors_written(node: Node) -> list[Vector]:
     """List the vectors that an operation writes."""
+    if type(node) is Arithmetic:
+        return []
     if isinstance(node, Call):
         pairs = zip(node.places, node.function.parameters, strict=True)
         return [place.memory for place, parameter in pairs if not parameter.is_argument]

@@ -69,5 +69,5 @@ def _in_groups(nodes: list[Node]) -> list[list[Node]]:
             groups.append([])
             length = 0
         groups[-1].append(node)
-        length += sum(1 for _ in within(node))
+        length += len(within(node))
     return groups

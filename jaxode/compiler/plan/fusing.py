@@ -3,20 +3,16 @@
 LLVM would choose by itself, but its choice changes with its level of optimisation. A member's result must not.
 """
 
-from collections import Counter
+from collections.abc import Mapping
 
-from jaxode.compiler.graph.nodes import Arithmetic, Block, Node
-from jaxode.compiler.graph.operations import Kernel, inner_blocks, walk
+from jaxode.compiler.graph.nodes import Arithmetic, Node
+from jaxode.compiler.graph.operations import Kernel, all_blocks
 
 
-def find_fused(kernel: Kernel) -> set[Node]:
+def find_fused(kernel: Kernel, uses: Mapping[Node, int]) -> set[Node]:
     """Find the products that one sum or difference alone reads, in their own block. Each of those takes one at most."""
-    nodes = [node for body in kernel.bodies for node in walk(body)]
-    uses = Counter(arg for node in [*nodes, *kernel.states] for arg in node.args)
-    uses.update(routine.result for routine in kernel.routines)
-    blocks: list[Block] = [*kernel.bodies, *(inner for node in nodes for inner in inner_blocks(node))]
     fused = set()
-    for block in blocks:
+    for block in (block for body in kernel.bodies for block in all_blocks(body)):
         products = set()
         for node in block.nodes:
             if not isinstance(node, Arithmetic):

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from itertools import count
 
 from jaxode.compiler.graph.nodes import BOOL, Block, Node
-from jaxode.compiler.graph.operations import Branch, Kernel, Merge, within
+from jaxode.compiler.graph.operations import Branch, Kernel, Loop, Merge, within
 
 _END = 2**62
 
@@ -34,11 +34,15 @@ class _Lifetimes:
                 self._read(node.args, self.made[node])
                 self._follow(node.body)
                 merged_at = next(self._clock)
-            else:
+            elif isinstance(node, Loop):
                 self._read((arg for reader in within(node) for arg in reader.args), self.made[node])
+            else:
+                self._read(node.args, self.made[node])
 
     def _read(self, nodes: Iterable[Node], time: int) -> None:
-        self.last_read.update({node: max(time, self.last_read.get(node, 0)) for node in nodes})
+        for node in nodes:
+            if self.last_read.get(node, 0) < time:
+                self.last_read[node] = time
 
     def can_replace(self, new: Node, old: Node) -> bool:
         """Tell whether `old` is dead by the time that `new` is made."""

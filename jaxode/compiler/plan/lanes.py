@@ -19,7 +19,7 @@ def _registers(kernel: Kernel) -> int:
 
     But each lane adds to the spills, and to the chance that some lane takes a branch or iterates once more.
     """
-    nodes = list(walk(kernel.advance))
+    nodes = walk(kernel.advance)
     called = [node for function in kernel.functions for node in walk(function.body)]
     if any(isinstance(node, Repeat) for node in nodes + called) or len(called) > len(nodes):
         return 1

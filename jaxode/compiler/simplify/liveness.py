@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from jaxode.compiler.graph.memory import Rows, Vector
-from jaxode.compiler.graph.nodes import Block, Node
+from jaxode.compiler.graph.nodes import Arithmetic, Block, Node
 from jaxode.compiler.graph.operations import (
     Call,
     Fill,
@@ -33,6 +33,8 @@ class _Search:
     def include(self, body: Block) -> None:
         """Take note of a stage or a function."""
         for node in walk(body):
+            if type(node) is Arithmetic:
+                continue
             for inner in inner_blocks(node):
                 self._holders[inner] = node
             if isinstance(node, Loop):
@@ -53,6 +55,8 @@ class _Search:
             pending += node.args
             if (holder := self._holders.get(node) or self._holders.get(node.block)) is not None:
                 pending.append(holder)
+            if type(node) is Arithmetic:
+                continue
             if isinstance(node, Call | Invoke):
                 self._enter(node.function if isinstance(node, Call) else node.routine)
             for vector in vectors_read(node):

@@ -19,7 +19,7 @@ def sink(kernel: Kernel) -> bool:
     rare = [node for node in main.nodes if isinstance(node, Branch) and node.is_rare]
     if not rare:
         return False
-    readers = {branch: list(walk(branch.body)) for branch in rare}
+    readers = {branch: walk(branch.body) for branch in rare}
     inside = {node for nodes in readers.values() for node in nodes}
     movable, owners = set(), {}
     for node in _outside_loops(main):
