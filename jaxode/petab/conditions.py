@@ -90,7 +90,8 @@ class Beginnings:
     def __call__(self, system: System, values: Array) -> Model:
         """Return the model at the start of each period, before any of its events."""
         traced, known = (lookup(values) for lookup in self._inputs)
-        return Model(*jax.vmap(system.begin)(self._times.astype(values.dtype), traced, known))
+        state, constants = jax.vmap(system.begin)(self._times.astype(values.dtype), traced, known)
+        return Model(jnp.asarray(state), constants)
 
 
 def _constant_species_in(equations: Equations, compartments: Collection[str]) -> set[str]:
@@ -204,7 +205,7 @@ class Interventions:
             chosen = jnp.where(jnp.stack(flags), stacked(values, vector.dtype), vector[np.array(places)])
             return vector.at[np.array(places)].set(chosen)
 
-        system, (traced, known) = self.system, model.constants
+        system, (traced, known) = self.system, map(jnp.asarray, model.constants)
         return Model(
             assigned(system.states, model.state),
             Constants(assigned(system.traced, traced), assigned(system.known, known)),

@@ -7,7 +7,7 @@ date, or a delayed event is due.
 
 from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -107,18 +107,18 @@ class Schedule:
 
     def _queue(self, k: int, dtype: np.dtype) -> Queue:
         kept = len(self.events[k].assignments) if self.events[k].uses_trigger_values else 0
-        return Queue(*(jnp.zeros((self.slots[k], *shape), dtype) for shape in ((), (), (kept,))))
+        return Queue(*(_filled((self.slots[k], *shape), dtype) for shape in ((), (), (kept,))))
 
     def blank(self, dtype: np.dtype) -> Ledger:
         """Return the ledger just before the start."""
         return Ledger(
-            comparisons=jnp.zeros(len(self.watched.comparisons), dtype),
-            floors=jnp.zeros(len(self.watched.floors), dtype),
-            hidden=jnp.zeros(len(self.watched.delicate), dtype),
-            triggers=jnp.array([event.holds_at_first for event in self.events], dtype),
+            comparisons=_filled(len(self.watched.comparisons), dtype),
+            floors=_filled(len(self.watched.floors), dtype),
+            hidden=_filled(len(self.watched.delicate), dtype),
+            triggers=_filled(len(self.events), dtype, [event.holds_at_first for event in self.events]),
             queues={k: self._queue(k, dtype) for k, event in enumerate(self.events) if event.delay is not None},
-            seed=jnp.full(int(self.is_random), 12345, dtype),
-            soonest=jnp.zeros(2 * any(event.delay is not None for event in self.events), dtype),
+            seed=_filled(int(self.is_random), dtype, 12345),
+            soonest=_filled(2 * any(event.delay is not None for event in self.events), dtype),
         )
 
     def unflatten(self, vector: Array) -> Ledger:
@@ -253,6 +253,11 @@ class Schedule:
                 values = values if event.uses_trigger_values else point.vector(list(event.assignments.values()))
                 following = jnp.where(winner[k], scene.assign(k, values, y), following)
         return following, ledger._replace(queues=queues, seed=seed)
+
+
+def _filled(shape: int | tuple[int, ...], dtype: np.dtype, value: float | Sequence[bool] = 0) -> Array:
+    """Make an array in NumPy, which JAX takes as a constant. `jnp.full` would be compiled, outside a trace."""
+    return cast(Array, np.full(shape, value, dtype))
 
 
 def flatten(ledger: Ledger) -> Array:

@@ -28,7 +28,7 @@ from jaxode.sbml.formulas import TIME
 from jaxode.sbml.options import Arguments, Names, Translation
 from jaxode.sbml.reading import read
 from jaxode.sbml.resolving import at_start
-from jaxode.sbml.system import System
+from jaxode.sbml.system import System, Vector
 from jaxode.solution import Solution
 from jaxode.solve import Explanation, explain, solve
 from jaxode.sweeps import identity
@@ -123,7 +123,7 @@ class Model:
 
     def _call(
         self, t_span: Numbers, parameters: Parameters | None, selection: tuple[str, ...], options: dict[str, Any]
-    ) -> tuple[tuple[Callable[..., Array], Numbers, Array, Arguments], dict[str, Any], Translation]:
+    ) -> tuple[tuple[Callable[..., Array], Numbers, Vector, Arguments], dict[str, Any], Translation]:
         """Return the arguments and the options for `solve`, and what translated them."""
         self._check_names(parameters)
         if options.get("mass") is not None:

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxode.backends.eager import brief_jit, is_eager
+from jaxode.backends.eager import is_eager
 from jaxode.backends.splitting import is_on_one_cpu, split, split_on_host
 from jaxode.events import Doses, Event, Standing
 from jaxode.frontend.functions import check_events
+from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import DEFAULT_TOLERANCES
 from jaxode.sbml import steady
 from jaxode.sbml.errors import nearest
-from jaxode.sbml.system import Constants, System
+from jaxode.sbml.system import Constants, System, Vector
 
 ById = Mapping[str, ArrayLike]
 _ATOL_OVER_RTOL = 1e-3
@@ -47,21 +48,21 @@ class Names:
         own = vector[..., : len(self.ids)]
         return dict(zip(self.ids, split(own) if self.is_native else jnp.unstack(own, axis=-1), strict=True))
 
-    def changed(self, option: str, vector: Array, changes: ById) -> Array:
+    def changed(self, option: str, vector: Vector, changes: ById) -> Vector:
         """Replace some entries along the last axis."""
         if not isinstance(changes, Mapping):
             raise TypeError(f"For an SBML model, {option} must be a dict by the ids of states; got {changes!r}.")
         for name, value in changes.items():
             if name not in self.ids:
                 raise ValueError(f"{option} names {name!r}, which is not a state. {nearest(str(name), self.ids)}")
-            vector = vector.at[..., self.ids.index(name)].set(jnp.asarray(value, vector.dtype))
+            vector = jnp.asarray(vector).at[..., self.ids.index(name)].set(jnp.asarray(value, vector.dtype))
         return vector
 
 
 class Translation:
     """The options for one solve of a system, which starts from `state`."""
 
-    def __init__(self, system: System, parameters: Mapping[str, float], state: Array) -> None:
+    def __init__(self, system: System, parameters: Mapping[str, float], state: Vector) -> None:
         self.system, self.parameters, self.state = system, parameters, state
         self.names = Names(tuple(system.states))
 
@@ -140,6 +141,13 @@ class Translation:
             return np.asarray(self.names.changed("nonnegative", jnp.zeros(self.system.size, bool), flags))
 
 
-@partial(brief_jit, static_argnums=0)
-def _default_atol(system: System, rtol: ArrayLike, state: Array) -> Array:
-    return _ATOL_OVER_RTOL * jnp.asarray(rtol, state.dtype) * system.scales(state)
+def _default_atol(system: System, rtol: ArrayLike, state: Vector) -> Vector:
+    if is_traced((rtol, state)):
+        return _default_atol_by_xla(system, rtol, state)
+    return np.asarray(rtol, state.dtype) * (_ATOL_OVER_RTOL * system.scales(state))
+
+
+@partial(jax.jit, static_argnums=0)
+def _default_atol_by_xla(system: System, rtol: ArrayLike, state: Vector) -> Array:
+    # The barrier keeps XLA from joining the factors in another order, which would change the last bit.
+    return jnp.asarray(rtol, state.dtype) * lax.optimization_barrier(_ATOL_OVER_RTOL * system.scales(state))

@@ -5,6 +5,7 @@ The state is one vector: the model's states, and then the events' ledger. What i
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property, partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxode.algebra.lu import solve_dense
 from jaxode.backends.eager import brief_jit
+from jaxode.frontend.layout import is_traced
 from jaxode.sbml.dynamics import Dynamics
 from jaxode.sbml.evaluation import Evaluator, stacked
 from jaxode.sbml.events import Ledger, Scene, flatten
@@ -24,13 +26,16 @@ from jaxode.sbml.whole_numbers import decided_on
 
 _NEWTON_STEPS = 30
 _UNKNOWN_SCALE = 1e-15  # For a state that starts at zero, in a model where everything does.
+_SCALE_BITS = 8
+
+Vector = Array | np.ndarray
 
 
 class Constants(NamedTuple):
     """The constants that follow from given parameters: from traced ones, and from others, which need no derivative."""
 
-    traced: Array
-    known: Array
+    traced: Vector
+    known: Vector
 
 
 class System:
@@ -67,14 +72,17 @@ class System:
         self.length = max(len(self.states), 1)  # A solve needs a state, even if the model has none.
         # Each is traced once, however often it is solved.
         self.f, self.observe, self.condition = map(jax.jit, (self._f, self._observe, self._condition))
-        self.reset, self.begin = jax.jit(self._reset), brief_jit(self._begin)
+        self.reset, self._begin_by_xla = jax.jit(self._reset), brief_jit(self._begin)
 
     @cached_property
     def size(self) -> int:
         """The length of the whole state."""
-        if self.schedule is None:
-            return self.length
-        return self.length + jax.eval_shape(lambda: flatten(self.schedule.blank(self.dtype))).size  # type: ignore[union-attr]
+        return self.length + len(self._blank_ledger)
+
+    @cached_property
+    def _blank_ledger(self) -> np.ndarray:
+        parts = [] if self.schedule is None else jax.tree.leaves(self.schedule.blank(self.dtype))
+        return np.concatenate([np.zeros(0, self.dtype), *(part.ravel() for part in parts)])
 
     @property
     def mass(self) -> np.ndarray | None:
@@ -153,10 +161,18 @@ class System:
             y = y.at[self.states.index(symbol)].multiply(before().number(size) / after().number(size))
         return y
 
-    def _begin(self, t: ArrayLike, traced: ArrayLike, known: ArrayLike) -> tuple[Array, Constants]:
-        """Return the state before any events at the start, and the constants."""
-        equations, t = self.dynamics.equations, jnp.asarray(t, self.dtype)
-        traced, known = jnp.asarray(traced), jnp.asarray(known)
+    def begin(self, t: ArrayLike, traced: Vector, known: Vector) -> tuple[Vector, Constants]:
+        """Return the state before any events at the start, and the constants.
+
+        If nothing is traced they are worked out in NumPy, which spares a first result the compiling of a program.
+        """
+        t = jnp.asarray(t, self.dtype) if is_traced(t) else self.dtype.type(t)
+        if is_traced((t, traced, known)) or self._algebraic:
+            return self._begin_by_xla(t, traced, known)
+        return self._begin(t, np.asarray(traced), np.asarray(known))
+
+    def _begin(self, t: Value, traced: Vector, known: Vector) -> tuple[Vector, Constants]:
+        equations = self.dynamics.equations
         symbols = self._numbers | _named(self.given[0], traced) | _named(self.given[1], known) | {TIME: t}
         # Any initial value may be compared later, if the model compares at all.
         exact = self.formulas if self.dynamics.decides else ()
@@ -172,35 +188,45 @@ class System:
             symbols = symbols | _named(unknowns, _root(residuals, guesses))
         point = Evaluator(self.formulas, symbols, self.dtype, exact=exact)
 
-        def values(names: Sequence[str], shortcuts: Sequence[tuple[Sequence[str], Array]] = ()) -> Array:
+        def values(names: Sequence[str], shortcuts: Sequence[tuple[Sequence[str], Vector]] = ()) -> Vector:
             for given, vector in shortcuts:  # Mostly they are just some of the given numbers.
                 if names and set(names) <= set(given):
                     return vector[np.array(list(map(given.index, names)))]
-            return stacked([point.number(self.start.of(name)) for name in names], self.dtype)
+            numbers = [point.number(self.start.of(name)) for name in names]
+            return stacked(numbers, self.dtype) if is_traced(numbers) else np.array(numbers, self.dtype)
 
         constants = Constants(
             values(self.traced, [(self.given[0], traced)]), values(self.known, [(self.given[1], known)])
         )
-        state = values(self.states) if self.states else jnp.zeros(1, self.dtype)
-        if self.schedule is None:
-            return state, constants
-        return jnp.concatenate([state, flatten(self.schedule.blank(self.dtype))]), constants
+        state = values(self.states) if self.states else np.zeros(1, self.dtype)
+        xp = jnp if is_traced(state) else np
+        return xp.concatenate([state, self._blank_ledger]), constants
 
-    def scales(self, state: Array) -> Array:
+    def scales(self, state: Vector) -> Vector:
         """Return the size below which each state's error counts as absolute, but for a factor.
 
         It is the state's initial size, or the typical one of the model if that is smaller or the state starts at zero.
         """
-        sizes = lax.stop_gradient(jnp.abs(state[: self.length]))
+        xp: ModuleType = jnp if is_traced(state) else np
+        sizes = xp.abs((lax.stop_gradient(state) if xp is jnp else np.asarray(state))[: self.length])
         is_telling = (sizes > 0) & np.isin(self.states or [""], list(self.dynamics.equations.rates))
-        logarithm = jnp.sum(jnp.log(jnp.where(is_telling, sizes, 1))) / jnp.maximum(jnp.sum(is_telling), 1)
-        typical = jnp.where(jnp.any(is_telling), jnp.exp(logarithm), _UNKNOWN_SCALE)
-        own = jnp.where(sizes > 0, jnp.minimum(sizes, typical), typical)
-        return jnp.concatenate([own, jnp.ones(self.size - self.length, self.dtype)]).astype(self.dtype)
+        logarithm = xp.sum(xp.log(xp.where(is_telling, sizes, 1))) / xp.maximum(xp.sum(is_telling), 1)
+        typical = _rounded(xp.where(xp.any(is_telling), xp.exp(logarithm), _UNKNOWN_SCALE).astype(self.dtype))
+        own = xp.where(sizes > 0, xp.minimum(sizes, typical), typical)
+        return xp.concatenate([own, np.ones(self.size - self.length, self.dtype)])
 
 
-def _named(names: Sequence[str], vector: Array) -> dict[str, Value]:
-    return dict(zip(names, jnp.unstack(vector), strict=False)) if names else {}
+def _rounded(x: Vector) -> Vector:
+    """Keep the leading bits of a positive number. NumPy and XLA differ in the last, and a solve's steps must not."""
+    dropped = np.finfo(x.dtype).nmant - _SCALE_BITS
+    bits = x.view(f"i{x.dtype.itemsize}")
+    return ((bits + (1 << dropped - 1)) >> dropped << dropped).view(x.dtype)
+
+
+def _named(names: Sequence[str], vector: Vector) -> dict[str, Value]:
+    if not names:
+        return {}
+    return dict(zip(names, vector if isinstance(vector, np.ndarray) else jnp.unstack(vector), strict=False))
 
 
 def _root(residuals: Callable[[Array], Array], guess: Array) -> Array:

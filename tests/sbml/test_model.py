@@ -161,3 +161,15 @@ def test_unknown_ids_get_the_nearest():
         model.solve((0, 1), saveat=[1.0], select=["[a]"])
     with pytest.raises(ValueError, match="'r0' cannot be set"):
         model.solve((0, 1), {"r0": 1.0})
+
+
+def test_a_solve_alone_gives_the_bits_that_a_batch_gives():
+    """Alone, its initial state and its absolute tolerance are worked out in NumPy."""
+    species = {"A": 0.37, "B": 11.3, "C": 0}
+    model = sbml.load(text_of(species=species, parameters={"k": 1}, reactions={"A + B -> C": "k * A * B"}))
+
+    def solve(a):
+        return model.solve((0, 4), {"A": a}, saveat=TIMES).ys["[A]"]
+
+    amounts = np.linspace(0.1, 30, 20)
+    np.testing.assert_array_equal(list(map(solve, amounts)), jax.jit(jax.vmap(solve))(amounts))
