@@ -1,6 +1,6 @@
 """`solve`, and `explain`, which says how it would run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from inspect import signature
@@ -9,11 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxode.backends.devices import vary_together
 from jaxode.backends.dispatch import run
-from jaxode.backends.eager import brief_jit, is_brief, is_eager
+from jaxode.backends.eager import is_brief, is_eager, stored_program
 from jaxode.backends.platforms import default_platform, target_for
 from jaxode.backends.task import Task
 from jaxode.core.garbage import without_collections
@@ -36,6 +38,8 @@ from jaxode.methods.switching import Switching
 from jaxode.sensitivity.rule import integrate, solving_task, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import Status, is_ok
+
+Types = tuple[PyTreeDef, tuple[ShapedArray, ...]]
 
 
 def solve(
@@ -259,7 +263,8 @@ def _dispatch(model: Model, options: Options, request: Request, saves_steps: boo
         problem, inputs, settings = _shapes(model, _key(request))
         task = solving_task(problem, options._replace(sensitivity="auto"), shapes_key((inputs, settings)))
         if is_brief(problem, int(request.limits["max_steps"]), task.unoptimised_attempts) and task.unoptimised:
-            solution = _solve_briefly(model, options, request, saves_steps, is_dense, task.unoptimised)
+            solve_one = _solver_of_one(model, options, _types(request), saves_steps, is_dense, task.unoptimised)
+            solution = solve_one(request)
             task.unoptimised_attempts += int(solution.stats.steps) + int(solution.stats.rejected)
             return solution
     return _solve_optimised(model, options, request, saves_steps, is_dense, None)
@@ -282,7 +287,22 @@ def _solve(
 
 
 _solve_optimised = jax.jit(_solve, static_argnums=(0, 1, 3, 4, 5))
-_solve_briefly = brief_jit(_solve, static_argnums=(0, 1, 3, 4, 5))
+
+
+def _types(request: Request) -> Types:
+    leaves, structure = jax.tree.flatten(request)
+    return structure, tuple(map(jax.typeof, leaves))
+
+
+@lru_cache(maxsize=256)
+def _solver_of_one(
+    model: Model, options: Options, types: Types, saves_steps: bool, is_dense: bool, task: Task
+) -> Callable[[Request], Solution]:
+    """Compile an eager solve around an unoptimised kernel."""
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types[1]]
+    recipe = task.identity and (task.identity, options, saves_steps, is_dense)
+    solve_one = partial(_solve, model, options, saves_steps=saves_steps, is_dense=is_dense, task=task)
+    return stored_program(solve_one, types[0].unflatten(shapes), recipe)
 
 
 def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result) -> Solution:

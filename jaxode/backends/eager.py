@@ -3,24 +3,30 @@
 Such a call solves one member, which takes milliseconds. Optimising its code would take a second.
 """
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from jaxode.backends import cache
+from jaxode.backends.keys import Unrepeatable, key_of
 from jaxode.backends.platforms import default_platform
 from jaxode.driver.problem import Problem
 from jaxode.jaxprs.private import UNOPTIMISED_XLA, is_transforming
 
 Parameters = ParamSpec("Parameters")
+Operand = TypeVar("Operand")
 Results = TypeVar("Results")
 
 # LLVM takes about 40 microseconds to optimise an operation, and saves about 2 ns each time that it runs.
 _ATTEMPTS_TO_BREAK_EVEN = 20_000
 _MOST_ATTEMPTS = 100_000  # In one call. With more allowed, it might lose many times what it saves.
 # Larger systems are mostly loops, whose few operations run many times in each step.
-_MOST_EQUATIONS, _MOST_WORK = 100, 20_000
+_MOST_EQUATIONS, _MOST_WORK = 250, 20_000
 
 
 def is_eager() -> bool:
@@ -43,3 +49,30 @@ def brief_jit(function: Callable[Parameters, Results], **options: Any) -> Callab
         return (unoptimised if is_eager() else usual)(*args, **named)
 
     return call
+
+
+def stored_program(
+    function: Callable[[Operand], Results], operand: Operand, recipe: object
+) -> Callable[[Operand], Results]:
+    """Compile a function of one pytree without optimising it, or take what an earlier process compiled.
+
+    Args:
+        function: What to compile.
+        operand: The shapes of its argument.
+        recipe: All that the function depends on, or None if that is unknown.
+    """
+    jitted, key = jax.jit(function, compiler_options=UNOPTIMISED_XLA), None
+    # An executable is bound to its device, where `jit` follows its arguments.
+    if recipe is not None and cache.folder() is not None and jax.device_count() == 1:
+        settings = repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS")
+        with suppress(Unrepeatable):
+            key = key_of("program", recipe, settings, jax.tree.flatten(operand))
+    if key is None:
+        return jitted
+    traced = jitted.trace(operand)
+    if (stored := cache.read(key)) is not None:
+        return deserialize_and_load(stored, jax.tree.structure(((operand,), {})), jax.tree.structure(traced.out_info))
+    compiled = traced.lower().compile()
+    with suppress(ValueError, NotImplementedError):  # JAX cannot store one whose constants have become arguments.
+        cache.write(key, serialize(compiled)[0])
+    return compiled

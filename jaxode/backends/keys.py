@@ -2,10 +2,12 @@
 
 import hashlib
 import sys
+import weakref
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from pathlib import Path
 from types import FunctionType
+from typing import TYPE_CHECKING
 
 import jax
 import jaxlib
@@ -15,7 +17,13 @@ import scipy
 from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
 _PACKAGE = __name__.partition(".")[0]
+_PLAIN = (type(None), str, int, float, complex, np.generic, np.dtype, Enum, type)
+_KNOWN_PACKAGES = ("jax", "jaxlib", "fractions")
+_records: dict[int, str] = {}  # The digests of records that are still alive, by their ids.
 
 
 class Unrepeatable(Exception):
@@ -34,32 +42,60 @@ def _versions() -> bytes:
 _VERSIONS = _versions()  # Now, since the files may be replaced by a later version while this process runs.
 
 
-def _spell(value: object, digest: "hashlib._Hash") -> None:
-    kind, module = type(value), getattr(value, "__module__", None) or ""
-    digest.update(f"<{kind.__name__}>".encode())
-    if isinstance(value, bytes):
-        digest.update(hashlib.sha256(value).digest())
-    elif isinstance(value, np.ndarray):
-        _spell((value.dtype.str, value.shape, value.tolist() if value.dtype == object else value.tobytes()), digest)
+def _spell(value: object, words: list[str]) -> None:
+    """Add words that stand for a value, and for no other."""
+    kind = type(value)
+    if kind is int:  # Most of a trace is the numbers of its variables.
+        words.append(str(value))
     elif isinstance(value, tuple | list):
-        for item in (len(value), *value):
-            _spell(item, digest)
-    elif module.startswith(f"{_PACKAGE}.") and is_dataclass(value) and not isinstance(value, type):
-        _spell([getattr(value, field.name) for field in fields(value) if field.compare], digest)
-    elif module.startswith(f"{_PACKAGE}.") and isinstance(value, FunctionType) and not value.__closure__:
-        digest.update(value.__qualname__.encode())
+        words.append(f"<{kind.__name__} of {len(value)}>")
+        for item in value:
+            _spell(item, words)
+    elif isinstance(value, np.ndarray):
+        words.append("<array>")
+        _spell((value.dtype.str, value.shape, value.tolist() if value.dtype == object else value.tobytes()), words)
     else:
-        text = repr(value)
-        is_plain = value is None or isinstance(value, str | int | float | complex | np.generic | np.dtype | Enum | type)
-        is_known = kind.__module__.partition(".")[0] in ("jax", "jaxlib", "fractions") or isinstance(value, PyTreeDef)
-        is_code = callable(value) and not isinstance(value, Mesh)  # Every `jit` in a trace holds a mesh.
-        if not is_plain and (is_code or not is_known) or " at 0x" in text:
-            raise Unrepeatable(text)
-        digest.update(f"{len(text)}:{text}".encode())
+        text = _text_of(value)
+        words.append(f"<{kind.__name__} in {len(text)}>{text}")
+
+
+def _text_of(value: object) -> str:
+    if isinstance(value, bytes):
+        return hashlib.sha256(value).hexdigest()
+    is_ours = (getattr(value, "__module__", None) or "").startswith(f"{_PACKAGE}.")
+    if is_ours and is_dataclass(value) and not isinstance(value, type):
+        return _digest_of_record(value)
+    if is_ours and isinstance(value, FunctionType) and not value.__closure__:
+        return value.__qualname__
+    text = repr(value)
+    if " at 0x" in text:
+        raise Unrepeatable(text)
+    if isinstance(value, _PLAIN):
+        return text
+    is_known = type(value).__module__.partition(".")[0] in _KNOWN_PACKAGES or isinstance(value, PyTreeDef)
+    is_code = callable(value) and not isinstance(value, Mesh)  # Every `jit` in a trace holds a mesh.
+    if is_code or not is_known:
+        raise Unrepeatable(text)
+    return text
+
+
+def _digest(value: object) -> str:
+    words: list[str] = []
+    _spell(value, words)
+    return hashlib.sha256(" ".join(words).encode()).hexdigest()
+
+
+def _digest_of_record(record: "DataclassInstance") -> str:
+    """A model is part of several keys, and takes milliseconds to spell. So that of a frozen record is kept."""
+    if id(record) in _records:
+        return _records[id(record)]
+    digest = _digest([getattr(record, field.name) for field in fields(record) if field.compare])
+    if record.__dataclass_params__.frozen and hasattr(record, "__weakref__"):  # type: ignore[attr-defined]
+        _records[id(record)] = digest
+        weakref.finalize(record, _records.pop, id(record), None)
+    return digest
 
 
 def key_of(*parts: object) -> str:
     """Return a name that depends on the parts, and on this version of the code; or raise `Unrepeatable`."""
-    digest = hashlib.sha256(_VERSIONS)
-    _spell(parts, digest)
-    return digest.hexdigest()
+    return _digest((_VERSIONS, *parts))

@@ -74,25 +74,32 @@ class Compiled(NamedTuple):
     tables: dict[str, bytes]
 
     @staticmethod
-    def read(key: str | None) -> "Compiled | None":
+    def read(name: str) -> "Compiled | None":
         """Look in the persistent cache."""
-        return None if (stored := disk.read(key)) is None else Compiled(*marshal.loads(stored))
+        stored = disk.read(key_of(name)) if disk.folder() else None
+        return None if stored is None else Compiled(*marshal.loads(stored))
 
-    def write(self, key: str | None) -> None:
+    @staticmethod
+    def named_in(key: str | None) -> "Compiled | None":
+        """Look for the kernel whose name an entry of the persistent cache holds."""
+        return None if (name := disk.read(key)) is None else Compiled.read(name.decode())
+
+    def write(self) -> None:
         """Add it to the persistent cache, if that is on."""
-        if key is not None:
-            disk.write(key, marshal.dumps(tuple(self)))
+        if disk.folder():
+            disk.write(key_of(self.name), marshal.dumps(tuple(self)))
 
 
 def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True) -> Compiled:
     """Compile a module that defines `execute`, unless that very text has been compiled before."""
     text += "\n" + files(__package__).joinpath("handler.ll").read_text() + ("" if is_optimised else "; unoptimised")
     name = f"jaxode_{hashlib.sha256(f'{processor()}{text}'.encode()).hexdigest()[:32]}"
-    key = key_of(name) if disk.folder() else None
     with _compiling:
+        stored = Compiled.read(name)
         if name not in _compiled:
-            _compiled[name] = Compiled.read(key) or Compiled(name, _machine_code(text, is_optimised), tables)
-            _compiled[name].write(key)
+            _compiled[name] = stored or Compiled(name, _machine_code(text, is_optimised), tables)
+        if stored is None:
+            _compiled[name].write()
         return _compiled[name]
 
 

@@ -65,7 +65,8 @@ class Task:
         self._stages: dict[Target, Stages | Unsupported] = {}
         self._plans: dict[tuple[Target, frozenset[int]], Plan | Unsupported] = {}
         self._kernels: dict[tuple[Target, frozenset[int], int], Launch] = {}
-        self._compiled: dict[tuple[frozenset[int], int], native.Compiled] = {}
+        self._by_lanes: dict[tuple[frozenset[int], int], native.Compiled] = {}
+        self._names: set[str] = set()
         self._is_optimised, self.unoptimised_attempts = True, 0
         self._has_warned, self.effects, self._x64 = False, effects, jax.config.values["jax_enable_x64"]
 
@@ -82,13 +83,20 @@ class Task:
         That takes a fifth of the time to compile, and gives the same results to the last bit.
         """
         task = copy.copy(self)
-        task._is_optimised, task._kernels, task._compiled = False, {}, {}
+        task._is_optimised, task._kernels, task._by_lanes, task._names = False, {}, {}, set()
         try:
             with self.tracing():
                 task._kernels[Target.CPU, self._long, 1] = task._for_cpu(self._long, 1)
         except Unsupported:
             return None
         return task
+
+    @property
+    def identity(self) -> tuple[str, ...] | None:
+        """What another process would know it and its compiled kernels by; or None if it could not."""
+        if cache.folder() is None or self._digest is None:
+            return None
+        return self._digest, *sorted(self._names)
 
     def program(self, platform: str) -> Program:
         """Return the program for XLA."""
@@ -175,7 +183,6 @@ class Task:
                 self._fall_back(error)
                 return None
             self._kernels[target, shared, members] = launch
-            cache.write(self._key("compiles", target), b"")
         return self._kernels[target, shared, members]
 
     @property
@@ -190,13 +197,15 @@ class Task:
 
     def _for_cpu(self, shared: frozenset[int], members: int) -> Launch:
         key = self._key(Target.CPU, sorted(shared), members, native.processor(), self._is_optimised)
-        if (compiled := native.Compiled.read(key)) is None:
+        if (compiled := native.Compiled.named_in(key)) is None:
             plan = self._required_plan(Target.CPU, shared)
             lanes = native.lanes_for(plan, members)
-            if (shared, lanes) not in self._compiled:
-                self._compiled[shared, lanes] = native.compile_text(*write_module(plan, lanes), self._is_optimised)
-            compiled = self._compiled[shared, lanes]
-            compiled.write(key)
+            if (shared, lanes) not in self._by_lanes:
+                self._by_lanes[shared, lanes] = native.compile_text(*write_module(plan, lanes), self._is_optimised)
+            compiled = self._by_lanes[shared, lanes]
+            cache.write(key, compiled.name.encode())
+            cache.write(self._key("compiles", Target.CPU), b"")
+        self._names.add(compiled.name)
         return partial(native.call, native.register(compiled))
 
     def _for_cuda(self, shared: frozenset[int]) -> Launch:
@@ -205,6 +214,7 @@ class Task:
             return cuda.Compiled(*marshal.loads(stored)).run
         compiled = cuda.compile_plan(self._required_plan(Target.CUDA, shared))
         cache.write(key, marshal.dumps(tuple(compiled)))
+        cache.write(self._key("compiles", Target.CUDA), b"")
         return compiled.run
 
     def _fall_back(self, error: Unsupported) -> None:

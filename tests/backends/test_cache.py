@@ -92,3 +92,29 @@ def test_a_folder_that_cannot_be_made_costs_only_time(place):
     place.write_text("A file is in the way.")
     solution = jaxode.solve(lambda t, y, _: -0.375 * y, (0, 1), 1.0, method="tsit5")
     np.testing.assert_allclose(solution.y, np.exp(-0.375), rtol=1e-6)
+
+
+EAGER_SCRIPT = """
+    import sys, jax, jaxode, numpy as np
+    jax.config.update("jax_enable_x64", True)
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
+    for saves in map(int, sys.argv[1:]):
+        compiled.clear()
+        sol = jaxode.solve(lambda t, y, k: {"a": -k * y["a"]}, (0, 1), {"a": 1.0}, 2, saveat=np.linspace(0, 1, saves))
+        print(np.asarray(sol.ys["a"])[-1], sum("backend_compile" in name for name in compiled))
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_for_an_eager_solve(tmp_path):
+    def compilations(*saves):
+        output = output_of(start_python(EAGER_SCRIPT, *saves, XDG_CACHE_HOME=str(tmp_path), JAXODE_CACHE="1"))
+        y, counts = np.array(output.split(), float).reshape(-1, 2).T
+        np.testing.assert_allclose(y, np.exp(-2), rtol=1e-5)
+        return counts.tolist()
+
+    assert compilations(3, 3) == [1, 0]
+    written = {entry: entry.stat().st_ino for entry in (tmp_path / "jaxode").iterdir()}
+    assert compilations(3, 4) == [0, 1]
+    assert all(entry.stat().st_ino == inode for entry, inode in written.items())
