@@ -13,6 +13,7 @@ LOOSEST, TIGHTEST = 1e-4, 1e-9  # The errors between which solvers are compared.
 _TOLERANCES = [10.0**-k for k in range(2, 14)]
 _USEFUL = 1e-2  # A larger error says nothing about the curve.
 _ROUNDS, _ENOUGH = 5, 0.5  # Each point is the best of so many runs, or of those that fit in so many seconds.
+_SHORT, _MOST_REPEATS = 0.02, 10  # A turn is repeated until it has taken so many seconds, at most so often.
 _PATIENCE = 30  # Seconds. A curve ends once its batch takes longer.
 
 
@@ -78,13 +79,21 @@ def measure(runs: Mapping[str, Run], reference: Reference) -> dict[str, Curve]:
         times = {name: [spent] for name, (error, spent) in first.items() if reference.resolution < error < _USEFUL}
         for _ in range(_ROUNDS):
             for name in [name for name, own in times.items() if sum(own) < _ENOUGH]:
-                times[name].append(runs[name](rtol)[1])
+                times[name] += _turn(runs[name], rtol)
         for name, own in times.items():
             curves[name].errors.append(first[name][0])
             curves[name].seconds.append(min(own))
         least = max(TIGHTEST, reference.resolution)
         going = [x for x in going if not first[x][0] <= least and min(times.get(x, [0])) < _PATIENCE]
     return {name: curve for name, curve in curves.items() if len(curve.errors) > 1}
+
+
+def _turn(run: Run, rtol: float) -> list[float]:
+    """Repeat a short run, since the first after another solver's finds its code gone from the caches."""
+    times = [run(rtol)[1]]
+    while sum(times) < _SHORT and len(times) < _MOST_REPEATS:
+        times.append(run(rtol)[1])
+    return times
 
 
 def _first_run(run: Run, rtol: float, reference: Reference) -> tuple[float, float]:

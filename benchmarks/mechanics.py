@@ -14,6 +14,7 @@ from benchmarks.ida import ida_solver
 from jaxode.problems import DAES
 
 CIRCUIT, MEMBERS = DAES["transistor"], 64
+SPREAD = np.geomspace(0.5, 1, MEMBERS)  # Of the tolerances, so that no two members take the same steps.
 END, ECCENTRICITIES, ENERGY_ERROR = 200 * np.pi, np.linspace(0.1, 0.5, 256), 1e-6
 
 
@@ -24,8 +25,8 @@ def transistor() -> None:
     row("method", "time", "IDA", "its error", "times faster")
     for method in ("auto", "radau5", "bdf"):
         run = jax.jit(jax.vmap(lambda x, method=method: CIRCUIT.solve(method=method, rtol=x, atol=x).y))
-        loosest = next(x for x in tolerances(6) if CIRCUIT.error(run(np.full(MEMBERS, x)), floor=1) <= target)
-        ours = 1e6 * seconds(run, np.full(MEMBERS, loosest)) / MEMBERS
+        loosest = next(x for x in tolerances(6) if CIRCUIT.error(run(x * SPREAD), floor=1) <= target)
+        ours = 1e6 * seconds(run, loosest * SPREAD) / MEMBERS
         row(method, ours, theirs, f"{target:.0e}", theirs / ours)
 
 

@@ -9,15 +9,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import headline, peers
-from benchmarks.curves import Reference, measure
-from benchmarks.harness import CHECKED_MEMBERS, STANDARD, Solver, main, ours, reference, row, seconds
+from benchmarks.curves import Reference, Run, measure, timed
+from benchmarks.harness import CHECKED_MEMBERS, STANDARD, Solver, main, ours, reference, row
 from benchmarks.published import WORKLOADS
 from benchmarks.workloads.base import Workload
 from jaxode import plot
 from jaxode.problems import SWEEPS, Sweep
 
 PICTURE = Path(__file__).parent.parent / "docs" / "work_precision.png"
-PATIENCE = 1  # Seconds. A curve ends once its batch takes longer.
 PUBLISHED = ("Bachmann", "h2o2")
 Curve = tuple[list[float], list[float]]  # Errors, and the microseconds for each member.
 
@@ -34,50 +33,37 @@ def _solvers(sweep: Sweep) -> dict[str, tuple[Callable[[], Solver], int]]:
     return solvers | {name: (partial(make, sweep), size) for name, (make, size) in optional.items() if find_spec(name)}
 
 
-def _curve(point: Callable[[float], tuple[float, float]], members: int) -> Curve:
-    """Go from an error of about 1e-3 to 1e-10, given what returns the error and a batch's seconds at some rtol."""
-    errors, times = [], []
-    for rtol in np.logspace(-2, -13, 12).tolist():
-        try:
-            error, spent = point(rtol)
-        except RuntimeError:  # diffsol, SciPy and Cantera raise where they fail.
-            continue
-        if error < 1e-2:
-            errors.append(error)
-            times.append(1e6 * spent / members)
-        if error < 1e-10 or errors and spent > PATIENCE:
-            break
-    return errors, times
+def _curves(runs: dict[str, Run], exact: Reference, members: dict[str, int]) -> dict[str, Curve]:
+    curves = measure(runs, exact)
+    return {name: (x.errors, [1e6 * t / members[name] for t in x.seconds]) for name, x in curves.items()}
 
 
 def _standard(sweep: Sweep) -> dict[str, Curve]:
-    def point(solver: Solver, parameters: np.ndarray, rtol: float) -> tuple[float, float]:
-        error = sweep.error(solver(parameters, rtol)[:CHECKED_MEMBERS], reference(sweep))
-        return error, seconds(solver, parameters, rtol, repeats=1)
-
-    return {
-        label: _curve(partial(point, make(), sweep.parameters(members)), members)
-        for label, (make, members) in _solvers(sweep).items()
-    }
+    runs, members = {}, {}
+    for label, (make, members[label]) in _solvers(sweep).items():
+        solve = partial(make(), sweep.parameters(members[label]))
+        solve(1e-4)
+        runs[label] = timed(solve, compiles=label == "heyoka")
+    return _curves(runs, Reference(reference(sweep), sweep.floor), members)
 
 
 def _published(workload: Workload) -> dict[str, Curve]:
     peer = workload.peer()
     runs = {f"jaxode {name}": headline.ours(workload, name) for name in ("auto", "rodas5p", "radau5", "bdf")}
     runs[peer.name] = partial(peer.run, workload.members)
-    curves = measure(runs, Reference.by(runs[peer.name], workload.floor, peer.tightest))
-    return {name: (x.errors, [1e6 * t / len(workload.members) for t in x.seconds]) for name, x in curves.items()}
+    exact = Reference.by(runs[peer.name], workload.floor, peer.tightest)
+    return _curves(runs, exact, dict.fromkeys(runs, len(workload.members)))
 
 
 def diagrams() -> None:
-    """Microseconds for each member at errors 1e-4, 1e-7 and 1e-10, on one core. A peer that is missing is left out."""
+    """Microseconds for each member at errors 1e-4, 1e-6 and 1e-9, on one core. A peer that is missing is left out."""
     figure, axes = plt.subplots(2, 3, figsize=(15, 9.5), layout="constrained")
     for name, panel in zip((*STANDARD, *PUBLISHED), axes.flat, strict=True):
         curves = _standard(SWEEPS[name]) if name in STANDARD else _published(WORKLOADS[name]())
-        plot.work_precision(curves, ax=panel).set(title=name, ylabel="microseconds for each member", xlim=(2e-3, 3e-11))
+        plot.work_precision(curves, ax=panel).set(title=name, ylabel="microseconds for each member", xlim=(2e-3, 1e-10))
         panel.legend(ncols=3, fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.14))
         for label, curve in curves.items():
-            row(name, label, *(_fastest(curve, goal) for goal in (1e-4, 1e-7, 1e-10)))
+            row(name, label, *(_fastest(curve, goal) for goal in (1e-4, 1e-6, 1e-9)))
     figure.savefig(PICTURE, dpi=70)
 
 

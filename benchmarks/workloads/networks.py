@@ -153,5 +153,5 @@ class Network:
 def workload(name: str) -> Workload:
     """Return a network's ensemble."""
     network = Network(name)
-    members = network.near_the_fit(MEMBERS if len(network.species) < 100 else MEMBERS // 8)
+    members = network.near_the_fit(MEMBERS if len(network.species) < 100 else MEMBERS // 4)
     return Workload(members, network.solve, network.result, FLOOR, network.roadrunner)
