@@ -14,6 +14,7 @@ _TOLERANCES = [10.0**-k for k in range(2, 14)]
 _USEFUL = 1e-2  # A larger error says nothing about the curve.
 _ROUNDS, _ENOUGH = 5, 0.5  # Each point is the best of so many runs, or of those that fit in so many seconds.
 _SHORT, _MOST_REPEATS = 0.02, 10  # A turn is repeated until it has taken so many seconds, at most so often.
+_LEVEL = 0.01
 _PATIENCE = 30  # Seconds. A curve ends once its batch takes longer.
 
 
@@ -76,6 +77,8 @@ def measure(runs: Mapping[str, Run], reference: Reference) -> dict[str, Curve]:
     curves, going = {name: Curve([], []) for name in runs}, list(runs)
     for rtol in _TOLERANCES:
         first = {name: _first_run(runs[name], rtol, reference) for name in going}
+        going = [name for name in going if not _has_levelled_off(curves[name], first[name][0])]
+        first = {name: first[name] for name in going}
         times = {name: [spent] for name, (error, spent) in first.items() if reference.resolution < error < _USEFUL}
         for _ in range(_ROUNDS):
             for name in [name for name, own in times.items() if sum(own) < _ENOUGH]:
@@ -86,6 +89,11 @@ def measure(runs: Mapping[str, Run], reference: Reference) -> dict[str, Curve]:
         least = max(TIGHTEST, reference.resolution)
         going = [x for x in going if not first[x][0] <= least and min(times.get(x, [0])) < _PATIENCE]
     return {name: curve for name, curve in curves.items() if len(curve.errors) > 1}
+
+
+def _has_levelled_off(curve: Curve, error: float) -> bool:
+    """Tell whether an error is the same as the last. It is then no longer the solver's own, and the curve ends."""
+    return bool(curve.errors) and abs(error / curve.errors[-1] - 1) < _LEVEL
 
 
 def _turn(run: Run, rtol: float) -> list[float]:

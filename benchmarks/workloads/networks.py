@@ -33,6 +33,7 @@ CONDITIONS = {
     "Chen": "model1_data1",
 }
 FLOOR, MEMBERS, SPREAD, MOST_TIMES = 1e-4, 64, 0.3, 50
+FEWER_MEMBERS = {"Lang": 16, "Chen": 8}  # RoadRunner takes about a second for each.
 
 
 def folder_of(name: str) -> Path:
@@ -94,7 +95,7 @@ class Network:
     def species(self) -> list[str]:
         """The ids of the species that reactions or rate rules change."""
         states = jax.eval_shape(lambda: self.model.solve((0, 1)).y)
-        return [name for name in states if f"[{name}]" in self.model._outputs]
+        return [name for name in states if f"[{name}]" in self.model._inventory.outputs]
 
     def solve(self, row: Array, rtol: float, **options: object) -> Solution:
         """Solve one member, and save its amounts."""
@@ -153,5 +154,5 @@ class Network:
 def workload(name: str) -> Workload:
     """Return a network's ensemble."""
     network = Network(name)
-    members = network.near_the_fit(MEMBERS if len(network.species) < 100 else MEMBERS // 4)
+    members = network.near_the_fit(FEWER_MEMBERS.get(name, MEMBERS))
     return Workload(members, network.solve, network.result, FLOOR, network.roadrunner)
