@@ -20,7 +20,9 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the command. The exit code is 1 if any member failed."""
     parser = argparse.ArgumentParser(prog="python -m jaxode", description=__doc__)
     parser.add_argument(
-        "model", nargs="?", help="an SBML file, which may be gzipped; or the YAML file of a PEtab problem"
+        "model",
+        nargs="?",
+        help="an SBML file, which may be gzipped or in a .omex or .zip; or the YAML file of a PEtab problem",
     )
     parser.add_argument(
         "--method", choices=jaxode.methods.NAMES, metavar="NAME", help="default: auto; rodas5p for PEtab"
@@ -36,11 +38,16 @@ def main(arguments: list[str] | None = None) -> int:
     )
     own.add_argument("--start", type=float, metavar="T", help="default: 0")
     own.add_argument("--points", type=int, help="evenly spaced times to save at; default: 101")
-    own.add_argument("--set", action="append", metavar="ID=VALUE", help="may be repeated")
+    own.add_argument("--set", action="append", metavar="ID=VALUE", help="by id or by name; may be repeated")
     own.add_argument(
         "--vary", action="append", metavar="ID=FROM:TO:COUNT[:log]", help="or ID=A,B,...; several form a grid"
     )
-    own.add_argument("--select", action="append", metavar="ID,...", help="default: the concentrations that change")
+    own.add_argument(
+        "--select",
+        action="append",
+        metavar="ID,...",
+        help="ids or names, or all; default: the concentrations that change",
+    )
     own.add_argument("--plot", metavar="FILE", help="draw the results, as .png, .svg or .pdf")
     fitting = parser.add_argument_group("with a PEtab problem")
     fitting.add_argument("--starts", type=int, help="fit from so many; without it, the problem is only described")

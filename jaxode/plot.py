@@ -1,20 +1,31 @@
-"""Pictures of solutions, methods and fits. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of solutions, methods and fits. All but `panels` draw on `ax`, or on a new figure, and return the axes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxode import analysis
 from jaxode.fit.plots import fit, profiles, waterfall
-from jaxode.labels import optional, path_name
+from jaxode.labels import optional
+from jaxode.panels import DASHES, Saved, draw_quantiles, panels
 from jaxode.solution import Solution
 
-__all__ = ["fit", "profiles", "quantiles", "stability_region", "steps", "trajectories", "waterfall", "work_precision"]
+__all__ = [
+    "fit",
+    "panels",
+    "profiles",
+    "quantiles",
+    "stability_region",
+    "steps",
+    "trajectories",
+    "waterfall",
+    "work_precision",
+]
 
 _pyplot = optional("matplotlib.pyplot", "plot")
-_MOST_IN_LEGEND = 10
+_COLOURS, _MOST_IN_A_COLUMN = 10, 20
+_MOST_IN_LEGEND = _COLOURS * len(DASHES)  # No more can be told apart.
 _NAMED = "component"
 
 
@@ -22,43 +33,32 @@ def _axes(ax: Any) -> Any:
     return ax or _pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
 
 
-def _saved(solution: Solution, names: Sequence[str] | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the times and each component, all shaped (members, times)."""
-    if solution.ts is None:
-        raise ValueError("There is nothing to plot: pass saveat to solve.")
-    ts = np.asarray(solution.ts)
-    components: dict[str, np.ndarray] = {}
-    for path, leaf in jax.tree.leaves_with_path(solution.ys):
-        for index in np.ndindex(leaf.shape[ts.ndim :]):
-            name, values = (path_name(path) or "y") + "".join(f"[{i}]" for i in index), np.asarray(leaf)[(..., *index)]
-            parts = (
-                {f"Re {name}": values.real, f"Im {name}": values.imag} if np.iscomplexobj(values) else {name: values}
-            )
-            components |= {label: part.reshape(-1, ts.shape[-1]) for label, part in parts.items()}
-    if names is not None and len(names) != len(components):
-        raise ValueError(f"names must have an entry for each of the {len(components)} components; got {len(names)}.")
-    return ts.reshape(-1, ts.shape[-1]), dict(zip(names or components, components.values(), strict=True))
-
-
 def _finish(ax: Any, **labels: str) -> Any:
     ax.set(**labels)
     # Matplotlib would leave out a name that begins with an underscore, as ids in SBML often do, unless it is given.
     named = [line for line in ax.get_lines() if line.get_gid() == _NAMED]
     handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *named]))
-    if 0 < len(handles) <= _MOST_IN_LEGEND:
-        legend = ax.legend(handles, ["-"] * len(handles), fontsize="small")
-        for text, handle in zip(legend.get_texts(), handles, strict=True):
-            text.set_text(handle.get_label())
+    if not 0 < len(handles) <= _MOST_IN_LEGEND:
+        return ax
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(handles) // _MOST_IN_A_COLUMN)}
+    legend = ax.legend(handles, ["-"] * len(handles), fontsize="small", **(beside if len(handles) > _COLOURS else {}))
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(handle.get_label())
     return ax
 
 
+def _style(component: int) -> dict[str, str]:
+    """Once the colours are used up, they come again with other dashes."""
+    return {"color": f"C{component}", "linestyle": DASHES[component // _COLOURS % len(DASHES)]}
+
+
 def trajectories(solution: Solution, *, names: Sequence[str] | None = None, members: int = 50, ax: Any = None) -> Any:
-    """Draw each saved component against time, for up to so many members."""
-    ax, (ts, components) = _axes(ax), _saved(solution, names)
+    """Draw each saved component against time, for up to so many members. For many components, see `panels`."""
+    ax, (ts, components) = _axes(ax), Saved.of(solution, names)
     shown = np.unique(np.linspace(0, len(ts) - 1, members).astype(int))
-    for colour, (name, values) in enumerate(components.items()):
-        ax.plot(ts[shown].T, values[shown].T, color=f"C{colour}", alpha=max(0.2, len(shown) ** -0.5))
-        ax.plot([], [], color=f"C{colour}", label=name, gid=_NAMED)
+    for k, (name, values) in enumerate(components.items()):
+        ax.plot(ts[shown].T, values[shown].T, alpha=max(0.2, len(shown) ** -0.5), **_style(k))
+        ax.plot([], [], label=name, gid=_NAMED, **_style(k))
     return _finish(ax, xlabel="t")
 
 
@@ -66,18 +66,10 @@ def quantiles(
     solution: Solution, *, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9), ax: Any = None
 ) -> Any:
     """Draw an ensemble's median, and bands that hold these fractions of it. Failed members are left out."""
-    ax, (ts, components) = _axes(ax), _saved(solution, names)
-    ok = np.asarray(solution.ok).ravel()
-    times = np.fmax.reduce(ts, axis=0)
-    if not ok.any() or np.any(np.abs(ts - times) > 0):
-        raise ValueError("Quantiles need members that succeeded, and that share their save times.")
-    reached = ~np.isnan(ts[ok]).all(0)
-    for colour, (name, values) in enumerate(components.items()):
-        values = values[ok][:, reached]
-        ax.plot(times[reached], np.nanmedian(values, axis=0), color=f"C{colour}", label=name, gid=_NAMED)
-        for band in bands:
-            edges = np.nanquantile(values, [(1 - band) / 2, (1 + band) / 2], axis=0)
-            ax.fill_between(times[reached], *edges, color=f"C{colour}", alpha=0.2, linewidth=0)
+    ax, (ts, components) = _axes(ax), Saved.of(solution, names)
+    for k, (name, values) in enumerate(components.items()):
+        draw_quantiles(ax, ts, values, np.asarray(solution.ok).ravel(), bands, f"C{k}")
+        ax.lines[-1].set(label=name, gid=_NAMED, **_style(k))
     return _finish(ax, xlabel="t")
 
 

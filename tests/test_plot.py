@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import matplotlib
 import numpy as np
@@ -44,3 +46,32 @@ def test_the_stability_region_of_euler_is_a_circle():
 def test_work_precision():
     ax = plot.work_precision({"a": ([1e-3, 1e-6], [1, 4])})
     assert ax.xaxis_inverted() and ax.get_yscale() == "log" and list(ax.lines[0].get_ydata()) == [1, 4]
+
+
+def made_of(ensemble, ys):
+    """Return one member's solution, with other values saved."""
+    return replace(jax.tree.map(lambda x: x[0], ensemble), ys=ys)
+
+
+def test_variables_share_a_panel_only_if_they_are_few_and_alike(ensemble):
+    alike = made_of(ensemble, {"_a": TIMES, "b": 2 - TIMES})
+    figure = plot.panels(alike, title="Two", units={"_a": "m", "b": "m"})
+    assert len(figure.axes) == 1 and [text.get_text() for text in figure.legends[0].get_texts()] == ["_a", "b"]
+    assert figure.get_suptitle() == "Two" and figure.axes[0].get_ylabel() == "m"
+    assert len(plot.panels(alike, units={"_a": "m", "b": "s"}).axes) == 2
+    assert [ax.get_title() for ax in plot.panels(made_of(ensemble, {"a": TIMES, "b": 1e3 * TIMES})).axes] == ["a", "b"]
+
+
+def test_of_very_many_variables_those_that_change_most_are_drawn(ensemble):
+    many = made_of(ensemble, np.column_stack([np.ones((5, 10)), np.outer(TIMES, np.arange(1, 37))]))
+    figure = plot.panels(many)
+    assert [ax.get_title() for ax in figure.axes] == [f"y[{k}]" for k in range(10, 46)]
+    assert "36 of 46" in figure.get_suptitle()
+    assert len(plot.trajectories(replace(many, ys=many.ys[:, :25])).get_legend().get_texts()) == 25
+
+
+def test_a_large_ensemble_is_drawn_as_bands_without_its_failures(ensemble):
+    large = jax.tree.map(lambda x: np.concatenate([x] * 10), ensemble)
+    (ax,) = (figure := plot.panels(large)).axes
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.exp(-1.5 * TIMES), rtol=1e-5)
+    assert len(ax.collections) == 2 and "10 of 120 members failed" in figure.get_suptitle()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jaxode.sbml.errors import nearest
-from jaxode.sbml.reading import MOST_BYTES, decoded
+from jaxode.sbml.text import MOST_BYTES, decoded
 
 MOST_ROWS = 1_000_000
 IDENTIFIER = re.compile(r"[A-Za-z_]\w*", re.ASCII)

@@ -6,26 +6,25 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
-import jax
 import numpy as np
 
 from jaxode.labels import optional
-from jaxode.sbml.model import load
+from jaxode.sbml.inventory import listed
+from jaxode.sbml.model import Model, load
+from jaxode.sbml.picture import save_picture
 from jaxode.solution import Solution, SolveError
 from jaxode.status import Status
 from jaxode.sweeps.grid import is_free_name, vary
 
 _POINTS = 101
-_MOST_CURVES, _MOST_FOR_QUANTILES = 10, 2_000  # Of members: beyond the first, bands are drawn, from a sample.
 
 
 def _assignments(flag: str, items: list[str] | None) -> Iterator[tuple[str, str]]:
     for item in items or ():
-        name, equals, value = (part.strip() for part in item.partition("="))
+        name, equals, value = (part.strip() for part in item.rpartition("="))
         if not name or not equals:
             raise ValueError(f"{flag} takes ID=VALUE; got {item!r}.")
         yield name, value
@@ -66,7 +65,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 def _write_csv(
     file: TextIO, solution: Solution, times: np.ndarray, varied: dict[str, np.ndarray], names: list[str]
 ) -> None:
-    """Write a row for each time of each member. Ids hold only letters, digits and `_`, so none reads as a formula."""
+    """Write a row for each time of each member. The header holds ids, or the names that the user typed."""
     writer, status = (
         csv.writer(file, lineterminator="\n"),
         np.asarray(solution.status).reshape([len(x) for x in varied.values()]),
@@ -81,19 +80,13 @@ def _write_csv(
         )
 
 
-def _draw(path: str, solution: Solution, names: list[str]) -> None:
-    optional("matplotlib", "plot").use("agg")
-    from jaxode import plot
-
-    members = solution.status.size
-    chosen = np.unique(np.linspace(0, members - 1, _MOST_FOR_QUANTILES).astype(int))
-
-    def sample(x: np.ndarray) -> np.ndarray:
-        return np.asarray(x).reshape(members, *x.shape[solution.status.ndim :])[chosen]
-
-    ts, ys, ok = jax.tree.map(sample, (solution.ts, [solution.ys[name] for name in names], solution.ok))
-    draw = plot.quantiles if members > _MOST_CURVES and ok.any() else plot.trajectories
-    draw(replace(solution, ts=ts, ys=ys, ok=ok), names=names).figure.savefig(path, dpi=150)
+def _selection(model: Model, items: list[str] | None) -> list[str]:
+    """Return the keys that `--select` asks for. A name may hold a comma itself."""
+    names = set(model.names.values())
+    keys = [key.strip() for item in items or () for key in ([item] if item.strip() in names else item.split(","))]
+    if not keys and (left_out := model._inventory.left_out):
+        print(f"Not saved: {listed(left_out)}. To save all that changes, add --select all.", file=sys.stderr)
+    return list(model._inventory.checked_selection(keys or None))
 
 
 def run(options: argparse.Namespace) -> int:
@@ -102,7 +95,7 @@ def run(options: argparse.Namespace) -> int:
     if options.until is None:
         if options.out or options.plot or options.vary or options.set:
             raise ValueError("Give the end of the span, as in --until 100.")
-        print(f"{model}\nTo solve it, give the end of the span, as in --until 100.")
+        print(f"{model.describe()}\n\nTo solve it, give the end of the span, as in --until 100.")
         return 0
     _check_outputs(options)
     span, points = (options.start or 0.0, options.until), _POINTS if options.points is None else options.points
@@ -113,24 +106,21 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("An id is given more than once in --set and --vary.")
     fixed = {name: _number(name, text) for name, text in _assignments("--set", options.set)}
     varied = {name: _values(name, text) for name, text in sorted(_assignments("--vary", options.vary))}
-    names = (
-        list(dict.fromkeys(name.strip() for item in options.select or () for name in item.split(",")))
-        or model.selection
-    )
+    names = _selection(model, options.select)
     times, is_zarr = (
         np.linspace(*span, points),
         options.out is not None and options.out.lower().rstrip("/").endswith(".zarr"),
     )
     chosen = {name: getattr(options, name) for name in ("method", "backend", "rtol", "atol", "max_steps")}
-    chosen |= {"saveat": times, "select": names}
+    chosen["select"] = names
     if varied or is_zarr:
         swept = {name: vary(x, name if is_free_name(name) else f"varied {name}") for name, x in varied.items()}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* members failed")  # They are described below.
             ends = span if varied else (span[0], vary([span[1]]))
-            solution = model.sweep(ends, fixed | swept, store=options.out if is_zarr else None, **chosen)
+            solution = model.sweep(ends, fixed | swept, store=options.out if is_zarr else None, saveat=times, **chosen)
     else:
-        solution = model.solve(span, fixed, **chosen)
+        solution = model.solve(span, fixed, saveat=times, **chosen)
     if options.out is None:
         _write_csv(sys.stdout, solution, times, varied, names)
     elif not is_zarr:
@@ -139,7 +129,7 @@ def run(options: argparse.Namespace) -> int:
             _write_csv(file, solution, times, varied, names)
         os.replace(partial, options.out)
     if options.plot is not None:
-        _draw(options.plot, solution, names)
+        save_picture(options.plot, model, span, fixed, varied, int(np.max(solution.stats.steps)), chosen)
     try:
         solution.check()
     except SolveError as error:

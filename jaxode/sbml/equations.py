@@ -13,10 +13,15 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from jaxode.sbml.errors import NotSupported, SBMLError
+from jaxode.sbml.errors import NotSupported, SBMLError, flux_balance
 from jaxode.sbml.formulas import Formula, Formulas
 from jaxode.sbml.mathml import Translator, rate_of
+from jaxode.sbml.naming import Naming
 from jaxode.sbml.reading import libsbml
+
+# Before the fbc package, flux-balance models kept these as the parameters of each kinetic law.
+_FLUX_BOUNDS = {"LOWER_BOUND", "UPPER_BOUND"}
+_FLUX_RESULTS = {"FLUX_VALUE", "OBJECTIVE_COEFFICIENT", "REDUCED_COST"}
 
 
 class Species(NamedTuple):
@@ -51,6 +56,7 @@ class Equations:
         rates: The rate of each symbol that a rate rule or reactions change.
         constraints: The algebraic rules, each by the symbol that it determines.
         quantities: The symbols of parameters, compartments and stoichiometries.
+        compartments: Those of the compartments alone.
         term_count: How many of the formulas come from the file. Resolving them adds more.
     """
 
@@ -65,6 +71,8 @@ class Equations:
     species: dict[str, Species] = field(default_factory=dict)
     quantities: list[str] = field(default_factory=list)
     reactions: list[str] = field(default_factory=list)
+    compartments: list[str] = field(default_factory=list)
+    naming: Naming = field(default_factory=Naming)
     term_count: int = 0
 
     def conversion(self, species: Species, wanted: str) -> Formula:
@@ -115,6 +123,7 @@ class _Reader:
         model, is_first_level = self.model, self.model.getLevel() == 1
         for compartment in model.getListOfCompartments():
             self._quantity(compartment, compartment.getSize() if compartment.isSetSize() or is_first_level else None)
+            self.equations.compartments.append(compartment.getId())
         for parameter in model.getListOfParameters():
             self._quantity(parameter, parameter.getValue() if parameter.isSetValue() else None)
         for species in model.getListOfSpecies():
@@ -169,8 +178,13 @@ class _Reader:
                 equations.quantities.append(symbol)
                 if parameter.isSetValue():
                     equations.values[symbol] = parameter.getValue()
+            if local.keys() >= _FLUX_BOUNDS and local.keys() <= _FLUX_BOUNDS | _FLUX_RESULTS:
+                raise flux_balance(f"the kinetic law of {name!r} holds only LOWER_BOUND, UPPER_BOUND and their like")
             if (flux := self.translate(law, local)) is None:
-                raise SBMLError(f"Line {reaction.getLine()}: the reaction {name!r} has no kinetic law.")
+                raise SBMLError(
+                    f"Line {reaction.getLine()}: the reaction {name!r} has no kinetic law, so its rate is unknown. "
+                    "A map of a pathway or a flux-balance model cannot be integrated."
+                )
             equations.rules[name] = flux
             for sign, reference in _participants(reaction):
                 if reference.getSpecies() not in equations.species:
@@ -281,5 +295,6 @@ def read_equations(document: "libsbml.SBMLDocument") -> Equations:
     reader.events()
     reader.constraints()
     reader.rates_of_change()
+    reader.equations.naming = Naming.of(document.getModel())
     reader.equations.term_count = len(reader.formulas.terms)
     return reader.equations

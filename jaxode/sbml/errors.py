@@ -11,8 +11,18 @@ class SBMLError(ValueError):
 class NotSupported(SBMLError):
     """A valid model uses something that jaxode does not support."""
 
-    def __init__(self, feature: str) -> None:
-        super().__init__(f"jaxode does not support {feature}.")
+    def __init__(self, feature: str, advice: str = "") -> None:
+        super().__init__(f"jaxode does not support {feature}. {advice}".strip())
+
+
+class NoSuchFile(SBMLError, FileNotFoundError):
+    """What was given is not the name of a file, and is plainly something else."""
+
+
+def flux_balance(sign: str) -> NotSupported:
+    """Return the error for a flux-balance model, given what shows it to be one."""
+    advice = "Such a model bounds its fluxes, and has no rates to integrate. Use a tool for those, such as COBRApy."
+    return NotSupported(f"flux balance ({sign})", advice)
 
 
 def nearest(name: str, known: Collection[str]) -> str:

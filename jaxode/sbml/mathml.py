@@ -7,7 +7,8 @@ from itertools import pairwise
 from jaxode.sbml.errors import NotSupported, SBMLError
 from jaxode.sbml.evaluation import UNARY
 from jaxode.sbml.formulas import TIME, Formula, Formulas
-from jaxode.sbml.reading import DEEPEST, libsbml
+from jaxode.sbml.reading import libsbml
+from jaxode.sbml.screening import DEEPEST
 
 _NUMBERS = {
     libsbml.AST_CONSTANT_E: math.e,

@@ -1,11 +1,12 @@
 """`load`, and the model that it returns."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxode import panels
 from jaxode.backends.eager import is_eager
 from jaxode.backends.splitting import is_on_one_cpu
 from jaxode.frontend.call import Numbers
@@ -20,14 +22,14 @@ from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import real_array
 from jaxode.frontend.times import check_span
 from jaxode.sbml import steady
+from jaxode.sbml.description import Description
 from jaxode.sbml.dynamics import Dynamics
 from jaxode.sbml.equations import Equations, read_equations
-from jaxode.sbml.errors import nearest
 from jaxode.sbml.evaluation import stacked
-from jaxode.sbml.formulas import TIME
+from jaxode.sbml.inventory import Inventory, listed
+from jaxode.sbml.named_options import options_by_id
 from jaxode.sbml.options import Arguments, Names, Translation
 from jaxode.sbml.reading import read
-from jaxode.sbml.resolving import at_start
 from jaxode.sbml.system import System, Vector
 from jaxode.solution import Solution
 from jaxode.solve import Explanation, explain, solve
@@ -35,14 +37,20 @@ from jaxode.sweeps import identity
 from jaxode.sweeps.grid import Grid, Varied, is_free_name
 from jaxode.sweeps.run import run_sweep
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Parameters = Mapping[str, ArrayLike]
+_ROWS_SHOWN = 20  # Of each table, when a model is printed.
+_log = logging.getLogger(__package__)
 
 
 def load(source: str | os.PathLike[str], *, pending: int | None = None) -> "Model":
     """Read a model in SBML.
 
     Args:
-        source: A path, which may be to a gzipped file; or the text itself.
+        source: A path, or the text itself. The file may be gzipped, or be a COMBINE archive or a zip that holds one
+            model. If it holds several, add the name of one, as in `study.omex/b.xml`.
         pending: How many executions of one delayed event can be waiting at once. A member that needs more fails.
             By default it is 16, or as few as 2 if there are many such events.
 
@@ -55,17 +63,16 @@ def load(source: str | os.PathLike[str], *, pending: int | None = None) -> "Mode
 
 
 class Model:
-    """A model from `load`. As in RoadRunner, `S` is the amount of a species, and `[S]` its concentration."""
+    """A model from `load`. As in RoadRunner, `S` is the amount of a species, and `[S]` its concentration.
+
+    A name that only one of its parts has can be given wherever that part's id can.
+    """
 
     def __init__(self, equations: Equations, pending: int | None) -> None:
         self._equations, self._pending, self._dynamics = equations, pending, Dynamics(equations, pending)
-        self._start, self._system = at_start(equations, ()), lru_cache(maxsize=32)(self._make_system)
-        used = equations.formulas.symbols(*self._dynamics.needed)
-        self._start.require(map(self._start.of, [*self._dynamics.states, *used]))
-        of_species = [symbol for species in equations.species.values() for symbol in species[:2]]
-        self._outputs = [*of_species, *equations.quantities, *equations.reactions]
-        ruled = {self._dynamics.held(symbol) for symbol in equations.rules}
-        self._settable = {s for s in (*of_species, *equations.quantities) if self._dynamics.held(s) not in ruled}
+        self._inventory, self._naming = Inventory(self._dynamics), equations.naming
+        self._system = lru_cache(maxsize=32)(self._make_system)
+        self._has_told_of_states = False
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -73,68 +80,54 @@ class Model:
 
         What an initial assignment determines is left out, so that it goes on following the others. It can be set too.
         """
-        values = self._equations.values
-        return {
-            symbol: values[symbol] for symbol in values if symbol in self._start.leaves and symbol in self._settable
-        }
+        return dict(self._inventory.parameters)
 
     @property
     def selection(self) -> list[str]:
         """What is saved unless `select` says otherwise."""
-        return list(self._default_selection)
+        return list(self._inventory.selection)
 
-    @cached_property
-    def _default_selection(self) -> tuple[str, ...]:
-        """The concentration of each species that changes; or with none, whatever else does."""
-        formulas, running, moving = self._equations.formulas, self._dynamics.running, {TIME, *self._dynamics.states}
+    @property
+    def variables(self) -> list[str]:
+        """What `select="all"` saves: each species, parameter and compartment that changes."""
+        return list(self._inventory.variables)
 
-        def changing(symbols: Sequence[str]) -> list[str]:
-            return [symbol for symbol in symbols if moving.intersection(formulas.symbols(running.of(symbol)))]
+    @property
+    def names(self) -> dict[str, str]:
+        """The name that the file gives to each id, where it gives one."""
+        return dict(self._naming.names)
 
-        def is_defined(symbol: str) -> bool:
-            return not self._start.missing([self._start.of(symbol)])
-
-        species = self._equations.species.values()
-        chosen = changing([own.concentration if is_defined(own.concentration) else own.amount for own in species])
-        return tuple(filter(is_defined, chosen or changing(self._equations.quantities)))
+    def describe(self) -> Description:
+        """List every species and parameter, with its name, value and unit. A notebook shows that as tables."""
+        return self._inventory.describe()
 
     def _make_system(
         self, traced: tuple[str, ...], known: tuple[str, ...], outputs: tuple[str, ...], dtype: np.dtype
     ) -> System:
         return System(self._dynamics, traced, known, outputs, dtype)
 
-    def _checked_selection(self, select: str | Sequence[str] | None) -> tuple[str, ...]:
-        if select is None:
-            return self._default_selection
-        names = (select,) if isinstance(select, str) else tuple(dict.fromkeys(select))
-        for name in set(names) - set(self._outputs):
-            raise ValueError(
-                f"select names {name!r}, which the model does not have. {nearest(str(name), self._outputs)}"
-            )
-        return names
-
-    def _check_names(self, parameters: Mapping[str, object] | None) -> None:
-        if not isinstance(parameters, Mapping | None):
-            raise TypeError(f"parameters must be a dict from ids to values; got {parameters!r}.")
-        for name in (parameters or {}).keys() - self._settable:
-            if name in self._outputs:
-                raise ValueError(f"{name!r} cannot be set: a rule or a kinetic law determines it at all times.")
-            raise ValueError(f"The model has no parameter {name!r}. {nearest(str(name), sorted(self._settable))}")
+    def _tell_of_states_left_out(self) -> None:
+        """Log it once. A warning could stop a program that treats those as errors."""
+        if self._inventory.left_out and not self._has_told_of_states:
+            self._has_told_of_states = True
+            left_out = listed(self._inventory.left_out)
+            _log.warning('jaxode does not save %s by default. To save all that changes, pass select="all".', left_out)
 
     def _call(
-        self, t_span: Numbers, parameters: Parameters | None, selection: tuple[str, ...], options: dict[str, Any]
+        self, t_span: Numbers, parameters: Parameters | None, selection: Mapping[str, str], options: dict[str, Any]
     ) -> tuple[tuple[Callable[..., Array], Numbers, Vector, Arguments], dict[str, Any], Translation]:
         """Return the arguments and the options for `solve`, and what translated them."""
-        self._check_names(parameters)
+        self._inventory.check_parameters(parameters)
         if options.get("mass") is not None:
             raise ValueError("An SBML model takes no mass matrix; its algebraic rules make one.")
-        given = {name: real_array(f"The parameter {name!r}", x, 0) for name, x in sorted((parameters or {}).items())}
+        checked = {key: real_array(f"The parameter {key!r}", x, 0) for key, x in (parameters or {}).items()}
+        given = dict(sorted(self._naming.by_id(checked).items()))
         groups = [{name: x for name, x in given.items() if is_traced(x) == flag} for flag in (True, False)]
         dtype = jax.dtypes.canonicalize_dtype(float)
-        system = self._system(tuple(groups[0]), tuple(groups[1]), selection, dtype)
+        system = self._system(tuple(groups[0]), tuple(groups[1]), tuple(selection.values()), dtype)
         traced = stacked(list(groups[0].values()), dtype) if groups[0] else np.zeros(0, dtype)
         state, constants = system.begin(check_span(t_span)[0], traced, np.array(list(groups[1].values()), dtype))
-        options, translation = dict(options), Translation(system, self.parameters, state)
+        options, translation = options_by_id(self._naming, options), Translation(system, self.parameters, state)
         has_functions = any(options.get(name) is not None for name in ("observe", "events", "doses"))
         args = Arguments(constants, {name: jnp.asarray(x, dtype) for name, x in given.items() if has_functions})
         if isinstance(earlier := options.get("resume"), Solution) and earlier.continuation is not None:
@@ -167,7 +160,8 @@ class Model:
             t_span: The start and the end.
             parameters: New values for some parameters, compartment sizes or initial values, by id.
             select: The ids of what to save: amounts, concentrations, parameters, compartments and fluxes. By default,
-                the concentration of every species that changes.
+                the concentration of every species that changes; with "all", whatever else changes too. The results
+                have these keys, be they ids or names.
             **options: Any options of `jaxode.solve`. In them the state is a dict by id, and so are `args`.
 
         Returns:
@@ -175,13 +169,15 @@ class Model:
         """
         if select is not None and (options.get("observe") is not None or options.get("saveat") is None):
             raise ValueError("select says what to save at the times in saveat; so give saveat, and not observe.")
-        selection = self._checked_selection(select)
+        selection = self._inventory.checked_selection(select)
         arguments, translated, translation = self._call(t_span, parameters, selection, options)
         solution = solve(*arguments, **translated)
+        if select is None and options.get("saveat") is not None and options.get("observe") is None:
+            self._tell_of_states_left_out()
         if self._dynamics.schedule is not None:
             solution = replace(solution, events=solution.events[:-1])
         is_native = options.get("backend") != "xla"
-        saved = Names(selection, is_native) if options.get("observe") is None else None
+        saved = Names(tuple(selection), is_native) if options.get("observe") is None else None
         return _by_id(solution, replace(translation.names, is_native=is_native), saved)
 
     def steady_state(
@@ -199,17 +195,17 @@ class Model:
             If the model does not come to rest, `ok` is False and both hold NaN.
         """
         steady.check_options(options)
-        selection, span = self._checked_selection(select), (0.0, np.inf)
+        selection, span = self._inventory.checked_selection(select), (0.0, np.inf)
         (f, _, state, args), translated, translation = self._call(span, parameters, selection, options)
         translated["events"].append(translation.steady_state(0.0, translated["rtol"], translated["atol"]))
         solution = solve(f, span, state, args, **translated)
         selected = jnp.where(solution.ok, translation.system.observe(solution.t, solution.y, args.constants), jnp.nan)
         solution = replace(solution, ys=selected, events=())
-        return _by_id(solution, translation.names, Names(selection))
+        return _by_id(solution, translation.names, Names(tuple(selection)))
 
     def explain(self, t_span: Numbers, parameters: Parameters | None = None, **options: Any) -> Explanation:
         """Say how `solve` would run, as `jaxode.explain` does."""
-        selection = self._checked_selection(options.pop("select", None))
+        selection = self._inventory.checked_selection(options.pop("select", None))
         arguments, translated, _ = self._call(t_span, parameters, selection, options)
         return explain(*arguments, **translated)
 
@@ -228,23 +224,47 @@ class Model:
     ) -> Solution:
         """Solve for every combination of the values marked by `jaxode.vary`, as `jaxode.sweep` does.
 
-        The results and the coordinates are labelled with the model's ids.
+        The results and the coordinates are labelled with the ids or names that were given.
         """
-        self._check_names(parameters)
+        self._inventory.check_parameters(parameters)
         arguments = identity.Arguments(t_span, None, dict(parameters or {}), options)
 
         def member(own: identity.Arguments) -> Solution:
             return self.solve(own.t_span, own.args, select=select, **own.options)
 
         def functions(own: identity.Arguments, t: Array, y: dict[str, Array]) -> list[Any]:
-            return identity.user_results(None, own._replace(args=self.parameters | own.args), t, y)
+            args, by_id = self.parameters | self._naming.by_id(own.args), options_by_id(self._naming, own.options)
+            return identity.user_results(None, own._replace(args=args, options=by_id), t, y)
 
         def identify(grid: Grid, whole: Solution) -> dict[str, str]:
-            model = self._digest, self._checked_selection(select), sorted(arguments.args)
+            model = self._digest, tuple(self._inventory.checked_selection(select)), sorted(arguments.args)
             return identity.identify(arguments, grid, reduce, whole, functions, model)
 
         names = {f"args.{name}": name for name in arguments.args if is_free_name(name)}
         return run_sweep(member, arguments, identify, reduce, store, chunk_size, devices, progress, names)
+
+    def plot(self, solution: Solution) -> "Figure":
+        """Draw what `solve` or `sweep` saved, as `jaxode.plot.panels` does, with the model's names and units."""
+        if not isinstance(solution.ys, dict) or solution.ts is None:
+            raise ValueError("plot needs the result of this model's solve or sweep, with saveat.")
+        ts = np.asarray(solution.ts).reshape(-1, solution.ts.shape[-1])
+        place = {symbol: k for k, symbol in enumerate(self._inventory.outputs)}
+        keys = sorted(solution.ys, key=lambda key: place.get(self._naming.id_of(key), len(place)))
+        values = {key: np.asarray(solution.ys[key]).reshape(ts.shape) for key in keys}
+        return self._figure(ts, values, np.asarray(solution.ok).ravel(), panels.varied_in(solution))
+
+    def _figure(
+        self, ts: np.ndarray, values: Mapping[str, np.ndarray], ok: np.ndarray, varied: Mapping[str, np.ndarray]
+    ) -> "Figure":
+        naming = self._naming
+        labels = {key: naming.label(naming.id_of(key)) for key in (*values, *varied)}
+        captions = panels.Captions(
+            title=naming.title or self._equations.name,
+            time=f"time ({naming.time_unit})" if naming.time_unit else "time",
+            units={label: naming.units.get(naming.id_of(key), "") for key, label in labels.items()},
+        )
+        saved = panels.Saved(ts, {labels[key]: own for key, own in values.items()})
+        return panels.draw(saved, ok, {labels[key]: own for key, own in varied.items()}, captions)
 
     @cached_property
     def _digest(self) -> str:
@@ -254,18 +274,10 @@ class Model:
         return hashlib.sha256(repr([own.formulas.terms[: own.term_count], *parts]).encode()).hexdigest()
 
     def __repr__(self) -> str:
-        own = self._equations
-        counts = {
-            "species": len(own.species),
-            "reactions": len(own.reactions),
-            "events": len(own.events),
-            "states": len(self._dynamics.states),
-            "parameters": len(self.parameters),
-        }
-        shown = self._default_selection
-        saved = ", ".join(shown[:6]) + (f" and {len(shown) - 6:,} more" if len(shown) > 6 else "")
-        lines = [f"  {name:10} {count:,}" for name, count in counts.items()] + [f"  {'saves':10} {saved or 'nothing'}"]
-        return "\n".join([f"SBML model {own.name!r}" if own.name else "SBML model", *lines])
+        return self.describe().text(_ROWS_SHOWN)
+
+    def _repr_html_(self) -> str:
+        return self.describe()._repr_html_()
 
 
 def _by_id(solution: Solution, states: Names, saved: Names | None) -> Solution:

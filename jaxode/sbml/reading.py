@@ -1,193 +1,183 @@
-"""From a file or a text to a flat libSBML document. Nothing reaches libSBML before its XML has been checked."""
+"""From a file or a text to a flat libSBML document.
 
-import codecs
-import gzip
-import io
+libSBML never opens a file. It is given text that has been screened, and the submodels from other files are put into
+the main document before that is flattened. So each file gets the same checks, and what is checked is what is used.
+"""
+
 import os
 import re
-import zlib
-from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
-from urllib.parse import unquote, urlsplit
-from xml.parsers import expat
 
 from jaxode.labels import optional
-from jaxode.sbml.errors import NotSupported, SBMLError
+from jaxode.sbml.errors import SBMLError
+from jaxode.sbml.screening import DEEPEST, Outline, screen
+from jaxode.sbml.sources import Source, locate
+from jaxode.sbml.text import MOST_BYTES
 
 if TYPE_CHECKING:
     import libsbml
 else:
     libsbml = optional("libsbml", "sbml")
 
-MOST_BYTES = 64 * 2**20
 MOST_ELEMENTS = 1_000_000  # With every submodel counted as often as it is used.
-DEEPEST = 200  # Of elements within elements, and of submodels within submodels.
-MOST_CHILDREN = 5_000  # Of one MathML operator. libSBML nests them in pairs, and walks that by recursion.
 
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", b"<\0": "utf-16-le", b"\0<": "utf-16-be"}
-_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
-_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
-# Errors in what has no bearing on the mathematics: notes, annotations, units, ontology terms and layout.
-_HARMLESS = re.compile(r"notes|annotation|xhtml|sboterm|metaid|\bunit|layout|render|rdf|history", re.IGNORECASE)
+# Errors in what has no bearing on the mathematics. Notes, annotations and diagrams have been blanked by then.
+_HARMLESS = re.compile(r"xhtml|sboterm|metaid|\bunit", re.IGNORECASE)
 
 
-def _bytes_of(path: Path) -> bytes:
-    if path.exists() and not path.is_file():
-        raise SBMLError(f"{path} is not a file.")
-    with path.open("rb") as file:
-        data = file.read(MOST_BYTES + 1)
-    if data[:2] == b"\x1f\x8b" and len(data) <= MOST_BYTES:
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise SBMLError(f"{path} is compressed, but is damaged or cut short: {error}.") from None
-    return data
+class _File(NamedTuple):
+    """A file that has passed its checks. Its `label` begins its errors."""
+
+    source: Source
+    label: str
+    outline: Outline
+    document: "libsbml.SBMLDocument"
+
+    @staticmethod
+    def of(source: Source, label: str, contents: bytes | str) -> "_File":
+        text, outline = screen(contents, label)
+        if sum(outline.sizes.values()) > MOST_ELEMENTS:
+            raise SBMLError(f"{label} is too large: the limit is {MOST_ELEMENTS:,} XML elements.")
+        document = libsbml.readSBMLFromString(text)
+        _raise_errors(document, label)
+        return _File(source, label, outline, document)
 
 
-def decoded(data: bytes) -> str:
-    """Ids and numbers are ASCII, so beyond a byte-order mark the encoding can affect only names and notes."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+class _Part(NamedTuple):
+    """A model or a model definition: its file, and its id there."""
+
+    source: Source
+    id: str
 
 
-class _Outline(NamedTuple):
-    """What a first pass over the XML finds.
+class _Assembly:
+    """Gathers the models that a main model is made of."""
 
-    Attributes:
-        main: The id of the model.
-        sizes: The elements in each model or model definition.
-        submodels: The ids of those that each uses.
-        external: For each that is in another file, that file and its id there.
-    """
+    def __init__(self, main: _File) -> None:
+        self.main, self.files = main, {main.source.resolved(): main}
+        self.room = MOST_BYTES  # For the other files together.
+        self.sizes: dict[_Part, int] = {}
 
-    main: str
-    sizes: dict[str, int]
-    submodels: dict[str, list[str]]
-    external: dict[str, tuple[str, str | None]]
+    def find(self, file: _File, name: str, depth: int = 0) -> _Part:
+        """Follow an id, through any external definitions, to the model that it stands for."""
+        if name not in file.outline.external:
+            if name not in file.outline.sizes or not name and file.document.getModel() is None:
+                raise SBMLError(f"{file.label} holds no model {name!r}, which is to be a submodel.")
+            return _Part(file.source.resolved(), name)
+        if depth > DEEPEST:
+            raise SBMLError(f"The submodel {name!r} holds itself, or lies over {DEEPEST} deep.")
+        reference, there = file.outline.external[name]
+        other = self._open(file.source.beside(reference))
+        return self.find(other, there or other.outline.main, depth + 1)
+
+    def _open(self, source: Source) -> _File:
+        if source.resolved() not in self.files:
+            contents = source.read()
+            self.room -= len(contents)
+            if self.room < 0:
+                raise SBMLError(f"{source} is too large: the limit is {MOST_BYTES // 2**20} MiB for all submodels.")
+            self.files[source.resolved()] = _File.of(source, str(source), contents)
+        return self.files[source.resolved()]
+
+    def size(self, part: _Part, within: tuple[_Part, ...] = ()) -> int:
+        """Count the elements of a model once it is flat, and so check that flattening it will end."""
+        if part in within or len(within) > DEEPEST:
+            raise SBMLError(f"The submodel {part.id!r} holds itself, or lies over {DEEPEST} deep.")
+        if part not in self.sizes:
+            file = self.files[part.source]
+            inner = [self.find(file, name) for name in file.outline.submodels[part.id]]
+            self.sizes[part] = file.outline.sizes[part.id] + sum(self.size(x, (*within, part)) for x in inner)
+        return self.sizes[part]
+
+    def flatten(self) -> "libsbml.SBMLDocument":
+        """Return the main document, with its submodels merged into its model."""
+        document, whole = self.main.document, self.find(self.main, self.main.outline.main)
+        if self.size(whole) > MOST_ELEMENTS:
+            raise SBMLError(f"The model is too large: the limit is {MOST_ELEMENTS:,} XML elements, with its submodels.")
+        plugin = document.getPlugin("comp")
+        if plugin is None:
+            raise SBMLError(f"{self.main.label} has submodels, but does not declare the comp package of Level 3.")
+        taken = {*self.main.outline.sizes}
+        ids = {part: _unused_id(part.id, taken) for part in self.sizes if part != whole}
+        definitions = [self._definition(part, ids) for part in ids]
+        self._point_submodels(document.getModel(), self.main, ids)
+        plugin.getListOfModelDefinitions().clear()
+        plugin.getListOfExternalModelDefinitions().clear()
+        for part, definition in zip(ids, definitions, strict=True):
+            if plugin.addModelDefinition(definition) != libsbml.LIBSBML_OPERATION_SUCCESS:
+                raise SBMLError(f"{part.source}: its model cannot be made a part of {self.main.label}.")
+        options = libsbml.ConversionProperties()
+        for name, value in {"flatten comp": True, "performValidation": False, "leavePorts": False}.items():
+            options.addOption(name, value)
+        if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
+            _raise_errors(document, self.main.label)
+            raise SBMLError(f"{self.main.label}: its submodels could not be flattened.")
+        return document
+
+    def _definition(self, part: _Part, ids: dict[_Part, str]) -> "libsbml.ModelDefinition":
+        """Copy a model, as a definition that the main document can take."""
+        file = self.files[part.source]
+        if file is not self.main:
+            _conform(file, self.main.document)
+        is_own_model = part.id == file.outline.main and file.document.getModel() is not None
+        model = (
+            file.document.getModel() if is_own_model else file.document.getPlugin("comp").getModelDefinition(part.id)
+        )
+        if model is None:
+            raise SBMLError(f"{file.label} holds no model {part.id!r}, which is to be a submodel.")
+        definition = libsbml.ModelDefinition(model)
+        definition.setId(ids[part])
+        self._point_submodels(definition, file, ids)
+        return definition
+
+    def _point_submodels(self, model: "libsbml.Model", file: _File, ids: dict[_Part, str]) -> None:
+        plugin = model.getPlugin("comp")
+        for submodel in plugin.getListOfSubmodels() if plugin is not None else ():
+            submodel.setModelRef(ids[self.find(file, submodel.getModelRef())])
 
 
-def _outline(text: str, label: str) -> _Outline:
-    parser, children = expat.ParserCreate("utf-8", namespace_separator=" "), [0]
-    outline, models = _Outline("", defaultdict(int), defaultdict(list), {}), [""]
-    packages: set[str] = set()
+def _unused_id(wanted: str, taken: set[str]) -> str:
+    name = f"{wanted}_"
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
 
-    def refuse(reason: str) -> None:
-        raise SBMLError(f"{label}, line {parser.CurrentLineNumber}: {reason}.")
 
-    def start(tag: str, given: dict[str, str]) -> None:
-        nonlocal outline
-        (space, _, name), attributes = tag.rpartition(" "), {key.rpartition(" ")[2]: x for key, x in given.items()}
-        if len(children) == 1 and name != "sbml":
-            refuse(f"this is not SBML: it begins with <{name}>, not <sbml>")
-        children[-1] += "MathML" in space
-        children.append(0)
-        if len(children) > DEEPEST or children[-2] > MOST_CHILDREN:
-            refuse(f"the limits are {DEEPEST} levels of nesting, and {MOST_CHILDREN:,} operands of one operator")
-        if name == "model" and len(children) == 3 or name == "modelDefinition":
-            models.append(attributes.get("id", ""))
-            outline = outline._replace(main=models[-1]) if name == "model" else outline
-        outline.sizes[models[-1]] += 1
-        if name == "submodel":
-            outline.submodels[models[-1]].append(attributes.get("modelRef", ""))
-        if name == "externalModelDefinition":
-            outline.external[attributes.get("id", "")] = attributes.get("source", ""), attributes.get("modelRef")
-        required = [key for key, value in given.items() if key.endswith(" required") and value in ("true", "1")]
-        used = [*required, *([space] if name in ("objective", "fluxBound") else [])]
-        packages.update(match[1] for item in used if (match := _PACKAGE.match(item)))
-
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: children.pop()
-    parser.StartDoctypeDeclHandler = lambda name, *_: refuse(
-        "SBML has no DOCTYPE, and entities are not read" if name == "sbml" else f"this is not SBML, but {name}"
+def _conform(file: _File, main: "libsbml.SBMLDocument") -> None:
+    """Give a submodel's document the version and the packages of the main one."""
+    document = file.document
+    if document.getLevel() != 3:
+        raise SBMLError(f"{file.label} is of Level {document.getLevel()}, but a submodel must be of Level 3.")
+    if document.getVersion() != main.getVersion():
+        if not document.setLevelAndVersion(3, main.getVersion(), False):
+            raise SBMLError(f"{file.label} is of another version of SBML than the main model, and cannot be converted.")
+    wanted, own = (
+        {x.getPlugin(k).getURI(): x.getPlugin(k).getPrefix() for k in range(x.getNumPlugins())}
+        for x in (main, document)
     )
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        cause = "it is cut short, or its XML is damaged" if len(children) > 1 else "this is not SBML, nor sound XML"
-        raise SBMLError(f"{label}, line {error.lineno}: {cause} ({expat.ErrorString(error.code)}).") from None
-    for package in sorted(packages - {"comp"}):
-        raise NotSupported("flux balance (the fbc package)" if package == "fbc" else f"the {package} package")
-    return outline
-
-
-def _checked_text(given: Path | str) -> tuple[str, _Outline]:
-    """Return a file or a text as XML that declares UTF-8, with its lines where they were."""
-    label, data = (str(given), _bytes_of(given)) if isinstance(given, Path) else ("The text", given)
-    if len(data) > MOST_BYTES:
-        raise SBMLError(f"{label} is too large: the limit is {MOST_BYTES // 2**20} MiB.")
-    text = (data if isinstance(data, str) else decoded(data)).lstrip("\ufeff").rstrip("\0\x1a \t\r\n")
-    text = _DECLARATION.sub(lambda match: "\n" * match[0].count("\n"), text)
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + text
-    return text, _outline(text, label)
-
-
-def _local_path(source: str, folder: Path) -> Path:
-    parts = urlsplit(source)
-    if parts.scheme not in ("", "file") or parts.netloc not in ("", "localhost"):
-        raise SBMLError(f"A submodel is to come from {source!r}, but only local files are read.")
-    path = folder / unquote(parts.path)
-    if not path.is_file():
-        raise SBMLError(f"A submodel is to come from {path}, which is not a file.")
-    return path.resolve()
-
-
-def _check_submodels(outline: _Outline, folder: Path) -> None:
-    """Check the other files that a model uses, and that flattening it will end."""
-    outlines, sizes = {None: outline}, {}  # type: tuple[dict[Path | None, _Outline], dict[tuple[Path | None, str], int]]
-
-    def size(file: Path | None, name: str | None, within: tuple[tuple[Path | None, str], ...]) -> int:
-        if file not in outlines and file is not None:
-            outlines[file] = _checked_text(file)[1]
-        own = outlines[file]
-        key = file, name or own.main
-        if key in within or len(within) > DEEPEST:
-            raise SBMLError(f"The submodel {key[1]!r} holds itself, or lies over {DEEPEST} deep.")
-        if key not in sizes and key[1] in own.external:
-            source, there = own.external[key[1]]
-            sizes[key] = size(_local_path(source, folder if file is None else file.parent), there, (*within, key))
-        elif key not in sizes:
-            sizes[key] = own.sizes[key[1]] + sum(size(file, part, (*within, key)) for part in own.submodels[key[1]])
-        return sizes[key]
-
-    if max(size(None, name, ()) for name in [outline.main, *outline.external, *outline.submodels]) > MOST_ELEMENTS:
-        raise SBMLError(f"The model is too large: the limit is {MOST_ELEMENTS:,} XML elements, with its submodels.")
+    for space, prefix in (wanted | own).items():
+        if prefix and (space in wanted) != (space in own):
+            document.enablePackage(space, prefix, space in wanted)
 
 
 def _raise_errors(document: "libsbml.SBMLDocument", label: str) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not _is_harmless(error):
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not _HARMLESS.search(error.getShortMessage()):
             detail = " ".join(error.getMessage().strip().rpartition("\n")[2].split())
             raise SBMLError(f"{label}, line {error.getLine()}: {error.getShortMessage()}. {detail}")
-
-
-def _is_harmless(error: "libsbml.SBMLError") -> bool:
-    return error.getPackage() in ("layout", "render") or bool(_HARMLESS.search(error.getShortMessage()))
 
 
 def read(source: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
     """Read a path, or the text itself, and flatten any submodels."""
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"load takes a path, or the text of an SBML file; got {type(source).__name__}.")
-    is_text = isinstance(source, str) and ("<" in source[:4096] or "\n" in source or not source)
-    path = Path.cwd() / "text" if is_text else Path(source).expanduser()
-    text, outline = _checked_text(str(source) if is_text else path)
-    _check_submodels(outline, path.parent)
-    document, label = libsbml.readSBMLFromString(text), "The text" if is_text else str(path)
-    _raise_errors(document, label)
-    if document.getModel() is None:
-        raise SBMLError(f"{label} holds no <model>.")
-    if outline.submodels[outline.main]:
-        document.setLocationURI(f"file:{path.resolve()}")
-        options = libsbml.ConversionProperties()
-        for name, value in {"flatten comp": True, "performValidation": False, "leavePorts": False}.items():
-            options.addOption(name, value)
-        if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
-            _raise_errors(document, label)
-            raise SBMLError(f"{label}: its submodels could not be flattened.")
-    return document
+    if isinstance(source, str) and ("<" in source[:4096] or "\n" in source or not source):
+        main = _File.of(Source(Path.cwd() / "The text"), "The text", source)
+    else:
+        found = locate(os.fspath(source))
+        main = _File.of(found, str(found), found.read())
+    if main.document.getModel() is None:
+        raise SBMLError(f"{main.label} holds no <model>.")
+    return _Assembly(main).flatten() if main.outline.submodels[main.outline.main] else main.document

@@ -36,7 +36,11 @@ class Definitions:
 
     def require(self, formulas: Iterable[Formula]) -> None:
         """Refuse formulas that need a symbol which has no value."""
-        for symbol in self.missing(formulas):
+        self.refuse(self.missing(formulas))
+
+    def refuse(self, missing: Iterable[str]) -> None:
+        """Say why the first of some symbols has no value, if there are any."""
+        for symbol in missing:
             if symbol.startswith("("):
                 raise SBMLError(f"The {symbol[1:-1]} is not defined: an assignment or algebraic rule determines it.")
             raise SBMLError(f"{symbol.strip('[]')!r} has no value. Give it one, or an initial assignment or a rule.")

@@ -1,12 +1,11 @@
 import gzip
 
-import libsbml
 import numpy as np
 import pytest
 
 from jaxode import sbml
 from jaxode.__main__ import main
-from tests.sbml.writing import CHAIN, fill, text_of
+from tests.sbml.writing import CHAIN, composed, text_of
 
 NAMED = CHAIN.replace('id="small"', 'id="small" name="Müller, 5 µM"')
 SAVED = {
@@ -59,17 +58,6 @@ REFUSED = {
 def test_what_is_refused_says_why(text, message):
     with pytest.raises(sbml.SBMLError, match=message):
         sbml.load(text)
-
-
-def composed(source, reference="small"):
-    document = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 2, "comp", 1))
-    document.setPackageRequired("comp", True)
-    external, model = document.getPlugin("comp").createExternalModelDefinition(), document.createModel()
-    external.setId("part"), external.setSource(source), external.setModelRef(reference), model.setId("whole")
-    fill(model, parameters={"k": 1})
-    submodel = model.getPlugin("comp").createSubmodel()
-    submodel.setId("left"), submodel.setModelRef("part")
-    return libsbml.writeSBMLToString(document)
 
 
 def test_submodels_come_from_local_files_only(tmp_path):

@@ -84,3 +84,14 @@ CHAIN = text_of(
     starts={"A": "2 * k0"},
     reactions={"A -> 2 B": "k1 * A * cell"},
 )
+
+
+def composed(source, reference="small"):
+    document = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 2, "comp", 1))
+    document.setPackageRequired("comp", True)
+    external, model = document.getPlugin("comp").createExternalModelDefinition(), document.createModel()
+    external.setId("part"), external.setSource(source), external.setModelRef(reference), model.setId("whole")
+    fill(model, parameters={"k": 1})
+    submodel = model.getPlugin("comp").createSubmodel()
+    submodel.setId("left"), submodel.setModelRef("part")
+    return libsbml.writeSBMLToString(document)

@@ -1,0 +1,60 @@
+"""A model's species and parameters as tables, for a terminal or a notebook."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import NamedTuple
+
+_LONGEST_NAME = 48  # Characters that a column is widened to. A longer name only pushes its own row along.
+
+
+class Row(NamedTuple):
+    """One quantity: its id, its name, its value at the start, its unit, and what determines it."""
+
+    id: str
+    name: str
+    value: str
+    unit: str
+    note: str
+
+
+@dataclass(frozen=True, repr=False)
+class Description:
+    """What a model holds. It prints as text, and a notebook shows it as tables.
+
+    Attributes:
+        title: The first line.
+        summary: Counts, and what is saved.
+        tables: The rows of each kind of quantity.
+    """
+
+    title: str
+    summary: dict[str, str]
+    tables: dict[str, list[Row]]
+
+    def text(self, most_rows: int | None = None) -> str:
+        """Write it out, with up to so many rows in each table."""
+        lines = [self.title, *(f"  {name:10} {text}" for name, text in self.summary.items())]
+        for heading, rows in self.tables.items():
+            shown = [Row(heading, "name", "value", "unit", ""), *rows[:most_rows]]
+            columns = [column for column in zip(*shown, strict=True) if any(column[1:])]
+            widths = [min(max(map(len, column)), _LONGEST_NAME) for column in columns]
+            cells = zip(*columns, strict=True)
+            lines += ["", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)]
+            if len(rows) >= len(shown):
+                lines.append(f"  and {len(rows) - len(shown) + 1:,} more, which describe() lists")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.text()
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, cells: tuple[str, ...]) -> str:
+            return f"<tr>{''.join(f'<{tag} style=text-align:left>{escape(x)}</{tag}>' for x in cells)}</tr>"
+
+        summary = "".join(row("td", pair) for pair in self.summary.items())
+        parts = [f"<p><b>{escape(self.title)}</b></p><table>{summary}</table>"]
+        for heading, rows in self.tables.items():
+            head, body = row("th", (heading, "name", "value", "unit", "")), "".join(row("td", own) for own in rows)
+            table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+            parts.append(f'<div style="max-height:24em;overflow:auto">{table}</div>')
+        return "".join(parts)

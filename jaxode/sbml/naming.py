@@ -1,0 +1,97 @@
+"""The names and units that a model gives its parts. A name that only one part has stands for that part's id."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeVar
+
+from jaxode.sbml.errors import nearest
+from jaxode.sbml.reading import libsbml
+from jaxode.sbml.units import Unit, Units, quotient, spelled
+
+Value = TypeVar("Value")
+
+
+@dataclass
+class Naming:
+    """What a model calls its symbols.
+
+    Attributes:
+        title: The model's own name.
+        time_unit: The unit of its time; empty if it gives none.
+        names: The name of each symbol that has one. That of a concentration is in brackets, like its id.
+        units: The unit of each symbol; empty if it has none.
+    """
+
+    title: str = ""
+    time_unit: str = ""
+    names: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+
+    @staticmethod
+    def of(model: "libsbml.Model") -> "Naming":
+        """Read them from a flat model."""
+        units = Units(model)
+        naming = Naming(_tidy(model.getName()), _tidy(spelled(units.default("time"))))
+        for compartment in model.getListOfCompartments():
+            naming._add(compartment.getId(), compartment.getName(), units.of_size(compartment))
+        for parameter in model.getListOfParameters():
+            naming._add(parameter.getId(), parameter.getName(), units.named(parameter.getUnits()))
+        for species in model.getListOfSpecies():
+            name, amount = _tidy(species.getName()), units.of_amount(species)
+            size = units.of_size(model.getCompartment(species.getCompartment()))
+            naming._add(species.getId(), name, amount)
+            naming._add(f"[{species.getId()}]", name and f"[{name}]", quotient(amount, size))
+        for reaction in model.getListOfReactions():
+            naming._add(reaction.getId(), reaction.getName(), units.of_flux())
+            law = reaction.getKineticLaw()
+            for local in map(law.getParameter, range(law.getNumParameters())) if law is not None else ():
+                name = f"{_tidy(reaction.getName()) or reaction.getId()}.{_tidy(local.getName()) or local.getId()}"
+                naming._add(f"{reaction.getId()}.{local.getId()}", name, units.named(local.getUnits()))
+        return naming
+
+    def _add(self, symbol: str, name: str, unit: Unit | None) -> None:
+        self.units[symbol] = _tidy(spelled(unit))
+        if _tidy(name) not in ("", symbol):
+            self.names[symbol] = _tidy(name)
+
+    @cached_property
+    def _bearers(self) -> dict[str, list[str]]:
+        bearers = defaultdict(list)
+        for symbol, name in self.names.items():
+            bearers[name].append(symbol)
+        return dict(bearers)
+
+    def id_of(self, key: str) -> str:
+        """Return the id for a name, or refuse one that is shared. An id, or anything unknown, stays as it is."""
+        if not isinstance(key, str) or key in self.units:
+            return key
+        bearers = self._bearers.get(_tidy(key), [key])
+        if len(bearers) > 1:
+            raise ValueError(f"The name {key!r} is ambiguous. Give one of the ids {', '.join(map(repr, bearers))}.")
+        return bearers[0]
+
+    def by_id(self, values: Mapping[str, Value]) -> dict[str, Value]:
+        """Replace the names among a dict's keys by ids."""
+        keys: dict[str, str] = {}
+        for key in values:
+            if (earlier := keys.setdefault(self.id_of(key), key)) != key:
+                raise ValueError(f"{earlier!r} and {key!r} are the same quantity; give it once.")
+        return {symbol: values[key] for symbol, key in keys.items()}
+
+    def label(self, symbol: str) -> str:
+        """Return what to call a symbol in a picture: its name, along with its id if the name alone would not do."""
+        name = self.names.get(symbol)
+        if name is None:
+            return symbol
+        return name if len(self._bearers[name]) == 1 and name not in self.units else f"{name} ({symbol.strip('[]')})"
+
+    def nearest(self, key: str, symbols: Collection[str]) -> str:
+        """Return a sentence that suggests the ids and names, among some symbols', that are most like a key."""
+        return nearest(str(key), [*symbols, *dict.fromkeys(self.names[x] for x in symbols if x in self.names)])
+
+
+def _tidy(text: str) -> str:
+    """Put a name on one line, without any character that a terminal would act on."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
