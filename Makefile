@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-all soak lint notebooks bench conformance petab-suite nvidia amici
+.PHONY: demo test test-slow test-all soak lint notebooks bench conformance biomodels petab-suite nvidia amici
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -34,6 +34,10 @@ notebooks: $(VENV)/.test
 # SUITE is a copy of github.com/sbmlteam/sbml-test-suite. A run that is stopped goes on from where it was.
 conformance: $(VENV)/.sbml
 	$(BIN)/python -m benchmarks.conformance "$(or $(SUITE),$(error Set SUITE to the folder of the SBML Test Suite))" $(OPTIONS)
+
+# MODELS is the folder `biomodels` of github.com/sys-bio/BiomodelsStore. This too goes on from where it was.
+biomodels: $(VENV)/.roadrunner
+	$(BIN)/python -m benchmarks.biomodels "$(or $(MODELS),$(SUITE),$(error Set MODELS to the folder of the curated BioModels))" $(OPTIONS)
 
 # SUITE is a copy of github.com/PEtab-dev/petab_test_suite.
 petab-suite: $(VENV)/.petab
@@ -68,6 +72,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.peers $(VENV)/.sbml $(VENV)/.petab: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.peers $(VENV)/.sbml $(VENV)/.petab $(VENV)/.roadrunner: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --prefer-binary -e ".[$*]"
 	touch $@

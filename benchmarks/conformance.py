@@ -5,29 +5,24 @@ Get the suite from github.com/sbmlteam/sbml-test-suite. Each case is run at ever
 
 import argparse
 import csv
-import json
-import multiprocessing
-import os
 import re
 import sys
 from collections import Counter, defaultdict
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 import jaxode
+from benchmarks.suites import add_options, run_all
 from jaxode import sbml
-from jaxode.backends.keys import key_of
 from jaxode.sbml.errors import NotSupported
 
 VERDICTS = ("passed", "refused", "failed", "wrong")  # A case gets the last that any of its files does.
 # What a case may be refused for. Random orders are run, but with one seed, which may be an unlucky one.
 OUT_OF_SCOPE = {"fbc", "CSymbolDelay", "FastReaction", "RandomEventExecution"}
-_CASES_PER_PROCESS = 40  # A process never frees compiled code, so it is replaced.
+SECONDS = 1800  # For one case.
 
 
 class Outcome(NamedTuple):
@@ -86,25 +81,6 @@ def run_case(case: Path) -> Outcome:
     return max(outcomes, key=lambda outcome: VERDICTS.index(outcome.verdict))
 
 
-def run_all(cases: list[Path], log: Path, jobs: int) -> list[Outcome]:
-    """Run the cases that the log does not yet hold for this version of the code."""
-    version, wanted = key_of(), {case.name for case in cases}
-    lines = [json.loads(line) for line in log.read_text().splitlines() if line.endswith("]")] if log.exists() else []
-    outcomes = {line[1]: Outcome(*line[1:]) for line in lines if line[0] == version and line[1] in wanted}
-    log.parent.mkdir(parents=True, exist_ok=True)
-    left, context = [case for case in cases if case.name not in outcomes], multiprocessing.get_context("spawn")
-    with log.open("a", buffering=1) as file, tqdm(total=len(cases), initial=len(outcomes), disable=None) as bar:
-        file.write("\n")
-        for first in range(0, len(left), jobs * _CASES_PER_PROCESS):
-            with ProcessPoolExecutor(jobs, context) as pool:
-                futures = [pool.submit(run_case, case) for case in left[first : first + jobs * _CASES_PER_PROCESS]]
-                for outcome in (future.result() for future in as_completed(futures)):
-                    outcomes[outcome.case] = outcome
-                    file.write(json.dumps([version, *outcome]) + "\n")
-                    bar.update()
-    return [outcomes[case.name] for case in cases]
-
-
 def report(cases: list[Path], outcomes: list[Outcome]) -> bool:
     """Print the table, and tell whether no answer is wrong and 99% of the cases in scope pass."""
     counts: dict[str, Counter[str]] = defaultdict(Counter)
@@ -125,15 +101,17 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", type=Path, help="the folder that holds cases/semantic")
     parser.add_argument("names", nargs="*", metavar="case", help="run only these, such as 00026")
-    parser.add_argument("--every", type=int, default=1, help="run a fixed sample: one case in so many")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--log", type=Path, default=Path("build/conformance.jsonl"), help="what resuming reads")
+    add_options(parser, log="build/conformance.jsonl")
     options = parser.parse_intermixed_args()
     cases = sorted(path for path in options.suite.glob("cases/semantic/*") if path.is_dir())
     cases = [case for case in cases if not options.names or case.name in options.names][:: options.every]
     if not cases:
         parser.error(f"there are no cases in {options.suite / 'cases/semantic'}")
-    return int(not report(cases, run_all(cases, options.log, options.jobs)))
+    rows = run_all(run_case, {case.name: case for case in cases}, options.log, options.jobs, SECONDS)
+    outcomes = [
+        Outcome(name, "failed", f"{name}: {x}") if isinstance(x, str) else Outcome(*x) for name, x in rows.items()
+    ]
+    return int(not report(cases, outcomes))
 
 
 if __name__ == "__main__":
