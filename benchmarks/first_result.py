@@ -15,7 +15,6 @@ import numpy as np
 from benchmarks.harness import main, row
 
 SAMPLE, WITH_EVENTS, ROUNDS = 30, 12, 7
-TRIES = 3  # Each time is the best of so many.
 
 _OURS = """
 import sys, time, jax, numpy as np
@@ -56,19 +55,14 @@ def _shuffled_models() -> list[Path]:
     return [paths[k] for k in np.random.default_rng(0).permutation(len(paths))]
 
 
-def _one_try(path: Path) -> np.ndarray:
-    """Time RoadRunner, ours with an empty cache, and ours again."""
-    with tempfile.TemporaryDirectory() as folder:
-        ours = [_seconds(_OURS, path, JAXODE_CACHE="1", XDG_CACHE_HOME=folder) for _ in range(2)]
-    return np.concatenate([_seconds(_ROADRUNNER, path), *ours])
-
-
 def models() -> None:
     """Seconds to load a model and solve it to t = 100, with an empty cache and then again; imports are left out."""
     row("model", "RoadRunner", "ours", "over RoadRunner's", "second process", "over the first")
     rows = []
     for path in _shuffled_models()[:SAMPLE]:
-        theirs, first, second = np.min([_one_try(path) for _ in range(TRIES)], axis=0)
+        with tempfile.TemporaryDirectory() as folder:
+            (theirs,) = _seconds(_ROADRUNNER, path)
+            (first,), (second,) = (_seconds(_OURS, path, JAXODE_CACHE="1", XDG_CACHE_HOME=folder) for _ in range(2))
         rows.append([theirs, first, first / theirs, second, second / first])
         row(path.parent.name, *rows[-1])
     row("median", *np.nanmedian(rows, axis=0))
@@ -87,7 +81,7 @@ def events() -> None:
         document.getModel().getListOfEvents().clear()
         with tempfile.TemporaryDirectory() as folder:
             libsbml.writeSBMLToFile(document, str(plain := Path(folder, "plain.xml")))
-            (whole,), (without,) = np.min([[_seconds(_OURS, x) for x in (path, plain)] for _ in range(TRIES)], axis=0)
+            (whole,), (without,) = (_seconds(_OURS, x) for x in (path, plain))
         rows.append([whole, without, whole / without])
         row(path.parent.name, count, *rows[-1])
     row("median", "", *np.nanmedian(rows, axis=0))

@@ -148,6 +148,8 @@ class Judge(NamedTuple):
         state, fronts, is_for_derivative = self.state, self.problem.found.fronts, self.state.since_rejection is not None
         if fronts is None or self.sees_end and not is_for_derivative:
             return False
+        if self.problem.has_roots:
+            is_sound &= ~self._is_at_the_start(end)
 
         def skips(_: Array) -> Array:
             # To the solution, a jump in y' matters by what it does in this step; to a derivative, in the whole span.
@@ -170,3 +172,12 @@ class Judge(NamedTuple):
         # A step that fails anyway is looked at too, in order to know that there is a front.
         is_wary = ~passes | is_strict | (present(state.since_rejection) < _WARY_ATTEMPTS)
         return when(is_sound & is_wary, skips, jnp.bool(False), rare=True)
+
+    def _is_at_the_start(self, end: Scalar) -> Array:
+        """Tell whether a step ends within a rounding of the span from the start.
+
+        A high root of what starts at zero rises like a jump, however short the step. But no input can move it.
+        """
+        span = self.timeline.settings.span
+        rounding = jnp.finfo(span.dtype).eps * jnp.where(jnp.isinf(span), 1, jnp.abs(span))
+        return jnp.abs(end) <= rounding

@@ -31,6 +31,7 @@ from jaxode.switches.analysis import Findings, analyse, jumps_in_condition
 from jaxode.switches.intervals import Interval, Unbounded, enclose
 
 _AT_REST = -1e-3  # A steady state's condition is this far below zero only if it was so from the start.
+_BRACKETS = 16  # Widths of the bracket of a crossing, each about a rounding.
 
 
 class EventShape(NamedTuple):
@@ -267,7 +268,8 @@ class _System:
 
         def condition(point: Point, p: Inputs, far: Point | None) -> Scalar:
             """If it has jumped across zero, as floor(t / k) - 0.5 does, the event moves as the jump does."""
-            value = self.model.call(name, point.t, point.y, p)
+            place = _beyond(point, far) if far is not None and shape.resets_at_start else point
+            value = self.model.call(name, place.t, place.y, p)
             if far is None or shape.is_steady_state or not traced.has_jvp or (jumps := steps()) is None:
                 return value
             inputs = partial(self.model.operands, p=p, name=name)
@@ -309,6 +311,15 @@ class _System:
         f, frozen = (partial(self.field, lax.stop_gradient(moment.far.side), p=x) for x in (p, lax.stop_gradient(p)))
         pattern = self.structure.pattern() if dict(self.model.functions)["f"].has_jvp else None
         return jnp.append(moment.far.t, equilibrium(f, frozen, self.mass(p), pattern, moment.far.y))
+
+
+def _beyond(near: Point, far: Point) -> Point:
+    """Return a point just past a crossing, which moves as the one before it does.
+
+    The condition of an SBML model is the least of many margins. Before the crossing, that may be the margin of a
+    comparison which merely rests on its boundary. Past it, it is the one that was crossed.
+    """
+    return jax.tree.map(lambda a, b: a + lax.stop_gradient(_BRACKETS * (b - a)), near, far)
 
 
 def _time_and_state(moment: Moment, p: Inputs) -> Vector:

@@ -38,8 +38,13 @@ def approach(problem: Problem, instant: Instant, moment: Moment, p: Parameters) 
 
     def delay(y: Vector, p: Parameters) -> tuple[Scalar, Scalar]:
         values = clock(near._replace(y=y), p)
+        if instant.timing is not None:
+            return -values, jnp.zeros_like(values)
         if not values.ndim:
-            return -values / rate, jnp.zeros_like(values)
+            # What starts at zero with no slope leaves it at once, whatever the inputs: that moves with the start.
+            t0 = problem.inputs(p).t0
+            is_at_start = (rate == 0) & (near.t == t0)
+            return jnp.where(is_at_start, t0, -values / jnp.where(is_at_start, 1, rate)), jnp.zeros_like(values)
         is_crossed = rate != 0
         each = jnp.where(is_crossed, -values / jnp.where(is_crossed, rate, 1), 0)
         mean = jnp.sum(each) / jnp.maximum(jnp.sum(is_crossed), 1).astype(each.dtype)

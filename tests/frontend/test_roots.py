@@ -169,3 +169,15 @@ def test_the_hessian_of_a_tank_that_fills_from_empty_does_not_depend_on_the_unit
 
     hessians = jax.vmap(jax.hessian(level), (None, 0))(np.array([0.8, 1.0]), np.array([1, 1e12, 1e-12]))
     np.testing.assert_allclose(hessians, [np.diag([jax.hessian(exact)(0.8), 0])] * 3, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_gradient_through_a_high_root_of_what_starts_at_zero():
+    """z' = (k t^3 / 6)^n. So small an n makes that look like a jump at the start, however short the step."""
+    n = 0.004
+
+    def z(k):
+        f = lambda t, y, k: jnp.array([k, y[0], y[1], y[2] ** n])  # noqa: E731
+        return jaxode.solve(f, (0, 2), np.zeros(4), k, sensitivity="adjoint").y[3]
+
+    assert jax.grad(z)(1.0) == pytest.approx(n * 6**-n * 2 ** (3 * n + 1) / (3 * n + 1), rel=1e-4)

@@ -1,0 +1,35 @@
+"""Gradients of models whose triggers rest on their boundaries, as those of published models often do."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxode import sbml
+from tests.sbml.writing import text_of
+
+CHAIN = {"species": {"A": 1, "B": 0, "C": 0}, "reactions": {"A -> B": "k * A", "B -> C": "2 * B"}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+def test_a_species_that_leaves_zero_at_the_start_with_no_slope(sensitivity):
+    """The event gives z the value k at once, and B is k (e^-kt - e^-2t) / (2 - k)."""
+    events = [{"when": "C > 0", "then": {"z": "k"}}]
+    model = sbml.load(text_of(**CHAIN, parameters={"k": 1, "z": 0}, events=events))
+
+    def result(k):
+        y = model.solve((0, 1), {"k": k}, sensitivity=sensitivity).y
+        return y["B"] + y["z"]
+
+    assert jax.grad(result)(1.0) == pytest.approx(np.exp(-1) - 2 * np.exp(-2) + 1, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+def test_an_event_beside_a_comparison_that_rests_on_its_boundary(sensitivity):
+    """x rises from the time k, and then from when it reaches 1/2, twice as fast."""
+    events = [{"when": "time >= k && x == 0", "then": {"on": "1"}}, {"when": "x >= 0.5 && w <= 0", "then": {"on": "2"}}]
+    parts = {"parameters": {"k": 1, "x": 0, "w": 0, "on": 0}, "rules": ["x' = on", "w' = 0 * x"]}
+    model = sbml.load(text_of(**parts, events=events))
+    value, slope = jax.value_and_grad(lambda k: model.solve((0, 3), {"k": k}, sensitivity=sensitivity).y["x"])(1.0)
+    assert (value, slope) == pytest.approx((3.5, -2), rel=1e-6)
