@@ -43,7 +43,11 @@ class Level(Event):
 
 
 class Standing(Level):
-    """Such an event whose reset may be applied at any time, and is also applied to the initial state."""
+    """Such an event whose reset may be applied at any time, and is also applied to the initial state.
+
+    It watches many things. Its condition returns the least of their margins; the margins; and for each, the margin
+    below which a reset deals with it.
+    """
 
 
 class SteadyState(Level):

@@ -176,6 +176,7 @@ class Instant(NamedTuple):
         differentiated: Gives the same as `report`, but has the derivative that is wanted; or None if `report` has.
         clock_with_kinks: For a switch in f, the clock that a second derivative needs; else None.
         is_moved: Whether the tangents in the state follow a change in its time.
+        has_margins: Whether it is an event whose clock has an entry for each of several things that it watches.
     """
 
     clock: Callable[..., Scalar]
@@ -185,6 +186,7 @@ class Instant(NamedTuple):
     differentiated: Hook | None = None
     clock_with_kinks: Callable[..., Scalar] | None = None
     is_moved: bool = False
+    has_margins: bool = False
 
     def reported(self, moment: Moment, p: Parameters) -> Vector:
         """Return the output to keep, for an instant that has one."""
@@ -311,7 +313,8 @@ class Problem:
 
     def may_lose_tangents(self, order: int) -> bool:
         """Tell whether a derivative of some order can exist in one input but not in another."""
-        return self.has_roots or self.found.has_switches(order)
+        has_margins = any(rule.instant.has_margins for rule in self.events)
+        return self.has_roots or has_margins or self.found.has_switches(order)
 
     @property
     def order(self) -> int:

@@ -57,14 +57,15 @@ def trace_model(
     for name, function in functions.items():
         if not callable(function) and (function is not None or name == "f"):
             raise TypeError(f"{name} must be a function of (t, y, args); got {function!r}.")
+    with_margins = {f"condition {index}" for index, event in enumerate(events) if isinstance(event, Standing)}
     try:
         tracer = _Tracer(state, span, y0, mass, args, (int, float, complex))
-        traced = tracer.trace_all(functions, doses)
+        traced = tracer.trace_all(functions, doses, with_margins)
     except _NEEDS_A_VALUE:
         if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
             raise
         tracer = _Tracer(state, span, y0, mass, args, (float, complex))
-        traced = tracer.trace_all(functions, doses)
+        traced = tracer.trace_all(functions, doses, with_margins)
     shapes = (
         EventShape(
             int(e.direction),
@@ -104,11 +105,15 @@ class _Tracer:
         self.leaves, self.tree = jax.tree.flatten(args)
         self.arrays = {index: leaf for index, leaf in enumerate(self.leaves) if is_array(leaf)}
 
-    def trace_all(self, functions: dict[str, Any], doses: Doses | None) -> dict[str, Any]:
+    def trace_all(self, functions: dict[str, Any], doses: Doses | None, with_margins: set[str]) -> dict[str, Any]:
         if callable(self.mass):
             functions = functions | self._with_constant_mass(functions["f"])
         f = functions["f"]
-        traced = {name: self._trace(name, g) for name, g in functions.items() if g is not None}
+        traced = {
+            name: self._trace(name, g, has_margins=name in with_margins)
+            for name, g in functions.items()
+            if g is not None
+        }
         is_known = self.mass is not None and not is_traced(self.mass)
         if is_known and (
             reduction := find_reduction(traced["f"][0], traced["f"][1], list(self.arrays.values()), self.mass)
@@ -148,11 +153,15 @@ class _Tracer:
     def _add(self, t: Array, y: Any, amount: Any, args: Any) -> Any:
         return self.state.unpack(self.state.pack(y) + self.state.pack_result("Each of the doses' amounts", amount))
 
-    def _trace(self, name: str, function: Callable[..., Any], *more: Any, gives_pair: bool = False) -> Any:
+    def _trace(
+        self, name: str, function: Callable[..., Any], *more: Any, gives_pair: bool = False, has_margins: bool = False
+    ) -> Any:
 
         def flat(t: Array, y: Any, arrays: list[Any], *more: Any) -> Any:
             args = jax.tree.unflatten(self.tree, replaced(self.leaves, self.arrays, arrays))
             result = function(t, self.state.unpack(y), args, *more)
+            if has_margins:
+                return list(result)
             return [self._packed(name, part) for part in (result if gives_pair else [result])]
 
         t, y = (jax.ShapeDtypeStruct(shape, self.state.dtype) for shape in ((), (sum(self.state.sizes),)))

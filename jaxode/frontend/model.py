@@ -31,7 +31,7 @@ from jaxode.switches.analysis import Findings, analyse, jumps_in_condition
 from jaxode.switches.intervals import Interval, Unbounded, enclose
 
 _AT_REST = -1e-3  # A steady state's condition is this far below zero only if it was so from the start.
-_BRACKETS = 16  # Widths of the bracket of a crossing, each about a rounding.
+_BRACKETS = 16  # Widths of the bracket of a crossing, each about a rounding. So far on, it is certainly past.
 
 
 class EventShape(NamedTuple):
@@ -105,6 +105,17 @@ class Model:
             return _evaluate(function, None, None, closure, t, y, p.args, *more)
         use = Use.INSTANT if name != "f" else Use.DERIVATIVE if is_tamed else Use.FIELD
         return _evaluate(function, use, 0 if p.undershoot is None else p.undershoot, closure, t, y, p.args, *more)
+
+    def crossed_margins(self, name: str, near: Point, far: Point, p: Inputs) -> Array:
+        """Return the margins of a `Standing` event just before it, with 0 for those that it does not deal with.
+
+        Their least would not do as its clock: that may be one which merely rests on its boundary, or be shared by two
+        which move apart.
+        """
+        function, (closure, args) = dict(self.functions)[name], join_complex((p.closures[name], p.args))
+        beyond = jax.tree.map(lambda a, b: a + _BRACKETS * (b - a), near, far)
+        _, later, limits = function(*lax.stop_gradient((closure, beyond.t, beyond.y, args)))
+        return jnp.where(later <= limits, function(closure, near.t, near.y, args)[1], 0)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -268,8 +279,10 @@ class _System:
 
         def condition(point: Point, p: Inputs, far: Point | None) -> Scalar:
             """If it has jumped across zero, as floor(t / k) - 0.5 does, the event moves as the jump does."""
-            place = _beyond(point, far) if far is not None and shape.resets_at_start else point
-            value = self.model.call(name, place.t, place.y, p)
+            if far is not None and shape.resets_at_start:
+                value = self.model.crossed_margins(name, point, far, p)
+            else:
+                value = self.model.call(name, point.t, point.y, p)
             if far is None or shape.is_steady_state or not traced.has_jvp or (jumps := steps()) is None:
                 return value
             inputs = partial(self.model.operands, p=p, name=name)
@@ -289,7 +302,7 @@ class _System:
 
         at_rest = self._at_rest if shape.is_steady_state and shape.terminal and not has_reset else None
         clock = arrival if shape.is_steady_state else condition
-        instant = Instant(clock, None, _time_and_state, jump, at_rest)
+        instant = Instant(clock, None, _time_and_state, jump, at_rest, has_margins=shape.resets_at_start)
         ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)), None, at_rest)
         affine = is_affine(traced.jaxpr, (time, time + 1))
         # Near rest, f is a small difference of large terms, and its bounds would never tell anything.
@@ -311,15 +324,6 @@ class _System:
         f, frozen = (partial(self.field, lax.stop_gradient(moment.far.side), p=x) for x in (p, lax.stop_gradient(p)))
         pattern = self.structure.pattern() if dict(self.model.functions)["f"].has_jvp else None
         return jnp.append(moment.far.t, equilibrium(f, frozen, self.mass(p), pattern, moment.far.y))
-
-
-def _beyond(near: Point, far: Point) -> Point:
-    """Return a point just past a crossing, which moves as the one before it does.
-
-    The condition of an SBML model is the least of many margins. Before the crossing, that may be the margin of a
-    comparison which merely rests on its boundary. Past it, it is the one that was crossed.
-    """
-    return jax.tree.map(lambda a, b: a + lax.stop_gradient(_BRACKETS * (b - a)), near, far)
 
 
 def _time_and_state(moment: Moment, p: Inputs) -> Vector:

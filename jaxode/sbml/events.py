@@ -130,23 +130,34 @@ class Schedule:
         truths = _by_formula(self.watched.comparisons, ledger.comparisons > 0.5)
         return truths | {old: truths[new] for old, new in self.watched.aliases.items()}
 
-    def condition(self, t: Array, point: Evaluator, ledger: Ledger) -> Array:
-        """Return a number that is positive until something must be done. The point must know the ledger's truths."""
+    def condition(self, t: Array, point: Evaluator, ledger: Ledger) -> tuple[Array, Array, Array]:
+        """Return what a `Standing` event's condition does. The point must know the ledger's truths.
+
+        Each margin is positive until something must be done.
+        """
         watched, truths, far = self.watched, self.truths(ledger), jnp.full_like(t, jnp.finfo(t.dtype).max)
-        hidden, distances = _by_formula(watched.delicate, ledger.hidden), []
+        hidden = _by_formula(watched.delicate, ledger.hidden)
+        distances, units = [far], [jnp.zeros_like(t)]
         for floor, whole in _by_formula(watched.floors, ledger.floors).items():
             held = margins.held_floor(point, floor, whole)
             point.fix(floor, held)
-            distances.append(margins.floor_margin(point, floor, held, margins.size_of(point, floor, hidden.get(floor))))
+            size = margins.size_of(point, floor, hidden.get(floor))
+            distances.append(margins.floor_margin(point, floor, held, size))
+            units.append(margins.unit_of_floor(size))
         for comparison in watched.comparisons:
             if comparison not in watched.derived:
                 size = margins.size_of(point, comparison, hidden.get(comparison))
                 distances.append(margins.comparison_margin(point, comparison, truths[comparison], size))
-        distances = [far, *(jnp.where(jnp.isnan(distance), far, distance) for distance in distances)]
+                units.append(unit_of(size))
+        distances = [far, *(jnp.where(jnp.isnan(distance), far, distance) for distance in distances[1:])]
+        each = list(distances)
         if ledger.queues:
-            is_waiting, time = ledger.soonest
-            distances.append(jnp.where(is_waiting > 0.5, time - t - NOTICED * unit_of(2 * jnp.abs(t)), far))
-        return jnp.min(jnp.stack(distances))
+            (is_waiting, time), unit = ledger.soonest, unit_of(2 * jnp.abs(t))
+            distances.append(jnp.where(is_waiting > 0.5, time - t - NOTICED * unit, far))
+            for queue in ledger.queues.values():
+                each += jnp.unstack(jnp.where(queue.used > 0.5, queue.times - t - NOTICED * unit, far))
+                units += [unit] * len(queue.used)
+        return jnp.min(jnp.stack(distances)), jnp.stack(each), (DECIDED - NOTICED) * jnp.stack(units)
 
     def process(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Execute all that is due, in order of priority. If that cannot be done, the state becomes NaN."""

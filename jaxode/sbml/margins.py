@@ -27,6 +27,11 @@ def unit_of(size: Array) -> Array:
     return lax.stop_gradient(size * (_ROUNDINGS[info.dtype.itemsize] * info.eps) + info.tiny / info.eps)
 
 
+def unit_of_floor(size: Array) -> Array:
+    """Return the same for the argument of a floor."""
+    return jnp.minimum(unit_of(size), _WIDEST_UNIT)
+
+
 def size_of(point: Evaluator, formula: Formula, hidden: Array | None = None) -> Array:
     """Return the sum of the sizes of the terms in a comparison or a floor, and of any `hidden_size`."""
     terms = point.formulas.terms  # In `time - start > 0`, it is the time that is rounded.
@@ -73,7 +78,7 @@ def decided_truth(point: Evaluator, comparison: Formula, size: Array) -> Array:
 
 def floor_margin(point: Evaluator, floor: Formula, held: Array, size: Array) -> Array:
     """Return what stays positive for as long as the whole number that is held will do."""
-    x, unit = _gap(point, floor), jnp.minimum(unit_of(size), _WIDEST_UNIT)
+    x, unit = _gap(point, floor), unit_of_floor(size)
     # Rounding spoils the first form where x is too large for 1 to count, and the second where x is just below 0.
     to_next = jnp.maximum(held + 1 - x, 1 - (x - held))
     return jnp.minimum(x - held + _UNDONE * unit, to_next - NOTICED * unit)
@@ -81,7 +86,7 @@ def floor_margin(point: Evaluator, floor: Formula, held: Array, size: Array) -> 
 
 def decided_floor(point: Evaluator, floor: Formula, size: Array) -> Array:
     """Return the whole number to hold from now on."""
-    x, unit = _gap(point, floor), jnp.minimum(unit_of(size), _WIDEST_UNIT)
+    x, unit = _gap(point, floor), unit_of_floor(size)
     below = jnp.floor(x)
     return jnp.where(below + 1 - x < DECIDED * unit, below + 1, below)
 

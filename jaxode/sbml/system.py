@@ -123,7 +123,7 @@ class System:
         exact = decided_on(self.formulas, outputs)
         return Evaluator(self.formulas, {**self._built_in, **symbols, TIME: t}, self.dtype, exact=exact)
 
-    def _condition(self, t: Array, state: Array, constants: Constants) -> Array:
+    def _condition(self, t: Array, state: Array, constants: Constants) -> tuple[Array, Array, Array]:
         assert self.schedule is not None
         return self.schedule.condition(t, self.point(t, state, constants), self._ledger(state))
 

@@ -168,6 +168,7 @@ class _Tangents:
             lifted(instant.jump, None, jumps=True),
             lifted(instant.differentiated, None, jumps=False),
             is_moved=instant.is_moved or self.active.moves(instant),
+            has_margins=instant.has_margins,
         )
 
     def hook(

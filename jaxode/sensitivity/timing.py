@@ -40,18 +40,27 @@ def approach(problem: Problem, instant: Instant, moment: Moment, p: Parameters) 
         values = clock(near._replace(y=y), p)
         if instant.timing is not None:
             return -values, jnp.zeros_like(values)
-        if not values.ndim:
-            # What starts at zero with no slope leaves it at once, whatever the inputs: that moves with the start.
-            t0 = problem.inputs(p).t0
-            is_at_start = (rate == 0) & (near.t == t0)
-            return jnp.where(is_at_start, t0, -values / jnp.where(is_at_start, 1, rate)), jnp.zeros_like(values)
         is_crossed = rate != 0
         each = jnp.where(is_crossed, -values / jnp.where(is_crossed, rate, 1), 0)
-        mean = jnp.sum(each) / jnp.maximum(jnp.sum(is_crossed), 1).astype(each.dtype)
+        mean = time = jnp.sum(each) / jnp.maximum(jnp.sum(is_crossed), 1).astype(each.dtype)
+        if instant.has_margins or not values.ndim:
+            time += _time_without_a_rate(~jnp.any(is_crossed), jnp.sum(values), near.t, problem.inputs(p).t0)
+        if not values.ndim:
+            return time, jnp.zeros_like(values)
         irregular = (np.arange(1, len(each) + 1) * np.sqrt(2) % 1).astype(each.dtype)
-        return mean, jnp.sum(jnp.where(is_crossed, irregular * (each - mean), 0))
+        return time, jnp.sum(jnp.where(is_crossed, irregular * (each - mean), 0))
 
     return slope, delay
+
+
+def _time_without_a_rate(has_no_rate: Array, clock: Scalar, t: Scalar, t0: Scalar) -> Scalar:
+    """Return what moves as an event does whose clock stands still; and for any other event, 0.
+
+    What starts at zero with no slope leaves it at once, whatever the inputs, so that moves with the start. At any
+    later time there is no telling how it moves: NaN.
+    """
+    unknown = jnp.where(has_no_rate & (t != t0), jnp.nan, jnp.zeros_like(t))
+    return jnp.where(has_no_rate & (t == t0), t0, 0) + unknown * clock
 
 
 def is_felt(problem: Problem, near: Point, p: Parameters, after: Vector | None) -> Flag:

@@ -164,7 +164,7 @@ def jumps_in_condition(condition: AnyJaxpr, time: int) -> StateSurfaces | None:
     """Find the surfaces at which an event's condition may jump, whether the time or the state decides them."""
     inputs = range(len(open_jaxpr(condition)[0].invars))
     flat = Flat(condition, [Kind.STATE if k in (time, time + 1) else Kind.FIXED for k in inputs])
-    jumps = [x for x in flat.behind(flat.results, stop="stop_gradient") if has_surface(x) and may_jump(flat, x)]
+    jumps = [x for x in flat.behind(flat.results[:1], stop="stop_gradient") if has_surface(x) and may_jump(flat, x)]
     return StateSurfaces(flat, jumps, counts_kinks=False) if jumps else None
 
 

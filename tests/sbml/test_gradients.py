@@ -33,3 +33,21 @@ def test_an_event_beside_a_comparison_that_rests_on_its_boundary(sensitivity):
     model = sbml.load(text_of(**parts, events=events))
     value, slope = jax.value_and_grad(lambda k: model.solve((0, 3), {"k": k}, sensitivity=sensitivity).y["x"])(1.0)
     assert (value, slope) == pytest.approx((3.5, -2), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+@pytest.mark.parametrize("second", [{"when": "time >= k2"}, {"when": "time >= 0.5", "delay": "k2 - 0.5"}])
+def test_events_that_coincide_spoil_only_the_derivatives_that_would_part_them(sensitivity, second):
+    """x(2) is k3 (2 - k1) + 10 (2 - k2). To share the whole jump between k1 and k2 would give -5.5 for each."""
+    events = [{"when": "time >= k1", "then": {"a": "k3"}}, {**second, "then": {"b": "10"}}]
+    parameters = {"k1": 1, "k2": 1, "k3": 1, "a": 0, "b": 0, "x": 0}
+    model = sbml.load(text_of(parameters=parameters, rules=["x' = a + b"], events=events))
+
+    def x(p):
+        given = {"k1": p[0] + p[2], "k2": p[1] + p[2], "k3": p[3]}
+        return model.solve((0, 2), given, sensitivity=sensitivity).y["x"]
+
+    together, apart = jax.vmap(jax.grad(x))(np.array([[1, 1, 0, 1], [1, 1.5, 0, 1]]))
+    np.testing.assert_allclose(apart, [-1, -10, -11, 1], rtol=1e-6)
+    assert np.isnan(together[:2]).all() and together[3] == pytest.approx(1, rel=1e-6)
