@@ -98,12 +98,19 @@ class Model:
         """Whether f has another form for derivatives."""
         return "f" in self.with_roots or may_overflow(dict(self.functions)["f"].jaxpr)
 
+    @cached_property
+    def _has_guarded_output(self) -> bool:
+        return may_overflow(dict(self.functions)["observe"].jaxpr)
+
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any, is_tamed: bool = False) -> Array:
         """Evaluate one of the functions. If it `is_tamed`, its roots have no infinite slope."""
         function, closure = dict(self.functions)[name], p.closures[name]
-        if name not in self.with_roots and not (is_tamed and self.needs_taming):
+        if name == "observe" and self._has_guarded_output:
+            use = Use.OUTPUT
+        elif name in self.with_roots or is_tamed and self.needs_taming:
+            use = Use.INSTANT if name != "f" else Use.DERIVATIVE if is_tamed else Use.FIELD
+        else:
             return _evaluate(function, None, None, closure, t, y, p.args, *more)
-        use = Use.INSTANT if name != "f" else Use.DERIVATIVE if is_tamed else Use.FIELD
         return _evaluate(function, use, 0 if p.undershoot is None else p.undershoot, closure, t, y, p.args, *more)
 
     def crossed_margins(self, name: str, near: Point, far: Point, p: Inputs) -> Array:

@@ -2,6 +2,9 @@
 
 A power or an exponential may overflow there, and leave a quotient of zero. Its slope is then zero too, but the chain
 rule would multiply that by infinity. JAX's own rule also squares the denominator, which halves the range of floats.
+
+Likewise for the side of a `where` that is not taken, as in where(x > 0, x ** n, 0). It may be NaN or infinite, and in
+reverse the chain rule would multiply that by its cotangent of zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,15 +17,46 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxode.jaxprs.interpreter import inner_jaxprs
-from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, open_jaxpr, shape_of
+from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, jitted_name, open_jaxpr, shape_of
 from jaxode.jaxprs.table import MOVING
 
 _EXPONENTIALS = {"exp", "exp2", "expm1", "cosh", "sinh", "pow"}
+_PARTIAL = _EXPONENTIALS | {"sqrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", "atanh"}  # Not always finite.
 _PRODUCTS = {"mul", "integer_pow", "square"}
 _SUMS = MOVING | {"add", "sub", "neg", "reduce_sum", "convert_element_type"}
 
 
-def guarded_equations(closed: AnyJaxpr) -> list[JaxprEqn]:
+def guarded_equations(closed: AnyJaxpr) -> dict[int, bool]:
+    """Find the equations through which no slope may pass while they are not finite.
+
+    Return, by the id of each, whether only a `where` reads it.
+    """
+    return dict.fromkeys(map(id, _in_denominators(closed)), False) | dict.fromkeys(map(id, _in_choices(closed)), True)
+
+
+def _in_choices(closed: AnyJaxpr) -> list[JaxprEqn]:
+    """List those that may not be finite, among the equations whose results only a `where` reads."""
+    jaxpr, guarded = open_jaxpr(closed)[0], []
+    always_read, chosen = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        is_choice = equation.primitive.name == "select_n" or jitted_name(equation) == "_where"
+        if always_read.isdisjoint(map(id, equation.outvars)):
+            chosen.append(equation)
+        else:
+            always_read.update(map(id, equation.invars[:1] if is_choice else equation.invars))
+    doubtful: set[int] = set()
+    for equation in reversed(chosen):
+        name = equation.primitive.name
+        is_quotient = name == "div" or name == "integer_pow" and equation.params["y"] < 0
+        is_partial = name in _PARTIAL or is_quotient and not isinstance(equation.invars[-1], Literal)
+        if is_partial or not doubtful.isdisjoint(map(id, equation.invars)):
+            doubtful.update(map(id, equation.outvars))
+            is_plain = len(equation.outvars) == 1 and _is_real(equation) and not inner_jaxprs(equation)
+            guarded += [equation] if is_plain and (is_partial or name in _PRODUCTS) else []
+    return guarded
+
+
+def _in_denominators(closed: AnyJaxpr) -> list[JaxprEqn]:
     """List the quotients whose denominators may overflow, and the exponentials and products that those are made of."""
     equations = [x for x in open_jaxpr(closed)[0].eqns if x.outvars and _is_real(x)]
     growing: set[int] = set()
@@ -48,18 +82,25 @@ def _is_real(equation: JaxprEqn) -> bool:
 
 
 def may_overflow(closed: AnyJaxpr) -> bool:
-    """Tell whether a function holds such a quotient, outside the user's own derivative rules."""
+    """Tell whether a function holds such equations, outside the user's own derivative rules."""
     equations = (x for x in open_jaxpr(closed)[0].eqns if x.primitive.name not in CUSTOM_DERIVATIVES)
     return bool(guarded_equations(closed)) or any(may_overflow(inner) for x in equations for inner in inner_jaxprs(x))
 
 
-def with_guard(equation: JaxprEqn, function: Callable[..., Array], operands: Sequence[Array]) -> Array:
-    """Apply the function of a guarded equation, so that no slope passes through what is infinite."""
-    if equation.primitive.name == "div":
-        numerator, denominator = jnp.broadcast_arrays(*operands)
+def with_guard(equation: JaxprEqn, function: Callable[..., Array], operands: Sequence[Array], is_chosen: bool) -> Array:
+    """Apply the function of a guarded equation, which `is_chosen` if only a `where` reads it."""
+    arrays, is_quotient = list(operands), equation.primitive.name == "div"
+    if is_chosen or not is_quotient:
+        value = lax.stop_gradient(function(*operands))
+        is_lost = ~jnp.isfinite(value) if is_chosen else jnp.isinf(value)
+        arrays = [held(is_lost, x) if isinstance(x, jax.core.Tracer) else x for x in operands]
+    if is_quotient:
+        numerator, denominator = jnp.broadcast_arrays(*arrays)
         return _quotient(numerator, held(jnp.isinf(denominator), denominator))
-    is_infinite = jnp.isinf(lax.stop_gradient(function(*operands)))
-    return function(*(held(is_infinite, x) if isinstance(x, jax.core.Tracer) else x for x in operands))
+    if is_chosen and equation.primitive.name == "pow" and isinstance(arrays[1], jax.core.Tracer):
+        # A whole power of a negative base is finite, but has no slope in its exponent.
+        arrays[1] = held(arrays[0] < 0, arrays[1])
+    return function(*arrays)
 
 
 def held(is_held: Array, value: Array) -> Array:

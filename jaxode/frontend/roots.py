@@ -56,6 +56,10 @@ class Use(Enum):
     FIELD = auto()  # It is f, for steps and their Jacobians.
     DERIVATIVE = auto()  # It is f, to be differentiated; so its roots get finite slopes, as do its quotients.
     INSTANT = auto()  # It gives an output or a new state. An infinite slope there is no mere instant in an integral.
+    OUTPUT = auto()  # It is `observe`. Its roots are those of an instant, and its quotients those of a derivative.
+
+
+_GUARDED = Use.DERIVATIVE, Use.OUTPUT
 
 
 def _is_root(equation: JaxprEqn) -> bool:
@@ -139,15 +143,15 @@ class _SafeRoots(Rewriter[_Term]):
 
     def __init__(self, use: Use) -> None:
         self.use = use
-        self._guarded: set[int] = set()  # Equations, by their ids.
+        self._guarded: dict[int, bool] = {}
 
     def run(self, closed: AnyJaxpr, operands: Sequence[_Term], wanted: Flags | None = None) -> list[_Term]:
-        if self.use is Use.DERIVATIVE:
-            self._guarded.update(map(id, guarded_equations(closed)))
+        if self.use in _GUARDED:
+            self._guarded |= guarded_equations(closed)
         return super().run(closed, operands, wanted)
 
     def _needs_care(self, closed: AnyJaxpr) -> bool:
-        return has_roots(closed) or self.use is Use.DERIVATIVE and may_overflow(closed)
+        return has_roots(closed) or self.use in _GUARDED and may_overflow(closed)
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> _Term:
         if is_traced(value) or not jnp.issubdtype(shape.dtype, jnp.number) or shape.dtype.kind == "c":
@@ -181,7 +185,14 @@ class _SafeRoots(Rewriter[_Term]):
         name, moves = equation.primitive.name, any(operand.moves for operand in operands)
         arrays = [operand.value for operand in operands]
         if id(equation) in self._guarded:
-            values = [with_guard(equation, lambda *arrays: self._results(equation, operands, arrays)[0], arrays)]
+            values = [
+                with_guard(
+                    equation,
+                    lambda *arrays: self._results(equation, operands, arrays)[0],
+                    arrays,
+                    self._guarded[id(equation)],
+                )
+            ]
         else:
             values = self._results(equation, operands, arrays)
         cleaned = cache(lambda: bind(equation)(*(operand.clean() for operand in operands)))
@@ -222,7 +233,7 @@ class _SafeRoots(Rewriter[_Term]):
         def root(x: Array) -> Array:
             return bind(equation)(x, *others)[0]
 
-        if self.use is Use.INSTANT:
+        if self.use in (Use.INSTANT, Use.OUTPUT):
             return root(x) if is_spurious is None else _flat_where(is_spurious, root, cleaned)
         if exponent is None:
             return _flat_where(cleaned == 0, root, cleaned) if self.use is Use.DERIVATIVE else root(cleaned)

@@ -181,3 +181,35 @@ def test_the_gradient_through_a_high_root_of_what_starts_at_zero():
         return jaxode.solve(f, (0, 2), np.zeros(4), k, sensitivity="adjoint").y[3]
 
     assert jax.grad(z)(1.0) == pytest.approx(n * 6**-n * 2 ** (3 * n + 1) / (3 * n + 1), rel=1e-4)
+
+
+UNTAKEN = {
+    "a whole power of what is negative": (lambda x, n: x ** (n + 1), 3.0, -1 / 25),
+    "a fractional one": (lambda x, n: n * x**n, 2.5, 1 / 3.5**2),
+    "a logarithm": (lambda x, n: n * x**4 * jnp.log(x), 2.0, -1 / 25),
+    "an overflow": (lambda x, n: n**2 * x**3 * jnp.exp(-1e4 * (x - jnp.abs(x))), 2.0, 1.0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("side", "n", "expected"), UNTAKEN.values(), ids=UNTAKEN)
+def test_the_side_of_a_where_that_is_not_taken_spoils_no_gradient(side, n, expected):
+    """The derivative in n of the integral of that side over x from 0 to 1. It is also saved where it is not taken."""
+
+    def f(t, y, n):
+        return jnp.where(t - 1 > 0, side(t - 1, n), 0)
+
+    def result(n):
+        solution = jaxode.solve(f, (0, 2), 0.0, n, saveat=[0.5], observe=f, sensitivity="adjoint")
+        return solution.y + solution.ys[0]
+
+    assert jax.grad(result)(n) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_saved_quotient_whose_denominator_overflows():
+    def observe(t, y, k):
+        return y + 1 / (1 + jnp.exp(1e6 * k * y))
+
+    solve = lambda k: jaxode.solve(lambda t, y, k: -k * y, (0, 1), 1.0, k, saveat=[1.0], observe=observe)  # noqa: E731
+    assert jax.grad(lambda k: solve(k).ys[0])(1.0) == pytest.approx(-1 / np.e, rel=1e-5)
