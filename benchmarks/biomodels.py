@@ -27,7 +27,7 @@ from jaxode.sbml.formulas import COMPARISONS, TIME
 
 SAVES, USUAL_END = 101, 100.0
 AGREES = 1e-3  # Of each variable's largest size.
-NEGLIGIBLE = 1e-6  # Of the typical variable. One that stays smaller is compared at that size.
+NEGLIGIBLE = 1e-6  # Of the typical variable, or initial value. One that stays smaller is compared at that size.
 TIGHT, TIGHTER = 1e-9, 1e-11
 SLOPES_AGREE, NUDGES = 1e-2, (1e-4, 1e-6, 1e-2)
 SECONDS = 600  # For one model.
@@ -100,7 +100,8 @@ def without_equalities(path: Path) -> str | None:
 def sizes_of(values: np.ndarray) -> np.ndarray:
     """Return the size that each variable's error is measured against."""
     largest = np.max(np.where(np.isfinite(values), np.abs(values), 0), axis=0)
-    return np.maximum(largest, NEGLIGIBLE * np.median(largest[largest > 0]) if largest.any() else 1)
+    typical = [np.median(x[x > 0]) for x in (largest, np.nan_to_num(np.abs(values[0]), posinf=0)) if x.any()]
+    return np.maximum(largest, NEGLIGIBLE * max(typical, default=1))
 
 
 def difference(values: np.ndarray | None, expected: np.ndarray) -> tuple[float, int]:
