@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-all soak lint notebooks bench conformance biomodels petab-suite nvidia amici
+.PHONY: demo test test-slow test-all soak lint notebooks bench conformance stochastic-suite biomodels petab-suite nvidia amici
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -35,6 +35,10 @@ notebooks: $(VENV)/.test
 conformance: $(VENV)/.sbml
 	$(BIN)/python -m benchmarks.conformance "$(or $(SUITE),$(error Set SUITE to the folder of the SBML Test Suite))" $(OPTIONS)
 
+# The stochastic reaction models of that suite.
+stochastic-suite: $(VENV)/.sbml
+	$(BIN)/python -m benchmarks.stochastic_suite "$(or $(SUITE),$(error Set SUITE to the folder of the SBML Test Suite))" $(OPTIONS)
+
 # MODELS is the folder `biomodels` of github.com/sys-bio/BiomodelsStore. This too goes on from where it was.
 biomodels: $(VENV)/.roadrunner
 	$(BIN)/python -m benchmarks.biomodels "$(or $(MODELS),$(SUITE),$(error Set MODELS to the folder of the curated BioModels))" $(OPTIONS)
@@ -45,7 +49,7 @@ petab-suite: $(VENV)/.petab
 
 # numbalsoda is built from source, and needs gfortran and cmake. For JAXODE_MODELS, see docs/performance.md.
 bench: $(VENV)/.peers nvidia amici
-	for name in headline step sweeps published first_result derivatives fitting switches mechanics gradients methods models large cuda work_precision; do \
+	for name in headline step sweeps published first_result derivatives fitting switches stochastic mechanics gradients methods models large cuda work_precision; do \
 		PATH="$(abspath $(BIN)):$$PATH" python -m benchmarks.$$name || exit; done
 
 # AMICI is built from source, with g++, in about five minutes. It compiles each model later with the same tools.

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from jaxode import analysis, compat, methods, problems
     from jaxode.backends.threads import set_num_threads
     from jaxode.events import Doses, Event, steady_state
+    from jaxode.noise import Noise
+    from jaxode.reactions import gillespie
     from jaxode.solution import Solution, SolveError
     from jaxode.solve import explain, solve
     from jaxode.status import Status
@@ -19,12 +21,14 @@ if TYPE_CHECKING:
 __all__ = [
     "Doses",
     "Event",
+    "Noise",
     "Solution",
     "SolveError",
     "Status",
     "analysis",
     "compat",
     "explain",
+    "gillespie",
     "methods",
     "problems",
     "set_num_threads",
@@ -37,10 +41,12 @@ __all__ = [
 _MODULES = {
     "Doses": "events",
     "Event": "events",
+    "Noise": "noise",
     "Solution": "solution",
     "SolveError": "solution",
     "Status": "status",
     "explain": "solve",
+    "gillespie": "reactions",
     "set_num_threads": "backends.threads",
     "solve": "solve",
     "steady_state": "events",

@@ -35,9 +35,11 @@ from jaxode.frontend.steps import saved_steps
 from jaxode.jaxprs.private import shape_of
 from jaxode.methods.base import Method, check_choice
 from jaxode.methods.switching import Switching
+from jaxode.noise import Noise, key_words
 from jaxode.sensitivity.rule import integrate, solving_task, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import Status, is_ok
+from jaxode.stochastic import call as stochastic
 
 Types = tuple[PyTreeDef, tuple[ShapedArray, ...]]
 
@@ -69,6 +71,7 @@ def solve(
     sensitivity: str = "auto",
     backend: str = "auto",
     switches: bool = True,
+    noise: Noise | None = None,
 ) -> Solution:
     """Solve y' = f(t, y, args) from t_span[0] to t_span[1].
 
@@ -104,6 +107,8 @@ def solve(
         backend: "kernel" for native code on a CPU or an NVIDIA GPU, "xla" for any platform, or "auto". See `explain`.
         switches: Find the jumps, tables and pulses in `f` from its trace, so that none is stepped over and
             derivatives allow for them.
+        noise: A `Noise`, which makes the equation stochastic. It needs `dt`. The methods are then "euler",
+            "linearly_implicit", "linearly_implicit_euler", "shark" and "sriw1".
 
     Returns:
         A `Solution`. Look at its `ok`, or call its `check()`.
@@ -113,8 +118,19 @@ def solve(
         >>> print(f"{sol.y:.4f}")
         0.1353
     """
-    call = Call(**locals())
-    shown = isinstance(saveat, str), bool(dense)
+    return solve_call(Call(**locals()))
+
+
+def call_of(*arguments: Any, **options: Any) -> Call:
+    """Complete some arguments of `solve` with its defaults."""
+    bound = signature(solve).bind(*arguments, **options)
+    bound.apply_defaults()
+    return Call(**bound.arguments)
+
+
+def solve_call(call: Call) -> Solution:
+    """Do the work of `solve`."""
+    shown = isinstance(call.saveat, str), bool(call.dense)
     if not jax.config.values["jax_debug_nans"]:
         with without_collections():
             return _dispatch(*_prepare(call), *shown)
@@ -155,13 +171,16 @@ def explain(
     With `derivative="grad"` or `"jvp"`, it speaks for that derivative in `args`; or in `y0`, if they hold no floats.
     """
     check_choice("derivative", derivative, (None, "grad", "jvp"))
-    call = signature(solve).bind(f, t_span, y0, args, **options)
-    call.apply_defaults()
-    model, chosen, request = _prepare(Call(**call.arguments))
+    model, chosen, request = _prepare(call_of(f, t_span, y0, args, **options))
     problem, inputs, settings = _shapes(model, _key(request))
     platform, found = default_platform(), problem.found.describe(for_derivative=derivative is not None)
     target = target_for(chosen.backend, platform)
-    obstacles = (task.obstacle(platform) for task in tasks_of(problem, chosen, inputs, settings, derivative))
+    if request.key is None:
+        tasks = tasks_of(problem, chosen, inputs, settings, derivative)
+    else:
+        tasks = stochastic.tasks_of(model, problem, chosen, inputs, settings, derivative)
+        found = stochastic.describe(model, chosen.method), *found
+    obstacles = (task.obstacle(platform) for task in tasks)
     if obstacle := next(filter(None, obstacles), None):
         return Explanation("xla", obstacle, chosen.method, found)
     what = "the whole solve compiles to one native loop"
@@ -175,6 +194,8 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
     """Check a call, and part what is static in it from what is not."""
     if not isinstance(call.switches, bool):
         raise ValueError(f"switches must be True or False; got {call.switches!r}. Give times as breakpoints.")
+    if call.noise is not None:
+        stochastic.check_options(call)
     y0 = as_arrays("y0", call.y0)
     state = Layout.of(y0, float_dtype(y0))
     if not sum(state.sizes):
@@ -192,7 +213,18 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
     bounds = check.check_nonnegative(state, call.nonnegative, mass)
     events = check_events(call.events)
     model, args, closures = trace_model(
-        state, y0, call.args, call.f, call.observe, events, doses, mass, bounds, call.switches, (t0, t1.true)
+        state,
+        y0,
+        call.args,
+        call.f,
+        call.observe,
+        events,
+        doses,
+        mass,
+        bounds,
+        call.switches,
+        (t0, t1.true),
+        call.noise,
     )
     schedule = (
         *times.check_saveat(None if saves_steps else call.saveat, t0, t1),
@@ -209,6 +241,10 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
         mass if is_traced(mass) else None,
         limits,
     )
+    if call.noise is not None:
+        random_method = stochastic.choose_method(call, model, request)
+        options = check.check_choices(random_method, None, call.backend, call.sensitivity, dense=0, resumable=False)
+        return model, options, request._replace(key=key_words(call.noise.key))
     rtol, problem = check.typical_rtol(state, limits["rtol"]), _shapes(model, _key(request))[0]
     method = check.choose_method(
         problem,
@@ -259,7 +295,7 @@ def _shapes(model: Model, key: Shapes) -> tuple[Problem, Inputs, Settings]:
 
 def _dispatch(model: Model, options: Options, request: Request, saves_steps: bool, is_dense: bool) -> Solution:
     """An eager call of a small system runs unoptimised, until such calls have lost the time that optimising takes."""
-    if is_eager() and options.backend != "xla":
+    if is_eager() and options.backend != "xla" and request.key is None:
         problem, inputs, settings = _shapes(model, _key(request))
         task = solving_task(problem, options._replace(sensitivity="auto"), shapes_key((inputs, settings)))
         if is_brief(problem, int(request.limits["max_steps"]), task.unoptimised_attempts) and task.unoptimised:
@@ -275,10 +311,12 @@ def _solve(
 ) -> Solution:
     """A `task` that is given is run as it is, with no rule for derivatives."""
     inputs, settings = vary_together(to_inputs(model, request))
-    if task is None:
-        result = integrate(build_problem(model, shapes_key(inputs)), options, inputs, settings)
-    else:
+    if task is not None:
         result = run(task, (inputs, settings))
+    elif request.key is not None:
+        result = stochastic.integrate(model, build_problem(model, shapes_key(inputs)), options, inputs, settings)
+    else:
+        result = integrate(build_problem(model, shapes_key(inputs)), options, inputs, settings)
     solution = _to_solution(model, options, inputs, result)
     if not saves_steps:
         return solution

@@ -3,6 +3,9 @@
 from enum import IntEnum
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(IntEnum):
     """The codes in `Solution.status`. The first two count as `ok`."""
@@ -20,6 +23,8 @@ class Status(IntEnum):
     EVENTS_PILED_UP = 10
     INCONSISTENT = 11
     CHATTERING = 12
+    NEGATIVE_RATE = 13
+    INVALID_AMOUNT = 14
 
     @property
     def advice(self) -> str:
@@ -33,6 +38,14 @@ def is_ok(status: Any) -> Any:
 
 
 RUNNING = -1  # Never seen outside the driver.
+
+
+def first_ending(status: Array, *endings: tuple[Array | bool, Array | int]) -> Array:
+    """Given pairs of a condition and a status, return that of the first which holds, unless it has ended already."""
+    for condition, code in endings:
+        status = jnp.where((status == RUNNING) & condition, code, status).astype(jnp.int32)
+    return status
+
 
 _ADVICE = {
     Status.SUCCESS: "It reached the end of the span.",
@@ -50,7 +63,10 @@ _ADVICE = {
     Status.NEWTON_FAILED: (
         'The iteration on the implicit equations did not converge. With dt, try a smaller one; or try method="rodas5p".'
     ),
-    Status.INVALID_INPUT: "y0, args, t_span, breakpoints or doses hold NaN, or y0 or t0 is infinite. Check the inputs.",
+    Status.INVALID_INPUT: (
+        "y0, args, t_span, breakpoints or doses hold NaN, or y0 or t0 is infinite; or the span of a random path runs "
+        "backwards. Check the inputs."
+    ),
     Status.INVALID_SAVEAT: "saveat is out of order, outside t_span, or NaN. Sort it in the direction of the solve.",
     Status.INVALID_OPTION: (
         "A tolerance or step option is negative, NaN, or finer than the dtype can resolve. "
@@ -64,6 +80,14 @@ _ADVICE = {
         "f switches on the state, and from both sides the solution is driven back to the switch, as when friction "
         "sticks; max_steps is too few for that. Smooth the switch, say with tanh(x / width) for sign(x); or add an "
         "event that changes the model there."
+    ),
+    Status.NEGATIVE_RATE: (
+        "A reaction's rate was negative. Write a reversible reaction as two, and make each rate vanish when its "
+        "reactants run out."
+    ),
+    Status.INVALID_AMOUNT: (
+        "An amount that reactions change was not a whole number, in y0 or after a dose or a reset; or it passed "
+        "16,777,216 in float32, which cannot count further. For float64, set jax_enable_x64."
     ),
     Status.INCONSISTENT: (
         "The algebraic equations could not be solved for the state. Give a closer y0; "

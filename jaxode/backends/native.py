@@ -59,7 +59,7 @@ def lanes_for(plan: Plan, members: int) -> int:
     """Choose how many members run side by side on this processor."""
     features = processor()[2].split(",")
     register = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-    return choose_lanes(plan.kernel, plan.workspace.size, register, members)
+    return choose_lanes(plan.kernel, plan.workspace.size, register, members, plan.registers)
 
 
 class Compiled(NamedTuple):

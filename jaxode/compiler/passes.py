@@ -26,6 +26,7 @@ class Plan(NamedTuple):
         kept: The values that wait in the workspace between functions.
         homes: The values of the main loop that are written straight into the slot of a state.
         fused: The products that are not rounded before they are added.
+        registers: As in `Program`.
     """
 
     kernel: Kernel
@@ -33,6 +34,7 @@ class Plan(NamedTuple):
     kept: set[Node]
     homes: dict[Node, Node]
     fused: set[Node]
+    registers: int | None = None
 
 
 def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
@@ -49,7 +51,7 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
     uses = count_uses(kernel)
     order(kernel, uses)
     _observe(kernel)
-    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel, uses))
+    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel, uses), stages.registers)
 
 
 def _observe(kernel: Kernel) -> None:

@@ -21,6 +21,7 @@ class Program(NamedTuple):
             like together.
         matrix_bytes: What a member's dense matrices take on XLA, which the size of its state may not show.
         length: The length of the vectors that its steps combine.
+        registers: How many SIMD registers of members to run side by side; or None to judge by its code.
     """
 
     start: Callable[[Any], Any]
@@ -30,6 +31,7 @@ class Program(NamedTuple):
     had_phases: Callable[[Any], Array | bool] = lambda state: False
     matrix_bytes: int = 0
     length: int = 1
+    registers: int | None = None
 
 
 class Target(Enum):

@@ -83,7 +83,9 @@ class Settings(NamedTuple):
         first_stop: The index of the first stop that is not before t0.
         marks: The knots to stop at, in each long table of the forcing.
         loosest_atol: For a state that holds tangents, how far `atol` may be raised as they turn out to be large.
-        earlier_steps: For a derivative, the steps that the solve itself took; or None. No result depends on them.
+        earlier_steps: For a derivative, the steps that the solve itself took; or None. Only a random path's
+            adjoint depends on them.
+        key: For a random path, the words of its key; else None.
     """
 
     status: Array
@@ -102,6 +104,7 @@ class Settings(NamedTuple):
     marks: list[Marks]
     loosest_atol: Array | None = None
     earlier_steps: Array | None = None
+    key: Array | None = None
 
     def tightened(self, share: float) -> "Settings":
         """Keep a share of the tolerances, unless they are near rounding already."""

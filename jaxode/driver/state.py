@@ -12,7 +12,7 @@ from jaxode.driver.crossings import Crossing, Sides
 from jaxode.driver.saving import Saves
 from jaxode.driver.stepping import Pace
 from jaxode.driver.timeline import Segment, Window
-from jaxode.status import RUNNING
+from jaxode.status import RUNNING, first_ending
 from jaxode.work import Work
 
 SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
@@ -137,10 +137,7 @@ class State(NamedTuple):
 
     def ended_by(self, *causes: tuple[Flag, Array | int]) -> "State":
         """Given pairs of a condition and a status, take that of the first which holds, unless it has ended already."""
-        status = self.status
-        for condition, code in causes:
-            status = jnp.where((status == RUNNING) & condition, code, status).astype(jnp.int32)
-        return self._replace(status=status)
+        return self._replace(status=first_ending(self.status, *causes))
 
 
 def is_running(state: State) -> Array:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxode.core.types import UserFunction
 from jaxode.events import Doses, Event
 from jaxode.methods.base import Method
+from jaxode.noise import Noise, Reactions
 from jaxode.solution import Solution
 
 Numbers = ArrayLike | Sequence[ArrayLike]
@@ -41,3 +42,4 @@ class Call(NamedTuple):
     sensitivity: str
     backend: str
     switches: bool
+    noise: Noise | Reactions | None

@@ -1,6 +1,7 @@
 """Trace the functions of a call against its state and args, and check what they return."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +18,10 @@ from jaxode.frontend.index import find_reduction
 from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
 from jaxode.frontend.mass_samples import sample
 from jaxode.frontend.model import EventShape, Model
-from jaxode.frontend.tracing import trace
+from jaxode.frontend.tracing import Traced, trace
 from jaxode.frontend.varying_mass import MassStructure
+from jaxode.jaxprs.private import Constant
+from jaxode.noise import Noise, Reactions
 from jaxode.solution import Solution
 
 _NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, IndexError)
@@ -45,6 +48,7 @@ def trace_model(
     nonnegative: tuple[bool, ...] | None,
     finds_switches: bool,
     span: tuple[Scalar, Scalar],
+    noise: Noise | Reactions | None = None,
 ) -> tuple[Model, list[Any], dict[str, list[Any]]]:
     """Return the model, the arrays in args, and the arrays that each function closes over.
 
@@ -59,12 +63,12 @@ def trace_model(
             raise TypeError(f"{name} must be a function of (t, y, args); got {function!r}.")
     with_margins = {f"condition {index}" for index, event in enumerate(events) if isinstance(event, Standing)}
     try:
-        tracer = _Tracer(state, span, y0, mass, args, (int, float, complex))
+        tracer = _Tracer(state, span, y0, mass, args, (int, float, complex), noise)
         traced = tracer.trace_all(functions, doses, with_margins)
     except _NEEDS_A_VALUE:
         if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
             raise
-        tracer = _Tracer(state, span, y0, mass, args, (float, complex))
+        tracer = _Tracer(state, span, y0, mass, args, (float, complex), noise)
         traced = tracer.trace_all(functions, doses, with_margins)
     shapes = (
         EventShape(
@@ -88,20 +92,28 @@ def trace_model(
         nonnegative=nonnegative,
         finds_switches=finds_switches,
         padded=tuple(position for position, index in enumerate(tracer.arrays) if is_padded[index]),
+        calculus=noise.calculus if isinstance(noise, Noise) else None,
     )
     return model, list(tracer.arrays.values()), {name: closure for name, (_, closure) in traced.items()}
 
 
 class _Tracer:
     def __init__(
-        self, state: Layout, span: tuple[Scalar, Scalar], y0: Any, mass: Any, args: Any, scalars: tuple[type, ...]
+        self,
+        state: Layout,
+        span: tuple[Scalar, Scalar],
+        y0: Any,
+        mass: Any,
+        args: Any,
+        scalars: tuple[type, ...],
+        noise: Noise | Reactions | None,
     ) -> None:
         def is_array(leaf: object) -> bool:
             numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
             return numeric or isinstance(leaf, jax.Array) or type(leaf) in scalars
 
         self.state = self.observed = state
-        self.span, self.y0, self.mass = span, y0, mass
+        self.span, self.y0, self.mass, self.noise = span, y0, mass, noise
         self.leaves, self.tree = jax.tree.flatten(args)
         self.arrays = {index: leaf for index, leaf in enumerate(self.leaves) if is_array(leaf)}
 
@@ -121,11 +133,33 @@ class _Tracer:
             # A jump in a constraint vanishes from its derivative, so the constraints go along for it to be found.
             traced["f"] = self._trace("f", self._derived(reduction.field, f=f), gives_pair=True)
             traced["projection"] = self._trace("projection", self._derived(reduction.projected, f=f))
+        if isinstance(self.noise, Noise):
+            traced |= self._with_noise(f, self.noise)
         if doses is not None:
             apply = doses.apply or self._add
             amount = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), doses.amounts)
             traced["dose"] = self._trace("dose", lambda t, y, args, amount: apply(t, y, amount, args), amount)
         return traced
+
+    def _with_noise(self, f: UserFunction, noise: Noise) -> dict[str, tuple[Traced, list[Constant]]]:
+        """Trace g on a flat dw. It also goes along with f, so that its switches are found with those of f."""
+        dtype = self.state.dtype
+        if noise.shape is None:
+            sources = replace(self.state, is_complex=(False,) * len(self.state.shapes))
+        else:
+            sources = Layout.of(jax.ShapeDtypeStruct(_shape_of_dw(noise.shape), dtype), dtype)
+        count = sum(sources.sizes)
+
+        def g(t: Array, y: Any, args: Any, dw: Array) -> Any:
+            return noise.g(t, y, args, sources.unpack(dw))
+
+        def both(t: Array, y: Any, args: Any) -> tuple[Any, Any]:
+            return f(t, y, args), g(t, y, args, jnp.cos(jnp.arange(count, dtype=dtype)))
+
+        return {
+            "noise": self._trace("noise", g, jax.ShapeDtypeStruct((count,), dtype)),
+            "f": self._trace("f", both, gives_pair=True),
+        }
 
     def _with_constant_mass(self, f: UserFunction) -> dict[str, UserFunction]:
         """Replace the function `self.mass` by a matrix or None, and return the functions that go with that."""
@@ -174,7 +208,9 @@ class _Tracer:
                 raise TypeError(_untraceable(name)) from error
             raise
         except TypeError as error:
-            if "positional argument" in str(error):
+            if "positional argument" in str(error) and name == "noise":
+                error.add_note("jaxode calls the noise's g with four arguments, (t, y, args, dw).")
+            elif "positional argument" in str(error):
                 error.add_note(f"jaxode calls {name} with three arguments, (t, y, args), even if args is None.")
             raise
 
@@ -183,6 +219,8 @@ class _Tracer:
             result = as_arrays("What observe returns", result)
             self.observed = Layout.of(result, self.state.dtype)
             return self.observed.pack(result)
+        if name == "f" and isinstance(self.noise, Reactions):
+            return jnp.atleast_1d(jnp.asarray(as_array("What rates returns", result), self.state.dtype))
         if name == "mass":
             if np.shape(result := as_array("What mass returns", result)) != (shape := 2 * (sum(self.state.sizes),)):
                 raise ValueError(f"mass must return shape {shape}, a row for each entry of y0; got {result.shape}.")
@@ -195,6 +233,13 @@ class _Tracer:
                 f"An event's condition must return one real number that changes sign, such as y[0] - 1; got {kind}."
             )
         return jnp.asarray(result, self.state.dtype)
+
+
+def _shape_of_dw(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    lengths = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if not all(isinstance(length, int | np.integer) and length > 0 for length in lengths):
+        raise ValueError(f"The noise's shape must be that of dw, such as 2 or (2, 3); got {shape!r}.")
+    return lengths
 
 
 def _untraceable(name: str) -> str:

@@ -54,12 +54,14 @@ class Model:
         observed: The layout of what is saved.
         functions: The traced functions of (t, y, args), by name; that named "dose" also takes an amount. That
             named "projection" is there if the index of a DAE was reduced, and "settling" if the way in which a
-            singular mass matrix couples the components is not known now.
+            singular mass matrix couples the components is not known now. That named "noise" also takes dw. For a
+            network of reactions, "f" gives their rates.
         events: The events, whose functions are named "condition 0", "reset 0" and so on.
         mass: The bytes of a mass matrix that is known now; or None.
         nonnegative: Which components are kept from going negative; or None.
         finds_switches: Whether to look for switches and pulses in f.
         padded: The positions in args of arrays that are padded with NaN, as those of a `Solution` are.
+        calculus: The sense of the noise, if there is any.
     """
 
     state: Layout
@@ -70,6 +72,7 @@ class Model:
     nonnegative: tuple[bool, ...] | None
     finds_switches: bool
     padded: tuple[int, ...]
+    calculus: str | None = None
 
     @property
     def size(self) -> int:
@@ -79,6 +82,10 @@ class Model:
     def has(self, name: str) -> bool:
         """Tell whether the user gave a function."""
         return name in dict(self.functions)
+
+    def closure_length(self, name: str) -> int:
+        """Count the arrays that a function closes over. In its trace they come first, before the time."""
+        return dict(self.functions)[name].closure_length
 
     def operands(self, t: Scalar, y: Vector, p: Inputs, name: str = "f") -> list[Array]:
         """List the inputs of a function's trace."""
@@ -108,7 +115,7 @@ class Model:
         if name == "observe" and self._has_guarded_output:
             use = Use.OUTPUT
         elif name in self.with_roots or is_tamed and self.needs_taming:
-            use = Use.INSTANT if name != "f" else Use.DERIVATIVE if is_tamed else Use.FIELD
+            use = Use.INSTANT if name not in ("f", "noise") else Use.DERIVATIVE if is_tamed else Use.FIELD
         else:
             return _evaluate(function, None, None, closure, t, y, p.args, *more)
         return _evaluate(function, use, 0 if p.undershoot is None else p.undershoot, closure, t, y, p.args, *more)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxode.algebra.constraints import constraints
@@ -23,6 +24,7 @@ class Request(NamedTuple):
         amounts: Those of the doses, or None.
         mass: The mass matrix if it is traced, else None.
         earlier: The t, y and continuation of a solve to resume, or None.
+        key: For a random path, the words of its key; else None.
     """
 
     t0: Any
@@ -37,6 +39,7 @@ class Request(NamedTuple):
     mass: Any
     limits: dict[str, Any]
     earlier: Any = None
+    key: Array | np.ndarray | None = None
 
 
 def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
@@ -86,6 +89,7 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
     inputs, forcing = split_complex(inputs), model.findings(inputs).forcing
     marks = [] if forcing is None else forcing.marks(model.operands(t0, y0, lax.stop_gradient(inputs)))
     settings = Settings(status, span, offsets, stops.offset, first_stop, resume=resume, marks=marks, **limits)
+    settings = settings._replace(key=None if request.key is None else jnp.asarray(request.key))
     return inputs, lax.stop_gradient(settings)
 
 

@@ -43,12 +43,14 @@ class Traced:
     Attributes:
         borrowed: The NumPy arrays that its custom derivative rules refer to, each with the bytes that it had. They
             cannot be copied, so once one has been edited this function equals no other.
+        closure_length: How many arrays it closes over.
     """
 
     key: tuple[Hashable, ...]
     has_jvp: bool
     jaxpr: AnyJaxpr = field(compare=False)
     borrowed: tuple[tuple[np.ndarray, bytes], ...] = field(compare=False, default=())
+    closure_length: int = field(compare=False, default=0)
 
     @property
     def has_own_rules(self) -> bool:
@@ -63,7 +65,7 @@ class Traced:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Traced) or self.key != other.key:
+        if not isinstance(other, Traced) or (self.key, self.closure_length) != (other.key, other.closure_length):
             return False
         return all(array.tobytes() == contents for array, contents in (*self.borrowed, *other.borrowed))
 
@@ -81,7 +83,8 @@ def trace(function: Callable[..., Any], *args: Any, differentiated: bool = True)
         matrices = {index: np.asarray(x) for index, x in constants.items() if index not in inputs and _is_real(x)}
         varying = _varying(closed, matrices)
         positions = sorted([*inputs, *varying])
-        traced = _detached(_with_inputs(closed, positions, varying, differentiated))
+        traced = _with_inputs(closed, positions, varying, differentiated)
+        traced = _detached(replace(traced, closure_length=len(positions)))
         return traced, [constants[index] for index in positions]
 
 
@@ -99,7 +102,7 @@ def _is_structural(value: Constant) -> bool:
     """Indices, masks and sparse matrices are built into the code, where they shape the Jacobian's pattern."""
     if is_traced(value) or jnp.issubdtype(value.dtype, jax.dtypes.extended) or value.size > _LARGEST_BUILT_IN:
         return False
-    return not _is_real(value) or value.ndim > 1 and bool(np.mean(np.asarray(value) == 0) >= _SPARSE)
+    return not _is_real(value) or value.ndim > 1 and bool(np.sum(np.asarray(value) == 0) >= _SPARSE * value.size > 0)
 
 
 def _varying(closed: AnyJaxpr, matrices: dict[int, np.ndarray]) -> set[int]:

@@ -45,6 +45,27 @@ class Event(NamedTuple):
     assignments: dict[str, Formula]
 
 
+class Participant(NamedTuple):
+    """A species in a reaction.
+
+    Attributes:
+        factors: Their product is what one occurrence of the reaction adds to its amount.
+        changes: Whether it does add that, which it does not to a species that is constant or on the boundary.
+    """
+
+    species: str
+    is_product: bool
+    factors: tuple[Formula, ...]
+    changes: bool
+
+
+class Reaction(NamedTuple):
+    """What takes part in a reaction, and whether the file calls it reversible."""
+
+    participants: list[Participant]
+    is_reversible: bool
+
+
 @dataclass
 class Equations:
     """A model, in terms of symbols.
@@ -56,6 +77,7 @@ class Equations:
         rates: The rate of each symbol that a rate rule or reactions change.
         constraints: The algebraic rules, each by the symbol that it determines.
         quantities: The symbols of parameters, compartments and stoichiometries.
+        schemes: Each reaction, by its id.
         compartments: Those of the compartments alone.
         term_count: How many of the formulas come from the file. Resolving them adds more.
     """
@@ -71,6 +93,7 @@ class Equations:
     species: dict[str, Species] = field(default_factory=dict)
     quantities: list[str] = field(default_factory=list)
     reactions: list[str] = field(default_factory=list)
+    schemes: dict[str, Reaction] = field(default_factory=dict)
     compartments: list[str] = field(default_factory=list)
     naming: Naming = field(default_factory=Naming)
     term_count: int = 0
@@ -170,6 +193,7 @@ class _Reader:
         """Read the fluxes, and sum them for each species that they change."""
         formulas, equations = self.formulas, self.equations
         terms: dict[str, list[Formula]] = {}
+        scales: dict[str, list[Formula]] = {}  # For each species that reactions change, any conversion factor.
         for reaction in self.model.getListOfReactions():
             name, law, local = reaction.getId(), reaction.getKineticLaw(), {}
             for parameter in map(law.getParameter, range(law.getNumParameters())) if law is not None else ():
@@ -186,13 +210,15 @@ class _Reader:
                     "A map of a pathway or a flux-balance model cannot be integrated."
                 )
             equations.rules[name] = flux
+            equations.schemes[name] = Reaction([], reaction.getReversible())
             for sign, reference in _participants(reaction):
                 if reference.getSpecies() not in equations.species:
                     raise SBMLError(
                         f"Line {reference.getLine()}: the species {reference.getSpecies()!r} is not defined."
                     )
-                term = formulas.apply("times", *self._stoichiometry(name, sign, reference), formulas.symbol(name))
-                terms.setdefault(reference.getSpecies(), []).append(term)
+                species, factors = reference.getSpecies(), self._stoichiometry(name, sign, reference)
+                terms.setdefault(species, []).append(formulas.apply("times", *factors, formulas.symbol(name)))
+                equations.schemes[name].participants.append(Participant(species, sign > 0, tuple(factors), False))
         for name, parts in terms.items():
             element, meant = self.model.getSpecies(name), equations.species[name].meant
             if element.getBoundaryCondition() or element.getConstant():
@@ -200,9 +226,15 @@ class _Reader:
             if meant in equations.rules or meant in equations.rates:
                 raise SBMLError(f"Both a rule and reactions change {name!r}; one of them must go, or it be a boundary.")
             equations.rates[name] = formulas.apply("plus", *parts)
+            scales[name] = []
             if factor := element.getConversionFactor() or self.model.getConversionFactor():
-                scale = formulas.symbol(self._target(element, factor))
-                equations.rates[name] = formulas.apply("times", scale, equations.rates[name])
+                scales[name] = [formulas.symbol(self._target(element, factor))]
+                equations.rates[name] = formulas.apply("times", *scales[name], equations.rates[name])
+        for participants, _ in equations.schemes.values():
+            participants[:] = (
+                x._replace(factors=(*x.factors, *scales[x.species]), changes=True) if x.species in scales else x
+                for x in participants
+            )
 
     def _stoichiometry(self, reaction: str, sign: float, reference: "libsbml.SpeciesReference") -> list[Formula]:
         """Return the factors of a species' share in a flux."""

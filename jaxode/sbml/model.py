@@ -21,6 +21,7 @@ from jaxode.frontend.call import Numbers
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import real_array
 from jaxode.frontend.times import check_span
+from jaxode.reactions import gillespie
 from jaxode.sbml import steady
 from jaxode.sbml.description import Description
 from jaxode.sbml.dynamics import Dynamics
@@ -29,6 +30,7 @@ from jaxode.sbml.evaluation import stacked
 from jaxode.sbml.inventory import Inventory, listed
 from jaxode.sbml.named_options import options_by_id
 from jaxode.sbml.options import Arguments, Names, Translation
+from jaxode.sbml.reactions import check_amounts, network_of
 from jaxode.sbml.reading import read
 from jaxode.sbml.system import System, Vector
 from jaxode.solution import Solution
@@ -72,6 +74,7 @@ class Model:
         self._equations, self._pending, self._dynamics = equations, pending, Dynamics(equations, pending)
         self._inventory, self._naming = Inventory(self._dynamics), equations.naming
         self._system = lru_cache(maxsize=32)(self._make_system)
+        self._network = lru_cache(maxsize=32)(network_of)
         self._has_told_of_states = False
 
     @property
@@ -128,14 +131,17 @@ class Model:
         traced = stacked(list(groups[0].values()), dtype) if groups[0] else np.zeros(0, dtype)
         state, constants = system.begin(check_span(t_span)[0], traced, np.array(list(groups[1].values()), dtype))
         options, translation = options_by_id(self._naming, options), Translation(system, self.parameters, state)
-        has_functions = any(options.get(name) is not None for name in ("observe", "events", "doses"))
+        has_functions = any(options.get(name) is not None for name in ("observe", "events", "doses", "noise"))
         args = Arguments(constants, {name: jnp.asarray(x, dtype) for name, x in given.items() if has_functions})
         if isinstance(earlier := options.get("resume"), Solution) and earlier.continuation is not None:
             *own, state = earlier.continuation
             options["resume"] = replace(earlier, y=state, continuation=tuple(own))
         if options.get("saveat") is not None or options.get("observe") is not None:
             options["observe"] = translation.observe(options.get("observe"))
-        options |= translation.tolerances(options.get("rtol"), options.get("atol"))
+        if options.get("noise") is None:
+            options |= translation.tolerances(options.get("rtol"), options.get("atol"))
+        else:
+            options["noise"] = translation.noise(options["noise"])
         options["events"], options["doses"] = (
             translation.events(options.get("events")),
             translation.doses(options.get("doses")),
@@ -167,17 +173,64 @@ class Model:
         Returns:
             A `Solution` whose `ys` is a dict of what was selected, and whose `y` is a dict of the states.
         """
+        selection = self._selection(select, options)
+        arguments, translated, translation = self._call(t_span, parameters, selection, options)
+        return self._named_results(solve(*arguments, **translated), select, options, translation)
+
+    def gillespie(
+        self,
+        t_span: Numbers,
+        parameters: Parameters | None = None,
+        *,
+        key: Array,
+        select: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> Solution:
+        """Simulate the model one reaction at a time, as `jaxode.gillespie` would. It works under `jit` and `vmap`.
+
+        Amounts are taken as numbers of molecules, and each kinetic law as a propensity. A law that is the difference
+        of two directions is split in two.
+
+        Args:
+            t_span: The start and the end.
+            parameters: New values, by id, as for `solve`.
+            key: A key from `jax.random.key`, which picks the run.
+            select: What to save, as for `solve`.
+            **options: Any options of `jaxode.gillespie`. In them the state is a dict by id, and so are `args`.
+
+        Raises:
+            SBMLError: If the model has rate rules or algebraic rules, or stoichiometries that are not whole.
+        """
+        selection = self._selection(select, options)
+        (_, _, state, args), translated, translation = self._call(t_span, parameters, selection, options)
+        system, network = translation.system, self._network(translation.system)
+        check_amounts(system, network, state)
+
+        def rates(t: Array, y: Array, args: Arguments) -> Array:
+            return system.point(t, y, args.constants).vector(network.rates)
+
+        translated = {name: translated[name] for name in {*options, "events", "observe"} & translated.keys()}
+        solution = gillespie(rates, network.changes, t_span, state, args, key=key, **translated)
+        return self._named_results(solution, select, options, translation)
+
+    def _selection(self, select: str | Sequence[str] | None, options: Mapping[str, Any]) -> Mapping[str, str]:
         if select is not None and (options.get("observe") is not None or options.get("saveat") is None):
             raise ValueError("select says what to save at the times in saveat; so give saveat, and not observe.")
-        selection = self._inventory.checked_selection(select)
-        arguments, translated, translation = self._call(t_span, parameters, selection, options)
-        solution = solve(*arguments, **translated)
+        return self._inventory.checked_selection(select)
+
+    def _named_results(
+        self,
+        solution: Solution,
+        select: str | Sequence[str] | None,
+        options: Mapping[str, Any],
+        translation: Translation,
+    ) -> Solution:
         if select is None and options.get("saveat") is not None and options.get("observe") is None:
             self._tell_of_states_left_out()
         if self._dynamics.schedule is not None:
             solution = replace(solution, events=solution.events[:-1])
         is_native = options.get("backend") != "xla"
-        saved = Names(tuple(selection), is_native) if options.get("observe") is None else None
+        saved = Names(tuple(self._selection(select, options)), is_native) if options.get("observe") is None else None
         return _by_id(solution, replace(translation.names, is_native=is_native), saved)
 
     def steady_state(
@@ -224,20 +277,27 @@ class Model:
     ) -> Solution:
         """Solve for every combination of the values marked by `jaxode.vary`, as `jaxode.sweep` does.
 
-        The results and the coordinates are labelled with the ids or names that were given.
+        The results and the coordinates are labelled with the ids or names that were given. With the option `key`, it
+        runs `gillespie` in place of `solve`.
         """
         self._inventory.check_parameters(parameters)
         arguments = identity.Arguments(t_span, None, dict(parameters or {}), options)
 
         def member(own: identity.Arguments) -> Solution:
-            return self.solve(own.t_span, own.args, select=select, **own.options)
+            run = self.gillespie if "key" in own.options else self.solve
+            return run(own.t_span, own.args, select=select, **own.options)
 
         def functions(own: identity.Arguments, t: Array, y: dict[str, Array]) -> list[Any]:
             args, by_id = self.parameters | self._naming.by_id(own.args), options_by_id(self._naming, own.options)
             return identity.user_results(None, own._replace(args=args, options=by_id), t, y)
 
         def identify(grid: Grid, whole: Solution) -> dict[str, str]:
-            model = self._digest, tuple(self._inventory.checked_selection(select)), sorted(arguments.args)
+            model: tuple[object, ...] = (
+                self._digest,
+                tuple(self._inventory.checked_selection(select)),
+                sorted(arguments.args),
+            )
+            model += (repr(self._equations.schemes),) if "key" in options else ()
             return identity.identify(arguments, grid, reduce, whole, functions, model)
 
         names = {f"args.{name}": name for name in arguments.args if is_free_name(name)}

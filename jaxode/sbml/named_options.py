@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxode.events import Doses
 from jaxode.frontend.functions import check_events
+from jaxode.noise import Noise
 from jaxode.sbml.naming import Naming
 
 
@@ -49,7 +50,14 @@ def options_by_id(naming: Naming, options: Mapping[str, Any]) -> dict[str, Any]:
             own["doses"] = replace(doses, apply=_writing_names(naming, doses.apply))
         elif isinstance(doses.amounts, Mapping):
             own["doses"] = replace(doses, amounts=naming.by_id(doses.amounts))
+    if isinstance(noise := own.get("noise"), Noise) and callable(noise.g):
+        g = _writing_names(naming, lambda t, y, dw, parameters: noise.g(t, y, parameters, _by_name_too(naming, dw)))
+        own["noise"] = replace(noise, g=lambda t, y, parameters, dw: g(t, y, dw, parameters))
     return own
+
+
+def _by_name_too(naming: Naming, dw: Any) -> Any:
+    return _AlsoByName(dw, naming) if isinstance(dw, Mapping) else dw
 
 
 def _reading_names(naming: Naming, function: Callable[..., Any]) -> Callable[..., Any]:

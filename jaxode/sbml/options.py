@@ -17,6 +17,7 @@ from jaxode.events import Doses, Event, Standing
 from jaxode.frontend.functions import check_events
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import DEFAULT_TOLERANCES
+from jaxode.noise import Noise
 from jaxode.sbml import steady
 from jaxode.sbml.errors import nearest
 from jaxode.sbml.system import Constants, System, Vector
@@ -120,6 +121,20 @@ class Translation:
 
         jump = self._jump("doses", doses.apply or add)
         return replace(doses, apply=lambda t, y, amount, args: jump(t, y, args, amount))
+
+    def noise(self, noise: Noise) -> Noise:
+        """To g, dw is a dict by id unless it has a shape. What g returns may leave out the states that get no noise."""
+        if not isinstance(noise, Noise) or not callable(noise.g):
+            return noise
+        if self.system.schedule is not None:
+            raise ValueError("noise cannot go with an SBML model's own events. model.gillespie can.")
+
+        def g(t: Array, y: Array, args: Arguments, dw: Array) -> Vector:
+            own_dw = self.names.unpack(dw) if noise.shape is None else dw
+            changes = noise.g(t, self.names.unpack(y), {**self.parameters, **args.given}, own_dw)
+            return self.names.changed("what the noise's g returns", jnp.zeros_like(y), changes)
+
+        return replace(noise, g=g)
 
     def tolerances(self, rtol: ArrayLike | ById | None, atol: ArrayLike | ById | None) -> dict[str, ArrayLike]:
         """Each is a number, or a dict by id. By default `atol` follows `rtol` and the sizes of the initial values."""

@@ -112,6 +112,13 @@ class System:
         rates = point.vector(self.dynamics.rates)
         return jnp.concatenate([rates, jnp.zeros(self.size - len(rates), self.dtype)])
 
+    def fixed_number(self, formula: Formula) -> float | None:
+        """Evaluate a part of the rates; or return None if it changes, or follows from a parameter that was given."""
+        formula = self.dynamics.running.resolve(formula)
+        if not self._built_in.keys() >= set(self.formulas.symbols(formula)):
+            return None
+        return float(Evaluator(self.formulas, self._built_in, self.dtype).number(formula))
+
     def _observe(self, t: Array, state: Array, constants: Constants) -> Array:
         """Only f and the events go by the ledger's truths. A saved value is exactly what its formula gives."""
         point = self._at(t, state, self._constants(constants), {})

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
 from jaxode.algebra.lu import Mass
@@ -22,10 +23,9 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Active:
+class Leaves:
     """Some leaves of p, by position. The others never get a tangent, not even a zero one."""
 
-    problem: Problem
     positions: tuple[int, ...]
 
     def pick(self, p: Parameters) -> list[Array]:
@@ -37,36 +37,6 @@ class Active:
         """Replace the active leaves."""
         leaves, structure = jax.tree.flatten(p)
         return jax.tree.unflatten(structure, replaced(leaves, self.positions, values))
-
-    @property
-    def size(self) -> int:
-        """How many numbers they hold."""
-        return sum(leaf.size for leaf in self.pick(self.problem.parameters))
-
-    def only(self, *names: str) -> "Active":
-        """Keep the leaves in some fields of `Inputs`."""
-        leaves, structure = jax.tree.flatten(self.problem.parameters)
-        numbered = self.problem.inputs(jax.tree.unflatten(structure, range(len(leaves))))
-        chosen = jax.tree.leaves([getattr(numbered, name) for name in names])
-        return Active(self.problem, tuple(position for position in self.positions if position in chosen))
-
-    def without(self, *names: str) -> "Active":
-        """Keep the other leaves."""
-        dropped = self.only(*names).positions
-        return Active(self.problem, tuple(position for position in self.positions if position not in dropped))
-
-    def includes(self, name: str) -> bool:
-        """Tell whether any part of a field of `Inputs` is active."""
-        return bool(self.only(name).positions)
-
-    @property
-    def in_f(self) -> "Active":
-        """The leaves that f or the mass matrix depends on."""
-        return Active(self.problem, tuple(filter(_positions_in_f(self.problem).__contains__, self.positions)))
-
-    def moves(self, instant: Instant) -> bool:
-        """Tell whether the time of an instant depends on them."""
-        return instant.timing is None or self.includes(instant.timing)
 
     def value_and_jvp(
         self, function: Callable[[Point, Parameters], Value], x: Point, p: Parameters, dx: Point, dp: Sequence[Array]
@@ -83,6 +53,50 @@ class Active:
     def vjp(self, function: Callable[[Any, Any], Any], x: Any, p: Parameters) -> tuple[Any, Callable[[Any], Any]]:
         """Return `function(x, p)`, and its pullback to x and to the active leaves."""
         return jax.vjp(lambda x, values: function(x, self.put(p, values)), x, self.pick(p))
+
+
+def perturbed(tangents: Parameters) -> tuple[tuple[int, ...], list[Array]]:
+    """Return the positions of the tangents that JAX does not know to be zero, and those tangents."""
+    leaves = dict(enumerate(jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))))
+    leaves = {i: x for i, x in leaves.items() if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0}
+    return tuple(leaves), list(leaves.values())
+
+
+@dataclass(frozen=True)
+class Active(Leaves):
+    """Those of a problem's parameters."""
+
+    problem: Problem
+
+    @property
+    def size(self) -> int:
+        """How many numbers they hold."""
+        return sum(leaf.size for leaf in self.pick(self.problem.parameters))
+
+    def only(self, *names: str) -> "Active":
+        """Keep the leaves in some fields of `Inputs`."""
+        leaves, structure = jax.tree.flatten(self.problem.parameters)
+        numbered = self.problem.inputs(jax.tree.unflatten(structure, range(len(leaves))))
+        chosen = jax.tree.leaves([getattr(numbered, name) for name in names])
+        return Active(tuple(position for position in self.positions if position in chosen), self.problem)
+
+    def without(self, *names: str) -> "Active":
+        """Keep the other leaves."""
+        dropped = self.only(*names).positions
+        return Active(tuple(position for position in self.positions if position not in dropped), self.problem)
+
+    def includes(self, name: str) -> bool:
+        """Tell whether any part of a field of `Inputs` is active."""
+        return bool(self.only(name).positions)
+
+    @property
+    def in_f(self) -> "Active":
+        """The leaves that f or the mass matrix depends on."""
+        return Active(tuple(filter(_positions_in_f(self.problem).__contains__, self.positions)), self.problem)
+
+    def moves(self, instant: Instant) -> bool:
+        """Tell whether the time of an instant depends on them."""
+        return instant.timing is None or self.includes(instant.timing)
 
     def scales(self, p: Parameters) -> list[Array]:
         """Return a typical change in each number: its own size, or 1 if it is smaller, since it may pass through 0."""

@@ -14,10 +14,10 @@ from jaxode.core.flow import select
 from jaxode.core.program import Shapes, shapes_key
 from jaxode.core.types import Parameters
 from jaxode.driver.loop import build_program
-from jaxode.driver.problem import Options, Problem, Result, Settings, Values
+from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings, Values
 from jaxode.jaxprs.interpreter import all_equations
-from jaxode.jaxprs.private import allows_own_derivative, shape_of
-from jaxode.sensitivity.active import Active, flat, unflat
+from jaxode.jaxprs.private import AnyJaxpr, allows_own_derivative, shape_of
+from jaxode.sensitivity.active import Active, Leaves, flat, perturbed, unflat
 from jaxode.sensitivity.adjoint import Given, build_adjoint
 from jaxode.sensitivity.choice import Choice
 from jaxode.sensitivity.columns import combined, keeping_nan, multiply
@@ -66,11 +66,8 @@ def _run(problem: Problem, options: Options, p: Parameters, settings: Settings) 
 def tasks_of(
     problem: Problem, options: Options, p: Parameters, settings: Settings, derivative: str | None
 ) -> list[Task]:
-    """List the tasks behind a solve, or behind its "jvp" or "grad" in args; or in y0, if args hold no floats."""
-    is_float = jax.tree.map(lambda x: jnp.issubdtype(x.dtype, jnp.floating), p)
-    flags = jax.tree.map(lambda _: False, p)
-    flags = flags._replace(args=is_float.args) if any(jax.tree.leaves(is_float.args)) else flags._replace(y0=True)
-    active = Active(problem, tuple(k for k, flag in enumerate(jax.tree.leaves(flags)) if flag))
+    """List the tasks behind a solve, or behind its "jvp" or "grad" in the `usual_leaves`."""
+    active = Active(usual_leaves(p).positions, problem)
 
     def work(p: Parameters, settings: Settings) -> object:
         if derivative is not None and _choice(active, options, settings).rides_along:
@@ -82,8 +79,20 @@ def tasks_of(
         forward, backward = _ways(active, options, settings, result.values)
         return forward.one(fixed, active.pick(p)) if derivative == "jvp" else backward.one(fixed, result.values)
 
-    equations = all_equations(jax.make_jaxpr(work)(p, settings))
-    return [equation.params["task"] for equation in equations if equation.primitive is run_p]
+    return tasks_in(jax.make_jaxpr(work)(p, settings))
+
+
+def usual_leaves(p: Inputs) -> Leaves:
+    """Return the floats in args; or y0, if they hold none."""
+    is_float = jax.tree.map(lambda x: jnp.issubdtype(x.dtype, jnp.floating), p)
+    flags = jax.tree.map(lambda _: False, p)
+    flags = flags._replace(args=is_float.args) if any(jax.tree.leaves(is_float.args)) else flags._replace(y0=True)
+    return Leaves(tuple(k for k, flag in enumerate(jax.tree.leaves(flags)) if flag))
+
+
+def tasks_in(closed: AnyJaxpr) -> list[Task]:
+    """List the tasks that a trace runs."""
+    return [equation.params["task"] for equation in all_equations(closed) if equation.primitive is run_p]
 
 
 def integrate(problem: Problem, options: Options, p: Parameters, settings: Settings) -> Result:
@@ -101,8 +110,7 @@ def _integrate(problem: Problem, options: Options, p: Parameters, settings: Sett
 def _integrate_jvp(problem: Problem, options: Options, primals: Fixed, tangents: Fixed) -> tuple[Result, Result]:
     (p, settings), (active, dp) = primals, _perturbed(problem, tangents[0])
     if not active.size:
-        result = integrate(problem, options, p, settings)
-        return result, jax.tree.map(_no_tangent, result)
+        return without_changes(integrate(problem, options, p, settings))
     if (choice := _choice(active, options, settings)).rides_along:
         result, changes = _by_jacobian(active, options, p, settings, dp)
     else:
@@ -111,6 +119,16 @@ def _integrate_jvp(problem: Problem, options: Options, primals: Fixed, tangents:
         result = integrate(problem, options, p, settings)
         fixed = p, _after(result, settings)
         changes = linear_map(*_ways(active, options, settings, result.values), fixed, dp, result.values)
+    return with_changes(result, changes)
+
+
+def without_changes(result: Result) -> tuple[Result, Result]:
+    """Return a result and its tangent, if no input moves."""
+    return result, jax.tree.map(_no_tangent, result)
+
+
+def with_changes(result: Result, changes: Values) -> tuple[Result, Result]:
+    """Return a result and its tangent, given that of its values. A member that failed has none."""
     # Selecting, rather than multiplying, also stops the NaN that a loss sends back to a failed member.
     changes = jax.tree.map(lambda x, dx: jnp.where(is_ok(result.status) & ~jnp.isnan(x), dx, 0), result.values, changes)
     return result, jax.tree.map(_no_tangent, result)._replace(values=changes)
@@ -130,9 +148,8 @@ def _after(result: Result, settings: Settings) -> Settings:
 
 
 def _perturbed(problem: Problem, tangents: Parameters) -> tuple[Active, list[Array]]:
-    leaves = dict(enumerate(jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))))
-    leaves = {i: x for i, x in leaves.items() if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0}
-    return Active(problem, tuple(leaves)), list(leaves.values())
+    positions, changes = perturbed(tangents)
+    return Active(positions, problem), changes
 
 
 def _no_tangent(x: Array) -> SymbolicZero:
@@ -228,7 +245,7 @@ def _second_derivative(
     ((p, settings), cotangents), extended = primals, tangent_problem(columns, Directions.given(1))
     padded = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x], axis=-1), cotangents)
     settings = tangent_settings(columns, p, settings, flat(dp, settings.span.dtype)[None])
-    active, fixed = Active(extended, rows.positions), ((p, dp), settings)
+    active, fixed = Active(rows.positions, extended), ((p, dp), settings)
     if options.sensitivity == "adjoint" or active.size > _FEW_FOR_A_HESSIAN:
         return _pullback(active, options, fixed, padded)
     return Forward(integrate, active, options).gradient(fixed, padded)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxode.frontend.layout import as_array, is_traced
 from jaxode.labels import Labels, distinct_names
+from jaxode.noise import is_key
 from jaxode.solution import Solution
 
 Region = tuple[slice, ...]
@@ -17,7 +18,7 @@ Region = tuple[slice, ...]
 
 @dataclass(frozen=True, eq=False)
 class Varied:
-    """A leaf that takes each of `values` in turn, along `dim`."""
+    """A leaf that takes each of `values` in turn, along `dim`. Keys are held as their words."""
 
     values: np.ndarray
     dim: str
@@ -27,13 +28,13 @@ def vary(values: Any, dim: str = "member") -> Varied:
     """Mark a leaf of the span, the state, the args or an option of `sweep` as swept.
 
     Args:
-        values: Its values, along the first axis.
+        values: Its values, along the first axis. They may be keys from `jax.random.split`.
         dim: The name of the dimension. Leaves on one dim move together; different dims form a grid.
     """
     if is_traced(values):
         raise TypeError("sweep runs outside jit, vmap and grad. Inside them, use jax.vmap over jaxode.solve.")
-    array = np.asarray(as_array("The values to vary", values))
-    if array.ndim == 0:
+    array = np.asarray(as_array("The values to vary", jax.random.key_data(values) if is_key(values) else values))
+    if array.ndim == is_key(values):
         raise ValueError(f"vary needs an array with an entry for each member; got the scalar {values!r}.")
     if not isinstance(dim, str) or not is_free_name(dim):
         raise ValueError(f"dim must be a name without '/', and not 'save' or a field of a Solution; got {dim!r}.")

@@ -14,6 +14,7 @@ from jax import Array
 from jaxode.frontend.layout import as_arrays
 from jaxode.jaxprs.fingerprint import fingerprint
 from jaxode.labels import path_name
+from jaxode.noise import Noise, is_key
 from jaxode.solution import Solution
 from jaxode.sweeps.grid import Grid
 
@@ -35,6 +36,9 @@ def user_results(f: Callable[..., Any] | None, member: Arguments, t: Array, y: A
     if doses is not None and doses.apply is not None:
         amount = jax.tree.map(lambda x: jnp.asarray(x)[0], as_arrays("amounts", doses.amounts))
         results.append(doses.apply(t, y, amount, member.args))
+    if isinstance(noise := member.options.get("noise"), Noise):
+        dw = y if noise.shape is None else jnp.ones(noise.shape, t.dtype)
+        results.append(noise.g(t, y, member.args, jax.tree.map(jnp.real, dw)))
     return results
 
 
@@ -80,6 +84,8 @@ def _spell(value: Any) -> str:
         return f"({','.join(map(_spell, value))})"
     if isinstance(value, bytes):
         return hashlib.sha256(value).hexdigest()
+    if is_key(value):
+        return _spell(jax.random.key_data(value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return _spell(fingerprint(value, set()))
     if isinstance(value, jax.core.ShapedArray):

@@ -19,6 +19,7 @@ from tqdm import tqdm  # `tqdm.auto` warns in a notebook that has no widgets; th
 from jaxode.core.types import UserFunction
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Traced, trace
+from jaxode.reactions import gillespie
 from jaxode.solution import Solution, summarise
 from jaxode.solve import solve
 from jaxode.status import is_ok
@@ -44,6 +45,7 @@ def sweep(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    changes: Any = None,
     **options: Any,
 ) -> Solution:
     """Solve for every combination of the leaves marked by `jaxode.vary`, in chunks that fit in memory.
@@ -58,7 +60,8 @@ def sweep(
         chunk_size: The most members in a chunk. By default it follows from their size.
         devices: The devices to share each chunk between. By default all, on every host.
         progress: Whether to show a progress bar, which appears after half a second.
-        **options: Any options of `solve`. Those that are numbers may be varied too.
+        changes: Those of `gillespie`, which then runs in place of `solve`, with `f` as the rates.
+        **options: Any options of `solve` or of `gillespie`. Those that are numbers or keys may be varied too.
 
     Returns:
         A `Solution` of NumPy arrays, with an axis in front for each dim, in the order in which the dims first appear
@@ -73,10 +76,12 @@ def sweep(
     arguments = Arguments(t_span, y0, args, options)
 
     def solve_member(own: Arguments) -> Solution:
-        return solve(f, own.t_span, own.y0, own.args, **own.options)
+        if changes is None:
+            return solve(f, own.t_span, own.y0, own.args, **own.options)
+        return gillespie(f, changes, own.t_span, own.y0, own.args, **own.options)
 
     def digests(grid: Grid, whole: Solution) -> dict[str, str]:
-        return identify(arguments, grid, reduce, whole, partial(user_results, f))
+        return identify(arguments, grid, reduce, whole, partial(user_results, f), () if changes is None else [changes])
 
     return run_sweep(solve_member, arguments, digests, reduce, store, chunk_size, devices, progress, {})
 

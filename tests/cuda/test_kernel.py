@@ -153,3 +153,18 @@ def test_the_functions_that_stand_in_for_the_c_library(assembled):
             # SciPy's erfc rounds the square in its exponent, and the sine of a huge angle is right in absolute terms.
             rtol, atol = 1e-13 if reference is special.erfc else 5e-15, 1e-15 * (reference in (np.sin, np.cos))
             np.testing.assert_allclose(result, expected, rtol, atol, err_msg=reference.__name__)
+
+
+@pytest.mark.slow
+def test_random_paths_and_their_gradients(assembled):
+    def path(k, **options):
+        noise = jaxode.Noise(lambda t, y, k, dw: k * y * dw, jnp.array([0, 1000 * k]).astype(jnp.uint32))
+        return jaxode.solve(decay, (0, 1), jnp.ones(2), k, dt=0.03, noise=noise, saveat=TIMES, **options).ys
+
+    def run(k, **options):
+        key = jnp.array([0, 1000 * k]).astype(jnp.uint32)
+        return jaxode.gillespie(lambda t, y, k: k * y, [[-1]], (0, 1), [50], k, key=key, saveat=TIMES, **options).ys
+
+    on_both(partial(path, events=jaxode.Event(lambda t, y, k: y[0] - 0.7)))
+    on_both(jax.grad(lambda k, **options: path(k, sensitivity="adjoint", **options).sum()))
+    on_both(run)

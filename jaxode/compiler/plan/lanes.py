@@ -4,10 +4,10 @@ from jaxode.compiler.cost import MOST_WORKSPACE
 from jaxode.compiler.graph.operations import Branch, Call, Invoke, Kernel, Library, Loop, Merge, Repeat, walk
 
 
-def choose_lanes(kernel: Kernel, lane_bytes: int, register: int, members: int) -> int:
+def choose_lanes(kernel: Kernel, lane_bytes: int, register: int, members: int, registers: int | None = None) -> int:
     """Fill the registers, of so many bytes, unless the members are too few or their workspaces too large."""
     width = max((state.dtype.itemsize for state in kernel.states if state.dtype.kind == "f"), default=8)
-    lanes = min(register // width * _registers(kernel), 32)
+    lanes = min(register // width * (registers or _registers(kernel)), 32)
     is_large = any(isinstance(node, Repeat) for body in kernel.bodies for node in walk(body))
     while lanes > 1 and (lanes * lane_bytes > MOST_WORKSPACE or members == 1 or is_large and 2 * members <= lanes):
         lanes //= 2

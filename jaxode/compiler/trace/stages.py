@@ -38,12 +38,14 @@ class Stages(NamedTuple):
         buffers: The shapes of those leaves of the state that are written in place, by position.
         outputs: The shapes of what `finish` returns, as a pytree.
         length: As in `Program`.
+        registers: Likewise.
     """
 
     inputs: list[jax.ShapeDtypeStruct]
     buffers: dict[int, jax.ShapeDtypeStruct]
     outputs: Any
     length: int
+    registers: int | None
     start: AnyJaxpr
     running: AnyJaxpr
     advance: AnyJaxpr
@@ -61,6 +63,7 @@ class Stages(NamedTuple):
             {position: leaf.rows for position, leaf in leaves if is_buffer(leaf) and leaf.rows.size},
             outputs,
             program.length,
+            program.registers,
             start,
             jax.make_jaxpr(program.running)(state),
             jax.make_jaxpr(program.advance)(inputs, state),

@@ -1,0 +1,1 @@
+"""Random paths: of stochastic differential equations, and of reaction networks one reaction at a time."""

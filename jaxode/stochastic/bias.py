@@ -1,0 +1,53 @@
+"""Refuse a derivative of a path whose mean would not be the derivative of the mean.
+
+That needs a path which is continuous in the input. A first passage is not, nor a crossing of a jump in f; and a
+Brownian path has no slope in the time.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+from jaxode.core.types import Parameters, present
+from jaxode.driver.problem import Inputs, Point
+from jaxode.jaxprs.liveness import needs
+from jaxode.sensitivity.active import Leaves
+from jaxode.stochastic.dynamics import Dynamics
+
+_TIMES = {"t0": "t_span", "t1": "t_span", "saveat": "saveat", "stops": "the time of a dose or a breakpoint"}
+_DIFFERENCES = "take differences of the mean, with the same keys on both sides"
+
+
+def check_unbiased(dynamics: Dynamics, active: Leaves, p: Parameters) -> None:
+    """Raise an error that says why a derivative in the active leaves of p would be biased, if it would."""
+    problem, order = dynamics.path.problem, dynamics.order + 1
+
+    def depends_on_active(function: Callable[[Inputs], Array | None]) -> bool:
+        def tangent(p: Parameters, dp: list[Array]) -> Array | None:
+            return active.jvp(lambda _, p: function(dynamics.inputs(p)), None, p, None, dp)
+
+        return any(needs(jax.make_jaxpr(tangent)(p, active.pick(p))).inputs[-len(active.positions) :])
+
+    def switch_clocks(inputs: Inputs) -> Array:
+        point = Point(t=inputs.t0, y=inputs.y0, side=inputs.t0)
+        clock = problem.switch.clock if order == 1 else present(problem.switch.clock_with_kinks)
+        return clock(point, inputs, point)
+
+    if problem.events:
+        raise _refusal("through an event, since a first passage jumps as the inputs change", f"Instead {_DIFFERENCES}.")
+    if problem.found.surfaces(order) is not None or problem.found.spoils(order):
+        what = "jump" if order == 1 else "jump or have a kink"
+        raise _refusal(f"where f or g may {what} as the state moves", f"Smooth it, say with tanh; or {_DIFFERENCES}.")
+    if order > 1 and problem.project is not None:
+        raise _refusal("of the second order with nonnegative, which has a kink", f"Instead {_DIFFERENCES}.")
+    hold = f"Hold it fixed with jax.lax.stop_gradient, or {_DIFFERENCES}."
+    for field, name in _TIMES.items():
+        if depends_on_active(lambda inputs, field=field: getattr(inputs, field)):  # type: ignore[misc]
+            raise _refusal(f"in {name}, since a Brownian path has no slope in the time", hold)
+    if problem.found.forcing is not None and problem.found.forcing.switching and depends_on_active(switch_clocks):
+        raise _refusal("in the time of a switch in f or g", f"Smooth the switch, say with tanh. {hold}")
+
+
+def _refusal(case: str, remedy: str) -> ValueError:
+    return ValueError(f"With noise, jaxode takes no derivative {case}: path by path it would be biased. {remedy}")

@@ -1,0 +1,130 @@
+"""Check the options that go with noise or with reactions, and hand a checked call to its program."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.sparse import issparse
+
+from jaxode.backends.task import Task
+from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings, Values
+from jaxode.events import SteadyState
+from jaxode.frontend.call import Call
+from jaxode.frontend.functions import check_events
+from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
+from jaxode.frontend.model import Model
+from jaxode.frontend.request import Request
+from jaxode.methods.base import Method, check_choice
+from jaxode.noise import Noise, Reactions
+from jaxode.sensitivity.rule import tasks_in, usual_leaves
+from jaxode.stochastic import derivatives, network, structure
+from jaxode.stochastic.dynamics import Path
+from jaxode.stochastic.linearity import check_linear
+from jaxode.stochastic.methods import ITO, STRATONOVICH, StochasticMethod
+from jaxode.stochastic.direct import Direct, misses_whole
+from jaxode.stochastic.timing import rates_vary
+
+_FIXED_STEPS = "its steps are fixed, so choose the accuracy with dt"
+_NOT_WITH_NOISE = {
+    **dict.fromkeys(("rtol", "atol", "controller", "first_step", "min_step", "max_step"), _FIXED_STEPS),
+    "mass": "divide f and g by the mass instead",
+    "dense": "a random path cannot be interpolated, so give the times that you need as saveat",
+    "resume": "start another solve from sol.y, with a new key",
+}
+
+
+def check_options(call: Call) -> None:
+    """Refuse what cannot go with a call's noise."""
+    if not isinstance(call.noise, Noise | Reactions):
+        raise TypeError(f"noise must be jaxode.Noise(g, key); got {call.noise!r}.")
+    what = "noise" if isinstance(call.noise, Noise) else "gillespie"
+    if isinstance(call.saveat, str):
+        raise ValueError(f"With {what}, saveat must hold times; got {call.saveat!r}.")
+    if any(isinstance(event, SteadyState) for event in check_events(call.events)):
+        raise ValueError(f"steady_state cannot go with {what}, since a random path does not come to rest.")
+    if isinstance(call.noise, Reactions):
+        return
+    for name, reason in _NOT_WITH_NOISE.items():
+        if getattr(call, name) is not None and getattr(call, name) is not False:
+            raise ValueError(f"{name} cannot go with noise: {reason}.")
+    if call.dt is None:
+        raise ValueError("noise needs dt, the length of its fixed steps. To judge the error, compare with half of it.")
+    if not callable(call.noise.g):
+        raise TypeError(f"The noise's g must be a function of (t, y, args, dw); got {call.noise.g!r}.")
+    check_choice("calculus", call.noise.calculus, (ITO, STRATONOVICH))
+
+
+def choose_method(call: Call, model: Model, request: Request) -> Method:
+    """Check what only the traced functions and the inputs can tell, and return the method."""
+    if not is_traced(request.t1) and request.t1.offset < 0:
+        raise ValueError(f"A random path runs forwards in time only; got t_span = ({request.t0}, {request.t1.true}).")
+    if isinstance(call.noise, Noise):
+        check_linear(dict(model.functions)["noise"].jaxpr, request.closures["noise"])
+        return structure.choose_method(model, call.method)
+    assert isinstance(call.noise, Reactions)
+    method = Direct.of(_changes_matrix(model.state, call.noise.changes))
+    if (shape := dict(model.functions)["f"].jaxpr.out_avals[0].shape) != method.shape[:1]:
+        raise ValueError(f"rates must return one rate for each of the {method.shape[0]} reactions; got shape {shape}.")
+    if not is_traced(request.y0):
+        amounts = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(request.y0)])
+        if np.any(method.is_counted & misses_whole(amounts.astype(model.state.dtype))):
+            raise ValueError(f"y0 must hold whole numbers of molecules, not concentrations; got {request.y0}.")
+    return method
+
+
+def _changes_matrix(state: Layout, changes: Any) -> np.ndarray:
+    """Return a row for each reaction, and a column for each entry of the flat state."""
+    if is_traced(changes):
+        raise TypeError("changes shapes the compiled code, so it cannot be traced or varied. Give it as a NumPy array.")
+    if any(state.is_complex):
+        raise ValueError("y0 must hold whole numbers of molecules, and so be real.")
+    changes = as_arrays("changes", changes.toarray() if issparse(changes) else changes)
+    if jax.tree.structure(changes) == state.tree and state.tree.num_nodes > 1:
+        leaves, shapes = jax.tree.leaves(changes), state.shapes
+    else:
+        leaves = [as_array("changes", changes)]
+        shapes = state.shapes if np.shape(leaves[0])[1:] == state.shapes[0] and state.tree.num_leaves == 1 else ()
+        shapes = shapes or ((sum(state.sizes),),)
+    count = len(leaves[0]) if np.ndim(leaves[0]) else 0
+    if not count or [np.shape(leaf) for leaf in leaves] != [(count, *shape) for shape in shapes]:
+        raise ValueError(
+            f"changes must have a row for each reaction, each shaped like y0, which is {state.describe()}; got "
+            f"{show(changes)}. A stoichiometric matrix with a row for each species must be transposed."
+        )
+    matrix = np.hstack([np.asarray(leaf, float).reshape(count, -1) for leaf in leaves])
+    if not np.all(np.isfinite(matrix) & (matrix == np.round(matrix))):
+        raise ValueError(f"changes must hold whole numbers; got {matrix[~(matrix % 1 == 0)][0]} among them.")
+    return matrix
+
+
+def integrate(model: Model, problem: Problem, options: Options, p: Inputs, settings: Settings) -> Result:
+    """Follow one random path."""
+    if isinstance(options.method, Direct):
+        return network.simulate(model, problem, options.method, options.backend, p, settings)
+    assert isinstance(options.method, StochasticMethod)
+    return derivatives.integrate(Path(model, problem, options.method), options, p, settings)
+
+
+def tasks_of(
+    model: Model, problem: Problem, options: Options, p: Inputs, settings: Settings, derivative: str | None
+) -> list[Task]:
+    """List the tasks behind a solve, or behind its "jvp" or "grad" in the `usual_leaves`."""
+    active = usual_leaves(p)
+
+    def work(p: Inputs, settings: Settings) -> object:
+        def values(_: None, p: Inputs) -> Values:
+            return integrate(model, problem, options, p, settings).values
+
+        if derivative is None:
+            return values(None, p)
+        own, pullback = active.vjp(values, None, p)
+        return pullback(own) if derivative == "grad" else active.jvp(values, None, p, None, active.pick(p))
+
+    return tasks_in(jax.make_jaxpr(work)(p, settings))
+
+
+def describe(model: Model, method: Method) -> str:
+    """Say what was found, for `explain`."""
+    if not isinstance(method, Direct):
+        return structure.describe(model, method)
+    return "reactions: by the direct method" + ", with thinning since the rates vary with the time" * rates_vary(model)
