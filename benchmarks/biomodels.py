@@ -6,6 +6,7 @@ which something in it switches. The outcomes are printed by cause.
 
 import argparse
 import logging
+import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -81,20 +82,37 @@ class Reference:
             return None
 
 
-def without_equalities(path: Path) -> str | None:
-    """Return the model with each trigger `time == T` as `time >= T`, or None if it has none.
+def without_equalities(path: Path, width: float) -> str | None:
+    """Return the model with each equality in a trigger widened, or None if it has none. RoadRunner steps over them.
 
-    For a fixed T after the start the two are the same event. But RoadRunner steps over the first.
+    One on the time, a == b, becomes b <= a < b + width. Any other becomes a >= b, as for a state that rises to b.
     """
-    document, has_any = libsbml.readSBMLFromFile(str(path)), False
+    document, count = libsbml.readSBMLFromFile(str(path)), 0
+
+    def widened(node: libsbml.ASTNode) -> str:
+        nonlocal count
+        parts = [node.getChild(k) for k in range(node.getNumChildren())]
+        if node.getType() in (libsbml.AST_LOGICAL_AND, libsbml.AST_LOGICAL_OR):
+            return f"{node.getName()}({', '.join(map(widened, parts))})"
+        if node.getType() != libsbml.AST_RELATIONAL_EQ or len(parts) != 2:
+            return _text(node)
+        count += 1
+        a, b = sorted(map(_text, parts), key=lambda text: not re.search(r"\btime\b", text))
+        return f"and(({a}) >= ({b}), ({a}) < ({b}) + {width})" if re.search(r"\btime\b", a) else f"({a}) >= ({b})"
+
     for trigger in (event.getTrigger() for event in document.getModel().getListOfEvents()):
-        formula = trigger.getMath()
-        if formula.getType() == libsbml.AST_RELATIONAL_EQ and formula.getNumChildren() == 2:
-            is_time = [formula.getChild(k).getType() == libsbml.AST_NAME_TIME for k in range(2)]
-            if any(is_time):
-                formula.setType(libsbml.AST_RELATIONAL_GEQ if is_time[0] else libsbml.AST_RELATIONAL_LEQ)
-                has_any = True
-    return libsbml.writeSBMLToString(document) if has_any else None
+        trigger.setMath(libsbml.parseL3Formula(widened(trigger.getMath())))
+    return libsbml.writeSBMLToString(document) if count else None
+
+
+def _text(node: libsbml.ASTNode) -> str:
+    """Write a formula, with the time under the name that the parser knows."""
+    pending = [node]
+    while pending:
+        if (part := pending.pop()).getType() == libsbml.AST_NAME_TIME:
+            part.setName("time")
+        pending += map(part.getChild, range(part.getNumChildren()))
+    return libsbml.formulaToL3String(node)
 
 
 def sizes_of(values: np.ndarray) -> np.ndarray:
@@ -149,15 +167,19 @@ def check_gradient(model: sbml.Model, given: dict[str, float], times: np.ndarray
     # Times between the round ones at which inputs switch. There, a saved value would jump with a parameter.
     between = times[:-1] + np.diff(times) * (np.sqrt(2) - 1)
 
-    def loss(factors: Array, rtol: Array, weight: Array) -> tuple[Array, Array]:
+    def loss(factors: Array, rtol: Array, weight: Array, sensitivity: str = "auto") -> tuple[Array, Array]:
         """With a weight of 0, the adjoint takes no steps."""
         changed = dict(zip(values, split(factors * np.array([*values.values()])), strict=True))
-        solution = model.solve((0, times[-1]), given | changed, saveat=between, select=names, rtol=rtol)
+        options = {"saveat": between, "select": names, "rtol": rtol, "sensitivity": sensitivity}
+        solution = model.solve((0, times[-1]), given | changed, **options)
         total = jnp.sum(weights[1:] * jnp.stack([solution.ys[name] for name in names], axis=1))
         return weight * total, total
 
     run, ones = jax.jit(jax.grad(loss, has_aux=True)), np.ones(len(values))
     gradient = np.asarray(run(ones, 1e-6, 1.0)[0])
+    mode = "" if np.isfinite(gradient).all() else ", but only forwards"
+    if mode:
+        gradient = np.asarray(jax.jit(jax.grad(lambda factors: loss(factors, 1e-6, 1.0, "forward")[0]))(ones))
     if not np.isfinite(gradient).all():
         culprits = [symbol for symbol, x in zip(values, gradient, strict=True) if not np.isfinite(x)]
         return "NOT FINITE", f"in {len(culprits)} of {len(values)}: {', '.join(culprits[:4])}"
@@ -169,7 +191,7 @@ def check_gradient(model: sbml.Model, given: dict[str, float], times: np.ndarray
             above, below = (float(run(ones + sign * nudge * own, 1e-10, 0.0)[1]) for sign in (1, -1))
             slopes.append((above - below) / (2 * nudge))
             if abs(slopes[-1] - gradient @ own) <= SLOPES_AGREE * np.linalg.norm(gradient * own) + 1e-6:
-                return "agrees" if own is direction else "agrees, but for whole numbers", ""
+                return ("agrees" if own is direction else "agrees, but for whole numbers") + mode, ""
     detail = f"{gradient @ own:.6g} against {', '.join(f'{x:.6g}' for x in slopes[-len(NUDGES) :])}"
     near, nearer = slopes[-len(NUDGES) :][:2]
     if not abs(near - nearer) <= SLOPES_AGREE * abs(near):
@@ -191,6 +213,8 @@ def run_model(path: Path, has_gradient: bool) -> Outcome:
     try:
         model = sbml.load(path)
     except sbml.SBMLError as error:
+        if "flux balance" in str(error):  # RoadRunner runs the older ones, with every flux at a placeholder.
+            return Outcome(case, "refused: a flux-balance model", "", "")
         is_run = reference is not None and reference.solve([], np.linspace(0, USUAL_END, SAVES), 1e-6) is not None
         cause = str(error).split(".")[0].split(",")[0] if "support" in str(error) else "a fault in the file"
         return Outcome(case, "NOT LOADED" if is_run else f"refused, as by RoadRunner: {cause}", "", str(error)[-200:])
@@ -213,10 +237,12 @@ def run_model(path: Path, has_gradient: bool) -> Outcome:
         is_run = expected is not None and np.isfinite(expected[-1]).all()
         return Outcome(case, "FAILS" if is_run else "fails, as RoadRunner does", "", detail)
     verdict, error, column = compare(lambda rtol: table(solve(rtol)), theirs, ours, times[-1])
-    if verdict == "DIFFERS" and (rewritten := without_equalities(path)) is not None:
+    width = times[-1] / 200_000
+    if verdict == "DIFFERS" and (rewritten := without_equalities(path, width)) is not None:
         reference = Reference(rewritten)
-        verdict, error, column = compare(lambda rtol: table(solve(rtol)), theirs, ours, times[-1])
-        verdict += "" if verdict == "DIFFERS" else ", once RoadRunner is given >= for == in triggers on the time"
+        careful = lambda rtol, longest=0.0: theirs(rtol, width / 2)  # noqa: E731
+        verdict, error, column = compare(lambda rtol: table(solve(rtol)), careful, ours, times[-1])
+        verdict += "" if verdict == "DIFFERS" else ", once the equalities in RoadRunner's triggers are widened"
     gradient, detail = check_gradient(model, given, times, ours) if has_gradient else ("", "")
     return Outcome(case, verdict, gradient, f"{error:.1e} in {''.join(names[column : column + 1])}; {detail}")
 

@@ -154,7 +154,7 @@ def _rebop(network: Network) -> Callable[[], None]:
 
 
 def gillespie() -> None:
-    """Nanoseconds for each reaction event, from SBML. Runs are long, so that the peers' calls from Python are little."""
+    """Nanoseconds for each reaction event, from SBML. Runs are long, so that calls from Python count for little."""
     row("network", "reactions", "events in a run", "ours", "RoadRunner", "times", "rebop", "times")
     for name in chosen(NETWORKS):
         network = NETWORKS[name]

@@ -48,7 +48,10 @@ class Buffer(NamedTuple):
 
     @staticmethod
     def empty(length: int, row: Array | jax.ShapeDtypeStruct) -> Buffer:
-        """Allocate rows shaped like `row`. Outputs never written are NaN, or zero if not floats."""
+        """Allocate rows shaped like `row`. Outputs never written are NaN, or zero if not floats.
+
+        In a buffer that is no output, a program may read only the rows that its `advance` has written.
+        """
         blank = jnp.nan if jnp.issubdtype(row.dtype, jnp.inexact) else 0
         return Buffer(jnp.full((length, *row.shape), blank, row.dtype))
 

@@ -7,7 +7,7 @@ Likewise for the side of a `where` that is not taken, as in where(x > 0, x ** n,
 reverse the chain rule would multiply that by its cotangent of zero.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 import jax
@@ -29,9 +29,33 @@ _SUMS = MOVING | {"add", "sub", "neg", "reduce_sum", "convert_element_type"}
 def guarded_equations(closed: AnyJaxpr) -> dict[int, bool]:
     """Find the equations through which no slope may pass while they are not finite.
 
-    Return, by the id of each, whether only a `where` reads it.
+    Return, by the id of each, whether what reads it then drops it, as a `where` does.
     """
-    return dict.fromkeys(map(id, _in_denominators(closed)), False) | dict.fromkeys(map(id, _in_choices(closed)), True)
+    overflowing = _in_denominators(closed)
+    dropped = [*_poles_in_powers(closed, overflowing), *_in_choices(closed)]
+    return dict.fromkeys(map(id, overflowing), False) | dict.fromkeys(map(id, dropped), True)
+
+
+def _is_power_of_quotient(equation: JaxprEqn, quotients: Collection[int]) -> bool:
+    """Tell whether it is (a / x)^n, for an n that is not known to be 1 or less."""
+    name, exponent = equation.primitive.name, equation.invars[-1]
+    if name == "pow":
+        is_high = not isinstance(exponent, Literal) or exponent.val > 1
+    else:
+        is_high = name == "square" or name == "integer_pow" and equation.params["y"] > 1
+    return is_high and id(equation.invars[0]) in quotients
+
+
+def _quotients(closed: AnyJaxpr) -> dict[int, JaxprEqn]:
+    """Find the divisions by what is not a plain number, by the ids of their results."""
+    divisions = (x for x in open_jaxpr(closed)[0].eqns if x.primitive.name == "div" and _is_real(x))
+    return {id(x.outvars[0]): x for x in divisions if not isinstance(x.invars[1], Literal)}
+
+
+def _poles_in_powers(closed: AnyJaxpr, overflowing: Sequence[JaxprEqn]) -> list[JaxprEqn]:
+    """List the quotients K / x in Hill terms 1 / (1 + (K / x)^n). At x = 0 the term and its slopes are 0."""
+    quotients = _quotients(closed)
+    return [quotients[id(x.invars[0])] for x in overflowing if _is_power_of_quotient(x, quotients)]
 
 
 def _in_choices(closed: AnyJaxpr) -> list[JaxprEqn]:
@@ -59,10 +83,11 @@ def _in_choices(closed: AnyJaxpr) -> list[JaxprEqn]:
 def _in_denominators(closed: AnyJaxpr) -> list[JaxprEqn]:
     """List the quotients whose denominators may overflow, and the exponentials and products that those are made of."""
     equations = [x for x in open_jaxpr(closed)[0].eqns if x.outvars and _is_real(x)]
-    growing: set[int] = set()
+    growing, quotients = set[int](), _quotients(closed)
     for equation in equations:
         name, operands = equation.primitive.name, equation.invars
         is_exponential = name in _EXPONENTIALS and not (name == "pow" and isinstance(operands[1], Literal))
+        is_exponential |= _is_power_of_quotient(equation, quotients)
         if is_exponential or name in _PRODUCTS | _SUMS and growing.intersection(map(id, operands)):
             growing.update(map(id, equation.outvars))
     guarded, dividing = [], set()
@@ -88,7 +113,7 @@ def may_overflow(closed: AnyJaxpr) -> bool:
 
 
 def with_guard(equation: JaxprEqn, function: Callable[..., Array], operands: Sequence[Array], is_chosen: bool) -> Array:
-    """Apply the function of a guarded equation, which `is_chosen` if only a `where` reads it."""
+    """Apply the function of a guarded equation, which `is_chosen` if its result is dropped while not finite."""
     arrays, is_quotient = list(operands), equation.primitive.name == "div"
     if is_chosen or not is_quotient:
         value = lax.stop_gradient(function(*operands))
@@ -96,7 +121,10 @@ def with_guard(equation: JaxprEqn, function: Callable[..., Array], operands: Seq
         arrays = [held(is_lost, x) if isinstance(x, jax.core.Tracer) else x for x in operands]
     if is_quotient:
         numerator, denominator = jnp.broadcast_arrays(*arrays)
-        return _quotient(numerator, held(jnp.isinf(denominator), denominator))
+        # A denominator's slope overflows before it does itself. The quotient has long been negligible by then.
+        huge, size = jnp.finfo(denominator.dtype).max ** 0.5, jnp.abs(denominator)
+        is_negligible = jnp.isinf(size) | (size > huge) & (size > huge * jnp.abs(numerator))
+        return _quotient(numerator, held(is_negligible, denominator))
     if is_chosen and equation.primitive.name == "pow" and isinstance(arrays[1], jax.core.Tracer):
         # A whole power of a negative base is finite, but has no slope in its exponent.
         arrays[1] = held(arrays[0] < 0, arrays[1])

@@ -42,7 +42,7 @@ def network_of(system: System) -> Network:
             f"gillespie cannot follow a rate rule, such as that for {min(ruled)!r}, since nothing changes between two "
             "reactions but the time. Write it as a reaction, or as an assignment rule in the time."
         )
-    rates, rows = [], []
+    rates, rows = list[Formula](), list[np.ndarray]()
     for name, reaction in equations.schemes.items():
         if not (row := _changes(system, name, reaction)).any():
             continue

@@ -150,9 +150,8 @@ def _conform(file: _File, main: "libsbml.SBMLDocument") -> None:
     document = file.document
     if document.getLevel() != 3:
         raise SBMLError(f"{file.label} is of Level {document.getLevel()}, but a submodel must be of Level 3.")
-    if document.getVersion() != main.getVersion():
-        if not document.setLevelAndVersion(3, main.getVersion(), False):
-            raise SBMLError(f"{file.label} is of another version of SBML than the main model, and cannot be converted.")
+    if document.getVersion() != main.getVersion() and not document.setLevelAndVersion(3, main.getVersion(), False):
+        raise SBMLError(f"{file.label} is of another version of SBML than the main model, and cannot be converted.")
     wanted, own = (
         {x.getPlugin(k).getURI(): x.getPlugin(k).getPrefix() for k in range(x.getNumPlugins())}
         for x in (main, document)

@@ -16,7 +16,7 @@ from jaxode.driver.state import State
 from jaxode.driver.timeline import Segment, Window
 from jaxode.sensitivity.active import Active
 from jaxode.sensitivity.columns import weighted
-from jaxode.sensitivity.timing import agreement, approach, is_felt
+from jaxode.sensitivity.timing import agreement, approach, is_felt, rounding_by_input
 from jaxode.status import Status
 
 
@@ -203,7 +203,10 @@ class Undoing(NamedTuple):
         by_moving = pullback((by_time, nothing))
         if jax.eval_shape(instant.clock, near, p, moment.which).ndim:
             felt, discords = is_felt(problem, near, p, later), pullback((nothing, by_time))
-            by_moving = jax.tree.map(lambda x, discord: x * agreement(x, discord, felt), by_moving, discords)
+            roundings = 0, [jnp.abs(by_time) * x for x in rounding_by_input(active, near, p)]
+            by_moving = jax.tree.map(
+                lambda x, discord, rounding: x * agreement(x, discord, felt, rounding), by_moving, discords, roundings
+            )
         return jax.tree.map(jnp.add, (by_state, by_inputs), by_moving)
 
 

@@ -86,7 +86,17 @@ def rounding_in_time(active: Active, near: Point, slope: Vector, p: Parameters, 
     states, inputs = (jnp.abs(near.y) + jnp.abs(slope) * elapsed)[:size], flat(active.sizes(p), s.dtype)
     of_state = jnp.max(jnp.where(states > 0, jnp.abs(s[:size]) / states, 0))
     of_inputs = jnp.max(jnp.abs(flat(dp, s.dtype)) / jnp.where(inputs > 0, inputs, 1))
-    return lax.stop_gradient(_ROUNDINGS * jnp.finfo(s.dtype).eps * elapsed * jnp.minimum(of_state, of_inputs))
+    spread = _ROUNDINGS * jnp.finfo(s.dtype).eps * elapsed * jnp.minimum(of_state, of_inputs)
+    direct = jnp.max(jnp.abs(flat(dp, s.dtype)) * flat(rounding_by_input(active, near, p), s.dtype))
+    return lax.stop_gradient(jnp.maximum(spread, direct))
+
+
+def rounding_by_input(active: Active, near: Point, p: Parameters) -> list[Array]:
+    """Return how far a unit change in each input seems to move an instant, only because the time is rounded.
+
+    At t = 5, floor((t - 5) / period) has no slope in the period; but it is evaluated a few roundings earlier.
+    """
+    return [_ROUNDINGS * jnp.finfo(near.t.dtype).eps * jnp.abs(near.t) / scale for scale in active.scales(p)]
 
 
 def agreement(change: Array, discord: Array, is_felt: Flag, rounding: Scalar = 0) -> Array:

@@ -51,14 +51,15 @@ class Reversal(NamedTuple):
     cotangents: Cotangents
 
 
-def _bits_of_last_zeros(index: Array) -> Array:
-    zeros = sum((index & (_BASE**count - 1) == 0).astype(jnp.int32) for count in range(1, _MOST_ZEROS + 1))
-    return jnp.int32(_DIGIT_BITS) * zeros
+def _last_zeros(index: Array) -> Array:
+    """Count the zeros that an index ends in, in base 32."""
+    are_zeros = jnp.stack([index & (_BASE**count - 1) == 0 for count in range(1, _MOST_ZEROS + 1)])
+    return jnp.sum(are_zeros, dtype=jnp.int32)
 
 
 def _checkpoint_of(index: Array) -> Array:
-    bits = _bits_of_last_zeros(index)
-    return bits // _DIGIT_BITS * _BASE + (index >> bits & _BASE - 1)
+    zeros = _last_zeros(index)
+    return zeros * _BASE + (index >> _DIGIT_BITS * zeros & _BASE - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Adjoint:
     def start(self) -> Reversal:
         """Set out from the initial state, with nothing transposed."""
         cursor = self._grid.first()
-        checkpoints = write_rows(Buffers.empty(_CHECKPOINTS, cursor), _checkpoint_of(cursor.pieces), cursor)
+        checkpoints = Buffers.empty(_CHECKPOINTS, cursor)
         nothing = Cotangents(*jax.tree.map(jnp.zeros_like, (cursor.y, self.active.pick(self.p))))
         return Reversal(cursor, checkpoints, present(self.settings.earlier_steps), nothing)
 
@@ -96,6 +97,7 @@ class Adjoint:
 
     def _forwards(self, reversal: Reversal) -> Reversal:
         grid, cursor = self._grid, reversal.cursor
+        checkpoints = write_rows(reversal.checkpoints, _checkpoint_of(cursor.pieces), cursor)
         end, lands = grid.reach(cursor)
         piece, cursor = grid.piece(cursor, end)
         y = self.dynamics.stepped(piece, cursor.y, self.p)
@@ -104,7 +106,6 @@ class Adjoint:
         cursor = grid.moved(cursor, end, y)
         if cursor.window.last is not None:
             cursor = when(lands, grid.into_next_window, cursor, rare=True)
-        checkpoints = write_rows(reversal.checkpoints, _checkpoint_of(cursor.pieces), cursor)
         return reversal._replace(cursor=cursor, checkpoints=checkpoints)
 
     def _backwards(self, reversal: Reversal) -> Reversal:
@@ -119,7 +120,7 @@ class Adjoint:
         cotangents = Cotangents(by_state, jax.tree.map(jnp.add, cotangents.inputs, by_inputs))
         if cursor.next_save is not None:
             cotangents = loop(lambda x: grid.save_fraction(x[0]) <= end, self._from_save, (cursor, cotangents))[1]
-        earlier = jnp.maximum(cursor.pieces - (1 << _bits_of_last_zeros(cursor.pieces)), 0)
+        earlier = jnp.maximum(cursor.pieces - (1 << _DIGIT_BITS * _last_zeros(cursor.pieces)), 0)
         cursor = read_rows(reversal.checkpoints, _checkpoint_of(earlier))
         return Reversal(cursor, reversal.checkpoints, reversal.left - 1, cotangents)
 

@@ -18,10 +18,10 @@ from jaxode.methods.base import Method, check_choice
 from jaxode.noise import Noise, Reactions
 from jaxode.sensitivity.rule import tasks_in, usual_leaves
 from jaxode.stochastic import derivatives, network, structure
+from jaxode.stochastic.direct import Direct, misses_whole
 from jaxode.stochastic.dynamics import Path
 from jaxode.stochastic.linearity import check_linear
 from jaxode.stochastic.methods import ITO, STRATONOVICH, StochasticMethod
-from jaxode.stochastic.direct import Direct, misses_whole
 from jaxode.stochastic.timing import rates_vary
 
 _FIXED_STEPS = "its steps are fixed, so choose the accuracy with dt"

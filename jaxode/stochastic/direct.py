@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,6 @@ from jax import Array, lax
 from jaxode.core.flow import select, take
 from jaxode.methods.base import Method
 
-
 _FEW = 20  # Up to so many reactions are simply gone through in turn, which needs no lookups.
 _BRANCHES, _TOP = 4, 16  # Of each node of the tree of sums; and the most nodes at its top.
 _ROUNDINGS, _MOST_MISSED = (
@@ -22,10 +22,11 @@ _ROUNDINGS, _MOST_MISSED = (
 )  # By which an amount may miss a whole number, as a concentration times a volume does.
 
 
-def misses_whole(amounts: Array | np.ndarray, earlier: Array | float = 0) -> Array | np.ndarray:
-    """Tell which amounts are further from a whole number than rounding explains, if they follow from earlier ones."""
-    gap = abs(amounts - amounts.round())
-    return (gap > _ROUNDINGS * np.finfo(amounts.dtype).eps * (abs(amounts) + abs(earlier))) | (gap > _MOST_MISSED)
+def misses_whole(amounts: Array | np.ndarray, earlier_size: Array | float = 0) -> Array | np.ndarray:
+    """Tell which amounts are further from a whole number than rounding explains, given the sizes they came from."""
+    xp: ModuleType = np if isinstance(amounts, np.ndarray) else jnp
+    gap = xp.abs(amounts - xp.round(amounts))
+    return (gap > _ROUNDINGS * np.finfo(amounts.dtype).eps * (xp.abs(amounts) + earlier_size)) | (gap > _MOST_MISSED)
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +63,7 @@ class Direct(Method):
     @property
     def is_counted(self) -> np.ndarray:
         """Which components some reaction changes. They must hold whole numbers."""
-        return self.changes.any(axis=0)
+        return np.count_nonzero(self.changes, axis=0) > 0
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +102,7 @@ class Sums(NamedTuple):
     @staticmethod
     def of(rates: Array) -> "Sums":
         """Sum some rates."""
-        levels, top = [], rates
+        levels, top = list[Array](), rates
         while len(top) > (_TOP if levels else _FEW):
             levels.append(jnp.pad(top, (0, -len(top) % _BRANCHES)).reshape(_BRANCHES, -1))
             top = jnp.sum(levels[-1], axis=0)

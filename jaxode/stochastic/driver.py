@@ -65,7 +65,7 @@ class Driver:
         end, lands = grid.reach(cursor)
         piece, cursor = grid.piece(cursor, end)
         y = y_on = self.dynamics.stepped(piece, cursor.y, self.p)
-        is_finite, status, is_reset = _is_finite(y), jnp.int32(RUNNING), False
+        is_finite, status, is_reset = _is_finite(y), jnp.int32(RUNNING), jnp.bool(False)
         if watch is not None:
             watch, outcome = self._passages.check(watch, piece, cursor.y, y, grid.stream(cursor), cursor.pieces)
             end = jnp.where(outcome.is_cut, cursor.fraction + outcome.share * (end - cursor.fraction), end)

@@ -4,6 +4,7 @@ The driver decides the times and draws the noise, and neither depends on the sta
 that of these functions, taken one after another.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
@@ -45,7 +46,7 @@ class Piece(NamedTuple):
     high: Array
 
 
-class Dynamics(Protocol):
+class Dynamics(Hashable, Protocol):
     """What the driver needs: that of a path itself, or of a derivative of one."""
 
     @property

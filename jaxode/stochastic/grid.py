@@ -119,7 +119,7 @@ class Grid:
     def piece(self, cursor: Cursor, end: Array) -> tuple[Piece, Cursor]:
         """Return the piece up to a fraction of the step, which is mostly the whole; and the cursor with new noise."""
         uncut = self._brownian(cursor._replace(resets=None))
-        drawn = when(cursor.step & 1 == 0, lambda _: self._needed(uncut.with_neighbour()), (cursor.odd, cursor.odd))
+        drawn = when(cursor.step & 1 == 0, lambda _: self._needed(uncut.with_neighbour()), [cursor.odd, cursor.odd])
         is_cut = (
             end - cursor.fraction < 1 if cursor.resets is None else (end - cursor.fraction < 1) | (cursor.resets > 0)
         )
@@ -134,9 +134,9 @@ class Grid:
     def _between(self, cursor: Cursor, end: Array) -> Increment:
         return self._needed([self._brownian(cursor).between(cursor.fraction, end, cursor.pieces)])[0]
 
-    def _needed(self, increments: Sequence[Increment]) -> tuple[Increment, ...]:
+    def _needed(self, increments: Sequence[Increment]) -> list[Increment]:
         """Leave H empty for a method that does without, so that it is neither drawn nor kept."""
-        return tuple(x if self.dynamics.path.method.needs_H else x._replace(H=x.H[:0]) for x in increments)
+        return [x if self.dynamics.path.method.needs_H else x._replace(H=x.H[:0]) for x in increments]
 
     def _brownian(self, cursor: Cursor) -> BrownianStep:
         return BrownianStep(self.stream(cursor), cursor.step, self.dynamics.path.structure.sources, self._dt.dtype)

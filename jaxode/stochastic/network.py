@@ -26,9 +26,9 @@ from jaxode.sensitivity.active import perturbed
 from jaxode.sensitivity.rule import without_changes
 from jaxode.status import RUNNING, Status, first_ending
 from jaxode.stochastic import timing
+from jaxode.stochastic.direct import Direct, Sums, misses_whole
 from jaxode.stochastic.dynamics import moment_at
 from jaxode.stochastic.generator import REGISTERS, Stream, uniform, uniform_below_one
-from jaxode.stochastic.direct import Direct, Sums, misses_whole
 from jaxode.stochastic.records import Records
 from jaxode.switches.intervals import Interval
 from jaxode.work import Work
@@ -246,7 +246,7 @@ class Network:
     def _with_state(self, state: Run, y: Array) -> Run:
         """Take a state that the user has given, or fail if its amounts are not whole."""
         is_counted = self.method.is_counted
-        is_whole = ~jnp.any(is_counted & misses_whole(y, state.y))
+        is_whole = ~jnp.any(is_counted & misses_whole(y, jnp.abs(state.y)))
         status = first_ending(
             state.status,
             (~jnp.all(jnp.isfinite(y)), Status.NOT_FINITE),

@@ -51,3 +51,22 @@ def test_events_that_coincide_spoil_only_the_derivatives_that_would_part_them(se
     together, apart = jax.vmap(jax.grad(x))(np.array([[1, 1, 0, 1], [1, 1.5, 0, 1]]))
     np.testing.assert_allclose(apart, [-1, -10, -11, 1], rtol=1e-6)
     assert np.isnan(together[:2]).all() and together[3] == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+@pytest.mark.parametrize(
+    "rate, k, expected",
+    [
+        # A Hill term of a species that starts at zero. Its integral is 10 - k arctan(10 / k).
+        ("1 / (1 + (k / s)^2)", 2.0, 20 / 104 - np.arctan(5)),
+        # A smooth step, whose exponential is just short of overflow for a while. Its integral is 10 - k.
+        ("1 / (1 + exp(-100 * (s - k)))", 9.0, -1),
+        # Pulses that begin with the first period. The last runs from 1 + 2 k to the end.
+        ("piecewise(1, time >= 1 && time - 1 - floor((time - 1) / k) * k < 1, 0)", 4.2, -2),
+    ],
+)
+def test_usual_spellings_of_inputs_have_their_gradients(sensitivity, rate, k, expected):
+    model = sbml.load(text_of(parameters={"k": k, "s": 0, "x": 0}, rules=["s' = 1", f"x' = {rate}"]))
+    slope = jax.grad(lambda k: model.solve((0, 10), {"k": k}, sensitivity=sensitivity, max_step=0.01).y["x"])(k)
+    assert slope == pytest.approx(expected, rel=1e-4)

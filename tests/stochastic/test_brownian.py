@@ -11,7 +11,7 @@ import jaxode
 from jaxode import Doses, Noise, vary
 from jaxode.stochastic.brownian import Increment, split
 from jaxode.stochastic.generator import Stream, threefry, uniform_below_one
-from tests.helpers import slow
+from tests.helpers import matrix, slow
 from tests.stochastic.checks import assert_mean, assert_variance, ensemble, keys, nothing, proportional, unit
 
 
@@ -105,7 +105,7 @@ def test_a_path_is_the_same_alone_in_any_batch_and_on_any_number_of_threads():
         jaxode.set_num_threads()
 
 
-@pytest.mark.parametrize("method", ["euler", slow("shark"), slow("sriw1"), slow("linearly_implicit")])
+@pytest.mark.parametrize("method", [slow("sriw1"), *map(matrix, ["euler", "shark", "linearly_implicit"])])
 def test_a_path_is_the_same_on_xla(method):
     options = {"saveat": [0.33, 1.0], "doses": Doses([0.45], jnp.ones((1, 3))), "method": method}
     kernel, xla = (ensemble(lambda key, x=x: logistic(key, backend=x, **options), 5) for x in ("kernel", "xla"))

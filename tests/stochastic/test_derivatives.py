@@ -9,7 +9,7 @@ import pytest
 
 import jaxode
 from jaxode import Doses, Event, Noise
-from tests.helpers import slow
+from tests.helpers import matrix, slow
 from tests.stochastic.checks import assert_mean, ensemble, keys, nothing, proportional, unit
 
 KEY, INPUTS = jax.random.key(3), jnp.array([0.8, 0.3, 0.5, 0.2, 1.5])
@@ -46,10 +46,10 @@ def differences(function, x, step=1e-6):
     [
         {"method": "euler"},
         slow({"method": "shark"}),
-        slow({"method": "sriw1", "size": 30}),
+        matrix({"method": "sriw1", "size": 30}),
         slow({"method": "linearly_implicit"}),
         slow({"method": "linearly_implicit", "size": 30}),
-        slow({"method": "euler", "backend": "xla"}),
+        matrix({"method": "euler", "backend": "xla"}),
     ],
     ids=str,
 )

@@ -44,7 +44,7 @@ def test_a_run_is_the_same_alone_on_xla_in_a_sweep_and_whatever_is_saved():
     np.testing.assert_array_equal(jaxode.sweep(dimerising, (0, 50), [100, 0], **options).ys, batch.ys)
 
 
-@pytest.mark.parametrize("size", [13, slow(150)])
+@pytest.mark.parametrize("size, backend", [(13, "kernel"), slow(150, "kernel"), slow(13, "xla")])
 def test_a_large_network_has_the_means_of_its_linear_equation(size, backend):
     """Molecules hop round a ring in both directions, at rates that are mostly zero at first."""
     constants = np.random.default_rng(0).lognormal(size=(2, size))
