@@ -196,6 +196,9 @@ def check_gradient(model: sbml.Model, given: dict[str, float], times: np.ndarray
     near, nearer = slopes[-len(NUDGES) :][:2]
     if not abs(near - nearer) <= SLOPES_AGREE * abs(near):
         return "finite, but the differences do not settle", detail
+    above, middle = (float(run(ones + nudge * own, 1e-10, 0.0)[1]) for nudge in (NUDGES[0], 0))
+    if abs((above - middle) / NUDGES[0] - near) > SLOPES_AGREE * abs(near):
+        return "finite, at a kink where the slopes on the two sides differ", detail
     tight = np.asarray(run(ones, 1e-10, 1.0)[0])
     is_close = abs(near - tight @ own) <= SLOPES_AGREE * np.linalg.norm(tight * own)
     return "agrees at a tight tolerance" if is_close else "DIFFERS", detail

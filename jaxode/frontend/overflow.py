@@ -38,8 +38,9 @@ def guarded_equations(closed: AnyJaxpr) -> dict[int, bool]:
 
 def _is_power_of_quotient(equation: JaxprEqn, quotients: Collection[int]) -> bool:
     """Tell whether it is (a / x)^n, for an n that is not known to be 1 or less."""
-    name, exponent = equation.primitive.name, equation.invars[-1]
+    name = equation.primitive.name
     if name == "pow":
+        exponent = equation.invars[1]
         is_high = not isinstance(exponent, Literal) or exponent.val > 1
     else:
         is_high = name == "square" or name == "integer_pow" and equation.params["y"] > 1

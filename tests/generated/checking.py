@@ -6,7 +6,7 @@ import itertools
 import traceback
 from typing import NamedTuple
 
-from tests.generated import cases, reference, script
+from tests.generated import cases, noise, reference, script
 from tests.generated.petab import cases as petab_cases
 from tests.generated.petab import reference as petab_reference
 from tests.generated.petab import script as petab_script
@@ -23,9 +23,11 @@ class Fault(NamedTuple):
 
 
 def draw(seed, attempt=0):
-    """Return the case of a seed, which for one in twenty is in PEtab."""
+    """Return the case of a seed, which for one in twenty is in PEtab, and for another has a random path."""
     if seed % 20 == 11:
         return petab_cases.draw(seed)
+    if seed % 20 == 16:
+        return noise.draw(seed)
     return cases.draw(seed, attempt)
 
 
@@ -33,6 +35,8 @@ def script_of(case):
     """Return the script for a case, or None if its reference is not reliable."""
     if isinstance(case, petab_cases.Case):
         return petab_script.write(case, petab_reference.answer(case))
+    if isinstance(case, noise.Case):
+        return noise.write(case)
     try:
         answer = reference.answer(case.problem, case.inputs, case.variant.order)
     except reference.Unreliable:

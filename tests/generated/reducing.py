@@ -2,6 +2,7 @@
 
 from dataclasses import fields, replace
 
+from tests.generated import noise
 from tests.generated.cases import Units, Variant
 from tests.generated.parts import Decay
 from tests.generated.petab import cases as petab_cases
@@ -33,6 +34,9 @@ def simplifications(case):
     """Yield cases that are one step simpler, each with a name for that step. The largest savings come first."""
     if isinstance(case, petab_cases.Case):
         yield from _of_petab(case)
+        return
+    if isinstance(case, noise.Case):
+        yield from ((name, replace(case, **{name: value})) for name, value in noise.PLAIN.items())
         return
     base, *features = parts = case.problem.parts
     for feature in features:

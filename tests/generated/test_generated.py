@@ -21,6 +21,7 @@ from tests.helpers import quick_only
 
 SEEDS = (325, 1374, 1781, 3268, 4739, 4854, 6492, 8905, 87)
 FITTED_SEED, PETAB_SEEDS = 24000023, (131, 331)
+RANDOM_SEEDS = (16, 36, 56)
 KINDS = (*BASES, *FEATURES, *MASSES)
 DECAY = parts.Decay(rate=0.5, start=1.5)
 
@@ -29,7 +30,7 @@ def problem_of(*features, base=DECAY):
     return Problem(parts=(base, *features), span=(0.0, 4.0), saves=(0.3,))
 
 
-@pytest.mark.parametrize("seed", quick_only(SEEDS[1:3], (*SEEDS, FITTED_SEED, *PETAB_SEEDS)))
+@pytest.mark.parametrize("seed", quick_only(SEEDS[1:3], (*SEEDS, FITTED_SEED, *PETAB_SEEDS, *RANDOM_SEEDS)))
 def test_a_generated_problem_agrees_with_its_reference(seed):
     case, text = prepare(seed)
     fault, _ = execute(text)
