@@ -139,7 +139,8 @@ def member(key, gain):
 def check(kind, samples, expected):
     # Beside the error of sampling, the bias of a first-order method.
     allowed = 5 * samples.std(axis=0) / len(samples) ** 0.5 + {0.002 if is_network else 0.015} * np.abs(expected) + 1e-3
-    assert np.all(np.abs(samples.mean(axis=0) - expected) <= allowed), f"{{kind}}: {{samples.mean(axis=0)}} for {{expected}}"
+    mean = samples.mean(axis=0)
+    assert np.all(np.abs(mean - expected) <= allowed), f"{{kind}}: {{mean}} for {{expected}}"
 
 keys, gain = jax.random.split(jax.random.key({case.seed}), {RUNS}), dtype(1)
 sol = jax.jit(jax.vmap(member, (0, None)))(keys, gain)
