@@ -40,6 +40,7 @@ from jaxode.sensitivity.rule import integrate, solving_task, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import Status, is_ok
 from jaxode.stochastic import call as stochastic
+from jaxode.stochastic.methods import METHODS as STOCHASTIC_METHODS
 
 Types = tuple[PyTreeDef, tuple[ShapedArray, ...]]
 
@@ -196,6 +197,8 @@ def _prepare(call: Call) -> tuple[Model, Options, Request]:
         raise ValueError(f"switches must be True or False; got {call.switches!r}. Give times as breakpoints.")
     if call.noise is not None:
         stochastic.check_options(call)
+    elif isinstance(call.method, str) and call.method in STOCHASTIC_METHODS.keys() - {"euler"}:
+        raise ValueError(f"method={call.method!r} is for stochastic equations, so it needs noise.")
     y0 = as_arrays("y0", call.y0)
     state = Layout.of(y0, float_dtype(y0))
     if not sum(state.sizes):

@@ -208,8 +208,11 @@ class _Tracer:
                 raise TypeError(_untraceable(name)) from error
             raise
         except TypeError as error:
-            if "positional argument" in str(error) and name == "noise":
-                error.add_note("jaxode calls the noise's g with four arguments, (t, y, args, dw).")
+            if name == "noise":
+                error.add_note(
+                    "jaxode calls the noise's g with four arguments, (t, y, args, dw). "
+                    "dw is shaped like y0, unless the Noise has a shape."
+                )
             elif "positional argument" in str(error):
                 error.add_note(f"jaxode calls {name} with three arguments, (t, y, args), even if args is None.")
             raise

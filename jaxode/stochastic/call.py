@@ -11,7 +11,7 @@ from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings, Va
 from jaxode.events import SteadyState
 from jaxode.frontend.call import Call
 from jaxode.frontend.functions import check_events
-from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
+from jaxode.frontend.layout import Layout, as_arrays, is_traced, show
 from jaxode.frontend.model import Model
 from jaxode.frontend.request import Request
 from jaxode.methods.base import Method, check_choice
@@ -82,14 +82,15 @@ def _changes_matrix(state: Layout, changes: Any) -> np.ndarray:
     if jax.tree.structure(changes) == state.tree and state.tree.num_nodes > 1:
         leaves, shapes = jax.tree.leaves(changes), state.shapes
     else:
-        leaves = [as_array("changes", changes)]
+        leaves = jax.tree.leaves(changes) if jax.tree.structure(changes).num_nodes == 1 else [np.zeros(())]
         shapes = state.shapes if np.shape(leaves[0])[1:] == state.shapes[0] and state.tree.num_leaves == 1 else ()
         shapes = shapes or ((sum(state.sizes),),)
     count = len(leaves[0]) if np.ndim(leaves[0]) else 0
     if not count or [np.shape(leaf) for leaf in leaves] != [(count, *shape) for shape in shapes]:
         raise ValueError(
-            f"changes must have a row for each reaction, each shaped like y0, which is {state.describe()}; got "
-            f"{show(changes)}. A stoichiometric matrix with a row for each species must be transposed."
+            f"changes must be a matrix with a row for each reaction, or be like y0 with a leading axis for them. y0 is "
+            f"{state.describe()}, and changes is {show(changes)}. A stoichiometric matrix with a row for each species "
+            "must be transposed."
         )
     matrix = np.hstack([np.asarray(leaf, float).reshape(count, -1) for leaf in leaves])
     if not np.all(np.isfinite(matrix) & (matrix == np.round(matrix))):

@@ -1,9 +1,11 @@
 """Find the events of a stochastic equation, without the bias of looking only at the ends of steps.
 
-Within a step a condition is taken to be a Brownian bridge from c0 to c1, whose variance grows at the rate s^2 =
-|G' dc/dy|^2. It reaches zero with the probability exp(-2 c0 c1 / (s^2 h)), or certainly if the signs differ (Gobet,
-Stoch. Proc. Appl. 87, 2000). If it does so at a share x of the step, x / (1 - x) has the inverse Gaussian distribution
-with the mean |c0 / c1| and the shape c0^2 / (s^2 h).
+Within a step the path is a Brownian bridge, and near a condition's surface only its distance from that matters. So the
+bridge's furthest excursion towards the surface is drawn, and the event happens if the condition has changed its sign
+there (after Gobet, Stoch. Proc. Appl. 87, 2000). If the ends of the step are at distances a and b, and it happens at a
+share x of the step, then x / (1 - x) has the inverse Gaussian distribution with the mean a / b and the shape a^2 / h.
+Distances are in units of the noise. They are measured to the surface itself, so that it makes no difference whether a
+level is written y - 1 or y^3 - 1.
 """
 
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.algebra.field import finite
-from jaxode.core.flow import masked, select, when
+from jaxode.core.flow import loop, masked, select, when
 from jaxode.driver.problem import Inputs, Point
 from jaxode.status import RUNNING, Status, first_ending
 from jaxode.stochastic.brownian import FIRST_FREE_BRANCH
@@ -23,7 +25,8 @@ from jaxode.stochastic.dynamics import Path, Piece, moment_at
 from jaxode.stochastic.generator import Stream, uniform
 from jaxode.stochastic.records import Records
 
-_NEWTON_STEPS = 3  # That move a state on to the surface where a condition is zero.
+_NEWTON_STEPS = 4  # That move a state on to a curved surface. If they fail, it is taken where bisection found that.
+_ROUNDINGS = 8  # Of the state, by which it may miss the surface.
 _FOR_THE_BRIDGE = FIRST_FREE_BRANCH  # Branches of the stream.
 _FOR_THE_FIRST_EVENT = FIRST_FREE_BRANCH + 1
 
@@ -57,22 +60,38 @@ class Outcome(NamedTuple):
     status: Array
 
 
+class _Point(NamedTuple):
+    """A share of the piece's length, and a state."""
+
+    share: Array
+    y: Array
+
+    def towards(self, other: "_Point", fraction: Array) -> "_Point":
+        return _Point(*(own + fraction * (far - own) for own, far in zip(self, other, strict=True)))
+
+
 class _Approach(NamedTuple):
-    """How one condition changes over a piece.
+    """How a piece comes to one condition's surface.
 
     Attributes:
-        start: Its value at the start, c0.
-        end: That at the end, c1.
-        exposure: G' dc/dy, its sensitivity to each source of noise.
-        variance: s^2 h.
+        start: The condition at the start.
+        end: That at the end.
+        is_noisy: Whether the noise moves it.
+        advance: How much nearer to the surface the end is than the start.
+        excursion: How much nearer still the bridge comes.
+        nearer_end: The end of the piece that is nearer.
+        nearest: That end, moved by the excursion.
         is_armed: Whether it starts on a side from which it can fire.
         choice: A random word, which helps to draw the time.
     """
 
     start: Array
     end: Array
-    exposure: Array
-    variance: Array
+    is_noisy: Array
+    advance: Array
+    excursion: Array
+    nearer_end: _Point
+    nearest: _Point
     is_armed: Array
     crosses: Array
     choice: Array
@@ -117,43 +136,82 @@ class Passages:
         twin = next(j for j in self._indices if functions[f"condition {j}"] == functions[f"condition {k}"])
         return stream.branch(0, _FOR_THE_FIRST_EVENT + twin)
 
+    def _at(self, k: int, piece: Piece, point: _Point) -> Array:
+        return self._condition(k, piece.t + point.share * piece.h, point.y)
+
+    def _normal(self, k: int, piece: Piece, y0: Array, point: _Point) -> tuple[_Point, Array, Array]:
+        """Return a condition's gradient; the size s of its noise; and the change of state for a distance of 1.
+
+        With the gradient n in the state, s is the length of G' n, and that change is G G' n / s.
+        """
+        gradient = jax.tree.map(finite, jax.grad(partial(self._at, k, piece))(point))
+        noise = partial(self.path.equation(piece, self.p).noise, piece.t, y0)
+        exposure = jax.vjp(noise, piece.increment.W)[1](gradient.y)[0]
+        size = jnp.sqrt(jnp.sum(exposure**2))
+        return gradient, size, noise(finite(exposure / size))
+
     def _approach(
         self, k: int, leaving: Array, piece: Piece, y0: Array, y1: Array, stream: Stream, count: Array
     ) -> _Approach:
-        start, gradient = jax.value_and_grad(partial(self._condition, k, piece.t))(y0)
-        end = self._condition(k, piece.t + piece.h, y1)
-        noise = partial(self.path.equation(piece, self.p).noise, piece.t, y0)
-        exposure = finite(jax.vjp(noise, piece.increment.W)[1](gradient)[0])
-        variance = piece.h * jnp.sum(exposure**2)
-        direction = self.path.problem.events[k].direction
-        is_armed = (start * direction < 0 if direction else jnp.abs(start) > 0) & (leaving == 0)
+        first, last = _Point(jnp.zeros_like(piece.h), y0), _Point(jnp.ones_like(piece.h), y1)
+        start, end = self._at(k, piece, first), self._at(k, piece, last)
+        gradient, size, direction = self._normal(k, piece, y0, first.towards(last, 0.5))
+        side, is_noisy = jnp.sign(start), size > 0
+        advance = finite(-side * _change(gradient, first, last) / size)
         chance, choice = self._own_stream(k, stream).words(count, 0)
-        crosses = 2 * start * end <= -variance * jnp.log(uniform(chance, y0.dtype))
-        return _Approach(start, end, exposure, variance, is_armed, is_armed & crosses, choice)
+        spread = -2 * piece.h * jnp.log(uniform(chance, y0.dtype))
+        excursion = (jnp.sqrt(advance**2 + spread) - jnp.abs(advance)) / 2
+        nearer_end = select(advance > 0, last, first)
+        nearest = nearer_end._replace(y=nearer_end.y - side * excursion * direction)
+        # Noise that reaches a surface crosses it both ways at once.
+        is_armed = (
+            (jnp.abs(start) > 0) & (is_noisy | (side * self.path.problem.events[k].direction <= 0)) & (leaving == 0)
+        )
+        crosses = is_armed & ((side * end <= 0) | (side * self._at(k, piece, nearest) <= 0))
+        return _Approach(start, end, is_noisy, advance, excursion, nearer_end, nearest, is_armed, crosses, choice)
+
+    def _bisect(self, k: int, piece: Piece, side: Array, near: _Point, far: _Point) -> Array:
+        """Return how far towards a point beyond the surface one must go to reach that, from a point on some side."""
+
+        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = bracket[0] - bracket[1] / 2
+            is_beyond = side * self._at(k, piece, near.towards(far, middle)) <= 0
+            return jnp.where(is_beyond, middle, bracket[0]), bracket[1] / 2
+
+        whole = jnp.ones_like(side)
+        return loop(lambda bracket: bracket[1] > jnp.finfo(side.dtype).eps, halve, (whole, whole))[0]
 
     def _locate(
         self, k: int, approach: _Approach, piece: Piece, y0: Array, y1: Array, stream: Stream, count: Array
-    ) -> tuple[Array, Array]:
+    ) -> _Point:
         """Draw the share of the piece at which an event happens, and the state then."""
+        first, last = _Point(jnp.zeros_like(piece.h), y0), _Point(jnp.ones_like(piece.h), y1)
+        side = jnp.sign(approach.start)
+        ends_beyond = side * approach.end <= 0
+        near, far = select(ends_beyond, (first, last), (approach.nearer_end, approach.nearest))
+        fraction = self._bisect(k, piece, side, near, far)
+        found = near.towards(far, fraction)
+        gradient, size, direction = self._normal(k, piece, y0, found)
+
+        across, gap = finite(jnp.abs(_change(gradient, first, last)) / size), fraction * approach.excursion
+        a = jnp.where(ends_beyond, fraction * across, gap + jnp.maximum(approach.advance, 0))
+        b = jnp.where(ends_beyond, (1 - fraction) * across, gap + jnp.maximum(-approach.advance, 0))
         normal = self._own_stream(k, stream).normals(count, 2, y0.dtype)[0][1]  # The first column has been used.
-        share = _share_at_passage(approach, normal, uniform(approach.choice, y0.dtype))
-        is_noisy = approach.variance > 0
-        for _ in range(_NEWTON_STEPS):  # Noise does not move this condition, so its time can be found exactly.
-            value, slope = jax.jvp(
-                lambda x: self._condition(k, piece.t + x * piece.h, y0 + x * (y1 - y0)),
-                (share,),
-                (jnp.ones_like(share),),
-            )
-            share = jnp.where(is_noisy, share, jnp.clip(share - finite(value / slope), 0, 1))
-        # The state is a sample of the bridge, given that the condition is zero. That moves it along G G' dc/dy.
-        noise = partial(self.path.equation(piece, self.p).noise, piece.t, y0)
-        normals = stream.branch(0, _FOR_THE_BRIDGE).normals(count, len(approach.exposure), y0.dtype)[0]
-        y = y0 + share * (y1 - y0) + noise(jnp.sqrt(share * (1 - share) * piece.h) * normals)
-        direction = noise(approach.exposure)
+        share = _share_at_passage(a, b, piece.h, normal, uniform(approach.choice, y0.dtype))
+        drawn = first.towards(last, jnp.where((size > 0) & jnp.isfinite(share), share, found.share))
+
+        # The state is a sample of the bridge, given that it is on the surface: first on its tangent plane there.
+        normals = stream.branch(0, _FOR_THE_BRIDGE).normals(count, len(piece.increment.W), y0.dtype)[0]
+        wander = jnp.sqrt(drawn.share * (1 - drawn.share) * piece.h) * normals
+        drawn = drawn._replace(y=drawn.y + self.path.equation(piece, self.p).noise(piece.t, y0, wander))
+        drawn = drawn._replace(y=drawn.y - finite(_change(gradient, found, drawn) / size) * direction)
+        root_h, along = jnp.sqrt(piece.h), _Point(jnp.zeros_like(piece.h), direction)
         for _ in range(_NEWTON_STEPS):
-            value, slope = jax.jvp(partial(self._condition, k, piece.t + share * piece.h), (y,), (direction,))
-            y -= finite(value / slope) * direction
-        return share, y
+            value, slope = jax.jvp(partial(self._at, k, piece), (drawn,), (along,))
+            drawn = drawn._replace(y=drawn.y - jnp.clip(finite(value / slope), -root_h, root_h) * direction)
+        allowed = 2 * jnp.abs(self._at(k, piece, found)) + jnp.finfo(y0.dtype).eps ** 0.5 * size * root_h
+        allowed += _ROUNDINGS * jnp.finfo(y0.dtype).eps * jnp.sum(jnp.abs(gradient.y * found.y))
+        return select(jnp.abs(self._at(k, piece, drawn)) <= allowed, drawn, found)
 
     def _fire(
         self,
@@ -204,19 +262,23 @@ class Passages:
         value, slope = jax.jvp(partial(self._condition, k), (t, y), (jnp.ones_like(t), drift))
         rounding = jnp.finfo(y.dtype).eps ** 0.5 * (jnp.abs(approach.start) + jnp.abs(approach.end))
         rests = jnp.abs(value) <= 2 * jnp.abs(self._condition(k, t, outcome.before)) + rounding
-        status = first_ending(outcome.status, (rests & (approach.variance > 0), Status.EVENTS_PILED_UP))
+        status = first_ending(outcome.status, (rests & approach.is_noisy, Status.EVENTS_PILED_UP))
         leaving = watch.leaving.at[k].set(jnp.where(rests, jnp.sign(slope), 0))
         return watch._replace(leaving=leaving), outcome._replace(status=status)
 
 
-def _share_at_passage(approach: _Approach, normal: Array, choice: Array) -> Array:
+def _change(gradient: _Point, start: _Point, end: _Point) -> Array:
+    """Return the change in a linear function between two points."""
+    return gradient.share * (end.share - start.share) + jnp.sum(gradient.y * (end.y - start.y))
+
+
+def _share_at_passage(a: Array, b: Array, h: Array, normal: Array, choice: Array) -> Array:
     """Draw the share x of a piece at which a bridge first reaches zero, given that it does.
 
     This is the method of Michael, Schucany and Haas (1976) for x / (1 - x), multiplied out so that it also holds where
-    c1 or the variance is zero. The two candidates are a^2 / r and r / b^2, with a = |c0| and b = |c1|.
+    b is zero. The two candidates are a^2 / r and r / b^2.
     """
-    a, b = jnp.abs(approach.start), jnp.abs(approach.end)
-    spread = approach.variance * normal**2 / 2
+    spread = h * normal**2 / 2
     r = a * b + spread + jnp.sqrt(spread * (spread + 2 * a * b))
     takes_smaller = choice * (r + a * b) <= r
     return jnp.where(takes_smaller, a**2 / (a**2 + r), r / (r + b**2))

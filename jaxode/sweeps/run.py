@@ -73,6 +73,8 @@ def sweep(
         >>> sweep(lambda t, y, k: -k * y, (0.0, 1.0), vary([1.0, 2.0], "start"), vary([1.0, 2.0, 3.0], "rate")).y.shape
         (2, 3)
     """
+    if ("key" in options) != (changes is not None):
+        raise TypeError("To sweep gillespie, give both changes and key. For a stochastic equation, give noise.")
     arguments = Arguments(t_span, y0, args, options)
 
     def solve_member(own: Arguments) -> Solution:

@@ -1,11 +1,14 @@
 """Events and switches on a random path."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxode
 from jaxode import Event, Noise, Status
+from tests.helpers import slow
 from tests.stochastic.checks import assert_mean, assert_variance, ensemble, nothing, unit
 
 
@@ -96,3 +99,31 @@ def test_a_ball_with_noise_in_its_speed_bounces_until_the_bounces_are_shorter_th
     sol = ensemble(member, 50)
     assert np.all(sol.status == Status.EVENTS_PILED_UP)
     np.testing.assert_allclose(sol.events[0].t[:, :3], np.broadcast_to([1, 2, 2.5], (50, 3)), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "condition, dtype",
+    [
+        (lambda y: jax.nn.sigmoid(10 * (y - 1)) - 0.5, np.float32),
+        slow(lambda y: y**3 - 1, np.float64),
+        slow(lambda y: np.exp(3) - jnp.exp(3 * y), np.float64),
+    ],
+)
+def test_the_spelling_of_a_level_and_the_direction_make_no_difference(condition, dtype):
+    def member(key):
+        level = Event(lambda t, y, _: condition(y), direction=-1)
+        return jaxode.solve(rising, (0, jnp.inf), dtype(0), dt=0.1, noise=Noise(unit, key), events=level)
+
+    sol = ensemble(member, 40_000)
+    np.testing.assert_allclose(sol.y, 1, rtol=1e-3)
+    assert stats.kstest(sol.t, stats.invgauss(1).cdf).pvalue > 0.01
+
+
+def test_a_level_that_moves_with_the_time():
+    def member(key):
+        level = Event(lambda t, y, _: jnp.tanh(y + t - 1))
+        return jaxode.solve(nothing, (0, jnp.inf), 0.0, dt=0.5, noise=Noise(unit, key), events=level)
+
+    sol = ensemble(member, 20_000)
+    np.testing.assert_allclose(sol.y + sol.t, 1)
+    assert stats.kstest(sol.t, stats.invgauss(1).cdf).pvalue > 0.01
