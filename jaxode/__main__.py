@@ -29,6 +29,9 @@ def main(arguments: list[str] | None = None) -> int:
     )
     parser.add_argument("--rtol", type=float, help="default: 1e-6; 1e-8 for PEtab; or the test problem's target error")
     parser.add_argument("--backend", choices=["auto", "kernel", "xla"], default="auto")
+    parser.add_argument(
+        "--check-gpu", action="store_true", help="test and time the CUDA kernel; after a pass, it is used by default"
+    )
     demo = parser.add_argument_group("without a model")
     demo.add_argument("--problem", choices=list(SWEEPS), help="default: robertson")
     demo.add_argument("--members", "--size", type=int, help="default: 100000")
@@ -62,6 +65,10 @@ def main(arguments: list[str] | None = None) -> int:
         help="a name ending in .csv or .zarr, in place of the standard output; for PEtab, a folder",
     )
     options = parser.parse_args(_keeping_abbreviations(sys.argv[1:] if arguments is None else arguments))
+    if options.check_gpu:
+        if options.model is not None:
+            parser.error("--check-gpu takes no model")
+        return importlib.import_module("jaxode.gpu_check.command").run()
     is_petab = options.model is not None and options.model.lower().endswith((".yaml", ".yml"))
     unused = [demo, own] if is_petab else [demo, fitting] if options.model else [own, either, fitting]
     for group in unused:

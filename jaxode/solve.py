@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from jaxode.backends.devices import vary_together
 from jaxode.backends.dispatch import run
 from jaxode.backends.eager import is_brief, is_eager, stored_program
-from jaxode.backends.platforms import default_platform, target_for
+from jaxode.backends.platforms import default_platform
 from jaxode.backends.task import Task
 from jaxode.core.garbage import without_collections
-from jaxode.core.program import Shapes, Target, shapes_key
+from jaxode.core.program import Shapes, shapes_key
 from jaxode.core.types import UserFunction, present
 from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
 from jaxode.events import Doses, Event
@@ -175,7 +175,6 @@ def explain(
     model, chosen, request = _prepare(call_of(f, t_span, y0, args, **options))
     problem, inputs, settings = _shapes(model, _key(request))
     platform, found = default_platform(), problem.found.describe(for_derivative=derivative is not None)
-    target = target_for(chosen.backend, platform)
     if request.key is None:
         tasks = tasks_of(problem, chosen, inputs, settings, derivative)
     else:
@@ -187,7 +186,7 @@ def explain(
     what = "the whole solve compiles to one native loop"
     if derivative is not None:
         what = "the solve and its derivative compile to native loops"
-    where = "a CPU" if target is Target.CPU else "an NVIDIA GPU"
+    where = "a CPU" if platform == "cpu" else "an NVIDIA GPU"
     return Explanation("kernel", f"the platform is {where}, and {what}", chosen.method, found)
 
 

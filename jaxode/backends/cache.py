@@ -9,12 +9,13 @@ import hashlib
 import os
 import re
 import stat
-import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 
 import jax
+
+from jaxode import host
 
 MOST_BYTES = 2**28
 _PACKAGE = __name__.partition(".")[0]
@@ -32,7 +33,7 @@ def folder() -> Path | None:
         raise ValueError(f"JAXODE_CACHE must be 0 or 1; got {switch!r}. To move the cache, set XDG_CACHE_HOME.")
     if not _SWITCH[switch.lower()] or not jax.config.values["jax_enable_compilation_cache"]:
         return None
-    return _beside_jax() or _users_own()
+    return _beside_jax() or users_own()
 
 
 def _beside_jax() -> Path | None:
@@ -40,15 +41,13 @@ def _beside_jax() -> Path | None:
     return Path(given).expanduser() / _PACKAGE if given and "://" not in str(given) else None
 
 
-def _users_own() -> Path | None:
-    base = os.environ.get("XDG_CACHE_HOME", "")
-    if not os.path.isabs(base):
-        base = os.path.expanduser("~/Library/Caches" if sys.platform == "darwin" else "~/.cache")
-    return Path(base, _PACKAGE) if os.name == "posix" and os.path.isabs(base) else None
+def users_own() -> Path | None:
+    """Return the package's folder among the user's caches, whether or not the cache is on."""
+    return None if (home := host.cache_home()) is None else home / _PACKAGE
 
 
 def _is_trusted(status: os.stat_result) -> bool:
-    return _beside_jax() is not None or status.st_uid == os.geteuid() and not status.st_mode & 0o022
+    return _beside_jax() is not None or host.only_user_writes(status)
 
 
 def _seal(key: str, contents: bytes) -> bytes:

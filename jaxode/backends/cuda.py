@@ -9,18 +9,23 @@ import llvmlite.binding as llvm
 import numpy as np
 from jax import Array, lax
 
-from jaxode.compiler.emit.cuda import BLOCK, ENTRY, write_module
+from jaxode.backends import card
+from jaxode.compiler.emit.cuda import BLOCK, ENTRY, work_in_step, write_module
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import real_dtype
 from jaxode.compiler.passes import Plan
 
-_TRIPLE, _OLDEST_GPU = "nvptx64-nvidia-cuda", "sm_75"
+_TRIPLE, _OLDEST_CAPABILITY = "nvptx64-nvidia-cuda", (7, 5)
+_CALL_STACK = 512  # Bytes that the driver adds to each thread's frame.
 _MOST_THREADS = 2**18  # More than any GPU runs at once. Those that start late find no member left.
 _MOST_SCRATCH = 2**31  # Bytes for the tapes of all the threads.
 
 
 def check_host() -> None:
-    """Raise `Unsupported` if PTX cannot be made here."""
+    """Raise `Unsupported` if PTX cannot be made here, or the GPU in use is too old for it."""
+    if (gpu := card.current()) is not None and gpu.capability < _OLDEST_CAPABILITY:
+        needed, own = (".".join(map(str, version)) for version in (_OLDEST_CAPABILITY, gpu.capability))
+        raise Unsupported(f"it needs a GPU of compute capability {needed} or later, and the {gpu.name} has {own}")
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:
@@ -30,7 +35,7 @@ def check_host() -> None:
 
 
 def _machine() -> llvm.TargetMachine:
-    return llvm.Target.from_triple(_TRIPLE).create_target_machine(_OLDEST_GPU, opt=2)
+    return llvm.Target.from_triple(_TRIPLE).create_target_machine("sm_{}{}".format(*_OLDEST_CAPABILITY), opt=2)
 
 
 def optimise(text: str) -> llvm.ModuleRef:
@@ -61,12 +66,29 @@ def launch(ptx: str, blocks: int, shapes: Sequence[jax.ShapeDtypeStruct], *opera
 
 
 class Compiled(NamedTuple):
-    """A kernel's PTX, and the other fields of its `Source`."""
+    """A kernel's PTX, the other fields of its `Source`, and the operations in its step."""
 
     ptx: str
     inputs: list[int]
     outputs: list[int]
     scratch: int
+    work: int
+
+    def check_room(self) -> None:
+        """Raise `Unsupported` if the GPU in use could not hold the frames of its threads beside JAX's pool."""
+        if (gpu := card.current()) is None:
+            return
+        try:
+            frame = card.frame_bytes(self.ptx, ENTRY)
+        except card.DriverError as error:
+            raise Unsupported(f"NVIDIA's driver could not compile it: {error}") from None
+        # The driver has set aside a small frame for each thread already.
+        if frame > _CALL_STACK and (needed := (frame + _CALL_STACK) * gpu.threads) > gpu.room:
+            raise Unsupported(
+                f"each thread needs {frame:,} bytes, for which the {gpu.name} would set aside "
+                f"{needed / 2**30:.1f} GiB, and JAX's pool leaves it {gpu.room / 2**30:.1f}",
+                "A smaller XLA_PYTHON_CLIENT_MEM_FRACTION leaves more.",
+            )
 
     def run(
         self, layout: np.ndarray, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]
@@ -103,4 +125,4 @@ def _by_member(cells: Array, result: jax.ShapeDtypeStruct) -> Array:
 def compile_plan(plan: Plan) -> Compiled:
     """Emit and compile a kernel, or raise `Unsupported`."""
     source = write_module(plan)
-    return Compiled(to_ptx(optimise(source.text)), source.inputs, source.outputs, source.scratch)
+    return Compiled(to_ptx(optimise(source.text)), source.inputs, source.outputs, source.scratch, work_in_step(plan))

@@ -9,6 +9,15 @@ from functools import cache
 
 import llvmlite.binding as llvm
 
+from jaxode import host
+
+# All that a kernel may call, beside what it is given: for memory, for threads, and the mathematics that it lacks.
+_INVERSES = ["acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh"]
+_MATHEMATICS = [*_INVERSES, "cbrt", "cos", "erf", "erfc", "fmod", "pow", "sin", "tan"]
+_WITHOUT_AN_INSTRUCTION = [name + width for name in ("ceil", "floor", "fma", "rint", "trunc") for width in ("", "f")]
+C_LIBRARY = ["calloc", "free", "memcpy", "memmove", "memset", *_MATHEMATICS, *_WITHOUT_AN_INSTRUCTION]
+WINDOWS = ["CreateThread", "WaitForSingleObject", "GetExitCodeThread", "CloseHandle", "__chkstk"]
+
 _loaded: list[object] = []  # Never emptied: XLA cannot forget a handler, so its code must stay.
 
 
@@ -20,6 +29,11 @@ def _has_jitlink() -> bool:
 def code_model() -> dict[str, str]:
     """Return the options of a target machine whose code `load` can take."""
     return {"reloc": "pic", "codemodel": "small"} if _has_jitlink() else {}
+
+
+@cache
+def _of_the_system() -> dict[str, int]:
+    return host.library_symbols([*C_LIBRARY, *WINDOWS])
 
 
 @cache
@@ -35,7 +49,7 @@ def load(name: str, code: bytes, symbols: Mapping[str, int], machine: llvm.Targe
             builder.import_symbol(symbol, address)
         _loaded.append(library := builder.link(_linker(), name))
         return library["handler"]
-    for symbol, address in symbols.items():
+    for symbol, address in {**_of_the_system(), **symbols}.items():
         llvm.add_symbol(symbol, address)
     _loaded.append(engine := llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -3,7 +3,6 @@
 import ctypes
 import hashlib
 import marshal
-import os
 import sys
 import threading
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from jax import Array
 
+from jaxode import host
 from jaxode.backends import cache as disk
 from jaxode.backends import interrupts, loading, threads
 from jaxode.backends.keys import key_of
@@ -33,8 +33,8 @@ _compiling = threading.Lock()
 
 def check_host() -> None:
     """Raise `Unsupported` where kernels cannot run."""
-    if os.name != "posix" or sys.maxsize < 2**32:
-        raise Unsupported("it needs a 64-bit system with POSIX threads")
+    if sys.maxsize < 2**32:
+        raise Unsupported("it needs a 64-bit system")
 
 
 @cache
@@ -90,9 +90,14 @@ class Compiled(NamedTuple):
             disk.write(key_of(self.name), marshal.dumps(tuple(self)))
 
 
+def completed(text: str, triple: str) -> str:
+    """Add XLA's entry to a module, and what it needs of the system that a triple names."""
+    return "\n".join([text, files(__package__).joinpath("handler.ll").read_text(), host.runtime_for(triple)])
+
+
 def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True) -> Compiled:
     """Compile a module that defines `execute`, unless that very text has been compiled before."""
-    text += "\n" + files(__package__).joinpath("handler.ll").read_text() + ("" if is_optimised else "; unoptimised")
+    text = completed(text, processor()[0]) + ("" if is_optimised else "; unoptimised")
     name = f"jaxode_{hashlib.sha256(f'{processor()}{text}'.encode()).hexdigest()[:32]}"
     with _compiling:
         stored = Compiled.read(name)

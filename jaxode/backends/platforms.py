@@ -4,8 +4,6 @@ from jax.extend.backend import get_backend
 
 from jaxode.core.program import Target
 
-_CHOOSE_CUDA = ("kernel",)  # The values of `backend` that do. "auto" joins once the kernel has run on real hardware.
-
 
 def default_platform() -> str:
     """Name the platform of JAX's default device. JAX itself says "gpu" for NVIDIA's and AMD's alike."""
@@ -13,11 +11,15 @@ def default_platform() -> str:
     return "cuda" if client.platform == "gpu" and "cuda" in client.platform_version.lower() else client.platform
 
 
-def target_for(backend: str, platform: str) -> Target:
-    """Return what compiles a solve, unless it holds something that the kernel cannot run."""
+def target_for(backend: str, platform: str, is_approved: bool = False) -> Target:
+    """Return what compiles a solve, unless it holds something that the kernel cannot run.
+
+    On a GPU, "auto" takes the kernel only if that `is_approved` by the check.
+    """
     if platform == "cpu" and backend != "xla":
         return Target.CPU
-    return Target.CUDA if platform == "cuda" and backend in _CHOOSE_CUDA else xla_target(platform)
+    wants_kernel = backend == "kernel" or backend == "auto" and is_approved
+    return Target.CUDA if platform == "cuda" and wants_kernel else xla_target(platform)
 
 
 def xla_target(platform: str) -> Target:

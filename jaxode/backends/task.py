@@ -14,18 +14,18 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Effect
 
-from jaxode.backends import cache, cuda, native
+from jaxode.backends import approval, cache, cuda, native
 from jaxode.backends.keys import Unrepeatable, key_of
 from jaxode.backends.platforms import default_platform, target_for, xla_target
 from jaxode.compiler.cost import LONGEST
 from jaxode.compiler.emit.cpu import write_module
-from jaxode.compiler.emit.cuda import check_fits
+from jaxode.compiler.emit.cuda import check_fits, work_in_step
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.passes import Plan, make_plan
 from jaxode.compiler.trace.stages import Stages
 from jaxode.core.garbage import without_collections
 from jaxode.core.program import Program, Target
-from jaxode.jaxprs.private import untyped_axes
+from jaxode.jaxprs.private import full_precision, untyped_axes
 
 _MANY_MEMBERS = 32  # No kernel has more lanes, so a larger batch gets the same code.
 # Runs a kernel. It takes the number of members and whether each operand has a batch axis, as one array; the operands;
@@ -66,6 +66,7 @@ class Task:
         self._plans: dict[tuple[Target, frozenset[int]], Plan | Unsupported] = {}
         self._kernels: dict[tuple[Target, frozenset[int], int], Launch] = {}
         self._by_lanes: dict[tuple[frozenset[int], int], native.Compiled] = {}
+        self._for_gpus: dict[frozenset[int], cuda.Compiled] = {}
         self._names: set[str] = set()
         self._is_optimised, self.unoptimised_attempts = True, 0
         self._has_warned, self.effects, self._x64 = False, effects, jax.config.values["jax_enable_x64"]
@@ -73,7 +74,7 @@ class Task:
     @contextmanager
     def tracing(self) -> Iterator[None]:
         """Trace at the precision in which the task was made: JAX lowers it later, outside the caller's contexts."""
-        with jax.enable_x64(self._x64), untyped_axes(), without_collections():
+        with jax.enable_x64(self._x64), untyped_axes(), full_precision(), without_collections():
             yield
 
     @cached_property
@@ -98,6 +99,10 @@ class Task:
             return None
         return self._digest, *sorted(self._names)
 
+    def target(self, platform: str) -> Target:
+        """Return what compiles it on a platform, unless it turns out that the kernel will not do."""
+        return target_for(self.backend, platform, is_approved=platform == "cuda" and approval.most_work() > 0)
+
     def program(self, platform: str) -> Program:
         """Return the program for XLA."""
         return self.build(xla_target(platform))
@@ -118,7 +123,7 @@ class Task:
         """The shapes of one member's outputs, from the trace that is likely to be needed anyway."""
         if (stored := cache.read(self._key("outputs"))) is not None:
             return pickle.loads(stored)
-        target = target_for(self.backend, default_platform())
+        target = self.target(default_platform())
         if target.is_kernel and isinstance(stages := self.stages(target), Stages):
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stages.outputs)
             if (key := self._key("outputs")) is not None:
@@ -147,8 +152,8 @@ class Task:
         """Say why the kernel is not used on a platform, or return None if it is."""
         if self.backend == "xla":
             return 'backend="xla" was asked for'
-        if platform == "cuda" and not target_for(self.backend, platform).is_kernel:
-            return 'the CUDA kernel has not yet run on a GPU, so it is used only if you pass backend="kernel"'
+        if platform == "cuda" and not self.target(platform).is_kernel:
+            return f'the CUDA kernel is used once `{approval.COMMAND}` has found it faster, or with backend="kernel"'
         error = self._fault(platform)
         return None if error is None else f"the kernel cannot apply: {error}"
 
@@ -158,21 +163,28 @@ class Task:
             self._fall_back(error)
 
     def _fault(self, platform: str) -> Unsupported | None:
-        target = target_for(self.backend, platform)
+        target = self.target(platform)
         if not target.is_kernel:
             return Unsupported(f"it runs on CPUs and NVIDIA's GPUs only, and the platform is {platform}")
+        if target is Target.CUDA:  # A long input that every member shares may fit, where a copy for each would not.
+            try:
+                self._for_cuda(self._long)
+            except Unsupported as error:
+                return error
+            return None
         if cache.read(self._key("compiles", target)) is not None:
             return None
         known = [plan for (own, _), plan in self._plans.items() if own is target]
-        # On a GPU, a long input that every member shares may fit, where a copy for each thread would not.
-        plan = known[0] if known else self.plan(target, self._long if target is Target.CUDA else frozenset())
+        plan = known[0] if known else self.plan(target)
         return plan if isinstance(plan, Unsupported) else None
 
     def kernel(self, platform: str, batched: tuple[bool, ...], members: int) -> Launch | None:
         """Return what runs a batch in the kernel, or None if XLA must. Where that is a loss, warn of it once."""
-        target = target_for(self.backend, platform)
+        target = self.target(platform)
         if not target.is_kernel:
             self.check(platform)
+            if platform == "cuda" and self.backend == "auto":
+                approval.mention_check(members)
             return None
         shared = frozenset(k for k in self._long if not batched[k])
         members = min(1 << (members - 1).bit_length(), _MANY_MEMBERS) if target is Target.CPU else 1
@@ -180,7 +192,8 @@ class Task:
             try:
                 launch = self._for_cpu(shared, members) if target is Target.CPU else self._for_cuda(shared)
             except Unsupported as error:
-                self._fall_back(error)
+                if target is Target.CPU or self.backend == "kernel":  # On a GPU, XLA may well be the better.
+                    self._fall_back(error)
                 return None
             self._kernels[target, shared, members] = launch
         return self._kernels[target, shared, members]
@@ -209,13 +222,24 @@ class Task:
         return partial(native.call, native.register(compiled))
 
     def _for_cuda(self, shared: frozenset[int]) -> Launch:
-        key = self._key(Target.CUDA, sorted(shared))
-        if (stored := cache.read(key)) is not None:
-            return cuda.Compiled(*marshal.loads(stored)).run
-        compiled = cuda.compile_plan(self._required_plan(Target.CUDA, shared))
-        cache.write(key, marshal.dumps(tuple(compiled)))
-        cache.write(self._key("compiles", Target.CUDA), b"")
-        return compiled.run
+        cuda.check_host()
+        if shared not in self._for_gpus:
+            key = self._key(Target.CUDA, sorted(shared))
+            if (stored := cache.read(key)) is not None:
+                compiled = cuda.Compiled(*marshal.loads(stored))
+                self._check_pays(compiled.work)
+            else:
+                plan = self._required_plan(Target.CUDA, shared)
+                self._check_pays(work_in_step(plan))
+                compiled = cuda.compile_plan(plan)
+                cache.write(key, marshal.dumps(tuple(compiled)))
+            compiled.check_room()
+            self._for_gpus[shared] = compiled
+        return self._for_gpus[shared].run
+
+    def _check_pays(self, work: int) -> None:
+        if self.backend == "auto" and work > (most := approval.most_work()):
+            raise Unsupported(f"a step takes {work:,} operations, and on this GPU it is likely to win up to {most:,}")
 
     def _fall_back(self, error: Unsupported) -> None:
         """Warn once that XLA will run it; or raise, if the kernel was asked for."""

@@ -23,6 +23,7 @@ from jaxode.jaxprs.private import (
     AnyJaxpr,
     Constant,
     evaluate_jaxpr,
+    full_precision,
     open_jaxpr,
     shape_of,
     untyped_axes,
@@ -76,7 +77,7 @@ def trace(function: Callable[..., Any], *args: Any, differentiated: bool = True)
     If it will be `differentiated`, its custom derivative rules are part of what it computes.
     """
     shapes = jax.tree.map(lambda x: x if isinstance(x, jax.ShapeDtypeStruct) else shape_of(jax.typeof(x)), args)
-    with untyped_axes():
+    with untyped_axes(), full_precision():
         closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)  # The lambda keeps JAX from reusing a trace.
         constants = dict(enumerate(open_jaxpr(closed)[1]))
         inputs = [index for index, value in constants.items() if not _is_structural(value)]

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache, partial
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -249,6 +249,14 @@ def untyped_axes() -> Iterator[None]:
     """
     with jax.config._value_holders["check_vma"](False), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # type: ignore[operator]
         yield
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """Trace products at full precision, unless the user has set another. On a GPU or a TPU, JAX's default rounds them.
+
+    That would leave three digits in float32, and error control would take the rounding for the solution's own.
+    """
+    return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
 
 
 def varying_axes(aval: ShapedArray) -> frozenset[str]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from jaxode import host
 from jaxode.labels import optional
 
 SCRATCH = ".partial"  # The suffix of a file that is still being written, ours or Zarr's.
@@ -36,22 +37,10 @@ class Folder:
         if self._root.is_file():
             raise ValueError(f"store={self.name!r} is a file; give a path for a directory.")
         self._root.mkdir(parents=True, exist_ok=True)
-        if os.name != "posix":
+        with host.lock_on(self._root) as is_ours:
+            if not is_ours:
+                raise ValueError(f"Another sweep is writing to the store {self.name!r}.")
             yield
-            return
-        import fcntl
-
-        handle = os.open(self._root, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another sweep is writing to the store {self.name!r}.") from None
-            except OSError:  # Some network file systems have no locks.
-                pass
-            yield
-        finally:
-            os.close(handle)
 
     def entries(self) -> list[str]:
         """List the names at the top."""

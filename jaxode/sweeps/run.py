@@ -16,6 +16,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from tqdm import tqdm  # `tqdm.auto` warns in a notebook that has no widgets; the text bar works everywhere.
 
+from jaxode.backends import approval
 from jaxode.core.types import UserFunction
 from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Traced, trace
@@ -105,6 +106,8 @@ def run_sweep(
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size!r}.")
     grid, shapes = Grid(arguments), {}
+    if jax.process_count() > 1:
+        approval.agree()
 
     def member(values: list[Any]) -> Solution:
         whole = kept = solve_member(grid.member(values))

@@ -96,6 +96,7 @@ class Emulator:
     def _spread(self, kernel, blocks):
         def run_thread(warp, first, lane):
             _here.warp, _here.blocks, (_here.block, _here.index) = warp, blocks, divmod(first + lane, BLOCK)
+            ctypes.CDLL(None).fesetenv(ctypes.c_void_p(-1))  # As on a GPU, subnormal numbers are not flushed.
             kernel()
 
         def run_warp(first):
@@ -121,7 +122,7 @@ _EMULATOR = Emulator()  # Kernels outlive a test, in the solver's caches.
 def emulated(width=1):
     """Send `backend="kernel"` to the emulator, with so many threads in a warp. "auto" still gets the CPU's kernel."""
 
-    def target_for(backend, platform):
+    def target_for(backend, platform, is_approved=False):
         return {"kernel": Target.CUDA, "auto": Target.CPU, "xla": Target.XLA}[backend]
 
     _EMULATOR.width = width

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from scipy import special
 
 import jaxode
-from benchmarks import gpu, nvidia
+from benchmarks import nvidia
+from jaxode.gpu_check.problems import CHECKS, largest_error
 from jaxode.methods import NAMES
 from tests.compiler import test_elementary, test_interpret
 from tests.compiler.test_interpret import RANDOM_STEPS, VECTORS, assert_agrees, random_program
@@ -84,11 +85,20 @@ def test_every_method(name, assembled):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", gpu.CHECKS)
+@pytest.mark.parametrize("case", CHECKS)
 def test_the_checks_of_the_command_for_a_gpu(case, assembled):
-    check = gpu.CHECKS[case]
-    with jax.enable_x64(check.is_double):
-        on_both(check.member, check.members(20), check.tolerance)
+    assert largest_error(CHECKS[case], 12 if "subnormal" not in case else 2) <= CHECKS[case].tolerance
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_guard_takes_a_subnormal_number_as_zero_as_on_a_cpu(dtype, emulator):
+    def guarded(x, zero):
+        small = x * np.finfo(dtype).tiny
+        guards = jnp.where(small > 0, jnp.log(small), 0), jnp.where(small > zero, 1 / small, 0)
+        return jnp.stack([*guards, jnp.where(-small >= 0, jnp.sqrt(-small), 1), small])
+
+    results = np.asarray(on_kernel(guarded, np.array([0.25, 0], dtype), np.zeros(2, dtype)))
+    assert not results[:, :3].any() and results[0, 3].view(f"i{results.itemsize}")
 
 
 @pytest.mark.slow

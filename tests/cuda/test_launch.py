@@ -86,3 +86,17 @@ def test_float32_needs_few_registers_and_no_float64(name, method, registers):
     with jax.enable_x64(False):
         ptx = nvidia.ptx_of(lambda k: SWEEPS[name].solve(k, 1e-4, method=method, backend="kernel").y)
     assert ".f64" not in ptx and nvidia.assemble(ptx).registers <= registers
+
+
+@pytest.mark.parametrize("asked, expected", [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
+def test_products_in_f_and_its_derivatives_are_at_full_precision_unless_asked(asked, expected):
+    matrix = np.float32(np.random.default_rng(0).normal(size=(3, 3)))
+
+    def end(k):
+        f = jax.jit(lambda t, y, k: k * matrix @ y)
+        return jaxode.solve(f, (0, 1), np.ones(3, np.float32), k, method="euler", dt=0.5, sensitivity="adjoint").y[0]
+
+    with jax.default_matmul_precision(asked):
+        text = jax.jit(jax.grad(end)).trace(np.float32(1)).lower(lowering_platforms=("tpu",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line and "3x3xf32" in line]
+    assert len(products) > 2 and all(f"precision = [{expected}, {expected}]" in line for line in products)

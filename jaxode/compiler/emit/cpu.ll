@@ -1,5 +1,6 @@
 ; What every kernel shares: the call from XLA, its threads, and the refilling of lanes.
 ; Byte offsets are those of xla/ffi/api/c_api.h, and are the same in FFI 0.3 to 0.5.
+; What differs between systems is added by host.py.
 
 ; The next unclaimed member, the number of members, how many to claim at once, inputs, outputs,
 ; the count of interrupts when it began, and whether one has stopped it.
@@ -16,11 +17,6 @@ declare void @free(ptr)
 declare ptr @jaxode_should_stop(ptr)
 declare ptr @PyOS_getsig(i32)
 declare ptr @PyOS_setsig(i32, ptr)
-declare i32 @pthread_attr_init(ptr)
-declare i32 @pthread_attr_setstacksize(ptr, i64)
-declare i32 @pthread_attr_destroy(ptr)
-declare i32 @pthread_create(ptr, ptr, ptr, ptr)
-declare i32 @pthread_join(ptr, ptr)
 declare i64 @llvm.smin.i64(i64, i64)
 declare i64 @llvm.smax.i64(i64, i64)
 declare ptr @llvm.ptrmask.p0.i64(ptr, i64)
@@ -49,22 +45,18 @@ leave:
 ; Tell whether an interrupt that this thread has not yet seen ends the job.
 define internal i1 @stops(ptr %job, ptr %seen) {
 entry:
-  %thread.at = alloca ptr
-  %answer.at = alloca i64
   %count = load volatile i64, ptr @jaxode_interrupts
   %known = load i64, ptr %seen
   %is.new = icmp ne i64 %count, %known
   br i1 %is.new, label %ask, label %go.on
 ask:
   store i64 %count, ptr %seen
-  %code = call i32 @pthread_create(ptr %thread.at, ptr null, ptr @jaxode_should_stop, ptr null)
-  %created = icmp eq i32 %code, 0
+  %thread = call ptr @spawn(ptr @jaxode_should_stop, ptr null, i64 8388608)
+  %created = icmp ne ptr %thread, null
   br i1 %created, label %hear, label %go.on
 hear:
-  %thread = load ptr, ptr %thread.at
-  call i32 @pthread_join(ptr %thread, ptr %answer.at)
-  %answer = load i64, ptr %answer.at
-  %yes = icmp ne i64 %answer, 0
+  %answer = call i32 @join(ptr %thread)
+  %yes = icmp ne i32 %answer, 0
   br i1 %yes, label %stop, label %go.on
 stop:
   %stopped.at = getelementptr %job, ptr %job, i64 0, i32 6
@@ -132,6 +124,7 @@ define internal i64 @clock(ptr %work) {
 
 define internal ptr @worker(ptr %job) {
 entry:
+  %modes = call i64 @flush_subnormals()  ; As XLA does. Not every system's threads inherit that.
   %births = alloca [$lanes x i64]
   %next = alloca i64
   %end = alloca i64
@@ -203,6 +196,7 @@ harvest:
   br i1 %patient, label %run, label %fill
 leave:
   call void @free(ptr %heap)
+  call void @set_modes(i64 %modes)
   ret ptr null
 }
 
@@ -210,10 +204,7 @@ leave:
 define internal void @spread(ptr %job, i64 %threads) {
 entry:
   %handles = alloca [1024 x ptr]
-  %attributes = alloca [256 x i8], align 16
   %wanted = sub i64 %threads, $borrow
-  call i32 @pthread_attr_init(ptr %attributes)
-  call i32 @pthread_attr_setstacksize(ptr %attributes, i64 $stack)
   br label %spawn
 spawn:
   %started = phi i64 [0, %entry], [%one.more, %create]
@@ -221,12 +212,12 @@ spawn:
   br i1 %short, label %create, label %own
 create:
   %handle.at = getelementptr ptr, ptr %handles, i64 %started
-  %code = call i32 @pthread_create(ptr %handle.at, ptr %attributes, ptr @worker, ptr %job)
+  %handle = call ptr @spawn(ptr @worker, ptr %job, i64 $stack)
+  store ptr %handle, ptr %handle.at
   %one.more = add i64 %started, 1
-  %created = icmp eq i32 %code, 0
+  %created = icmp ne ptr %handle, null
   br i1 %created, label %spawn, label %own
 own:
-  call i32 @pthread_attr_destroy(ptr %attributes)
   br i1 $borrow, label %join.in, label %wait
 join.in:
   call ptr @worker(ptr %job)
@@ -238,7 +229,7 @@ wait:
 join:
   %thread.at = getelementptr ptr, ptr %handles, i64 %joined
   %thread = load ptr, ptr %thread.at
-  call i32 @pthread_join(ptr %thread, ptr null)
+  call i32 @join(ptr %thread)
   %one.less = add i64 %joined, 1
   br label %wait
 leave:
@@ -299,5 +290,3 @@ fail:  ; XLA_FFI_Error_Create, with the code RESOURCE_EXHAUSTED or CANCELLED.
   %result = call ptr %create(ptr %error)
   ret ptr %result
 }
-
-attributes #0 = { noinline nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" }

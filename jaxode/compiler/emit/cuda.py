@@ -22,8 +22,19 @@ from jaxode.compiler.emit.instructions import scalar_type
 from jaxode.compiler.emit.text import Module, stored_dtype
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
-from jaxode.compiler.graph.nodes import Block, Node
-from jaxode.compiler.graph.operations import Call, Fill, Invoke, Library, Load, Routine, Store, walk
+from jaxode.compiler.graph.nodes import COMPARISONS, Arithmetic, Block, Constant, Node
+from jaxode.compiler.graph.operations import (
+    Call,
+    Fill,
+    Invoke,
+    Library,
+    Load,
+    Repeat,
+    Routine,
+    Store,
+    inner_blocks,
+    walk,
+)
 from jaxode.compiler.passes import Plan
 from jaxode.compiler.plan.workspace import Workspace, lane_bytes
 
@@ -60,6 +71,23 @@ class _Module(Module):
 class _Thread(Writer):
     module: _Module
     undefined = "zeroinitializer"  # The optimiser may take an undefined index to be out of range.
+
+    def _arithmetic(self, node: Arithmetic) -> None:
+        """Take subnormal numbers as zero, as a CPU does, where they would decide a branch or leave a domain."""
+        floats = [arg for arg in node.args if arg.dtype.kind == "f"]
+        is_large = any(isinstance(arg, Constant) and not abs(arg.value) < np.finfo(arg.dtype).tiny for arg in floats)
+        if node.operator not in (*COMPARISONS, "sqrt", "floor", "ceil") or not floats or is_large:
+            super()._arithmetic(node)
+        else:
+            self.define(node, self.emit(self.spell.arithmetic(node, list(map(self._flushed, node.args)))))
+
+    def _flushed(self, node: Node) -> str:
+        kind, value, info = scalar_type(node.dtype), self.value(node), np.finfo(node.dtype)
+        if isinstance(node, Constant):
+            return self.spell.constant(node.value * 0)
+        size = self.once(self.spell.call(kind, f"llvm.fabs.f{info.bits}", [(kind, value)]))
+        is_subnormal = self.once(f"fcmp olt {kind} {size}, {self.spell.constant(info.tiny)}")
+        return self.once(f"select i1 {is_subnormal}, {kind} 0.0, {kind} {value}")
 
     def origin(self, vector: Vector) -> tuple[str, int]:
         """A vector's place in the workspace holds only its address."""
@@ -158,6 +186,26 @@ def _inlined(block: Block) -> int:
     calls = Counter(node.function.body for node in nodes if isinstance(node, Call))
     calls.update(node.routine.body for node in nodes if isinstance(node, Invoke))
     return len(nodes) + sum(count * _inlined(body) for body, count in calls.items())
+
+
+def work_in_step(plan: Plan) -> int:
+    """Estimate the operations that a step runs. A loop whose length is not known counts once."""
+
+    def work(block: Block) -> int:
+        total = 0
+        for node in block.nodes:
+            passes = node.stop.offset - node.start.offset if isinstance(node, Repeat) else 1
+            called = (
+                [node.function.body]
+                if isinstance(node, Call)
+                else [node.routine.body]
+                if isinstance(node, Invoke)
+                else []
+            )
+            total += 1 + max(passes, 1) * sum(map(work, [*inner_blocks(node), *called]))
+        return total
+
+    return work(plan.kernel.advance)
 
 
 def check_fits(plan: Plan) -> None:

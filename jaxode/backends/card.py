@@ -1,0 +1,109 @@
+"""What NVIDIA's driver says of the GPU in use, and of the memory that a kernel would need on it."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from jaxode import host
+from jaxode.backends.platforms import default_platform
+
+# The codes of attributes, from cuda.h: of a device, and the last of a function.
+_MULTIPROCESSORS, _THREADS_EACH, _MAJOR, _MINOR, _LOCAL_BYTES = 16, 39, 75, 76, 3
+_CONTEXT_BYTES = 2**29  # For the driver's own state and the code of JAX's libraries, which are outside JAX's pool too.
+_LINUX_DRIVER = Path("/proc/driver/nvidia/version")
+
+
+class DriverError(RuntimeError):
+    """A call to the driver failed."""
+
+
+class Card(NamedTuple):
+    """An NVIDIA GPU.
+
+    Attributes:
+        driver: The driver's version.
+        capability: The compute capability, such as (8, 6).
+        threads: How many can be resident at once. The driver sets aside local memory for every one.
+        room: The bytes of its memory that JAX's pool leaves for that.
+    """
+
+    name: str
+    driver: str
+    capability: tuple[int, int]
+    threads: int
+    room: int
+
+
+@cache
+def _driver() -> ctypes.CDLL:
+    return ctypes.CDLL(host.CUDA_DRIVER)
+
+
+def _call(name: str, *arguments: object) -> None:
+    if code := getattr(_driver(), name)(*arguments):
+        raise DriverError(f"{name} returned the error {code}")
+
+
+def _integer(name: str, *arguments: object) -> int:
+    """Call a function whose first argument receives its result."""
+    result = ctypes.c_int()
+    _call(name, ctypes.byref(result), *arguments)
+    return result.value
+
+
+def _device() -> int:
+    _call("cuInit", 0)
+    return _integer("cuDeviceGet", jax.local_devices()[0].local_hardware_id or 0)
+
+
+@cache
+def current() -> Card | None:
+    """Describe the first GPU that JAX uses; or return None if it uses none, or the driver does not answer."""
+    if default_platform() != "cuda":
+        return None
+    try:
+        device, name, total = _device(), ctypes.create_string_buffer(256), ctypes.c_size_t()
+        _call("cuDeviceGetName", name, len(name), device)
+        _call("cuDeviceTotalMem_v2", ctypes.byref(total), device)
+        codes = _MULTIPROCESSORS, _THREADS_EACH, _MAJOR, _MINOR
+        multiprocessors, threads_each, major, minor = (_integer("cuDeviceGetAttribute", x, device) for x in codes)
+        version = "CUDA {}.{}".format(*divmod(_integer("cuDriverGetVersion") // 10, 100))
+    except (OSError, DriverError):
+        return None
+    with suppress(OSError, StopIteration):
+        version += ", " + next(word for word in _LINUX_DRIVER.read_text().split() if word[0].isdigit() and "." in word)
+    pool = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    return Card(
+        name=name.value.decode(),
+        driver=version,
+        capability=(major, minor),
+        threads=multiprocessors * threads_each,
+        room=max(total.value - pool - _CONTEXT_BYTES, 0),
+    )
+
+
+@contextmanager
+def _in_context() -> Iterator[ExitStack]:
+    """Work in the context that XLA uses too."""
+    device, context = _device(), ctypes.c_void_p()
+    with ExitStack() as undo:
+        _call("cuDevicePrimaryCtxRetain", ctypes.byref(context), device)
+        undo.callback(_call, "cuDevicePrimaryCtxRelease_v2", device)
+        _call("cuCtxPushCurrent_v2", context)
+        undo.callback(_call, "cuCtxPopCurrent_v2", ctypes.byref(ctypes.c_void_p()))
+        yield undo
+
+
+def frame_bytes(ptx: str, entry: str) -> int:
+    """Return the local memory of each thread, spills included, which only the driver's own compiler knows."""
+    module, function = ctypes.c_void_p(), ctypes.c_void_p()
+    with _in_context() as undo:
+        _call("cuModuleLoadData", ctypes.byref(module), ptx.encode())
+        undo.callback(_call, "cuModuleUnload", module)
+        _call("cuModuleGetFunction", ctypes.byref(function), module, entry.encode())
+        return _integer("cuFuncGetAttribute", _LOCAL_BYTES, function)

@@ -1,0 +1,112 @@
+"""Problems with known answers. They need no other solver, since JAX may have been given no CPU back end."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxode.events import Doses, Event
+from jaxode.noise import Noise
+from jaxode.problems import SWEEPS
+from jaxode.reactions import gillespie
+from jaxode.solve import solve
+
+_TIMES = np.array([0.1, 0.45, 1.0])
+# Robertson's kinetics at t = 40, by SciPy's Radau at a tolerance of 1e-12.
+_ROBERTSON = np.array([0.7158270687, 9.185534765e-6, 0.2841637457])
+
+
+class Check(NamedTuple):
+    """A problem for members that differ in one number between 1 and 2.
+
+    Attributes:
+        error: From that number and `backend`, gives the relative error of each result.
+    """
+
+    error: Callable[[Array, str], Array]
+    tolerance: float
+    is_double: bool = True
+
+
+def _saved_rotation(k: Array, backend: str, rtol: float) -> Array:
+    def f(t: Array, y: Array, k: Array) -> Array:
+        return k * (y @ y) * jnp.array([-y[1], y[0]])
+
+    sol = solve(f, (0, 1), [1.0, 0.0], k, saveat=_TIMES, rtol=rtol, backend=backend)
+    return sol.ys - jnp.stack([jnp.cos(k * _TIMES), jnp.sin(k * _TIMES)], axis=1)
+
+
+def _stiff(k: Array, backend: str, rtol: float) -> Array:
+    def f(t: Array, y: Array, k: Array) -> Array:
+        return k * SWEEPS["robertson"].f(t, y, 1e4)
+
+    return solve(f, (0, 40 / k), [1.0, 0, 0], k, rtol=rtol, atol=1e-4 * rtol, backend=backend).y / _ROBERTSON - 1
+
+
+def _bouncing(height: Array, backend: str) -> Array:
+    bounce = Event(lambda t, y, _: y[0], direction=-1, terminal=False, reset=lambda t, y, _: (y[0], -y[1] / 2), keep=2)
+    options = {"events": bounce, "method": "tsit5", "backend": backend}
+    times = solve(lambda t, y, _: (y[1], -2.0), (0, 2.2 * height**0.5), (height, 0.0), **options).events[0].t  # type: ignore[arg-type]
+    return times / (np.array([1, 2]) * height**0.5) - 1
+
+
+def _uneven(k: Array, backend: str) -> Array:
+    """Neighbours take from a few steps to thousands, and some fail, which must leave the others alone."""
+    end, fails = 300.0 ** (1000 * k % 1), 100 * k % 1 < 0.05
+    most = jnp.where(fails, 1, 100_000)
+    sol = solve(lambda t, y, _: (y[1], -y[0]), (0, end), (1.0, 0.0), rtol=1e-9, max_steps=most, backend=backend)
+    return jnp.where(fails, sol.ok, sol.y[0] - jnp.cos(end))
+
+
+def _derivative(k: Array, backend: str, sensitivity: str) -> Array:
+    """y' = -k y from 1, with a dose of 1 at the time 1/4."""
+
+    def total(k: Array) -> Array:
+        options = {"doses": Doses([0.25], [1.0]), "saveat": _TIMES, "method": "rodas5p", "sensitivity": sensitivity}
+        return jnp.sum(solve(lambda t, y, k: -k * y, (0, 1), 1.0, k, rtol=1e-9, backend=backend, **options).ys)  # type: ignore[arg-type]
+
+    ages = np.array([*_TIMES, *(_TIMES[1:] - 0.25)])
+    return jax.grad(total)(k) / -jnp.sum(ages * jnp.exp(-k * ages)) - 1
+
+
+def _subnormal(k: Array, backend: str) -> Array:
+    """x decays through the subnormal numbers, and s is the integral of -x log x, which is 1 / k."""
+
+    def f(t: Array, y: Array, k: Array) -> Array:
+        return jnp.array([-k * y[0], jnp.where(y[0] > 0, -y[0] * jnp.log(y[0]), 0)])
+
+    return solve(f, (0, 800), [1.0, 0.0], k, method="rk4", dt=0.05, backend=backend).y[1] * k - 1
+
+
+def _random(k: Array, backend: str) -> Array:
+    """A path of dy = y dW beside its W, and a network that conserves its molecules."""
+    key = jnp.array([0, 1e6 * k]).astype(jnp.uint32)
+    noise = Noise(lambda t, y, _, dw: jnp.array([y[0] * dw, dw]), key, shape=())
+    y, W = solve(lambda t, y, _: 0 * y, (0, 0.5), [1.0, 0.0], dt=0.002, noise=noise, backend=backend).y
+    counts = gillespie(lambda t, y, _: y[:1], [[-1, 2]], (0, 100), [20, 0], key=key, backend=backend).y
+    return jnp.append(counts - np.array([0, 40]), y / jnp.exp(W - 0.25) - 1)
+
+
+CHECKS = {
+    "saving, float64": Check(partial(_saved_rotation, rtol=1e-9), 1e-6),
+    "saving, float32": Check(partial(_saved_rotation, rtol=1e-5), 1e-3, is_double=False),
+    "stiff, float64": Check(partial(_stiff, rtol=1e-8), 1e-6),
+    "stiff, float32": Check(partial(_stiff, rtol=1e-5), 1e-3, is_double=False),
+    "events": Check(_bouncing, 1e-9),
+    "an uneven batch": Check(_uneven, 1e-5),
+    "forward derivative": Check(partial(_derivative, sensitivity="forward"), 1e-6),
+    "adjoint": Check(partial(_derivative, sensitivity="adjoint"), 1e-6),
+    "subnormal numbers": Check(_subnormal, 1e-4),
+    "random paths": Check(_random, 1e-2),
+}
+
+
+def largest_error(check: Check, members: int) -> float:
+    """Run a check in the kernel. A NaN anywhere gives NaN."""
+    with jax.enable_x64(check.is_double):
+        errors = jax.jit(jax.vmap(lambda k: check.error(k, "kernel")))(np.random.default_rng(0).uniform(1, 2, members))
+        return float(np.max(np.abs(np.asarray(errors))))
