@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxode.labels import optional
+from jaxode.sbml import flattening
 from jaxode.sbml.errors import SBMLError
 from jaxode.sbml.screening import DEEPEST, Outline, screen
 from jaxode.sbml.sources import Source, locate
@@ -107,10 +108,12 @@ class _Assembly:
         for part, definition in zip(ids, definitions, strict=True):
             if plugin.addModelDefinition(definition) != libsbml.LIBSBML_OPERATION_SUCCESS:
                 raise SBMLError(f"{part.source}: its model cannot be made a part of {self.main.label}.")
-        options = libsbml.ConversionProperties()
-        for name, value in {"flatten comp": True, "performValidation": False, "leavePorts": False}.items():
-            options.addOption(name, value)
-        if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
+        if flattening.would_crash(document):
+            raise SBMLError(
+                f"{self.main.label}: its submodels cannot be flattened. Check that each replacedElement, replacedBy, "
+                "deletion and port refers to a part that exists, and is of the right kind."
+            )
+        if not flattening.flatten(document):
             _raise_errors(document, self.main.label)
             raise SBMLError(f"{self.main.label}: its submodels could not be flattened.")
         return document

@@ -13,6 +13,12 @@ from jaxode.sbml.text import MOST_BYTES, decoded
 DEEPEST = 200  # Of elements within elements, and of submodels within submodels.
 MOST_CHILDREN = 5_000  # Of one MathML operator. libSBML nests them in pairs, and walks that by recursion.
 
+_NAMESPACES = {
+    **{("1", version): "http://www.sbml.org/sbml/level1" for version in "12"},
+    ("2", "1"): "http://www.sbml.org/sbml/level2",
+    **{("2", version): f"http://www.sbml.org/sbml/level2/version{version}" for version in "2345"},
+    **{("3", version): f"http://www.sbml.org/sbml/level3/version{version}/core" for version in "12"},
+}
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DIAGRAMS = re.compile(
@@ -116,6 +122,10 @@ class _Screen:
         outline, attributes = self.outline, {key.rpartition(" ")[2]: value for key, value in given.items()}
         if len(self.open) == 1:
             level, version = (attributes.get(key, "").strip() for key in ("level", "version"))
+            if _NAMESPACES.get((level, version)) != space:
+                self._refuse(
+                    f"level={level!r}, version={version!r} and xmlns={space!r} are not those of a version of SBML"
+                )
             self.requires_math = level == "2" or (level, version) == ("3", "1")
         if name == "model" and len(self.open) == 2:
             self.model = outline.main = attributes.get("id", "")

@@ -187,3 +187,32 @@ def test_a_formula_may_be_missing_only_in_the_latest_version(level):
 def test_a_misspelt_element_is_not_dropped(tag):
     with pytest.raises(sbml.SBMLError, match=r"line \d+"):
         sbml.load(re.sub(rf"(</?){tag}\b", rf"\1{tag}x", CHAIN))
+
+
+def test_a_species_that_replaces_a_whole_submodel_is_refused_without_a_crash():
+    space = "http://www.sbml.org/sbml/level3/version1"
+    cell = '<listOfCompartments><compartment id="C" size="1" constant="true">{}</compartment></listOfCompartments>'
+    species = (
+        '<listOfSpecies><species id="S" compartment="C" initialAmount="1" hasOnlySubstanceUnits="true" '
+        'boundaryCondition="false" constant="false">{}</species></listOfSpecies>'
+    )
+    replaces = (
+        '<comp:listOfReplacedElements><comp:replacedElement comp:idRef="inner" comp:submodelRef="outer">{}'
+        "</comp:replacedElement></comp:listOfReplacedElements>"
+    )
+    holds = '<comp:listOfSubmodels><comp:submodel comp:id="{}" comp:modelRef="{}"/></comp:listOfSubmodels>'
+    own_cell = cell.format(replaces.format('<comp:sBaseRef comp:idRef="C"/>'))
+    text = f"""<sbml xmlns="{space}/core" xmlns:comp="{space}/comp/version1" level="3" version="1" comp:required="true">
+    <model id="main">{own_cell}{species.format(replaces.format(""))}{holds.format("outer", "two")}</model>
+    <comp:listOfModelDefinitions>
+    <comp:modelDefinition id="one">{cell.format("")}{species.format("")}</comp:modelDefinition>
+    <comp:modelDefinition id="two">{holds.format("inner", "one")}</comp:modelDefinition>
+    </comp:listOfModelDefinitions></sbml>"""
+    with pytest.raises(sbml.SBMLError, match="refers to a part that exists"):
+        sbml.load(text)
+
+
+@pytest.mark.parametrize("old, new", [('version="2"', 'version="-1"'), ("version2/core", "version9/core")])
+def test_an_unknown_version_is_refused_without_a_crash(old, new):
+    with pytest.raises(sbml.SBMLError, match="not those of a version of SBML"):
+        sbml.load(CHAIN.replace(old, new))
