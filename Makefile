@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-all soak lint notebooks bench conformance stochastic-suite biomodels petab-suite nvidia amici
+.PHONY: demo test test-slow test-all soak lint docs notebooks bench conformance stochastic-suite biomodels petab-suite nvidia amici
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxode
@@ -26,6 +26,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
 
 # Runs the notebooks, and saves their outputs in place.
 notebooks: $(VENV)/.test
@@ -76,6 +79,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.peers $(VENV)/.sbml $(VENV)/.petab $(VENV)/.roadrunner: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers $(VENV)/.sbml $(VENV)/.petab $(VENV)/.roadrunner: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --prefer-binary -e ".[$*]"
 	touch $@

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jaxode.sweeps.grid import vary
     from jaxode.sweeps.run import sweep
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Doses",
     "Event",

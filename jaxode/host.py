@@ -136,6 +136,15 @@ def cache_home() -> Path | None:
     return Path(base) if os.path.isabs(base) else None
 
 
+def memory_bytes() -> int:
+    """Return the size of the machine's memory."""
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # A MEMORYSTATUSEX: its length comes first, and the total second.
+        ctypes.WinDLL("kernel32").GlobalMemoryStatusEx(status)
+        return status[1]
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 def only_user_writes(status: os.stat_result) -> bool:
     """Tell whether nobody else can change a file. On Windows that is left to the access list of the user's profile."""
     return IS_WINDOWS or status.st_uid == os.geteuid() and not status.st_mode & 0o022

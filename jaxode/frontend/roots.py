@@ -195,7 +195,7 @@ class _SafeRoots(Rewriter[_Term]):
             ]
         else:
             values = self._results(equation, operands, arrays)
-        cleaned = cache(lambda: bind(equation)(*(operand.clean() for operand in operands)))
+        cleaned = cache(lambda: self._of_cleaned(equation, [operand.clean() for operand in operands]))
         differs = not equation.effects and any(operand.cleaned is not None for operand in operands)
         waiting = 1 + max((operand.waiting for operand in operands), default=0)
         if differs and waiting > _LONGEST_CHAIN:
@@ -213,6 +213,12 @@ class _SafeRoots(Rewriter[_Term]):
             )
             for k, value in enumerate(values)
         ]
+
+    def _of_cleaned(self, equation: JaxprEqn, cleaned: list[Array]) -> list[Array]:
+        """Apply an equation to its cleaned operands. If its result may be dropped, this copy needs the guard too."""
+        if self._guarded.get(id(equation)):
+            return [with_guard(equation, lambda *arrays: bind(equation)(*arrays)[0], cleaned, is_chosen=True)]
+        return bind(equation)(*cleaned)
 
     def _results(self, equation: JaxprEqn, operands: list[_Term], arrays: Sequence[Array]) -> list[Array]:
         """Apply an equation to some arrays, which equal the values of its operands."""

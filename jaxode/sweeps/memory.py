@@ -1,11 +1,11 @@
 """Keep a sweep's results in memory."""
 
-import os
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
+from jaxode import host
 from jaxode.labels import Labels
 from jaxode.solution import Solution
 from jaxode.status import Status
@@ -32,7 +32,7 @@ class InMemory:
     def allocate(self) -> None:
         """Make room for every member."""
         size = np.prod(self.shape, dtype=float) * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.member))
-        if hasattr(os, "sysconf") and size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        if size > host.memory_bytes():
             raise MemoryError(
                 f"The results would take {size / 2**30:,.0f} GiB. "
                 "Pass reduce= to keep less, or store= to write them to disk."

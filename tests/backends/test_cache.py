@@ -52,6 +52,7 @@ def test_an_entry_under_another_name_counts_as_missing(place):
     assert (cache.read("first"), cache.read("second"), cache.read("third")) == (b"code", None, None)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows has access lists in place of modes")
 def test_the_folder_is_private_and_is_not_used_while_others_can_write_to_it(place, monkeypatch):
     place.mkdir(0o755)
     cache.write(KEYS[0], b"code")

@@ -67,13 +67,13 @@ def test_x3_callbacks_run_though_the_solve_is_unused(kind, ordered):
 
 def test_x4_ctrl_c_stops_the_kernel_unless_the_program_handles_it():
     script = """
-        import os, signal, threading, time, jax, numpy as np, jaxode
+        import signal, threading, time, jax, numpy as np, jaxode
         signal.signal(signal.SIGINT, signal.default_int_handler)
         def spin(end):
             return jaxode.solve(lambda t, y, _: (y[1], -y[0]), (0, end), (1.0, 0.0), method="bs3", max_steps=2e9).ok
         run = jax.jit(jax.vmap(spin))
         def interrupted(end):
-            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+            threading.Timer(0.05, signal.raise_signal, (signal.SIGINT,)).start()
             return run(np.full(4096, end)).block_until_ready()
         run(np.ones(4096))
         try:
