@@ -12,6 +12,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn, Literal
@@ -47,16 +48,28 @@ def _is_power_of_quotient(equation: JaxprEqn, quotients: Collection[int]) -> boo
     return is_high and id(equation.invars[0]) in quotients
 
 
-def _quotients(closed: AnyJaxpr) -> dict[int, JaxprEqn]:
-    """Find the divisions by what is not a plain number, by the ids of their results."""
-    divisions = (x for x in open_jaxpr(closed)[0].eqns if x.primitive.name == "div" and _is_real(x))
-    return {id(x.outvars[0]): x for x in divisions if not isinstance(x.invars[1], Literal)}
+def _quotients(closed: AnyJaxpr) -> dict[int, list[JaxprEqn]]:
+    """Find the quotients whose divisors may be 0, by the ids of their results; each with the equations that make it.
+
+    One may be written as a product with a reciprocal, and that may have been worked out already.
+    """
+    found: dict[int, list[JaxprEqn]] = {}
+    for equation in open_jaxpr(closed)[0].eqns:
+        name, operands = equation.primitive.name, equation.invars
+        if name not in ("div", "mul") or not _is_real(equation):
+            continue
+        inner = [part for x in operands for part in found.get(id(x), ())] if name == "mul" else []
+        divides = name == "div" and (not isinstance(operands[1], Literal) or operands[1].val == 0)
+        if divides or inner or any(isinstance(x, Literal) and np.isinf(x.val) for x in operands):
+            found[id(equation.outvars[0])] = list({id(x): x for x in [*inner, equation]}.values())
+    return found
 
 
 def _poles_in_powers(closed: AnyJaxpr, overflowing: Sequence[JaxprEqn]) -> list[JaxprEqn]:
     """List the quotients K / x in Hill terms 1 / (1 + (K / x)^n). At x = 0 the term and its slopes are 0."""
     quotients = _quotients(closed)
-    return [quotients[id(x.invars[0])] for x in overflowing if _is_power_of_quotient(x, quotients)]
+    powers = [x for x in overflowing if _is_power_of_quotient(x, quotients)]
+    return [part for power in powers for part in quotients[id(power.invars[0])]]
 
 
 def _in_choices(closed: AnyJaxpr) -> list[JaxprEqn]:

@@ -62,6 +62,8 @@ def test_events_that_coincide_spoil_only_the_derivatives_that_would_part_them(se
         ("1 / (1 + (k / s)^2)", 2.0, 20 / 104 - np.arctan(5)),
         # The same, with an exponent that is not known to be whole.
         ("1 / (1 + (k / s)^(2 * k / k))", 2.0, 20 / 104 - np.arctan(5)),
+        # A Hill term of a parameter that is zero, which switches it off.
+        ("k + s / (1 + (k / (0 * 1))^10)", 2.0, 10),
         # A smooth step, whose exponential is just short of overflow for a while. Its integral is 10 - k.
         ("1 / (1 + exp(-100 * (s - k)))", 9.0, -1),
         # Pulses that begin with the first period. The last runs from 1 + 2 k to the end.
