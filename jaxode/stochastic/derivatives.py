@@ -23,7 +23,7 @@ from jaxode.stochastic.driver import build_program
 from jaxode.stochastic.dynamics import Dynamics, Path, Tangent
 
 Fixed = tuple[Parameters, Settings]
-_FEW_INPUTS = 3  # The adjoint costs about as much as a tangent for each of so many.
+_FEW_INPUTS = 4  # The adjoint costs about as much as a tangent for each of so many.
 
 
 def _recipe(dynamics: Dynamics) -> object:
