@@ -119,7 +119,7 @@ def runtime_for(triple: str) -> str:
 
 def library_symbols(names: Collection[str]) -> dict[str, int]:
     """Find some functions of the system, where the loader might not: Windows has several C libraries in a process."""
-    found = {}
+    found: dict[str, int] = {}
     for library in map(ctypes.CDLL, reversed(_WINDOWS_LIBRARIES) if IS_WINDOWS else ()):
         functions = {name: getattr(library, name) for name in names if hasattr(library, name)}
         found |= {name: ctypes.cast(function, ctypes.c_void_p).value or 0 for name, function in functions.items()}

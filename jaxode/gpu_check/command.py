@@ -62,8 +62,8 @@ class Report:
             case {"kind": "checked", "name": name, "error": error, "tolerance": tolerance}:
                 self.wrong += [] if error <= tolerance else [name]
                 print(f"  {name:24} {'ok' if error <= tolerance else 'WRONG':6} error {error:.1e}", flush=True)
-            case {"kind": "timed", **fields}:
-                self.timings.append(timing := Timing(**fields))
+            case {"kind": "timed", "name": name, "members": members, "kernel": kernel, "xla": xla, "work": work}:
+                self.timings.append(timing := Timing(name=name, members=members, kernel=kernel, xla=xla, work=work))
                 print(f"  {'':24} {timing.members:,} members: kernel {timing.kernel:.3g} s, XLA {timing.xla:.3g} s")
             case {"kind": "skipped", "name": name, "reason": reason}:
                 self.has_skipped = True

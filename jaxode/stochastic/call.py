@@ -82,7 +82,7 @@ def _changes_matrix(state: Layout, changes: Any) -> np.ndarray:
     if jax.tree.structure(changes) == state.tree and state.tree.num_nodes > 1:
         leaves, shapes = jax.tree.leaves(changes), state.shapes
     else:
-        leaves = jax.tree.leaves(changes) if jax.tree.structure(changes).num_nodes == 1 else [np.zeros(())]
+        leaves = jax.tree.leaves(changes) if hasattr(changes, "shape") else [np.zeros(())]
         shapes = state.shapes if np.shape(leaves[0])[1:] == state.shapes[0] and state.tree.num_leaves == 1 else ()
         shapes = shapes or ((sum(state.sizes),),)
     count = len(leaves[0]) if np.ndim(leaves[0]) else 0

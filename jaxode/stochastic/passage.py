@@ -66,7 +66,7 @@ class _Point(NamedTuple):
     share: Array
     y: Array
 
-    def towards(self, other: "_Point", fraction: Array) -> "_Point":
+    def towards(self, other: "_Point", fraction: Array | float) -> "_Point":
         return _Point(*(own + fraction * (far - own) for own, far in zip(self, other, strict=True)))
 
 
