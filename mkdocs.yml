@@ -34,6 +34,7 @@ plugins:
 nav:
   - index.md
   - Manual:
+      - tutorial.md
       - solving.md
       - methods.md
       - derivatives.md

@@ -20,6 +20,13 @@ class Event:
         terminal: Whether the solve stops there.
         reset: `reset(t, y, args)` gives the state to go on from, or to end with.
         keep: How many occurrences `sol.events` holds; it counts all. The default is 1 if terminal, else 16.
+
+    Example:
+        >>> import jaxode
+        >>> half = jaxode.Event(lambda t, y, k: y - 0.5)
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 10.0), 1.0, 1.0, events=half)
+        >>> print(f"{sol.t:.3f}")
+        0.693
     """
 
     condition: UserFunction
@@ -61,6 +68,17 @@ def steady_state(f: UserFunction, *, rtol: float = 1e-6, atol: float = 1e-8) -> 
         f: The right-hand side.
         rtol: A rate, per unit of time.
         atol: A rate too. Keep both well above what the solve's own tolerances can resolve.
+
+    Returns:
+        An event to give to `solve`, whose span may then be infinite.
+
+    Example:
+        >>> import jaxode
+        >>> def f(t, y, args):
+        ...     return 2 - y
+        >>> sol = jaxode.solve(f, (0.0, float("inf")), 0.0, events=jaxode.steady_state(f, rtol=1e-4))
+        >>> print(f"{sol.y:.2f}")
+        2.00
     """
 
     def excess(t: Any, y: Any, args: Any) -> Any:
@@ -85,6 +103,12 @@ class Doses:
         amounts: What each dose adds: shaped like the state, with a leading axis for the doses. With
             `apply`, any pytree with that leading axis.
         apply: `apply(t, y, amount, args)` gives the new state, in place of `y + amount`.
+
+    Example:
+        >>> import jaxode
+        >>> doses = jaxode.Doses(times=[1.0, 2.0], amounts=[10.0, 10.0])
+        >>> print(jaxode.solve(lambda t, y, k: -k * y, (0.0, 3.0), 0.0, 0.0, doses=doses).y)
+        20.0
     """
 
     times: Any

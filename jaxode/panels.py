@@ -90,6 +90,14 @@ def panels(
         units: The units of components and of varied parameters, by name.
         title: The figure's title.
         time: The label of the time's axis.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import jaxode
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, saveat=np.linspace(0, 1, 21))
+        >>> figure = panels(sol, title="Decay", time="time (s)")
     """
     ok = np.asarray(solution.ok).ravel()
     return draw(Saved.of(solution, names), ok, varied_in(solution), Captions(title, time, units or {}))

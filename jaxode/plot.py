@@ -53,7 +53,22 @@ def _style(component: int) -> dict[str, str]:
 
 
 def trajectories(solution: Solution, *, names: Sequence[str] | None = None, members: int = 50, ax: Any = None) -> Any:
-    """Draw each saved component against time, for up to so many members. For many components, see `panels`."""
+    """Draw each saved component against time, for up to so many members. For many components, see `panels`.
+
+    Args:
+        solution: From a solve with `saveat`: alone, under `vmap`, or from a sweep.
+        names: A label for each saved component.
+        members: The most members to draw.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxode
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, saveat=np.linspace(0, 1, 21))
+        >>> ax = trajectories(sol, names=["A"])
+    """
     ax, (ts, components) = _axes(ax), Saved.of(solution, names)
     shown = np.unique(np.linspace(0, len(ts) - 1, members).astype(int))
     for k, (name, values) in enumerate(components.items()):
@@ -65,7 +80,22 @@ def trajectories(solution: Solution, *, names: Sequence[str] | None = None, memb
 def quantiles(
     solution: Solution, *, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9), ax: Any = None
 ) -> Any:
-    """Draw an ensemble's median, and bands that hold these fractions of it. Failed members are left out."""
+    """Draw an ensemble's median, and bands that hold these fractions of it. Failed members are left out.
+
+    Args:
+        solution: From an ensemble with `saveat`.
+        names: A label for each saved component.
+        bands: The share of the members that each band holds.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxode
+        >>> rates, times = jaxode.vary(np.linspace(1, 3, 50)), np.linspace(0, 1, 21)
+        >>> ax = quantiles(jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, rates, saveat=times))
+    """
     ax, (ts, components) = _axes(ax), Saved.of(solution, names)
     for k, (name, values) in enumerate(components.items()):
         draw_quantiles(ax, ts, values, np.asarray(solution.ok).ravel(), bands, f"C{k}")
@@ -74,7 +104,20 @@ def quantiles(
 
 
 def steps(solution: Solution, *, ax: Any = None) -> Any:
-    """Draw one member's step size, and on a second axis its order if that varies."""
+    """Draw one member's step size, and on a second axis its order if that varies.
+
+    Args:
+        solution: From one solve with `dense=True`.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes of the step size.
+
+    Example:
+        >>> import jaxode
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, dense=True)
+        >>> ax = steps(sol)
+    """
     if solution.dense is None or np.ndim(solution.t):
         raise ValueError("steps needs one member's solution, from a solve with dense=True.")
     ax, dense, count = _axes(ax), solution.dense, int(solution.stats.steps)
@@ -93,7 +136,16 @@ def steps(solution: Solution, *, ax: Any = None) -> Any:
 def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.5), ax: Any = None) -> Any:
     """Shade where a method is stable; or each of a list of them, or of a dict by label.
 
-    `window` gives the left, right, bottom and top of the picture.
+    Args:
+        methods: Names of methods, or method objects.
+        window: The left, right, bottom and top of the picture.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = stability_region(["euler", "rk4"])
     """
     if not isinstance(methods, Mapping):
         listed = methods if isinstance(methods, list | tuple) else [methods]
@@ -110,7 +162,18 @@ def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.
 
 
 def work_precision(curves: Mapping[str, tuple[Any, Any]], *, ax: Any = None) -> Any:
-    """Draw work against error, given (errors, work) by label. Lower is better."""
+    """Draw work against error, given (errors, work) by label. Lower is better.
+
+    Args:
+        curves: For each label, some errors and the work that each took.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = work_precision({"tsit5": ([1e-3, 1e-6], [40, 130])})
+    """
     ax = _axes(ax)
     for (label, (errors, work)), marker in zip(curves.items(), "os^vDP*Xhp" * len(curves), strict=False):
         ax.loglog(errors, work, marker=marker, markersize=4, label=label)

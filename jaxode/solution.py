@@ -20,7 +20,16 @@ _MEMBERS_LISTED = 5
 
 
 class SolveError(RuntimeError):
-    """Raised by `Solution.check` when a member has failed."""
+    """Raised by `Solution.check` when a member has failed.
+
+    Example:
+        >>> import jaxode
+        >>> try:
+        ...     jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, max_steps=1).check()
+        ... except jaxode.SolveError as error:
+        ...     print(str(error).splitlines()[0])
+        The solve failed.
+    """
 
 
 class Occurrences(NamedTuple):
@@ -97,6 +106,12 @@ class Solution:
         continuation: What `resume` needs. Its contents are not part of the interface.
         reduced: What a sweep's `reduce` returned. The other fields but `status` and `ok` are then None.
         labels: A sweep's dims and coordinates, for `to_xarray`.
+
+    Example:
+        >>> import jaxode
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, saveat=[0.0, 0.5, 1.0])
+        >>> print(sol.ok, sol.ys.shape, f"{sol.ys[1]:.3f}")
+        True (3,) 0.368
     """
 
     t: Array

@@ -35,7 +35,7 @@ from jaxode.frontend.steps import saved_steps
 from jaxode.jaxprs.private import shape_of
 from jaxode.methods.base import Method, check_choice
 from jaxode.methods.switching import Switching
-from jaxode.noise import Noise, key_words
+from jaxode.noise import Noise, Reactions, key_words
 from jaxode.sensitivity.rule import integrate, solving_task, tasks_of
 from jaxode.solution import Dense, Occurrences, Solution
 from jaxode.status import Status, is_ok
@@ -169,9 +169,25 @@ def explain(
 ) -> Explanation:
     """Say which back end `solve` would use for these arguments on the default device, and why. Nothing is run.
 
-    With `derivative="grad"` or `"jvp"`, it speaks for that derivative in `args`; or in `y0`, if they hold no floats.
+    Args:
+        f: As for `solve`.
+        t_span: Likewise.
+        y0: Likewise.
+        args: Likewise.
+        derivative: "grad" or "jvp" asks about that derivative in `args`; or in `y0`, if they hold no floats.
+        **options: Any options of `solve`; or with `changes` and `key`, of `gillespie`.
+
+    Returns:
+        An object to print. It has the `backend`, the `reason` for it, the `method`, and what was `found` in f.
+
+    Example:
+        >>> import jaxode
+        >>> jaxode.explain(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, backend="xla").backend
+        'xla'
     """
     check_choice("derivative", derivative, (None, "grad", "jvp"))
+    if "changes" in options:
+        options["noise"] = Reactions(options.pop("changes"), options.pop("key", None))
     model, chosen, request = _prepare(call_of(f, t_span, y0, args, **options))
     problem, inputs, settings = _shapes(model, _key(request))
     platform, found = default_platform(), problem.found.describe(for_derivative=derivative is not None)

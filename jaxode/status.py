@@ -8,7 +8,14 @@ from jax import Array
 
 
 class Status(IntEnum):
-    """The codes in `Solution.status`. The first two count as `ok`."""
+    """The codes in `Solution.status`. The first two count as `ok`.
+
+    Example:
+        >>> import jaxode
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, max_steps=1)
+        >>> jaxode.Status(int(sol.status)).name
+        'MAX_STEPS'
+    """
 
     SUCCESS = 0
     EVENT = 1

@@ -22,6 +22,10 @@ class Work:
         stiff_steps: Accepted steps that were taken with a formula for stiff problems.
         violations: Steps accepted at `min_step` in spite of their error, by Hemker's original rules.
         largest_violation: The largest error estimate among those.
+
+    Example:
+        >>> print((Work(steps=2) + Work(steps=3))["steps"])
+        5
     """
 
     f_evals: Any = 0

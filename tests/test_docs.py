@@ -19,7 +19,7 @@ from tests.helpers import quick_only
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parent.parent
-SLOW = ("methods", "derivatives", "fitting")
+SLOW = ("methods", "derivatives", "fitting", "tutorial", "noise")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -39,13 +39,38 @@ def resolve(method: Analysed) -> Any:
 
 
 def characteristic_polynomial(method: Analysed) -> np.ndarray:
-    """Return the array whose entry (i, j) is the coefficient of w**i z**j."""
+    """Return the array whose entry (i, j) is the coefficient of w**i z**j.
+
+    Args:
+        method: A method's name, or a method object.
+
+    Returns:
+        The coefficients. At each z = h lambda, the roots w are the factors by which a step multiplies a solution.
+
+    Example:
+        >>> from jaxode import analysis
+        >>> print(analysis.characteristic_polynomial("euler").shape)
+        (2, 2)
+    """
     polynomial = _polynomial(resolve(method))
     return polynomial[np.flatnonzero(polynomial.any(1))[0] :, : np.flatnonzero(polynomial.any(0))[-1] + 1]
 
 
 def stability_function(method: Analysed) -> tuple[Polynomial, Polynomial]:
-    """Return the numerator and the denominator of R(z), for a method that has just one non-zero root."""
+    """Return the numerator and the denominator of R(z), for a method that has just one non-zero root.
+
+    Args:
+        method: A method's name, or a method object.
+
+    Returns:
+        The two polynomials. A step multiplies the solution of y' = lambda y by R(h lambda).
+
+    Example:
+        >>> from jaxode import analysis
+        >>> numerator, denominator = analysis.stability_function("euler")
+        >>> print(numerator(-0.5) / denominator(-0.5))
+        0.5
+    """
     polynomial = characteristic_polynomial(method)
     if len(polynomial) != 2:
         raise ValueError("This method has several roots, and so no stability function. Use characteristic_polynomial.")

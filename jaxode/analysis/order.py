@@ -26,6 +26,18 @@ def order_conditions(method: Analysed, order: int) -> list[OrderCondition]:
     """List the conditions of exactly this order, for a Runge-Kutta or Rodas method.
 
     For a Rodas method, read A as alpha + Gamma wherever a vertex has a single branch.
+
+    Args:
+        method: A method's name, or a method object.
+        order: The number of vertices in each tree.
+
+    Returns:
+        For each tree, the `tree`, its condition as `text`, and the `residual` by which the method misses it.
+
+    Example:
+        >>> from jaxode import analysis
+        >>> len(analysis.order_conditions("rk4", 4))
+        4
     """
     method = resolve(method)
     if isinstance(method, Rodas):
@@ -43,12 +55,36 @@ def order_conditions(method: Analysed, order: int) -> list[OrderCondition]:
 
 
 def order(method: Analysed) -> int:
-    """Return the order of the global error."""
+    """Return the order of the global error.
+
+    Args:
+        method: A method's name, or a method object.
+
+    Returns:
+        The p for which the error falls as h**p.
+
+    Example:
+        >>> from jaxode import analysis
+        >>> analysis.order("tsit5")
+        5
+    """
     return int(resolve(method).order)
 
 
 def error_constant(method: Analysed) -> float:
-    """Return C in exact - computed = C (h lambda)**(p + 1) y, the error that each step adds on y' = lambda y."""
+    """Return C in exact - computed = C (h lambda)**(p + 1) y, the error that each step adds on y' = lambda y.
+
+    Args:
+        method: A method's name, or a method object.
+
+    Returns:
+        The constant C, where p is the method's order.
+
+    Example:
+        >>> from jaxode import analysis
+        >>> analysis.error_constant("euler")
+        0.5
+    """
     polynomial, power = characteristic_polynomial(method), order(method) + 1
     # Centring the powers of w = exp(z) keeps the terms small, and changes nothing at leading order.
     shifts = np.arange(len(polynomial)) - (len(polynomial) - 1) / 2
@@ -63,6 +99,17 @@ def has_inherent_rk_stability(method: Analysed) -> bool:
 
     That is: V has one non-zero eigenvalue, and BA = XB and BU = XV - VX hold below the first row for
     some doubly companion matrix X.
+
+    Args:
+        method: A method's name, or a method object.
+
+    Returns:
+        Whether it has that property. Any other kind of method raises `ValueError`.
+
+    Example:
+        >>> from jaxode import analysis
+        >>> analysis.has_inherent_rk_stability("irks")
+        True
     """
     method = resolve(method)
     if not isinstance(method, GeneralLinear):

@@ -25,6 +25,23 @@ def stiffness(f: UserFunction, solution: Solution, args: Any = None) -> Stiffnes
 
     Modes that do not decay, such as those of conservation laws, are left out of the ratio. Times that were not
     reached give NaN.
+
+    Args:
+        f: The right-hand side that was solved.
+        solution: The result of that solve.
+        args: Its args.
+
+    Returns:
+        The `eigenvalues` at each save time, most negative first; and the `ratio` of the fastest decay to the slowest.
+
+    Example:
+        >>> import jaxode
+        >>> def f(t, y, k):
+        ...     return -k * y
+        >>> rates = np.array([1.0, 100.0])
+        >>> sol = jaxode.solve(f, (0.0, 1.0), [1.0, 1.0], rates, saveat=[1.0])
+        >>> print(jaxode.analysis.stiffness(f, sol, rates).ratio)
+        [100.]
     """
     if solution.ts is None or solution.ts.ndim != 1:
         raise ValueError("stiffness needs one member's solution, with its states saved at saveat.")
@@ -57,6 +74,21 @@ def global_error(f: UserFunction, t_span: Any, y0: Any, args: Any = None, **opti
     """Solve as `solve` does, and estimate the error from a second solve: 100 times tighter, or with dt / 8.
 
     The tolerances bound the error of each step only; this shows what those errors grow to. It works under `vmap`.
+
+    Args:
+        f: As for `solve`.
+        t_span: Likewise.
+        y0: Likewise.
+        args: Likewise.
+        **options: Any options of `solve`.
+
+    Returns:
+        The `solution`, and estimates of the signed errors in its `y` and `ys`.
+
+    Example:
+        >>> estimate = global_error(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, rtol=1e-3)
+        >>> print(abs(estimate.y) < 1e-3)
+        True
     """
     solution = solve(f, t_span, y0, args, **options)
     state = Layout.of(start := as_arrays("y0", y0), float_dtype(start))

@@ -16,6 +16,11 @@ def set_num_threads(count: int | None = None) -> None:
     Args:
         count: The cap. None restores the default: the environment variable `JAXODE_NUM_THREADS`, or
             else one thread for each core that this process may run on, within its container's CPU quota.
+
+    Example:
+        >>> import jaxode
+        >>> jaxode.set_num_threads(1)
+        >>> jaxode.set_num_threads()
     """
     given = os.environ.get("JAXODE_NUM_THREADS") if count is None else count
     if given is None:

@@ -41,6 +41,25 @@ def solve_ivp(
     `fun` and the events must be written with `jax.numpy`. `method` may also be any of jaxode's names. The
     Jacobian comes from automatic differentiation, so `jac` and its like are ignored. An event that is zero
     at the start does not count as occurring there.
+
+    Args:
+        fun: The right-hand side.
+        t_span: The start and the end.
+        y0: The initial state, as a vector.
+        method: One of SciPy's names, or of jaxode's.
+        t_eval: The times to save at. By default, the end of each step.
+        dense_output: Whether to return the interpolant, as `sol`.
+        events: Functions of (t, y, *args), which may have the attributes `terminal` and `direction`.
+        vectorized: As in SciPy.
+        args: A tuple to pass on to `fun` and the events.
+        **options: SciPy's, such as `rtol`, `atol`, `first_step` and `max_step`.
+
+    Returns:
+        An object with SciPy's fields, such as `t`, `y`, `success` and `message`.
+
+    Example:
+        >>> print(f"{solve_ivp(lambda t, y: -y, (0, 1), [1.0], rtol=1e-6).y[0, -1]:.4f}")
+        0.3679
     """
     name = getattr(method, "__name__", method)
     if name not in _METHODS and name not in NAMES:

@@ -26,6 +26,23 @@ def odeint(
 
     It takes `jax.experimental.ode.odeint`'s arguments, and has forward derivatives too. Times that a failed solve
     did not reach give NaN. In float32, `rtol` is raised to what that can resolve.
+
+    Args:
+        func: The right-hand side, which takes the state first.
+        y0: The state at `t[0]`: any pytree.
+        t: The times, in order.
+        *args: Passed on to `func`.
+        rtol: The relative tolerance.
+        atol: The absolute tolerance.
+        mxstep: The most steps for each interval between two times.
+        hmax: The longest step.
+
+    Returns:
+        A pytree like `y0`, with a leading axis for the times.
+
+    Example:
+        >>> print(f"{odeint(lambda y, t: -y, 1.0, jnp.array([0.0, 1.0]))[-1]:.4f}")
+        0.3679
     """
     leaves, tree = jax.tree.flatten(y0)
     t = t if is_traced(t) else np.asarray(t)

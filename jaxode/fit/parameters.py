@@ -31,6 +31,9 @@ class Free:
         prior: Its prior, if it has one.
         starts: The distribution of its starts. By default that is uniform between the bounds on the scale of the
             search; or the prior, if a bound is infinite.
+
+    Example:
+        >>> free = {"rate": Free(1e-3, 1e3, log=True), "offset": Free(-1, 1)}
     """
 
     low: ArrayLike

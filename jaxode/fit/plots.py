@@ -40,7 +40,20 @@ def _panels(count: int, given: Axes | Sequence[Axes] | None) -> list[Axes]:
 
 
 def waterfall(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Draw each start's final objective, above the best, in ascending order. A plateau is a minimum."""
+    """Draw each start's final objective, above the best, in ascending order. A plateau is a minimum.
+
+    Args:
+        result: From `Problem.fit`.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from jaxode import fit, plot
+        >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
+        >>> ax = plot.waterfall(line.fit(starts=4))
+    """
     (ax,), values = _panels(1, ax), result.values[np.isfinite(result.values)]
     excess, ranks = values - result.values[0], np.arange(1, len(values) + 1)
     ax.plot(ranks, excess, ".-", color="C0", linewidth=0.6)
@@ -59,7 +72,19 @@ def fit(
 ) -> list[Axes]:
     """Draw the data as points and the best prediction as lines, in a panel for each quantity or for those in `names`.
 
-    `times` are those along the first axis of the data. A PEtab problem has its own, and a colour for each experiment.
+    Args:
+        result: From `Problem.fit`.
+        times: Those along the first axis of the data. A PEtab problem has its own, and a colour for each experiment.
+        names: The quantities to draw. By default, all.
+        ax: Axes to draw on, one for each panel. By default, new ones.
+
+    Returns:
+        The axes of each panel.
+
+    Example:
+        >>> from jaxode import fit, plot
+        >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
+        >>> axes = plot.fit(line.fit(starts=4), times=[0, 1, 2])
     """
     problem = result.problem
     measured = problem._likelihood.measurements
@@ -114,7 +139,21 @@ def profiles(
     level: float = 0.95,
     ax: Axes | Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw one profile or several, each in a panel, with the rise in the objective at which its interval ends."""
+    """Draw one profile or several, each in a panel, with the rise in the objective at which its interval ends.
+
+    Args:
+        given: What `Result.profile` or `Result.profiles` returned.
+        level: The confidence of the interval.
+        ax: Axes to draw on, one for each panel. By default, new ones.
+
+    Returns:
+        The axes of each panel.
+
+    Example:
+        >>> from jaxode import fit, plot
+        >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
+        >>> axes = plot.profiles(line.fit(starts=4).profile("a"))
+    """
     listed = [given] if isinstance(given, Profile) else list(given.values() if isinstance(given, Mapping) else given)
     panels, threshold = _panels(len(listed), ax), chi2.ppf(level, 1) / 2
     for panel, profile in zip(panels, listed, strict=True):

@@ -37,6 +37,13 @@ class Profile:
         estimate: The fit's value of the parameter.
         bounds: The parameter's.
         log: Whether it is searched on the log scale.
+
+    Example:
+        >>> from jaxode import fit
+        >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
+        >>> low, high = line.fit(starts=4).profile("a").interval(0.95)
+        >>> print(f"{low:.2f} to {high:.2f}")
+        1.89 to 2.07
     """
 
     name: str

@@ -32,6 +32,13 @@ class Result:
         outcomes: The `Outcome` of each.
         reasons: That in words, with the status of the solve if one failed.
         iterations: The steps that each tried.
+
+    Example:
+        >>> from jaxode import fit
+        >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
+        >>> result = line.fit(starts=4)
+        >>> print(len(result.values), f"{result.best['a']:.2f}")
+        4 1.98
     """
 
     def __init__(self, problem: Problem, optimiser: Optimiser, endings: Sequence[Ending]) -> None:

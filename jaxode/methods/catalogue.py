@@ -50,7 +50,18 @@ NAMES = tuple(_FACTORIES)  # These solve any system. Those in `SYMPLECTIC` need 
 
 
 def named(method: str | Method) -> Any:
-    """Return the method of that name, with its default options. A method object is returned as it is."""
+    """Return the method of that name, with its default options. A method object is returned as it is.
+
+    Args:
+        method: A name from `NAMES`, or a method object.
+
+    Returns:
+        The method object.
+
+    Example:
+        >>> named("rk4").order
+        4
+    """
     if isinstance(method, Method):
         return method
     names = *NAMES, *SYMPLECTIC

@@ -152,6 +152,14 @@ def euler_extrapolation(order: int = 4) -> ExplicitRK:
 
     Args:
         order: The number of rows in the extrapolation table, from 2 to 7.
+
+    Returns:
+        The method, to give to `solve`.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.order(methods.euler_extrapolation(3))
+        3
     """
     check_choice("order", order, range(2, 8))
     size = 2**order - order

@@ -51,6 +51,12 @@ class GeneralLinear(Method):
         predictor: The first guess for each stage: "P1o0" is y, "P2o1" the tangent line, "P3op" the Taylor
             polynomial, and "P4op" trades its highest terms for the earlier stages.
         max_growth: The largest sustained step ratio at which the method is stable.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> method = methods.named("irks")
+        >>> isinstance(method, methods.GeneralLinear), analysis.has_inherent_rk_stability(method)
+        (True, True)
     """
 
     a: Any

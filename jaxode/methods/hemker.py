@@ -38,6 +38,13 @@ class Hemker(Multistep):
     Args:
         max_order: The highest order of the Adams formulas. BDF goes to 6.
         stiff_start: Begin with BDF.
+
+    Example:
+        >>> import jaxode
+        >>> method = jaxode.methods.Hemker()
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, method=method, min_step=1e-6)
+        >>> print(f"{sol.y:.3f}")
+        0.135
     """
 
     max_order: int = 7

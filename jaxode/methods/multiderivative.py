@@ -112,6 +112,11 @@ class Brown(MultiDerivative):
         a_stable: Keep to A-stable formulas, which end at order 8. Orders 5 and 7 then use his formulas with one
             step fewer and one derivative more.
         order_choice: As for `Adams`.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.is_a_stable(methods.Brown(order=4))
+        True
     """
 
     max_order: int = 11
@@ -138,6 +143,11 @@ class Enright(MultiDerivative):
         max_order: The highest order to use, up to 9. Orders 3 and 4 are A-stable; BDF serves for 1 and 2.
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: As for `Adams`.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.is_a_stable(methods.Enright(order=4))
+        True
     """
 
     max_order: int = 9
@@ -203,6 +213,11 @@ class Obrechkoff(OneStepFormula):
         numerator: The derivatives used at the old point. Equal to `denominator`, the formula is A-stable; one
             or two fewer, it is L-stable.
         denominator: The derivatives used at the new point, up to 6.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.order(methods.Obrechkoff(2, 2))
+        4
     """
 
     numerator: int = 2
@@ -223,6 +238,11 @@ class LinigerWilloughby(OneStepFormula):
     Args:
         a: At least 0. The formula is L-stable if a = b.
         b: At least 0. The order is 3 if b = 1/3, and 4 if also a = 0; otherwise it is 2.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.is_l_stable(methods.LinigerWilloughby())
+        True
     """
 
     a: float = 1 / 3

@@ -63,6 +63,11 @@ class Adams(Nordsieck):
         max_order: The highest order to use, up to 12.
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: "butcher" weighs each order's error against its cost; "gear" takes the longest step.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.order(methods.Adams(order=5))
+        5
     """
 
     max_order: int = 12
@@ -92,6 +97,11 @@ class BDF(Nordsieck):
         max_order: The highest order to use: 5, or 6, which is stable only within 18 degrees of the negative axis.
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: As for `Adams`.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.is_a_stable(methods.BDF(order=2))
+        True
     """
 
     max_order: int = 5
@@ -127,6 +137,11 @@ class MEBDF(BDF):
         max_order: The highest order to use, from 2 to 9.
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: As for `Adams`.
+
+    Example:
+        >>> from jaxode import analysis, methods
+        >>> analysis.is_a_stable(methods.MEBDF(order=4))
+        True
     """
 
     max_order: int = 7
@@ -184,6 +199,13 @@ class Multistep(BDF):
         max_order: The highest order of the Adams formulas, up to 12. BDF goes to 5.
         order: Climb to this order and keep it. With `dt` the default is 4, and BDF is used throughout.
         order_choice: As for `Adams`.
+
+    Example:
+        >>> import jaxode
+        >>> method = jaxode.methods.Multistep(max_order=5)
+        >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, method=method)
+        >>> print(f"{sol.y:.3f}")
+        0.135
     """
 
     max_order: int = 12

@@ -63,9 +63,15 @@ def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
         **options: Options of `jaxode.solve`. In float64 the defaults are `method="rodas5p"`, `rtol=1e-8` and
             `max_steps=10_000`. `atol` follows `rtol` and the initial values, as for any SBML model.
 
+    Returns:
+        A `fit.Problem`, which also knows the tables.
+
     Raises:
         PEtabError: If a table is not sound. It names the file, the row and the column.
         SBMLError: If a model is not.
+
+    Example:
+        >>> result = load("problem.yaml").fit(starts=100)  # doctest: +SKIP
     """
     return Problem(Path(path).expanduser(), options)
 

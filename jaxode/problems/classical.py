@@ -26,6 +26,11 @@ class Problem:
         reference: The state at the end; NaN for a component whose value is not published.
         exact: The solution as a NumPy function of t, if it has a closed form.
         mass: The mass matrix, if it has one.
+
+    Example:
+        >>> from jaxode.problems import PROBLEMS
+        >>> print(PROBLEMS["hires"].y0.shape)
+        (8,)
     """
 
     f: UserFunction

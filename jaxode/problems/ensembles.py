@@ -26,6 +26,10 @@ class Sweep:
         target: The error at which solvers are compared.
         stiff: Whether it is stiff.
         logarithmic: Whether the parameter is drawn uniformly in its logarithm.
+
+    Example:
+        >>> SWEEPS["lorenz"].parameters(100).shape
+        (100,)
     """
 
     f: UserFunction

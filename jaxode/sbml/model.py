@@ -56,8 +56,15 @@ def load(source: str | os.PathLike[str], *, pending: int | None = None) -> "Mode
         pending: How many executions of one delayed event can be waiting at once. A member that needs more fails.
             By default it is 16, or as few as 2 if there are many such events.
 
+    Returns:
+        The model. Print it to see its species and parameters.
+
     Raises:
         SBMLError: If it is not a sound and complete model, or uses what is not supported.
+
+    Example:
+        >>> model = load("enzyme.xml")  # doctest: +SKIP
+        >>> sol = model.solve((0, 20), {"kcat": 2.0}, saveat=np.linspace(0, 20, 81))  # doctest: +SKIP
     """
     if pending is not None and (not isinstance(pending, int) or pending < 1):
         raise ValueError(f"pending must be a positive whole number; got {pending!r}.")

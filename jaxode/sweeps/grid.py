@@ -30,6 +30,14 @@ def vary(values: Any, dim: str = "member") -> Varied:
     Args:
         values: Its values, along the first axis. They may be keys from `jax.random.split`.
         dim: The name of the dimension. Leaves on one dim move together; different dims form a grid.
+
+    Returns:
+        A marker to put in place of that leaf.
+
+    Example:
+        >>> import jaxode
+        >>> jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, jaxode.vary([1.0, 2.0, 3.0], "rate")).y.shape
+        (3,)
     """
     if is_traced(values):
         raise TypeError("sweep runs outside jit, vmap and grad. Inside them, use jax.vmap over jaxode.solve.")

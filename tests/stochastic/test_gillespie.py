@@ -158,3 +158,11 @@ def test_bad_input_is_refused_with_its_cause(changed, message):
 def test_a_derivative_is_refused():
     with pytest.raises(ValueError, match="gillespie has no derivative"):
         jax.grad(lambda k: gillespie(lambda t, y, k: k * y, [[-1]], (0, 1), [5], k, key=KEY).y[0])(1.0)
+
+
+def test_explain_tells_whether_the_rates_need_thinning():
+    options = {"changes": [[1]], "key": KEY, "backend": "xla"}
+    pulse, wave = (
+        jaxode.explain(f, (0, 1), [0], **options) for f in (lambda t, y, _: 1.0 * (t > 0.5), lambda t, y, _: t)
+    )
+    assert "thinning" in wave.found[0] and pulse.found[0] == "reactions: by the direct method"
