@@ -123,7 +123,7 @@ def test_nuts_through_a_stiff_solve():
 
 
 @pytest.mark.parametrize("terminal", [-1, 3.5])
-def test_x7_a_terminal_attribute_that_is_no_count(terminal):
+def test_a_terminal_attribute_that_is_no_count(terminal):
     def event(t, y):
         return y[0]
 

@@ -17,7 +17,7 @@ from tests.helpers import decay
     ("span", "y0"),
     [((0, 1), 1), ([0, 1], [1, 1]), (np.array([0, 1]), np.ones((2, 2), int)), (jnp.arange(2), [[1, 1.0]])],
 )
-def test_t7_integers_lists_and_scalars(span, y0):
+def test_integers_lists_and_scalars(span, y0):
     sol = jaxode.solve(decay, span, y0, 1)
     assert sol.y.shape == np.shape(y0) and sol.y.dtype == np.float64
     np.testing.assert_allclose(sol.y, np.exp(-1), rtol=1e-6)
@@ -61,7 +61,7 @@ def test_rank_promotion_may_be_forbidden(method):
     assert gradient == pytest.approx(-np.exp(-1), rel=1e-4)
 
 
-def test_b10_no_second_compilation_and_no_stale_closure(caplog):
+def test_no_second_compilation_and_no_stale_closure(caplog):
     def run(rate, k, end, rtol):
         return jaxode.solve(
             lambda t, y, k: -rate * k[0] * k[1] * y, (0, end), jnp.ones(2), k, rtol=rtol, saveat=[end / 2]
@@ -96,7 +96,7 @@ def test_a_closure_that_changes_is_seen():
         )
 
 
-def test_b7_float32_names_the_switch():
+def test_float32_names_the_switch():
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         jaxode.solve(decay, (0, 1), 1.0, 1.0, rtol=1e-10)
 

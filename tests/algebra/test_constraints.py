@@ -23,7 +23,7 @@ def conserving(t, y, k):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_e7_the_algebraic_variable_between_steps(method, backend):
+def test_the_algebraic_variable_between_steps(method, backend):
     times = np.linspace(0, 2, 9)
     sol = jaxode.solve(cubic, (0, 2), [0, 5], mass=SINGULAR, method=method, saveat=times, rtol=1e-8, backend=backend)
     np.testing.assert_allclose(sol.ys, np.stack([times**3] * 2, 1), atol=1e-6)  # The inconsistent 5 is corrected.

@@ -14,7 +14,7 @@ from tests.helpers import decay, output_of, quick_only, start_python
 pytestmark = pytest.mark.filterwarnings("ignore:jaxode runs this")
 
 
-def test_x1_debug_nans_tells_padding_from_trouble():
+def test_debug_nans_tells_padding_from_trouble():
     options = {"method": "bs3", "dense": True, "events": [jaxode.Event(lambda t, y, k: y - 9)]}
 
     def run(k):
@@ -28,7 +28,7 @@ def test_x1_debug_nans_tells_padding_from_trouble():
 
 
 @pytest.mark.parametrize("outer", quick_only([False], [False, True]))
-def test_x2_a_precision_context_inside_jit(outer, backend):
+def test_a_precision_context_inside_jit(outer, backend):
     def final(k):
         with jax.enable_x64(not outer):
             sol = jaxode.solve(decay, (0, 1), 1.0, k.astype(float), backend=backend)
@@ -39,7 +39,7 @@ def test_x2_a_precision_context_inside_jit(outer, backend):
         np.testing.assert_allclose(jax.jit(final)(np.float32(2)), np.exp(-2), rtol=1e-3)
 
 
-def test_x3_checkify():
+def test_a_solve_under_checkify():
     def f(t, y, k):
         checkify.check(y > 0.5, "y is {}", y)
         return -k * y
@@ -50,7 +50,7 @@ def test_x3_checkify():
 
 @pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.parametrize("kind", ["debug", "io"])
-def test_x3_callbacks_run_though_the_solve_is_unused(kind, ordered):
+def test_callbacks_run_though_the_solve_is_unused(kind, ordered):
     times = []
 
     def note(t):
@@ -65,7 +65,7 @@ def test_x3_callbacks_run_though_the_solve_is_unused(kind, ordered):
     assert {0, 0.25, 0.5, 0.75} <= set(times) and (not ordered or times == sorted(times))
 
 
-def test_x4_ctrl_c_stops_the_kernel_unless_the_program_handles_it():
+def test_ctrl_c_stops_the_kernel_unless_the_program_handles_it():
     script = """
         import signal, threading, time, jax, numpy as np, jaxode
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -87,7 +87,7 @@ def test_x4_ctrl_c_stops_the_kernel_unless_the_program_handles_it():
     assert output_of(start_python(script)).split() == ["KeyboardInterrupt", "True", "noted", "True"]
 
 
-def test_x5_a_symbolic_batch_size():
+def test_a_symbolic_batch_size():
     run = jax.jit(jax.vmap(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, saveat=[0.5], backend="xla").ys))
     exported = export.export(run)(jax.ShapeDtypeStruct(export.symbolic_shape("members"), float))
     np.testing.assert_allclose(exported.call(np.arange(3.0))[:, 0], np.exp(-np.arange(3) / 2), rtol=1e-5)

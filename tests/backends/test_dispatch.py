@@ -13,7 +13,7 @@ from tests.helpers import decay, output_of, start_python
 
 
 @pytest.mark.parametrize("size", [0, 1, 7, 1001])
-def test_b9_any_number_of_members(size, backend):
+def test_any_number_of_members(size, backend):
     rates = np.random.default_rng(0).uniform(0, 9, size)
     sol = jax.vmap(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, method="tsit5", saveat=[0.5, 1], backend=backend))(
         rates
@@ -21,7 +21,7 @@ def test_b9_any_number_of_members(size, backend):
     np.testing.assert_allclose(sol.ys, np.exp(-np.outer(rates, [0.5, 1])), rtol=1e-5, atol=1e-8)
 
 
-def test_b9_vmap_inside_vmap(backend):
+def test_vmap_inside_vmap(backend):
     starts, rates, ends = jnp.arange(6.0).reshape(2, 3), jnp.arange(4.0), jnp.arange(12.0).reshape(3, 4) / 10
     inner = jax.vmap(lambda y0, k, end: jaxode.solve(decay, (0, end), y0, k, backend=backend).y, (None, 0, 0))
     expected = starts.T[:, None] * np.exp(-rates * ends)[..., None]
@@ -116,7 +116,7 @@ def test_a_large_kernel_called_from_a_small_stack():
 
 
 @pytest.mark.slow
-def test_a3_the_gradient_of_a_mean_stays_in_the_kernel():
+def test_the_gradient_of_a_mean_stays_in_the_kernel():
     call = lambda t, y, p: -jnp.mean(p) * y, (0, 1), 1.0  # noqa: E731
     assert jaxode.explain(*call, np.ones(65), derivative="grad").backend == "kernel"
     gradient = jax.grad(lambda p: jaxode.solve(*call, p, backend="kernel").y)(np.ones(65))
@@ -137,7 +137,7 @@ def test_explain_speaks_for_the_derivative():
         jaxode.explain(*call, derivative="hessian")
 
 
-def test_x6_a_system_past_the_limit_is_told_the_limit():
+def test_a_system_past_the_limit_is_told_the_limit():
     call = lambda t, y, _: jnp.diff(jnp.pad(y, 1), 2), (0, 1), np.ones(50_000)  # noqa: E731
     with pytest.raises(ValueError, match="50,000.*20,000"):
         jaxode.solve(*call, method="bdf", backend="kernel")

@@ -21,7 +21,7 @@ def height(t, y, args):
 
 
 @pytest.mark.parametrize("first_step", [None, 12.0])
-def test_e2_several_roots_in_one_step(first_step, backend):
+def test_several_roots_in_one_step(first_step, backend):
     events = [
         Event(lambda t, y, _: y, terminal=False, direction=direction, keep=2 + (direction == 0))
         for direction in (0, 1, -1)
@@ -47,7 +47,7 @@ def test_a_threshold_finds_what_sampling_finds():
     np.testing.assert_allclose(plain.t, bent.t, rtol=1e-9)
 
 
-def test_e3_the_earlier_of_two_events_wins(backend):
+def test_the_earlier_of_two_events_wins(backend):
     def run(times):
         events = [Event(lambda t, y, times, i=i: t - times[i]) for i in range(2)]
         return jaxode.solve(
@@ -61,7 +61,7 @@ def test_e3_the_earlier_of_two_events_wins(backend):
     assert sol.ok.all() and (sol.status == Status.EVENT).all()
 
 
-def test_e4_an_event_very_soon(backend):
+def test_an_event_very_soon(backend):
     sol = jaxode.solve(
         lambda t, y, _: (y[1], 1.76e20),
         (0, 1),
@@ -72,7 +72,7 @@ def test_e4_an_event_very_soon(backend):
     assert sol.t == pytest.approx(np.sqrt(2e-6 / 1.76e20), rel=1e-9, abs=0)
 
 
-def test_e5_starting_on_the_surface(backend):
+def test_starting_on_the_surface(backend):
     speeds = jnp.array([1e-3, 1.0, 30.0])
     run = jax.vmap(
         lambda v: jaxode.solve(
@@ -83,7 +83,7 @@ def test_e5_starting_on_the_surface(backend):
 
 
 @pytest.mark.parametrize("direction", [0, -1])
-def test_e6_bounces_that_pile_up(direction, backend):
+def test_bounces_that_pile_up(direction, backend):
     bounce = Event(height, direction=direction, terminal=False, reset=lambda t, y, e: (y[0], -e * y[1]), keep=4)
     restitution, first = np.array([0.0, 0.5, 0.9]), np.sqrt(2 / G)
     sol = jax.vmap(lambda e: jaxode.solve(fall, (0, 20), (1.0, 0.0), e, events=[bounce], backend=backend))(restitution)

@@ -12,12 +12,12 @@ from jaxode.problems import PROBLEMS
 from tests.helpers import decay
 
 
-def test_t2_the_end_is_also_a_save_time_and_a_breakpoint(backend):
+def test_the_end_is_also_a_save_time_and_a_breakpoint(backend):
     sol = jaxode.solve(decay, (0, 1000), 1.0, 1e-3, saveat=[0, 500, 1000, 1000], breakpoints=[0, 1000], backend=backend)
     np.testing.assert_allclose(sol.ys, np.exp([0, -0.5, -1, -1]), rtol=1e-6)
 
 
-def test_t4_members_run_both_ways_and_see_true_times(backend):
+def test_members_run_both_ways_and_see_true_times(backend):
     def run(end):
         options = {"saveat": jnp.linspace(1, end, 4), "observe": lambda t, y, _: {"t": t, "y": y}, "backend": backend}
         return jaxode.solve(lambda t, y, _: 2 * t, (1.0, end), 1.0, **options)
@@ -28,7 +28,7 @@ def test_t4_members_run_both_ways_and_see_true_times(backend):
 
 
 @pytest.mark.parametrize("method", ["auto", "rodas5p", "bdf"])
-def test_t6_steps_below_the_spacing_of_time(method, backend):
+def test_steps_below_the_spacing_of_time(method, backend):
     with jax.enable_x64(False):
         sol = jaxode.solve(decay, (1e8, 1e8 + 16), 1.0, 1.0, method=method, rtol=1e-6, atol=0, backend=backend)
     assert sol.y.dtype == np.float32 and sol.y == pytest.approx(np.exp(-16), rel=3e-4)
@@ -38,14 +38,14 @@ def test_a_span_that_float32_cannot_tell_apart():
     assert jaxode.solve(decay, (1e9, 1e9 + 1), np.float32(1), 1.0).y == pytest.approx(np.exp(-1), rel=1e-3)
 
 
-def test_t8_traced_save_times_set_a_status(backend):
+def test_traced_save_times_set_a_status(backend):
     times = jnp.array([[0.2, 0.8], [0.8, 0.2], [0.2, 1.5], [np.nan, 0.5]])
     sol = jax.vmap(lambda ts: jaxode.solve(decay, (0, 1), 1.0, 1.0, saveat=ts, backend=backend))(times)
     np.testing.assert_array_equal(sol.status, [Status.SUCCESS] + [Status.INVALID_SAVEAT] * 3)
     assert np.isnan(sol.ys[1:]).all() and np.isnan(sol.ts[1:]).all()
 
 
-def test_b3_bad_values_fail_their_own_member_at_once(backend):
+def test_bad_values_fail_their_own_member_at_once(backend):
     rows = np.tile([0.0, 1, 1, 1, 1e-6], (8, 1))
     rows[[1, 2, 3, 4, 5, 6, 7], [0, 1, 2, 3, 2, 4, 4]] = [np.nan] * 4 + [np.inf, -1, 1e-20]
     sol = jax.vmap(lambda r: jaxode.solve(decay, (r[0], r[1]), r[2], r[3], rtol=r[4], backend=backend))(rows)
@@ -63,7 +63,7 @@ def test_a_blow_up_is_named_wherever_it_falls(method):
     np.testing.assert_array_equal(sol.status, Status.STEP_TOO_SMALL)
 
 
-def test_b4_a_failure_leaves_the_others_as_if_alone(backend):
+def test_a_failure_leaves_the_others_as_if_alone(backend):
     def run(y0):
         return jaxode.solve(lambda t, y, _: y * y, (0, 1), y0, saveat=[0.25, 0.75], backend=backend)
 
@@ -78,7 +78,7 @@ def test_b4_a_failure_leaves_the_others_as_if_alone(backend):
 
 
 @pytest.mark.parametrize("method", ["tsit5", "rk4", "adams"])
-def test_b6_an_explicit_method_names_stiffness(method, backend):
+def test_an_explicit_method_names_stiffness(method, backend):
     robertson = PROBLEMS["robertson"]
     sol = jaxode.solve(robertson.f, (0, 1e5), robertson.y0, 1e4, method=method, max_steps=5000, backend=backend)
     assert sol.status == Status.STIFF and "rodas5p" in Status.STIFF.advice
@@ -93,7 +93,7 @@ def test_running_out_of_steps_is_not_called_stiffness():
 
 @pytest.mark.parametrize("fixed", [False, True])
 @pytest.mark.parametrize("method", ["rodas4", "implicit_euler"])
-def test_b11_a_zero_on_the_diagonal(method, fixed, backend):
+def test_a_zero_on_the_diagonal(method, fixed, backend):
     """With h = 1/4, gamma h J[0, 0] is exactly or nearly 1."""
     lead = 16 if method == "rodas4" else 4
     matrices = np.array([[[lead * (1 + tiny), -40], [40, -30.0]] for tiny in (0, 1e-15, 1e-9)])

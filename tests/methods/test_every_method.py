@@ -57,7 +57,7 @@ def test_back_ends_agree(name):
 
 
 def at_rest(a, **options):
-    """G1: the solution is constant, so only the derivative has any error to control."""
+    """The solution is constant, so only the derivative has any error to control."""
 
     def f(t, y, a):
         return jnp.array([a * y[0] - y[0] * y[1], y[0] * y[1] - a * y[1]])
@@ -155,7 +155,7 @@ def test_traps(name, backend, first_step):
 
 @each_family
 def test_fixed_steps_have_no_unit_of_time(name):
-    """T3 with 1000 fixed steps, in both directions."""
+    """It takes 1000 fixed steps, in both directions."""
     spans = jnp.array([1e-12, 1.0, -1e12])
     sol = jax.vmap(
         lambda span: jaxode.solve(lambda t, y, s: -y / s, (0, span), 1.0, span, dt=abs(span) / 1000, method=name)
@@ -166,7 +166,7 @@ def test_fixed_steps_have_no_unit_of_time(name):
 
 @each_family
 def test_breakpoints_doses_and_events(name):
-    """E1 and T2, then a dose, then a terminal event."""
+    """A narrow pulse between breakpoints, then a dose at a saved time, then a terminal event."""
 
     def f(t, y, args):
         return -y + jnp.where((t > 1) & (t < 1.05), 20, 0)

@@ -11,7 +11,7 @@ import jaxode
 from jaxode.problems import SWEEPS
 
 
-def test_a1_the_size_of_one_state_does_not_hide_stiffness():
+def test_the_size_of_one_state_does_not_hide_stiffness():
     def chain(t, y, s):
         return jnp.array([-0.01 * y[0], 0.01 * y[0] - 0.03 * y[1], y[1] / s - 6e4 * y[2]])
 

@@ -44,7 +44,7 @@ def test_with_dt_it_is_the_derivative_of_the_steps(method, backend):
 
 
 @pytest.mark.parametrize("method", ["auto", matrix("bdf")])
-def test_w9_the_small_entries_of_a_gradient_have_right_digits(method):
+def test_the_small_entries_of_a_gradient_have_right_digits(method):
     times, weights = np.linspace(0.25, 5, 20), np.cos(np.arange(160)).reshape(20, 8)
 
     def loss(k):
@@ -63,7 +63,7 @@ def test_w9_the_small_entries_of_a_gradient_have_right_digits(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, matrix({"method": "radau5", "dt": 0.01})], ids=["adaptive", "fixed"])
-def test_w4_a_long_swing_of_a_pendulum_of_index_3(options):
+def test_a_long_swing_of_a_pendulum_of_index_3(options):
     """The expected value is from the equation for the angle."""
 
     def across(g):

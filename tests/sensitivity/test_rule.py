@@ -28,7 +28,7 @@ def options(request):
     return dict(zip(("sensitivity", "backend"), request.param, strict=True)) | TIGHT
 
 
-def test_g1_the_error_of_a_derivative_falls_with_the_tolerance(options):
+def test_the_error_of_a_derivative_falls_with_the_tolerance(options):
     def final(a, tolerance):
         def f(t, y, a):
             return a * y[0] - y[0] * y[1], y[0] * y[1] - a * y[1]
@@ -40,7 +40,7 @@ def test_g1_the_error_of_a_derivative_falls_with_the_tolerance(options):
     assert np.all(np.abs(errors) < 30 * tolerances)
 
 
-def test_g2_rejected_steps_leave_no_nan(options):
+def test_rejected_steps_leave_no_nan(options):
     gradient = jax.grad(
         lambda k: jaxode.solve(lambda t, y, k: -k * jnp.sqrt(y), (0, 1.9), 1.0, k, first_step=1.9, **options).y
     )(1.0)
@@ -60,7 +60,7 @@ def test_a_matrix_of_orders_and_a_species_that_is_absent(sensitivity):
     np.testing.assert_allclose(gradient, [-np.exp(-2), 0], rtol=1e-5)
 
 
-def test_g3_each_member_keeps_to_its_own_span(options):
+def test_each_member_keeps_to_its_own_span(options):
     def final(p, span):
         return jaxode.solve(
             lambda t, y, p: p * jnp.where((t >= span[0]) & (t <= span[1]), 1, jnp.nan), span, 0.0, p, **options
@@ -70,7 +70,7 @@ def test_g3_each_member_keeps_to_its_own_span(options):
     np.testing.assert_allclose(jax.vmap(jax.grad(final), (None, 0))(2.0, spans), [1, 4.8, 0])
 
 
-def test_g4_times(options):
+def test_gradients_in_the_times(options):
     def outputs(t0, t1, saveat):
         sol = jaxode.solve(
             lambda t, y, _: jnp.cos(1.5 * t), (t0, t1), 0.0, saveat=saveat, observe=lambda t, y, _: t * y, **options
@@ -97,7 +97,7 @@ def test_g4_times(options):
     ("outer", "inner"),
     [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacfwd)],
 )
-def test_g5_second_derivatives_with_an_integer_in_args(outer, inner, sensitivity):
+def test_second_derivatives_with_an_integer_in_args(outer, inner, sensitivity):
     def final(x):
         return (
             jaxode.solve(
@@ -129,7 +129,7 @@ def test_a_stiff_hessian_by_different_inputs(options):
     np.testing.assert_allclose(mixed, [-4 / 27, -4 / 343], rtol=1e-5)
 
 
-def test_g6_a_failed_member_adds_nothing(options):
+def test_a_failed_member_adds_nothing(options):
     def loss(k):
         sol = jax.vmap(lambda y0: jaxode.solve(lambda t, y, k: k * y * y, (0, 1), y0, k, saveat=[0.9], **options))(
             jnp.array([0.1, 0.2, 2])
@@ -146,7 +146,7 @@ def test_a_derivative_that_fails_alone_is_nan_and_the_value_stands(options):
     assert value == pytest.approx(np.exp(-1)) and np.isnan(gradient)
 
 
-def test_g7_a_breakpoint(options):
+def test_the_gradient_in_a_breakpoint(options):
     def final(stop):
         return jaxode.solve(
             lambda t, y, stop: jnp.where(t < stop, -2 * y, 0), (0, 1), 3.0, stop, breakpoints=[stop], **options
@@ -156,7 +156,7 @@ def test_g7_a_breakpoint(options):
 
 
 @pytest.mark.slow
-def test_g8_event_times_and_resets(options):
+def test_event_times_and_resets(options):
     def outputs(x):
         bounce = Event(
             lambda t, y, e: y[0], direction=-1, terminal=False, reset=lambda t, y, e: (y[0], -e * y[1]), keep=1
@@ -177,7 +177,7 @@ def test_g8_event_times_and_resets(options):
         np.testing.assert_allclose(jax.hessian(outputs)(x), jax.hessian(exact)(x), rtol=1e-6, atol=1e-8)
 
 
-def test_g9_closed_over_values(options):
+def test_closed_over_values(options):
     def final(k, c):
         return jaxode.solve(lambda t, y, _: -k * c * y, (0, 1), 1 + 0j, **options).y.real
 

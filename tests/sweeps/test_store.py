@@ -23,7 +23,7 @@ NAMES = st.sampled_from(AWKWARD) | st.text(min_size=1, max_size=3)
 @settings(max_examples=3)
 @given(keys=st.lists(NAMES, min_size=4, max_size=4, unique=True), dim=st.sampled_from(["T", "Y", "a b", "\\k", "nul"]))
 @example(keys=["V", "v", "a/b", "a_b"], dim="T")
-def test_s1_s2_any_name_comes_back(tmp_path_factory, keys, dim):
+def test_any_name_comes_back(tmp_path_factory, keys, dim):
     def run(**options):
         y0, rates = dict(zip(keys, np.arange(1.0, 5), strict=True)), vary([1.0, 2, 3], dim)
         return sweep(lambda t, y, k: jax.tree.map(lambda x: -k * x, y), (0, 1), y0, rates, method="bs3", **options)
@@ -47,7 +47,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", quick_only(["missing", "cut"], DAMAGE))
-def test_s3_lost_data_is_noticed_and_solved_again(tmp_path, damage):
+def test_lost_data_is_noticed_and_solved_again(tmp_path, damage):
     sol, whole = grid(store=tmp_path), contents(tmp_path)
     untouched = (tmp_path / "y/c/0/0").stat().st_mtime_ns
     for file in ("y/c/1/1", "stats.rejected/c/2/0", "rate/c/0"):
@@ -82,7 +82,7 @@ def test_a_damaged_store_of_each_format_resumes(tmp_path, version):
 
 
 @pytest.mark.parametrize("scheme", ["memory", "file", "local"])
-def test_s4_a_url(tmp_path, monkeypatch, scheme):
+def test_a_store_at_a_url(tmp_path, monkeypatch, scheme):
     monkeypatch.chdir(tmp_path)
     url = f"{scheme}://{tmp_path}/store"
     xarray.testing.assert_equal(grid(store=url).to_xarray(), xarray.open_zarr(url, consolidated=False))
@@ -93,6 +93,6 @@ def test_s4_a_url(tmp_path, monkeypatch, scheme):
         grid(store=url, rtol=1e-4)
 
 
-def test_s6_a_masked_array_is_refused():
+def test_a_masked_array_is_refused():
     with pytest.raises(ValueError, match="masked entries"):
         vary(np.ma.masked_equal([1.0, -999.0], -999.0))

@@ -26,14 +26,14 @@ def infused(start):
 @pytest.mark.parametrize(
     "method", by_family([x for x in NAMES if x not in ("lambert_euler", "ashour_hanna")], quick=["auto", "bdf"])
 )
-def test_j1_an_infusion_for_each_member(method):
+def test_an_infusion_for_each_member(method):
     starts = np.array([50.0, 0.0, 13.37, 99.5])
     sol = jax.vmap(lambda start: jaxode.solve(infusion, (0, 100), 0.0, start, method=method, rtol=1e-7))(starts)
     np.testing.assert_allclose(sol.check().y, infused(starts), rtol=1e-3 if "euler" in method else 2e-5)
     assert infused(50.0) == pytest.approx(3.040248)
 
 
-def test_j2_a_dose_each_day_uses_up_no_steps(backend):
+def test_a_dose_each_day_uses_up_no_steps(backend):
     def f(t, y, args):
         return -y + jnp.where(t % 24 < 0.5, 10, 0)
 
@@ -42,7 +42,7 @@ def test_j2_a_dose_each_day_uses_up_no_steps(backend):
     np.testing.assert_allclose(sol.ys, 3.934693, rtol=1e-5)
 
 
-def test_j3_and_j4_rain_from_a_table_for_each_member(backend):
+def test_rain_from_a_table_for_each_member(backend):
     def f(t, y, rain):
         return jnp.stack([jnp.interp(t, DAYS, rain), rain[jnp.floor(t).astype(int)]]) - 0.001 * y
 
@@ -121,7 +121,7 @@ def test_random_forcings_against_their_exact_integrals(backend):
 
 
 @pytest.mark.parametrize("spelling", quick_only(["interp"], ["interp", "by hand"]))
-def test_j9_a_long_smooth_table_takes_few_steps_but_hides_nothing(spelling):
+def test_a_long_smooth_table_takes_few_steps_but_hides_nothing(spelling):
     knots = np.linspace(0, 20, 200_001)
 
     def f(t, y, table):

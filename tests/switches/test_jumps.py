@@ -14,7 +14,7 @@ one_way_quickly = pytest.mark.parametrize("sensitivity", quick_only(["adjoint"],
 
 
 @both_ways
-def test_j6_and_j7_a_jump_on_time_and_one_on_the_state(sensitivity, backend):
+def test_a_jump_on_time_and_one_on_the_state(sensitivity, backend):
     def f(t, y, p):
         return jnp.stack([-y[0] + (t > p[0]), jnp.where(y[1] < 1, p[1], 0.5)])
 
@@ -62,7 +62,7 @@ def test_a_second_derivative_through_a_jump():
 
 
 @pytest.mark.parametrize("method", quick_only(["auto"], ["auto", "tsit5", "rodas5p", "bdf"]))
-def test_j8_friction_that_sticks_is_named(method):
+def test_friction_that_sticks_is_named(method):
     def f(t, y, args):
         return y[1], -y[0] - 0.15 * jnp.sign(y[1])
 
@@ -73,7 +73,7 @@ def test_j8_friction_that_sticks_is_named(method):
         sol.check()
 
 
-def test_e8_an_event_on_a_breakpoint(backend):
+def test_an_event_on_a_breakpoint(backend):
     def run(time):
         event = Event(lambda t, y, _: t - time)
         return jaxode.solve(decay, (0, 20), 1.0, 0.01, events=event, breakpoints=[time], backend=backend)
@@ -87,7 +87,7 @@ def test_e8_an_event_on_a_breakpoint(backend):
 @pytest.mark.parametrize(
     "method", quick_only(["auto", "bdf"], ["auto", "bdf", "adams", "multistep", "mebdf", "brown", "irks"])
 )
-def test_e9_resuming_from_a_solve_over_no_time(method):
+def test_resuming_from_a_solve_over_no_time(method):
     def onwards(sol, end):
         sol = jaxode.solve(decay, (sol.t, end), sol.y, 1.0, resume=sol, method=method, rtol=1e-7)
         return sol, sol.y
@@ -96,14 +96,14 @@ def test_e9_resuming_from_a_solve_over_no_time(method):
     np.testing.assert_allclose(jax.lax.scan(onwards, first, jnp.array([1.0, 2.0]))[1], np.exp([-1, -2]), rtol=1e-5)
 
 
-def test_e10_a_dense_solution_in_args():
+def test_a_dense_solution_in_args():
     first = jaxode.solve(decay, (0, 2), 1.0, 1.0, dense=True, max_steps=64)
     assert jaxode.solve(lambda t, y, sol: sol.evaluate(t), (0, 2), 0.0, first).y == pytest.approx(
         1 - np.exp(-2), rel=1e-5
     )
 
 
-def test_e11_f_never_sees_a_negative_component():
+def test_f_never_sees_a_negative_component():
     sol = jaxode.solve(lambda t, h, _: -jnp.sqrt(h), (0, 3), 1.0, nonnegative=True)
     assert sol.ok and sol.y == pytest.approx(0, abs=1e-9)
 
@@ -118,7 +118,7 @@ opaque.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxode runs")
-def test_e12_functions_that_have_no_forward_derivative():
+def test_functions_that_have_no_forward_derivative():
     def f(t, y, k):
         return k - opaque(y)
 
@@ -134,7 +134,7 @@ def test_e12_functions_that_have_no_forward_derivative():
     assert jaxode.solve(decay, (0, 1), 1.0, 1.0, events=half).t == pytest.approx(np.log(2), rel=1e-5)
 
 
-def test_e13_two_roots_close_together(backend):
+def test_two_roots_close_together(backend):
     conditions = [lambda t, y, gap: (y - 400) ** 2 - gap**2, lambda t, y, gap: jnp.cos((t - 700) / 300) - jnp.cos(gap)]
     events = [Event(condition, terminal=False, keep=2) for condition in conditions]
     gaps = np.array([1e-2, 1e-5])
@@ -144,7 +144,7 @@ def test_e13_two_roots_close_together(backend):
 
 
 @one_way_quickly
-def test_g10_the_derivative_of_a_steady_state_with_a_conserved_total(sensitivity):
+def test_the_derivative_of_a_steady_state_with_a_conserved_total(sensitivity):
     def f(t, y, k):
         return jnp.array([1, -1]) * (y[1] - k * y[0])
 
@@ -158,7 +158,7 @@ def test_g10_the_derivative_of_a_steady_state_with_a_conserved_total(sensitivity
 
 
 @one_way_quickly
-def test_g11_to_g13_slopes_that_are_infinite_at_zero(sensitivity, backend):
+def test_slopes_that_are_infinite_at_zero(sensitivity, backend):
     def f(t, y, p):
         drag, tank = 1 - p[0] * jnp.linalg.norm(y[:1]) * y[0], -p[2] * jnp.sqrt(jnp.maximum(y[3], 0))
         return jnp.stack([drag, p[1], jnp.sqrt(y[1]), tank, y[1] ** p[3]])
