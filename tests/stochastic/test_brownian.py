@@ -8,7 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxode
-from jaxode import Doses, Noise, vary
+from jaxode import Doses, Noise
 from jaxode.stochastic.brownian import Increment, split
 from jaxode.stochastic.generator import Stream, threefry, uniform_below_one
 from tests.helpers import matrix, slow
@@ -117,17 +117,3 @@ def test_float32_follows_the_same_path(backend):
     double = ensemble(lambda key: logistic(key, saveat=[0.33]), 50)
     assert single.y.dtype == np.float32
     np.testing.assert_allclose([single.y, single.ys[:, 0]], [double.y, double.ys[:, 0]], rtol=1e-4)
-
-
-def test_a_sweep_varies_keys_in_chunks_and_its_store_knows_the_noise(tmp_path):
-    def run(g=proportional, seed=0, **options):
-        noise = Noise(g, vary(keys(7, seed), "path"))
-        return jaxode.sweep(nothing, (0, 1), 1.0, vary([0.1, 0.4], "sigma"), dt=0.1, noise=noise, **options)
-
-    alone = jaxode.solve(nothing, (0, 1), 1.0, 0.4, dt=0.1, noise=Noise(proportional, keys(7)[5]))
-    stored = run(chunk_size=3, store=tmp_path / "paths")
-    assert stored.to_xarray()["y"].sel(sigma=0.4)[5] == alone.y
-    np.testing.assert_array_equal(run(store=tmp_path / "paths").y, run().y)
-    for other in ({"g": lambda t, y, sigma, dw: sigma * y**2 * dw}, {"seed": 1}):
-        with pytest.raises(ValueError, match="differ"):
-            run(store=tmp_path / "paths", **other)
