@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.polynomial import evaluate
-from jaxode.frontend.layout import is_traced, show
+from jaxode.core.layout import is_traced, show
 from jaxode.labels import to_dataset
 from jaxode.status import Status, is_ok
 from jaxode.work import Work

@@ -18,22 +18,23 @@ from jaxode.backends.dispatch import run
 from jaxode.backends.eager import is_brief, is_eager, stored_program
 from jaxode.backends.platforms import default_platform
 from jaxode.backends.task import Task
+from jaxode.core.choices import check_choice
 from jaxode.core.garbage import without_collections
+from jaxode.core.layout import Layout, as_arrays, float_dtype, is_traced
 from jaxode.core.program import Shapes, shapes_key
 from jaxode.core.types import UserFunction, present
-from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings
+from jaxode.driver.problem import FlatProblem, FlatSolution, Inputs, Options, Settings
 from jaxode.events import Doses, Event
 from jaxode.frontend import options as check
 from jaxode.frontend import times
-from jaxode.frontend.call import Call, Numbers
+from jaxode.frontend.call import Numbers, SolveArguments
 from jaxode.frontend.dense import dense_rows
 from jaxode.frontend.functions import check_events, trace_model
-from jaxode.frontend.layout import Layout, as_arrays, float_dtype, is_traced
-from jaxode.frontend.model import Model, build_problem
+from jaxode.frontend.model import TracedModel, build_problem
 from jaxode.frontend.request import Request, to_inputs
 from jaxode.frontend.steps import saved_steps
 from jaxode.jaxprs.private import shape_of
-from jaxode.methods.base import Method, check_choice
+from jaxode.methods.base import Method
 from jaxode.methods.switching import Switching
 from jaxode.noise import Noise, Reactions, key_words
 from jaxode.sensitivity.rule import integrate, solving_task, tasks_of
@@ -119,17 +120,17 @@ def solve(
         >>> print(f"{sol.y:.4f}")
         0.1353
     """
-    return solve_call(Call(**locals()))
+    return solve_call(SolveArguments(**locals()))
 
 
-def call_of(*arguments: Any, **options: Any) -> Call:
+def call_of(*arguments: Any, **options: Any) -> SolveArguments:
     """Complete some arguments of `solve` with its defaults."""
     bound = signature(solve).bind(*arguments, **options)
     bound.apply_defaults()
-    return Call(**bound.arguments)
+    return SolveArguments(**bound.arguments)
 
 
-def solve_call(call: Call) -> Solution:
+def solve_call(call: SolveArguments) -> Solution:
     """Do the work of `solve`."""
     shown = isinstance(call.saveat, str), bool(call.dense)
     if not jax.config.values["jax_debug_nans"]:
@@ -206,7 +207,7 @@ def explain(
     return Explanation("kernel", f"the platform is {where}, and {what}", chosen.method, found)
 
 
-def _prepare(call: Call) -> tuple[Model, Options, Request]:
+def _prepare(call: SolveArguments) -> tuple[TracedModel, Options, Request]:
     """Check a call, and part what is static in it from what is not."""
     if not isinstance(call.switches, bool):
         raise ValueError(f"switches must be True or False; got {call.switches!r}. Give times as breakpoints.")
@@ -287,11 +288,11 @@ class _Origin:
     state: Layout
 
     @staticmethod
-    def of(model: Model, options: Options) -> "_Origin":
+    def of(model: TracedModel, options: Options) -> "_Origin":
         return _Origin(None if isinstance(options.method, Switching) else options.method, model.state)
 
 
-def _earlier(resume: bool | Solution, model: Model, options: Options) -> Any:
+def _earlier(resume: bool | Solution, model: TracedModel, options: Options) -> Any:
     if isinstance(resume, bool):
         return None
     if not isinstance(resume, Solution) or resume.continuation is None:
@@ -306,12 +307,12 @@ def _key(request: Request) -> Shapes:
 
 
 @lru_cache(maxsize=256)
-def _shapes(model: Model, key: Shapes) -> tuple[Problem, Inputs, Settings]:
+def _shapes(model: TracedModel, key: Shapes) -> tuple[FlatProblem, Inputs, Settings]:
     inputs, settings = jax.eval_shape(partial(to_inputs, model), key[0].unflatten(key[1]))
     return build_problem(model, shapes_key(inputs)), inputs, settings
 
 
-def _dispatch(model: Model, options: Options, request: Request, saves_steps: bool, is_dense: bool) -> Solution:
+def _dispatch(model: TracedModel, options: Options, request: Request, saves_steps: bool, is_dense: bool) -> Solution:
     """An eager call of a small system runs unoptimised, until such calls have lost the time that optimising takes."""
     if is_eager() and options.backend != "xla" and request.key is None:
         problem, inputs, settings = _shapes(model, _key(request))
@@ -325,7 +326,7 @@ def _dispatch(model: Model, options: Options, request: Request, saves_steps: boo
 
 
 def _solve(
-    model: Model, options: Options, request: Request, saves_steps: bool, is_dense: bool, task: Task | None
+    model: TracedModel, options: Options, request: Request, saves_steps: bool, is_dense: bool, task: Task | None
 ) -> Solution:
     """A `task` that is given is run as it is, with no rule for derivatives."""
     inputs, settings = vary_together(to_inputs(model, request))
@@ -352,7 +353,7 @@ def _types(request: Request) -> Types:
 
 @lru_cache(maxsize=256)
 def _solver_of_one(
-    model: Model, options: Options, types: Types, saves_steps: bool, is_dense: bool, task: Task
+    model: TracedModel, options: Options, types: Types, saves_steps: bool, is_dense: bool, task: Task
 ) -> Callable[[Request], Solution]:
     """Compile an eager solve around an unoptimised kernel."""
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types[1]]
@@ -361,7 +362,7 @@ def _solver_of_one(
     return stored_program(solve_one, types[0].unflatten(shapes), recipe)
 
 
-def _to_solution(model: Model, options: Options, inputs: Inputs, result: Result) -> Solution:
+def _to_solution(model: TracedModel, options: Options, inputs: Inputs, result: FlatSolution) -> Solution:
     values, unpack, ok = result.values, model.state.unpack, is_ok(result.status)
     ts = ys = dense = None
     if inputs.saveat is not None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxode.algebra.lu import Inverted, Mass, Solver, Sparse
+from jaxode.algebra.lu import Inverted, LinearSolver, Mass, Sparse
 from jaxode.algebra.structure import Structure
 from jaxode.compiler import primitives
 from jaxode.core.flow import State, loop
@@ -254,7 +254,7 @@ class Field:
         return not self.adaptive or self.mass_matrix is not None
 
     @property
-    def _solver(self) -> Solver:
+    def _solver(self) -> LinearSolver:
         return self.structure.solver(self.target, self.is_pivoting)
 
     def _own_derivative(self, t: Scalar, y: Vector, v: Vector) -> Vector:

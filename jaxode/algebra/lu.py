@@ -25,7 +25,7 @@ _SMALLEST_PIVOT = 1e-3
 BLOCK = 4  # Pivots that are taken together. More take longer to compile, and fewer take more launches.
 
 
-class Solver(Protocol):
+class LinearSolver(Protocol):
     """A way to factor one family of matrices."""
 
     def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Any:
@@ -68,7 +68,7 @@ class Sparse:
         return primitives.substitute(lu, b if scales is None else b * jnp.broadcast_to(scales, b.shape), self.plan)
 
 
-def solve_transposed(solver: Solver, factors: Any, b: Array) -> Array:
+def solve_transposed(solver: LinearSolver, factors: Any, b: Array) -> Array:
     """Solve with the transpose of a matrix, given the matrix's own factors."""
     if not isinstance(solver, Sparse):
         return jax.vjp(partial(solver.solve, factors), jnp.zeros_like(b))[1](b)[0]
@@ -211,7 +211,7 @@ def _solve_elementwise(factors: list[tuple[Array, ...]], b: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Dense:
+class DenseSolver:
     """Elimination for XLA with partial pivoting: in elementwise operations, or by the platform's library."""
 
     pattern: Pattern

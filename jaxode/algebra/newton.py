@@ -22,7 +22,7 @@ _GREATEST_DRIFT = 0.3  # In h, before the matrix is factored again.
 _FIXED_STEP_ITERATIONS = 50
 
 
-class System(Protocol):
+class LinearisedSystem(Protocol):
     """The linearised equations of an implicit method, such as M - hJ."""
 
     def factor(self, f: Field, jacobian: Jacobian, h: Scalar) -> Any:
@@ -45,7 +45,7 @@ class OneStage:
         return f.solve(jacobian, factors, residual * (2 * factors.shift / (1 + h * factors.shift)))
 
 
-class Matrix(NamedTuple):
+class NewtonMatrix(NamedTuple):
     """A Newton matrix, and what decides when to renew it.
 
     Attributes:
@@ -65,36 +65,36 @@ class Matrix(NamedTuple):
     rate: Scalar
 
     @staticmethod
-    def blank(f: Field, system: System, t: Scalar, y: Vector) -> "Matrix":
+    def blank(f: Field, system: LinearisedSystem, t: Scalar, y: Vector) -> "NewtonMatrix":
         """Return a placeholder that is renewed on first use."""
         shapes = jax.eval_shape(lambda: (f.jacobian(t, y), system.factor(f, f.jacobian(t, y), t)))
         one = jnp.ones((), y.dtype)
         jacobian, factors = jax.tree.map(jnp.zeros_like, shapes)
-        return Matrix(jacobian, factors, one, one, jnp.int32(_OLDEST_JACOBIAN), one)
+        return NewtonMatrix(jacobian, factors, one, one, jnp.int32(_OLDEST_JACOBIAN), one)
 
-    def informed(self, result: "Iteration") -> "Matrix":
+    def informed(self, result: "Iteration") -> "NewtonMatrix":
         """Note an iteration's rate. One quick iteration is weak evidence, so the rate falls only slowly."""
         return self._replace(rate=jnp.where(result.passes > 1, larger(0.3 * self.rate, result.rate), self.rate))
 
-    def expired(self, condition: Flag) -> "Matrix":
+    def expired(self, condition: Flag) -> "NewtonMatrix":
         """Ask for a new Jacobian on the next attempt, if the condition holds."""
         return self._replace(age=jnp.where(condition, _OLDEST_JACOBIAN, self.age))
 
 
-def _factored(f: Field, system: System, matrix: Matrix, h: Scalar) -> Matrix:
+def _factored(f: Field, system: LinearisedSystem, matrix: NewtonMatrix, h: Scalar) -> NewtonMatrix:
     return matrix._replace(factors=system.factor(f, matrix.jacobian, h), h=h, rate=jnp.ones_like(h))
 
 
 def prepare(
     f: Field,
-    system: System,
-    matrix: Matrix,
+    system: LinearisedSystem,
+    matrix: NewtonMatrix,
     t: Scalar,
     y: Vector,
     h: Scalar,
     wanted: Flag = True,
     changed: Flag = False,
-) -> tuple[Matrix, Work]:
+) -> tuple[NewtonMatrix, Work]:
     """Renew as much of the matrix as this step needs. `changed` says that the system is a different one."""
     if not f.adaptive:  # The iteration renews the matrix for itself.
         return matrix, Work()
@@ -158,7 +158,7 @@ def iterate(
     return loop(lambda state: ~state.converged & ~state.diverged & (state.passes < limit), once, _begin(x, rate))
 
 
-class Equations(NamedTuple):
+class StageEquations(NamedTuple):
     """The implicit equations of one step.
 
     Attributes:
@@ -171,7 +171,7 @@ class Equations(NamedTuple):
         evaluations: The evaluations of f in one residual.
     """
 
-    system: System
+    system: LinearisedSystem
     h: Scalar
     residual: Callable[[Array], Array]
     point: Callable[[Array], tuple[Scalar, Vector]]
@@ -186,12 +186,14 @@ class Equations(NamedTuple):
         reached = self.point(x + correction)[1]
         return self.measure(correction, jnp.minimum(self.weights, _attainable_weights(f, reached)))
 
-    def correction(self, f: Field, matrix: Matrix, x: Array) -> Array:
+    def correction(self, f: Field, matrix: NewtonMatrix, x: Array) -> Array:
         """Return the Newton correction at x."""
         return self.system.solve(f, matrix.jacobian, matrix.factors, self.h, self.residual(x))
 
 
-def solve(f: Field, equations: Equations, matrix: Matrix, x: Array, limit: int) -> tuple[Iteration, Matrix, Work]:
+def solve(
+    f: Field, equations: StageEquations, matrix: NewtonMatrix, x: Array, limit: int
+) -> tuple[Iteration, NewtonMatrix, Work]:
     """Solve with a prepared matrix, from the guess x."""
     if not f.adaptive:
         return _solve_fully(f, equations, matrix, x)
@@ -215,14 +217,16 @@ def _attainable_weights(f: Field, y: Vector) -> Vector:
     return 1 / (f.scale(y, y) + noise)
 
 
-def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tuple[Iteration, Matrix, Work]:
+def _solve_fully(
+    f: Field, equations: StageEquations, matrix: NewtonMatrix, x: Array
+) -> tuple[Iteration, NewtonMatrix, Work]:
     """A fixed step cannot be shortened, so renew the matrix whenever progress is slow, and go on to rounding level."""
     negligible = jnp.minimum(1e3 * jnp.finfo(x.dtype).eps / jnp.min(f.rtol), 1e-2)
 
-    def once(carry: tuple[Iteration, Matrix, Array]) -> tuple[Iteration, Matrix, Array]:
+    def once(carry: tuple[Iteration, NewtonMatrix, Array]) -> tuple[Iteration, NewtonMatrix, Array]:
         state, matrix, renewals = carry
 
-        def renewed(matrix: Matrix) -> Matrix:
+        def renewed(matrix: NewtonMatrix) -> NewtonMatrix:
             return _factored(
                 f, equations.system, matrix._replace(jacobian=f.jacobian(*equations.point(state.x))), equations.h
             )
@@ -239,10 +243,10 @@ def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tu
             renewals + slow,
         )
 
-    def unfinished(carry: tuple[Iteration, Matrix, Array]) -> Array:
+    def unfinished(carry: tuple[Iteration, NewtonMatrix, Array]) -> Array:
         return ~carry[0].converged & ~carry[0].diverged & (carry[0].passes < _FIXED_STEP_ITERATIONS)
 
-    def search() -> tuple[Array, tuple[Iteration, Matrix, Array]]:
+    def search() -> tuple[Array, tuple[Iteration, NewtonMatrix, Array]]:
         found = loop(unfinished, once, (_begin(x, jnp.ones_like(matrix.rate)), matrix, jnp.int32(0)))
         return found[0].x, found
 
@@ -255,8 +259,8 @@ def _solve_fully(f: Field, equations: Equations, matrix: Matrix, x: Array) -> tu
 
 
 def solve_step(
-    f: Field, equations: Equations, matrix: Matrix, t: Scalar, y: Vector, x: Array, limit: int
-) -> tuple[Iteration, Matrix, Work]:
+    f: Field, equations: StageEquations, matrix: NewtonMatrix, t: Scalar, y: Vector, x: Array, limit: int
+) -> tuple[Iteration, NewtonMatrix, Work]:
     """Prepare and solve, for a system of several stages: its iteration needs factors for this very h."""
     changed = jnp.abs(equations.h - matrix.h) > 1e-3 * jnp.abs(matrix.h)
     matrix, preparation = prepare(f, equations.system, matrix, t, y, equations.h, changed=changed)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from scipy.linalg import schur
 
 from jaxode.algebra.field import Field, Jacobian, Scalar
-from jaxode.algebra.newton import System
+from jaxode.algebra.newton import LinearisedSystem
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Triangular:
         return list(dict.fromkeys(np.diag(self.t)))
 
 
-def decouple(a: np.ndarray) -> System:
+def decouple(a: np.ndarray) -> LinearisedSystem:
     """Choose the cheapest sound way to solve with the stage matrix A."""
     if not np.triu(a, 1).any():  # Reversing the stages makes it upper triangular, exactly.
         return Triangular(a[::-1, ::-1], np.eye(len(a))[::-1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 from jaxode.algebra.banded import Banded
-from jaxode.algebra.lu import BLOCK, Dense, Inverted, Solver, Sparse, Unrolled
+from jaxode.algebra.lu import BLOCK, DenseSolver, Inverted, LinearSolver, Sparse, Unrolled
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.core.program import Target
@@ -31,7 +31,7 @@ class Structure:
     size: int
     pattern: Callable[[], Pattern]
     blocks: tuple[frozenset[int], ...] = (frozenset(),)
-    _solvers: dict[tuple[Target, bool], Solver] = field(default_factory=dict)
+    _solvers: dict[tuple[Target, bool], LinearSolver] = field(default_factory=dict)
 
     @staticmethod
     def of(size: int, find: Callable[[], Pattern]) -> "Structure":
@@ -61,7 +61,7 @@ class Structure:
         """Bound the memory of a dense Jacobian and its factors on XLA; 0 if the system is banded."""
         return 0 if _band(self.pattern()) else 32 * self.size**2
 
-    def solver(self, target: Target, pivoting: bool) -> Solver:
+    def solver(self, target: Target, pivoting: bool) -> LinearSolver:
         """Choose a solver. `pivoting` is needed where a bad pivot cannot be mended by a shorter step."""
         key = target, pivoting
         if key not in self._solvers:
@@ -71,7 +71,7 @@ class Structure:
         return self._solvers[key]
 
 
-def _kernel_solver(pattern: Pattern, pivoting: bool) -> Solver:
+def _kernel_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
     if (plan := plan_elimination(pattern, pivoting, MOST_FACTOR_ENTRIES)) is None:
         raise Unsupported(
             f"the system is too large: the factors of its Jacobian would have over {MOST_FACTOR_ENTRIES:,} entries",
@@ -80,15 +80,15 @@ def _kernel_solver(pattern: Pattern, pivoting: bool) -> Solver:
     return Sparse(pattern, plan)
 
 
-def _xla_solver(pattern: Pattern, pivoting: bool) -> Solver:
+def _xla_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
     if pattern.size <= _XLA_ELEMENTWISE:
-        return Dense(pattern, elementwise=True) if pivoting else Unrolled(pattern)
+        return DenseSolver(pattern, elementwise=True) if pivoting else Unrolled(pattern)
     if not pivoting and pattern.size <= _XLA_SPARSE and Unrolled(pattern).operations <= _XLA_OPERATIONS:
         return Unrolled(pattern)
-    return _band(pattern) or Dense(pattern, elementwise=False)
+    return _band(pattern) or DenseSolver(pattern, elementwise=False)
 
 
-def _accelerator_solver(pattern: Pattern, pivoting: bool) -> Solver:
+def _accelerator_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
     solver = _xla_solver(pattern, pivoting)
     return Inverted(pattern) if isinstance(solver, Unrolled) and pattern.size > BLOCK else solver
 

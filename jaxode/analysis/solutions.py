@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxode.core.layout import Layout, as_arrays, float_dtype
 from jaxode.core.types import UserFunction
-from jaxode.frontend.layout import Layout, as_arrays, float_dtype
 from jaxode.frontend.options import check_tolerances, finest_rtol
 from jaxode.solution import Solution
 from jaxode.solve import solve

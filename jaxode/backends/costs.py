@@ -7,7 +7,7 @@ from functools import lru_cache
 from jaxode.backends import cache
 from jaxode.backends.keys import Unrepeatable, key_of
 from jaxode.compiler.cost import MOST_FACTOR_ENTRIES, jacobian_work
-from jaxode.driver.problem import Problem
+from jaxode.driver.problem import FlatProblem
 from jaxode.methods.base import Costs
 from jaxode.sparse.elimination import plan_elimination
 
@@ -15,7 +15,7 @@ _PER_ENTRY = 3  # An operation on the factors also loads an index and a value.
 
 
 @lru_cache(maxsize=256)
-def estimate_costs(problem: Problem) -> Costs:
+def estimate_costs(problem: FlatProblem) -> Costs:
     """Return the costs. They need the Jacobian's pattern, so they are kept in the persistent cache too."""
     key = None
     with suppress(Unrepeatable):

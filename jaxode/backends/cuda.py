@@ -13,7 +13,7 @@ from jaxode.backends import card
 from jaxode.compiler.emit.cuda import BLOCK, ENTRY, work_in_step, write_module
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import real_dtype
-from jaxode.compiler.passes import Plan
+from jaxode.compiler.passes import KernelPlan
 
 _TRIPLE, _OLDEST_CAPABILITY = "nvptx64-nvidia-cuda", (7, 5)
 _CALL_STACK = 512  # Bytes that the driver adds to each thread's frame.
@@ -65,7 +65,7 @@ def launch(ptx: str, blocks: int, shapes: Sequence[jax.ShapeDtypeStruct], *opera
     return call(*operands, name=ENTRY, kernel_type="ptx", kernel_data=ptx, **attributes)
 
 
-class Compiled(NamedTuple):
+class CompiledPtx(NamedTuple):
     """A kernel's PTX, the other fields of its `Source`, and the operations in its step."""
 
     ptx: str
@@ -122,7 +122,7 @@ def _by_member(cells: Array, result: jax.ShapeDtypeStruct) -> Array:
     return elements.T.reshape(-1, *result.shape)
 
 
-def compile_plan(plan: Plan) -> Compiled:
+def compile_plan(plan: KernelPlan) -> CompiledPtx:
     """Emit and compile a kernel, or raise `Unsupported`."""
     source = write_module(plan)
-    return Compiled(to_ptx(optimise(source.text)), source.inputs, source.outputs, source.scratch, work_in_step(plan))
+    return CompiledPtx(to_ptx(optimise(source.text)), source.inputs, source.outputs, source.scratch, work_in_step(plan))

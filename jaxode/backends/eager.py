@@ -15,7 +15,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jaxode.backends import cache
 from jaxode.backends.keys import Unrepeatable, key_of
 from jaxode.backends.platforms import default_platform
-from jaxode.driver.problem import Problem
+from jaxode.driver.problem import FlatProblem
 from jaxode.jaxprs.private import UNOPTIMISED_XLA, is_transforming
 
 Parameters = ParamSpec("Parameters")
@@ -34,7 +34,7 @@ def is_eager() -> bool:
     return not is_transforming() and default_platform() == "cpu"
 
 
-def is_brief(problem: Problem, max_steps: int, attempts: int) -> bool:
+def is_brief(problem: FlatProblem, max_steps: int, attempts: int) -> bool:
     """Tell whether a solve should do without optimised code, given how many steps have been tried without it."""
     is_small = problem.size <= _MOST_EQUATIONS and problem.cost.work <= _MOST_WORK and not problem.cost.has_loops
     return is_small and max_steps <= _MOST_ATTEMPTS and attempts < _ATTEMPTS_TO_BREAK_EVEN and not problem.effects

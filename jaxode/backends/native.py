@@ -20,13 +20,13 @@ from jaxode.backends import cache as disk
 from jaxode.backends import interrupts, loading, threads
 from jaxode.backends.keys import key_of
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.compiler.passes import Plan
+from jaxode.compiler.passes import KernelPlan
 from jaxode.compiler.plan.lanes import choose_lanes
 
 # Lines of LLVM's text. So short a kernel is not held up by fetching its code, and runs best in the default code model.
 _SHORT = 4_000
 _registered: set[str] = set()
-_compiled: dict[str, "Compiled"] = {}
+_compiled: dict[str, "MachineCode"] = {}
 _tables: dict[str, bytes] = {}
 _compiling = threading.Lock()
 
@@ -55,14 +55,14 @@ def _machine(is_optimised: bool = True, is_short: bool = True) -> llvm.TargetMac
     return target.create_target_machine(name, features, opt=2 * is_optimised, jit=True, **model)
 
 
-def lanes_for(plan: Plan, members: int) -> int:
+def lanes_for(plan: KernelPlan, members: int) -> int:
     """Choose how many members run side by side on this processor."""
     features = processor()[2].split(",")
     register = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
     return choose_lanes(plan.kernel, plan.workspace.size, register, members, plan.registers)
 
 
-class Compiled(NamedTuple):
+class MachineCode(NamedTuple):
     """A kernel's machine code and large tables, and the name of its FFI target.
 
     The name is a digest of the code, so an executable from JAX's persistent cache can only ever find the kernel that
@@ -74,15 +74,15 @@ class Compiled(NamedTuple):
     tables: dict[str, bytes]
 
     @staticmethod
-    def read(name: str) -> "Compiled | None":
+    def read(name: str) -> "MachineCode | None":
         """Look in the persistent cache."""
         stored = disk.read(key_of(name)) if disk.folder() else None
-        return None if stored is None else Compiled(*marshal.loads(stored))
+        return None if stored is None else MachineCode(*marshal.loads(stored))
 
     @staticmethod
-    def named_in(key: str | None) -> "Compiled | None":
+    def named_in(key: str | None) -> "MachineCode | None":
         """Look for the kernel whose name an entry of the persistent cache holds."""
-        return None if (name := disk.read(key)) is None else Compiled.read(name.decode())
+        return None if (name := disk.read(key)) is None else MachineCode.read(name.decode())
 
     def write(self) -> None:
         """Add it to the persistent cache, if that is on."""
@@ -95,14 +95,14 @@ def completed(text: str, triple: str) -> str:
     return "\n".join([text, files(__package__).joinpath("handler.ll").read_text(), host.runtime_for(triple)])
 
 
-def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True) -> Compiled:
+def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True) -> MachineCode:
     """Compile a module that defines `execute`, unless that very text has been compiled before."""
     text = completed(text, processor()[0]) + ("" if is_optimised else "; unoptimised")
     name = f"jaxode_{hashlib.sha256(f'{processor()}{text}'.encode()).hexdigest()[:32]}"
     with _compiling:
-        stored = Compiled.read(name)
+        stored = MachineCode.read(name)
         if name not in _compiled:
-            _compiled[name] = stored or Compiled(name, _machine_code(text, is_optimised), tables)
+            _compiled[name] = stored or MachineCode(name, _machine_code(text, is_optimised), tables)
         if stored is None:
             _compiled[name].write()
         return _compiled[name]
@@ -116,7 +116,7 @@ def _machine_code(text: str, is_optimised: bool) -> bytes:
     return machine.emit_object(module)
 
 
-def register(compiled: Compiled) -> str:
+def register(compiled: MachineCode) -> str:
     """Load a kernel, and return the name by which XLA knows it."""
     with _compiling:
         if not threads.cap.value:

@@ -21,7 +21,7 @@ from jaxode.compiler.cost import LONGEST
 from jaxode.compiler.emit.cpu import write_module
 from jaxode.compiler.emit.cuda import check_fits, work_in_step
 from jaxode.compiler.graph.builder import Unsupported
-from jaxode.compiler.passes import Plan, make_plan
+from jaxode.compiler.passes import KernelPlan, make_plan
 from jaxode.compiler.trace.stages import Stages
 from jaxode.core.garbage import without_collections
 from jaxode.core.program import Program, Target
@@ -63,10 +63,10 @@ class Task:
         self.build, self.backend, self.title, self._recipe, self.effort = build, backend, title, recipe, effort
         self.inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
         self._stages: dict[Target, Stages | Unsupported] = {}
-        self._plans: dict[tuple[Target, frozenset[int]], Plan | Unsupported] = {}
+        self._plans: dict[tuple[Target, frozenset[int]], KernelPlan | Unsupported] = {}
         self._kernels: dict[tuple[Target, frozenset[int], int], Launch] = {}
-        self._by_lanes: dict[tuple[frozenset[int], int], native.Compiled] = {}
-        self._for_gpus: dict[frozenset[int], cuda.Compiled] = {}
+        self._by_lanes: dict[tuple[frozenset[int], int], native.MachineCode] = {}
+        self._for_gpus: dict[frozenset[int], cuda.CompiledPtx] = {}
         self._names: set[str] = set()
         self._is_optimised, self.unoptimised_attempts = True, 0
         self._has_warned, self.effects, self._x64 = False, effects, jax.config.values["jax_enable_x64"]
@@ -133,7 +133,7 @@ class Task:
         with self.tracing():
             return jax.eval_shape(lambda inputs: program.finish(inputs, program.start(inputs)), self.inputs)
 
-    def plan(self, target: Target, shared: frozenset[int] = frozenset()) -> Plan | Unsupported:
+    def plan(self, target: Target, shared: frozenset[int] = frozenset()) -> KernelPlan | Unsupported:
         """Return a kernel's graph, given which inputs have no batch axis; or the reason why there is none."""
         if isinstance(stages := self.stages(target), Unsupported):
             return stages
@@ -203,14 +203,14 @@ class Task:
         """The positions of the inputs for which it matters whether the members share them."""
         return frozenset(k for k, leaf in enumerate(jax.tree.leaves(self.inputs)) if leaf.size > LONGEST)
 
-    def _required_plan(self, target: Target, shared: frozenset[int]) -> Plan:
+    def _required_plan(self, target: Target, shared: frozenset[int]) -> KernelPlan:
         if isinstance(plan := self.plan(target, shared), Unsupported):
             raise Unsupported(str(plan), plan.remedy)
         return plan
 
     def _for_cpu(self, shared: frozenset[int], members: int) -> Launch:
         key = self._key(Target.CPU, sorted(shared), members, native.processor(), self._is_optimised)
-        if (compiled := native.Compiled.named_in(key)) is None:
+        if (compiled := native.MachineCode.named_in(key)) is None:
             plan = self._required_plan(Target.CPU, shared)
             lanes = native.lanes_for(plan, members)
             if (shared, lanes) not in self._by_lanes:
@@ -226,7 +226,7 @@ class Task:
         if shared not in self._for_gpus:
             key = self._key(Target.CUDA, sorted(shared))
             if (stored := cache.read(key)) is not None:
-                compiled = cuda.Compiled(*marshal.loads(stored))
+                compiled = cuda.CompiledPtx(*marshal.loads(stored))
                 self._check_pays(compiled.work)
             else:
                 plan = self._required_plan(Target.CUDA, shared)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxode.compat.ivp import MOST_STEPS
-from jaxode.frontend.layout import float_dtype, is_traced
+from jaxode.core.layout import float_dtype, is_traced
 from jaxode.solve import solve
 
 

@@ -18,7 +18,7 @@ from jaxode.compiler.trace.stages import Stages, build_kernel
 OBSERVERS: list[Callable[[Kernel], None]] = []  # Each is shown the kernel after each pass. Tests add the checker.
 
 
-class Plan(NamedTuple):
+class KernelPlan(NamedTuple):
     """A kernel that is ready to be emitted.
 
     Attributes:
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     registers: int | None = None
 
 
-def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
+def make_plan(stages: Stages, shared: Collection[int] = ()) -> KernelPlan:
     """Trace, simplify and plan; or raise `Unsupported`. The inputs at the `shared` positions have no batch axis."""
     kernel = build_kernel(stages, shared)
     prune(kernel)
@@ -51,7 +51,9 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> Plan:
     uses = count_uses(kernel)
     order(kernel, uses)
     _observe(kernel)
-    return Plan(kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel, uses), stages.registers)
+    return KernelPlan(
+        kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel, uses), stages.registers
+    )
 
 
 def _observe(kernel: Kernel) -> None:

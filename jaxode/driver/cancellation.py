@@ -48,7 +48,7 @@ def counted(settings: Settings, state: State, error_order: int, blur: Scalar) ->
     """
     front, span = present(state.front), _span(settings, state)
     rtol, tightening = jnp.min(settings.rtol), 1 if state.tightening is None else state.tightening
-    share_of_span = state.pace.h * tightening ** (1 / error_order) / (_NARROW * jnp.abs(span))
+    share_of_span = state.step_state.h * tightening ** (1 / error_order) / (_NARROW * jnp.abs(span))
     is_within = (front.attempts > 0) & (share_of_span * fatal_growth(larger(rtol, blur)) < 1)
     fatal = fatal_growth(larger(rtol / tightening, blur))
     return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within, fatal

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxode.algebra.field import Scalar, Vector, larger
 from jaxode.core.flow import select, when
 from jaxode.core.types import Parameters, present
-from jaxode.driver.problem import Problem
+from jaxode.driver.problem import FlatProblem
 from jaxode.driver.state import Slide, State
 from jaxode.driver.timeline import Timeline
 from jaxode.status import Status
@@ -29,7 +29,7 @@ _NET_SHARE = 0.05  # A component that has kept less than this of its travel only
 class Chatter(NamedTuple):
     """Watches one member for a slide."""
 
-    problem: Problem
+    problem: FlatProblem
     p: Parameters
     timeline: Timeline
 
@@ -53,7 +53,7 @@ class Chatter(NamedTuple):
         def slope(t: Scalar, y: Vector) -> Vector:
             return self.problem.slope(t, y, self.p)
 
-        h = _LOOKAHEAD * self.timeline.direction * larger(state.pace.h, jnp.finfo(t.dtype).eps * jnp.abs(t))
+        h = _LOOKAHEAD * self.timeline.direction * larger(state.step_state.h, jnp.finfo(t.dtype).eps * jnp.abs(t))
         inputs, true_time = self.problem.operands_at(self.p), self.timeline.true_time(t, state.window)
         return present(self.problem.found.jumps).traps(inputs, slope, true_time, y, h)
 

@@ -19,7 +19,7 @@ _GREATEST_CUT = math.log2(0.2)
 _SMALLEST_ERROR = math.log2(1e-4)  # An earlier error below this says little about the trend.
 
 
-class Memory(NamedTuple):
+class ErrorHistory(NamedTuple):
     """What the controllers know of earlier steps.
 
     Attributes:
@@ -35,9 +35,9 @@ class Memory(NamedTuple):
     boldness: Array
 
     @staticmethod
-    def fresh(h: Scalar) -> Memory:
+    def fresh(h: Scalar) -> ErrorHistory:
         """Return the memory before the first step."""
-        return Memory(jnp.float32(0), jnp.zeros_like(h), jnp.bool(False), jnp.float32(1))
+        return ErrorHistory(jnp.float32(0), jnp.zeros_like(h), jnp.bool(False), jnp.float32(1))
 
 
 class Trial(NamedTuple):
@@ -51,50 +51,50 @@ class Trial(NamedTuple):
     stiff: Flag
 
 
-def _integral(trial: Trial, memory: Memory) -> Array:
+def _integral(trial: Trial, memory: ErrorHistory) -> Array:
     return _SAFETY - trial.error * (1 / trial.k)
 
 
-def _proportional_integral(trial: Trial, memory: Memory) -> Array:
+def _proportional_integral(trial: Trial, memory: ErrorHistory) -> Array:
     """Gustafsson's (1991) PI rule with Hairer's mild gains, which steady the step at the edge of stability."""
     smoothed = _SAFETY - (0.85 * trial.error - 0.2 * memory.error) * (1 / trial.k)
     return jnp.where(trial.accepted, smoothed, _integral(trial, memory))
 
 
-def _trend(trial: Trial, memory: Memory) -> Array:
+def _trend(trial: Trial, memory: ErrorHistory) -> Array:
     """Return by how much the ideal step grew from the last accepted step to this one."""
     return log2(trial.h / memory.h) + (memory.error - trial.error) * (1 / trial.k)
 
 
-def _predictive(trial: Trial, memory: Memory) -> Array:
+def _predictive(trial: Trial, memory: ErrorHistory) -> Array:
     """Gustafsson's (1994) rule: expect a shrinking step to go on shrinking."""
     trend = jnp.where(trial.accepted & (memory.h != 0), _trend(trial, memory), 0)
     return _integral(trial, memory) + jnp.where(trend < 0, trend, 0)
 
 
-def _by_kind(trial: Trial, memory: Memory) -> Array:
+def _by_kind(trial: Trial, memory: ErrorHistory) -> Array:
     """Take the PI rule for an explicit step, and the predictive one for a stiff step."""
     return when(trial.stiff, lambda _: _predictive(trial, memory), _proportional_integral(trial, memory))
 
 
-def _birta_1(trial: Trial, memory: Memory) -> Array:
+def _birta_1(trial: Trial, memory: ErrorHistory) -> Array:
     return (-1 - trial.error) * (1 / trial.k)
 
 
-def _birta_2(trial: Trial, memory: Memory) -> Array:
+def _birta_2(trial: Trial, memory: ErrorHistory) -> Array:
     target = log2(clip(log2(trial.rtol) * (-0.1 * math.log10(2)), 0.1, 0.9))
     usable = trial.accepted & (memory.h != 0) & ~memory.rejected
     return (target - trial.error) * (1 / trial.k) + jnp.where(usable, _trend(trial, memory), 0)
 
 
-def _boldness(trial: Trial, memory: Memory) -> Array:
+def _boldness(trial: Trial, memory: ErrorHistory) -> Array:
     inverse = exp2(-trial.error)
     factor = jnp.where(trial.accepted, 0.4 + 0.6 * jnp.minimum(2, inverse), (1 + inverse) / 2)
     # Without this cap the rule settles into accepting and rejecting by turns.
     return jnp.minimum(memory.boldness * factor, 2 ** (1 + 1 / trial.k) - 1)
 
 
-def _birta_3(trial: Trial, memory: Memory) -> Array:
+def _birta_3(trial: Trial, memory: ErrorHistory) -> Array:
     bias = log2((1 + _boldness(trial, memory)) / 2)
     return _birta_1(trial, memory) + jnp.where(trial.accepted, bias, jnp.minimum(bias, 0))
 
@@ -102,17 +102,17 @@ def _birta_3(trial: Trial, memory: Memory) -> Array:
 class Controller(NamedTuple):
     """A rule for the logarithm of the step ratio, and the largest error that it accepts."""
 
-    rule: Callable[[Trial, Memory], Array]
+    rule: Callable[[Trial, ErrorHistory], Array]
     threshold: float = 1.0
 
-    def propose(self, trial: Trial, memory: Memory, max_growth: float) -> tuple[Scalar, Memory]:
+    def propose(self, trial: Trial, memory: ErrorHistory, max_growth: float) -> tuple[Scalar, ErrorHistory]:
         """Return the ratio of the next step to this one, and the new memory."""
         h, accepted = trial.h, trial.accepted
         # A step that has just been cut is not allowed to grow straight back.
         limit = jnp.where(accepted & ~memory.rejected, jnp.float32(math.log2(max_growth)), 0)
         ratio = exp2(clip(self.rule(trial, memory), _GREATEST_CUT, limit)).astype(h.dtype)
         last = select(accepted, (larger(trial.error, _SMALLEST_ERROR), h), (memory.error, memory.h))
-        return ratio, Memory(*last, ~accepted, _boldness(trial, memory))
+        return ratio, ErrorHistory(*last, ~accepted, _boldness(trial, memory))
 
 
 CONTROLLERS = {

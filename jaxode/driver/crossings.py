@@ -11,7 +11,7 @@ from jax import Array
 from jaxode.algebra.field import Scalar, larger
 from jaxode.core.flow import loop, map_rows, select, when
 from jaxode.core.types import Flag
-from jaxode.driver.problem import Rule
+from jaxode.driver.problem import EventRule
 from jaxode.switches.intervals import Interval
 
 SAMPLES = 8  # Points looked at in a step, for a condition that cannot be bounded.
@@ -48,7 +48,7 @@ class Crossing(NamedTuple):
     signs: Array
 
 
-def find_sides(rules: tuple[Rule, ...], values: Array, rates: Array, last: Crossing | None, coasts: Flag) -> Sides:
+def find_sides(rules: tuple[EventRule, ...], values: Array, rates: Array, last: Crossing | None, coasts: Flag) -> Sides:
     """Settle the sides at a start or restart, from the conditions and their rates along the solve.
 
     An event that has just fired is still on its surface unless a reset has moved it beyond the search's `noise`. If its
@@ -82,7 +82,7 @@ class _Bracket(NamedTuple):
     far: Scalar
 
 
-class Search(NamedTuple):
+class CrossingSearch(NamedTuple):
     """The search for the first crossing in the step from t to t + h.
 
     Attributes:
@@ -90,7 +90,7 @@ class Search(NamedTuple):
         bounds: Encloses those that are `bounded` between two fractions, which rules out a crossing in most steps.
     """
 
-    rules: tuple[Rule, ...]
+    rules: tuple[EventRule, ...]
     conditions: Callable[[Scalar], Array]
     bounds: Callable[[Scalar, Scalar], Interval]
     sides: Sides

@@ -12,7 +12,7 @@ from jax import Array
 from jaxode.algebra.field import Field
 from jaxode.core.flow import when
 from jaxode.core.types import Parameters, present
-from jaxode.driver.problem import Problem
+from jaxode.driver.problem import FlatProblem
 from jaxode.driver.state import Crowd, State
 from jaxode.driver.timeline import Timeline
 from jaxode.status import Status
@@ -31,7 +31,7 @@ class Crowding(NamedTuple):
         room: How many switches the solve can afford.
     """
 
-    problem: Problem
+    problem: FlatProblem
     p: Parameters
     timeline: Timeline
     room: int

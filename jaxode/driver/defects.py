@@ -17,14 +17,14 @@ from jax import Array
 from jaxode.algebra.field import Scalar, Vector, finite, irregular
 from jaxode.algebra.polynomial import evaluate
 from jaxode.core.types import Parameters
-from jaxode.driver.problem import Point, Problem, Settings
+from jaxode.driver.problem import FlatProblem, Point, Settings
 
 # The |h J| from which the interpolant is the better of the two. Its slope magnifies an error by about its degree / h.
 _FAST = 10
 
 
 def find_defects(
-    problem: Problem, p: Parameters, settings: Settings, point: Point, interpolant: Array, h: Scalar, count: int
+    problem: FlatProblem, p: Parameters, settings: Settings, point: Point, interpolant: Array, h: Scalar, count: int
 ) -> Array:
     """Return the defect and its time derivatives, `count` rows in all. They are 0 for the slow components.
 
@@ -32,7 +32,7 @@ def find_defects(
     """
 
     def slope_along(series: Array, delay: Scalar) -> Vector:
-        return problem.tamed_slope(point.side + delay, evaluate(series, delay), p)
+        return problem.regularised_slope(point.side + delay, evaluate(series, delay), p)
 
     now, is_fast = jnp.zeros_like(point.side), _is_fast(problem, p, settings, point, interpolant, h)
     series, defects = [point.y], []  # The Taylor coefficients of the solution, each from the better source.
@@ -47,7 +47,9 @@ def find_defects(
     return jnp.stack(defects)
 
 
-def _is_fast(problem: Problem, p: Parameters, settings: Settings, point: Point, interpolant: Array, h: Scalar) -> Array:
+def _is_fast(
+    problem: FlatProblem, p: Parameters, settings: Settings, point: Point, interpolant: Array, h: Scalar
+) -> Array:
     """Tell for each component whether errors as large as the tolerances would spoil its f more than its P'."""
     size = problem.structure.size
     tolerance = (settings.atol + settings.rtol * jnp.sum(jnp.abs(interpolant), axis=0))[:size]

@@ -10,7 +10,7 @@ from jaxode.algebra.field import Field, Vector
 from jaxode.core.flow import when
 from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver import cancellation, probe, tangents, transients
-from jaxode.driver.problem import Instant, Problem
+from jaxode.driver.problem import FlatProblem, Instant
 from jaxode.driver.state import SPARE_FOR_A_RESTART, Front, State, Transient, is_running
 from jaxode.driver.stepping import Attempt
 from jaxode.driver.timeline import Segment, Timeline
@@ -22,7 +22,7 @@ _MOST_CROSSINGS = 100_000  # Of surfaces on the state, for which there are attem
 class Derivative(NamedTuple):
     """That work for one member. In a plain solve, none of it traces anything."""
 
-    problem: Problem
+    problem: FlatProblem
     p: Parameters
     timeline: Timeline
 
@@ -127,7 +127,7 @@ class Derivative(NamedTuple):
         # Near t = 0 steps could shrink until the change in the state underflows. Those would pass, and go nowhere.
         span = self.timeline.settings.span
         shortest = jnp.finfo(span.dtype).tiny ** 0.75 * jnp.where(jnp.isinf(span), 1, jnp.abs(span))
-        is_stalled = ~attempt.accepted & (state.pace.h < shortest)
+        is_stalled = ~attempt.accepted & (state.step_state.h < shortest)
         state = state.ended_by((is_stalled, Status.STEP_TOO_SMALL))
         has_failed = ~has_fired & (attempt.failure != RUNNING) | is_stalled
         remedy = probe.off_zero if self.problem.has_probe else partial(tangents.without_the_worst, f, attempt.step.y)

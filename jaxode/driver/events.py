@@ -12,9 +12,9 @@ from jaxode.algebra.field import Scalar, Vector, larger
 from jaxode.algebra.polynomial import combine, evaluate
 from jaxode.core.flow import Buffer, loop, masked, select, when
 from jaxode.core.types import Flag, Parameters, present
-from jaxode.driver.crossings import Crossing, Search, Sides, find_sides
-from jaxode.driver.problem import Moment, Point, Problem, Rule
-from jaxode.driver.state import State, Watch
+from jaxode.driver.crossings import Crossing, CrossingSearch, Sides, find_sides
+from jaxode.driver.problem import EventRule, FlatProblem, Moment, Point
+from jaxode.driver.state import EventState, State
 from jaxode.driver.timeline import Segment, Timeline, Window
 from jaxode.status import Status
 from jaxode.switches.intervals import Interval, enclose
@@ -29,15 +29,15 @@ _PILED_UP = 64  # Roundings of the time, within which a repeated event counts as
 class Watcher(NamedTuple):
     """Deals with one member's events. For a derivative, the last of the `rules` may stand for the switches in f."""
 
-    problem: Problem
-    rules: tuple[Rule, ...]
+    problem: FlatProblem
+    rules: tuple[EventRule, ...]
     p: Parameters
     timeline: Timeline
 
-    def begin(self, state: State, opening: Moment, recording: bool) -> Watch:
+    def begin(self, state: State, opening: Moment, recording: bool) -> EventState:
         """Set out with none fired."""
         rules, report = self.rules, jax.eval_shape(self.problem.end.reported, opening, self.p)
-        return Watch(
+        return EventState(
             sides=self._sides(state, None, coasts=False),
             last=jnp.full(len(rules), jnp.inf, state.t.dtype),
             counts=jnp.zeros(len(rules), jnp.int32),
@@ -45,7 +45,7 @@ class Watcher(NamedTuple):
             final=jnp.zeros_like(report),
         )
 
-    def cut(self, segment: Segment, watch: Watch, accepted: Array) -> Segment:
+    def cut(self, segment: Segment, watch: EventState, accepted: Array) -> Segment:
         """End a step at the first crossing in it, if there is one."""
         t, h, window, coefficients = segment.t, segment.h, segment.window, present(segment.coefficients)
 
@@ -53,7 +53,9 @@ class Watcher(NamedTuple):
             y = evaluate(coefficients, theta)
             return self._conditions(t + theta * h, y, window, self._point(t, coefficients[0], window))
 
-        crossing = Search(self.rules, conditions, self._bounds(segment), watch.sides, t, h).locate(accepted & (h != 0))
+        crossing = CrossingSearch(self.rules, conditions, self._bounds(segment), watch.sides, t, h).locate(
+            accepted & (h != 0)
+        )
         if len(self.rules) > len(self.problem.events):  # An event on the same surface accounts for the jump already.
             crossing = crossing._replace(
                 fired=crossing.fired.at[-1].set(crossing.fired[-1] & ~jnp.any(crossing.fired[:-1]))
@@ -179,11 +181,11 @@ class Watcher(NamedTuple):
     def _bounds(self, segment: Segment) -> Callable[[Scalar, Scalar], Interval]:
         """Return a function that encloses each condition between two fractions of a step."""
 
-        def condition(rule: Rule, t: Scalar, y: Vector) -> Scalar:
+        def condition(rule: EventRule, t: Scalar, y: Vector) -> Scalar:
             t = self.timeline.inputs.t0 + t
             return rule.instant.clock(Point(t, y, t), self.p, None)
 
-        def one(rule: Rule, near: Scalar, far: Scalar) -> Interval:
+        def one(rule: EventRule, near: Scalar, far: Scalar) -> Interval:
             if not rule.bounded:
                 return Interval(near, far)
             if rule.affine:  # Then the condition is a polynomial itself, whose bounds are far tighter.
@@ -205,7 +207,7 @@ class Watcher(NamedTuple):
         if all(rule.has_jvp for rule in self.rules):
             values, rates = jax.jvp(conditions, (state.t, state.y), (sign, sign * slope))
         else:  # Only the signs of the rates matter.
-            values, h = conditions(state.t, state.y), sign * _NUDGE * state.pace.h
+            values, h = conditions(state.t, state.y), sign * _NUDGE * state.step_state.h
             rates = conditions(state.t + h, state.y + h * slope) - values
         return find_sides(self.rules, values, rates, last, coasts)
 

@@ -19,7 +19,7 @@ from jaxode.driver.chatter import Chatter
 from jaxode.driver.crowding import MOST_SWITCHES, Crowding
 from jaxode.driver.derivative import Derivative
 from jaxode.driver.events import Watcher
-from jaxode.driver.problem import Instant, Moment, Options, Problem, Result, Settings, StepTable, Values
+from jaxode.driver.problem import FlatProblem, FlatSolution, Instant, Moment, Options, Settings, StepTable, Values
 from jaxode.driver.saving import Saver
 from jaxode.driver.state import SPARE_FOR_A_RESTART, State, is_running
 from jaxode.driver.stepping import Attempt, Stepper
@@ -44,7 +44,7 @@ class Driver:
         replay: For the adjoint: keep no outputs, but the segments of this many latest steps.
     """
 
-    problem: Problem
+    problem: FlatProblem
     options: Options
     target: Target
     p: Parameters
@@ -130,10 +130,12 @@ class Driver:
         settings, (window, moment) = self.settings, self.opening()
         t, y = jnp.zeros_like(settings.span), self.problem.start.jumped(moment, self.p)
         atol = self._derivative.first_atol(y)
-        pace, work = self.stepper.begin(self.field(window, atol), t, y, settings.first_step)
+        step_state, work = self.stepper.begin(self.field(window, atol), t, y, settings.first_step)
         if settings.resume is not None:
-            pace = select(settings.resume.applies, self.stepper.resume(pace, settings.resume.earlier), pace)
-        state = State(t, y, settings.status, window, pace, work.as_arrays(), atol=atol)
+            step_state = select(
+                settings.resume.applies, self.stepper.resume(step_state, settings.resume.earlier), step_state
+            )
+        state = State(t, y, settings.status, window, step_state, work.as_arrays(), atol=atol)
         state = self._derivative.begin(self._ready_for_switches(state))
         if self.watcher.rules:
             state = state._replace(watch=self.watcher.begin(state, moment, recording=not self.replay))
@@ -167,7 +169,7 @@ class Driver:
             t=jnp.where(attempt.accepted, segment.end, state.t),
             y=y,
             status=jnp.int32(RUNNING),  # As it was; but a constant spares the tests below a comparison.
-            pace=attempt.pace,
+            step_state=attempt.step_state,
             work=(state.work + attempt.work).as_arrays(),
             watch=None if segment.crossing is None else present(state.watch).after(segment.crossing),
         )
@@ -193,7 +195,7 @@ class Driver:
         moment = self.timeline.moment(self.timeline.inputs.t0 + attempt.end, attempt.y, window)
         return present(self.problem.surface).instant.jumped(moment, self.p)
 
-    def finish(self, state: State) -> Result:
+    def finish(self, state: State) -> FlatSolution:
         """Gather the results."""
         watch, saves, steps = state.watch, state.saves, None if state.tape is None else state.tape.stacked
         final = self.problem.end.reported(self.closing(state), self.p)
@@ -203,20 +205,20 @@ class Driver:
             events=() if watch is None else tuple(buffer.rows for buffer in watch.records),
             coefficients=None if steps is None else steps.coefficients,
         )
-        return Result(
+        return FlatSolution(
             values,
             status=self._diagnosed(state),
             work=state.work,
             saves=None if saves is None else saves.reached,
             counts=present(watch).counts[: len(self.problem.events)] if self.problem.events else None,
             steps=None if steps is None else StepTable(steps.t, steps.h, steps.end, steps.order),
-            continuation=self.stepper.suspend(state.pace) if self.options.resumable else None,
+            continuation=self.stepper.suspend(state.step_state) if self.options.resumable else None,
         )
 
     def _attempt(self, state: State, interpolated: bool) -> tuple[Attempt, Segment]:
         f = self.field(state.window, state.atol, state.tightening)
         judge = Judge(self.problem, self.p, self.timeline, f, state, self.options.method.sees_end)
-        attempt = self.stepper.attempt(f, state.t, state.y, state.pace, judge.review if judge.is_needed else None)
+        attempt = self.stepper.attempt(f, state.t, state.y, state.step_state, judge.review if judge.is_needed else None)
         segment = Segment(
             t=state.t,
             h=attempt.h,
@@ -253,7 +255,7 @@ class Driver:
         if not self.problem.found.has_pulses or self.settings.dt is not None:
             return state
         forcing, window = present(self.problem.found.forcing), state.window
-        size = jnp.minimum(state.pace.h, jnp.abs(window.end - state.t))
+        size = jnp.minimum(state.step_state.h, jnp.abs(window.end - state.t))
         t, h = self.timeline.true_time(state.t, window), self.timeline.direction * size
         # A denominator may reach zero, and must be let through in the end.
         floor = jnp.finfo(size.dtype).eps ** 0.75 * (jnp.abs(t) + size) + (
@@ -261,14 +263,14 @@ class Driver:
         )
         longest = larger(forcing.longest_step(self.timeline.operands, t, h, self._order, self.problem.has_probe), floor)
         is_slowed = longest < _BARELY * size
-        pace = state.pace._replace(h=jnp.where(is_slowed, longest, state.pace.h))
+        step_state = state.step_state._replace(h=jnp.where(is_slowed, longest, state.step_state.h))
         is_near = is_slowed
         if self.problem.order > 1:  # The steps of a second derivative may be short already, from the pulse's far tail.
             span = jnp.where(jnp.isinf(self.settings.span), state.t, self.settings.span)
             reach = jnp.minimum(_NEAR * jnp.abs(span), jnp.abs(window.end - state.t))
             allowed = forcing.longest_step(self.timeline.operands, t, self.timeline.direction * reach, self._order)
             is_near |= allowed < _BARELY * reach
-        return self._derivative.after_slowing(state.spared(is_slowed)._replace(pace=pace), is_near)
+        return self._derivative.after_slowing(state.spared(is_slowed)._replace(step_state=step_state), is_near)
 
     def _cross(self, segment: Segment, before: State) -> State:
         """Apply the switch, the dose or the events that end a step, and start the method afresh."""
@@ -292,8 +294,10 @@ class Driver:
         if state.watch is not None:
             state = self.watcher.fire(segment, before, state)
         state = self._derivative.after_jump(before, state, segment)
-        pace, work = self.stepper.restart(self.field(state.window, state.atol), state.t, state.y, state.pace)
-        return state._replace(pace=pace, work=state.work + work).ended_by(self._unusable(state.y))
+        step_state, work = self.stepper.restart(
+            self.field(state.window, state.atol), state.t, state.y, state.step_state
+        )
+        return state._replace(step_state=step_state, work=state.work + work).ended_by(self._unusable(state.y))
 
     def _diagnosed(self, state: State) -> Array:
         """Return the status, having looked whether stiffness is why an explicit method ran out of steps."""
@@ -304,7 +308,7 @@ class Driver:
             return state.status
         suspect = (state.status == Status.MAX_STEPS) & (state.work.stiff_steps == 0) & (state.work.steps > 0)
         stiffness = when(
-            suspect, partial(self.field(state.window, state.atol).stiffness, state.t, state.y), state.pace.h
+            suspect, partial(self.field(state.window, state.atol).stiffness, state.t, state.y), state.step_state.h
         )
         return jnp.where(suspect & (stiffness > _LIMITED_BY_STABILITY), Status.STIFF, state.status).astype(jnp.int32)
 
@@ -316,7 +320,7 @@ class Driver:
         return ~jnp.all(jnp.isfinite(y)), cause
 
 
-def build_program(problem: Problem, options: Options, target: Target) -> Program:
+def build_program(problem: FlatProblem, options: Options, target: Target) -> Program:
     """Return the program that solves a problem. Its inputs are (p, settings)."""
     driver, has_matrices = partial(Driver, problem, options, target), options.method.may_be_stiff
     if target.is_kernel:
@@ -328,5 +332,5 @@ def build_program(problem: Problem, options: Options, target: Target) -> Program
         finish=lambda inputs, state: driver(*inputs).finish(state),
         matrix_bytes=problem.structure.matrix_bytes() if has_matrices and not target.is_kernel else 0,
         length=problem.size,
-        had_phases=lambda state: options.method.had_phases(state.pace.memory, state.work),
+        had_phases=lambda state: options.method.had_phases(state.step_state.memory, state.work),
     )

@@ -202,7 +202,7 @@ class Instant(NamedTuple):
         return self.jump(moment, p)
 
 
-class Rule(NamedTuple):
+class EventRule(NamedTuple):
     """An event.
 
     Attributes:
@@ -226,7 +226,7 @@ class Rule(NamedTuple):
 
 # JAX prints a `partial` and its arguments in search of a name. To print all the jaxprs in this could take minutes.
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
+class FlatProblem:
     """M y' = field(t, y, p), with what happens along the way.
 
     Attributes:
@@ -252,8 +252,8 @@ class Problem:
         operands: Gives the inputs of the user's f, from (t, y, p).
         switch: Its jump passes a switch on time.
         surface: The event of passing a jump or a kink on the state, if there can be any. Only derivatives need it.
-        tamed_field: f again, with roots that have no infinite slope. This is what is differentiated.
-        tamed_slope: Likewise y'.
+        regularised_field: f again, with roots that have no infinite slope. This is what is differentiated.
+        regularised_slope: Likewise y'.
         own_slope: That, for a state without its tangents.
         has_roots: Whether f takes a root or a fractional power.
         has_mass: Whether there is a mass matrix.
@@ -281,15 +281,15 @@ class Problem:
     end: Instant
     save: Instant
     stop: Instant
-    events: tuple[Rule, ...]
+    events: tuple[EventRule, ...]
     has_jvp: bool
     has_tangents: bool
     found: Findings
     operands: Callable[[Scalar, Vector, Parameters], Sequence[Array]]
     switch: Instant
-    surface: Rule | None
-    tamed_field: Callable[[Scalar, Vector, Parameters], Vector]
-    tamed_slope: Callable[[Scalar, Vector, Parameters], Vector]
+    surface: EventRule | None
+    regularised_field: Callable[[Scalar, Vector, Parameters], Vector]
+    regularised_slope: Callable[[Scalar, Vector, Parameters], Vector]
     own_slope: Callable[[Scalar, Vector, Parameters], Vector]
     has_roots: bool
     has_mass: bool
@@ -310,7 +310,7 @@ class Problem:
             return self.restore(t, y, p)
         return y if self.project is None else self.project(y)
 
-    def rules(self, order: int) -> tuple[Rule, ...]:
+    def rules(self, order: int) -> tuple[EventRule, ...]:
         """List the events to watch for, in a solve that serves a derivative of some order."""
         return self.events if self.found.surfaces(order) is None else (*self.events, present(self.surface))
 
@@ -354,7 +354,7 @@ class StepTable(NamedTuple):
     order: Array
 
 
-class Result(NamedTuple):
+class FlatSolution(NamedTuple):
     """What the driver returns.
 
     Attributes:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.core.flow import Buffer, loop, take, when
 from jaxode.core.types import Parameters, present
-from jaxode.driver.problem import Moment, Problem
+from jaxode.driver.problem import FlatProblem, Moment
 from jaxode.driver.stepping import Attempt
 from jaxode.driver.timeline import Segment, Timeline
 
@@ -25,7 +25,7 @@ class Saves(NamedTuple):
 class Saver(NamedTuple):
     """Saves one member's values."""
 
-    problem: Problem
+    problem: FlatProblem
     p: Parameters
     timeline: Timeline
 

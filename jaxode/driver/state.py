@@ -10,7 +10,7 @@ from jaxode.core.flow import Buffer, Buffers
 from jaxode.core.types import Flag, present
 from jaxode.driver.crossings import Crossing, Sides
 from jaxode.driver.saving import Saves
-from jaxode.driver.stepping import Pace
+from jaxode.driver.stepping import StepState
 from jaxode.driver.timeline import Segment, Window
 from jaxode.status import RUNNING, first_ending
 from jaxode.work import Work
@@ -19,7 +19,7 @@ SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
 Tape = Buffers[Segment]
 
 
-class Watch(NamedTuple):
+class EventState(NamedTuple):
     """The state of the events.
 
     Attributes:
@@ -34,7 +34,7 @@ class Watch(NamedTuple):
     records: tuple[Buffer, ...]
     final: Vector
 
-    def after(self, crossing: Crossing) -> "Watch":
+    def after(self, crossing: Crossing) -> "EventState":
         """Note the signs that a step has left."""
         return self._replace(sides=self.sides._replace(signs=crossing.signs))
 
@@ -111,9 +111,9 @@ class State(NamedTuple):
     y: Vector
     status: Array
     window: Window
-    pace: Pace
+    step_state: StepState
     work: Work
-    watch: Watch | None = None
+    watch: EventState | None = None
     saves: Saves | None = None
     tape: Tape | None = None
     spare: Array | None = None

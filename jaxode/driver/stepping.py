@@ -29,7 +29,7 @@ class Ticks(NamedTuple):
     taken: Array
 
 
-class Pace(NamedTuple):
+class StepState(NamedTuple):
     """What stepping carries from one attempt to the next.
 
     Attributes:
@@ -40,7 +40,7 @@ class Pace(NamedTuple):
 
     h: Scalar
     memory: MethodMemory
-    control: controllers.Memory | Ticks
+    control: controllers.ErrorHistory | Ticks
 
 
 class Verdict(NamedTuple):
@@ -79,7 +79,7 @@ class Attempt(NamedTuple):
     y: Vector
     accepted: Array
     landed: Array
-    pace: Pace
+    step_state: StepState
     failure: Array
     work: Work
     verdict: Verdict = Verdict()
@@ -96,7 +96,7 @@ class Stepper(NamedTuple):
     options: Options
     settings: Settings
 
-    def begin(self, f: Field, t: Scalar, y: Vector, first_step: Scalar = None) -> tuple[Pace, Work]:
+    def begin(self, f: Field, t: Scalar, y: Vector, first_step: Scalar = None) -> tuple[StepState, Work]:
         """Start the method, as at the beginning or after a discontinuity."""
         method, work = self.options.method, Work()
         size = first_step if f.adaptive else self.settings.dt
@@ -105,44 +105,52 @@ class Stepper(NamedTuple):
             size = larger(size, _SHORTEST_ESTIMATE * jnp.finfo(size.dtype).eps * jnp.abs(t))
         size = self._limited(size) if f.adaptive else size
         memory, more = method.init(f, t, y, jnp.where(f.end < t, -size, size))
-        return Pace(size, memory, controllers.Memory.fresh(size) if f.adaptive else Ticks(t, jnp.int32(0))), work + more
+        return StepState(
+            size, memory, controllers.ErrorHistory.fresh(size) if f.adaptive else Ticks(t, jnp.int32(0))
+        ), work + more
 
-    def restart(self, f: Field, t: Scalar, y: Vector, before: Pace) -> tuple[Pace, Work]:
+    def restart(self, f: Field, t: Scalar, y: Vector, before: StepState) -> tuple[StepState, Work]:
         """Start again after a discontinuity."""
-        pace, work = self.begin(f, t, y)
-        return pace._replace(memory=self.options.method.after_jump(pace.memory, before.memory)), work
+        step_state, work = self.begin(f, t, y)
+        return step_state._replace(memory=self.options.method.after_jump(step_state.memory, before.memory)), work
 
-    def suspend(self, pace: Pace) -> Continuation:
+    def suspend(self, step_state: StepState) -> Continuation:
         """Keep what a later start can use."""
-        return Continuation(pace.h, self.options.method.remember(pace.memory))
+        return Continuation(step_state.h, self.options.method.remember(step_state.memory))
 
-    def resume(self, pace: Pace, earlier: Continuation) -> Pace:
+    def resume(self, step_state: StepState, earlier: Continuation) -> StepState:
         """Carry on from an earlier solve."""
-        size = pace.h if self.settings.dt is not None else self._limited(earlier.h)
-        resumed = pace._replace(h=size, memory=self.options.method.recall(pace.memory, earlier.memory))
-        return select(earlier.h > 0, resumed, pace)  # A solve over no time has no step to hand on, and no history.
+        size = step_state.h if self.settings.dt is not None else self._limited(earlier.h)
+        resumed = step_state._replace(h=size, memory=self.options.method.recall(step_state.memory, earlier.memory))
+        return select(
+            earlier.h > 0, resumed, step_state
+        )  # A solve over no time has no step to hand on, and no history.
 
-    def attempt(self, f: Field, t: Scalar, y: Vector, pace: Pace, review: Review | None = None) -> Attempt:
+    def attempt(self, f: Field, t: Scalar, y: Vector, step_state: StepState, review: Review | None = None) -> Attempt:
         """Try one step towards the end of the window."""
-        h, end, lands = self._adaptive_length(f, t, pace) if f.adaptive else self._fixed_length(f, t, pace)
-        step, verdict = self.options.method.step(f, t, y, h, pace.memory), Verdict()
+        h, end, lands = self._adaptive_length(f, t, step_state) if f.adaptive else self._fixed_length(f, t, step_state)
+        step, verdict = self.options.method.step(f, t, y, h, step_state.memory), Verdict()
         finite = jnp.isfinite(jnp.sum(step.y) + (step.error if f.adaptive else 0))
         passed = finite & step.converged
         threshold = self.options.controller.threshold if self.options.controller else 1
         if review is not None:
             verdict = review(end, step.y, passed, step.error <= threshold)
-            step = _overruled(step, verdict, pace.memory)
-        control: controllers.Memory | Ticks
+            step = _overruled(step, verdict, step_state.memory)
+        control: controllers.ErrorHistory | Ticks
         if f.adaptive:
             passed &= step.error <= threshold
-            size, control, stuck = self._adapt(f, t, h, step, pace, passed)
-            size = jnp.where(passed & lands, larger(size, pace.h), size)
+            size, control, stuck = self._adapt(f, t, h, step, step_state, passed)
+            size = jnp.where(passed & lands, larger(size, step_state.h), size)
         else:
-            assert isinstance(pace.control, Ticks)
-            size, control, stuck = pace.h, pace.control._replace(taken=pace.control.taken + 1), ~passed
+            assert isinstance(step_state.control, Ticks)
+            size, control, stuck = (
+                step_state.h,
+                step_state.control._replace(taken=step_state.control.taken + 1),
+                ~passed,
+            )
         empty = lands & (h == 0)
         moved, accepted = passed & ~empty, passed | empty
-        memory = select(moved, step.memory, pace.memory if step.retry is None else step.retry)
+        memory = select(moved, step.memory, step_state.memory if step.retry is None else step.retry)
         cause = jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED)
         cause = jnp.where(finite, cause, Status.NOT_FINITE)
         return Attempt(
@@ -152,7 +160,7 @@ class Stepper(NamedTuple):
             y=jnp.where(moved, step.y, y),
             accepted=accepted,
             landed=accepted & lands,
-            pace=Pace(jnp.where(empty, pace.h, size), memory, control),
+            step_state=StepState(jnp.where(empty, step_state.h, size), memory, control),
             failure=jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32),
             work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & self._is_stiff(step)),
             verdict=verdict,
@@ -161,46 +169,46 @@ class Stepper(NamedTuple):
     def _is_stiff(self, step: Step) -> Flag:
         return self.options.method.stiff if step.stiff is None else step.stiff
 
-    def _adaptive_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:
+    def _adaptive_length(self, f: Field, t: Scalar, step_state: StepState) -> tuple[Scalar, Scalar, Array]:
         remaining = f.end - t
-        longest = pace.h * _STRETCH
+        longest = step_state.h * _STRETCH
         if f.max_step is not None:
             longest = jnp.minimum(longest, f.max_step * (1 + 1e-6))
         lands = longest >= jnp.abs(remaining)
-        end = jnp.where(lands, f.end, t + jnp.where(remaining < 0, -pace.h, pace.h))
+        end = jnp.where(lands, f.end, t + jnp.where(remaining < 0, -step_state.h, step_state.h))
         return end - t, end, lands
 
-    def _fixed_length(self, f: Field, t: Scalar, pace: Pace) -> tuple[Scalar, Scalar, Array]:
+    def _fixed_length(self, f: Field, t: Scalar, step_state: StepState) -> tuple[Scalar, Scalar, Array]:
         """Count the steps rather than sum them, so that rounding neither drifts nor leaves a sliver."""
-        assert isinstance(pace.control, Ticks)
+        assert isinstance(step_state.control, Ticks)
         remaining = f.end - t
-        h = jnp.where(remaining < 0, -pace.h, pace.h)
-        end = pace.control.origin + (pace.control.taken + 1).astype(h.dtype) * h
-        slack = jnp.minimum(8 * jnp.finfo(h.dtype).eps * jnp.abs(end), pace.h / 2)
-        lands, short = jnp.abs(remaining) <= pace.h + slack, jnp.abs(remaining) < pace.h - slack
+        h = jnp.where(remaining < 0, -step_state.h, step_state.h)
+        end = step_state.control.origin + (step_state.control.taken + 1).astype(h.dtype) * h
+        slack = jnp.minimum(8 * jnp.finfo(h.dtype).eps * jnp.abs(end), step_state.h / 2)
+        lands, short = jnp.abs(remaining) <= step_state.h + slack, jnp.abs(remaining) < step_state.h - slack
         return jnp.where(short, remaining, h), jnp.where(lands, f.end, end), lands
 
     def _adapt(
-        self, f: Field, t: Scalar, h: Scalar, step: Step, pace: Pace, passed: Array
-    ) -> tuple[Scalar, controllers.Memory, Array]:
+        self, f: Field, t: Scalar, h: Scalar, step: Step, step_state: StepState, passed: Array
+    ) -> tuple[Scalar, controllers.ErrorHistory, Array]:
         """Return the next size, the controller's memory, and whether the step cannot be made any shorter."""
-        assert isinstance(pace.control, controllers.Memory)
+        assert isinstance(step_state.control, controllers.ErrorHistory)
         method, controller, info = self.options.method, self.options.controller, jnp.finfo(h.dtype)
         if controller is None:
-            ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), pace.control
+            ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), step_state.control
         else:
             error = jnp.where(passed | (step.error > 1) & step.converged, step.error, jnp.inf)
             order = method.error_order if step.error_order is None else step.error_order
             trial = controllers.Trial(log2(error), order, h, jnp.min(f.rtol), passed, self._is_stiff(step))
-            ratio, control = controller.propose(trial, pace.control, method.max_growth)
+            ratio, control = controller.propose(trial, step_state.control, method.max_growth)
             ratio = jnp.where(step.converged, ratio, 0.5)
             if step.ratio is not None and method.switches:
                 ratio = jnp.where(step.ratio > 0, step.ratio, ratio)
         # A retry shrinks what was asked for. Near the spacing of the time, h may round back up to the step that failed.
-        size = self._limited(jnp.where(~passed & (pace.h < jnp.abs(h)), pace.h, jnp.abs(h)) * ratio)
+        size = self._limited(jnp.where(~passed & (step_state.h < jnp.abs(h)), step_state.h, jnp.abs(h)) * ratio)
         stuck = size < 2 * info.eps * jnp.abs(t) + 1e3 * info.tiny
         if f.min_step is not None:
-            stuck |= ~passed & (ratio < 1) & (jnp.minimum(pace.h, jnp.abs(h)) <= f.min_step * _STRETCH)
+            stuck |= ~passed & (ratio < 1) & (jnp.minimum(step_state.h, jnp.abs(h)) <= f.min_step * _STRETCH)
         return size, control, stuck
 
     def _limited(self, size: Scalar) -> Scalar:

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxode.algebra.field import Field, Vector, irregular, larger
 from jaxode.core.flow import take, when
 from jaxode.core.types import present
-from jaxode.driver.problem import Problem, Settings
+from jaxode.driver.problem import FlatProblem, Settings
 from jaxode.driver.state import State
 from jaxode.status import RUNNING
 
@@ -43,7 +43,7 @@ def loosened_after_attempt(f: Field, settings: Settings, state: State, is_reject
     is_due &= jnp.any(atol < present(settings.loosest_atol))
     least = jnp.zeros((len(atol) // size, 1), atol.dtype)
     least = when(is_due, lambda _: _CLEARANCE * _largest(settings, size, _noise(f, state)), least, rare=True)
-    is_stalling = is_rejected & (state.pace.h < jnp.finfo(atol.dtype).eps ** 0.75 * jnp.abs(state.t))
+    is_stalling = is_rejected & (state.step_state.h < jnp.finfo(atol.dtype).eps ** 0.75 * jnp.abs(state.t))
     return loosened(settings, size, atol, state.y, jnp.where(is_stalling, jnp.inf, least))
 
 
@@ -59,13 +59,13 @@ def _noise(f: Field, state: State) -> Vector:
     """
     size, remaining = f.structure.size, jnp.where(jnp.isinf(f.end), state.t, f.end - state.t)
     y, eps = jnp.pad(state.y[:size], (0, len(state.y) - size)), jnp.finfo(state.y.dtype).eps
-    dt = jnp.sign(remaining) * eps ** (1 / 3) * jnp.minimum(state.pace.h, jnp.abs(remaining))
+    dt = jnp.sign(remaining) * eps ** (1 / 3) * jnp.minimum(state.step_state.h, jnp.abs(remaining))
     dy = eps**0.75 * irregular(len(y), y.dtype) * y
     slopes = lax.map(lambda k: f.slope(state.t + k * dt, y + k * dy), np.arange(5, dtype=y.dtype))
     return remaining * jnp.diff(slopes, n=4, axis=0)[0]
 
 
-def set_aside(problem: Problem, state: State) -> State:
+def set_aside(problem: FlatProblem, state: State) -> State:
     """Note the tangents that a jump has made NaN, and let zeros stand in for them so that the others can go on."""
     blocks = state.y.reshape(-1, problem.structure.size)
     is_lost = jnp.any(jnp.isnan(blocks), axis=1).at[0].set(False)

@@ -12,9 +12,9 @@ from jaxode.core.flow import take
 from jaxode.core.types import Flag, Parameters, present
 from jaxode.driver.crossings import Crossing
 from jaxode.driver.defects import find_defects
-from jaxode.driver.problem import Inputs, Moment, Point, Problem, Settings, confine
+from jaxode.driver.problem import FlatProblem, Inputs, Moment, Point, Settings, confine
 from jaxode.methods.base import Method
-from jaxode.switches.forcing import Search
+from jaxode.switches.forcing import SearchInterval
 
 _COINCIDENT = 16  # Roundings, within which a switch is taken to fall on a breakpoint, and comes before it.
 
@@ -87,7 +87,7 @@ class Timeline(NamedTuple):
         order: That of the derivative which the solve serves, or 0.
     """
 
-    problem: Problem
+    problem: FlatProblem
     p: Parameters
     settings: Settings
     order: int
@@ -142,7 +142,7 @@ class Timeline(NamedTuple):
         forcing = self.problem.found.forcing
         if forcing is None or not forcing.switching:
             return Window(stop, begin, end, jnp.minimum(first, last), jnp.maximum(first, last), is_last)
-        search = Search(
+        search = SearchInterval(
             start=first, horizon=horizon, span=self.settings.span, marks=self.settings.marks, ignored=ignored
         )
         switch = forcing.next_switch(self.operands, lax.stop_gradient(search), self.order)

@@ -13,7 +13,7 @@ from jaxode.algebra.field import Scalar, Vector, larger
 from jaxode.core.flow import select
 from jaxode.core.types import present
 from jaxode.driver.cancellation import block_sizes, fatal_growth
-from jaxode.driver.problem import Problem, Settings
+from jaxode.driver.problem import FlatProblem, Settings
 from jaxode.driver.state import State, Transient
 from jaxode.status import Status
 
@@ -26,7 +26,7 @@ def tightened(rtol: Array, atol: Vector, factor: Scalar | None) -> tuple[Array, 
     return (rtol, atol) if factor is None else (rtol / factor, atol / factor)
 
 
-def set_off(problem: Problem, settings: Settings, before: Vector, state: State) -> State:
+def set_off(problem: FlatProblem, settings: Settings, before: Vector, state: State) -> State:
     """Take note of a jump from the state `before`. End a solve for which no tolerance would be tight enough."""
     transient, least_rtol = present(state.transient), _ROUNDINGS * jnp.finfo(state.y.dtype).eps
     earlier = larger(*_sizes(problem, settings, state._replace(y=before)))
@@ -38,14 +38,14 @@ def set_off(problem: Problem, settings: Settings, before: Vector, state: State) 
     return state._replace(transient=Transient(usual, tightening)).ended_by((is_hopeless, Status.NOT_FINITE))
 
 
-def followed(problem: Problem, settings: Settings, state: State) -> State:
+def followed(problem: FlatProblem, settings: Settings, state: State) -> State:
     """After a step, relax the tolerances as far as the transient has died away."""
     transient = present(state.transient)
     growth = _sizes(problem, settings, state)[1] / transient.usual_size
     return state._replace(transient=transient._replace(tightening=_tightening(growth, most=transient.tightening)))
 
 
-def in_a_pulse(problem: Problem, settings: Settings, state: State) -> State:
+def in_a_pulse(problem: FlatProblem, settings: Settings, state: State) -> State:
     """While a pulse holds the steps back, tighten the tolerances as far as a second derivative has grown in it."""
     front, sizes = present(state.front), block_sizes(settings, problem.structure.size, state)
     usual, least_rtol = larger(sizes[0], front.entry), _ROUNDINGS * jnp.finfo(state.y.dtype).eps
@@ -58,7 +58,7 @@ def _tightening(growth: Scalar, most: Scalar) -> Scalar:
     return larger(jnp.ones_like(growth), jnp.minimum(growth / _HARMLESS_GROWTH, most))
 
 
-def _sizes(problem: Problem, settings: Settings, state: State) -> tuple[Scalar, Scalar]:
+def _sizes(problem: FlatProblem, settings: Settings, state: State) -> tuple[Scalar, Scalar]:
     """Return the size of the state, and that of its largest first derivative."""
     sizes = block_sizes(settings, problem.structure.size, state)
     return sizes[0], jnp.max(jnp.where(np.array(problem.structure.levels) == 1, sizes, 0))

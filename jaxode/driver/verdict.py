@@ -9,7 +9,7 @@ from jax import Array
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.core.flow import when
 from jaxode.core.types import Flag, Parameters, present
-from jaxode.driver.problem import Problem
+from jaxode.driver.problem import FlatProblem
 from jaxode.driver.state import State
 from jaxode.driver.stepping import Verdict
 from jaxode.driver.timeline import Timeline
@@ -29,7 +29,7 @@ class Judge(NamedTuple):
         sees_end: Whether the method's estimate uses f at the end of the step.
     """
 
-    problem: Problem
+    problem: FlatProblem
     p: Parameters
     timeline: Timeline
     f: Field

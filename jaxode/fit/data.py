@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxode.core.layout import as_arrays, show
 from jaxode.fit.likelihood import NOISES, Measurements, Prediction
 from jaxode.fit.parameters import Space
-from jaxode.frontend.layout import as_arrays, show
 from jaxode.labels import path_name
 from jaxode.solution import Solution
 
 
-class Series(NamedTuple):
+class Curve(NamedTuple):
     """Some measurements that are drawn as one curve.
 
     Attributes:
@@ -101,14 +101,14 @@ class Data:
             if len(bad := sizes[~((sizes > 0) & np.isfinite(sizes))]):
                 raise ValueError(f"sigma must be positive and finite for every measurement; got {bad[0]:g}.")
 
-    def series(self) -> list[Series]:
+    def series(self) -> list[Curve]:
         """List the curves along the first axis of each leaf."""
         found, first = [], 0
         for path, leaf in jax.tree.leaves_with_path(self.tree):
             places = np.atleast_1d(np.arange(first, first + leaf.size).reshape(leaf.shape))
             for index in np.ndindex(places.shape[1:]):
                 name = (path_name(path) or "y") + "".join(f"[{i}]" for i in index)
-                found.append(Series(name, "", places[(slice(None), *index)], None))
+                found.append(Curve(name, "", places[(slice(None), *index)], None))
             first += leaf.size
         return found
 

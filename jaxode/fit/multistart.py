@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from jaxode.fit.batches import Batches
 from jaxode.fit.likelihood import Likelihood
-from jaxode.fit.optimiser import Ending, Search, Start
-from jaxode.fit.store import Store
+from jaxode.fit.optimiser import Ending, LocalSearch, Start
+from jaxode.fit.store import FitStore
 
 METHODS = ("auto", "gauss-newton", "bfgs")
 MOST_PARAMETERS = 2000  # Each step factors a dense matrix of this order.
@@ -59,7 +59,7 @@ class Optimiser:
     method: str
     max_iterations: int
 
-    def search(self) -> Search:
+    def search(self) -> LocalSearch:
         """Return a new search."""
         size = len(self.likelihood.space.names)
         is_affordable = size <= _MOST_FOR_A_JACOBIAN and size * len(self.likelihood.present) <= _MOST_JACOBIAN_ENTRIES
@@ -68,9 +68,9 @@ class Optimiser:
             "gauss-newton": self.max_iterations + 1,
             "bfgs": 0,
         }
-        return Search(self.batches, iterations[self.method], self.max_iterations)
+        return LocalSearch(self.batches, iterations[self.method], self.max_iterations)
 
-    def run(self, starts: np.ndarray, store: Store | None, progress: bool) -> list[Ending]:
+    def run(self, starts: np.ndarray, store: FitStore | None, progress: bool) -> list[Ending]:
         """Minimise from each row of values, and list the endings from best to worst."""
         space, search = self.likelihood.space, self.search()
         endings = {} if store is None else self._resumed(store)
@@ -94,7 +94,7 @@ class Optimiser:
                 warnings.warn(f"The fit was interrupted after {finished:,} of {len(starts):,} starts.", stacklevel=3)
         return sorted(endings.values(), key=lambda ending: (ending.objective, ending.start))
 
-    def _resumed(self, store: Store) -> dict[int, Ending]:
+    def _resumed(self, store: FitStore) -> dict[int, Ending]:
         """Read a store, and see that the model and the data still give the objectives of its best starts.
 
         If none of them has one, they are all run again.

@@ -131,7 +131,7 @@ class _Trial(NamedTuple):
     is_last: bool
 
 
-class Search:
+class LocalSearch:
     """Minimises from some starts.
 
     Args:

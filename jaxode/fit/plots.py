@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.stats import chi2
 
-from jaxode.fit.data import Series
+from jaxode.fit.data import Curve
 from jaxode.fit.multistart import SAME_MINIMUM
 from jaxode.fit.profiles import Profile
 from jaxode.fit.result import Result
@@ -89,7 +89,7 @@ def fit(
     problem = result.problem
     measured = problem._likelihood.measurements
     predicted = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(problem.simulate(result.best))])
-    curves: dict[str, list[Series]] = defaultdict(list)
+    curves: dict[str, list[Curve]] = defaultdict(list)
     for series in problem._series():
         curves[series.quantity].append(series)
     for name in set(names or ()) - set(curves):
@@ -116,7 +116,7 @@ def fit(
     return panels
 
 
-def _positions(series: Series, times: ArrayLike | None) -> np.ndarray:
+def _positions(series: Curve, times: ArrayLike | None) -> np.ndarray:
     if series.times is not None:
         return series.times
     if times is not None and np.shape(times) != series.places.shape:

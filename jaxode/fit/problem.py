@@ -13,12 +13,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxode.fit.batches import Batches, count_lanes
-from jaxode.fit.data import Data, Series, vector_model
+from jaxode.fit.data import Curve, Data, vector_model
 from jaxode.fit.likelihood import Likelihood
 from jaxode.fit.multistart import METHODS, MOST_PARAMETERS, Optimiser
 from jaxode.fit.parameters import Free, Space
 from jaxode.fit.result import Result
-from jaxode.fit.store import Store
+from jaxode.fit.store import FitStore
 
 Parameters = Mapping[str, ArrayLike]
 _FEWEST_LANES = 8  # A profile has use for a few, even after a fit from one start.
@@ -72,7 +72,7 @@ class Problem:
         likelihood: Likelihood,
         parameters: Mapping[str, Free],
         unpack: Callable[[Array], Any],
-        series: Callable[[], list[Series]],
+        series: Callable[[], list[Curve]],
     ) -> None:
         """`unpack` gives a vector of predictions the shape of the data, and `series` lists the curves in a plot."""
         self.parameters, self._likelihood, self._series = dict(parameters), likelihood, series
@@ -138,7 +138,7 @@ class Problem:
         rows = self._starts(starts, seed)
         batches = self._batches(devices, count_lanes(self._likelihood, devices, max(len(rows), _FEWEST_LANES)))
         optimiser = Optimiser(self._likelihood, batches, method, max_iterations)
-        endings = optimiser.run(rows, None if store is None else Store(store, self._space, rows), progress)
+        endings = optimiser.run(rows, None if store is None else FitStore(store, self._space, rows), progress)
         return Result(self, optimiser, endings)
 
     def _starts(self, starts: int | Parameters, seed: int) -> np.ndarray:

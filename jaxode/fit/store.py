@@ -17,7 +17,7 @@ FORMAT, VERSION = "jaxode fit", 1
 _LONGEST_HEADER = 2**24
 
 
-class Store:
+class FitStore:
     """The file of one fit. It is made if it does not exist.
 
     Args:

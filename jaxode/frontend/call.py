@@ -14,7 +14,7 @@ from jaxode.solution import Solution
 Numbers = ArrayLike | Sequence[ArrayLike]
 
 
-class Call(NamedTuple):
+class SolveArguments(NamedTuple):
     """See `solve` for their meanings. Nothing has been checked yet. `Any` stands for a user's pytree."""
 
     f: UserFunction

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxode.driver.problem import Problem
-from jaxode.frontend.layout import is_traced
-from jaxode.frontend.model import Model
+from jaxode.core.layout import is_traced
+from jaxode.driver.problem import FlatProblem
+from jaxode.frontend.model import TracedModel
 from jaxode.frontend.request import Request
 from jaxode.methods.base import Method
 
@@ -16,7 +16,7 @@ _MANY_KNOTS = 2**14  # Beyond so many, it pays to count those that will really b
 _MOST_KNOTS = 2**18
 
 
-def dense_rows(model: Model, problem: Problem, method: Method, request: Request) -> int:
+def dense_rows(model: TracedModel, problem: FlatProblem, method: Method, request: Request) -> int:
     """Return how many steps to make room for."""
     max_steps, forcing = int(request.limits["max_steps"]), problem.found.forcing
     if forcing is None:

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Scalar
+from jaxode.core.layout import Layout, as_array, as_arrays, is_traced, show
 from jaxode.core.lists import replaced
 from jaxode.core.types import UserFunction
 from jaxode.events import Doses, Event, Level, Standing, SteadyState
 from jaxode.frontend.index import find_reduction
-from jaxode.frontend.layout import Layout, as_array, as_arrays, is_traced, show
 from jaxode.frontend.mass_samples import sample
-from jaxode.frontend.model import EventShape, Model
+from jaxode.frontend.model import EventShape, TracedModel
 from jaxode.frontend.tracing import Traced, trace
 from jaxode.frontend.varying_mass import MassStructure
 from jaxode.jaxprs.private import Constant
@@ -49,7 +49,7 @@ def trace_model(
     finds_switches: bool,
     span: tuple[Scalar, Scalar],
     noise: Noise | Reactions | None = None,
-) -> tuple[Model, list[Any], dict[str, list[Any]]]:
+) -> tuple[TracedModel, list[Any], dict[str, list[Any]]]:
     """Return the model, the arrays in args, and the arrays that each function closes over.
 
     Python integers in args are traced like arrays, so that changing one compiles nothing, unless the
@@ -83,7 +83,7 @@ def trace_model(
     )
     parts = jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, Solution))
     is_padded = [isinstance(part, Solution) for part in parts for _ in jax.tree.leaves(part)]
-    model = Model(
+    model = TracedModel(
         state,
         tracer.observed,
         tuple((name, function) for name, (function, _) in traced.items()),

@@ -5,14 +5,14 @@ from functools import lru_cache
 import jax
 
 from jaxode.algebra.sparsity import find_dependence_exactly
-from jaxode.driver.problem import Problem
-from jaxode.frontend.layout import Layout
+from jaxode.core.layout import Layout
+from jaxode.driver.problem import FlatProblem
 
 _INSTEAD = 'Use method="gauss4" with dt, which is symplectic for any Hamiltonian.'
 
 
 @lru_cache(maxsize=256)
-def count_positions(problem: Problem, state: Layout) -> int:
+def count_positions(problem: FlatProblem, state: Layout) -> int:
     """Return the length of q, or say why the state is not a pair (q, p) with a separable f."""
     parts = state.tree.children()
     if len(parts) != 2 or any(state.is_complex) or not issubclass(state.tree.node_data()[0], tuple | list):  # type: ignore[index]

@@ -60,10 +60,10 @@ class Reduction:
         With z the algebraic variables and K the derivative in z of the new system's algebraic equations, the impulse
         K^-1 r removes a residual r from the velocities. The same impulse's integral removes it from the positions.
         """
-        tamed = with_finite_slopes(f)
+        regularised = with_finite_slopes(f)
 
         def reduced(z: Array) -> tuple[Array, Array]:
-            value = tamed(t, point := y.at[self.algebraic].set(z))
+            value = regularised(t, point := y.at[self.algebraic].set(z))
             return self._reduced([value, *self._derivatives(f, t, point, self._most)]), value
 
         by_z, value = jax.jacfwd(reduced, has_aux=True)(y[self.algebraic])
@@ -75,8 +75,8 @@ class Reduction:
         residual = jnp.zeros_like(y)
         if len(self.twice):
             doublet = kick(jnp.zeros_like(y).at[self.twice].set(value[self.twice]))
-            y += times(self.inverse, jax.jvp(partial(tamed, t), (y,), (doublet,))[1])
-            value, (rate,) = tamed(t, y), self._derivatives(f, t, y, 1)
+            y += times(self.inverse, jax.jvp(partial(regularised, t), (y,), (doublet,))[1])
+            value, (rate,) = regularised(t, y), self._derivatives(f, t, y, 1)
             residual = residual.at[self.twice].set(rate[self.twice])
         return y + kick(residual.at[self.once].set(value[self.once]))
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxode.algebra.field import Scalar
-from jaxode.frontend.layout import is_traced
+from jaxode.core.layout import is_traced
 from jaxode.frontend.tracing import Traced
 from jaxode.jaxprs.interpreter import ArrayRewriter
 from jaxode.jaxprs.liveness import Flags

@@ -17,10 +17,10 @@ from jaxode.algebra.sparsity import find_pattern
 from jaxode.algebra.structure import Structure
 from jaxode.compiler import cost, primitives
 from jaxode.core.flow import take
+from jaxode.core.layout import Layout
 from jaxode.core.program import Shapes
 from jaxode.core.types import present
-from jaxode.driver.problem import Hook, Inputs, Instant, Moment, Point, Problem, Rule
-from jaxode.frontend.layout import Layout
+from jaxode.driver.problem import EventRule, FlatProblem, Hook, Inputs, Instant, Moment, Point
 from jaxode.frontend.overflow import may_overflow
 from jaxode.frontend.roots import Use, evaluate_roots_safely, has_roots
 from jaxode.frontend.steady import equilibrium
@@ -46,7 +46,7 @@ class EventShape(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class TracedModel:
     """All that is static about a system. Equal models share their compiled code.
 
     Attributes:
@@ -101,7 +101,7 @@ class Model:
         return frozenset(name for name, x in self.functions if not name.startswith("condition") and has_roots(x.jaxpr))
 
     @cached_property
-    def needs_taming(self) -> bool:
+    def needs_regularising(self) -> bool:
         """Whether f has another form for derivatives."""
         return "f" in self.with_roots or may_overflow(dict(self.functions)["f"].jaxpr)
 
@@ -109,13 +109,13 @@ class Model:
     def _has_guarded_output(self) -> bool:
         return may_overflow(dict(self.functions)["observe"].jaxpr)
 
-    def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any, is_tamed: bool = False) -> Array:
-        """Evaluate one of the functions. If it `is_tamed`, its roots have no infinite slope."""
+    def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any, is_regularised: bool = False) -> Array:
+        """Evaluate one of the functions. If it `is_regularised`, its roots have no infinite slope."""
         function, closure = dict(self.functions)[name], p.closures[name]
         if name == "observe" and self._has_guarded_output:
             use = Use.OUTPUT
-        elif name in self.with_roots or is_tamed and self.needs_taming:
-            use = Use.INSTANT if name not in ("f", "noise") else Use.DERIVATIVE if is_tamed else Use.FIELD
+        elif name in self.with_roots or is_regularised and self.needs_regularising:
+            use = Use.INSTANT if name not in ("f", "noise") else Use.DERIVATIVE if is_regularised else Use.FIELD
         else:
             return _evaluate(function, None, None, closure, t, y, p.args, *more)
         return _evaluate(function, use, 0 if p.undershoot is None else p.undershoot, closure, t, y, p.args, *more)
@@ -171,7 +171,7 @@ def join_complex(tree: Any) -> Any:
 class _System:
     """The equations, with their mass matrix and bounds."""
 
-    def __init__(self, model: Model, parameters: Inputs) -> None:
+    def __init__(self, model: TracedModel, parameters: Inputs) -> None:
         self.model, self.parameters, self.known_mass = model, parameters, None
         if model.mass is not None:
             mass = np.frombuffer(model.mass, model.state.dtype).reshape(model.size, model.size)
@@ -182,10 +182,10 @@ class _System:
         self.found = model.findings(parameters)
         self.cost = cost.measure(dict(model.functions)["f"].jaxpr)
 
-    def field(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
+    def field(self, t: Scalar, y: Vector, p: Inputs, is_regularised: bool = False) -> Vector:
         if self.model.nonnegative is None:
-            return self.model.call("f", t, y, p, is_tamed=is_tamed)
-        value = self.model.call("f", t, self.project(y), p, is_tamed=is_tamed)
+            return self.model.call("f", t, y, p, is_regularised=is_regularised)
+        value = self.model.call("f", t, self.project(y), p, is_regularised=is_regularised)
         return jnp.where(self._pushes_below_zero(y, value), 0, value)
 
     def _pushes_below_zero(self, y: Vector, value: Vector) -> Array:
@@ -210,10 +210,10 @@ class _System:
     def mass(self, p: Inputs) -> Mass:
         return self.matrices(p)[0] if self.has_mass else None
 
-    def slope(self, t: Scalar, y: Vector, p: Inputs, is_tamed: bool = False) -> Vector:
+    def slope(self, t: Scalar, y: Vector, p: Inputs, is_regularised: bool = False) -> Vector:
         if not self.has_mass:
-            return self.field(t, y, p, is_tamed)
-        return constraints.slope(partial(self.field, p=p, is_tamed=True), self._pencil, *self.matrices(p), t, y)
+            return self.field(t, y, p, is_regularised)
+        return constraints.slope(partial(self.field, p=p, is_regularised=True), self._pencil, *self.matrices(p), t, y)
 
     def settled(self, moment: Moment, y: Vector, p: Inputs) -> Vector:
         """Make a state that has jumped obey the bounds and the algebraic equations."""
@@ -222,7 +222,7 @@ class _System:
             y = constraints.follow(partial(self.model.call, name, moment.far.side, p=p), y)
         if not self.is_algebraic:
             return y
-        f, frozen = (partial(self.field, p=x, is_tamed=True) for x in (p, lax.stop_gradient(p)))
+        f, frozen = (partial(self.field, p=x, is_regularised=True) for x in (p, lax.stop_gradient(p)))
         return constraints.settle(f, self._pencil, *self.matrices(p), moment.far.side, y, frozen)
 
     @cached_property
@@ -275,18 +275,18 @@ class _System:
 
         return Instant(partial(clock, False), None, jump=self.across, clock_with_kinks=partial(clock, True))
 
-    def surface(self) -> Rule:
+    def surface(self) -> EventRule:
         def clock(order: int, point: Point, p: Inputs, far: Point) -> Array:
             if (surfaces := self.found.surfaces(order)) is None:
                 return jnp.zeros(0, point.y.dtype)
             return surfaces.clocks(partial(self.model.operands, p=p), (point.side, point.y), (far.side, far.y))
 
         instant = Instant(partial(clock, 1), None, jump=self.across, clock_with_kinks=partial(clock, 2))
-        return Rule(
+        return EventRule(
             instant, None, direction=-1, keep=0, level_triggered=True, affine=False, bounded=False, has_jvp=True
         )
 
-    def rule(self, index: int, shape: EventShape) -> Rule:
+    def rule(self, index: int, shape: EventShape) -> EventRule:
         name, has_reset = f"condition {index}", self.model.has(f"reset {index}")
         traced, time = dict(self.model.functions)[name], len(join_complex(self.parameters.closures[name]))
         steps = cache(partial(jumps_in_condition, traced.jaxpr, time))  # Only a derivative asks.
@@ -322,7 +322,7 @@ class _System:
         # Near rest, f is a small difference of large terms, and its bounds would never tell anything.
         bounded = affine or not shape.is_steady_state and self._can_bound(name)
         options = shape.direction, shape.keep, shape.level_triggered, affine, bounded, traced.has_jvp
-        return Rule(instant, ending if shape.terminal else None, *options)
+        return EventRule(instant, ending if shape.terminal else None, *options)
 
     def _can_bound(self, name: str) -> bool:
         def bound(p: Inputs) -> Interval:
@@ -352,21 +352,23 @@ def _scheduled(timing: str, report: Hook | None = None, jump: Hook | None = None
 
 
 @lru_cache(maxsize=256)
-def build_problem(model: Model, shapes: Shapes) -> Problem:
+def build_problem(model: TracedModel, shapes: Shapes) -> FlatProblem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
     system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
-    slope, is_tamed = jax.jit(system.slope) if system.has_mass else system.slope, model.needs_taming
+    slope, is_regularised = jax.jit(system.slope) if system.has_mass else system.slope, model.needs_regularising
     field = system.field
-    tamed_slope = jax.jit(partial(system.slope, is_tamed=True)) if is_tamed and not system.has_mass else slope
-    return Problem(
+    regularised_slope = (
+        jax.jit(partial(system.slope, is_regularised=True)) if is_regularised and not system.has_mass else slope
+    )
+    return FlatProblem(
         structure=system.structure,
         parameters=system.parameters,
         inputs=lambda p: p,
         field=field,
         slope=slope,
-        tamed_field=partial(field, is_tamed=True) if is_tamed else field,
-        tamed_slope=tamed_slope,
-        own_slope=tamed_slope,
+        regularised_field=partial(field, is_regularised=True) if is_regularised else field,
+        regularised_slope=regularised_slope,
+        own_slope=regularised_slope,
         jacobian=jax.jit(system.jacobian),
         couplings=lambda t, y, p: None,
         mass=system.mass,

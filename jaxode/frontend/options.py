@@ -13,11 +13,12 @@ from jaxode.algebra.structure import LARGEST_DENSE
 from jaxode.backends.costs import estimate_costs
 from jaxode.backends.platforms import default_platform, target_for
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
+from jaxode.core.choices import check_choice
+from jaxode.core.layout import Layout, as_array, is_traced
 from jaxode.driver.controllers import CONTROLLERS, Controller
-from jaxode.driver.problem import Options, Problem
+from jaxode.driver.problem import FlatProblem, Options
 from jaxode.frontend.halves import count_positions
-from jaxode.frontend.layout import Layout, as_array, is_traced
-from jaxode.methods.base import Context, Method, check_choice
+from jaxode.methods.base import Context, Method
 from jaxode.methods.catalogue import named
 from jaxode.methods.doubling import Doubled
 from jaxode.methods.nordsieck import Nordsieck
@@ -130,7 +131,7 @@ def typical_rtol(state: Layout, rtol: Any) -> float:
 
 
 def choose_method(
-    problem: Problem,
+    problem: FlatProblem,
     state: Layout,
     choice: str | Method,
     controller: str | None,

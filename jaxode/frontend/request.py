@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxode.algebra.constraints import constraints
 from jaxode.algebra.field import least_atol
 from jaxode.driver.problem import DoseTable, Inputs, Resumption, Settings
-from jaxode.frontend.model import Model, split_complex
+from jaxode.frontend.model import TracedModel, split_complex
 from jaxode.frontend.options import finest_rtol
 from jaxode.frontend.times import Times, order_stops
 from jaxode.status import RUNNING, Status
@@ -42,7 +42,7 @@ class Request(NamedTuple):
     key: Array | np.ndarray | None = None
 
 
-def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
+def to_inputs(model: TracedModel, request: Request) -> tuple[Inputs, Settings]:
     """Round everything to the state's dtype, sort the stops, and check the values that were traced."""
     request = jax.tree.map(jnp.asarray, request)
     dtype = model.state.dtype
@@ -93,7 +93,7 @@ def to_inputs(model: Model, request: Request) -> tuple[Inputs, Settings]:
     return inputs, lax.stop_gradient(settings)
 
 
-def _undershoot(model: Model, atol: Array) -> Array:
+def _undershoot(model: TracedModel, atol: Array) -> Array:
     """A step's error is a root mean square, so one component may have sqrt(n) times its share; and errors add up."""
     return lax.stop_gradient(2 * model.size**0.5 * atol)
 

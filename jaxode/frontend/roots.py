@@ -25,7 +25,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
 from jaxode.algebra.field import larger
-from jaxode.frontend.layout import is_traced
+from jaxode.core.layout import is_traced
 from jaxode.frontend.overflow import guarded_equations, held, may_overflow, with_guard
 from jaxode.frontend.tracing import Flat
 from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
@@ -92,11 +92,11 @@ def with_finite_slopes(f: Flat) -> Flat:
     It is for taking the derivatives of constraints. Whether a component is too far below zero is left to f itself.
     """
 
-    def tamed(t: Array, y: Array) -> Array:
+    def regularised(t: Array, y: Array) -> Array:
         closed = jax.make_jaxpr(f)(t, y)
         return evaluate_roots_safely(closed, [t, y], 0, jnp.inf, Use.DERIVATIVE)[0] if has_roots(closed) else f(t, y)
 
-    return tamed
+    return regularised
 
 
 def left_as_it_is(function: Callable[[Array, Array], Results]) -> Callable[[Array, Array], Results]:

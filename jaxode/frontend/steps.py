@@ -6,12 +6,12 @@ from jax import Array, lax
 
 from jaxode.algebra.polynomial import evaluate
 from jaxode.core.types import present
-from jaxode.driver.problem import Inputs, Result
-from jaxode.frontend.model import Model
+from jaxode.driver.problem import FlatSolution, Inputs
+from jaxode.frontend.model import TracedModel
 from jaxode.status import is_ok
 
 
-def saved_steps(model: Model, inputs: Inputs, result: Result) -> tuple[Array, Array]:
+def saved_steps(model: TracedModel, inputs: Inputs, result: FlatSolution) -> tuple[Array, Array]:
     """Return the times and the flat values, padded with NaN. But for the last, the times count as fixed."""
     (start, h, end, _), count, final = present(result.steps), result.work.steps, result.values.final
     is_taken = jnp.arange(len(h)) < count

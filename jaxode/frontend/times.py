@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxode.core.layout import as_arrays, is_traced, show
 from jaxode.events import Doses
-from jaxode.frontend.layout import as_arrays, is_traced, show
 from jaxode.frontend.options import real_array
 
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxode.core.layout import is_traced
 from jaxode.core.lists import replaced
-from jaxode.frontend.layout import is_traced
 from jaxode.jaxprs.fingerprint import fingerprint
 from jaxode.jaxprs.interpreter import all_equations, inner_jaxprs
 from jaxode.jaxprs.private import (

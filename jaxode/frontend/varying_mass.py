@@ -74,8 +74,8 @@ class MassStructure:
         """Evaluate the new system's f."""
         (g, residual), matrix = self._parts(f, mass, t, y), mass(t, y)
         if self.coupling is None:  # Then y'[D] comes from the derivative of the algebraic equations.
-            tamed = with_finite_slopes(f)
-            drift, gradient = jax.jacfwd(lambda t, y: self._parts(tamed, mass, t, y)[1], (0, 1))(t, y)
+            regularised = with_finite_slopes(f)
+            drift, gradient = jax.jacfwd(lambda t, y: self._parts(regularised, mass, t, y)[1], (0, 1))(t, y)
             coupling, along = self._coupling_in(matrix), gradient[:, self.columns]
             g -= coupling @ jnp.linalg.solve(gradient[:, self._other_columns] - along @ coupling, -drift - along @ g)
         order = np.argsort(np.concatenate([self.columns, self._other_columns]))

@@ -193,10 +193,3 @@ def with_interior_error(
         return f.error(estimate, curve.y, y_new)
     inside = interior_defect(f, solve, t, h, curve)
     return f.error(jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(inside), curve.y, y_new)
-
-
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    """Refuse an option that is not among its choices."""
-    if isinstance(value, bool) or value not in choices:
-        listed = f"{choices[0]} to {choices[-1]}" if isinstance(choices, range) else ", ".join(map(repr, choices))
-        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")

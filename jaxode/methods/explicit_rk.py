@@ -11,7 +11,8 @@ from jax import Array
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.polynomial import combine, hermite, transform
 from jaxode.algebra.trees import order_of, stage_weights
-from jaxode.methods.base import Method, Step, check_choice, sampled_interpolant
+from jaxode.core.choices import check_choice
+from jaxode.methods.base import Method, Step, sampled_interpolant
 from jaxode.methods.tableau import Rows, checked_order, normalise, square
 from jaxode.work import Work
 

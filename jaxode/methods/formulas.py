@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxode.algebra.polynomial import Condition, cardinal
-from jaxode.methods.base import check_choice
+from jaxode.core.choices import check_choice
 from jaxode.methods.tableau import numbers
 
 

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.newton import Matrix, OneStage
+from jaxode.algebra.newton import NewtonMatrix, OneStage
 from jaxode.algebra.polynomial import combine, hermite, rescale, transform
 from jaxode.algebra.series import existing_terms, solution_series
-from jaxode.methods.base import Method, Step, check_choice, with_interior_error
+from jaxode.core.choices import check_choice
+from jaxode.methods.base import Method, Step, with_interior_error
 from jaxode.methods.linear_multistep import root_condition_failure
 from jaxode.methods.multistep import corrector
 from jaxode.methods.tableau import load, normalise
@@ -169,7 +170,7 @@ class GeneralLinear(Method):
         """Start from the derivatives of the solution. Those that do not exist there count as zero."""
         z = existing_terms(solution_series(f.function, t, y, h, len(self.v) - 1))
         x = transform(np.diag([factorial(j) for j in range(len(z))]), z)
-        return _Carried(x, h, Matrix.blank(f, OneStage(), t, y) if self.stiff else None), Work(f_evals=1)
+        return _Carried(x, h, NewtonMatrix.blank(f, OneStage(), t, y) if self.stiff else None), Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Carried) -> Step:
         """Solve the stages in turn, all with one matrix."""

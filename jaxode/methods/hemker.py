@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.newton import Matrix, OneStage
+from jaxode.algebra.newton import NewtonMatrix, OneStage
 from jaxode.core.flow import loop, select, when
 from jaxode.core.types import Flag, MethodMemory
 from jaxode.methods.base import Context, Method, Step
@@ -21,7 +21,7 @@ _SAFETY = np.array([0.75, 0.80, 0.70])
 _MAX_ITERATIONS = 3
 
 
-class _Memory(NamedTuple):
+class _HemkerMemory(NamedTuple):
     history: History  # Its matrix has age 0 when new, and is rebuilt if the age is negative.
     largest: Vector
 
@@ -75,7 +75,7 @@ class Hemker(Multistep):
         """Start at order 1."""
         history, work = super().init(f, t, y, h)
         history = _rebuilt(history._replace(family=jnp.int32(BACKWARD if self.stiff_start else FUNCTIONAL)), True)
-        return _Memory(history, jnp.maximum(jnp.abs(y), f.atol / f.rtol)), work
+        return _HemkerMemory(history, jnp.maximum(jnp.abs(y), f.atol / f.rtol)), work
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Predict, correct, and apply his rules."""
@@ -91,7 +91,7 @@ class Hemker(Multistep):
         failure = select(converged, self._rejected(f, t, y, before, ratios, at_floor), _diverged(before, at_floor))
         history, ratio = select(passed, _accepted(after, ratios, violated), failure)
         history = _rebuilt(history, (history.degree != before.degree) | (history.family != before.family))
-        new = _Memory(history, jnp.where(passed, jnp.maximum(memory.largest, jnp.abs(y_new)), memory.largest))
+        new = _HemkerMemory(history, jnp.where(passed, jnp.maximum(memory.largest, jnp.abs(y_new)), memory.largest))
         work += Work(violations=violated, largest_violation=jnp.where(violated, errors[1] * jnp.min(f.rtol), 0))
         error, interpolant = jnp.where(violated, 1, errors[1]), partial(after.interpolant, y)
         return Step(y_new, error, interpolant, work, new, new, ratio, converged, self.is_stiff(before), before.degree)
@@ -99,7 +99,7 @@ class Hemker(Multistep):
     def _correct(self, f: Field, t: Scalar, history: History, weights: Vector) -> tuple[History, Array, Work]:
         z, h, (lead,), newton = history.z, history.h, self.lead(history), history.family != FUNCTIONAL
 
-        def build(matrix: Matrix) -> Matrix:
+        def build(matrix: NewtonMatrix) -> NewtonMatrix:
             jacobian = f.jacobian(t, z[0])
             return matrix._replace(jacobian=jacobian, factors=OneStage().factor(f, jacobian, h * lead))
 

@@ -13,7 +13,7 @@ from numpy.polynomial import Legendre
 
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector, larger
-from jaxode.algebra.newton import Equations, Iteration, Matrix, System
+from jaxode.algebra.newton import Iteration, LinearisedSystem, NewtonMatrix, StageEquations
 from jaxode.algebra.polynomial import Curve, cardinal, combine, evaluate, transform
 from jaxode.algebra.stages import decouple
 from jaxode.core.types import MethodMemory
@@ -76,13 +76,13 @@ class ImplicitRK(Method):
         return order
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> LinearisedSystem:
         """The Newton system of all the stages."""
         return decouple(square(self.a))
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[MethodMemory, Work]:
         """Make room for the Newton matrix."""
-        return Matrix.blank(f, self.system, t, y), Work()
+        return NewtonMatrix.blank(f, self.system, t, y), Work()
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Take one step."""
@@ -102,11 +102,11 @@ class ImplicitRK(Method):
         return [f(t + c * h, y + increment) for c, increment in zip(self.nodes, z, strict=True)]
 
     def _solve(
-        self, f: Field, t: Scalar, y: Vector, h: Scalar, matrix: Matrix, guess: Array
-    ) -> tuple[Iteration, Matrix, Work]:
+        self, f: Field, t: Scalar, y: Vector, h: Scalar, matrix: NewtonMatrix, guess: Array
+    ) -> tuple[Iteration, NewtonMatrix, Work]:
         """Find the increments Z_i = Y_i - y."""
         strictness, middle = 1 / newton_tolerance(f), len(guess) // 2
-        equations = Equations(
+        equations = StageEquations(
             self.system,
             h,
             residual=lambda z: h * transform(self.a, self._slopes(f, t, y, h, z)) - jax.vmap(f.mass)(z),
@@ -121,7 +121,7 @@ class ImplicitRK(Method):
 
 
 class _Previous(NamedTuple):
-    matrix: Matrix
+    matrix: NewtonMatrix
     onward: Array
     h: Scalar
 

@@ -16,7 +16,7 @@ _POLE = 2 + 2**0.5 * 1j  # A root of 1 - 2z/3 + z**2/6.
 _MOMENTS = (1, 1 / 2, 1 / 3)
 
 
-class _Past(NamedTuple):
+class _PastSteps(NamedTuple):
     values: Array  # The two points before the current one, newest first.
     slopes: Array
     gaps: Array  # The steps that led from them.
@@ -45,12 +45,12 @@ class LambertSigurdsson(Method):
         linear, quadratic = -2 * _POLE.real / abs(_POLE) ** 2, 1 / abs(_POLE) ** 2
         return [1, linear + _MOMENTS[0]], [1, linear, quadratic]
 
-    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Past, Work]:
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_PastSteps, Work]:
         """Begin with no past. The first two steps are of order 2, which costs the solution no order."""
         blank = jnp.zeros((2, len(y)), y.dtype)
-        return _Past(blank, blank, jnp.stack([h, h]), jnp.int32(0)), Work()
+        return _PastSteps(blank, blank, jnp.stack([h, h]), jnp.int32(0)), Work()
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Past) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _PastSteps) -> Step:
         """Take one step; the quadratic in Z splits into a single complex factor."""
         slope, jacobian = f(t, y), f.jacobian(t, y)
         g = [before - slope - f.derivative(t, y, value - y) for value, before in zip(*memory[:2], strict=True)]
@@ -60,7 +60,7 @@ class LambertSigurdsson(Method):
         total = combine(_MOMENTS, [slope, trend, bend]) - _POLE / 6 * (slope + trend + bend)
         y_new = y - (6 / _POLE.imag) * f.solve(jacobian, f.factor(jacobian, _POLE / h), total).imag
         values, slopes, gaps = (jnp.stack([new, old[0]]) for new, old in zip((y, slope, h), memory, strict=False))
-        following = _Past(values, slopes, gaps, jnp.minimum(memory.known + 1, 2))
+        following = _PastSteps(values, slopes, gaps, jnp.minimum(memory.known + 1, 2))
         work = Work(f_evals=1, jacobians=1, factorizations=1)
         return Step(
             y_new, None, lambda: sampled_interpolant(self, self.order, f, t, y, h, memory, y_new), work, following

@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.newton import Matrix, OneStage
+from jaxode.algebra.newton import NewtonMatrix, OneStage
 from jaxode.algebra.polynomial import combine
+from jaxode.core.choices import check_choice
 from jaxode.core.flow import when
-from jaxode.methods.base import Context, Method, Step, check_choice, sampled_interpolant
+from jaxode.methods.base import Context, Method, Step, sampled_interpolant
 from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.formulas import Formula
 from jaxode.methods.implicit_rk import ImplicitRK, collocation, radau_nodes
@@ -154,7 +155,7 @@ class LinearMultistep(Method):
         if self.stiff:
             y = past.values[0]
             equations = corrector(f, t, h, y, (y - base) / lead, lead, 1 / f.scale(y, y))
-            result, _, work = newton.solve(f, equations, Matrix.blank(f, OneStage(), t, y), jnp.zeros_like(y), 0)
+            result, _, work = newton.solve(f, equations, NewtonMatrix.blank(f, OneStage(), t, y), jnp.zeros_like(y), 0)
             y_new = y + lead * result.x
             return _Result(y_new, (y_new - base) / (lead * h), result.converged, work.as_arrays())
         if self.predictor is None:

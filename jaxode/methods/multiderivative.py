@@ -17,12 +17,13 @@ from jax import Array
 
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector
-from jaxode.algebra.newton import Equations, Iteration, Matrix, System
+from jaxode.algebra.newton import Iteration, LinearisedSystem, NewtonMatrix, StageEquations
 from jaxode.algebra.polynomial import combine, rescale
 from jaxode.algebra.series import existing_terms, implied_series, solution_series
 from jaxode.algebra.stages import Diagonal, decouple
+from jaxode.core.choices import check_choice
 from jaxode.methods import formulas
-from jaxode.methods.base import Method, Step, check_choice, sampled_interpolant
+from jaxode.methods.base import Method, Step, sampled_interpolant
 from jaxode.methods.formulas import Formula, Stencil
 from jaxode.methods.history import History
 from jaxode.methods.implicit_rk import MAX_ITERATIONS, newton_tolerance
@@ -40,8 +41,8 @@ def stage_matrix(leads: Any) -> np.ndarray:
 
 
 def _equations(
-    f: Field, system: System, t: Scalar, h: Scalar, y: Vector, u: Array, leads: Array, weights: Vector
-) -> Equations:
+    f: Field, system: LinearisedSystem, t: Scalar, h: Scalar, y: Vector, u: Array, leads: Array, weights: Vector
+) -> StageEquations:
     """Pose the equations for the change x in the derivatives u, which moves y by sum_j B_j x_j."""
 
     def moved(x: Array) -> Vector:
@@ -54,7 +55,7 @@ def _equations(
     def measure(dx: Array, weights: Vector) -> Scalar:
         return f.norm(jnp.max(jnp.abs(leads[:, None] * dx), axis=0) * weights)
 
-    return Equations(system, h, residual, lambda x: (t, moved(x)), measure, weights)
+    return StageEquations(system, h, residual, lambda x: (t, moved(x)), measure, weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,9 +78,9 @@ class MultiDerivative(Nordsieck):
                 table[0, index, : len(part), : part.shape[1]] = part
         return [values, left, right]
 
-    def blank_matrix(self, f: Field, t: Scalar, y: Vector) -> Matrix:
+    def blank_matrix(self, f: Field, t: Scalar, y: Vector) -> NewtonMatrix:
         """Make room for the Newton matrix."""
-        return Matrix.blank(f, Diagonal(*(table[0, 0] for table in self.modes)), t, y)
+        return NewtonMatrix.blank(f, Diagonal(*(table[0, 0] for table in self.modes)), t, y)
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Solve for the derivatives. A failed iteration shortens the step at once."""
@@ -161,7 +162,7 @@ class Enright(MultiDerivative):
 class _Derivatives(NamedTuple):
     z: Array
     h: Scalar
-    matrix: Matrix
+    matrix: NewtonMatrix
 
 
 class OneStepFormula(Method):
@@ -186,7 +187,7 @@ class OneStepFormula(Method):
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Derivatives, Work]:
         """Differentiate once. Later derivatives come from the iteration, which does not magnify errors in y."""
         z = existing_terms(solution_series(f.function, t, y, h, self.weights.shape[1]))
-        return _Derivatives(z, h, Matrix.blank(f, decouple(stage_matrix(self.weights[0])), t, y)), Work(f_evals=1)
+        return _Derivatives(z, h, NewtonMatrix.blank(f, decouple(stage_matrix(self.weights[0])), t, y)), Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Derivatives) -> Step:
         """Take one step."""

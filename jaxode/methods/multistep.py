@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector, larger
-from jaxode.algebra.newton import Equations, Iteration, Matrix, OneStage
+from jaxode.algebra.newton import Iteration, NewtonMatrix, OneStage, StageEquations
 from jaxode.core.flow import select, when
 from jaxode.methods import formulas
 from jaxode.methods.base import Context, Method
@@ -29,9 +29,11 @@ _STIFF = 2.5  # |h| times the spectral radius. Below it, Adams of a lower order 
 _FASTEST_FUNCTIONAL = 0.5  # The rate of functional iteration that a new step size may be expected to have.
 
 
-def corrector(f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Scalar, weights: Vector) -> Equations:
+def corrector(
+    f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Scalar, weights: Vector
+) -> StageEquations:
     """Pose M (slope + x) = h f(t, y + lead x), for the change x in z_1."""
-    return Equations(
+    return StageEquations(
         OneStage(),
         h * lead,
         residual=lambda x: h * f(t, y + lead * x) - f.mass(slope + x),
@@ -41,7 +43,7 @@ def corrector(f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Sc
     )
 
 
-def iterate_functionally(f: Field, equations: Equations, y: Vector) -> tuple[Iteration, Work]:
+def iterate_functionally(f: Field, equations: StageEquations, y: Vector) -> tuple[Iteration, Work]:
     """Solve without a matrix. A fixed step cannot be shortened, so it iterates longer and further."""
     tightness, limit = (_FUNCTIONAL_TIGHTNESS, _FUNCTIONAL_ITERATIONS) if f.adaptive else (20, 50)
     result = newton.iterate(
@@ -114,9 +116,9 @@ class BDF(Nordsieck):
         """List the formulas."""
         return [[formulas.backward(q) for q in range(1, self.top + 1)]]
 
-    def blank_matrix(self, f: Field, t: Scalar, y: Vector) -> Matrix:
+    def blank_matrix(self, f: Field, t: Scalar, y: Vector) -> NewtonMatrix:
         """Make room for the Newton matrix."""
-        return Matrix.blank(f, OneStage(), t, y)
+        return NewtonMatrix.blank(f, OneStage(), t, y)
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by Newton's method."""
@@ -236,12 +238,12 @@ class Multistep(BDF):
         ]
         return np.tile([min(1, -a / b / 2) if a * b < 0 else 1 for a, b in ends], (3, 1)).astype(float)
 
-    def iterate(self, f: Field, equations: Equations, history: History, y: Vector) -> tuple[Iteration, Work]:
+    def iterate(self, f: Field, equations: StageEquations, history: History, y: Vector) -> tuple[Iteration, Work]:
         """Iterate with a prepared Newton matrix, or without one in the first family."""
         functional = history.family == FUNCTIONAL
 
         def correction(x: Vector) -> Vector:
-            matrix: Matrix = history.matrix
+            matrix: NewtonMatrix = history.matrix
             return when(
                 ~functional,
                 lambda r: equations.system.solve(f, matrix.jacobian, matrix.factors, equations.h, r),

@@ -17,8 +17,9 @@ from jax import Array
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.newton import Iteration
 from jaxode.algebra.series import solution_series
+from jaxode.core.choices import check_choice
 from jaxode.core.flow import select, take, when
-from jaxode.methods.base import Context, Method, Step, check_choice
+from jaxode.methods.base import Context, Method, Step
 from jaxode.methods.formulas import Stencil
 from jaxode.methods.history import History
 from jaxode.methods.order_choice import RULES, review

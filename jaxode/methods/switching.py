@@ -15,7 +15,7 @@ from jaxode.methods.explicit_rk import ExplicitRK
 from jaxode.methods.history import History
 from jaxode.methods.multistep import BDF
 from jaxode.methods.rosenbrock import Rodas
-from jaxode.methods.switching_rule import Choice, Rule
+from jaxode.methods.switching_rule import SwitchingRule, SwitchingState
 from jaxode.work import Work
 
 # Bounds on |h| times the spectral radius. The explicit method is stable up to 3.5, or at order 8 to 6. But a dormant
@@ -28,8 +28,8 @@ _TIGHT = 1e-8  # Below this rtol, order 8 takes much less work than order 5.
 _MOSTLY_FACTORS = 10  # If the Jacobian and factors cost so many times the stages, keeping them outweighs more steps.
 
 
-class _Memory(NamedTuple):
-    choice: Choice
+class _SwitchingMemory(NamedTuple):
+    choice: SwitchingState
     slope: Vector
     history: History | None
 
@@ -115,24 +115,24 @@ class Switching(Method):
         )
         return Switching(explicit, BDF() if keeps_matrix else self.implicit, None, ratio, reason, context.reaches_end)
 
-    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Memory, Work]:
+    def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_SwitchingMemory, Work]:
         """Begin explicitly."""
         history = self.implicit.init(f, t, y, h)[0] if isinstance(self.implicit, BDF) else None
-        return _Memory(Choice.fresh(False, h), f(t, y), history), Work(f_evals=1)
+        return _SwitchingMemory(SwitchingState.fresh(False, h), f(t, y), history), Work(f_evals=1)
 
-    def remember(self, memory: _Memory) -> Choice:
+    def remember(self, memory: _SwitchingMemory) -> SwitchingState:
         """Keep the choice of method."""
         return memory.choice
 
-    def recall(self, memory: _Memory, kept: Choice) -> _Memory:
+    def recall(self, memory: _SwitchingMemory, kept: SwitchingState) -> _SwitchingMemory:
         """Restore the choice of method."""
         return memory._replace(choice=kept)
 
-    def after_jump(self, memory: _Memory, old: _Memory) -> _Memory:
+    def after_jump(self, memory: _SwitchingMemory, old: _SwitchingMemory) -> _SwitchingMemory:
         """A system that was stiff most likely still is. But a trial would no longer be fair."""
         return memory._replace(choice=old.choice._replace(rival=jnp.zeros_like(old.choice.rival)))
 
-    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Memory) -> Step:
+    def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _SwitchingMemory) -> Step:
         """Step with the current method, and weigh the evidence for the other."""
         skipped = _Attempt.skipped(y, [y.shape] * (len(self.explicit.b) + 1))
         explicit = when(~memory.choice.stiff, lambda _: self._explicit(f, t, y, h, memory.slope), skipped)
@@ -143,7 +143,7 @@ class Switching(Method):
 
         choice = self._rule.review(f, t, h, memory.choice._replace(stiff=stiff), contrary)
         repeats = explicit.is_hopeless & (choice.wait <= self._rule.price)
-        choice = select(repeats, Choice.fresh(True, h), choice)
+        choice = select(repeats, SwitchingState.fresh(True, h), choice)
         if f.adaptive and self._rule.is_cheap:
             choice = self._rule.hastened(choice, stiff, contrary, jnp.abs(h) * rate, jnp.abs(f.end - t) * rate)
         leaves, history = stiff & ~choice.stiff, implicit.history
@@ -151,10 +151,10 @@ class Switching(Method):
         if history is not None:
             history = self._entered(history, ~stiff & choice.stiff, h, memory.slope)
         # An explicit step that fails by instability is evidence too. But only one that passes leaves a slope.
-        retry = _Memory(select(stiff, memory.choice, choice), memory.slope, history)
+        retry = _SwitchingMemory(select(stiff, memory.choice, choice), memory.slope, history)
         interpolant = partial(self._coefficients, f, t, y, h, stiff, explicit, implicit)
         step = Step(end, error, interpolant, explicit.work + implicit.work + Work(f_evals=leaves))
-        step = step._replace(memory=_Memory(choice, slope, history), retry=retry, stiff=stiff)
+        step = step._replace(memory=_SwitchingMemory(choice, slope, history), retry=retry, stiff=stiff)
         ratio = repeats.astype(h.dtype)
         if history is not None:
             return step._replace(ratio=jnp.where(stiff, implicit.ratio, ratio), converged=implicit.converged)
@@ -169,10 +169,10 @@ class Switching(Method):
         return max(self.order - 1, self.implicit.top if isinstance(self.implicit, BDF) else 0)
 
     @property
-    def _rule(self) -> Rule:
-        return Rule(self.ratio, _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL, self.reaches_end)
+    def _rule(self) -> SwitchingRule:
+        return SwitchingRule(self.ratio, _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL, self.reaches_end)
 
-    def had_phases(self, memory: _Memory, work: Work) -> Array:
+    def had_phases(self, memory: _SwitchingMemory, work: Work) -> Array:
         """Tell whether a member took a fair share of explicit steps, and then turned stiff for good."""
         fewer = jnp.minimum(work.stiff_steps, work.steps - work.stiff_steps)
         return memory.choice.stiff & (memory.choice.wait == 0) & (8 * fewer > work.steps)

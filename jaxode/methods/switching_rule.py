@@ -30,7 +30,7 @@ _LONG_WAY, _SHARE_OF_THE_WAY = 1e4, 0.004
 _FAIR = 0.75  # Once the stiff method has lost, its steps must make up for this share of their cost.
 
 
-class Choice(NamedTuple):
+class SwitchingState(NamedTuple):
     """Which method is in use, and what may change that.
 
     Attributes:
@@ -47,12 +47,12 @@ class Choice(NamedTuple):
     rival: Scalar
 
     @staticmethod
-    def fresh(stiff: Flag, like: Scalar) -> "Choice":
+    def fresh(stiff: Flag, like: Scalar) -> "SwitchingState":
         """Set out with one method, and no history."""
-        return Choice(jnp.asarray(stiff), jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(like))
+        return SwitchingState(jnp.asarray(stiff), jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(like))
 
 
-class Rule(NamedTuple):
+class SwitchingRule(NamedTuple):
     """The rule for one pair of methods.
 
     Attributes:
@@ -84,16 +84,18 @@ class Rule(NamedTuple):
         """Tell whether a stiff step speaks for the explicit method, given |h| times the fastest rate."""
         return stiffness < max(_CALM, self._handicap / 2)
 
-    def hastened(self, choice: Choice, was_stiff: Array, contrary: Array, stiffness: Scalar, way: Scalar) -> Choice:
+    def hastened(
+        self, choice: SwitchingState, was_stiff: Array, contrary: Array, stiffness: Scalar, way: Scalar
+    ) -> SwitchingState:
         """Turn stiff with no trial, or stay so for longer, if a step calls for it.
 
         `stiffness` is |h| times the fastest rate, and `way` is what is left of the span times that rate.
         """
 
-        def patient(steps: Array | int) -> Choice:
-            return Choice.fresh(True, way)._replace(evidence=-jnp.int32(steps))
+        def patient(steps: Array | int) -> SwitchingState:
+            return SwitchingState.fresh(True, way)._replace(evidence=-jnp.int32(steps))
 
-        def turn(choice: Choice) -> Choice:
+        def turn(choice: SwitchingState) -> SwitchingState:
             is_prompted = choice.stiff & contrary  # Only that outweighs a trial that the stiff method has lost.
             steps = jnp.minimum(_SHARE_OF_THE_WAY * way, _PATIENCE)
             return select(is_prompted | (choice.wait == 0), patient(steps), choice)
@@ -103,7 +105,7 @@ class Rule(NamedTuple):
         choice = select(was_stiff & (stiffness > _VERY_STIFF), patient(_PATIENCE), choice)
         return when(self.reaches_end and ~was_stiff & (way > _LONG_WAY), turn, choice)
 
-    def review(self, f: Field, t: Scalar, h: Scalar, choice: Choice, contrary: Array) -> Choice:
+    def review(self, f: Field, t: Scalar, h: Scalar, choice: SwitchingState, contrary: Array) -> SwitchingState:
         """Decide the method for the next attempt, given whether this one speaks for the other."""
         stiff, size, since, price = choice.stiff, jnp.abs(h), choice.since + 1, self.price
         faded = jnp.where(stiff, jnp.minimum(choice.evidence, 0), jnp.maximum(choice.evidence - 1, 0))
@@ -116,7 +118,7 @@ class Rule(NamedTuple):
         unprompted = jnp.minimum(_UNPROMPTED * (jnp.minimum(choice.wait, _LONGEST_WAIT) + price), _LONGEST_WAIT)
         due = jnp.where(choice.rival > 0, self.trial, choice.wait + jnp.where(prompted, 0, unprompted))
 
-        def reconsider(choice: Choice) -> Choice:
+        def reconsider(choice: SwitchingState) -> SwitchingState:
             is_trial, is_whole = choice.rival > 0, size < jnp.abs(f.end - t)  # A step that was cut short says nothing.
             handicap = jnp.where(choice.wait > 0, max(_FAIR * self.ratio, self._handicap), self._handicap)
             loses = jnp.where(stiff, size < handicap * choice.rival, handicap * size < choice.rival)
@@ -124,6 +126,8 @@ class Rule(NamedTuple):
             wait = jnp.where(changes & (is_trial | stiff), jnp.minimum(2 * choice.wait + price, 2**28), choice.wait)
             wait = jnp.where(is_trial | prompted, wait, jnp.maximum(wait, 1))
             rival = jnp.where(is_trial | ~is_whole, 0, size)
-            return Choice(stiff ^ changes, jnp.where(changes, 0, evidence), jnp.where(changes, 0, since), wait, rival)
+            return SwitchingState(
+                stiff ^ changes, jnp.where(changes, 0, evidence), jnp.where(changes, 0, since), wait, rival
+            )
 
         return when(since >= due, reconsider, choice._replace(evidence=evidence, since=since))

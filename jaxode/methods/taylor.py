@@ -7,8 +7,9 @@ from typing import Any
 from jaxode.algebra.field import Field, Scalar, Vector
 from jaxode.algebra.polynomial import combine
 from jaxode.algebra.series import existing_terms, solution_series
+from jaxode.core.choices import check_choice
 from jaxode.core.types import MethodMemory
-from jaxode.methods.base import Context, Method, Step, check_choice
+from jaxode.methods.base import Context, Method, Step
 from jaxode.work import Work
 
 

@@ -13,17 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxode.petab.experiments import Changes, Period
-from jaxode.petab.lookup import Estimates, Lookup
+from jaxode.petab.lookup import Estimates, FormulaArray
 from jaxode.petab.scope import Scope
-from jaxode.sbml.dynamics import Dynamics
+from jaxode.sbml.dynamics import ModelDynamics
 from jaxode.sbml.equations import Equations
 from jaxode.sbml.evaluation import stacked
 from jaxode.sbml.formulas import TIME, Formula
 from jaxode.sbml.resolving import at_start
-from jaxode.sbml.system import Constants, System
+from jaxode.sbml.system import Constants, ModelFunctions
 
 
-class Model(NamedTuple):
+class ModelValues(NamedTuple):
     """The state of a model, and its constants."""
 
     state: Array
@@ -69,7 +69,9 @@ class Beginnings:
         self.traced = [name for name in columns if name in used and name in are_traced]
         self.known = [name for name in columns if name in used and name not in are_traced]
         self._inputs = [
-            Lookup(formulas, estimates, np.reshape([columns[name] for name in names], (len(names), len(firsts))).T)
+            FormulaArray(
+                formulas, estimates, np.reshape([columns[name] for name in names], (len(names), len(firsts))).T
+            )
             for names in (self.traced, self.known)
         ]
 
@@ -87,11 +89,11 @@ class Beginnings:
             given.append({target: formulas.substitute(value, leaves) for target, value in resolved.items()})
         return given
 
-    def __call__(self, system: System, values: Array) -> Model:
+    def __call__(self, system: ModelFunctions, values: Array) -> ModelValues:
         """Return the model at the start of each period, before any of its events."""
         traced, known = (lookup(values) for lookup in self._inputs)
         state, constants = jax.vmap(system.begin)(self._times.astype(values.dtype), traced, known)
-        return Model(jnp.asarray(state), constants)
+        return ModelValues(jnp.asarray(state), constants)
 
 
 def _constant_species_in(equations: Equations, compartments: Collection[str]) -> set[str]:
@@ -129,7 +131,7 @@ def _own_start(equations: Equations, symbol: str) -> Formula:
     return formulas.symbol(f"{symbol.strip('[]')} ")  # It has no value, and is refused by that name if it is needed.
 
 
-def needed_to_change(dynamics: Dynamics, later: Sequence[Changes]) -> set[str]:
+def needed_to_change(dynamics: ModelDynamics, later: Sequence[Changes]) -> set[str]:
     """Return the symbols of a model whose values are read or written when it is changed while it runs."""
     targets = {target for changes in later for target, _ in changes}
     read = set(dynamics.formulas.symbols(*(value for changes in later for _, value in changes)))
@@ -147,19 +149,23 @@ class Interventions:
     """
 
     def __init__(
-        self, system: System, estimates: Estimates, periods: Sequence[Sequence[Changes]], resized: Collection[str]
+        self,
+        system: ModelFunctions,
+        estimates: Estimates,
+        periods: Sequence[Sequence[Changes]],
+        resized: Collection[str],
     ) -> None:
         self.system, self._resized, dynamics = system, resized, system.dynamics
         self.targets = sorted({target for row in periods for changes in row for target, _ in changes})
         shape, zero = (len(periods), len(periods[0]), len(self.targets)), system.formulas.number(0)
         given = [dict(changes) for row in periods for changes in row]
         cells = [[dynamics.running.resolve(x.get(target, zero)) for target in self.targets] for x in given]
-        self.lookup = Lookup(system.formulas, estimates, np.reshape(cells, shape))
+        self.lookup = FormulaArray(system.formulas, estimates, np.reshape(cells, shape))
         self.is_set = np.reshape([[target in changes for target in self.targets] for changes in given], shape) > 0
 
     def apply(
-        self, values: Array, t: Array, before: Model, renewed: Constants | None, indices: Array, is_set: Array
-    ) -> Model:
+        self, values: Array, t: Array, before: ModelValues, renewed: Constants | None, indices: Array, is_set: Array
+    ) -> ModelValues:
         """Make one period's changes, given its entries of `lookup.indices` and `is_set`.
 
         Constants that it does not set are taken from `renewed`, if that is given. A species keeps its concentration as
@@ -183,19 +189,19 @@ class Interventions:
                 amounts[species.amount] = is_changed, kept * resized.number(size)
         return self._assigned(model, amounts)
 
-    def _renewed(self, model: Model, renewed: Constants) -> Model:
+    def _renewed(self, model: ModelValues, renewed: Constants) -> ModelValues:
         """Replace a model's constants. A species that nothing changes is one of them, but keeps its value."""
         species = self.system.dynamics.equations.species
         constants = (
             jnp.where(np.array([name.strip("[]") in species for name in names], bool), old, new)
             for names, old, new in zip((self.system.traced, self.system.known), model.constants, renewed, strict=True)
         )
-        return Model(model.state, Constants(*constants))
+        return ModelValues(model.state, Constants(*constants))
 
     def _holds(self, symbol: str) -> bool:
         return symbol in (*self.system.states, *self.system.traced, *self.system.known)
 
-    def _assigned(self, model: Model, changes: dict[str, tuple[Array, Array]]) -> Model:
+    def _assigned(self, model: ModelValues, changes: dict[str, tuple[Array, Array]]) -> ModelValues:
         """Give some symbols new values, each if a flag is set."""
 
         def assigned(names: Sequence[str], vector: Array) -> Array:
@@ -206,7 +212,7 @@ class Interventions:
             return vector.at[np.array(places)].set(chosen)
 
         system, (traced, known) = self.system, map(jnp.asarray, model.constants)
-        return Model(
+        return ModelValues(
             assigned(system.states, model.state),
             Constants(assigned(system.traced, traced), assigned(system.known, known)),
         )

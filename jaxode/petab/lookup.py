@@ -22,7 +22,7 @@ class Estimates:
         return {name: values[self.places[name]] for name in formulas.symbols(*roots) if name in self.places}
 
 
-class Lookup:
+class FormulaArray:
     """An array of formulas. Nearly all are numbers or estimated parameters, and those are only gathered.
 
     Attributes:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxode import fit
-from jaxode.fit.data import Series
+from jaxode.fit.data import Curve
 from jaxode.fit.likelihood import Likelihood, Measurements, Prediction
 from jaxode.fit.parameters import Space
 from jaxode.petab import writing
@@ -119,12 +119,12 @@ class Problem(fit.Problem):
             status=jnp.max(jnp.stack([part.status for part in parts])),
         )
 
-    def _curves(self) -> list[Series]:
+    def _curves(self) -> list[Curve]:
         groups = defaultdict(list)
         for k, measurement in enumerate(self._measurements):
             groups[measurement.observable.name, measurement.experiment.name].append(k)
         times = np.array([measurement.time for measurement in self._measurements])
-        return [Series(*names, np.array(places), times[places]) for names, places in groups.items()]
+        return [Curve(*names, np.array(places), times[places]) for names, places in groups.items()]
 
     @property
     def nominal(self) -> dict[str, float]:

@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxode.fit.likelihood import Prediction
-from jaxode.petab.conditions import Beginnings, Interventions, Model, needed_to_change
+from jaxode.petab.conditions import Beginnings, Interventions, ModelValues, needed_to_change
 from jaxode.petab.experiments import Changes, Experiment, Period
-from jaxode.petab.lookup import Estimates, Lookup
+from jaxode.petab.lookup import Estimates, FormulaArray
 from jaxode.petab.observables import Measurement, Observable
 from jaxode.petab.scope import Scope
-from jaxode.petab.solving import Solver
-from jaxode.sbml.dynamics import Dynamics
+from jaxode.petab.solving import ModelSolver
+from jaxode.sbml.dynamics import ModelDynamics
 from jaxode.sbml.evaluation import stacked
-from jaxode.sbml.system import Constants, System
+from jaxode.sbml.system import Constants, ModelFunctions
 
 # A period ends so many roundings early, so that an SBML event at the time of the next is executed after its changes.
 _EARLY = 1024
@@ -111,24 +111,26 @@ class Simulator:
         self._equilibrated = sum(np.isinf(period.start) for period in firsts)
         self._beginnings = Beginnings(scope, estimates, firsts, later)
 
-        dynamics = Dynamics(scope.equations, None)
+        dynamics = ModelDynamics(scope.equations, None)
         self.state_count = len(dynamics.states)
         self._groups = _grouped(measurements)
         self._resolved = {x: [dynamics.running.resolve(y) for y in (x.formula, x.sigma)] for x in self._groups}
         observed = self._formulas.symbols(*(formula for pair in self._resolved.values() for formula in pair))
         outputs = sorted({*(x for x in observed if not x.startswith("(")), *needed_to_change(dynamics, later)})
         given = self._beginnings.traced, self._beginnings.known
-        self._system = System(dynamics, *given, outputs, self._dtype)
+        self._system = ModelFunctions(dynamics, *given, outputs, self._dtype)
         self._saved = np.flatnonzero(np.isin(dynamics.states, observed))
         rests = bool(self._equilibrated or len(self._measured_at_rest))
-        self._solver = Solver(self._system, self._saved, options, rests)
+        self._solver = ModelSolver(self._system, self._saved, options, rests)
         varying = {*self._system.traced, *self._system.known}
         sizes = {x.size for x in scope.equations.species.values() if x.size is not None and renews}
         resized = {x for x in sizes if varying.intersection(self._formulas.symbols(dynamics.running.of(x)))}
         self._interventions = Interventions(self._system, estimates, changes, resized)
         self._times = np.array([measurement.time for measurement in measurements], self._dtype)
         self._overrides = {
-            observable: Lookup(self._formulas, estimates, np.array([measurements[k].overrides for k in rows], int))
+            observable: FormulaArray(
+                self._formulas, estimates, np.array([measurements[k].overrides for k in rows], int)
+            )
             for observable, rows in self._groups.items()
         }
 
@@ -174,9 +176,11 @@ class Simulator:
         return Course(saved, constants, _first_failure(jnp.concatenate([x.ravel() for x in statuses])))
 
     def _run_experiment(
-        self, values: Array, model: Model, renewed: Constants | None, initial: Array, periods: tuple[Array, ...]
-    ) -> tuple[Model, tuple[Array, Constants, Array]]:
-        def run_period(model: Model, period: tuple[Array, ...]) -> tuple[Model, tuple[Array, Constants, Array]]:
+        self, values: Array, model: ModelValues, renewed: Constants | None, initial: Array, periods: tuple[Array, ...]
+    ) -> tuple[ModelValues, tuple[Array, Constants, Array]]:
+        def run_period(
+            model: ModelValues, period: tuple[Array, ...]
+        ) -> tuple[ModelValues, tuple[Array, Constants, Array]]:
             start, end, times, indices, is_set = period
             model = self._interventions.apply(values, start, model, renewed, indices, is_set)
             state, saved, status = self._solver.over(start, end, times, model, initial)

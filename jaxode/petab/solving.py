@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxode.petab.conditions import Model
+from jaxode.petab.conditions import ModelValues
 from jaxode.sbml import steady
-from jaxode.sbml.options import Arguments, Translation
-from jaxode.sbml.system import Constants, System
+from jaxode.sbml.options import ModelArguments, Translation
+from jaxode.sbml.system import Constants, ModelFunctions
 from jaxode.solution import Solution
 from jaxode.solve import solve
 
@@ -20,7 +20,7 @@ _DEFAULTS = {"method": "rodas5p", "rtol": 1e-8, "max_steps": 10_000}
 _FROM_THE_TABLES = ("saveat", "observe", "dense", "doses", "events", "mass", "resume")
 
 
-class Solver:
+class ModelSolver:
     """Solves one model.
 
     Args:
@@ -31,19 +31,19 @@ class Solver:
         rests: Whether any steady state is needed.
     """
 
-    def __init__(self, whole: System, saved: np.ndarray, options: Mapping[str, Any], rests: bool) -> None:
+    def __init__(self, whole: ModelFunctions, saved: np.ndarray, options: Mapping[str, Any], rests: bool) -> None:
         for name in filter(options.__contains__, _FROM_THE_TABLES):
             raise ValueError(f"A PEtab problem takes no {name}: its files say what to solve and what to save.")
         if rests:
             steady.check_options(options)
-        self._saved, self._system = saved, System(whole.dynamics, *whole.given, (), whole.dtype)
+        self._saved, self._system = saved, ModelFunctions(whole.dynamics, *whole.given, (), whole.dtype)
         self._traced = np.array([whole.traced.index(name) for name in self._system.traced], int)
         self._known = np.array([whole.known.index(name) for name in self._system.known], int)
         defaults = _DEFAULTS if whole.dtype == np.float64 and options.get("dt") is None else {}
         self._options: dict[str, Any] = defaults | {name: value for name, value in options.items() if value is not None}
 
     def _solve(
-        self, t0: Array | float, t1: Array | float, model: Model, initial: Array, times: Array | None
+        self, t0: Array | float, t1: Array | float, model: ModelValues, initial: Array, times: Array | None
     ) -> Solution:
         """Save at some times; or with none, stop at rest. The absolute tolerances follow an `initial` state."""
         system, translation = self._system, Translation(self._system, {}, initial)
@@ -61,17 +61,19 @@ class Solver:
             lambda t, y, args: system.f(t, y, args.constants),
             (t0, t1),
             model.state,
-            Arguments(constants, {}),
+            ModelArguments(constants, {}),
             **options,
         )
 
-    def over(self, start: Array, end: Array, times: Array, model: Model, initial: Array) -> tuple[Array, Array, Array]:
+    def over(
+        self, start: Array, end: Array, times: Array, model: ModelValues, initial: Array
+    ) -> tuple[Array, Array, Array]:
         """Return the last state of a period, the states saved at some times, and the status of a failure or 0."""
         solution = self._solve(start, end, model, initial, times)
         saved = solution.ys if len(self._saved) else jnp.zeros((len(times), 0), solution.y.dtype)
         return solution.y, saved, jnp.where(solution.ok, 0, solution.status)
 
-    def to_rest(self, start: Array | float, model: Model, initial: Array) -> tuple[Array, Array]:
+    def to_rest(self, start: Array | float, model: ModelValues, initial: Array) -> tuple[Array, Array]:
         """Return the steady state that a model comes to, and the status of a failure or 0."""
         solution = self._solve(start, np.inf, model, initial, None)
         return solution.y, jnp.where(solution.ok, 0, solution.status)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 _LONGEST_NAME = 48  # Characters that a column is widened to. A longer name only pushes its own row along.
 
 
-class Row(NamedTuple):
+class Quantity(NamedTuple):
     """One quantity: its id, its name, its value at the start, its unit, and what determines it."""
 
     id: str
@@ -29,13 +29,13 @@ class Description:
 
     title: str
     summary: dict[str, str]
-    tables: dict[str, list[Row]]
+    tables: dict[str, list[Quantity]]
 
     def text(self, most_rows: int | None = None) -> str:
         """Write it out, with up to so many rows in each table."""
         lines = [self.title, *(f"  {name:10} {text}" for name, text in self.summary.items())]
         for heading, rows in self.tables.items():
-            shown = [Row(heading, "name", "value", "unit", ""), *rows[:most_rows]]
+            shown = [Quantity(heading, "name", "value", "unit", ""), *rows[:most_rows]]
             columns = [column for column in zip(*shown, strict=True) if any(column[1:])]
             widths = [min(max(map(len, column)), _LONGEST_NAME) for column in columns]
             cells = zip(*columns, strict=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from jaxode.sbml.equations import Equations, Event
+from jaxode.sbml.equations import Equations, ModelEvent
 from jaxode.sbml.evaluation import LOGICAL
 from jaxode.sbml.events import Schedule
 from jaxode.sbml.formulas import COMPARISONS, TIME, Formula
@@ -13,7 +13,7 @@ from jaxode.sbml.whole_numbers import decided_on
 _SLOTS, _FEWEST_SLOTS, _MOST_SLOTS = 96, 2, 16  # Each slot adds to the state, so many events get fewer each.
 
 
-class Dynamics:
+class ModelDynamics:
     """What does not depend on which parameters are given.
 
     Args:
@@ -62,7 +62,7 @@ class Dynamics:
         size = self.species[symbol].size
         return self.formulas.number(1) if size is None else self.running.of(size)
 
-    def _resolved(self, event: Event) -> Event:
+    def _resolved(self, event: ModelEvent) -> ModelEvent:
         def resolve(formula: Formula) -> Formula:
             return rewritten(self.formulas, self.running.resolve(formula), self._moving)
 
@@ -133,7 +133,7 @@ class Dynamics:
         written, diluted = set(map(self.held, assigned)), filter(self.is_diluted, self.states)
         return {symbol for symbol in diluted if written.intersection(self.formulas.symbols(self.size_of(symbol)))}
 
-    def _can_pile_up(self, event: Event, has_causes: bool) -> bool:
+    def _can_pile_up(self, event: ModelEvent, has_causes: bool) -> bool:
         """Not if it is dropped before it can fire again, or fires at one fixed time."""
         term, states = self.formulas.terms[event.trigger], {*self.states}
         sides = [set(self.formulas.symbols(side)) & {TIME, *states} for side in term.operands]
@@ -141,5 +141,5 @@ class Dynamics:
         return event.is_persistent and not is_once and (event.delay is not None or has_causes)
 
 
-def _formulas_of(event: Event) -> list[Formula]:
+def _formulas_of(event: ModelEvent) -> list[Formula]:
     return [x for x in (event.trigger, event.delay, event.priority, *event.assignments.values()) if x is not None]

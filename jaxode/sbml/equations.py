@@ -33,7 +33,7 @@ class Species(NamedTuple):
     meant: str
 
 
-class Event(NamedTuple):
+class ModelEvent(NamedTuple):
     """An event, as SBML describes it. It assigns to symbols."""
 
     trigger: Formula
@@ -89,7 +89,7 @@ class Equations:
     rules: dict[str, Formula] = field(default_factory=dict)
     rates: dict[str, Formula] = field(default_factory=dict)
     constraints: dict[str, Formula] = field(default_factory=dict)
-    events: list[Event] = field(default_factory=list)
+    events: list[ModelEvent] = field(default_factory=list)
     species: dict[str, Species] = field(default_factory=dict)
     quantities: list[str] = field(default_factory=list)
     reactions: list[str] = field(default_factory=list)
@@ -262,7 +262,7 @@ class _Reader:
                 raise SBMLError(f"Line {element.getLine()}: an event assigns to {min(ruled)!r}, which has a rule.")
             flags = trigger.getInitialValue(), trigger.getPersistent(), element.getUseValuesFromTriggerTime()
             timing = self.translate(element.getDelay()), self.translate(element.getPriority())
-            self.equations.events.append(Event(condition, *flags, *timing, assignments))
+            self.equations.events.append(ModelEvent(condition, *flags, *timing, assignments))
 
     def constraints(self) -> None:
         """Match each algebraic rule with a variable that nothing else determines, in it or in a rule that it uses."""

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxode.sbml import margins
-from jaxode.sbml.equations import Event
+from jaxode.sbml.equations import ModelEvent
 from jaxode.sbml.evaluation import Evaluator, stacked
 from jaxode.sbml.formulas import Formula
 from jaxode.sbml.margins import DECIDED, NOTICED, unit_of
@@ -85,7 +85,7 @@ class Schedule:
 
     def __init__(
         self,
-        events: Sequence[Event],
+        events: Sequence[ModelEvent],
         watched: Watched,
         slots: Sequence[int],
         causes: Sequence[set[int]],

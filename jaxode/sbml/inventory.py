@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxode.sbml.description import Description, Row
-from jaxode.sbml.dynamics import Dynamics
+from jaxode.sbml.description import Description, Quantity
+from jaxode.sbml.dynamics import ModelDynamics
 from jaxode.sbml.equations import Species
 from jaxode.sbml.evaluation import Evaluator
 from jaxode.sbml.formulas import TIME
@@ -26,7 +26,7 @@ class Inventory:
         unset: The species, compartments and other states that the equations need, but that have no value in the file.
     """
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(self, dynamics: ModelDynamics) -> None:
         equations = dynamics.equations
         self.dynamics, self.equations, self.naming = dynamics, equations, equations.naming
         self.start = at_start(equations, ())
@@ -136,7 +136,7 @@ class Inventory:
     def _as_in_the_file(self, species: Species) -> str:
         return next((symbol for symbol in species[:2] if symbol in self.parameters), species.meant)
 
-    def _row(self, symbol: str, point: Evaluator) -> Row:
+    def _row(self, symbol: str, point: Evaluator) -> Quantity:
         formula, equations, held = self.start.of(symbol), self.equations, self.dynamics.held(symbol)
         is_known = all(x in point.symbols for x in equations.formulas.symbols(formula))
         value = float(point.number(formula)) if is_known else math.nan
@@ -148,7 +148,7 @@ class Inventory:
         }
         note = ", ".join(cause for cause, holds in causes.items() if holds)
         text = f"{value:.6g}" if is_known else "none"
-        return Row(symbol, self.naming.names.get(symbol, ""), text, self.naming.units.get(symbol, ""), note)
+        return Quantity(symbol, self.naming.names.get(symbol, ""), text, self.naming.units.get(symbol, ""), note)
 
 
 def listed(symbols: Sequence[str]) -> str:

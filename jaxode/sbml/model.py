@@ -17,22 +17,22 @@ from jax.typing import ArrayLike
 from jaxode import panels
 from jaxode.backends.eager import is_eager
 from jaxode.backends.splitting import is_on_one_cpu
+from jaxode.core.layout import is_traced
 from jaxode.frontend.call import Numbers
-from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import real_array
 from jaxode.frontend.times import check_span
 from jaxode.reactions import gillespie
 from jaxode.sbml import steady
 from jaxode.sbml.description import Description
-from jaxode.sbml.dynamics import Dynamics
+from jaxode.sbml.dynamics import ModelDynamics
 from jaxode.sbml.equations import Equations, read_equations
 from jaxode.sbml.evaluation import stacked
 from jaxode.sbml.inventory import Inventory, listed
 from jaxode.sbml.named_options import options_by_id
-from jaxode.sbml.options import Arguments, Names, Translation
+from jaxode.sbml.options import ModelArguments, Names, Translation
 from jaxode.sbml.reactions import check_amounts, network_of
 from jaxode.sbml.reading import read
-from jaxode.sbml.system import System, Vector
+from jaxode.sbml.system import ModelFunctions, Vector
 from jaxode.solution import Solution
 from jaxode.solve import Explanation, explain, solve
 from jaxode.sweeps import identity
@@ -78,7 +78,7 @@ class Model:
     """
 
     def __init__(self, equations: Equations, pending: int | None) -> None:
-        self._equations, self._pending, self._dynamics = equations, pending, Dynamics(equations, pending)
+        self._equations, self._pending, self._dynamics = equations, pending, ModelDynamics(equations, pending)
         self._inventory, self._naming = Inventory(self._dynamics), equations.naming
         self._system = lru_cache(maxsize=32)(self._make_system)
         self._network = lru_cache(maxsize=32)(network_of)
@@ -113,8 +113,8 @@ class Model:
 
     def _make_system(
         self, traced: tuple[str, ...], known: tuple[str, ...], outputs: tuple[str, ...], dtype: np.dtype
-    ) -> System:
-        return System(self._dynamics, traced, known, outputs, dtype)
+    ) -> ModelFunctions:
+        return ModelFunctions(self._dynamics, traced, known, outputs, dtype)
 
     def _tell_of_states_left_out(self) -> None:
         """Log it once. A warning could stop a program that treats those as errors."""
@@ -125,7 +125,7 @@ class Model:
 
     def _call(
         self, t_span: Numbers, parameters: Parameters | None, selection: Mapping[str, str], options: dict[str, Any]
-    ) -> tuple[tuple[Callable[..., Array], Numbers, Vector, Arguments], dict[str, Any], Translation]:
+    ) -> tuple[tuple[Callable[..., Array], Numbers, Vector, ModelArguments], dict[str, Any], Translation]:
         """Return the arguments and the options for `solve`, and what translated them."""
         self._inventory.check_parameters(parameters)
         if options.get("mass") is not None:
@@ -139,7 +139,7 @@ class Model:
         state, constants = system.begin(check_span(t_span)[0], traced, np.array(list(groups[1].values()), dtype))
         options, translation = options_by_id(self._naming, options), Translation(system, self.parameters, state)
         has_functions = any(options.get(name) is not None for name in ("observe", "events", "doses", "noise"))
-        args = Arguments(constants, {name: jnp.asarray(x, dtype) for name, x in given.items() if has_functions})
+        args = ModelArguments(constants, {name: jnp.asarray(x, dtype) for name, x in given.items() if has_functions})
         if isinstance(earlier := options.get("resume"), Solution) and earlier.continuation is not None:
             *own, state = earlier.continuation
             options["resume"] = replace(earlier, y=state, continuation=tuple(own))
@@ -213,7 +213,7 @@ class Model:
         system, network = translation.system, self._network(translation.system)
         check_amounts(system, network, state)
 
-        def rates(t: Array, y: Array, args: Arguments) -> Array:
+        def rates(t: Array, y: Array, args: ModelArguments) -> Array:
             return system.point(t, y, args.constants).vector(network.rates)
 
         translated = {name: translated[name] for name in {*options, "events", "observe"} & translated.keys()}
@@ -288,13 +288,13 @@ class Model:
         runs `gillespie` in place of `solve`.
         """
         self._inventory.check_parameters(parameters)
-        arguments = identity.Arguments(t_span, None, dict(parameters or {}), options)
+        arguments = identity.SweepArguments(t_span, None, dict(parameters or {}), options)
 
-        def member(own: identity.Arguments) -> Solution:
+        def member(own: identity.SweepArguments) -> Solution:
             run = self.gillespie if "key" in own.options else self.solve
             return run(own.t_span, own.args, select=select, **own.options)
 
-        def functions(own: identity.Arguments, t: Array, y: dict[str, Array]) -> list[Any]:
+        def functions(own: identity.SweepArguments, t: Array, y: dict[str, Array]) -> list[Any]:
             args, by_id = self.parameters | self._naming.by_id(own.args), options_by_id(self._naming, own.options)
             return identity.user_results(None, own._replace(args=args, options=by_id), t, y)
 

@@ -13,20 +13,20 @@ from jax.typing import ArrayLike
 
 from jaxode.backends.eager import is_eager
 from jaxode.backends.splitting import is_on_one_cpu, split, split_on_host
+from jaxode.core.layout import is_traced
 from jaxode.events import Doses, Event, Standing
 from jaxode.frontend.functions import check_events
-from jaxode.frontend.layout import is_traced
 from jaxode.frontend.options import DEFAULT_TOLERANCES
 from jaxode.noise import Noise
 from jaxode.sbml import steady
 from jaxode.sbml.errors import nearest
-from jaxode.sbml.system import Constants, System, Vector
+from jaxode.sbml.system import Constants, ModelFunctions, Vector
 
 ById = Mapping[str, ArrayLike]
 _ATOL_OVER_RTOL = 1e-3
 
 
-class Arguments(NamedTuple):
+class ModelArguments(NamedTuple):
     """The `args` of a solve: the model's constants, and what the user gave, if their own functions may read it."""
 
     constants: Constants
@@ -63,12 +63,12 @@ class Names:
 class Translation:
     """The options for one solve of a system, which starts from `state`."""
 
-    def __init__(self, system: System, parameters: Mapping[str, float], state: Vector) -> None:
+    def __init__(self, system: ModelFunctions, parameters: Mapping[str, float], state: Vector) -> None:
         self.system, self.parameters, self.state = system, parameters, state
         self.names = Names(tuple(system.states))
 
     def _by_id(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        def by_id(t: Array, y: Array, args: Arguments, *amount: Any) -> Any:
+        def by_id(t: Array, y: Array, args: ModelArguments, *amount: Any) -> Any:
             return function(t, self.names.unpack(y), *amount, {**self.parameters, **args.given})
 
         return by_id
@@ -76,7 +76,7 @@ class Translation:
     def _jump(self, option: str, function: Callable[..., ById]) -> Callable[..., Array]:
         """A change of state may set off the model's own events."""
 
-        def jump(t: Array, y: Array, args: Arguments, *amount: Any) -> Array:
+        def jump(t: Array, y: Array, args: ModelArguments, *amount: Any) -> Array:
             changes = self._by_id(function)(t, y, args, *amount)
             return self.system.reset(t, self.names.changed(option, y, changes), args.constants)
 
@@ -129,7 +129,7 @@ class Translation:
         if self.system.schedule is not None:
             raise ValueError("noise cannot go with an SBML model's own events. model.gillespie can.")
 
-        def g(t: Array, y: Array, args: Arguments, dw: Array) -> Vector:
+        def g(t: Array, y: Array, args: ModelArguments, dw: Array) -> Vector:
             own_dw = self.names.unpack(dw) if noise.shape is None else dw
             changes = noise.g(t, self.names.unpack(y), {**self.parameters, **args.given}, own_dw)
             return self.names.changed("what the noise's g returns", jnp.zeros_like(y), changes)
@@ -156,13 +156,13 @@ class Translation:
             return np.asarray(self.names.changed("nonnegative", jnp.zeros(self.system.size, bool), flags))
 
 
-def _default_atol(system: System, rtol: ArrayLike, state: Vector) -> Vector:
+def _default_atol(system: ModelFunctions, rtol: ArrayLike, state: Vector) -> Vector:
     if is_traced((rtol, state)):
         return _default_atol_by_xla(system, rtol, state)
     return np.asarray(rtol, state.dtype) * (_ATOL_OVER_RTOL * system.scales(state))
 
 
 @partial(jax.jit, static_argnums=0)
-def _default_atol_by_xla(system: System, rtol: ArrayLike, state: Vector) -> Array:
+def _default_atol_by_xla(system: ModelFunctions, rtol: ArrayLike, state: Vector) -> Array:
     # The barrier keeps XLA from joining the factors in another order, which would change the last bit.
     return jnp.asarray(rtol, state.dtype) * lax.optimization_barrier(_ATOL_OVER_RTOL * system.scales(state))

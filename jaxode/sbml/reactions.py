@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxode.frontend.layout import is_traced
+from jaxode.core.layout import is_traced
 from jaxode.sbml.equations import Equations, Reaction
 from jaxode.sbml.errors import SBMLError
 from jaxode.sbml.formulas import Formula
-from jaxode.sbml.system import System, Vector
+from jaxode.sbml.system import ModelFunctions, Vector
 from jaxode.stochastic.direct import misses_whole
 
 _DEEPEST = 100  # Levels of a law, and of the rules that it uses, in which a difference is looked for.
@@ -29,7 +29,7 @@ class _Directions(NamedTuple):
     backward: Formula
 
 
-def network_of(system: System) -> Network:
+def network_of(system: ModelFunctions) -> Network:
     """Return the reactions that change something, or raise an error if the model is not made of reactions alone."""
     dynamics, equations = system.dynamics, system.dynamics.equations
     if equations.constraints:
@@ -54,7 +54,7 @@ def network_of(system: System) -> Network:
     return Network(rates, np.array(rows))
 
 
-def check_amounts(system: System, network: Network, state: Vector) -> None:
+def check_amounts(system: ModelFunctions, network: Network, state: Vector) -> None:
     """Refuse initial amounts that are known, and are not whole."""
     if not is_traced(state) and (wrong := network.changes.any(axis=0) & misses_whole(np.asarray(state))).any():
         k = np.flatnonzero(wrong)[0]
@@ -64,7 +64,7 @@ def check_amounts(system: System, network: Network, state: Vector) -> None:
         )
 
 
-def _changes(system: System, name: str, reaction: Reaction) -> np.ndarray:
+def _changes(system: ModelFunctions, name: str, reaction: Reaction) -> np.ndarray:
     row = np.zeros(system.size)
     for part in (part for part in reaction.participants if part.changes):
         factors = [system.fixed_number(factor) for factor in part.factors]

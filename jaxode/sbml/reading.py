@@ -13,7 +13,7 @@ from jaxode.labels import optional
 from jaxode.sbml import flattening
 from jaxode.sbml.errors import SBMLError
 from jaxode.sbml.screening import DEEPEST, Outline, screen
-from jaxode.sbml.sources import Source, locate
+from jaxode.sbml.sources import ModelFile, locate
 from jaxode.sbml.text import MOST_BYTES
 
 if TYPE_CHECKING:
@@ -30,13 +30,13 @@ _HARMLESS = re.compile(r"xhtml|sboterm|metaid|\bunit", re.IGNORECASE)
 class _File(NamedTuple):
     """A file that has passed its checks. Its `label` begins its errors."""
 
-    source: Source
+    source: ModelFile
     label: str
     outline: Outline
     document: "libsbml.SBMLDocument"
 
     @staticmethod
-    def of(source: Source, label: str, contents: bytes | str) -> "_File":
+    def of(source: ModelFile, label: str, contents: bytes | str) -> "_File":
         text, outline = screen(contents, label)
         if sum(outline.sizes.values()) > MOST_ELEMENTS:
             raise SBMLError(f"{label} is too large: the limit is {MOST_ELEMENTS:,} XML elements.")
@@ -48,7 +48,7 @@ class _File(NamedTuple):
 class _Part(NamedTuple):
     """A model or a model definition: its file, and its id there."""
 
-    source: Source
+    source: ModelFile
     id: str
 
 
@@ -72,7 +72,7 @@ class _Assembly:
         other = self._open(file.source.beside(reference))
         return self.find(other, there or other.outline.main, depth + 1)
 
-    def _open(self, source: Source) -> _File:
+    def _open(self, source: ModelFile) -> _File:
         if source.resolved() not in self.files:
             contents = source.read()
             self.room -= len(contents)
@@ -176,7 +176,7 @@ def read(source: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"load takes a path, or the text of an SBML file; got {type(source).__name__}.")
     if isinstance(source, str) and ("<" in source[:4096] or "\n" in source or not source):
-        main = _File.of(Source(Path.cwd() / "The text"), "The text", source)
+        main = _File.of(ModelFile(Path.cwd() / "The text"), "The text", source)
     else:
         found = locate(os.fspath(source))
         main = _File.of(found, str(found), found.read())

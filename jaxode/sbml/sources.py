@@ -28,7 +28,7 @@ _CONTENT = re.compile(r"<(?:\w+:)?content\s[^<>]*>")
 _EXTERNAL = re.compile(r"<(?:\w+:)?externalModelDefinition\s[^<>]*>")
 
 
-class Source(NamedTuple):
+class ModelFile(NamedTuple):
     """A file; or, with a `member`, a file within an archive."""
 
     path: Path
@@ -37,9 +37,9 @@ class Source(NamedTuple):
     def __str__(self) -> str:
         return str(self.path if self.member is None else self.path / self.member)
 
-    def resolved(self) -> "Source":
+    def resolved(self) -> "ModelFile":
         """Return the same for every way of naming one file."""
-        return Source(self.path.resolve(), self.member)
+        return ModelFile(self.path.resolve(), self.member)
 
     def read(self) -> bytes:
         """Return its contents, or one byte more than `MOST_BYTES` of them."""
@@ -49,7 +49,7 @@ class Source(NamedTuple):
         with self.path.open("rb") as file:
             return _unzipped(file.read(MOST_BYTES + 1), str(self))
 
-    def beside(self, reference: str) -> "Source":
+    def beside(self, reference: str) -> "ModelFile":
         """Find the file that a submodel's `source` names: a local URI, or a path as it stands.
 
         A relative one is looked for beside the real file, and then beside the link to it, if it was named by a link.
@@ -59,10 +59,10 @@ class Source(NamedTuple):
             with _opened(self.path) as archive:
                 members = {posixpath.normpath(name): name for name in archive.namelist()}
             places = [posixpath.normpath(posixpath.join(posixpath.dirname(self.member), name)) for name in names]
-            found = [Source(self.path, members[place]) for place in places if place in members]
+            found = [ModelFile(self.path, members[place]) for place in places if place in members]
         else:
             paths = [folder / name for folder in (self.path.resolve().parent, self.path.parent) for name in names]
-            found = [Source(path) for path in paths if _is_file(path)]
+            found = [ModelFile(path) for path in paths if _is_file(path)]
         if found:
             return found[0]
         if len(names) == 1:
@@ -71,18 +71,18 @@ class Source(NamedTuple):
         raise SBMLError(f"{self}: a submodel is to come from {Path(str(self)).parent / names[0]}, which {missing}.")
 
 
-def locate(name: str) -> Source:
+def locate(name: str) -> ModelFile:
     """Find the model that a path leads to. A path may go on within an archive, as in `study.omex/models/b.xml`."""
     path = Path(name).expanduser()
     if _is_file(path):
-        return Source(path, _only_model(path)) if _is_archive(path) else Source(path)
+        return ModelFile(path, _only_model(path)) if _is_archive(path) else ModelFile(path)
     for parent in filter(_is_file, path.parents):
         if _is_archive(parent):
-            return Source(parent, _named_model(parent, path.relative_to(parent).as_posix()))
+            return ModelFile(parent, _named_model(parent, path.relative_to(parent).as_posix()))
     explain_missing_file(name)
     if path.exists():
         raise SBMLError(f"{path} is not a file.")
-    return Source(path)
+    return ModelFile(path)
 
 
 def _is_file(path: Path) -> bool:

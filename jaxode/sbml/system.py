@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 
 from jaxode.algebra.lu import solve_dense
 from jaxode.backends.eager import brief_jit
-from jaxode.frontend.layout import is_traced
-from jaxode.sbml.dynamics import Dynamics
+from jaxode.core.layout import is_traced
+from jaxode.sbml.dynamics import ModelDynamics
 from jaxode.sbml.evaluation import Evaluator, stacked
 from jaxode.sbml.events import Ledger, Scene, flatten
 from jaxode.sbml.formulas import TIME, Formula, Value
@@ -38,7 +38,7 @@ class Constants(NamedTuple):
     known: Vector
 
 
-class System:
+class ModelFunctions:
     """The model's functions. `traced` and `known` name the given symbols, and `outputs` those that can be saved.
 
     Attributes:
@@ -47,7 +47,12 @@ class System:
     """
 
     def __init__(
-        self, dynamics: Dynamics, traced: Sequence[str], known: Sequence[str], outputs: Sequence[str], dtype: np.dtype
+        self,
+        dynamics: ModelDynamics,
+        traced: Sequence[str],
+        known: Sequence[str],
+        outputs: Sequence[str],
+        dtype: np.dtype,
     ) -> None:
         self.dynamics, self.given, self.dtype = dynamics, (traced, known), dtype
         self.formulas, self.schedule, self.states = dynamics.formulas, dynamics.schedule, dynamics.states

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from jaxode.algebra.lu import Mass
 from jaxode.core.lists import replaced
 from jaxode.core.types import Parameters
-from jaxode.driver.problem import Instant, Problem
+from jaxode.driver.problem import FlatProblem, Instant
 from jaxode.jaxprs.liveness import needs
 
 Point = TypeVar("Point")
@@ -66,7 +66,7 @@ def perturbed(tangents: Parameters) -> tuple[tuple[int, ...], list[Array]]:
 class Active(Leaves):
     """Those of a problem's parameters."""
 
-    problem: Problem
+    problem: FlatProblem
 
     @property
     def size(self) -> int:
@@ -116,7 +116,7 @@ class Active(Leaves):
 
 
 @lru_cache(maxsize=256)
-def _positions_in_f(problem: Problem) -> frozenset[int]:
+def _positions_in_f(problem: FlatProblem) -> frozenset[int]:
     def equation(t: Array, y: Array, p: Parameters) -> tuple[Array, Mass]:
         return problem.field(t, y, p), problem.mass(p)
 

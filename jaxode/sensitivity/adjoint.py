@@ -25,7 +25,7 @@ from jaxode.driver.state import State, Tape, is_running
 from jaxode.sensitivity import continuous, discrete, probe
 from jaxode.sensitivity.active import unflat
 from jaxode.sensitivity.costate import Costate, Loss, Undoing
-from jaxode.sensitivity.plan import Plan
+from jaxode.sensitivity.plan import AdjointPlan
 from jaxode.status import is_ok
 
 _UNKNOWN = 2**31 - 1
@@ -33,7 +33,7 @@ _UNKNOWN = 2**31 - 1
 _TAPE_STATES = {Target.CPU: 2**19, Target.CUDA: 2**9, Target.XLA: 2**10, Target.ACCELERATOR: 2**10}
 
 
-class Given(NamedTuple):
+class AdjointInputs(NamedTuple):
     """The inputs of the program.
 
     Attributes:
@@ -46,10 +46,10 @@ class Given(NamedTuple):
     direction: list[Array] | None
 
 
-Progress = TypeVar("Progress", continuous.Progress, discrete.Progress)
+Progress = TypeVar("Progress", continuous.ContinuousState, discrete.DiscreteState)
 
 
-class Sweep(Protocol[Progress]):
+class BackwardPass(Protocol[Progress]):
     """A way back over the steps of one member."""
 
     def begin(self, last: State, costate: Costate) -> Progress:
@@ -86,13 +86,17 @@ class _Adjoint(Generic[Progress]):
     """The adjoint of one member."""
 
     def __init__(
-        self, plan: Plan, make_sweep: Callable[[Undoing, Given], Sweep[Progress]], target: Target, inputs: Given
+        self,
+        plan: AdjointPlan,
+        make_sweep: Callable[[Undoing, AdjointInputs], BackwardPass[Progress]],
+        target: Target,
+        inputs: AdjointInputs,
     ) -> None:
         self.plan, self.given, problem = plan, inputs, plan.active.problem
         self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target] // problem.size, 16, 4096)))
         self.driver = Driver(problem, plan.replay, target, inputs.p, inputs.settings, replay=self.length)
         self.undo = Undoing(plan.active, self.driver, inputs.loss)
-        self.backward: Sweep[Progress] = make_sweep(self.undo, inputs)
+        self.backward: BackwardPass[Progress] = make_sweep(self.undo, inputs)
 
     def _replayer(self, direction: list[Array] | None) -> Driver:
         """Return the driver that takes the steps."""
@@ -179,8 +183,8 @@ def _push(checkpoint: State, state: _Reversal[Progress]) -> _Reversal[Progress]:
     return state._replace(checkpoints=stack, depth=state.depth + 1)
 
 
-def build_adjoint(plan: Plan, target: Target) -> Program:
-    """Return the program whose inputs are `Given`, and whose output is the gradient."""
+def build_adjoint(plan: AdjointPlan, target: Target) -> Program:
+    """Return the program whose inputs are `AdjointInputs`, and whose output is the gradient."""
     if target.is_kernel:
         check_size(plan.active.problem.structure.size)
     if (equations := plan.equations) is None:
@@ -188,7 +192,9 @@ def build_adjoint(plan: Plan, target: Target) -> Program:
     return _program(plan, lambda undo, given: continuous.Continuous(undo, equations, given.direction), target)
 
 
-def _program(plan: Plan, make_sweep: Callable[[Undoing, Given], Sweep[Progress]], target: Target) -> Program:
+def _program(
+    plan: AdjointPlan, make_sweep: Callable[[Undoing, AdjointInputs], BackwardPass[Progress]], target: Target
+) -> Program:
     member = partial(_Adjoint, plan, make_sweep, target)
     return Program(
         start=lambda inputs: member(inputs).start(),

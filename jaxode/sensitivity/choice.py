@@ -5,7 +5,7 @@ from functools import cached_property
 
 from jaxode.backends.costs import estimate_costs
 from jaxode.sensitivity.groups import count_groups
-from jaxode.sensitivity.plan import Plan
+from jaxode.sensitivity.plan import AdjointPlan
 from jaxode.sensitivity.reach import find_reach
 
 # Up to so many tangents and columns may ride along with the solve itself. Their code is written out for each.
@@ -17,10 +17,10 @@ _REPORTED = 0.05  # The cost of a column that needs no tangent.
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class ModeChoice:
     """That for the solve and the active leaves of an adjoint's plan."""
 
-    plan: Plan
+    plan: AdjointPlan
 
     @property
     def is_free(self) -> bool:

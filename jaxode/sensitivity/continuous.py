@@ -21,10 +21,10 @@ from jaxode.driver.first_step import estimate_first_step
 from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Continuation
 from jaxode.driver.state import State, Tape
-from jaxode.driver.stepping import Attempt, Pace, Stepper, Ticks
+from jaxode.driver.stepping import Attempt, Stepper, StepState, Ticks
 from jaxode.driver.timeline import Segment
 from jaxode.driver.transients import tightened
-from jaxode.methods.switching_rule import Choice
+from jaxode.methods.switching_rule import SwitchingState
 from jaxode.sensitivity.active import flat
 from jaxode.sensitivity.costate import Costate, Undoing
 from jaxode.sensitivity.equations import AdjointEquations
@@ -46,7 +46,7 @@ class _Linear(Field):
         return finite(self(t, v))
 
 
-class Progress(NamedTuple):
+class ContinuousState(NamedTuple):
     """Where the sweep stands.
 
     Its time is split in two, because a boundary layer can be far thinner than the spacing of the time itself.
@@ -74,7 +74,7 @@ class Progress(NamedTuple):
     anchor: Scalar
     t: Scalar
     carried: Continuation
-    control: controllers.Memory | Ticks
+    control: controllers.ErrorHistory | Ticks
     floor: Scalar
     largest: Scalar
     noise: Vector
@@ -92,7 +92,7 @@ class Progress(NamedTuple):
         """The factor in the absolute tolerances, which would suit a costate of size 1."""
         return jnp.where((self.largest > 0) & (self.largest < 1), self.largest, 1)
 
-    def after_instants(self, costate: Costate) -> "Progress":
+    def after_instants(self, costate: Costate) -> "ContinuousState":
         """Take the costate that some instants have left."""
         has_jumped = jnp.any(costate.by_state != self.costate.by_state)
         return self._replace(
@@ -115,13 +115,13 @@ class Continuous:
         """That of the solve."""
         return self.undo.driver
 
-    def begin(self, last: State, costate: Costate) -> Progress:
+    def begin(self, last: State, costate: Costate) -> ContinuousState:
         """Set out from the last state of a solve."""
         equations, zero = self.equations, jnp.zeros_like(last.t)
         every = jnp.zeros(equations.active.size, zero.dtype)
         integrals = every[:1] if equations.combines else every
-        mode = Choice.fresh(last.work.stiff_steps > 0, zero) if equations.options.method.switches else ()
-        return Progress(
+        mode = SwitchingState.fresh(last.work.stiff_steps > 0, zero) if equations.options.method.switches else ()
+        return ContinuousState(
             costate,
             integrals,
             through_f=every if equations.combines else None,
@@ -130,7 +130,7 @@ class Continuous:
             anchor=last.t,
             t=zero,
             carried=Continuation(zero, mode),
-            control=controllers.Memory.fresh(zero),
+            control=controllers.ErrorHistory.fresh(zero),
             floor=larger(jnp.max(jnp.abs(last.y)), 1),
             largest=jnp.max(jnp.abs(costate.by_state)),
             noise=integrals,
@@ -139,17 +139,17 @@ class Continuous:
             failed=jnp.bool(False),
         )
 
-    def sweep(self, progress: Progress, tape: Tape, low: Array) -> Progress:
+    def sweep(self, progress: ContinuousState, tape: Tape, low: Array) -> ContinuousState:
         """Go back to the start of step `low`."""
 
-        def once(progress: Progress) -> Progress:
+        def once(progress: ContinuousState) -> ContinuousState:
             segment = read_rows(tape, progress.step % self.driver.replay)
             progress = when(progress.entering, partial(self._enter, segment), progress)
             return self._step(segment, self._saves(segment, progress))
 
         return loop(lambda progress: (progress.step >= low) & ~progress.failed, once, progress)
 
-    def through_f(self, progress: Progress) -> Vector:
+    def through_f(self, progress: ContinuousState) -> Vector:
         """Return the integrals; or NaN for one that grew huge in a narrow pulse, and whose error outweighs the rest."""
         if progress.through_f is not None:
             return progress.through_f
@@ -161,7 +161,7 @@ class Continuous:
         )
         return unless_cancelled(progress.integrals, progress.peak, sizes, loss, self.driver.settings.rtol)
 
-    def _enter(self, segment: Segment, progress: Progress) -> Progress:
+    def _enter(self, segment: Segment, progress: ContinuousState) -> ContinuousState:
         """On arriving at the end of a step, undo all that happened there."""
         progress, end = progress.after_instants(self.undo.jumps(segment, progress.costate)), segment.end
         costate = self.undo.projection(segment.window, end, segment.state(end), progress.costate)
@@ -172,7 +172,7 @@ class Continuous:
             end = jnp.where(crossing.fired[-1], segment.t + crossing.near * segment.h, end)
         return progress._replace(costate=costate, entering=jnp.bool(False), anchor=end)
 
-    def _saves(self, segment: Segment, progress: Progress) -> Progress:
+    def _saves(self, segment: Segment, progress: ContinuousState) -> ContinuousState:
         """Take in the cotangents of what was saved at the time where the sweep has landed."""
         if self.driver.settings.saveat is None:
             return progress
@@ -187,7 +187,9 @@ class Continuous:
 
         return progress.after_instants(loop(is_due, take_in, progress.costate))
 
-    def _field(self, segment: Segment, progress: Progress, target: Scalar, direction: list[Array] | None) -> Field:
+    def _field(
+        self, segment: Segment, progress: ContinuousState, target: Scalar, direction: list[Array] | None
+    ) -> Field:
         driver, equations, coefficients = self.driver, self.equations, present(segment.coefficients)
         offset, rate = progress.anchor - segment.t, 1 / jnp.where(segment.h == 0, 1, segment.h)
 
@@ -207,7 +209,7 @@ class Continuous:
             rates, rates, equations.structure, *tolerances, *window, driver.target, interpolated=False, entries=entries
         )
 
-    def _tolerances(self, progress: Progress) -> tuple[Scalar, Vector]:
+    def _tolerances(self, progress: ContinuousState) -> tuple[Scalar, Vector]:
         """Convert the solve's: the costate has the units of 1 / y, and each integral those of 1 / p."""
         equations, driver, floor, info = self.equations, self.driver, progress.floor, jnp.finfo(progress.t.dtype)
         rtol = larger(jnp.min(driver.settings.rtol), 10 * info.eps)
@@ -218,7 +220,7 @@ class Continuous:
         integrals = larger(larger(atol / scales, info.tiny), progress.noise)
         return rtol, jnp.concatenate([jnp.full(driver.problem.size, larger(atol / floor, info.tiny)), integrals])
 
-    def _with_noise(self, segment: Segment, h: Scalar, progress: Progress) -> Progress:
+    def _with_noise(self, segment: Segment, h: Scalar, progress: ContinuousState) -> ContinuousState:
         """Measure how rounding the time and the state moves the integrals in a step. No step could do better.
 
         It matters for an input that is small by its units, whose integrand is a huge multiple of a small difference.
@@ -233,7 +235,7 @@ class Continuous:
         )
         return progress._replace(noise=larger(progress.noise, finite(jnp.abs(h * (rounded - exact)))))
 
-    def _size(self, f: Field, segment: Segment, progress: Progress) -> Scalar:
+    def _size(self, f: Field, segment: Segment, progress: ContinuousState) -> Scalar:
         """After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step."""
         method, jumped = self.equations.options.method, progress.carried.h == 0
         h = jnp.where(jumped, jnp.abs(segment.h), progress.carried.h)
@@ -242,7 +244,7 @@ class Continuous:
         stiff = progress.carried.memory.stiff if method.switches else True
         return when(jumped & stiff, lambda _: estimate_first_step(f, progress.t, progress.x, method.error_order), h)
 
-    def _step(self, segment: Segment, progress: Progress) -> Progress:
+    def _step(self, segment: Segment, progress: ContinuousState) -> ContinuousState:
         """Attempt one step towards the next save time, or the start of the solve's step."""
         settings, size, target, saving = self.driver.settings, self.driver.problem.size, segment.t, jnp.bool(False)
         if settings.saveat is not None:
@@ -255,7 +257,7 @@ class Continuous:
         def attempt(direction: list[Array] | None) -> tuple[Scalar, Attempt]:
             f = self._field(segment, progress, target, direction)
             memory = method.recall(method.init(f, progress.t, x, h)[0], progress.carried.memory)
-            result = stepper.attempt(f, progress.t, x, Pace(h, memory, progress.control))
+            result = stepper.attempt(f, progress.t, x, StepState(h, memory, progress.control))
             return result.y[-1], result._replace(step=None)  # type: ignore[arg-type]  # It holds a function.
 
         if progress.through_f is None:
@@ -277,8 +279,8 @@ class Continuous:
             entering=leaves,
             anchor=jnp.where(result.landed, target, progress.anchor),
             t=jnp.where(result.landed, 0, jnp.where(result.accepted, result.end, progress.t)),
-            carried=stepper.suspend(result.pace),
-            control=result.pace.control,
+            carried=stepper.suspend(result.step_state),
+            control=result.step_state.control,
             attempts=jnp.maximum(progress.attempts + 1 - _ATTEMPTS_PER_STEP * leaves, 0),
             failed=(result.failure != RUNNING) | exhausted,
         )

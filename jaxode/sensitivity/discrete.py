@@ -25,7 +25,7 @@ from jaxode.sensitivity.costate import Costate, Undoing
 from jaxode.sensitivity.transposed import transpose_step
 
 
-class Progress(NamedTuple):
+class DiscreteState(NamedTuple):
     """Where the sweep stands.
 
     Attributes:
@@ -52,25 +52,25 @@ class Discrete:
 
     undo: Undoing
 
-    def begin(self, last: State, costate: Costate) -> Progress:
+    def begin(self, last: State, costate: Costate) -> DiscreteState:
         """Set out from the last state of a solve."""
         through_f = jnp.zeros(self.undo.active.in_f.size, last.y.dtype)
-        progress, driver = Progress(costate, through_f, last.work.steps - 1, jnp.bool(False)), self.undo.driver
+        progress, driver = DiscreteState(costate, through_f, last.work.steps - 1, jnp.bool(False)), self.undo.driver
         if driver.settings.dt is not None and not driver.options.method.stiff:
             return progress._replace(loss=jnp.zeros_like(last.t), direct=jnp.sum(jnp.abs(costate.by_state * last.y)))
         if driver.settings.dt is None and driver.problem.found.has_pulses:
             return progress._replace(peak=through_f, loss=jnp.zeros_like(last.t))
         return progress
 
-    def sweep(self, progress: Progress, tape: Tape, low: Array) -> Progress:
+    def sweep(self, progress: DiscreteState, tape: Tape, low: Array) -> DiscreteState:
         """Go back to the start of step `low`."""
 
-        def once(progress: Progress) -> Progress:
+        def once(progress: DiscreteState) -> DiscreteState:
             return self._step(read_rows(tape, progress.step % self.undo.driver.replay), progress)
 
         return loop(lambda progress: (progress.step >= low) & ~progress.failed, once, progress)
 
-    def through_f(self, progress: Progress) -> Vector:
+    def through_f(self, progress: DiscreteState) -> Vector:
         """Return the part of the gradient that the costate does not hold; or NaN where all its digits cancelled."""
         gradient, driver = progress.through_f, self.undo.driver
         if progress.loss is None:
@@ -82,7 +82,7 @@ class Discrete:
         is_rounding = (gradient != 0) & (effects < jnp.finfo(gradient.dtype).eps ** 0.6 * progress.loss)
         return jnp.where(is_rounding, jnp.nan, gradient)
 
-    def _step(self, segment: Segment, progress: Progress) -> Progress:
+    def _step(self, segment: Segment, progress: DiscreteState) -> DiscreteState:
         costate, by_coefficients = self._end(segment, self.undo.jumps(segment, progress.costate))
         if has_saves := self.undo.driver.settings.saveat is not None:
             costate, by_coefficients = self._saves(segment, progress.step, costate, by_coefficients)

@@ -79,7 +79,7 @@ class AdjointEquations:
     @cached_property
     def rates(self) -> Callable[..., Vector]:
         """The function of (t, y, p, c, direction) that gives the rates of the costate c, and then of the integrals."""
-        slope = self.active.problem.tamed_slope
+        slope = self.active.problem.regularised_slope
 
         def rates(t: Scalar, y: Vector, p: Parameters, c: Vector, direction: list[Array]) -> Vector:
             by_state, by_inputs = self.active.vjp(lambda y, p: slope(t, y, p), y, p)[1](-c)

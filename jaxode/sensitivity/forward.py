@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxode.core.types import Parameters
-from jaxode.driver.problem import Options, Problem, Result, Settings, Values
+from jaxode.driver.problem import FlatProblem, FlatSolution, Options, Settings, Values
 from jaxode.sensitivity import groups
 from jaxode.sensitivity.active import Active, flat, unflat
 from jaxode.sensitivity.columns import combined, keeping_nan, multiply_transposed
@@ -21,7 +21,7 @@ from jaxode.status import is_ok
 Fixed = tuple[Parameters, Settings]  # What a derivative is taken at.
 
 
-def require_tangents(problem: Problem) -> None:
+def require_tangents(problem: FlatProblem) -> None:
     """Refuse a problem that cannot be differentiated forwards."""
     if not problem.has_tangents:
         raise ValueError(
@@ -34,11 +34,11 @@ def require_tangents(problem: Problem) -> None:
 class Forward:
     """Solves tangent problems with `integrate`, which is itself differentiable."""
 
-    integrate: Callable[[Problem, Options, Parameters, Settings], Result]
+    integrate: Callable[[FlatProblem, Options, Parameters, Settings], FlatSolution]
     active: Active
     options: Options
 
-    def _solve(self, directions: Directions, p: Parameters, settings: Settings) -> tuple[Result, Values]:
+    def _solve(self, directions: Directions, p: Parameters, settings: Settings) -> tuple[FlatSolution, Values]:
         """Return the result without its tangents, and their columns.
 
         What was saved before a derivative failed is still right, and the rest is NaN already.
@@ -49,7 +49,7 @@ class Forward:
         columns = columns._replace(final=jnp.where(is_ok(result.status), columns.final, jnp.nan))
         return result._replace(values=values), columns
 
-    def with_jacobian(self, fixed: Fixed) -> tuple[Result, Values]:
+    def with_jacobian(self, fixed: Fixed) -> tuple[FlatSolution, Values]:
         """Solve once for the result and for its columns by every active number."""
         p, settings = fixed
         reaches = np.full(self.active.size, True) if self.options.dense else find_reach(self.active).dynamics

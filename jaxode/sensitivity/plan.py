@@ -42,7 +42,7 @@ def _is_one_step(method: Method) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class AdjointPlan:
     """What is static about an adjoint.
 
     Attributes:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxode.algebra.field import Scalar, Vector, finite, irregular, larger, least_atol
 from jaxode.core.types import Parameters
-from jaxode.driver.problem import Problem, Settings
+from jaxode.driver.problem import FlatProblem, Settings
 from jaxode.sensitivity.active import Active
 from jaxode.sensitivity.tangent import Directions, tangent_problem
 
@@ -34,7 +34,7 @@ def probed(active: Active) -> Active:
 
 
 @lru_cache(maxsize=256)
-def probed_problem(active: Active) -> Problem:
+def probed_problem(active: Active) -> FlatProblem:
     """Extend a problem by a probe in some of its leaves."""
     return replace(tangent_problem(active, Directions.given(1)), has_probe=True)
 
@@ -66,9 +66,9 @@ def balanced(active: Active, p: Parameters, settings: Settings, direction: list[
     shake = scales * irregular(len(scales), scales.dtype)
     t, y = inputs.t0 + _SAMPLED * jnp.where(jnp.isinf(settings.span), 0, settings.span), inputs.y0 + jnp.abs(shake) / 8
     # A component that relaxes sooner than the span ends feels a change in f for only that long.
-    relaxation = jnp.abs(jax.jvp(lambda y: active.problem.tamed_field(t, y, p), (y,), (shake,))[1])
+    relaxation = jnp.abs(jax.jvp(lambda y: active.problem.regularised_field(t, y, p), (y,), (shake,))[1])
     weights = irregular(len(y) + 1, y.dtype)[1:] / (scales / duration + relaxation)
-    effects = in_f.vjp(partial(active.problem.tamed_field, t), y, p)[1](finite(weights))[1]
+    effects = in_f.vjp(partial(active.problem.regularised_field, t), y, p)[1](finite(weights))[1]
     for arguments, least in ((found.beside_poles, 0), (found.beside_fronts, _FLAT_FROM)):
         if unfelt := _effects_on(in_f, arguments, least, t, y, p):
             effects = [jnp.abs(a) + jnp.abs(b) for a, b in zip(effects, unfelt, strict=True)]

@@ -14,17 +14,17 @@ from jaxode.core.flow import select
 from jaxode.core.program import Shapes, shapes_key
 from jaxode.core.types import Parameters
 from jaxode.driver.loop import build_program
-from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings, Values
+from jaxode.driver.problem import FlatProblem, FlatSolution, Inputs, Options, Settings, Values
 from jaxode.jaxprs.interpreter import all_equations
 from jaxode.jaxprs.private import AnyJaxpr, allows_own_derivative, shape_of
 from jaxode.sensitivity.active import Active, Leaves, flat, perturbed, unflat
-from jaxode.sensitivity.adjoint import Given, build_adjoint
-from jaxode.sensitivity.choice import Choice
+from jaxode.sensitivity.adjoint import AdjointInputs, build_adjoint
+from jaxode.sensitivity.choice import ModeChoice
 from jaxode.sensitivity.columns import combined, keeping_nan, multiply
 from jaxode.sensitivity.costate import Loss
 from jaxode.sensitivity.forward import Fixed, Forward, as_rows, require_tangents
 from jaxode.sensitivity.linear import Way, linear_map
-from jaxode.sensitivity.plan import Plan
+from jaxode.sensitivity.plan import AdjointPlan
 from jaxode.sensitivity.tangent import Directions, tangent_problem, tangent_settings
 from jaxode.status import is_ok
 
@@ -35,7 +35,7 @@ _SHARE_WITH_TANGENTS = 0.25
 
 
 @lru_cache(maxsize=256)
-def solving_task(problem: Problem, options: Options, shapes: Shapes) -> Task:
+def solving_task(problem: FlatProblem, options: Options, shapes: Shapes) -> Task:
     """Return the task that solves a problem, given the `shapes_key` of (p, settings)."""
     title = "solve" if len(problem.structure.levels) == 1 else "forward derivative"
     build, recipe = partial(build_program, problem, options), problem.recipe and ("solve", problem.recipe, options)
@@ -43,28 +43,28 @@ def solving_task(problem: Problem, options: Options, shapes: Shapes) -> Task:
 
 
 @lru_cache(maxsize=256)
-def _plan(active: Active, options: Options, has_dt: bool) -> Plan:
-    return Plan(active, options._replace(resumable=False), has_dt)
+def _plan(active: Active, options: Options, has_dt: bool) -> AdjointPlan:
+    return AdjointPlan(active, options._replace(resumable=False), has_dt)
 
 
-def _choice(active: Active, options: Options, settings: Settings) -> Choice:
-    return Choice(_plan(active, options, settings.dt is not None))
+def _choice(active: Active, options: Options, settings: Settings) -> ModeChoice:
+    return ModeChoice(_plan(active, options, settings.dt is not None))
 
 
 @lru_cache(maxsize=256)
-def _adjoint_task(plan: Plan, shapes: Shapes) -> Task:
+def _adjoint_task(plan: AdjointPlan, shapes: Shapes) -> Task:
     problem, options, inputs = plan.active.problem, plan.forward, shapes[0].unflatten(shapes[1])
     recipe = problem.recipe and ("adjoint", problem.recipe, plan.active.positions, options)
     build, effort = partial(build_adjoint, plan), attrgetter("settings.earlier_steps")
     return Task(build, inputs, options.backend, "gradient", recipe, problem.effects, effort)
 
 
-def _run(problem: Problem, options: Options, p: Parameters, settings: Settings) -> Result:
+def _run(problem: FlatProblem, options: Options, p: Parameters, settings: Settings) -> FlatSolution:
     return run(solving_task(problem, options._replace(sensitivity="auto"), shapes_key((p, settings))), (p, settings))
 
 
 def tasks_of(
-    problem: Problem, options: Options, p: Parameters, settings: Settings, derivative: str | None
+    problem: FlatProblem, options: Options, p: Parameters, settings: Settings, derivative: str | None
 ) -> list[Task]:
     """List the tasks behind a solve, or behind its "jvp" or "grad" in the `usual_leaves`."""
     active = Active(usual_leaves(p).positions, problem)
@@ -95,19 +95,21 @@ def tasks_in(closed: AnyJaxpr) -> list[Task]:
     return [equation.params["task"] for equation in all_equations(closed) if equation.primitive is run_p]
 
 
-def integrate(problem: Problem, options: Options, p: Parameters, settings: Settings) -> Result:
+def integrate(problem: FlatProblem, options: Options, p: Parameters, settings: Settings) -> FlatSolution:
     """Solve a problem, differentiably in p."""
     function = _integrate if all(map(allows_own_derivative, problem.effects)) else _run
     return function(problem, options, p, settings)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _integrate(problem: Problem, options: Options, p: Parameters, settings: Settings) -> Result:
+def _integrate(problem: FlatProblem, options: Options, p: Parameters, settings: Settings) -> FlatSolution:
     return _run(problem, options, p, settings)
 
 
 @partial(_integrate.defjvp, symbolic_zeros=True)
-def _integrate_jvp(problem: Problem, options: Options, primals: Fixed, tangents: Fixed) -> tuple[Result, Result]:
+def _integrate_jvp(
+    problem: FlatProblem, options: Options, primals: Fixed, tangents: Fixed
+) -> tuple[FlatSolution, FlatSolution]:
     (p, settings), (active, dp) = primals, _perturbed(problem, tangents[0])
     if not active.size:
         return without_changes(integrate(problem, options, p, settings))
@@ -122,12 +124,12 @@ def _integrate_jvp(problem: Problem, options: Options, primals: Fixed, tangents:
     return with_changes(result, changes)
 
 
-def without_changes(result: Result) -> tuple[Result, Result]:
+def without_changes(result: FlatSolution) -> tuple[FlatSolution, FlatSolution]:
     """Return a result and its tangent, if no input moves."""
     return result, jax.tree.map(_no_tangent, result)
 
 
-def with_changes(result: Result, changes: Values) -> tuple[Result, Result]:
+def with_changes(result: FlatSolution, changes: Values) -> tuple[FlatSolution, FlatSolution]:
     """Return a result and its tangent, given that of its values. A member that failed has none."""
     # Selecting, rather than multiplying, also stops the NaN that a loss sends back to a failed member.
     changes = jax.tree.map(lambda x, dx: jnp.where(is_ok(result.status) & ~jnp.isnan(x), dx, 0), result.values, changes)
@@ -141,13 +143,13 @@ def _as_with_tangents(settings: Settings) -> Settings:
     return settings.tightened(_SHARE_WITH_TANGENTS)._replace(max_steps=2 * jnp.minimum(settings.max_steps, 2**30 - 1))
 
 
-def _after(result: Result, settings: Settings) -> Settings:
+def _after(result: FlatSolution, settings: Settings) -> Settings:
     """Return the settings for the derivative of a result. A member that failed has none, and is allowed no steps."""
     most = jnp.where(is_ok(result.status), settings.max_steps, 0)
     return settings._replace(resume=None, max_steps=most, earlier_steps=jnp.asarray(result.work.steps))
 
 
-def _perturbed(problem: Problem, tangents: Parameters) -> tuple[Active, list[Array]]:
+def _perturbed(problem: FlatProblem, tangents: Parameters) -> tuple[Active, list[Array]]:
     positions, changes = perturbed(tangents)
     return Active(positions, problem), changes
 
@@ -158,7 +160,7 @@ def _no_tangent(x: Array) -> SymbolicZero:
 
 def _by_jacobian(
     active: Active, options: Options, p: Parameters, settings: Settings, dp: list[Array]
-) -> tuple[Result, Values]:
+) -> tuple[FlatSolution, Values]:
     """Solve for the derivative by every active number. Applying that to dp is linear, so JAX can transpose it."""
     problem = active.problem
     result, jacobian = Forward(integrate, active, options._replace(resumable=False)).with_jacobian((p, settings))
@@ -210,7 +212,7 @@ def _ways(active: Active, options: Options, settings: Settings, values: Values) 
 def _pullback(active: Active, options: Options, fixed: Fixed, cotangents: Values) -> list[Array]:
     """Solve the adjoint problem for the gradient of <cotangents, values>."""
     plan, (p, settings) = _plan(active, options, fixed[1].dt is not None), fixed
-    inputs = Given(p, settings, Loss.of(cotangents), plan.direction(p, settings))
+    inputs = AdjointInputs(p, settings, Loss.of(cotangents), plan.direction(p, settings))
     return run(_adjoint_task(plan, shapes_key(inputs)), inputs)
 
 

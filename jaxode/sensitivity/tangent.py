@@ -18,7 +18,7 @@ from jaxode.algebra.field import Scalar, Vector, least_atol
 from jaxode.compiler import cost, primitives
 from jaxode.core.flow import map_rows
 from jaxode.core.types import Parameters, present
-from jaxode.driver.problem import Hook, Instant, Moment, Point, Problem, Rule, Settings, Values
+from jaxode.driver.problem import EventRule, FlatProblem, Hook, Instant, Moment, Point, Settings, Values
 from jaxode.sensitivity.active import Active, flat, unflat
 from jaxode.sensitivity.columns import weighted
 from jaxode.sensitivity.timing import agreement, approach, is_felt, rounding_in_time
@@ -60,7 +60,7 @@ class _Tangents:
     directions: Directions
 
     @property
-    def base(self) -> Problem:
+    def base(self) -> FlatProblem:
         return self.active.problem
 
     def parameters(self, p: Parameters) -> Parameters:
@@ -102,15 +102,15 @@ class _Tangents:
         return self.active.value_and_jvp(partial(function, t), y, p, s, dp)
 
     def flow(
-        self, function: Callable[..., Vector], tamed: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters
+        self, function: Callable[..., Vector], regularised: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters
     ) -> Vector:
         own, parameters = y[: self.base.size], self.parameters(p)
-        values, tangents = self.each(partial(self._linearised, tamed, t, own, parameters), y, p, self.loops)
-        value = values[0] if function is tamed and not self.loops else function(t, own, parameters)
+        values, tangents = self.each(partial(self._linearised, regularised, t, own, parameters), y, p, self.loops)
+        value = values[0] if function is regularised and not self.loops else function(t, own, parameters)
         return jnp.concatenate([value, tangents.ravel()])
 
     def field(self, function: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters) -> Vector:
-        flow = self.flow(function, self.base.tamed_field, t, y, p)
+        flow = self.flow(function, self.base.regularised_field, t, y, p)
         if not self.active.includes("mass"):
             return flow
         own, parameters = y[: self.base.size], self.parameters(p)
@@ -133,7 +133,7 @@ class _Tangents:
 
         def entries(s: Vector, dp: list[Array]) -> Array:
             def equation(y: Vector) -> Vector:
-                return self._linearised(base.tamed_field, t, y, parameters, s, dp)[1]
+                return self._linearised(base.regularised_field, t, y, parameters, s, dp)[1]
 
             return primitives.jacobian(lambda v: jax.jvp(equation, (own,), (v,))[1], own, pattern)
 
@@ -199,7 +199,7 @@ class _Tangents:
                 of_defects += weighted(present(defects)[1:], dt)
             place = own.near, own.far, inner.defects
             value, change = self.active.value_and_jvp(at, place, parameters, (moved, moved, of_defects), dp)
-            later = self.base.tamed_slope(own.far.side, value, parameters) if jumps else None
+            later = self.base.regularised_slope(own.far.side, value, parameters) if jumps else None
             change = change if later is None else change - later * dt
             if not jax.eval_shape(instant.clock, own.near, parameters, which).ndim:
                 return value, change
@@ -213,28 +213,30 @@ class _Tangents:
         value = values[0] if function is differentiated else function(inner, parameters)
         return jnp.concatenate([value, changes.ravel()])
 
-    def rule(self, rule: Rule) -> Rule:
+    def rule(self, rule: EventRule) -> EventRule:
         ending = None if rule.ending is None else self.instant(rule.ending)
         return rule._replace(instant=self.instant(rule.instant), ending=ending)
 
 
 @lru_cache(maxsize=256)
-def tangent_problem(active: Active, directions: Directions) -> Problem:
+def tangent_problem(active: Active, directions: Directions) -> FlatProblem:
     """Extend a problem by its derivatives in some directions."""
     lift, base, stack = _Tangents(active, directions), active.problem, (directions.count,) * (directions.count > 1)
     leaves = [jax.ShapeDtypeStruct((*stack, *leaf.shape), leaf.dtype) for leaf in active.pick(base.parameters)]
     traced_once: Callable[..., Callable[..., Vector]] = partial if lift.loops else jax.jit
     field = traced_once(partial(lift.field, base.field))
-    tamed_field = field if base.tamed_field is base.field else traced_once(partial(lift.field, base.tamed_field))
-    slope = traced_once(partial(lift.flow, base.tamed_slope, base.tamed_slope)) if base.has_mass else field
-    return Problem(
+    regularised_field = (
+        field if base.regularised_field is base.field else traced_once(partial(lift.field, base.regularised_field))
+    )
+    slope = traced_once(partial(lift.flow, base.regularised_slope, base.regularised_slope)) if base.has_mass else field
+    return FlatProblem(
         structure=base.structure.with_tangents(len(directions.carried)),
         parameters=(base.parameters, leaves) if directions.are_given else base.parameters,
         inputs=lambda p: base.inputs(lift.parameters(p)),
         field=field,
         slope=slope,
-        tamed_field=tamed_field,
-        tamed_slope=slope if base.has_mass else tamed_field,
+        regularised_field=regularised_field,
+        regularised_slope=slope if base.has_mass else regularised_field,
         own_slope=lambda t, y, p: base.own_slope(t, y, lift.parameters(p)),
         jacobian=lambda t, y, p: base.jacobian(t, y[: base.size], lift.parameters(p)),
         couplings=jax.jit(lift.couplings),

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector
 from jaxode.core.types import Flag, Parameters
-from jaxode.driver.problem import Instant, Moment, Point, Problem
+from jaxode.driver.problem import FlatProblem, Instant, Moment, Point
 from jaxode.sensitivity.active import Active, flat
 
 _ROUNDINGS = 100  # That the steps before an instant may have gathered.
@@ -18,10 +18,10 @@ _ROUNDINGS = 100  # That the steps before an instant may have gathered.
 Delay = Callable[[Vector, Parameters], tuple[Scalar, Scalar]]
 
 
-def approach(problem: Problem, instant: Instant, moment: Moment, p: Parameters) -> tuple[Vector, Delay]:
+def approach(problem: FlatProblem, instant: Instant, moment: Moment, p: Parameters) -> tuple[Vector, Delay]:
     """Return y' just before an instant, and how its time moves."""
     near, which, one = moment.near, moment.which, jnp.ones_like(moment.near.t)
-    slope = problem.tamed_slope(near.side, near.y, p)
+    slope = problem.regularised_slope(near.side, near.y, p)
     if moment.defects is not None:
         slope += moment.defects[0]
 
@@ -63,14 +63,14 @@ def _time_without_a_rate(has_no_rate: Array, clock: Scalar, t: Scalar, t0: Scala
     return jnp.where(has_no_rate & (t == t0), t0, 0) + unknown * clock
 
 
-def is_felt(problem: Problem, near: Point, p: Parameters, after: Vector | None) -> Flag:
+def is_felt(problem: FlatProblem, near: Point, p: Parameters, after: Vector | None) -> Flag:
     """Tell whether the surfaces at a point change y', given its value after them.
 
     Only a second derivative needs to ask, since it stops at whatever might be a kink, even at the very start.
     """
     if not problem.order or after is None:
         return True
-    before, inputs, eps = problem.tamed_slope(near.side, near.y, p), problem.inputs(p), jnp.finfo(after.dtype).eps
+    before, inputs, eps = problem.regularised_slope(near.side, near.y, p), problem.inputs(p), jnp.finfo(after.dtype).eps
     length = jnp.where(jnp.isinf(inputs.t1), 0, jnp.abs(inputs.t1 - inputs.t0))
     changes = jnp.any(jnp.abs(after - before) > eps**0.5 * (jnp.abs(after) + jnp.abs(before)))
     return changes & (jnp.abs(near.t - inputs.t0) > eps * length)

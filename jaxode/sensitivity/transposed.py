@@ -39,7 +39,7 @@ class _Place(NamedTuple):
 def _pull_value(active: Active, place: _Place, cotangent: Vector) -> tuple[Vector, Vector]:
     """Transpose f."""
     t, y, p = place
-    by_state, by_inputs = active.vjp(partial(active.problem.tamed_field, t), y, p)[1](cotangent)
+    by_state, by_inputs = active.vjp(partial(active.problem.regularised_field, t), y, p)[1](cotangent)
     return by_state, flat(by_inputs, y.dtype)
 
 
@@ -47,7 +47,7 @@ def _pull_value(active: Active, place: _Place, cotangent: Vector) -> tuple[Vecto
 def _pull_slope(active: Active, place: _Place, x: Vector | None, cotangent: Vector) -> tuple[Vector, Vector]:
     """Transpose the dependence of J x on the place; or without x, that of df/dt."""
     t, y, p = place
-    f = active.problem.tamed_field
+    f = active.problem.regularised_field
 
     def slope(y: Vector, p: Parameters) -> Vector:
         if x is None:
@@ -172,7 +172,7 @@ def transpose_step(
         f = _Reversible(**parts, fixed=fixed, active=active, inputs=inputs, place=place)
         f = replace(
             f,
-            function=lambda t, y: active.problem.tamed_field(driver.timeline.true_time(t, window), y, moved),
+            function=lambda t, y: active.problem.regularised_field(driver.timeline.true_time(t, window), y, moved),
             mass_matrix=active.problem.mass(moved if active.includes("mass") else p),
             interpolated=False,
         )

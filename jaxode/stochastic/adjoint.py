@@ -21,8 +21,8 @@ from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Settings, Values
 from jaxode.sensitivity.active import Leaves
 from jaxode.stochastic.driver import matrix_bytes
-from jaxode.stochastic.dynamics import Dynamics, State
-from jaxode.stochastic.grid import Cursor, Grid
+from jaxode.stochastic.dynamics import PathDynamics, State
+from jaxode.stochastic.grid import GridPosition, TimeGrid
 
 _DIGIT_BITS = 5
 _BASE = 2**_DIGIT_BITS
@@ -45,8 +45,8 @@ class Reversal(NamedTuple):
         left: How many pieces have yet to be transposed.
     """
 
-    cursor: Cursor
-    checkpoints: Buffers[Cursor]
+    cursor: GridPosition
+    checkpoints: Buffers[GridPosition]
     left: Array
     cotangents: Cotangents
 
@@ -66,15 +66,15 @@ def _checkpoint_of(index: Array) -> Array:
 class Adjoint:
     """The gradient of <weights, values> for one member, whose solve took `settings.earlier_steps` pieces."""
 
-    dynamics: Dynamics
+    dynamics: PathDynamics
     active: Leaves
     p: Parameters
     settings: Settings
     weights: Values
 
     @cached_property
-    def _grid(self) -> Grid:
-        return Grid(self.dynamics, self.p, self.settings)
+    def _grid(self) -> TimeGrid:
+        return TimeGrid(self.dynamics, self.p, self.settings)
 
     def start(self) -> Reversal:
         """Set out from the initial state, with nothing transposed."""
@@ -137,7 +137,7 @@ class Adjoint:
         final = partial(self.dynamics.final, self.dynamics.inputs(self.p).t1)
         return self._from_output(final, y, self.weights.final, cotangents)
 
-    def _from_save(self, state: tuple[Cursor, Cotangents]) -> tuple[Cursor, Cotangents]:
+    def _from_save(self, state: tuple[GridPosition, Cotangents]) -> tuple[GridPosition, Cotangents]:
         """Add the share of one save, which is a step of its own from the start of the piece."""
         grid, (cursor, cotangents) = self._grid, state
         piece = grid.piece(cursor, jnp.maximum(grid.save_fraction(cursor), cursor.fraction))[0]
@@ -149,7 +149,7 @@ class Adjoint:
         return grid.past_save(cursor), self._from_output(saved, cursor.y, weight, cotangents)
 
 
-def build_adjoint(dynamics: Dynamics, active: Leaves, target: Target) -> Program:
+def build_adjoint(dynamics: PathDynamics, active: Leaves, target: Target) -> Program:
     """Return the program for a gradient. Its inputs are (p, settings, weights)."""
     adjoint = partial(Adjoint, dynamics, active)
     return Program(

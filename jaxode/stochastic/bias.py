@@ -13,13 +13,13 @@ from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Inputs, Point
 from jaxode.jaxprs.liveness import needs
 from jaxode.sensitivity.active import Leaves
-from jaxode.stochastic.dynamics import Dynamics
+from jaxode.stochastic.dynamics import PathDynamics
 
 _TIMES = {"t0": "t_span", "t1": "t_span", "saveat": "saveat", "stops": "the time of a dose or a breakpoint"}
 _DIFFERENCES = "take differences of the mean, with the same keys on both sides"
 
 
-def check_unbiased(dynamics: Dynamics, active: Leaves, p: Parameters) -> None:
+def check_unbiased(dynamics: PathDynamics, active: Leaves, p: Parameters) -> None:
     """Raise an error that says why a derivative in the active leaves of p would be biased, if it would."""
     problem, order = dynamics.path.problem, dynamics.order + 1
 

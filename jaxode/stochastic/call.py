@@ -7,14 +7,15 @@ import numpy as np
 from scipy.sparse import issparse
 
 from jaxode.backends.task import Task
-from jaxode.driver.problem import Inputs, Options, Problem, Result, Settings, Values
+from jaxode.core.choices import check_choice
+from jaxode.core.layout import Layout, as_arrays, is_traced, show
+from jaxode.driver.problem import FlatProblem, FlatSolution, Inputs, Options, Settings, Values
 from jaxode.events import SteadyState
-from jaxode.frontend.call import Call
+from jaxode.frontend.call import SolveArguments
 from jaxode.frontend.functions import check_events
-from jaxode.frontend.layout import Layout, as_arrays, is_traced, show
-from jaxode.frontend.model import Model
+from jaxode.frontend.model import TracedModel
 from jaxode.frontend.request import Request
-from jaxode.methods.base import Method, check_choice
+from jaxode.methods.base import Method
 from jaxode.noise import Noise, Reactions
 from jaxode.sensitivity.rule import tasks_in, usual_leaves
 from jaxode.stochastic import derivatives, network, structure
@@ -33,7 +34,7 @@ _NOT_WITH_NOISE = {
 }
 
 
-def check_options(call: Call) -> None:
+def check_options(call: SolveArguments) -> None:
     """Refuse what cannot go with a call's noise."""
     if not isinstance(call.noise, Noise | Reactions):
         raise TypeError(f"noise must be jaxode.Noise(g, key); got {call.noise!r}.")
@@ -54,7 +55,7 @@ def check_options(call: Call) -> None:
     check_choice("calculus", call.noise.calculus, (ITO, STRATONOVICH))
 
 
-def choose_method(call: Call, model: Model, request: Request) -> Method:
+def choose_method(call: SolveArguments, model: TracedModel, request: Request) -> Method:
     """Check what only the traced functions and the inputs can tell, and return the method."""
     if not is_traced(request.t1) and request.t1.offset < 0:
         raise ValueError(f"A random path runs forwards in time only; got t_span = ({request.t0}, {request.t1.true}).")
@@ -98,7 +99,9 @@ def _changes_matrix(state: Layout, changes: Any) -> np.ndarray:
     return matrix
 
 
-def integrate(model: Model, problem: Problem, options: Options, p: Inputs, settings: Settings) -> Result:
+def integrate(
+    model: TracedModel, problem: FlatProblem, options: Options, p: Inputs, settings: Settings
+) -> FlatSolution:
     """Follow one random path."""
     if isinstance(options.method, Direct):
         return network.simulate(model, problem, options.method, options.backend, p, settings)
@@ -107,7 +110,7 @@ def integrate(model: Model, problem: Problem, options: Options, p: Inputs, setti
 
 
 def tasks_of(
-    model: Model, problem: Problem, options: Options, p: Inputs, settings: Settings, derivative: str | None
+    model: TracedModel, problem: FlatProblem, options: Options, p: Inputs, settings: Settings, derivative: str | None
 ) -> list[Task]:
     """List the tasks behind a solve, or behind its "jvp" or "grad" in the `usual_leaves`."""
     active = usual_leaves(p)
@@ -124,7 +127,7 @@ def tasks_of(
     return tasks_in(jax.make_jaxpr(work)(p, settings))
 
 
-def describe(model: Model, method: Method) -> str:
+def describe(model: TracedModel, method: Method) -> str:
     """Say what was found, for `explain`."""
     if not isinstance(method, Direct):
         return structure.describe(model, method)

@@ -11,7 +11,7 @@ from jaxode.backends.dispatch import run
 from jaxode.backends.task import Task
 from jaxode.core.program import Shapes, shapes_key
 from jaxode.core.types import Parameters
-from jaxode.driver.problem import Options, Result, Settings, Values
+from jaxode.driver.problem import FlatSolution, Options, Settings, Values
 from jaxode.jaxprs.private import allows_own_derivative
 from jaxode.sensitivity.active import Leaves, flat, perturbed, unflat
 from jaxode.sensitivity.linear import Way, linear_map
@@ -20,13 +20,13 @@ from jaxode.status import is_ok
 from jaxode.stochastic.adjoint import build_adjoint
 from jaxode.stochastic.bias import check_unbiased
 from jaxode.stochastic.driver import build_program
-from jaxode.stochastic.dynamics import Dynamics, Path, Tangent
+from jaxode.stochastic.dynamics import Path, PathDynamics, Tangent
 
 Fixed = tuple[Parameters, Settings]
 _FEW_INPUTS = 4  # The adjoint costs about as much as a tangent for each of so many.
 
 
-def _recipe(dynamics: Dynamics) -> object:
+def _recipe(dynamics: PathDynamics) -> object:
     """Return all that some dynamics were made from, by which another process can know them; or None."""
     if isinstance(dynamics, Tangent):
         inner = _recipe(dynamics.inner)
@@ -36,24 +36,24 @@ def _recipe(dynamics: Dynamics) -> object:
 
 
 @lru_cache(maxsize=256)
-def _path_task(dynamics: Dynamics, backend: str, shapes: Shapes) -> Task:
+def _path_task(dynamics: PathDynamics, backend: str, shapes: Shapes) -> Task:
     recipe, title = _recipe(dynamics), "forward derivative" if dynamics.order else "solve"
     build, inputs = partial(build_program, dynamics), shapes[0].unflatten(shapes[1])
     return Task(build, inputs, backend, title, recipe and ("path", recipe), dynamics.path.problem.effects)
 
 
 @lru_cache(maxsize=256)
-def _adjoint_task(dynamics: Dynamics, active: Leaves, backend: str, shapes: Shapes) -> Task:
+def _adjoint_task(dynamics: PathDynamics, active: Leaves, backend: str, shapes: Shapes) -> Task:
     recipe = _recipe(dynamics) and ("adjoint of a path", _recipe(dynamics), active.positions)
     build, inputs = partial(build_adjoint, dynamics, active), shapes[0].unflatten(shapes[1])
     return Task(build, inputs, backend, "gradient", recipe, dynamics.path.problem.effects)
 
 
-def _run(dynamics: Dynamics, options: Options, p: Parameters, settings: Settings) -> Result:
+def _run(dynamics: PathDynamics, options: Options, p: Parameters, settings: Settings) -> FlatSolution:
     return run(_path_task(dynamics, options.backend, shapes_key((p, settings))), (p, settings))
 
 
-def integrate(dynamics: Dynamics, options: Options, p: Parameters, settings: Settings) -> Result:
+def integrate(dynamics: PathDynamics, options: Options, p: Parameters, settings: Settings) -> FlatSolution:
     """Follow one path, differentiably in p."""
     function = _integrate if all(map(allows_own_derivative, dynamics.path.problem.effects)) else _run
     return function(dynamics, options, p, settings)
@@ -63,7 +63,9 @@ _integrate = jax.custom_jvp(_run, nondiff_argnums=(0, 1))
 
 
 @partial(_integrate.defjvp, symbolic_zeros=True)
-def _integrate_jvp(dynamics: Dynamics, options: Options, primals: Fixed, tangents: Fixed) -> tuple[Result, Result]:
+def _integrate_jvp(
+    dynamics: PathDynamics, options: Options, primals: Fixed, tangents: Fixed
+) -> tuple[FlatSolution, FlatSolution]:
     (p, settings), (positions, dp) = primals, perturbed(tangents[0])
     active, result = Leaves(positions), integrate(dynamics, options, p, settings)
     if not sum(x.size for x in dp):
@@ -82,7 +84,7 @@ def _integrate_jvp(dynamics: Dynamics, options: Options, primals: Fixed, tangent
     return with_changes(result, linear_map(Way(forward), Way(backward), fixed, dp, result.values))
 
 
-def _tangent(dynamics: Dynamics, active: Leaves, options: Options, fixed: Fixed, dp: list[Array]) -> Values:
+def _tangent(dynamics: PathDynamics, active: Leaves, options: Options, fixed: Fixed, dp: list[Array]) -> Values:
     """Return the change in the values, in one direction."""
     p, settings = fixed
     values = integrate(Tangent(dynamics, active), options, (p, dp), settings).values
@@ -90,7 +92,7 @@ def _tangent(dynamics: Dynamics, active: Leaves, options: Options, fixed: Fixed,
 
 
 def _gradient_by_tangents(
-    dynamics: Dynamics, active: Leaves, options: Options, fixed: Fixed, weights: Values
+    dynamics: PathDynamics, active: Leaves, options: Options, fixed: Fixed, weights: Values
 ) -> list[Array]:
     """Return the gradient of <weights, values>, from a tangent for each input."""
     inputs, dtype = active.pick(fixed[0]), fixed[1].span.dtype
@@ -105,7 +107,7 @@ def _gradient_by_tangents(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _gradient_by_adjoint(
-    dynamics: Dynamics, active: Leaves, options: Options, fixed: Fixed, weights: Values
+    dynamics: PathDynamics, active: Leaves, options: Options, fixed: Fixed, weights: Values
 ) -> list[Array]:
     inputs = *fixed, weights
     return run(_adjoint_task(dynamics, active, options.backend, shapes_key(inputs)), inputs)
@@ -113,7 +115,11 @@ def _gradient_by_adjoint(
 
 @partial(_gradient_by_adjoint.defjvp, symbolic_zeros=True)
 def _gradient_jvp(
-    dynamics: Dynamics, active: Leaves, options: Options, primals: tuple[Fixed, Values], tangents: tuple[Fixed, Values]
+    dynamics: PathDynamics,
+    active: Leaves,
+    options: Options,
+    primals: tuple[Fixed, Values],
+    tangents: tuple[Fixed, Values],
 ) -> tuple[list[Array], list[Array]]:
     """A second derivative goes forwards."""
     positions, changes = perturbed(tangents)

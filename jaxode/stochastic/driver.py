@@ -12,43 +12,43 @@ from jaxode.compiler.cost import check_size
 from jaxode.core.flow import Buffers, loop, select, when, write_rows
 from jaxode.core.program import Program, Target
 from jaxode.core.types import Parameters, present
-from jaxode.driver.problem import Result, Settings, Values
+from jaxode.driver.problem import FlatSolution, Settings, Values
 from jaxode.status import RUNNING, Status, first_ending
-from jaxode.stochastic.dynamics import Dynamics, State
+from jaxode.stochastic.dynamics import PathDynamics, State
 from jaxode.stochastic.generator import REGISTERS
-from jaxode.stochastic.grid import Cursor, Grid
-from jaxode.stochastic.passage import Passages, Watch
+from jaxode.stochastic.grid import GridPosition, TimeGrid
+from jaxode.stochastic.passage import Passages, PassageState
 from jaxode.work import Work
 
 _SHORT_STEP = 200  # Operations in f and g, which is about what a draw takes.
 
 
-class Progress(NamedTuple):
+class PathState(NamedTuple):
     """The state of the loop. Parts that a solve has no use for are None."""
 
-    cursor: Cursor
+    cursor: GridPosition
     status: Array
     saved: Buffers[State] | None
-    watch: Watch | None
+    watch: PassageState | None
 
 
 @dataclass(frozen=True, eq=False)
-class Driver:
+class PathDriver:
     """A solve of one member."""
 
-    dynamics: Dynamics
+    dynamics: PathDynamics
     p: Parameters
     settings: Settings
 
     @cached_property
-    def _grid(self) -> Grid:
-        return Grid(self.dynamics, self.p, self.settings)
+    def _grid(self) -> TimeGrid:
+        return TimeGrid(self.dynamics, self.p, self.settings)
 
     @cached_property
     def _passages(self) -> Passages:
         return Passages(self.dynamics.path, self.dynamics.inputs(self.p))
 
-    def start(self) -> Progress:
+    def start(self) -> PathState:
         """Set out from the initial state."""
         settings, cursor, saved = self.settings, self._grid.first(), None
         if settings.saveat is not None:
@@ -57,9 +57,9 @@ class Driver:
         status = first_ending(
             settings.status, (settings.span < 0, Status.INVALID_INPUT), (settings.max_steps <= 0, Status.MAX_STEPS)
         )
-        return Progress(cursor, status, saved, self._passages.begin() if self.dynamics.path.problem.events else None)
+        return PathState(cursor, status, saved, self._passages.begin() if self.dynamics.path.problem.events else None)
 
-    def advance(self, progress: Progress) -> Progress:
+    def advance(self, progress: PathState) -> PathState:
         """Take one piece, and deal with all that happens in it."""
         grid, cursor, watch = self._grid, progress.cursor, progress.watch
         end, lands = grid.reach(cursor)
@@ -84,16 +84,16 @@ class Driver:
         if cursor.window.last is not None:
             cursor, status = when(lands & (status == RUNNING), self._pass_stop, (cursor, status), rare=True)
         status = first_ending(status, (cursor.pieces >= self.settings.max_steps, Status.MAX_STEPS))
-        return Progress(cursor, status, saved, watch)
+        return PathState(cursor, status, saved, watch)
 
-    def _pass_stop(self, state: tuple[Cursor, Array]) -> tuple[Cursor, Array]:
+    def _pass_stop(self, state: tuple[GridPosition, Array]) -> tuple[GridPosition, Array]:
         cursor = self._grid.into_next_window(state[0])
         is_finite = _is_finite(cursor.y)
         return select(is_finite, cursor, state[0]), first_ending(state[1], (~is_finite, Status.NOT_FINITE))
 
     def _save_all(
-        self, end: Array, y_at_end: State, state: tuple[Cursor, Buffers[State]]
-    ) -> tuple[Cursor, Buffers[State]]:
+        self, end: Array, y_at_end: State, state: tuple[GridPosition, Buffers[State]]
+    ) -> tuple[GridPosition, Buffers[State]]:
         """Save at each time in a piece. For one inside it, a shorter step is taken on the same path, to one side."""
         grid, start = self._grid, state[0]
 
@@ -111,10 +111,10 @@ class Driver:
         saves, next_save, saved = loop(is_due, save_one, (start.saves, present(start.next_save), state[1]))
         return start._replace(saves=saves, next_save=next_save), saved
 
-    def _state_at(self, cursor: Cursor, fraction: Array) -> State:
+    def _state_at(self, cursor: GridPosition, fraction: Array) -> State:
         return self.dynamics.stepped(self._grid.part(cursor, fraction), cursor.y, self.p)
 
-    def finish(self, progress: Progress) -> Result:
+    def finish(self, progress: PathState) -> FlatSolution:
         """Gather the results."""
         cursor, watch, method = progress.cursor, progress.watch, self.dynamics.path.method
         t = jnp.where(progress.status == Status.SUCCESS, self.dynamics.inputs(self.p).t1, self._grid.time(cursor))
@@ -132,7 +132,7 @@ class Driver:
             factorizations=stiff_steps,
             stiff_steps=stiff_steps,
         )
-        return Result(
+        return FlatSolution(
             values,
             status=progress.status,
             work=work.as_arrays(),
@@ -148,22 +148,22 @@ def _is_finite(y: State) -> Array:
     return jnp.isfinite(jnp.sum(jax.tree.leaves(y)[0]))
 
 
-def matrix_bytes(dynamics: Dynamics, target: Target) -> int:
+def matrix_bytes(dynamics: PathDynamics, target: Target) -> int:
     """Return what a member's dense matrices take: on XLA, an implicit step has the whole Jacobian and its factors."""
     path = dynamics.path
     return 32 * path.problem.size**2 if path.method.stiff and not target.is_kernel else 0
 
 
-def build_program(dynamics: Dynamics, target: Target) -> Program:
+def build_program(dynamics: PathDynamics, target: Target) -> Program:
     """Return the program that follows one path. Its inputs are (p, settings)."""
     size = dynamics.path.problem.size
     if target.is_kernel:
         check_size(size)
     return Program(
-        start=lambda inputs: Driver(dynamics, *inputs).start(),
+        start=lambda inputs: PathDriver(dynamics, *inputs).start(),
         running=lambda progress: progress.status == RUNNING,
-        advance=lambda inputs, progress: Driver(dynamics, *inputs).advance(progress),
-        finish=lambda inputs, progress: Driver(dynamics, *inputs).finish(progress),
+        advance=lambda inputs, progress: PathDriver(dynamics, *inputs).advance(progress),
+        finish=lambda inputs, progress: PathDriver(dynamics, *inputs).finish(progress),
         matrix_bytes=matrix_bytes(dynamics, target),
         length=size,
         registers=REGISTERS if dynamics.path.problem.cost.work * 2**dynamics.order <= _SHORT_STEP else None,

@@ -19,8 +19,8 @@ from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.pencil import solve_sparse, sparse_jacobian
 from jaxode.core.flow import map_rows
 from jaxode.core.types import Parameters
-from jaxode.driver.problem import Inputs, Moment, Point, Problem, confine
-from jaxode.frontend.model import Model
+from jaxode.driver.problem import FlatProblem, Inputs, Moment, Point, confine
+from jaxode.frontend.model import TracedModel
 from jaxode.sensitivity.active import Leaves
 from jaxode.stochastic.brownian import Increment
 from jaxode.stochastic.methods import ITO, Equation, StochasticMethod
@@ -46,7 +46,7 @@ class Piece(NamedTuple):
     high: Array
 
 
-class Dynamics(Hashable, Protocol):
+class PathDynamics(Hashable, Protocol):
     """What the driver needs: that of a path itself, or of a derivative of one."""
 
     @property
@@ -93,8 +93,8 @@ class Path:
         is_differentiated: Whether roots are given a finite slope at zero.
     """
 
-    model: Model
-    problem: Problem
+    model: TracedModel
+    problem: FlatProblem
     method: StochasticMethod
     is_differentiated: bool = False
     order = 0
@@ -143,7 +143,7 @@ class Path:
 
         def drift(t: Array, y: Array) -> Array:
             t = confine(t, piece.low, piece.high)
-            own = (self.problem.tamed_field if self.is_differentiated else self.problem.field)(t, y, p)
+            own = (self.problem.regularised_field if self.is_differentiated else self.problem.field)(t, y, p)
             if self.structure.coupling is Coupling.ADDITIVE or self.model.calculus == self.method.calculus:
                 return own
             correction = self._ito_correction(t, y, p)
@@ -158,7 +158,7 @@ class Path:
         return Equation(drift=drift, noise=noise, solve=solve)
 
     def _noise(self, t: Array, y: Array, p: Inputs, v: Array, is_differentiated: bool) -> Array:
-        return self.model.call("noise", t, self.visible(y), p, v, is_tamed=is_differentiated)
+        return self.model.call("noise", t, self.visible(y), p, v, is_regularised=is_differentiated)
 
     def _ito_correction(self, t: Array, y: Array, p: Inputs) -> Array:
         """Return Itô's drift less Stratonovich's: half the sum, over the columns g of G, of (dg/dy) g."""
@@ -178,7 +178,7 @@ class Path:
         """Solve (I - factor J) x = b, differentiably."""
 
         def product(v: Array) -> Array:
-            return v - factor * finite(jax.jvp(lambda y: self.problem.tamed_field(t, y, p), (y,), (v,))[1])
+            return v - factor * finite(jax.jvp(lambda y: self.problem.regularised_field(t, y, p), (y,), (v,))[1])
 
         if len(y) <= _FEW:
             return solve_dense(jax.vmap(product, out_axes=1)(jnp.eye(len(y), dtype=y.dtype)), b)
@@ -196,7 +196,7 @@ class Tangent:
         active: The leaves of the inner p that the list dp belongs to.
     """
 
-    inner: Dynamics
+    inner: PathDynamics
     active: Leaves
 
     @property

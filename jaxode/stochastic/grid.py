@@ -16,13 +16,13 @@ from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Settings
 from jaxode.driver.timeline import Timeline, Window
 from jaxode.stochastic.brownian import FINEST_PARTS, BrownianStep, Increment
-from jaxode.stochastic.dynamics import Dynamics, Piece, State
+from jaxode.stochastic.dynamics import PathDynamics, Piece, State
 from jaxode.stochastic.generator import Stream
 
 _ROUNDINGS = 4  # A time that is so near to a point of the grid, or of a step's finest parts, is taken to be on it.
 
 
-class Cursor(NamedTuple):
+class GridPosition(NamedTuple):
     """Where a path stands.
 
     Attributes:
@@ -51,10 +51,10 @@ class Cursor(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class TimeGrid:
     """The times and the noise of one member."""
 
-    dynamics: Dynamics
+    dynamics: PathDynamics
     p: Parameters
     settings: Settings
 
@@ -68,7 +68,7 @@ class Grid:
     def _dt(self) -> Array:
         return present(self.settings.dt)
 
-    def stream(self, cursor: Cursor) -> Stream:
+    def stream(self, cursor: GridPosition) -> Stream:
         """Return the random numbers that are in use."""
         stream = Stream.of(present(self.settings.key))
         return stream if cursor.resets is None else stream.branch(cursor.resets)
@@ -86,11 +86,11 @@ class Grid:
         times = present(self.settings.saveat)
         return jnp.where(index < len(times), self._place(take(times, index)), jnp.inf)
 
-    def first(self) -> Cursor:
+    def first(self) -> GridPosition:
         """Return the cursor at the start."""
         window, zero = self.timeline.first_window(), jnp.int32(0)
         nothing = jnp.zeros(self.dynamics.path.structure.sources, self._dt.dtype)
-        return Cursor(
+        return GridPosition(
             y=self.dynamics.initial(self.p),
             step=zero,
             fraction=jnp.zeros_like(self._dt),
@@ -103,20 +103,20 @@ class Grid:
             resets=zero if self.dynamics.path.problem.events else None,
         )
 
-    def time(self, cursor: Cursor) -> Array:
+    def time(self, cursor: GridPosition) -> Array:
         """Return the true time."""
         return self.timeline.inputs.t0 + (cursor.step.astype(self._dt.dtype) + cursor.fraction) * self._dt
 
-    def _as_fraction(self, cursor: Cursor, place: Array) -> Array:
+    def _as_fraction(self, cursor: GridPosition, place: Array) -> Array:
         return place - cursor.step.astype(place.dtype)
 
-    def reach(self, cursor: Cursor) -> tuple[Array, Array]:
+    def reach(self, cursor: GridPosition) -> tuple[Array, Array]:
         """Return the fraction of the step at which the next piece ends, and whether that ends the window."""
         end = self._as_fraction(cursor, cursor.window_end)
         lands = end <= 1
         return jnp.where(lands, jnp.where(end > cursor.fraction, end, cursor.fraction), 1), lands
 
-    def piece(self, cursor: Cursor, end: Array) -> tuple[Piece, Cursor]:
+    def piece(self, cursor: GridPosition, end: Array) -> tuple[Piece, GridPosition]:
         """Return the piece up to a fraction of the step, which is mostly the whole; and the cursor with new noise."""
         uncut = self._brownian(cursor._replace(resets=None))
         drawn = when(cursor.step & 1 == 0, lambda _: self._needed(uncut.with_neighbour()), [cursor.odd, cursor.odd])
@@ -126,22 +126,22 @@ class Grid:
         increment = when(is_cut, lambda _: self._between(cursor, end), drawn[0], rare=True)
         return self._piece(cursor, end, increment), cursor._replace(odd=drawn[1])
 
-    def part(self, cursor: Cursor, end: Array) -> Piece:
+    def part(self, cursor: GridPosition, end: Array) -> Piece:
         """Like `piece`, for one that is mostly not the whole step. An end before the cursor is taken to be there."""
         end = jnp.maximum(end, cursor.fraction)
         return self._piece(cursor, end, self._between(cursor, end))
 
-    def _between(self, cursor: Cursor, end: Array) -> Increment:
+    def _between(self, cursor: GridPosition, end: Array) -> Increment:
         return self._needed([self._brownian(cursor).between(cursor.fraction, end, cursor.pieces)])[0]
 
     def _needed(self, increments: Sequence[Increment]) -> list[Increment]:
         """Leave H empty for a method that does without, so that it is neither drawn nor kept."""
         return [x if self.dynamics.path.method.needs_H else x._replace(H=x.H[:0]) for x in increments]
 
-    def _brownian(self, cursor: Cursor) -> BrownianStep:
+    def _brownian(self, cursor: GridPosition) -> BrownianStep:
         return BrownianStep(self.stream(cursor), cursor.step, self.dynamics.path.structure.sources, self._dt.dtype)
 
-    def _piece(self, cursor: Cursor, end: Array, increment: Increment) -> Piece:
+    def _piece(self, cursor: GridPosition, end: Array, increment: Increment) -> Piece:
         return Piece(
             t=self.time(cursor),
             h=(end - cursor.fraction) * self._dt,
@@ -150,19 +150,19 @@ class Grid:
             high=cursor.window.high,
         )
 
-    def save_fraction(self, cursor: Cursor) -> Array:
+    def save_fraction(self, cursor: GridPosition) -> Array:
         """Return the fraction of the step at which the next save falls, which may be beyond 1."""
         return self._as_fraction(cursor, present(cursor.next_save))
 
-    def save_time(self, cursor: Cursor) -> Array:
+    def save_time(self, cursor: GridPosition) -> Array:
         """Return the true time of the next save."""
         return take(present(self.timeline.inputs.saveat), cursor.saves)
 
-    def past_save(self, cursor: Cursor) -> Cursor:
+    def past_save(self, cursor: GridPosition) -> GridPosition:
         """Count one more save."""
         return cursor._replace(saves=cursor.saves + 1, next_save=self._place_of_save(cursor.saves + 1))
 
-    def moved(self, cursor: Cursor, end: Array, y: State) -> Cursor:
+    def moved(self, cursor: GridPosition, end: Array, y: State) -> GridPosition:
         """Return the cursor at the end of a piece."""
         ends_step = end >= 1
         return cursor._replace(
@@ -181,7 +181,7 @@ class Grid:
         is_stop = ~present(window.last) if window.switches is None else ~present(window.last) & ~window.switches
         return is_stop, lambda y, p: self.dynamics.dosed(t, present(window.stop), y, p)
 
-    def into_next_window(self, cursor: Cursor) -> Cursor:
+    def into_next_window(self, cursor: GridPosition) -> GridPosition:
         """Give any dose that ends a window, and begin the next."""
         y = cursor.y
         if (stop := self.stop_at_end(cursor.window)) is not None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxode.frontend.layout import is_traced
+from jaxode.core.layout import is_traced
 from jaxode.jaxprs.interpreter import Interpreter
 from jaxode.jaxprs.liveness import Flags, needs
 from jaxode.jaxprs.private import AnyJaxpr, Branches, Constant, evaluate_jaxpr, shape_of

@@ -19,9 +19,9 @@ from jaxode.backends.task import Task
 from jaxode.core.flow import Buffer, loop, masked, take, when
 from jaxode.core.program import Program, Shapes, Target, shapes_key
 from jaxode.core.types import present
-from jaxode.driver.problem import Inputs, Point, Problem, Result, Settings, Values
+from jaxode.driver.problem import FlatProblem, FlatSolution, Inputs, Point, Settings, Values
 from jaxode.driver.timeline import Timeline, Window
-from jaxode.frontend.model import Model
+from jaxode.frontend.model import TracedModel
 from jaxode.sensitivity.active import perturbed
 from jaxode.sensitivity.rule import without_changes
 from jaxode.status import RUNNING, Status, first_ending
@@ -38,7 +38,7 @@ _WAITS_IN_REACH, _MOST_GROWTH = 4, 4.0  # How far ahead varying rates are bounde
 _EVERY_SWITCH = 2  # The order of derivative for which the timeline passes over no knot of a table.
 
 
-class Saves(NamedTuple):
+class NetworkSaves(NamedTuple):
     """How many save times have been reached, the next one or NaN, and what was saved at each."""
 
     reached: Array
@@ -65,16 +65,16 @@ class Run(NamedTuple):
     empty_waits: Array
     window: Window
     reach: Array | None
-    saves: Saves | None
+    saves: NetworkSaves | None
     records: Records | None
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class NetworkDriver:
     """A run of one member. The model's f gives the rates."""
 
-    model: Model
-    problem: Problem
+    model: TracedModel
+    problem: FlatProblem
     method: Direct
     p: Inputs
     settings: Settings
@@ -89,7 +89,7 @@ class Network:
         y, saves = self.problem.start.jumped(moment_at(self.p.t0, self.p.y0), self.p), None
         if settings.saveat is not None:
             row = jax.eval_shape(self.problem.save.reported, moment_at(span, y), self.p)
-            saves = Saves(zero, self._save_time(zero), Buffer.empty(len(settings.saveat), row))
+            saves = NetworkSaves(zero, self._save_time(zero), Buffer.empty(len(settings.saveat), row))
         first = Run(
             t=jnp.zeros_like(span),
             lost_time=jnp.zeros_like(span) if span.dtype == jnp.float32 else None,
@@ -156,7 +156,7 @@ class Network:
             endings.insert(0, (self._is_too_large(now.y), Status.INVALID_AMOUNT))
         return now._replace(status=first_ending(now.status, *endings))
 
-    def finish(self, last: Run) -> Result:
+    def finish(self, last: Run) -> FlatSolution:
         """Gather the results."""
         t = jnp.where(last.status == Status.SUCCESS, self.p.t1, self.p.t0 + last.t)
         values = Values(
@@ -165,7 +165,7 @@ class Network:
             events=() if last.records is None else last.records.rows,
             coefficients=None,
         )
-        return Result(
+        return FlatSolution(
             values,
             status=last.status,
             work=Work(steps=last.waits - last.empty_waits, rejected=last.empty_waits, f_evals=last.waits).as_arrays(),
@@ -194,9 +194,11 @@ class Network:
         times = present(self.settings.saveat)
         return jnp.where(index < len(times), take(times, index), jnp.nan)
 
-    def _save_one(self, y: Array, saves: Saves) -> Saves:
+    def _save_one(self, y: Array, saves: NetworkSaves) -> NetworkSaves:
         row = self.problem.save.reported(moment_at(take(present(self.p.saveat), saves.reached), y), self.p)
-        return Saves(saves.reached + 1, self._save_time(saves.reached + 1), saves.values.write(saves.reached, row))
+        return NetworkSaves(
+            saves.reached + 1, self._save_time(saves.reached + 1), saves.values.write(saves.reached, row)
+        )
 
     def _conditions(self, t: Array, y: Array) -> Array:
         return jnp.stack([rule.instant.clock(Point(t=t, y=y, side=t), self.p, None) for rule in self.problem.events])
@@ -259,8 +261,8 @@ class Network:
         return jnp.any(self.method.is_counted & (jnp.abs(y) >= 2.0 ** (jnp.finfo(y.dtype).nmant + 1)))
 
 
-def _build_program(model: Model, problem: Problem, method: Direct, target: Target) -> Program:
-    network = partial(Network, model, problem, method)
+def _build_program(model: TracedModel, problem: FlatProblem, method: Direct, target: Target) -> Program:
+    network = partial(NetworkDriver, model, problem, method)
     return Program(
         start=lambda inputs: network(*inputs).start(),
         running=lambda state: state.status == RUNNING,
@@ -272,26 +274,28 @@ def _build_program(model: Model, problem: Problem, method: Direct, target: Targe
 
 
 @lru_cache(maxsize=256)
-def _task(model: Model, problem: Problem, method: Direct, backend: str, shapes: Shapes) -> Task:
+def _task(model: TracedModel, problem: FlatProblem, method: Direct, backend: str, shapes: Shapes) -> Task:
     build, recipe = partial(_build_program, model, problem, method), problem.recipe and (problem.recipe, method)
     return Task(build, shapes[0].unflatten(shapes[1]), backend, "simulation", recipe, problem.effects)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
-def simulate(model: Model, problem: Problem, method: Direct, backend: str, p: Inputs, settings: Settings) -> Result:
+def simulate(
+    model: TracedModel, problem: FlatProblem, method: Direct, backend: str, p: Inputs, settings: Settings
+) -> FlatSolution:
     """Run a network once."""
     return run(_task(model, problem, method, backend, shapes_key((p, settings))), (p, settings))
 
 
 @partial(simulate.defjvp, symbolic_zeros=True)
 def _simulate_jvp(
-    model: Model,
-    problem: Problem,
+    model: TracedModel,
+    problem: FlatProblem,
     method: Direct,
     backend: str,
     primals: tuple[Inputs, Settings],
     tangents: tuple[Inputs, Settings],
-) -> tuple[Result, Result]:
+) -> tuple[FlatSolution, FlatSolution]:
     if any(x.size for x in perturbed(tangents[0])[1]):
         raise ValueError(
             "gillespie has no derivative: its counts change by jumps, so that of a run would be 0 whatever the mean "

@@ -31,7 +31,7 @@ _FOR_THE_BRIDGE = FIRST_FREE_BRANCH  # Branches of the stream.
 _FOR_THE_FIRST_EVENT = FIRST_FREE_BRANCH + 1
 
 
-class Watch(NamedTuple):
+class PassageState(NamedTuple):
     """The state of the events.
 
     Attributes:
@@ -43,7 +43,7 @@ class Watch(NamedTuple):
     leaving: Array
 
 
-class Outcome(NamedTuple):
+class PassageOutcome(NamedTuple):
     """What events have made of a piece.
 
     Attributes:
@@ -104,20 +104,22 @@ class Passages:
     path: Path
     p: Inputs
 
-    def begin(self) -> Watch:
+    def begin(self) -> PassageState:
         """Make room for the records."""
         rules, row = self.path.problem.events, jnp.append(self.p.t0, self.p.y0)
-        return Watch(Records.empty(rules, row), jnp.zeros(len(rules), row.dtype))
+        return PassageState(Records.empty(rules, row), jnp.zeros(len(rules), row.dtype))
 
     def check(
-        self, watch: Watch, piece: Piece, y0: Array, y1: Array, stream: Stream, count: Array
-    ) -> tuple[Watch, Outcome]:
+        self, watch: PassageState, piece: Piece, y0: Array, y1: Array, stream: Stream, count: Array
+    ) -> tuple[PassageState, PassageOutcome]:
         """Look for events in a piece from y0 to y1, and fire them. The `count` picks its random numbers."""
         approaches = [self._approach(k, watch.leaving[k], piece, y0, y1, stream, count) for k in self._indices]
         # As a ball does whose bounces have become shorter than the step.
         has_returned = jnp.any(watch.leaving * jnp.stack([approach.end for approach in approaches]) < 0)
         status = first_ending(jnp.int32(RUNNING), (has_returned, Status.EVENTS_PILED_UP))
-        outcome = Outcome(is_cut=jnp.bool(False), share=jnp.ones_like(piece.h), before=y1, after=y1, status=status)
+        outcome = PassageOutcome(
+            is_cut=jnp.bool(False), share=jnp.ones_like(piece.h), before=y1, after=y1, status=status
+        )
         watch = watch._replace(leaving=jnp.where(piece.h > 0, 0, watch.leaving))
         crosses = jnp.any(jnp.stack([approach.crosses for approach in approaches])) & jnp.isfinite(jnp.sum(y1))
         fire = partial(self._fire, approaches, piece, y0, y1, stream, count)
@@ -221,8 +223,8 @@ class Passages:
         y1: Array,
         stream: Stream,
         count: Array,
-        state: tuple[Watch, Outcome],
-    ) -> tuple[Watch, Outcome]:
+        state: tuple[PassageState, PassageOutcome],
+    ) -> tuple[PassageState, PassageOutcome]:
         """Cut the piece at the first event that changes the path, and fire all that happen up to then, in order."""
         watch, outcome = state
         located = [self._locate(k, approaches[k], piece, y0, y1, stream, count) for k in self._indices]
@@ -247,14 +249,14 @@ class Passages:
     def _cuts(self, k: int) -> bool:
         return self.path.model.events[k].terminal or self.path.model.has(f"reset {k}")
 
-    def _apply(self, k: int, t: Array, outcome: Outcome) -> Outcome:
+    def _apply(self, k: int, t: Array, outcome: PassageOutcome) -> PassageOutcome:
         after = self.path.problem.events[k].instant.jumped(moment_at(t, self.path.visible(outcome.after)), self.p)
         is_terminal = self.path.model.events[k].terminal & jnp.isfinite(jnp.sum(after))
         return outcome._replace(after=after, status=first_ending(outcome.status, (is_terminal, Status.EVENT)))
 
     def _after_reset(
-        self, k: int, approach: _Approach, piece: Piece, state: tuple[Watch, Outcome]
-    ) -> tuple[Watch, Outcome]:
+        self, k: int, approach: _Approach, piece: Piece, state: tuple[PassageState, PassageOutcome]
+    ) -> tuple[PassageState, PassageOutcome]:
         """Look whether a reset has left the state on its surface. Noise would cross that again at once, without end."""
         watch, outcome = state
         t, y = piece.t + outcome.share * piece.h, outcome.after

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.core.flow import Buffer
-from jaxode.driver.problem import Rule
+from jaxode.driver.problem import EventRule
 
 
 class Records(NamedTuple):
@@ -17,7 +17,7 @@ class Records(NamedTuple):
     buffers: tuple[Buffer, ...]
 
     @staticmethod
-    def empty(events: Sequence[Rule], row: Array) -> "Records":
+    def empty(events: Sequence[EventRule], row: Array) -> "Records":
         """Make room for rows like one."""
         return Records(jnp.zeros(len(events), jnp.int32), tuple(Buffer.empty(event.keep, row) for event in events))
 

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxode.algebra.sparsity import find_dependence_exactly
-from jaxode.frontend.model import Model
+from jaxode.core.choices import check_choice
+from jaxode.frontend.model import TracedModel
 from jaxode.frontend.tracing import Traced
 from jaxode.jaxprs.private import evaluate_jaxpr, shape_of
 from jaxode.jaxprs.table import MOVING, Nature
-from jaxode.methods.base import Method, check_choice
+from jaxode.methods.base import Method
 from jaxode.stochastic.methods import ITO, METHODS, STRATONOVICH, StochasticMethod
 from jaxode.switches.flat import Flat, Kind, Operation, Value, is_same
 
@@ -43,7 +44,7 @@ class NoiseStructure(NamedTuple):
     has_root: bool
 
 
-def structure_of(model: Model) -> NoiseStructure:
+def structure_of(model: TracedModel) -> NoiseStructure:
     """Analyse a model's noise."""
     return _analyse(dict(model.functions)["noise"], model.closure_length("noise"))
 
@@ -108,7 +109,7 @@ def _is_positive(value: Value, or_zero: bool = False) -> bool:
     return source.name in ("exp", "cosh")
 
 
-def choose_method(model: Model, choice: str | Method) -> StochasticMethod:
+def choose_method(model: TracedModel, choice: str | Method) -> StochasticMethod:
     """Return the method that was named; or for "auto", that of the highest order which is valid for the noise."""
     check_choice("With noise, method", choice, ["auto", *METHODS])
     noise = structure_of(model)
@@ -128,7 +129,7 @@ def choose_method(model: Model, choice: str | Method) -> StochasticMethod:
     return method
 
 
-def describe(model: Model, method: Method) -> str:
+def describe(model: TracedModel, method: Method) -> str:
     """Say what was found, for `explain`."""
     noise, name = structure_of(model), next(name for name, own in METHODS.items() if own == method)
     roughness = ", with a root" * noise.has_root + ", with a kink" * noise.has_kink

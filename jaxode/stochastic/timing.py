@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxode.core.flow import loop, when
-from jaxode.driver.problem import Inputs, Problem
-from jaxode.frontend.model import Model
+from jaxode.driver.problem import FlatProblem, Inputs
+from jaxode.frontend.model import TracedModel
 from jaxode.frontend.tracing import Traced
 from jaxode.jaxprs.liveness import needs
 from jaxode.jaxprs.table import Nature
@@ -21,12 +21,12 @@ _MOST_PROBES = 300  # A search that takes more stops where it has got to, and th
 _SLACK = 16  # Roundings, which interval arithmetic does not allow for.
 
 
-def reads_time(model: Model, name: str) -> bool:
+def reads_time(model: TracedModel, name: str) -> bool:
     """Tell whether one of the user's functions depends on the time."""
     return needs(dict(model.functions)[name].jaxpr).inputs[model.closure_length(name)]
 
 
-def rates_vary(model: Model) -> bool:
+def rates_vary(model: TracedModel) -> bool:
     """Tell whether the rates can change between two reactions, other than at the switches that end windows."""
     return _vary(dict(model.functions)["f"], model.closure_length("f"))
 
@@ -44,7 +44,7 @@ def _vary(rates: Traced, time: int) -> bool:
     return flat.results[0] in sliding
 
 
-def bound_on_total(model: Model, problem: Problem, p: Inputs, y: Array, times: Interval) -> Array:
+def bound_on_total(model: TracedModel, problem: FlatProblem, p: Inputs, y: Array, times: Interval) -> Array:
     """Bound the sum of the rates over some times that no switch lies between. Infinity says nothing."""
     forcing = problem.found.forcing
 
@@ -64,7 +64,7 @@ def bound_on_total(model: Model, problem: Problem, p: Inputs, y: Array, times: I
     return jnp.where(jnp.isnan(bound), jnp.inf, bound * (1 + _SLACK * jnp.finfo(bound.dtype).eps))
 
 
-class _Search(NamedTuple):
+class _SignSearch(NamedTuple):
     """No condition has changed its sign before `t`; whether one has there; and how far to look next."""
 
     t: Array
@@ -91,22 +91,22 @@ def first_change_of_sign(conditions: Callable[[Array], Array], t0: Array, start:
             return keeps_signs(conditions(t0 + high))
         return keeps_signs(bounds.low) & keeps_signs(bounds.high)
 
-    def probe(search: _Search) -> _Search:
+    def probe(search: _SignSearch) -> _SignSearch:
         ahead = jnp.minimum(search.t + search.width, end)
         is_finest = search.width <= 2 * eps * (jnp.abs(t0) + search.t) + jnp.finfo(start.dtype).tiny ** 0.5
         is_clear = is_safe(search.t, ahead)
-        return _Search(
+        return _SignSearch(
             t=jnp.where(is_clear | is_finest, ahead, search.t),
             is_found=is_finest & ~keeps_signs(conditions(t0 + ahead)),
             width=jnp.where(is_clear | is_finest, 2, 0.25) * search.width,
             probes=search.probes + 1,
         )
 
-    def is_unfinished(search: _Search) -> Array:
+    def is_unfinished(search: _SignSearch) -> Array:
         return (search.t < end) & ~search.is_found & ((search.probes < _MOST_PROBES) | (search.t == start))
 
     def searched(_: Array) -> Array:
         width = jnp.where(jnp.isinf(end), jnp.maximum(start, 1), end - start)
-        return loop(is_unfinished, probe, _Search(start, jnp.bool(False), width, jnp.int32(0))).t
+        return loop(is_unfinished, probe, _SignSearch(start, jnp.bool(False), width, jnp.int32(0))).t
 
     return when(~is_safe(start, end), searched, end, rare=True)

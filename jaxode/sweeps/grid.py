@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxode.frontend.layout import as_array, is_traced
+from jaxode.core.layout import as_array, is_traced
 from jaxode.labels import Labels, distinct_names
 from jaxode.noise import is_key
 from jaxode.solution import Solution

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxode.frontend.layout import as_arrays
+from jaxode.core.layout import as_arrays
 from jaxode.jaxprs.fingerprint import fingerprint
 from jaxode.labels import path_name
 from jaxode.noise import Noise, is_key
@@ -19,7 +19,7 @@ from jaxode.solution import Solution
 from jaxode.sweeps.grid import Grid
 
 
-class Arguments(NamedTuple):
+class SweepArguments(NamedTuple):
     """The arguments of `solve` that a sweep may vary."""
 
     t_span: Any
@@ -28,7 +28,7 @@ class Arguments(NamedTuple):
     options: dict[str, Any]
 
 
-def user_results(f: Callable[..., Any] | None, member: Arguments, t: Array, y: Any) -> list[Any]:
+def user_results(f: Callable[..., Any] | None, member: SweepArguments, t: Array, y: Any) -> list[Any]:
     """Evaluate f, and every function among a member's options."""
     events, doses = jax.tree.leaves(member.options.get("events")), member.options.get("doses")
     functions = [f, member.options.get("observe"), *(g for event in events for g in (event.condition, event.reset))]
@@ -43,11 +43,11 @@ def user_results(f: Callable[..., Any] | None, member: Arguments, t: Array, y: A
 
 
 def identify(
-    arguments: Arguments,
+    arguments: SweepArguments,
     grid: Grid,
     reduce: Callable[[Solution], Any] | None,
     solution: Solution,
-    functions: Callable[[Arguments, Array, Any], list[Any]],
+    functions: Callable[[SweepArguments, Array, Any], list[Any]],
     origin: Sequence[object] = (),
 ) -> dict[str, str]:
     """Return a digest of each of the model, the inputs and the options.

@@ -17,15 +17,15 @@ from jax.sharding import Mesh, NamedSharding
 from tqdm import tqdm  # `tqdm.auto` warns in a notebook that has no widgets; the text bar works everywhere.
 
 from jaxode.backends import approval
+from jaxode.core.layout import is_traced
 from jaxode.core.types import UserFunction
-from jaxode.frontend.layout import is_traced
 from jaxode.frontend.tracing import Traced, trace
 from jaxode.reactions import gillespie
 from jaxode.solution import Solution, summarise
 from jaxode.solve import solve
 from jaxode.status import is_ok
 from jaxode.sweeps.grid import Grid, Region, region_shape, regions
-from jaxode.sweeps.identity import Arguments, identify, user_results
+from jaxode.sweeps.identity import SweepArguments, identify, user_results
 from jaxode.sweeps.memory import InMemory
 from jaxode.sweeps.place import place_of
 from jaxode.sweeps.store import OnDisk
@@ -76,9 +76,9 @@ def sweep(
     """
     if ("key" in options) != (changes is not None):
         raise TypeError("To sweep gillespie, give both changes and key. For a stochastic equation, give noise.")
-    arguments = Arguments(t_span, y0, args, options)
+    arguments = SweepArguments(t_span, y0, args, options)
 
-    def solve_member(own: Arguments) -> Solution:
+    def solve_member(own: SweepArguments) -> Solution:
         if changes is None:
             return solve(f, own.t_span, own.y0, own.args, **own.options)
         return gillespie(f, changes, own.t_span, own.y0, own.args, **own.options)
@@ -90,8 +90,8 @@ def sweep(
 
 
 def run_sweep(
-    solve_member: Callable[[Arguments], Solution],
-    arguments: Arguments,
+    solve_member: Callable[[SweepArguments], Solution],
+    arguments: SweepArguments,
     digests: Callable[[Grid, Solution], dict[str, str]],
     reduce: Callable[[Solution], Any] | None,
     store: str | os.PathLike[str] | None,

@@ -36,7 +36,7 @@ class Switch(NamedTuple):
     after: Scalar
 
 
-class Search(NamedTuple):
+class SearchInterval(NamedTuple):
     """Where to look for the next switch.
 
     Attributes:
@@ -106,7 +106,7 @@ class Forcing:
                 lengths[operation] = max(max(table.shape.shape, default=1) for table in tables)
         return lengths
 
-    def next_switch(self, inputs: Inputs, search: Search, order: int) -> Switch:
+    def next_switch(self, inputs: Inputs, search: SearchInterval, order: int) -> Switch:
         """Find the first switch in a search. For a derivative, of some `order`, no jump is too small to count."""
         start, span = search.start, search.span
         held, sign = Held.at(self.flat, self.switching, inputs(start)), jnp.where(span < 0, -1, jnp.ones_like(span))

@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxode
 from jaxode.algebra.banded import Banded
-from jaxode.algebra.lu import Dense, Sparse, Unrolled, solve_transposed
+from jaxode.algebra.lu import DenseSolver, Sparse, Unrolled, solve_transposed
 from jaxode.algebra.sparsity import find_pattern
 from jaxode.problems import PROBLEMS, models
 from jaxode.sparse.elimination import plan_elimination
@@ -54,7 +54,7 @@ def test_xla_solvers_against_numpy(kind, size, shift):
     jacobian = awkward_matrix(size, shift, kind != "unrolled")
     pattern = Pattern.of(jacobian)
     compressed = (np.arange(pattern.colours.max() + 1)[:, None] == pattern.colours) @ jacobian.T
-    solver = {"unrolled": Unrolled(pattern), "banded": Banded.narrowest(pattern)}.get(kind) or Dense(
+    solver = {"unrolled": Unrolled(pattern), "banded": Banded.narrowest(pattern)}.get(kind) or DenseSolver(
         pattern, kind == "elementwise"
     )
     b = jnp.asarray(np.random.default_rng(1).normal(size=size), jnp.asarray(shift).dtype)

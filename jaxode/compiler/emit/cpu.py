@@ -7,7 +7,7 @@ from jaxode.compiler.emit import accesses
 from jaxode.compiler.emit.function import POINTERS, Writer, write_function, write_pass, write_routine, write_start
 from jaxode.compiler.emit.text import Module
 from jaxode.compiler.graph.operations import Kernel, walk
-from jaxode.compiler.passes import Plan
+from jaxode.compiler.passes import KernelPlan
 
 # A kernel whose spills might exceed this runs only on threads whose stacks it sizes itself.
 _BORROWED_STACK = 128 * 1024
@@ -17,7 +17,7 @@ class _Lanes(Writer):
     base, load, store, fill, library = accesses.base, accesses.load, accesses.store, accesses.fill, accesses.library
 
 
-def write_module(plan: Plan, lanes: int) -> tuple[str, dict[str, bytes]]:
+def write_module(plan: KernelPlan, lanes: int) -> tuple[str, dict[str, bytes]]:
     """Return the LLVM text of a kernel, whose function `execute` takes XLA's call frame; and its large tables."""
     kernel, module = plan.kernel, Module(lanes, plan.workspace.copy(), plan.kept, plan.fused)
     module.declarations["llvm.cttz.i64"] = "declare i64 @llvm.cttz.i64(i64, i1)"
@@ -52,7 +52,7 @@ def _write_finish(module: Module, kernel: Kernel) -> str:
     return code.finished(f"i64 @finish({_STAGE}, i64 %lane)")
 
 
-def _write_advance(module: Module, plan: Plan) -> str:
+def _write_advance(module: Module, plan: KernelPlan) -> str:
     """Repeat the pass until some occupied lane is done, a refill is due or Ctrl-C is pressed; return the lanes done."""
     kernel, code = plan.kernel, _Lanes(module, module.lanes)
     code.take_mask(kernel.advance.mask, "%occupied")

@@ -35,7 +35,7 @@ from jaxode.compiler.graph.operations import (
     inner_blocks,
     walk,
 )
-from jaxode.compiler.passes import Plan
+from jaxode.compiler.passes import KernelPlan
 from jaxode.compiler.plan.workspace import Workspace, lane_bytes
 
 ENTRY = "jaxode_solve"
@@ -46,7 +46,7 @@ _OWN_INPUTS, _OWN_OUTPUTS = 2, 2  # The layout and the counter come first; and o
 _REMEDY = "A smaller model, an explicit method or fewer derivatives at once may fit."
 
 
-class Source(NamedTuple):
+class KernelSource(NamedTuple):
     """A kernel as LLVM's text. It takes the layout, the counter and `inputs`; then the counter, scratch and `outputs`.
 
     Attributes:
@@ -171,7 +171,7 @@ class _Thread(Writer):
         return self.once(f"add i64 {self.once(f'mul i64 {count}, {stride}')}, {offset}")
 
 
-def _vector_bytes(plan: Plan) -> dict[int, int]:
+def _vector_bytes(plan: KernelPlan) -> dict[int, int]:
     """Return the size of each place in the workspace that vectors share, by its offset."""
     sizes: dict[int, int] = defaultdict(int)
     for key, offset in plan.workspace.offsets.items():
@@ -188,7 +188,7 @@ def _inlined(block: Block) -> int:
     return len(nodes) + sum(count * _inlined(body) for body, count in calls.items())
 
 
-def work_in_step(plan: Plan) -> int:
+def work_in_step(plan: KernelPlan) -> int:
     """Estimate the operations that a step runs. A loop whose length is not known counts once."""
 
     def work(block: Block) -> int:
@@ -208,7 +208,7 @@ def work_in_step(plan: Plan) -> int:
     return work(plan.kernel.advance)
 
 
-def check_fits(plan: Plan) -> None:
+def check_fits(plan: KernelPlan) -> None:
     """Raise `Unsupported` if a kernel is too large for a thread."""
     kernel = plan.kernel
     needs = {
@@ -221,7 +221,7 @@ def check_fits(plan: Plan) -> None:
             raise Unsupported(f"{reason}, and the limit is {most:,}", _REMEDY)
 
 
-def write_module(plan: Plan) -> Source:
+def write_module(plan: KernelPlan) -> KernelSource:
     """Return a kernel whose entry point is `ENTRY`, or raise `Unsupported`."""
     kernel, module = plan.kernel, _Module(1, plan.workspace.copy(), plan.kept, plan.fused, largest_spelled=math.inf)
     start, advance, finish = (_Thread(module, 1) for _ in range(3))
@@ -238,10 +238,10 @@ def write_module(plan: Plan) -> Source:
         functions += [write_routine(_Thread(module, 1), routine) for routine, _ in waiting]
         written.update(waiting)
     text = "\n".join([*module.declarations.values(), *functions, _write_entry(module, plan)])
-    return Source(text, sorted(module.inputs), sorted(module.outputs), module.scratch.size)
+    return KernelSource(text, sorted(module.inputs), sorted(module.outputs), module.scratch.size)
 
 
-def _write_entry(module: _Module, plan: Plan) -> str:
+def _write_entry(module: _Module, plan: KernelPlan) -> str:
     """Put the parameters in their two tables, and the address of each vector in the workspace."""
     tables = {
         "inputs": [*range(_OWN_INPUTS), *(_OWN_INPUTS + k for k in sorted(module.inputs))],

@@ -65,34 +65,34 @@ class Complex:
         return large * (1 + ratio * ratio).apply("sqrt")
 
 
-Scalar = Node | Complex
+Element = Node | Complex
 Either = TypeVar("Either", Node, Complex)
-Rule = Callable[..., Scalar]
+Rule = Callable[..., Element]
 
 
-def where(condition: Node, chosen: Scalar, otherwise: Scalar) -> Scalar:
+def where(condition: Node, chosen: Element, otherwise: Element) -> Element:
     """Choose between two scalars, real or complex."""
     if isinstance(chosen, Node) and isinstance(otherwise, Node):
         return select(condition, chosen, otherwise)
     return assemble([select(condition, *pair) for pair in zip(parts(chosen), parts(otherwise), strict=True)])
 
 
-def parts(value: Scalar) -> tuple[Node, ...]:
+def parts(value: Element) -> tuple[Node, ...]:
     """List the real scalars that make up a scalar."""
     return (value.real_part, value.imag_part) if isinstance(value, Complex) else (value,)
 
 
-def assemble(nodes: Sequence[Node]) -> Scalar:
+def assemble(nodes: Sequence[Node]) -> Element:
     """Undo `parts`."""
     return Complex(*nodes) if len(nodes) == 2 else nodes[0]
 
 
-def dtype_of(value: Scalar) -> np.dtype:
+def dtype_of(value: Element) -> np.dtype:
     """Return a scalar's dtype."""
     return np.result_type(value.real_part.dtype, np.complex64) if isinstance(value, Complex) else value.dtype
 
 
-def convert(x: Scalar, dtype: np.dtype) -> Scalar:
+def convert(x: Element, dtype: np.dtype) -> Element:
     """Convert between any two supported dtypes."""
     converted = [part.astype(real_dtype(dtype)) for part in parts(x)]
     return assemble([*converted, converted[0].like(0)][: 2 if dtype.kind == "c" else 1])
@@ -160,7 +160,7 @@ def _round(x: Node, rounding_method: int) -> Node:
     return select(abs(x - whole) >= 0.5, whole + x.like(1).apply("copysign", x), whole)
 
 
-def _select(which: Node, *cases: Scalar) -> Scalar:
+def _select(which: Node, *cases: Element) -> Element:
     if which.dtype == BOOL:
         return where(which, cases[-1], cases[0])
     chosen = cases[0]

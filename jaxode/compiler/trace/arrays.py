@@ -12,7 +12,7 @@ from jax.lax import GatherScatterMode
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import Memory, Rows
 from jaxode.compiler.graph.nodes import INDEX, Node, Operator, select
-from jaxode.compiler.trace.arithmetic import Rule, Scalar, convert, maximum, minimum, total_order, where
+from jaxode.compiler.trace.arithmetic import Element, Rule, convert, maximum, minimum, total_order, where
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import (
     Scalars,
@@ -127,7 +127,7 @@ def grouped(x: np.ndarray, *groups: Sequence[int]) -> np.ndarray:
     return x.transpose([axis for group in order for axis in group]).reshape(sizes)
 
 
-def _pairwise(combine: Rule, values: Sequence[Scalar]) -> Scalar:
+def _pairwise(combine: Rule, values: Sequence[Element]) -> Element:
     if len(values) <= 4:
         return reduce(combine, values)
     return combine(_pairwise(combine, values[: len(values) // 2]), _pairwise(combine, values[len(values) // 2 :]))

@@ -10,7 +10,7 @@ from jaxode.compiler import cost
 from jaxode.compiler.graph.memory import Rows
 from jaxode.compiler.graph.nodes import BOOL, NOTHING, Constant, Node, select
 from jaxode.compiler.graph.operations import Branch, Carry, Index, Merge, While
-from jaxode.compiler.trace.arithmetic import Scalar, assemble, parts, where
+from jaxode.compiler.trace.arithmetic import Element, assemble, parts, where
 from jaxode.compiler.trace.rolled.forms import Strided, Value, is_undefined, to_scalars, to_view
 from jaxode.compiler.trace.rolled.fusion import computed, copied, evaluated, overwrite, write
 from jaxode.compiler.trace.rolled.loops import Cursor, count
@@ -33,7 +33,7 @@ def _is_written_out(graph: Trace, value: Value) -> bool:
 def map_nodes(graph: Trace, function: Callable[..., Node], *lists: Sequence[Value]) -> list[Value]:
     """Map over the real scalars of matching lists of arrays. Long ones, and those written in place, pass through."""
 
-    def on_scalars(*items: Scalar) -> Scalar:
+    def on_scalars(*items: Element) -> Element:
         return assemble([function(*nodes) for nodes in zip(*map(parts, items), strict=True)])
 
     def on_arrays(*values: Value) -> Value:
@@ -230,17 +230,17 @@ def _loop_over(
     state = carry_long(graph, state)
     readers = [_row_reader(graph, x) for x in xs]
 
-    def flatten(values: Sequence[Value]) -> list[Scalar]:
+    def flatten(values: Sequence[Value]) -> list[Element]:
         return [item for value in values if _is_written_out(graph, value) for item in to_scalars(graph, value).flat]
 
-    def restore(items: Sequence[Scalar]) -> list[Value]:
+    def restore(items: Sequence[Element]) -> list[Value]:
         remaining = iter(items)
         return [
             collect([next(remaining) for _ in range(x.size)], x.shape) if _is_written_out(graph, x) else x
             for x in state
         ]
 
-    def step(counter: Index, carried: list[Scalar]) -> list[Scalar]:
+    def step(counter: Index, carried: list[Element]) -> list[Element]:
         results = body(restore(carried) + [read(counter) for read in readers])
         for stack, row in zip(ys, results[len(state) :], strict=True):
             if stack.size:

@@ -13,21 +13,21 @@ import numpy as np
 
 from jaxode.compiler.graph.nodes import Node
 from jaxode.compiler.graph.operations import Index
-from jaxode.compiler.trace.arithmetic import Scalar, parts, where
+from jaxode.compiler.trace.arithmetic import Element, parts, where
 from jaxode.compiler.trace.tables import Cells, Loops
 from jaxode.sparse.elimination import Elimination
 from jaxode.sparse.panels import PANEL, Runs
 
 
-def _magnitude(x: Scalar) -> Node:
+def _magnitude(x: Element) -> Node:
     return reduce(operator.add, map(abs, parts(x)))
 
 
-def _less(x: Scalar, a: Scalar, b: Scalar) -> Scalar:
+def _less(x: Element, a: Element, b: Element) -> Element:
     return operator.sub(x, operator.mul(a, b))
 
 
-def _reciprocal(x: Scalar) -> Scalar:
+def _reciprocal(x: Element) -> Element:
     return operator.truediv(x.like(1), x)
 
 
@@ -56,7 +56,7 @@ class _Factoring:
 
         loops.along(plan.matrix, row.number, copy)
 
-    def take(self, cell: Index) -> Scalar:
+    def take(self, cell: Index) -> Element:
         """Read an entry of a work vector, and leave it clear for the next row."""
         value, self.work[cell] = self.work[cell], self.zero
         return value
@@ -111,8 +111,8 @@ class _Factoring:
         k = loops.entry(plan.lower.columns, step)
         starts = [loops.entry(plan.upper.bounds, k + a) for a in range(width + 1)]
 
-        def multipliers_of(row: _Row) -> list[Scalar]:
-            own, found = step + plan.first_multiplier, list[Scalar]()
+        def multipliers_of(row: _Row) -> list[Element]:
+            own, found = step + plan.first_multiplier, list[Element]()
             if row is not rows[0]:
                 own += loops.entry(plan.lower.bounds, row.number) - loops.entry(plan.lower.bounds, rows[0].number)
             for a in range(width):
@@ -187,7 +187,7 @@ def factor(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[
 
 
 def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cells) -> None:
-    def subtract(step: Index, total: Scalar) -> Scalar:
+    def subtract(step: Index, total: Element) -> Element:
         k, multiplier = loops.entry(plan.lower.columns, step), factors[step + plan.first_multiplier]
         top = x[k]
         if plan.exchanges:
@@ -216,7 +216,7 @@ def substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Seque
         i = Index(plan.size - 1) - done
         start, stop = loops.entry(plan.upper.bounds, i), loops.entry(plan.upper.bounds, i + 1)
 
-        def subtract(taken: Index, total: Scalar) -> Scalar:
+        def subtract(taken: Index, total: Element) -> Element:
             e = stop - taken - 1  # The nearest column comes last, since only it is waited for.
             return _less(total, factors[e], x[loops.entry(plan.upper.columns, e)])
 
@@ -247,7 +247,7 @@ def substitute_transposed(plan: Elimination, dtype: np.dtype, loops: Loops, oper
         i = Index(plan.size - 1) - done
         start, stop = loops.entry(plan.lower.bounds, i), loops.entry(plan.lower.bounds, i + 1)
 
-        def subtract(taken: Index, total: Scalar) -> Scalar:
+        def subtract(taken: Index, total: Element) -> Element:
             step = stop - taken - 1
             k = loops.entry(plan.lower.columns, step)
             top = _less(x[k], factors[step + plan.first_multiplier], total)

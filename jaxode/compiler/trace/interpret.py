@@ -113,7 +113,7 @@ def _primitive(graph: Trace, equation: JaxprEqn, operands: list[Value], used: Fl
     return list(moved) if equation.primitive.multiple_results else [np.asarray(moved, object)]
 
 
-def _invoke(graph: Trace, name: str, function: arithmetic.Rule, *operands: Node) -> arithmetic.Scalar:
+def _invoke(graph: Trace, name: str, function: arithmetic.Rule, *operands: Node) -> arithmetic.Element:
     if name == "pow" and arithmetic.is_simple_exponent(operands[1]):
         return function(*operands)
     return graph.invoke(name, lambda *parameters: arithmetic.parts(function(*parameters))[0], operands)

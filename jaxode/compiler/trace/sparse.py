@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxode.compiler import cost
 from jaxode.compiler.graph.operations import Index
-from jaxode.compiler.trace.arithmetic import Scalar
+from jaxode.compiler.trace.arithmetic import Element
 from jaxode.compiler.trace.calls import call
 from jaxode.compiler.trace.factors import factor, substitute, substitute_transposed
 from jaxode.compiler.trace.rolled.forms import Value
@@ -25,7 +25,7 @@ from jaxode.sparse.pattern import Pattern
 def _multiply(pattern: Pattern, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
     (entries, x), rows, result = operands, pattern.rows, loops.fresh(pattern.size, dtype)
 
-    def add(e: Index, total: Scalar) -> Scalar:
+    def add(e: Index, total: Element) -> Element:
         return operator.add(total, operator.mul(entries[e], x[loops.entry(rows.columns, e)]))
 
     def one_row(i: Index) -> None:

@@ -10,7 +10,7 @@ from jaxode.compiler import cost
 from jaxode.compiler.graph.memory import Table, Vector
 from jaxode.compiler.graph.nodes import INDEX
 from jaxode.compiler.graph.operations import Index
-from jaxode.compiler.trace.arithmetic import Scalar
+from jaxode.compiler.trace.arithmetic import Element
 from jaxode.compiler.trace.rolled.forms import Strided, Value, to_scalars, to_view
 from jaxode.compiler.trace.rolled.loops import count, element, set_element
 from jaxode.compiler.trace.state import Trace
@@ -21,22 +21,22 @@ from jaxode.sparse.pattern import Ragged
 class Cells(Protocol):
     """A flat array that an algorithm reads and writes."""
 
-    def __getitem__(self, position: Index) -> Scalar: ...
+    def __getitem__(self, position: Index) -> Element: ...
 
-    def __setitem__(self, position: Index, value: Scalar) -> None: ...
+    def __setitem__(self, position: Index, value: Element) -> None: ...
 
     def value(self) -> Value:
         """Return what it holds."""
 
 
 class _Listed:
-    def __init__(self, items: list[Scalar]) -> None:
+    def __init__(self, items: list[Element]) -> None:
         self.items = items
 
-    def __getitem__(self, position: Index) -> Scalar:
+    def __getitem__(self, position: Index) -> Element:
         return self.items[position.offset]
 
-    def __setitem__(self, position: Index, value: Scalar) -> None:
+    def __setitem__(self, position: Index, value: Element) -> None:
         self.items[position.offset] = value
 
     def value(self) -> Value:
@@ -48,10 +48,10 @@ class _Stored:
         self.graph, self.array = graph, array
         self.first = (Index() if row is None else row * array.strides[0]) + array.offset
 
-    def __getitem__(self, position: Index) -> Scalar:
+    def __getitem__(self, position: Index) -> Element:
         return element(self.graph, self.array.source, position * self.array.strides[-1] + self.first)
 
-    def __setitem__(self, position: Index, value: Scalar) -> None:
+    def __setitem__(self, position: Index, value: Element) -> None:
         assert isinstance(self.array.source, Vector)
         set_element(self.graph, self.array.source, position, value)
 
@@ -72,7 +72,7 @@ class Loops:
         """The form for a function that holds the algorithm."""
         return cost.Form(math.inf if self.is_written_out else 1, is_settled=True)
 
-    def zero(self, dtype: np.dtype) -> Scalar:
+    def zero(self, dtype: np.dtype) -> Element:
         """Return zero."""
         return number(self.graph, dtype.type(0))
 
@@ -129,7 +129,9 @@ class Loops:
         if len(rows.columns):
             self.each(self.entry(rows.bounds, row), self.entry(rows.bounds, row + 1), action)
 
-    def fold(self, start: Index | int, stop: Index, step: Callable[[Index, Scalar], Scalar], total: Scalar) -> Scalar:
+    def fold(
+        self, start: Index | int, stop: Index, step: Callable[[Index, Element], Element], total: Element
+    ) -> Element:
         """Update a total at each position from `start` up to `stop`."""
         if not self.is_written_out:
             return count(self.graph, start, stop, lambda position, state: [step(position, state[0])], [total])[0]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import Memory, Rows, Table, Vector, real_dtype
 from jaxode.compiler.graph.nodes import INDEX, Constant, Node
-from jaxode.compiler.trace.arithmetic import Rule, Scalar, assemble, maximum, minimum, parts, where
+from jaxode.compiler.trace.arithmetic import Element, Rule, assemble, maximum, minimum, parts, where
 from jaxode.compiler.trace.state import Trace
 
 Scalars = np.ndarray  # A NumPy array whose elements are scalars of the graph.
@@ -26,7 +26,7 @@ def identities(array: Scalars) -> np.ndarray:
     return np.frombuffer(array.tobytes(), np.intp).reshape(array.shape)
 
 
-def elementwise(function: Callable[..., object], *arrays: Scalars | Scalar) -> Scalars:
+def elementwise(function: Callable[..., object], *arrays: Scalars | Element) -> Scalars:
     """Apply a function of scalars, with broadcasting, once for each distinct set of arguments."""
     if len(items := [x.item() for x in arrays if isinstance(x, np.ndarray) and not x.ndim]) == len(arrays):
         return np.fromiter([function(*items)], object, 1).reshape(())
@@ -50,7 +50,7 @@ def _refine(labels: np.ndarray, array: Scalars) -> tuple[np.ndarray, np.ndarray]
     return np.unique(labels << 32 | own, return_index=True, return_inverse=True)[1:]
 
 
-def collect(items: Sequence[Scalar], shape: Sequence[int]) -> Scalars:
+def collect(items: Sequence[Element], shape: Sequence[int]) -> Scalars:
     """Make an array of some scalars."""
     return np.fromiter(items, object, len(items)).reshape(shape)
 
@@ -62,7 +62,7 @@ def checked_dtype(dtype: object) -> np.dtype:
     return dtype
 
 
-def number(graph: Trace, value: np.number) -> Scalar:
+def number(graph: Trace, value: np.number) -> Element:
     """Bring a constant, real or complex, into the graph."""
     if value.dtype.kind == "c":
         return assemble([graph.constant(part, real_dtype(value.dtype)) for part in (value.real, value.imag)])
@@ -91,13 +91,13 @@ def scalars(graph: Trace, value: Scalars | Memory) -> Scalars:
     return read(graph, value, [graph.constant(0, INDEX)] * len(value.shape), value.shape)
 
 
-def store(graph: Trace, memory: Rows | Vector, base: Node, row: Sequence[Scalar], enabled: Node) -> None:
+def store(graph: Trace, memory: Rows | Vector, base: Node, row: Sequence[Element], enabled: Node) -> None:
     """Write consecutive elements, in the lanes that are enabled."""
     cells = [node for scalar in row for node in parts(scalar)]
     graph.store(memory, base * (len(cells) // len(row)), cells, enabled)
 
 
-def load(graph: Trace, memory: Memory, base: Node, offset: int) -> Scalar:
+def load(graph: Trace, memory: Memory, base: Node, offset: int) -> Element:
     """Read one element."""
     width = 2 if checked_dtype(memory.dtype).kind == "c" else 1
     return assemble([graph.load(memory, base * width, int(offset) * width + part) for part in range(width)])
@@ -183,7 +183,7 @@ def _read_along(array: Scalars, axis: int, start: Node, size: int) -> Scalars:
     return picked
 
 
-def replace(old: Scalar, new: Scalar) -> Scalar:
+def replace(old: Element, new: Element) -> Element:
     """Combine an element with its update by overwriting it."""
     return new
 

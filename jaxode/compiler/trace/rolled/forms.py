@@ -9,7 +9,7 @@ import numpy as np
 from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
 from jaxode.compiler.graph.nodes import INDEX, Constant, Node, Undefined
 from jaxode.compiler.graph.operations import Index, Place
-from jaxode.compiler.trace.arithmetic import Scalar, dtype_of, parts
+from jaxode.compiler.trace.arithmetic import Element, dtype_of, parts
 from jaxode.compiler.trace.rolled.fusion import copied, evaluated, plan, visit
 from jaxode.compiler.trace.rolled.loops import Cursor, along, element, even_strides, repeat, set_element
 from jaxode.compiler.trace.rolled.views import Computed, Repeated, Source, View
@@ -42,7 +42,7 @@ def to_view(graph: Trace, value: Value) -> View:
         return View.of(graph, value, value.shape, checked_dtype(value.dtype))
     copy = View.allocate(graph, value.shape, value.dtype)
 
-    def step(cursor: Cursor, _: list[Scalar]) -> list[Scalar]:
+    def step(cursor: Cursor, _: list[Element]) -> list[Element]:
         cursor.write(copy.ravel(), load(graph, value, positions(cursor, np.arange(value.size)), 0))
         return []
 
@@ -57,7 +57,7 @@ def positions(cursor: Cursor, values: np.ndarray) -> Node:
 
 def _gathered(graph: Trace, array: Scalars) -> View:
     compact = array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
-    numbers: dict[Scalar, int] = {}
+    numbers: dict[Element, int] = {}
     which = np.array([numbers.setdefault(scalar, len(numbers)) for scalar in compact.flat]).reshape(compact.shape)
     dtype = dtype_of(compact.flat[0])
     if (known := _values(list(numbers))) is not None:
@@ -69,14 +69,14 @@ def _gathered(graph: Trace, array: Scalars) -> View:
     return View(graph, np.broadcast_to(codes[which], array.shape), dtype)
 
 
-def _values(items: Sequence[Scalar]) -> np.ndarray | None:
+def _values(items: Sequence[Element]) -> np.ndarray | None:
     """Return the values of some scalars, if all are constants."""
     nodes = [node for scalar in items for node in parts(scalar)]
     known = [node.value for node in nodes if isinstance(node, Constant)]
     return np.array(known).view(dtype_of(items[0])) if len(known) == len(nodes) else None
 
 
-def _packed(graph: Trace, items: Sequence[Scalar]) -> Place:
+def _packed(graph: Trace, items: Sequence[Element]) -> Place:
     """Put some scalars in a vector, unless they are in one already."""
     key = tuple(node for scalar in items for node in parts(scalar))
     if key not in graph.packed or not graph.packed[key].block.is_open:
@@ -196,7 +196,7 @@ class Strided(NamedTuple):
         with view.graph.hoisted() if view.is_fixed else nullcontext():
             return Strided.of(copied(view) if known is None else table(view.graph, known))
 
-    def read(self, graph: Trace, *counters: Index) -> Scalar:
+    def read(self, graph: Trace, *counters: Index) -> Element:
         """Return the element that some counters point at."""
         return element(graph, self.source, along(counters, self.strides, self.offset))
 
@@ -204,7 +204,7 @@ class Strided(NamedTuple):
 def write_row(memory: Rows, base: Node, row: View, enabled: Node) -> None:
     """Write a view from a position on, in the lanes that are enabled."""
 
-    def put(cursor: Cursor, elements: np.ndarray, value: Scalar, _: list[Scalar]) -> list[Scalar]:
+    def put(cursor: Cursor, elements: np.ndarray, value: Element, _: list[Element]) -> list[Element]:
         store(row.graph, memory, base + positions(cursor, elements), [value], enabled)
         return []
 

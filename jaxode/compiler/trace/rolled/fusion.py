@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from jaxode.compiler.graph.operations import Index
-from jaxode.compiler.trace.arithmetic import Rule, Scalar
+from jaxode.compiler.trace.arithmetic import Element, Rule
 from jaxode.compiler.trace.rolled.loops import Cursor, repeat
 from jaxode.compiler.trace.rolled.views import Computed, View
 
@@ -20,7 +20,7 @@ _MOST_VISITS = 8  # An array that is taken apart element by element is better co
 # Pairs of an element of the view and a position in a source that it needs, as two rows.
 Requests = np.ndarray
 # Takes the cursor, the elements of the view that the loop covers, this pass's value, and the state.
-Action = Callable[[Cursor, np.ndarray, Scalar, list[Scalar]], Sequence[Scalar]]
+Action = Callable[[Cursor, np.ndarray, Element, list[Element]], Sequence[Element]]
 
 
 def computed(function: Rule, operands: Sequence[View], dtype: np.dtype, cost: int = 1, is_pure: bool = True) -> View:
@@ -39,7 +39,7 @@ def computed(function: Rule, operands: Sequence[View], dtype: np.dtype, cost: in
     return View.of(graph, Computed(function, flat, dtype, cost, depth, is_fixed), shape, dtype)
 
 
-def visit(view: View, action: Action, state: Sequence[Scalar] = ()) -> list[Scalar]:
+def visit(view: View, action: Action, state: Sequence[Element] = ()) -> list[Element]:
     """Act on every element, in no particular order.
 
     Whatever is computed in full on the way is written to memory too. If nothing reads it later, that is dropped.
@@ -49,7 +49,7 @@ def visit(view: View, action: Action, state: Sequence[Scalar] = ()) -> list[Scal
     whole = [source for source in plan(view)[0] if source.is_fixed == graph.is_hoisting]
     copies = {source: View.allocate(graph, (source.size,), source.dtype) for source in whole}
 
-    def step(elements: np.ndarray, cursor: Cursor, state: list[Scalar]) -> Sequence[Scalar]:
+    def step(elements: np.ndarray, cursor: Cursor, state: list[Element]) -> Sequence[Element]:
         cursor.copies = copies
         return action(cursor, elements, cursor.read(view[elements]), state)
 
@@ -65,7 +65,7 @@ def visit(view: View, action: Action, state: Sequence[Scalar] = ()) -> list[Scal
 def write(target: View, view: View, shift: Index | None = None) -> View:
     """Evaluate a view into the memory of another, or so many elements further on."""
 
-    def put(cursor: Cursor, elements: np.ndarray, value: Scalar, _: list[Scalar]) -> list[Scalar]:
+    def put(cursor: Cursor, elements: np.ndarray, value: Element, _: list[Element]) -> list[Element]:
         cursor.write(target.ravel()[elements], value, shift)
         return []
 

@@ -11,7 +11,7 @@ from jax.lax import GatherScatterMode
 from jaxode.compiler.graph.memory import Rows, Vector
 from jaxode.compiler.graph.nodes import BOOL, INDEX, NOTHING, Node
 from jaxode.compiler.graph.operations import Branch
-from jaxode.compiler.trace.arithmetic import Rule, Scalar, parts, where
+from jaxode.compiler.trace.arithmetic import Element, Rule, parts, where
 from jaxode.compiler.trace.arrays import INDEXED, corners, scatter_combiner
 from jaxode.compiler.trace.rolled.forms import Value, constants, table, to_memory, to_scalars, to_view, write_row
 from jaxode.compiler.trace.rolled.fusion import computed, copied, of_one_kind
@@ -116,7 +116,7 @@ def _read(graph: Trace, x: Value, windows: _Windows, fill: float | None) -> View
         return view.with_codes(codes)
     memory = to_memory(graph, x if isinstance(x, Rows) else to_view(graph, x))
 
-    def fetch(position: Node, counts: Node) -> Scalar:
+    def fetch(position: Node, counts: Node) -> Element:
         value = load(graph, memory, position, 0)
         return where(counts, value, number(graph, memory.dtype.type(fill))) if windows.drops else value
 
@@ -159,7 +159,7 @@ def _write(view: View, windows: _Windows, updates: View, combine: Rule) -> View:
     (vector,) = result.sources
     columns = [of_one_kind(x.ravel()) for x in (*windows.at_run_time(), updates)]
 
-    def step(cursor: Cursor, _: list[Scalar]) -> list[Scalar]:
+    def step(cursor: Cursor, _: list[Element]) -> list[Element]:
         assert isinstance(vector, Vector)
         position, counts = (parts(cursor.read(x))[0] for x in columns[:2])
         store(graph, vector, position, [combine(load(graph, vector, position, 0), cursor.read(columns[2]))], counts)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxode.compiler.graph.memory import Input, Table, Vector
 from jaxode.compiler.graph.nodes import INDEX, Node
 from jaxode.compiler.graph.operations import Index
-from jaxode.compiler.trace.arithmetic import Scalar, assemble, parts
+from jaxode.compiler.trace.arithmetic import Element, assemble, parts
 from jaxode.compiler.trace.rolled.views import Computed, Repeated, Source, View
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import checked_dtype, load, number, strides_of
@@ -21,7 +21,7 @@ def cells(position: Index, dtype: np.dtype) -> list[Index]:
     return [position * 2, position * 2 + 1] if dtype.kind == "c" else [position]
 
 
-def element(graph: Trace, source: Source, position: Index) -> Scalar:
+def element(graph: Trace, source: Source, position: Index) -> Element:
     """Read an element of a source that has nothing pending."""
     assert not isinstance(source, Computed)
     if isinstance(source, Repeated):
@@ -35,7 +35,7 @@ def element(graph: Trace, source: Source, position: Index) -> Scalar:
         return assemble([graph.get(source, cell) for cell in wanted])
 
 
-def set_element(graph: Trace, vector: Vector, position: Index, value: Scalar) -> None:
+def set_element(graph: Trace, vector: Vector, position: Index, value: Element) -> None:
     """Write an element."""
     for cell, node in zip(cells(position, vector.dtype), parts(value), strict=True):
         graph.put(vector, cell, node)
@@ -44,7 +44,7 @@ def set_element(graph: Trace, vector: Vector, position: Index, value: Scalar) ->
 def _side_by_side(graph: Trace, source: Input) -> Vector:
     """Copy each member's input, as it starts, to where a loop can read all the lanes at once."""
 
-    def copy(cursor: Cursor, _: list[Scalar]) -> list[Scalar]:
+    def copy(cursor: Cursor, _: list[Element]) -> list[Element]:
         position = cursor.constant(np.arange(source.size, dtype=INDEX))
         assert isinstance(position, Node)
         set_element(graph, graph.copies[source], cursor.counters[0], load(graph, source, position, 0))
@@ -87,7 +87,7 @@ class Cursor:
     def __init__(self, graph: Trace, counters: Sequence[Index] = (), shape: Sequence[int] = ()) -> None:
         self.graph, self.counters, self.shape = graph, counters, shape
         self.copies: dict[Computed, View] = {}
-        self._known: dict[bytes, Scalar] = {}
+        self._known: dict[bytes, Element] = {}
 
     def index(self, positions: np.ndarray) -> Index:
         """Return this pass's entry of some positions. Evenly spaced ones need no table."""
@@ -99,7 +99,7 @@ class Cursor:
         # Counting from the first position lets accesses with the same pattern share their table.
         return self.graph.entry(positions - first, self._pass) + first
 
-    def read(self, view: View) -> Scalar:
+    def read(self, view: View) -> Element:
         """Return this pass's element, computing it if need be."""
         view = view.resolved()
         key = view.codes.tobytes()
@@ -107,13 +107,13 @@ class Cursor:
             self._known[key] = self._evaluate(view)
         return self._known[key]
 
-    def write(self, view: View, value: Scalar, shift: Index | None = None) -> None:
+    def write(self, view: View, value: Element, shift: Index | None = None) -> None:
         """Set this pass's element of a view of memory, or the one so many further on."""
         (vector,) = view.sources
         assert isinstance(vector, Vector)
         set_element(self.graph, vector, self.index(view.positions) + (shift or 0), value)
 
-    def constant(self, values: np.ndarray) -> Scalar:
+    def constant(self, values: np.ndarray) -> Element:
         """Return this pass's entry of a NumPy array."""
         if values.tobytes() == values[:1].tobytes() * len(values):
             return number(self.graph, values[0])
@@ -123,7 +123,7 @@ class Cursor:
     def _pass(self) -> Index:
         return along(self.counters, strides_of(self.shape).tolist())
 
-    def _evaluate(self, view: View) -> Scalar:
+    def _evaluate(self, view: View) -> Element:
         (source,), positions = view.sources, view.positions
         if isinstance(source, Table):
             return self.constant(source.values.reshape(-1)[positions])
@@ -139,12 +139,12 @@ def count(
     graph: Trace,
     start: Index | int,
     stop: Index | int,
-    step: Callable[[Index, list[Scalar]], Sequence[Scalar] | None],
-    state: Sequence[Scalar] = (),
-) -> list[Scalar]:
+    step: Callable[[Index, list[Element]], Sequence[Element] | None],
+    state: Sequence[Element] = (),
+) -> list[Element]:
     """Apply `step` at each position from `start` up to `stop`, carrying scalars that may be complex."""
 
-    def joined(nodes: list[Node]) -> list[Scalar]:
+    def joined(nodes: list[Node]) -> list[Element]:
         remaining = iter(nodes)
         return [assemble([next(remaining) for _ in parts(scalar)]) for scalar in state]
 
@@ -156,7 +156,7 @@ def count(
 
 
 def repeat(
-    graph: Trace, passes: int, step: Callable[[Cursor, list[Scalar]], Sequence[Scalar]], state: Sequence[Scalar] = ()
-) -> list[Scalar]:
+    graph: Trace, passes: int, step: Callable[[Cursor, list[Element]], Sequence[Element]], state: Sequence[Element] = ()
+) -> list[Element]:
     """Apply `step` so many times, carrying a state from each pass to the next."""
     return count(graph, 0, passes, lambda counter, state: step(Cursor(graph, [counter], [passes]), state), state)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxode.compiler.graph.operations import Index
-from jaxode.compiler.trace.arithmetic import Rule, Scalar, convert
+from jaxode.compiler.trace.arithmetic import Element, Rule, convert
 from jaxode.compiler.trace.arrays import COMBINERS, grouped
 from jaxode.compiler.trace.rolled.forms import Strided, Value, constants, table, to_scalars, to_view
 from jaxode.compiler.trace.rolled.fusion import computed, of_one_kind, visit
@@ -50,8 +50,8 @@ def _reduce_rows(combine: Rule, rows: View, first: View) -> View:
     graph, (height, width) = rows.graph, rows.shape
     first, values, totals = of_one_kind(first), of_one_kind(rows.ravel()), View.allocate(graph, (height,), rows.dtype)
 
-    def one_row(i: Index, _: list[Scalar]) -> None:
-        def one_term(j: Index, total: list[Scalar]) -> list[Scalar]:
+    def one_row(i: Index, _: list[Element]) -> None:
+        def one_term(j: Index, total: list[Element]) -> list[Element]:
             return [combine(total[0], Cursor(graph, [i, j], rows.shape).read(values))]
 
         cursor = Cursor(graph, [i], [height])
@@ -70,11 +70,11 @@ def reduce_segments(combine: Rule, values: View, lengths: np.ndarray, first: Vie
     )
     first, values = (of_one_kind(x.ravel()).reshape(*x.shape) for x in (first, values))
 
-    def one_term(j: Index, sums: list[Scalar]) -> list[Scalar]:
+    def one_term(j: Index, sums: list[Element]) -> list[Element]:
         cursor = Cursor(graph, [j], values.shape[:1])
         return [combine(total, cursor.read(values[:, k])) for k, total in enumerate(sums)]
 
-    def one_segment(i: Index, _: list[Scalar]) -> None:
+    def one_segment(i: Index, _: list[Element]) -> None:
         cursor, start, stop = Cursor(graph, [i], [len(lengths)]), graph.entry(bounds, i), graph.entry(bounds, i + 1)
         sums = count(graph, start, stop, one_term, [cursor.read(first[:, k]) for k in range(first.shape[1])])
         for k, total in enumerate(sums):
@@ -109,7 +109,7 @@ def dot(graph: Trace, equation: JaxprEqn, a: Value, b: Value) -> View:
     return _dense_product(left, right).reshape(*result.shape)
 
 
-def _sum_of_products(*factors: Scalar) -> Scalar:
+def _sum_of_products(*factors: Element) -> Element:
     return reduce(operator.add, map(operator.mul, factors[::2], factors[1::2]))
 
 
@@ -144,7 +144,7 @@ def _dense_product(left: View, right: View) -> View:
     zero = number(graph, left.dtype.type(0))
 
     def block(s: Index, rows: Sequence[Index], columns: Sequence[Index]) -> None:
-        def one_term(k: Index, sums: list[Scalar]) -> list[Scalar]:
+        def one_term(k: Index, sums: list[Element]) -> list[Element]:
             pairs = product([a.read(graph, s, i, k) for i in rows], [b.read(graph, s, j, k) for j in columns])
             return [operator.add(total, operator.mul(*pair)) for total, pair in zip(sums, pairs, strict=True)]
 
@@ -152,7 +152,7 @@ def _dense_product(left: View, right: View) -> View:
         for (i, j), total in zip(product(rows, columns), sums, strict=True):
             Cursor(graph).write(result.ravel()[:1], total, (s * height + i) * width + j)
 
-    def one_matrix(s: Index, _: list[Scalar]) -> None:
+    def one_matrix(s: Index, _: list[Element]) -> None:
         _in_blocks(graph, height, tall, lambda rows: _in_blocks(graph, width, wide, partial(block, s, rows)))
 
     count(graph, 0, stack, one_matrix)

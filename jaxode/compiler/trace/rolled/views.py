@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxode.compiler.graph.memory import Input, Table, Vector
 from jaxode.compiler.graph.nodes import Block, Node
-from jaxode.compiler.trace.arithmetic import Rule, Scalar, parts
+from jaxode.compiler.trace.arithmetic import Element, Rule, parts
 from jaxode.compiler.trace.state import Trace
 
 Selection = int | slice | EllipsisType | np.ndarray | None
@@ -23,7 +23,7 @@ _POSITION_BITS = 32
 class Repeated:
     """One scalar."""
 
-    scalar: Scalar
+    scalar: Element
 
 
 @dataclass(eq=False)
