@@ -101,8 +101,10 @@ def _demonstrate(parser: argparse.ArgumentParser, options: argparse.Namespace) -
     )
     if options.members < 1:
         parser.error(f"--members must be at least 1; got {options.members}")
-    sweep, choices = SWEEPS[options.problem], {"method": options.method, "backend": options.backend}
-    parameters, rtol = sweep.parameters(options.members), sweep.target if options.rtol is None else options.rtol
+    sweep = SWEEPS[options.problem]
+    choices = {"method": options.method, "backend": options.backend}
+    parameters = sweep.parameters(options.members)
+    rtol = sweep.target if options.rtol is None else options.rtol
     start = time.perf_counter()
     try:
         run = jax.jit(jax.vmap(lambda k: sweep.solve(k, rtol, **choices))).lower(parameters).compile()
@@ -110,7 +112,8 @@ def _demonstrate(parser: argparse.ArgumentParser, options: argparse.Namespace) -
         parser.error(str(error))
     compiled = time.perf_counter()
     solution = jax.block_until_ready(run(parameters))
-    seconds, failures = time.perf_counter() - compiled, int(np.sum(~solution.ok))
+    seconds = time.perf_counter() - compiled
+    failures = int(np.sum(~solution.ok))
     worst = sweep.error(solution.y[:_CHECKED], sweep.reference(parameters[:_CHECKED]))
     how = jaxode.explain(sweep.f, sweep.t_span, sweep.y0, parameters[0], rtol=rtol, **choices)
     report = {

@@ -165,7 +165,8 @@ def lock_on(folder: Path) -> Iterator[bool]:
         return
     import fcntl
 
-    handle, is_ours = os.open(folder, os.O_RDONLY), True
+    handle = os.open(folder, os.O_RDONLY)
+    is_ours = True
     try:
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:  # Some network file systems have no locks.

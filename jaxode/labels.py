@@ -46,7 +46,8 @@ def path_name(path: Any) -> str:
 
 def distinct_names(paths: Sequence[jax.tree_util.KeyPath]) -> list[str]:
     """Name some leaves. A slash, which netCDF takes for a group, is kept only where `_` would make two names alike."""
-    counts, names = Counter(map(path_name, paths)), dict[str, None]()
+    counts = Counter(map(path_name, paths))
+    names = dict[str, None]()
     for path in paths:
         name = (
             path_name(path) if counts[path_name(path)] == 1 else jax.tree_util.keystr(path, simple=True, separator=".")
@@ -66,9 +67,11 @@ def own_dims(solution: Any, batch: int) -> dict[str, tuple[str, ...]]:
         field, *rest = name.split(".")
         leading = ("save",) if field in ("ts", "ys") else ()
         if field == "events" and rest[1] != "count":
-            leading, (field, *rest) = (f"occurrence_{rest[0]}",), rest[1:]
+            leading = (f"occurrence_{rest[0]}",)
+            (field, *rest) = rest[1:]
         # What is shaped like the state shares its dimensions.
-        state, own = ".".join(["y", *rest]), shape[len(leading) :]
+        state = ".".join(["y", *rest])
+        own = shape[len(leading) :]
         owner = state if field in ("y", "y_last", "ys") and shapes.get(state) == own else name
         dims[name] = (*leading, *(f"{owner}_axis{axis}" for axis in range(len(own))))
     return dims
@@ -76,7 +79,9 @@ def own_dims(solution: Any, batch: int) -> dict[str, tuple[str, ...]]:
 
 def to_dataset(solution: Any) -> Any:
     """Convert a solution to an `xarray.Dataset`."""
-    xarray, shape, labels = optional("xarray", "store"), solution.status.shape, solution.labels
+    xarray = optional("xarray", "store")
+    shape = solution.status.shape
+    labels = solution.labels
     if labels is None or tuple(labels.sizes.values()) != shape:
         labels = Labels({"member" if len(shape) == 1 else f"member_{axis}": n for axis, n in enumerate(shape)}, {})
     is_stored = labels.store is not None and not isinstance(solution.status, np.ndarray | jax.Array)

@@ -23,7 +23,8 @@ _MOST_TOGETHER = 6  # Variables that may share a panel.
 _ALIKE = 10  # They do if each one's range is at least the whole panel's over this.
 _BANDS = (0.5, 0.9)
 DASHES = ("-", "--", ":", "-.")
-_PANEL_INCHES, _SINGLE_INCHES = (3.0, 2.1), (6.4, 4.0)
+_PANEL_INCHES = (3.0, 2.1)
+_SINGLE_INCHES = (6.4, 4.0)
 _TITLE_WIDTH = 34  # Characters, over a small panel.
 _FLAT = 1e-9  # A smaller relative change is rounding, which the axis must not magnify.
 
@@ -100,12 +101,13 @@ def panels(
         >>> figure = panels(sol, title="Decay", time="time (s)")
     """
     ok = np.asarray(solution.ok).ravel()
-    return draw(Saved.of(solution, names), ok, varied_in(solution), Captions(title, time, units or {}))
+    return draw(Saved.of(solution, names), ok, varied_in(solution), Captions(title=title, time=time, units=units or {}))
 
 
 def varied_in(solution: Solution) -> dict[str, np.ndarray]:
     """Return each member's value of each number that a sweep varied."""
-    labels, shape = solution.labels, np.shape(solution.status)
+    labels = solution.labels
+    shape = np.shape(solution.status)
     if labels is None or tuple(labels.sizes.values()) != shape:
         return {}
     places = dict(zip(labels.sizes, np.indices(shape), strict=True))
@@ -218,7 +220,8 @@ def _draw_members(
     dashes = dict(zip(dict.fromkeys(others), DASHES, strict=False)) if 1 < len(set(others)) <= len(DASHES) else {}
     for name, ax in axes.items():
         for k, other in zip(members, others, strict=True):
-            colour, dash = scale.to_rgba(varied[coloured][k]), dashes.get(other, "-")
+            colour = scale.to_rgba(varied[coloured][k])
+            dash = dashes.get(other, "-")
             ax.plot(saved.ts[k], saved.components[name][k], color=colour, linestyle=dash, linewidth=1.1)
     if dashes:
         line = optional("matplotlib.lines", "plot").Line2D
@@ -228,7 +231,8 @@ def _draw_members(
 
 def colour_bar(figure: "Figure", axes: Sequence["Axes"], values: np.ndarray, label: str) -> "ScalarMappable":
     """Add a bar for some values, and return what gives their colours. It is logarithmic if they are spaced that way."""
-    matplotlib, distinct = optional("matplotlib", "plot"), np.unique(values[np.isfinite(values)]).astype(float)
+    matplotlib = optional("matplotlib", "plot")
+    distinct = np.unique(values[np.isfinite(values)]).astype(float)
     low, high = _extremes(distinct)
     middle = np.median(distinct) if len(distinct) else 0
     is_logarithmic = low > 0 and high > 10 * low and middle < (math.sqrt(low * high) + (low + high) / 2) / 2

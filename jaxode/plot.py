@@ -24,7 +24,8 @@ __all__ = [
 ]
 
 _pyplot = optional("matplotlib.pyplot", "plot")
-_COLOURS, _MOST_IN_A_COLUMN = 10, 20
+_COLOURS = 10
+_MOST_IN_A_COLUMN = 20
 _MOST_IN_LEGEND = _COLOURS * len(DASHES)  # No more can be told apart.
 _NAMED = "component"
 
@@ -69,7 +70,8 @@ def trajectories(solution: Solution, *, names: Sequence[str] | None = None, memb
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, saveat=np.linspace(0, 1, 21))
         >>> ax = trajectories(sol, names=["A"])
     """
-    ax, (ts, components) = _axes(ax), Saved.of(solution, names)
+    ax = _axes(ax)
+    (ts, components) = Saved.of(solution, names)
     shown = np.unique(np.linspace(0, len(ts) - 1, members).astype(int))
     for k, (name, values) in enumerate(components.items()):
         ax.plot(ts[shown].T, values[shown].T, alpha=max(0.2, len(shown) ** -0.5), **_style(k))
@@ -96,7 +98,8 @@ def quantiles(
         >>> rates, times = jaxode.vary(np.linspace(1, 3, 50)), np.linspace(0, 1, 21)
         >>> ax = quantiles(jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, rates, saveat=times))
     """
-    ax, (ts, components) = _axes(ax), Saved.of(solution, names)
+    ax = _axes(ax)
+    (ts, components) = Saved.of(solution, names)
     for k, (name, values) in enumerate(components.items()):
         draw_quantiles(ax, ts, values, np.asarray(solution.ok).ravel(), bands, f"C{k}")
         ax.lines[-1].set(label=name, gid=_NAMED, **_style(k))
@@ -120,8 +123,11 @@ def steps(solution: Solution, *, ax: Any = None) -> Any:
     """
     if solution.dense is None or np.ndim(solution.t):
         raise ValueError("steps needs one member's solution, from a solve with dense=True.")
-    ax, dense, count = _axes(ax), solution.dense, int(solution.stats.steps)
-    edges, orders = dense.t0 + np.append(0, dense.end[:count]), np.asarray(dense.order[:count])
+    ax = _axes(ax)
+    dense = solution.dense
+    count = int(solution.stats.steps)
+    edges = dense.t0 + np.append(0, dense.end[:count])
+    orders = np.asarray(dense.order[:count])
     ax.stairs(np.abs(dense.h[:count]), edges, baseline=None, color="C0")
     ax.set(xlabel="t", yscale="log")
     ax.set_ylabel("step size", color="C0")
@@ -150,7 +156,8 @@ def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.
     if not isinstance(methods, Mapping):
         listed = methods if isinstance(methods, list | tuple) else [methods]
         methods = {m if isinstance(m, str) else f"{type(m).__name__}, order {m.order}": m for m in listed}
-    ax, (x, y) = _axes(ax), np.meshgrid(np.linspace(window[0], window[1], 240), np.linspace(window[2], window[3], 240))
+    ax = _axes(ax)
+    (x, y) = np.meshgrid(np.linspace(window[0], window[1], 240), np.linspace(window[2], window[3], 240))
     for colour, (label, method) in enumerate(methods.items()):
         growth = np.minimum(analysis.amplification(method, x + 1j * y), 2)
         ax.contourf(x, y, growth, [-1, 1], colors=f"C{colour}", alpha=0.3 / len(methods) ** 0.8)

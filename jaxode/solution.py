@@ -77,7 +77,8 @@ class Dense:
     def _flat(self, t: Array) -> Array:
         """Evaluate one member at one time."""
         sign = jnp.where(jnp.nansum(self.h) < 0, -1, 1).astype(t.dtype)
-        reached, ahead = jnp.nanmax(sign * self.end), sign * (t - self.t0)
+        reached = jnp.nanmax(sign * self.end)
+        ahead = sign * (t - self.t0)
         slack = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(self.t0) + jnp.abs(t))
         index = jnp.searchsorted(jnp.nan_to_num(sign * self.end, nan=jnp.inf), jnp.minimum(ahead, reached))
         theta = (t - self.t0 - self.start[index]) / jnp.where(self.h[index] == 0, 1, self.h[index])
@@ -135,7 +136,8 @@ class Solution:
         """
         if self.dense is None:
             raise ValueError("evaluate needs the interpolant: pass dense=True to solve.")
-        t, function = jnp.asarray(t, self.dense.h.dtype), jax.vmap(Dense._flat, (None, 0))
+        t = jnp.asarray(t, self.dense.h.dtype)
+        function = jax.vmap(Dense._flat, (None, 0))
         for _ in np.shape(self.status):
             function = jax.vmap(function, (0, None))
         with jax.debug_nans(False):  # The steps are padded with NaN.

@@ -191,7 +191,8 @@ def explain(
         options["noise"] = Reactions(options.pop("changes"), options.pop("key", None))
     model, chosen, request = _prepare(call_of(f, t_span, y0, args, **options))
     problem, inputs, settings = _shapes(model, _key(request))
-    platform, found = default_platform(), problem.found.describe(for_derivative=derivative is not None)
+    platform = default_platform()
+    found = problem.found.describe(for_derivative=derivative is not None)
     if request.key is None:
         tasks = tasks_of(problem, chosen, inputs, settings, derivative)
     else:
@@ -199,12 +200,14 @@ def explain(
         found = stochastic.describe(model, chosen.method), *found
     obstacles = (task.obstacle(platform) for task in tasks)
     if obstacle := next(filter(None, obstacles), None):
-        return Explanation("xla", obstacle, chosen.method, found)
+        return Explanation(backend="xla", reason=obstacle, method=chosen.method, found=found)
     what = "the whole solve compiles to one native loop"
     if derivative is not None:
         what = "the solve and its derivative compile to native loops"
     where = "a CPU" if platform == "cpu" else "an NVIDIA GPU"
-    return Explanation("kernel", f"the platform is {where}, and {what}", chosen.method, found)
+    return Explanation(
+        backend="kernel", reason=f"the platform is {where}, and {what}", method=chosen.method, found=found
+    )
 
 
 def _prepare(call: SolveArguments) -> tuple[TracedModel, Options, Request]:
@@ -225,7 +228,8 @@ def _prepare(call: SolveArguments) -> tuple[TracedModel, Options, Request]:
         check_choice("Unless it holds times, saveat", call.saveat, ("steps",))
     is_dense = call.dense or saves_steps
     t0, t1 = times.check_span(call.t_span)
-    doses, mass = times.check_doses(call.doses), check.check_mass(state, call.mass)
+    doses = times.check_doses(call.doses)
+    mass = check.check_mass(state, call.mass)
     sizes = {name: getattr(call, name) for name in ("dt", "first_step", "min_step", "max_step")}
     limits = check.check_tolerances(state, call.rtol, call.atol)
     limits |= check.check_steps(is_dense, call.max_steps, **sizes)
@@ -264,7 +268,8 @@ def _prepare(call: SolveArguments) -> tuple[TracedModel, Options, Request]:
         random_method = stochastic.choose_method(call, model, request)
         options = check.check_choices(random_method, None, call.backend, call.sensitivity, dense=0, resumable=False)
         return model, options, request._replace(key=key_words(call.noise.key))
-    rtol, problem = check.typical_rtol(state, limits["rtol"]), _shapes(model, _key(request))[0]
+    rtol = check.typical_rtol(state, limits["rtol"])
+    problem = _shapes(model, _key(request))[0]
     method = check.choose_method(
         problem,
         state,
@@ -363,14 +368,24 @@ def _solver_of_one(
 
 
 def _to_solution(model: TracedModel, options: Options, inputs: Inputs, result: FlatSolution) -> Solution:
-    values, unpack, ok = result.values, model.state.unpack, is_ok(result.status)
+    values = result.values
+    unpack = model.state.unpack
+    ok = is_ok(result.status)
     ts = ys = dense = None
     if inputs.saveat is not None:
         ts = jnp.where(jnp.arange(len(inputs.saveat), dtype=jnp.int32) < present(result.saves), inputs.saveat, jnp.nan)
         ys = model.observed.unpack(present(values.saved))
     if options.dense:
         start, h, end, order = present(result.steps)
-        dense = Dense(lax.stop_gradient(inputs.t0), start, h, end, order, present(values.coefficients), model.state)
+        dense = Dense(
+            t0=lax.stop_gradient(inputs.t0),
+            start=start,
+            h=h,
+            end=end,
+            order=order,
+            coefficients=present(values.coefficients),
+            layout=model.state,
+        )
     return Solution(
         t=values.final[0],
         y=unpack(jnp.where(ok, values.final[1:], jnp.nan)),
@@ -381,7 +396,7 @@ def _to_solution(model: TracedModel, options: Options, inputs: Inputs, result: F
         ok=ok,
         stats=result.work,
         events=tuple(
-            Occurrences(rows[:, 0], unpack(rows[:, 1:]), present(result.counts)[i])
+            Occurrences(t=rows[:, 0], y=unpack(rows[:, 1:]), count=present(result.counts)[i])
             for i, rows in enumerate(values.events)
         ),
         dense=dense,

@@ -37,7 +37,9 @@ class Banded:
         for order in (np.arange(pattern.size), reverse_cuthill_mckee(pattern.matrix)):
             place = np.argsort(order)
             offsets = place[columns] - place[rows]
-            candidates.append(Banded(pattern, order, max(-int(offsets.min()), 1), int(offsets.max())))
+            candidates.append(
+                Banded(pattern=pattern, order=order, lower=max(-int(offsets.min()), 1), upper=int(offsets.max()))
+            )
         return min(candidates, key=lambda band: band.width)
 
     @property

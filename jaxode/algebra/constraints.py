@@ -18,7 +18,8 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.algebra.pencil import Pencil
 from jaxode.core.flow import loop, when
 
-_MAX_ITERATIONS, _PROJECTIONS = 50, 8
+_MAX_ITERATIONS = 50
+_PROJECTIONS = 8
 _RAMP_STEPS = 24  # These follow a path that turns by a radian to about 1e-7.
 Matrix = Array | np.ndarray
 Function = Callable[[Scalar, Vector], Vector]
@@ -36,7 +37,8 @@ def constraints(mass: Any) -> tuple[Any, Any]:
     left, values, right = xp.linalg.svd(mass / sizes[:, None])
     noise = 4 * len(mass) * xp.finfo(mass.dtype).eps
     null = values <= noise * values[0]
-    projector, inverse = product(left * null[None], left.T), product(right.T * (~null / (values + null))[None], left.T)
+    projector = product(left * null[None], left.T)
+    inverse = product(right.T * (~null / (values + null))[None], left.T)
     return sizes[:, None] * xp.where(xp.abs(projector) > noise, projector, 0) / sizes[None, :], inverse / sizes[None, :]
 
 
@@ -104,14 +106,14 @@ def follow(newton_step: Callable[[Vector], Vector], y: Vector) -> Vector:
         stage = factor * (jax.checkpoint(newton_step)(point) - point)
         total = path.total + weight * stage
         is_near = path.is_near | _is_small(stage, factor * point)
-        return _Path(path.y + concludes * total, stage, (1 - concludes) * total, is_near)
+        return _Path(y=path.y + concludes * total, stage=stage, total=(1 - concludes) * total, is_near=is_near)
 
     def advance(path: _Path, row: Array) -> tuple[_Path, None]:
         is_newton = row[2] == 1
         path = path._replace(total=jnp.where(is_newton, 0, path.total))
         return when(is_newton | ~path.is_near, partial(take_stage, row), path), None
 
-    start = _Path(y, jnp.zeros_like(y), jnp.zeros_like(y), jnp.bool(False))
+    start = _Path(y=y, stage=jnp.zeros_like(y), total=jnp.zeros_like(y), is_near=jnp.bool(False))
     path = lax.scan(advance, start, jnp.asarray(_stages(), y.dtype))[0]
     return jnp.where(_is_small(path.stage, path.y), path.y, jnp.nan)
 

@@ -16,8 +16,8 @@ from jaxode.compiler import primitives
 from jaxode.core.flow import State, loop
 from jaxode.core.program import Target
 
-Scalar = Any
-Vector = Array
+Scalar = Array  # Of shape ().
+Vector = Array  # Of shape (n,), such as a flat state.
 Found = TypeVar("Found")
 Improve = Callable[["Field", Found, Array], Array]
 
@@ -113,8 +113,8 @@ class Field:
     adaptive: bool = True
     interpolated: bool = True
     mass_matrix: Mass = None
-    min_step: Scalar = None
-    max_step: Scalar = None
+    min_step: Scalar | None = None
+    max_step: Scalar | None = None
     entries: Callable[[Scalar, Vector], Array] | None = None
     couplings: Callable[[Scalar, Vector], Array | None] | None = None
     own_slope: Callable[[Scalar, Vector], Vector] | None = None
@@ -165,7 +165,8 @@ class Field:
     def stiffness(self, t: Scalar, y: Vector, h: Scalar) -> Scalar:
         """Estimate |h| times the spectral radius of df/dy, by three rounds of power iteration."""
         size = self.structure.size
-        v, sizes = jnp.asarray(irregular(size, y.dtype)), []
+        v = jnp.asarray(irregular(size, y.dtype))
+        sizes = []
         for _ in range(3):
             v = h * self._own_derivative(t, y, v)
             sizes.append(jnp.sum(jnp.abs(v)))
@@ -174,12 +175,12 @@ class Field:
     def jacobian(self, t: Scalar, y: Vector) -> Jacobian:
         """Differentiate f. On XLA that is done once for each colour of columns."""
         if self.target.is_kernel and self.entries is not None:
-            return Jacobian(t, y, self.entries(t, y), self.couplings and self.couplings(t, y))
+            return Jacobian(t=t, y=y, values=self.entries(t, y), couplings=self.couplings and self.couplings(t, y))
         colours = self.structure.pattern().colours
         # Given these as constants, a GPU's compiler needs fewer launches for a matrix that is inverted.
         arange = np.arange if self.target is Target.ACCELERATOR and isinstance(self._solver, Inverted) else jnp.arange
         seeds = (arange(colours.max() + 1)[:, None] == colours[None, :]).astype(y.dtype)
-        return Jacobian(t, y, jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
+        return Jacobian(t=t, y=y, values=jax.vmap(lambda seed: self._own_derivative(t, y, seed))(seeds))
 
     def diagonal(self, jacobian: Jacobian) -> Vector:
         """Return the diagonal of a Jacobian."""
@@ -224,7 +225,8 @@ class Field:
         blocks, tail = self._split(b)
         x = jnp.pad(substitute(blocks[:1]), ((0, len(levels) - 1), (0, 0)))
         for level in range(1, levels.max() + 1):
-            known, given = blocks + self._coupling(jacobian, x, tail)[0], x
+            known = blocks + self._coupling(jacobian, x, tail)[0]
+            given = x
             x = jnp.concatenate(
                 [substitute(known[run]) if is_due else given[run] for run, is_due in _runs(levels == level)]
             )

@@ -53,7 +53,8 @@ class Sparse:
         An algebraic equation may have any scale. Were it small, its pivots would go to rows that swamp it.
         """
         rows, columns = self.pattern.entries
-        entries, scales = -jacobian.astype(shift.dtype), None
+        entries = -jacobian.astype(shift.dtype)
+        scales = None
         if mass is None:
             entries = lax.select(rows == columns, entries + shift, entries)
         else:
@@ -140,9 +141,11 @@ class Inverted:
     def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Array:
         """Return the inverse. Each entry of the diagonal gets the shift only when it is a pivot."""
         size = self.pattern.size
-        a, identity = -_expanded(jacobian, self.pattern).astype(shift.dtype), np.eye(size, dtype=shift.dtype)
+        a = -_expanded(jacobian, self.pattern).astype(shift.dtype)
+        identity = np.eye(size, dtype=shift.dtype)
         for pivots in np.array_split(np.arange(size), -(-size // BLOCK)):
-            block, is_pivot = slice(pivots[0], pivots[-1] + 1), np.isin(np.arange(size), pivots)
+            block = slice(pivots[0], pivots[-1] + 1)
+            is_pivot = np.isin(np.arange(size), pivots)
             small = _written_out(len(pivots))
             factors = small.factor(-a[block, block].T, shift, None)
             rows = jax.vmap(partial(small.solve, factors), 1, 1)(jnp.where(is_pivot, identity[block], a[block]))
@@ -159,7 +162,7 @@ class Inverted:
 
 @cache
 def _written_out(size: int) -> Unrolled:
-    return Unrolled(Pattern(size, None))
+    return Unrolled(Pattern(size=size, sparse=None))
 
 
 def _expanded(jacobian: Array, pattern: Pattern) -> Array:
@@ -219,7 +222,8 @@ class DenseSolver:
 
     def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Any:
         """Expand the Jacobian and factor."""
-        size, expanded = self.pattern.size, _expanded(jacobian, self.pattern)
+        size = self.pattern.size
+        expanded = _expanded(jacobian, self.pattern)
         mass = jnp.eye(size, dtype=shift.dtype) if mass is None else jnp.asarray(mass, shift.dtype)
         matrix = shift * mass - expanded.astype(shift.dtype)
         if self.elementwise:

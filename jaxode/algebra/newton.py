@@ -70,7 +70,9 @@ class NewtonMatrix(NamedTuple):
         shapes = jax.eval_shape(lambda: (f.jacobian(t, y), system.factor(f, f.jacobian(t, y), t)))
         one = jnp.ones((), y.dtype)
         jacobian, factors = jax.tree.map(jnp.zeros_like, shapes)
-        return NewtonMatrix(jacobian, factors, one, one, jnp.int32(_OLDEST_JACOBIAN), one)
+        return NewtonMatrix(
+            jacobian=jacobian, factors=factors, h=one, jacobian_h=one, age=jnp.int32(_OLDEST_JACOBIAN), rate=one
+        )
 
     def informed(self, result: "Iteration") -> "NewtonMatrix":
         """Note an iteration's rate. One quick iteration is weak evidence, so the rate falls only slowly."""
@@ -128,7 +130,14 @@ class Iteration(NamedTuple):
 
 
 def _begin(x: Array, rate: Scalar) -> Iteration:
-    return Iteration(x, jnp.full_like(rate, jnp.inf), rate, jnp.int32(0), jnp.bool(False), jnp.bool(False))
+    return Iteration(
+        x=x,
+        size=jnp.full_like(rate, jnp.inf),
+        rate=rate,
+        passes=jnp.int32(0),
+        converged=jnp.bool(False),
+        diverged=jnp.bool(False),
+    )
 
 
 def iterate(
@@ -153,7 +162,14 @@ def iterate(
         assumed = jnp.where(state.passes == 0, jnp.minimum(rate, 0.5), jnp.minimum(rate, 0.999))
         converged = size * assumed <= 1 - assumed
         diverged = ~(ratio < 1) if f.adaptive else ~jnp.isfinite(size)
-        return Iteration(state.x + correction, size, rate, state.passes + 1, converged, diverged)
+        return Iteration(
+            x=state.x + correction,
+            size=size,
+            rate=rate,
+            passes=state.passes + 1,
+            converged=converged,
+            diverged=diverged,
+        )
 
     return loop(lambda state: ~state.converged & ~state.diverged & (state.passes < limit), once, _begin(x, rate))
 
@@ -207,7 +223,8 @@ def _attainable_weights(f: Field, y: Vector) -> Vector:
 
     A tangent's atol is that for an input of size 1. So its entries are judged beside the largest of them, too.
     """
-    size, length = f.structure.size, f.structure.size * len(f.structure.levels)
+    size = f.structure.size
+    length = f.structure.size * len(f.structure.levels)
     if length == size:
         return f.weights(y, y)
     tangents, atol = (jnp.broadcast_to(x, y.shape)[size:length].reshape(-1, size) for x in (jnp.abs(y), f.atol))
@@ -238,7 +255,14 @@ def _solve_fully(
         rate = jnp.where(state.passes == 0, size > 1e3, size / state.size).astype(size.dtype)
         converged = (size <= negligible) | (slow & (size <= 1) & (rate > 0.5))
         return (
-            Iteration(state.x + correction, size, rate, state.passes + 1, converged, jnp.isnan(size)),
+            Iteration(
+                x=state.x + correction,
+                size=size,
+                rate=rate,
+                passes=state.passes + 1,
+                converged=converged,
+                diverged=jnp.isnan(size),
+            ),
             matrix,
             renewals + slow,
         )
@@ -254,7 +278,12 @@ def _solve_fully(
     return (
         result._replace(x=root),
         matrix,
-        Work(equations.evaluations * result.passes, renewals, renewals, result.passes),
+        Work(
+            f_evals=equations.evaluations * result.passes,
+            jacobians=renewals,
+            factorizations=renewals,
+            newton_iterations=result.passes,
+        ),
     )
 
 

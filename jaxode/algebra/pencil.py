@@ -39,7 +39,9 @@ class Pencil:
     @staticmethod
     def dense(size: int, is_large: bool) -> "Pencil":
         """Assume nothing of M."""
-        return Pencil(Pattern(size, None), Pattern(size, None), is_large)
+        return Pencil(
+            pattern=Pattern(size=size, sparse=None), constraints=Pattern(size=size, sparse=None), is_large=is_large
+        )
 
     @staticmethod
     def of(mass: np.ndarray, q: np.ndarray, jacobian: Callable[[], Pattern], is_large: bool) -> "Pencil":
@@ -47,7 +49,7 @@ class Pencil:
         if len(mass) <= _SMALL or q.any() and jacobian().sparse is None:
             return Pencil.dense(len(mass), is_large)
         constraints = Pattern.of(csr_array(q != 0) @ jacobian().matrix if q.any() else q)
-        return Pencil(constraints.including(mass), constraints, is_large)
+        return Pencil(pattern=constraints.including(mass), constraints=constraints, is_large=is_large)
 
     def solve(self, mass: Array | np.ndarray, product: Callable[[Array], Array], b: Array) -> Array:
         """Solve for one right-hand side, given the function that multiplies by Q J."""
@@ -94,7 +96,8 @@ def sparse_jacobian(
     product: Callable[[Array], Array], dtype: np.dtype, own: Pattern, wanted: Pattern, is_large: bool
 ) -> Array:
     """Return, differentiably, the matrix that `product` multiplies by: of its `own` pattern, within a wider one."""
-    (rows, columns), colours = wanted.entries, own.colours
+    (rows, columns) = wanted.entries
+    colours = own.colours
     seeds = (np.arange(colours.max() + 1)[:, None] == colours).astype(dtype)
     compressed = map_rows(product, seeds, is_large=is_large)
     return jnp.where(own.matrix[rows, columns] != 0, compressed[colours[columns], rows], 0)

@@ -116,7 +116,7 @@ def fit(y: Array, data: dict[Condition, Array]) -> Curve:
     Working with differences from y keeps rounding in proportion to the change over the step.
     """
     differences = [value - y if j == 0 else value for (_, j), value in data.items()]
-    return Curve(y, cardinal(((0, 0), *data))[1:, 1:].astype(float), differences)
+    return Curve(y=y, basis=cardinal(((0, 0), *data))[1:, 1:].astype(float), vectors=differences)
 
 
 def hermite(y: Array, y_new: Array, slope: Array, slope_new: Array) -> Curve:

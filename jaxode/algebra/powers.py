@@ -9,7 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-_ONE, _MANTISSA = 127 << 23, 1 << 23
+_ONE = 127 << 23
+_MANTISSA = 1 << 23
 
 
 def clip(x: Array, low: Any, high: Any) -> Array:

@@ -36,7 +36,8 @@ class Series:
     """Coefficients that are computed when first asked for. None stands for zero."""
 
     def __init__(self, value: Any, rule: Callable[[int], Any] | None = None) -> None:
-        self.known, self.rule = [value], rule
+        self.known = [value]
+        self.rule = rule
 
     def __getitem__(self, k: int) -> Any:
         while len(self.known) <= k and self.rule is not None:
@@ -106,7 +107,8 @@ class _Expansion(Interpreter[Series]):
         return self.run(jax.make_jaxpr(mapped)(*shapes), scan.constants + scan.sequences)
 
     def primitive(self, equation: JaxprEqn, operands: list[Series], used: Flags) -> Sequence[Series]:
-        name, apply = equation.primitive.name, bind(equation)
+        name = equation.primitive.name
+        apply = bind(equation)
         if (straight := straightened(equation)) is not None and not _may_not_end(straight):
             return self.run(straight, operands, used)
         values = apply(*(operand[0] for operand in operands))

@@ -21,7 +21,7 @@ def find_pattern(function: Callable[[Array, Any], Array], y: Array | jax.ShapeDt
     def product(v: Array, y: Array, others: Any) -> Array:
         return jax.jvp(lambda y: function(y, others), (y,), (v,))[1]
 
-    return Pattern(1, None) if y.size == 1 else find_dependence(jax.make_jaxpr(product)(y, y, others))
+    return Pattern(size=1, sparse=None) if y.size == 1 else find_dependence(jax.make_jaxpr(product)(y, y, others))
 
 
 def find_dependence_exactly(function: Callable[[Array, Any], Array], y: jax.ShapeDtypeStruct, others: Any) -> csr_array:

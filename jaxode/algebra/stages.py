@@ -52,7 +52,8 @@ class Diagonal:
         """Transform, solve each mode, and transform back."""
         total = jnp.zeros_like(residual)
         for left, right, factored in zip(self.left, self.right, factors, strict=True):
-            left, right = _cast(left, h)[:, None], _cast(right, h)[:, None]
+            left = _cast(left, h)[:, None]
+            right = _cast(right, h)[:, None]
             left = left if factored is None else left * factored.shift
             mode = jnp.sum(left.real * residual, axis=0)
             if jnp.iscomplexobj(left):
@@ -72,11 +73,12 @@ class Triangular:
 
     def factor(self, f: Field, jacobian: Jacobian, h: Scalar) -> list[Any]:
         """Factor once for each distinct entry on the diagonal."""
-        return Diagonal(self._distinct, None, None).factor(f, jacobian, h)
+        return Diagonal(values=self._distinct, left=None, right=None).factor(f, jacobian, h)
 
     def solve(self, f: Field, jacobian: Jacobian, factors: list[Any], h: Scalar, residual: Array) -> Array:
         """Substitute backwards through the stages."""
-        t, q = _cast(self.t, h), _cast(self.q, h)
+        t = _cast(self.t, h)
+        q = _cast(self.q, h)
         modes = list(jnp.sum(q.conj()[:, :, None] * residual[:, None], axis=0))
         for k in reversed(range(len(modes))):
             if (factored := factors[self._distinct.index(self.t[k, k])]) is not None:

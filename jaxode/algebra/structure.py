@@ -14,7 +14,8 @@ from jaxode.sparse.pattern import Pattern
 
 LARGEST_DENSE = 10_000  # Equations, on XLA. A Jacobian and its factors then take 1.6 GB for each member.
 _XLA_ELEMENTWISE = 8
-_XLA_SPARSE, _XLA_OPERATIONS = 24, 200  # Beyond these, XLA compiles a written-out LU too slowly.
+_XLA_SPARSE = 24
+_XLA_OPERATIONS = 200  # Beyond these, XLA compiles a written-out LU too slowly.
 
 
 @dataclass(frozen=True, eq=False)

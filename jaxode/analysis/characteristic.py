@@ -127,7 +127,8 @@ def _of_formula(formula: Formula) -> np.ndarray:
 @_polynomial.register
 def _of_doubling(method: Doubled) -> np.ndarray:
     top, bottom = stability_function(method.method)
-    half, weight = Polynomial([0, 0.5]), method.extrapolates / (2**method.method.order - 1)
+    half = Polynomial([0, 0.5])
+    weight = method.extrapolates / (2**method.method.order - 1)
     numerator = (1 + weight) * top(half) ** 2 * bottom - weight * top * bottom(half) ** 2
     return _rational(numerator.coef, (bottom(half) ** 2 * bottom).coef)
 
@@ -138,8 +139,11 @@ def _of_modes(method: LinearMultistep) -> np.ndarray:
     if method.predictor is None:
         return _polynomial(method.formula)
     pair = (np.pad(_polynomial(x), [(method.steps - x.steps, 0), (0, 0)]) for x in (method.formula, method.predictor))
-    (corrector, predictor), lead, m = pair, float(method.formula.beta[0]), method.corrections
-    repeated, z_power = _product([lead ** np.arange(m)], corrector), np.eye(m + 1)[-1:]
+    (corrector, predictor) = pair
+    lead = float(method.formula.beta[0])
+    m = method.corrections
+    repeated = _product([lead ** np.arange(m)], corrector)
+    z_power = np.eye(m + 1)[-1:]
     if method.final_evaluation:
         return _sum(repeated, _product(lead**m * z_power, predictor))
     crossed = _product(corrector[:, :1], predictor[:, 1:]) - _product(predictor[:, :1], corrector[:, 1:])
@@ -149,9 +153,12 @@ def _of_modes(method: LinearMultistep) -> np.ndarray:
 @_polynomial.register
 def _of_extension(method: MEBDF) -> np.ndarray:
     """Eliminate the two BDF stages, each of which divides by d = 1 - z beta."""
-    steps, plain = method.top, formulas.backward(method.top).formula
-    weights, beta = {key: float(x) for key, x in formulas.extended(steps).weights.items()}, float(plain.beta[0])
-    d, past = np.array([[1, -beta]]), -np.array(plain.alpha[:0:-1], float)[:, None]
+    steps = method.top
+    plain = formulas.backward(method.top).formula
+    weights = {key: float(x) for key, x in formulas.extended(steps).weights.items()}
+    beta = float(plain.beta[0])
+    d = np.array([[1, -beta]])
+    past = -np.array(plain.alpha[:0:-1], float)[:, None]
     ahead = _sum(past[-1] * past, _product(d, np.vstack([[0], past[:-1]])))
     known = np.array([[weights[-i, 0]] for i in range(steps, 0, -1)])
     slopes = _sum((weights[0, 1] - beta) * _product(d, past), weights[1, 1] * ahead)

@@ -41,15 +41,17 @@ def order_conditions(method: Analysed, order: int) -> list[OrderCondition]:
     """
     method = resolve(method)
     if isinstance(method, Rodas):
-        weights, b = stage_weights(*method.classical[:2]), method.classical[2]
+        weights = stage_weights(*method.classical[:2])
+        b = method.classical[2]
     elif isinstance(method, ExplicitRK | ImplicitRK):
-        weights, b = stage_weights(square(method.a)), method.b
+        weights = stage_weights(square(method.a))
+        b = method.b
     else:
         raise ValueError(
             "Trees index the conditions of Runge-Kutta and Rodas methods. For others, use order and error_constant."
         )
     return [
-        OrderCondition(tree, describe(tree), float(b @ weights(tree) - 1 / density(tree)))
+        OrderCondition(tree=tree, text=describe(tree), residual=float(b @ weights(tree) - 1 / density(tree)))
         for tree in rooted_trees(order)
     ]
 
@@ -85,7 +87,8 @@ def error_constant(method: Analysed) -> float:
         >>> analysis.error_constant("euler")
         0.5
     """
-    polynomial, power = characteristic_polynomial(method), order(method) + 1
+    polynomial = characteristic_polynomial(method)
+    power = order(method) + 1
     # Centring the powers of w = exp(z) keeps the terms small, and changes nothing at leading order.
     shifts = np.arange(len(polynomial)) - (len(polynomial) - 1) / 2
     residual = sum(

@@ -13,7 +13,8 @@ _ROUNDING = 1e-9
 
 def _roots(coefficients: np.ndarray) -> np.ndarray:
     """Find the roots of many polynomials, whose coefficients ascend along the first axis."""
-    rows, degree = np.moveaxis(coefficients, 0, -1).astype(complex), len(coefficients) - 1
+    rows = np.moveaxis(coefficients, 0, -1).astype(complex)
+    degree = len(coefficients) - 1
     companion = np.zeros((*rows.shape[:-1], degree, degree), complex) + np.eye(degree, k=-1)
     companion[..., -1] = -rows[..., :-1] / np.where(rows[..., -1:] == 0, 1e-100, rows[..., -1:])
     return np.linalg.eigvals(companion)
@@ -90,7 +91,8 @@ def real_interval(method: Analysed) -> float:
         >>> print(f"{analysis.real_interval('rk4'):.3f}")
         -2.785
     """
-    polynomial, x = characteristic_polynomial(method), np.append(0, np.geomspace(1e-6, 1e8, 5000))
+    polynomial = characteristic_polynomial(method)
+    x = np.append(0, np.geomspace(1e-6, 1e8, 5000))
     for _ in range(6):
         unstable = _amplification(polynomial, -x[1:]) > 1 + _ROUNDING
         if not unstable.any():
@@ -115,7 +117,8 @@ def stability_angle(method: Analysed) -> float | None:
     """
     if real_interval(method) > -np.inf:
         return None
-    polynomial, theta = characteristic_polynomial(method), np.linspace(1e-2, np.pi - 1e-4, 4000)
+    polynomial = characteristic_polynomial(method)
+    theta = np.linspace(1e-2, np.pi - 1e-4, 4000)
     for _ in range(3):
         z = _roots(polyval(np.exp(1j * theta), polynomial))
         angles = np.degrees(np.abs(np.angle(-z))).min(-1)

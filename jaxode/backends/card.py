@@ -13,7 +13,11 @@ from jaxode import host
 from jaxode.backends.platforms import default_platform
 
 # The codes of attributes, from cuda.h: of a device, and the last of a function.
-_MULTIPROCESSORS, _THREADS_EACH, _MAJOR, _MINOR, _LOCAL_BYTES = 16, 39, 75, 76, 3
+_MULTIPROCESSORS = 16
+_THREADS_EACH = 39
+_MAJOR = 75
+_MINOR = 76
+_LOCAL_BYTES = 3
 _CONTEXT_BYTES = 2**29  # For the driver's own state and the code of JAX's libraries, which are outside JAX's pool too.
 _LINUX_DRIVER = Path("/proc/driver/nvidia/version")
 
@@ -67,7 +71,9 @@ def current() -> Card | None:
     if default_platform() != "cuda":
         return None
     try:
-        device, name, total = _device(), ctypes.create_string_buffer(256), ctypes.c_size_t()
+        device = _device()
+        name = ctypes.create_string_buffer(256)
+        total = ctypes.c_size_t()
         _call("cuDeviceGetName", name, len(name), device)
         _call("cuDeviceTotalMem_v2", ctypes.byref(total), device)
         codes = _MULTIPROCESSORS, _THREADS_EACH, _MAJOR, _MINOR
@@ -90,7 +96,8 @@ def current() -> Card | None:
 @contextmanager
 def _in_context() -> Iterator[ExitStack]:
     """Work in the context that XLA uses too."""
-    device, context = _device(), ctypes.c_void_p()
+    device = _device()
+    context = ctypes.c_void_p()
     with ExitStack() as undo:
         _call("cuDevicePrimaryCtxRetain", ctypes.byref(context), device)
         undo.callback(_call, "cuDevicePrimaryCtxRelease_v2", device)
@@ -101,7 +108,8 @@ def _in_context() -> Iterator[ExitStack]:
 
 def frame_bytes(ptx: str, entry: str) -> int:
     """Return the local memory of each thread, spills included, which only the driver's own compiler knows."""
-    module, function = ctypes.c_void_p(), ctypes.c_void_p()
+    module = ctypes.c_void_p()
+    function = ctypes.c_void_p()
     with _in_context() as undo:
         _call("cuModuleLoadData", ctypes.byref(module), ptx.encode())
         undo.callback(_call, "cuModuleUnload", module)

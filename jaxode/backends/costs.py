@@ -22,10 +22,12 @@ def estimate_costs(problem: FlatProblem) -> Costs:
         key = key_of("costs", problem.recipe) if problem.recipe and cache.folder() else None
     if (stored := cache.read(key)) is not None:
         return Costs(*json.loads(stored))
-    pattern, size = problem.structure.pattern(), problem.structure.size
+    pattern = problem.structure.pattern()
+    size = problem.structure.size
     plan = plan_elimination(pattern, False, MOST_FACTOR_ENTRIES)
     factor, solve = (size**3 / 3, size**2) if plan is None else (plan.operations, plan.length)
-    f, jacobian = float(problem.cost.work), float(jacobian_work(problem.cost, pattern))
-    costs = Costs(size, f, jacobian, _PER_ENTRY * factor, _PER_ENTRY * solve)
+    f = float(problem.cost.work)
+    jacobian = float(jacobian_work(problem.cost, pattern))
+    costs = Costs(size=size, f=f, jacobian=jacobian, factor=_PER_ENTRY * factor, solve=_PER_ENTRY * solve)
     cache.write(key, json.dumps(costs).encode())
     return costs

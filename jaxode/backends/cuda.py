@@ -15,7 +15,8 @@ from jaxode.compiler.graph.builder import Unsupported
 from jaxode.compiler.graph.memory import real_dtype
 from jaxode.compiler.passes import KernelPlan
 
-_TRIPLE, _OLDEST_CAPABILITY = "nvptx64-nvidia-cuda", (7, 5)
+_TRIPLE = "nvptx64-nvidia-cuda"
+_OLDEST_CAPABILITY = (7, 5)
 _CALL_STACK = 512  # Bytes that the driver adds to each thread's frame.
 _MOST_THREADS = 2**18  # More than any GPU runs at once. Those that start late find no member left.
 _MOST_SCRATCH = 2**31  # Bytes for the tapes of all the threads.
@@ -94,7 +95,8 @@ class CompiledPtx(NamedTuple):
         self, layout: np.ndarray, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]
     ) -> list[Array]:
         """Run it over a batch, as a `Launch`."""
-        members, counter = int(layout[0]), jnp.zeros(1, jnp.int32)
+        members = int(layout[0])
+        counter = jnp.zeros(1, jnp.int32)
         blocks = -(-min(members, _MOST_THREADS, max(_MOST_SCRATCH // self.scratch, 1)) // BLOCK)
         shapes = [
             jax.ShapeDtypeStruct(counter.shape, counter.dtype),
@@ -125,4 +127,10 @@ def _by_member(cells: Array, result: jax.ShapeDtypeStruct) -> Array:
 def compile_plan(plan: KernelPlan) -> CompiledPtx:
     """Emit and compile a kernel, or raise `Unsupported`."""
     source = write_module(plan)
-    return CompiledPtx(to_ptx(optimise(source.text)), source.inputs, source.outputs, source.scratch, work_in_step(plan))
+    return CompiledPtx(
+        ptx=to_ptx(optimise(source.text)),
+        inputs=source.inputs,
+        outputs=source.outputs,
+        scratch=source.scratch,
+        work=work_in_step(plan),
+    )

@@ -43,16 +43,20 @@ def lower(
     execute: Callable[..., list[Array]], batched: Sequence[bool], context: Any, operands: Sequence[mlir.ir.Value]
 ) -> Sequence[mlir.ir.Value]:
     """Lower a function of a batch so that it runs on each device's members apart."""
-    model, count = most_spread(context.avals_in, batched), device_count(context)
+    model = most_spread(context.avals_in, batched)
+    count = device_count(context)
     if count == 1 or not any(batched) or model.shape[0] == 0:
         plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
         return mlir.lower_fun(execute)(context.replace(avals_in=plain), *operands)
-    mesh, size = model.sharding.mesh, model.shape[0]
+    mesh = model.sharding.mesh
+    size = model.shape[0]
     if mesh.explicit_axes:
-        names, padding = model.sharding.spec[0], 0
+        names = model.sharding.spec[0]
+        padding = 0
     else:
         mesh = AbstractMesh((count,), ("members",)) if mesh.empty else mesh
-        names, padding = mesh.axis_names, -size % math.prod(mesh.axis_sizes)
+        names = mesh.axis_names
+        padding = -size % math.prod(mesh.axis_sizes)
     specs = tuple(jax.P(names) if flag else jax.P() for flag in batched)
 
     def shared_out(*operands: Array) -> list[Array]:

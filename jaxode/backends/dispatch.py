@@ -52,7 +52,8 @@ _jitted = jax.jit(run_p.bind, static_argnames=("task", "batched"))
 def _result_types(
     *operands: ShapedArray, task: Task, batched: tuple[bool, ...]
 ) -> tuple[list[ShapedArray], frozenset[Effect]]:
-    batch, model = _batch_shape(operands, batched), devices.most_spread(operands, batched)
+    batch = _batch_shape(operands, batched)
+    model = devices.most_spread(operands, batched)
     leading = model.sharding.spec[0] if batch else None
     return [typed_like(model, batch + x.shape, x.dtype, leading) for x in jax.tree.leaves(task.outputs)], task.effects
 
@@ -80,7 +81,8 @@ def _batch(
 
 
 def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: Array) -> list[Array]:
-    batch, results = _batch_shape(operands, batched), jax.tree.leaves(task.outputs)
+    batch = _batch_shape(operands, batched)
+    results = jax.tree.leaves(task.outputs)
     members = batch[0] if batch else 1
     if members == 0:
         return [jnp.zeros((0, *x.shape), x.dtype) for x in results]
@@ -89,7 +91,8 @@ def _execute(platform: str, task: Task, batched: tuple[bool, ...], *operands: Ar
             raise ValueError(f"A batch of {members:,} members is too large for one call; use jaxode.sweep.")
         return [x if batch else x[0] for x in launch(np.array([members, *batched], np.int32), operands, results)]
     tree = jax.tree.structure(task.inputs)
-    program, inputs = task.program(platform), jax.tree.unflatten(tree, operands)
+    program = task.program(platform)
+    inputs = jax.tree.unflatten(tree, operands)
     if not batch:
         return jax.tree.leaves(xla.run_one(program, inputs))
     return jax.tree.leaves(xla.run_batch(program, inputs, jax.tree.unflatten(tree, batched), members, platform))

@@ -26,7 +26,8 @@ Results = TypeVar("Results")
 _ATTEMPTS_TO_BREAK_EVEN = 20_000
 _MOST_ATTEMPTS = 100_000  # In one call. With more allowed, it might lose many times what it saves.
 # Larger systems are mostly loops, whose few operations run many times in each step.
-_MOST_EQUATIONS, _MOST_WORK = 250, 20_000
+_MOST_EQUATIONS = 250
+_MOST_WORK = 20_000
 
 
 def is_eager() -> bool:
@@ -42,7 +43,8 @@ def is_brief(problem: FlatProblem, max_steps: int, attempts: int) -> bool:
 
 def brief_jit(function: Callable[Parameters, Results], **options: Any) -> Callable[Parameters, Results]:
     """Like `jax.jit`, for a function that does little work. XLA does not optimise it for an eager call."""
-    usual, unoptimised = jax.jit(function, **options), jax.jit(function, compiler_options=UNOPTIMISED_XLA, **options)
+    usual = jax.jit(function, **options)
+    unoptimised = jax.jit(function, compiler_options=UNOPTIMISED_XLA, **options)
 
     @wraps(function)
     def call(*args: Parameters.args, **named: Parameters.kwargs) -> Results:
@@ -61,7 +63,8 @@ def stored_program(
         operand: The shapes of its argument.
         recipe: All that the function depends on, or None if that is unknown.
     """
-    jitted, key = jax.jit(function, compiler_options=UNOPTIMISED_XLA), None
+    jitted = jax.jit(function, compiler_options=UNOPTIMISED_XLA)
+    key = None
     # An executable is bound to its device, where `jit` follows its arguments.
     if recipe is not None and cache.folder() is not None and jax.device_count() == 1:
         settings = repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS")

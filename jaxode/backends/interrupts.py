@@ -29,7 +29,8 @@ def _should_stop(_: int | None) -> int:
     return True
 
 
-_count, _pythons_handler = ctypes.c_int64(0), ctypes.c_int64(-1)
+_count = ctypes.c_int64(0)
+_pythons_handler = ctypes.c_int64(-1)
 
 
 @cache

@@ -32,7 +32,8 @@ class Unrepeatable(Exception):
 
 def _versions() -> bytes:
     """Digest this package's own code, and the versions of what it builds on."""
-    root, digest = Path(__file__).parent.parent, hashlib.sha256()
+    root = Path(__file__).parent.parent
+    digest = hashlib.sha256()
     for path in sorted(str(path) for path in root.rglob("*") if path.suffix in (".py", ".ll", ".json")):
         digest.update(Path(path).read_bytes())
     versions = [sys.version, *(library.__version__ for library in (jax, jaxlib, llvmlite, np, scipy))]

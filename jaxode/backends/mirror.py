@@ -72,7 +72,8 @@ class _Mirror(ArrayRewriter):
         """A scan runs along the first axis, so it is given its arrays as they were."""
 
     def primitive(self, equation: JaxprEqn, operands: list[Array], used: Flags) -> Sequence[Array]:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if all(shape_of(atom.aval).size <= self.largest for atom in [*equation.invars, *equation.outvars]):
             if name in REAL_RULES and name != "bitcast_convert_type":  # That one can add or remove an axis.
                 return bind(equation)(*operands)

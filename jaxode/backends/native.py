@@ -51,7 +51,8 @@ def processor() -> tuple[str, str, str]:
 
 def _machine(is_optimised: bool = True, is_short: bool = True) -> llvm.TargetMachine:
     triple, name, features = processor()
-    target, model = llvm.Target.from_triple(triple), {} if is_short else loading.code_model()
+    target = llvm.Target.from_triple(triple)
+    model = {} if is_short else loading.code_model()
     return target.create_target_machine(name, features, opt=2 * is_optimised, jit=True, **model)
 
 
@@ -102,7 +103,7 @@ def compile_text(text: str, tables: dict[str, bytes], is_optimised: bool = True)
     with _compiling:
         stored = MachineCode.read(name)
         if name not in _compiled:
-            _compiled[name] = stored or MachineCode(name, _machine_code(text, is_optimised), tables)
+            _compiled[name] = stored or MachineCode(name=name, code=_machine_code(text, is_optimised), tables=tables)
         if stored is None:
             _compiled[name].write()
         return _compiled[name]

@@ -49,7 +49,8 @@ def _natively(x: Array) -> Sequence[Array]:
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> Sequence[mlir.ir.Value]:
-    devices, size = device_count(context), context.avals_in[0].size  # type: ignore[attr-defined]
+    devices = device_count(context)
+    size = context.avals_in[0].size  # type: ignore[attr-defined]
     try:
         native.check_host()
     except Unsupported:

@@ -60,7 +60,11 @@ class Task:
         effects: frozenset[Effect] = frozenset(),
         effort: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.build, self.backend, self.title, self._recipe, self.effort = build, backend, title, recipe, effort
+        self.build = build
+        self.backend = backend
+        self.title = title
+        self._recipe = recipe
+        self.effort = effort
         self.inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
         self._stages: dict[Target, Stages | Unsupported] = {}
         self._plans: dict[tuple[Target, frozenset[int]], KernelPlan | Unsupported] = {}
@@ -68,8 +72,11 @@ class Task:
         self._by_lanes: dict[tuple[frozenset[int], int], native.MachineCode] = {}
         self._for_gpus: dict[frozenset[int], cuda.CompiledPtx] = {}
         self._names: set[str] = set()
-        self._is_optimised, self.unoptimised_attempts = True, 0
-        self._has_warned, self.effects, self._x64 = False, effects, jax.config.values["jax_enable_x64"]
+        self._is_optimised = True
+        self.unoptimised_attempts = 0
+        self._has_warned = False
+        self.effects = effects
+        self._x64 = jax.config.values["jax_enable_x64"]
 
     @contextmanager
     def tracing(self) -> Iterator[None]:

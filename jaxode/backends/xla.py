@@ -15,7 +15,8 @@ from jaxode.core.program import Program
 
 _MATRIX_BYTES = 2**32  # For the dense matrices of all the lanes together.
 # A member's arrays of up to so many elements are held with the batch axis last. An accelerator has whole inverses.
-_SMALL, _SMALL_ON_ACCELERATOR = 200, 600
+_SMALL = 200
+_SMALL_ON_ACCELERATOR = 600
 
 
 class Pool(NamedTuple):
@@ -57,7 +58,8 @@ def run_batch(program: Program, inputs: Any, batched: Any, size: int, platform: 
     members, so a slow member holds up one lane only.
     """
     one = jax.tree.map(lambda x, flag: jax.ShapeDtypeStruct(x.shape[flag:], x.dtype), inputs, batched)
-    state, axes = jax.eval_shape(program.start, one), jax.tree.map(lambda flag: 0 if flag else None, batched)
+    state = jax.eval_shape(program.start, one)
+    axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
     is_known = not export.is_symbolic_dim(size)  # If it is not, each member has a lane.
     room = max(_MATRIX_BYTES // (program.matrix_bytes + 1), 1)
     width = min(size, _pool_width(state, platform), room) if is_known else size
@@ -86,13 +88,20 @@ def run_batch(program: Program, inputs: Any, batched: Any, size: int, platform: 
         state = advance(own, state, members < size, jnp.where(issued < size, 3 * width // 4, 0))
         targets = jnp.where(running(state), size, members)
         outputs = jax.tree.map(lambda x, new: x.at[targets].set(new, mode="drop"), pool.outputs, finish(own, state))
-        return Pool(jnp.where(running(state), members, size), state, issued, outputs)
+        return Pool(members=jnp.where(running(state), members, size), state=state, issued=issued, outputs=outputs)
 
-    start, running, finish = across(program.start, axes), across(program.running, 0), across(program.finish, axes, 0)
+    start = across(program.start, axes)
+    running = across(program.running, 0)
+    finish = across(program.finish, axes, 0)
     if size == width:
         return finish(inputs, advance(inputs, start(inputs), jnp.ones(size, bool), 0))
     outputs = jax.eval_shape(program.finish, one, state)
-    empty = Pool(jnp.full(width, size, jnp.int32), _zeros(state, width), jnp.int32(0), _zeros(outputs, size))
+    empty = Pool(
+        members=jnp.full(width, size, jnp.int32),
+        state=_zeros(state, width),
+        issued=jnp.int32(0),
+        outputs=_zeros(outputs, size),
+    )
     return lax.while_loop(lambda pool: pool.issued < size, cycle, empty).outputs
 
 

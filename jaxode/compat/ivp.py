@@ -21,7 +21,8 @@ _METHODS = {"RK45": "dopri5", "RK23": "bs3", "DOP853": "dop853", "Radau": "radau
 # With these shares of the tolerances, our methods meet the bounds on accuracy in SciPy's own tests.
 _TOLERANCE_SHARES = {"Radau": 0.1, "BDF": 0.25, "LSODA": 0.25}
 _JACOBIAN_OPTIONS = {"jac", "jac_sparsity", "lband", "uband"}
-MOST_STEPS, _FINEST = 2**21, 100 * np.finfo(float).eps
+MOST_STEPS = 2**21
+_FINEST = 100 * np.finfo(float).eps
 
 
 def solve_ivp(
@@ -123,7 +124,8 @@ def _is_reached(start: float, end: float, times: Any) -> np.ndarray:
 
 def _with_room(f: Any, span: Any, y0: Any, args: Any, watched: list[Any], dense: bool, **options: Any) -> Solution:
     """Solve, with larger buffers until all the steps and occurrences fit."""
-    steps, keep = 2**12 if dense else MOST_STEPS, 64
+    steps = 2**12 if dense else MOST_STEPS
+    keep = 64
 
     def convert(event: Any) -> Event:
         return Event(

@@ -29,8 +29,11 @@ class Interpolant:
     """
 
     def __init__(self, ts: np.ndarray, h: np.ndarray, coefficients: np.ndarray) -> None:
-        self.ts, self.t_min, self.t_max = ts, ts.min(), ts.max()
-        self._h, self._coefficients = np.where(h == 0, np.inf, h), coefficients
+        self.ts = ts
+        self.t_min = ts.min()
+        self.t_max = ts.max()
+        self._h = np.where(h == 0, np.inf, h)
+        self._coefficients = coefficients
 
     @staticmethod
     def constant(span: Sequence[float], y: np.ndarray) -> "Interpolant":
@@ -40,7 +43,9 @@ class Interpolant:
     @staticmethod
     def of(solution: Solution) -> "Interpolant":
         """Read a solution's dense output."""
-        dense, steps, y = solution.dense, int(solution.stats.steps), np.asarray(solution.y_last)
+        dense = solution.dense
+        steps = int(solution.stats.steps)
+        y = np.asarray(solution.y_last)
         assert dense is not None
         if not steps:
             return Interpolant.constant([float(dense.t0)] * 2, y)
@@ -50,9 +55,11 @@ class Interpolant:
         return Interpolant(ts, np.asarray(dense.h)[:steps], rows)
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
-        t, sign = np.asarray(t, float), -1 if self.ts[-1] < self.ts[0] else 1
+        t = np.asarray(t, float)
+        sign = -1 if self.ts[-1] < self.ts[0] else 1
         step = np.searchsorted(sign * self.ts[1:-1], sign * t, side="right")
-        theta, value = ((t - self.ts[step]) / self._h[step])[..., None], self._coefficients[step, -1]
+        theta = ((t - self.ts[step]) / self._h[step])[..., None]
+        value = self._coefficients[step, -1]
         for power in reversed(range(self._coefficients.shape[1] - 1)):
             value = value * theta + self._coefficients[step, power]
         return value.T
@@ -75,14 +82,16 @@ def to_result(solution: Solution, records: Records | None, stopped: bool, dense_
         y = interpolant(t)
     else:
         reached = ~np.isnan(solution.ts)
-        t, y = np.asarray(solution.ts)[reached], np.asarray(solution.ys)[reached].T
+        t = np.asarray(solution.ts)[reached]
+        y = np.asarray(solution.ys)[reached].T
     counts = [int(solution.stats[name]) for name in ("f_evals", "jacobians", "factorizations")]
     return _result(t, y, interpolant if dense_output else None, records, counts, status)
 
 
 def of_nothing(span: Sequence[float], t_eval: ArrayLike | None, events: int | None, dense: bool) -> "OptimizeResult":
     """Return the result for a system of no equations."""
-    t, interpolant = np.array(span if t_eval is None else t_eval, float), Interpolant.constant(span, np.zeros(0))
+    t = np.array(span if t_eval is None else t_eval, float)
+    interpolant = Interpolant.constant(span, np.zeros(0))
     records = None if events is None else [(np.zeros(0), np.zeros(0))] * events
     return _result(t, np.zeros((0, len(t))), interpolant if dense else None, records, [0, 0, 0], Status.SUCCESS)
 

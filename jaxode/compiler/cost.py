@@ -45,7 +45,9 @@ _EXPANSION = 4
 _FEW_COLOURS = 12  # So many evaluations cost no more than the stages of a step.
 _STAGES = 8  # The linear solves in a typical stiff step.
 _FEW_ELEMENTARY = 8  # So many elementary functions are written where they are used.
-_LOOP, _INVOCATION, _ELEMENTARY = 8, 3, 35  # Operations in the frame of a loop, in a call, and in `exp` and its like.
+_LOOP = 8
+_INVOCATION = 3
+_ELEMENTARY = 35  # Operations in the frame of a loop, in a call, and in `exp` and its like.
 
 ELEMENTARY = {"exp", "exp2", "expm1", "log", "log2", "log1p", "pow", "logistic", "sin", "cos", "tan"}
 ELEMENTARY |= {"sinh", "cosh", "tanh"}
@@ -75,7 +77,13 @@ class Size(NamedTuple):
     def plus(self, other: "Size") -> "Size":
         """Return the size of both."""
         written, elementary, rolled, looped = (a + b for a, b in zip(self[:4], other[:4], strict=True))
-        return Size(written, elementary, rolled, looped, self.has_loops or other.has_loops)
+        return Size(
+            written=written,
+            elementary=elementary,
+            rolled=rolled,
+            looped=looped,
+            has_loops=self.has_loops or other.has_loops,
+        )
 
     def times(self, count: int) -> "Size":
         """Return the size of so many copies."""
@@ -141,11 +149,11 @@ def form_of_function(size: Size, caller: Form) -> Form:
     """Choose the form of a function that a stepper calls."""
     invokes = size.elementary > _FEW_ELEMENTARY
     if size.is_irregular:
-        return Form(math.inf, True, invokes)
+        return Form(longest=math.inf, is_settled=True, invokes=invokes)
     if size.inlined > _WRITTEN:
-        return Form(LONGEST, not size.has_loops, invokes)
+        return Form(longest=LONGEST, is_settled=not size.has_loops, invokes=invokes)
     # What is called cannot be fused with the stepper's loops, so it has no use for loops of its own.
-    return Form(max(caller.longest, _WRITTEN * size.is_called), not size.has_loops, invokes)
+    return Form(longest=max(caller.longest, _WRITTEN * size.is_called), is_settled=not size.has_loops, invokes=invokes)
 
 
 def is_called(operations: float) -> bool:
@@ -247,14 +255,14 @@ class _Measurer(Interpreter[_Content]):
         if not isinstance(shape.dtype, np.dtype):  # A PRNG key.
             return _Content()
         array = np.asarray(value)
-        return _Content(np.count_nonzero(array) / max(array.size, 1), True)
+        return _Content(density=np.count_nonzero(array) / max(array.size, 1), is_constant=True)
 
     def primitive(self, equation: JaxprEqn, operands: list[_Content], used: Flags) -> Sequence[_Content]:
         if (expanded := expansion(equation)) is not None:
             return self.run(expanded, operands, used)
         if equation.primitive.name == "jaxode_solve":
             work = equation.params["plan"].operations
-            return self._add(equation, Size(work, 0, _WRITTEN, work, has_loops=True))
+            return self._add(equation, Size(written=work, elementary=0, rolled=_WRITTEN, looped=work, has_loops=True))
         return self._add(equation, *_primitive(equation, operands))
 
     def branches(self, equation: JaxprEqn, cond: Branches[_Content]) -> Sequence[_Content]:
@@ -269,7 +277,7 @@ class _Measurer(Interpreter[_Content]):
             return self._add(equation, body.times(scan.length))
         code = body.code + _LOOP * (1 + len(scan.constants) + len(scan.state))
         work = scan.length * body.work
-        return self._add(equation, Size(work, 0, code, work, has_loops=True))
+        return self._add(equation, Size(written=work, elementary=0, rolled=code, looped=work, has_loops=True))
 
     def _add(self, equation: JaxprEqn, size: Size, result: _Content = unused) -> list[_Content]:
         self.total = self.total.plus(size)
@@ -281,7 +289,8 @@ def _length(atom: Var | Literal) -> int:
 
 
 def _primitive(equation: JaxprEqn, operands: list[_Content]) -> tuple[Size, _Content]:
-    name, length = equation.primitive.name, _length(equation.outvars[0])
+    name = equation.primitive.name
+    length = _length(equation.outvars[0])
     lengths = list(map(_length, equation.invars))
     is_constant = all(operand.is_constant for operand in operands)
     if name in _JOINS:
@@ -291,21 +300,24 @@ def _primitive(equation: JaxprEqn, operands: list[_Content]) -> tuple[Size, _Con
     if name in _FREE or not operands:
         return Size(), _Content(operands[0].density if operands else 1, is_constant)
     if is_constant:  # What is derived from a sparse constant stays as repetitive, even if it is no longer zero.
-        return Size(), _Content(min(operand.density or 1 for operand in operands), True)
+        return Size(), _Content(density=min(operand.density or 1 for operand in operands), is_constant=True)
     needed, looped, density = _operations(equation, operands, lengths)
     is_elementary = name in ELEMENTARY
     is_whole_power = name == "pow" and operands[1].is_constant and operands[1].density < 1  # As in `c ** orders`.
     calls = needed * (is_elementary and not is_whole_power)
     written = needed + (_INVOCATION - 1) * calls
     if max(length, *lengths) <= LONGEST:
-        return Size(written, calls, written, written + _ELEMENTARY * calls), _Content(density)
+        return Size(written=written, elementary=calls, rolled=written, looped=written + _ELEMENTARY * calls), _Content(
+            density
+        )
     each = _INVOCATION + _ELEMENTARY if is_elementary else 1
-    return Size(written, calls, _LOOP + each, each * looped), _Content(density)
+    return Size(written=written, elementary=calls, rolled=_LOOP + each, looped=each * looped), _Content(density)
 
 
 def _operations(equation: JaxprEqn, operands: list[_Content], lengths: list[int]) -> tuple[float, float, float]:
     """Return the operations that are needed, those that a loop would run, and the density of the result."""
-    name, length = equation.primitive.name, max(_length(equation.outvars[0]), 1)
+    name = equation.primitive.name
+    length = max(_length(equation.outvars[0]), 1)
     densities = [operand.density for operand in operands]
     if name == "dot_general":
         shape = getattr(equation.invars[0].aval, "shape", ())

@@ -41,7 +41,8 @@ Components = frozenset[int]
 _NONE: Components = frozenset()
 _ALL: Components = frozenset([-1])
 _MOST_LISTED = 1_000  # A row with more entries than this is taken to be full.
-_MOST_PASSES, _MOST_ROUNDS = 2_000_000, 30
+_MOST_PASSES = 2_000_000
+_MOST_ROUNDS = 30
 
 
 class _TooDense(Exception):
@@ -83,7 +84,9 @@ class _Passes:
     """
 
     def __init__(self, cells: dict[Memory, np.ndarray], outer: _Passes | None, parents: np.ndarray) -> None:
-        self.cells, self.outer, self.parents = cells, outer, parents
+        self.cells = cells
+        self.outer = outer
+        self.parents = parents
         self.sets: dict[Node, np.ndarray] = {}
         self.numbers: dict[Node, np.ndarray] = {}
 
@@ -152,7 +155,8 @@ class _Passes:
 
     def _loop(self, loop: Loop) -> None:
         """A carry depends on all that any pass gives it. If passes feed one another, go round until that settles."""
-        (inner, bounds), nodes = self._inner(loop), [node for block in inner_blocks(loop) for node in walk(block)]
+        (inner, bounds) = self._inner(loop)
+        nodes = [node for block in inner_blocks(loop) for node in walk(block)]
         rewritten = {x for node in nodes for x in vectors_read(node)} & {
             x for node in nodes for x in vectors_written(node)
         }
@@ -193,10 +197,14 @@ def _only_accumulates(loop: Loop, nodes: list[Node]) -> bool:
 def find_dependence(product: AnyJaxpr) -> Pattern:
     """Return the pattern, with its diagonal, of a jaxpr that is linear in its first input. If in doubt it is dense."""
     direction, *others = (shape_of(variable.aval) for variable in open_jaxpr(product)[0].invars)
-    size, dense = direction.size, Pattern(direction.size, None)
+    size = direction.size
+    dense = Pattern(size=direction.size, sparse=None)
     form = cost.form_of_function(cost.measure(product), cost.form_of_program(size))
-    graph, seed = Trace(form._replace(invokes=True), makes_calls=False), Vector((size,), direction.dtype)
-    inputs: list[Value] = [Input(x.shape, x.dtype, k, is_shared=True) for k, x in enumerate(others)]
+    graph = Trace(form._replace(invokes=True), makes_calls=False)
+    seed = Vector((size,), direction.dtype)
+    inputs: list[Value] = [
+        Input(shape=x.shape, dtype=x.dtype, position=k, is_shared=True) for k, x in enumerate(others)
+    ]
     cells: dict[Memory, np.ndarray] = {seed: np.fromiter((frozenset([j]) for j in range(size)), object, size)}
     try:
         with graph.block(None) as block:

@@ -52,7 +52,12 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> KernelPlan:
     order(kernel, uses)
     _observe(kernel)
     return KernelPlan(
-        kernel, workspace, find_kept(kernel), find_homes(kernel), find_fused(kernel, uses), stages.registers
+        kernel=kernel,
+        workspace=workspace,
+        kept=find_kept(kernel),
+        homes=find_homes(kernel),
+        fused=find_fused(kernel, uses),
+        registers=stages.registers,
     )
 
 

@@ -71,7 +71,12 @@ class Layout:
         """Return the layout of a pytree of arrays."""
         leaves, structure = jax.tree.flatten(tree)
         is_complex = (jnp.issubdtype(jnp.result_type(leaf), jnp.complexfloating) for leaf in leaves)
-        return Layout(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), tuple(is_complex), dtype)
+        return Layout(
+            tree=structure,
+            shapes=tuple(getattr(leaf, "shape", ()) for leaf in leaves),
+            is_complex=tuple(is_complex),
+            dtype=dtype,
+        )
 
     @property
     def sizes(self) -> list[int]:

@@ -46,8 +46,10 @@ def counted(settings: Settings, state: State, error_order: int, blur: Scalar) ->
 
     The last result is the `fatal_growth` there, at the tolerance that is in force.
     """
-    front, span = present(state.front), _span(settings, state)
-    rtol, tightening = jnp.min(settings.rtol), 1 if state.tightening is None else state.tightening
+    front = present(state.front)
+    span = _span(settings, state)
+    rtol = jnp.min(settings.rtol)
+    tightening = 1 if state.tightening is None else state.tightening
     share_of_span = state.step_state.h * tightening ** (1 / error_order) / (_NARROW * jnp.abs(span))
     is_within = (front.attempts > 0) & (share_of_span * fatal_growth(larger(rtol, blur)) < 1)
     fatal = fatal_growth(larger(rtol / tightening, blur))

@@ -54,11 +54,13 @@ class Chatter(NamedTuple):
             return self.problem.slope(t, y, self.p)
 
         h = _LOOKAHEAD * self.timeline.direction * larger(state.step_state.h, jnp.finfo(t.dtype).eps * jnp.abs(t))
-        inputs, true_time = self.problem.operands_at(self.p), self.timeline.true_time(t, state.window)
+        inputs = self.problem.operands_at(self.p)
+        true_time = self.timeline.true_time(t, state.window)
         return present(self.problem.found.jumps).traps(inputs, slope, true_time, y, h)
 
     def _check(self, state: State) -> State:
-        slide, attempts = present(state.slide), state.work.steps + state.work.rejected
+        slide = present(state.slide)
+        attempts = state.work.steps + state.work.rejected
         slide = select(slide.checks == 0, self.begin(state)._replace(attempts=attempts), slide)
         is_trapped, speeds = self._traps(state, state.t, state.y)
         checks = jnp.clip(slide.checks + jnp.where(is_trapped, 1, -1), 0, 2 * _CHECKS_TO_SLIDE).astype(jnp.int32)
@@ -74,8 +76,10 @@ class Chatter(NamedTuple):
 
     def _outlasts(self, state: State, speeds: Vector) -> Array:
         """Tell whether the slide still holds as far as the steps could reach, if the state drifts on as it has."""
-        slide, y = present(state.slide), state.y
-        elapsed, moved = state.t - slide.t, y - slide.y
+        slide = present(state.slide)
+        y = state.y
+        elapsed = state.t - slide.t
+        moved = y - slide.y
         drift = jnp.where(jnp.abs(moved) > _NET_SHARE * speeds * jnp.abs(elapsed), moved, 0)
         spent = (state.work.steps + state.work.rejected - slide.attempts).astype(y.dtype)
         repeats = _MARGIN * self.timeline.settings.max_steps.astype(y.dtype) / spent

@@ -37,7 +37,9 @@ class ErrorHistory(NamedTuple):
     @staticmethod
     def fresh(h: Scalar) -> ErrorHistory:
         """Return the memory before the first step."""
-        return ErrorHistory(jnp.float32(0), jnp.zeros_like(h), jnp.bool(False), jnp.float32(1))
+        return ErrorHistory(
+            error=jnp.float32(0), h=jnp.zeros_like(h), rejected=jnp.bool(False), boldness=jnp.float32(1)
+        )
 
 
 class Trial(NamedTuple):

@@ -54,7 +54,8 @@ def find_sides(rules: tuple[EventRule, ...], values: Array, rates: Array, last: 
     An event that has just fired is still on its surface unless a reset has moved it beyond the search's `noise`. If its
     rate is zero there, it counts as not yet across; unless the state `coasts` on unchanged, as past sign(y) = 0.
     """
-    resting, on_surface = -jnp.array([rule.direction for rule in rules], values.dtype), values == 0
+    resting = -jnp.array([rule.direction for rule in rules], values.dtype)
+    on_surface = values == 0
     if last is not None:
         resting = jnp.where(last.fired, jnp.where(coasts, 0, jnp.sign(last.signs)), resting)
         on_surface |= last.fired & (jnp.abs(values) <= 2 * last.noise)
@@ -99,14 +100,18 @@ class CrossingSearch(NamedTuple):
 
     def locate(self, enabled: Array) -> Crossing:
         """Return the crossing, or one at the end of the step in which nothing fires."""
-        end, signs, is_bounded = jnp.ones_like(self.h), self.sides.signs, self._is_bounded
+        end = jnp.ones_like(self.h)
+        signs = self.sides.signs
+        is_bounded = self._is_bounded
         steady = self._stays(0 * end, end, signs) if is_bounded.any() else is_bounded
         if not is_bounded.all():
             fractions = jnp.arange(1, SAMPLES + 1, dtype=end.dtype) / SAMPLES
             samples = map_rows(self._values, fractions, is_large=not all(rule.has_jvp for rule in self.rules))
             farthest = reduce(larger, -signs[None] * samples)  # Towards the other side. NaN never fires.
             steady = jnp.where(is_bounded, steady, farthest < 0)
-        nothing = Crossing(jnp.zeros(len(self.rules), bool), end, end, jnp.zeros_like(signs), signs)
+        nothing = Crossing(
+            fired=jnp.zeros(len(self.rules), bool), near=end, far=end, noise=jnp.zeros_like(signs), signs=signs
+        )
         return when(enabled & ~jnp.all(steady & (jnp.abs(signs) == 1)), self._walk, nothing, rare=True)
 
     @property
@@ -125,25 +130,37 @@ class CrossingSearch(NamedTuple):
         return signs * (jnp.where(signs > 0, low, high) - self.sides.baseline) > 0
 
     def _walk(self, nothing: Crossing) -> Crossing:
-        start = _Scan(jnp.int32(0), nothing._replace(far=jnp.zeros_like(self.h)), jnp.full_like(self.h, 1 / SAMPLES))
+        start = _Scan(
+            probes=jnp.int32(0),
+            crossing=nothing._replace(far=jnp.zeros_like(self.h)),
+            width=jnp.full_like(self.h, 1 / SAMPLES),
+        )
         scan = loop(lambda scan: ~jnp.any(scan.crossing.fired) & (scan.crossing.far < 1), self._probe, start)
         return when(jnp.any(scan.crossing.fired), self._narrow, scan.crossing)
 
     def _probe(self, scan: _Scan) -> _Scan:
         """Take the next piece of the step if it certainly hides nothing, and else halve it."""
         probes, crossing, width = scan
-        near, far, signs = crossing.far, jnp.minimum(crossing.far + width, 1), crossing.signs
+        near = crossing.far
+        far = jnp.minimum(crossing.far + width, 1)
+        signs = crossing.signs
         values = self._values(far)
         fired = self._triggers(signs, values)
-        following = Crossing(fired, near, far, crossing.noise, jnp.where(jnp.any(fired), signs, _sign(values, signs)))
+        following = Crossing(
+            fired=fired,
+            near=near,
+            far=far,
+            noise=crossing.noise,
+            signs=jnp.where(jnp.any(fired), signs, _sign(values, signs)),
+        )
         if not self._is_bounded.any():
-            return _Scan(probes, following, width)
+            return _Scan(probes=probes, crossing=following, width=width)
         has_changed = (signs * values <= 0) & (width <= _FINE)
         is_unknowable = ~self._is_bounded | (jnp.abs(signs) != 1) | jnp.isnan(values)
         is_settled = jnp.all(self._stays(near, far, signs) | has_changed | is_unknowable)
         takes = is_settled | (width <= jnp.finfo(width.dtype).eps ** 0.75) | (probes > _MOST_PROBES)
         width = jnp.minimum(jnp.where(takes, 2, 0.5) * width, 1 / SAMPLES)
-        return _Scan(probes + 1, select(takes, following, crossing), width)
+        return _Scan(probes=probes + 1, crossing=select(takes, following, crossing), width=width)
 
     def _narrow(self, crossing: Crossing) -> Crossing:
         """Bisect down to the spacing of the time."""
@@ -157,10 +174,11 @@ class CrossingSearch(NamedTuple):
             has_fired = jnp.any(self._triggers(crossing.signs, self._values(middle)))
             return _Bracket(bracket.halvings + 1, *select(has_fired, (bracket.near, middle), (middle, bracket.far)))
 
-        _, near, far = loop(is_wide, halve, _Bracket(jnp.int32(0), crossing.near, crossing.far))
-        before, after = self._values(near), self._values(far)
+        _, near, far = loop(is_wide, halve, _Bracket(halvings=jnp.int32(0), near=crossing.near, far=crossing.far))
+        before = self._values(near)
+        after = self._values(far)
         fired = self._triggers(crossing.signs, after)
         # The same condition compiled twice can round differently; a sign change must not be lost to that.
         closest = crossing.fired & (jnp.abs(after) <= 2 * jnp.abs(after - before))
         fired = jnp.where(jnp.any(fired), fired, jnp.where(jnp.any(closest), closest, crossing.fired))
-        return Crossing(fired, near, far, jnp.abs(before) + jnp.abs(after), crossing.signs)
+        return Crossing(fired=fired, near=near, far=far, noise=jnp.abs(before) + jnp.abs(after), signs=crossing.signs)

@@ -43,10 +43,13 @@ class Crowding(NamedTuple):
 
     def note(self, f: Field, state: State) -> State:
         """Take note of the switch that ends the member's window, where it now stands."""
-        crowd, window, size = present(state.crowd), state.window, self.problem.structure.size
+        crowd = present(state.crowd)
+        window = state.window
+        size = self.problem.structure.size
         span = self.timeline.settings.span
         remaining = jnp.abs(jnp.where(jnp.isinf(span), state.t, span - state.t))
-        y, length = state.y[:size], state.t - window.begin
+        y = state.y[:size]
+        length = state.t - window.begin
         change = y - crowd.y
         predicted = length * self.problem.own_slope(present(window.beyond), y, self.p)
         allowed = _RIPPLE * jnp.min(f.rtol) * jnp.abs(change) + _ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(y)
@@ -60,10 +63,13 @@ class Crowding(NamedTuple):
 
     def _ignore(self, state: State, to_come: Array) -> State:
         """Ignore what switches here, and all that follows from it, if too many such switches are to come."""
-        forcing, crowd, order = present(self.problem.found.forcing), present(state.crowd), self.timeline.order
+        forcing = present(self.problem.found.forcing)
+        crowd = present(state.crowd)
+        order = self.timeline.order
         point = self.timeline.at_switch(state.y, state.window)
         changes = forcing.changes(self.timeline.operands, point.near.side, point.far.side)
-        is_mild, is_too_many = forcing.are_mild() & (order < 2), to_come > self.room
+        is_mild = forcing.are_mild() & (order < 2)
+        is_too_many = to_come > self.room
         chosen = changes & (is_too_many | is_mild & (to_come > _MOST_MILD_KINKS))
         ignored = crowd.ignored | jnp.any(forcing.dependents() & chosen[None], axis=1)
         # A derivative can depend on every jump, however small.

@@ -34,8 +34,10 @@ def find_defects(
     def slope_along(series: Array, delay: Scalar) -> Vector:
         return problem.regularised_slope(point.side + delay, evaluate(series, delay), p)
 
-    now, is_fast = jnp.zeros_like(point.side), _is_fast(problem, p, settings, point, interpolant, h)
-    series, defects = [point.y], []  # The Taylor coefficients of the solution, each from the better source.
+    now = jnp.zeros_like(point.side)
+    is_fast = _is_fast(problem, p, settings, point, interpolant, h)
+    series = [point.y]
+    defects = []  # The Taylor coefficients of the solution, each from the better source.
     for order in range(1, count + 1):
         from_f = _derivative(partial(slope_along, jnp.stack(series)), order - 1)(now)
         if order < len(interpolant):

@@ -39,7 +39,8 @@ class Derivative(NamedTuple):
 
     def begin(self, state: State) -> State:
         """Add the parts of the state that this needs; or end a solve whose derivative could not be trusted."""
-        found, order = self.problem.found, self.timeline.order
+        found = self.problem.found
+        order = self.timeline.order
         if not order:
             return state
         if found.fronts is not None and self.timeline.settings.dt is None:
@@ -148,7 +149,8 @@ class Derivative(NamedTuple):
 
     def _after_surface(self, state: State, has_crossed: Array) -> State:
         """Stops on the state do not use up max_steps, until there are so many that they may be piling up."""
-        crossings, dt = present(state.watch).counts[-1], self.timeline.settings.dt
+        crossings = present(state.watch).counts[-1]
+        dt = self.timeline.settings.dt
         state = state.spared(SPARE_FOR_A_RESTART * (has_crossed & (crossings <= _MOST_CROSSINGS)))
         if dt is None:
             return state

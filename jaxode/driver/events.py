@@ -36,7 +36,8 @@ class Watcher(NamedTuple):
 
     def begin(self, state: State, opening: Moment, recording: bool) -> EventState:
         """Set out with none fired."""
-        rules, report = self.rules, jax.eval_shape(self.problem.end.reported, opening, self.p)
+        rules = self.rules
+        report = jax.eval_shape(self.problem.end.reported, opening, self.p)
         return EventState(
             sides=self._sides(state, None, coasts=False),
             last=jnp.full(len(rules), jnp.inf, state.t.dtype),
@@ -47,15 +48,18 @@ class Watcher(NamedTuple):
 
     def cut(self, segment: Segment, watch: EventState, accepted: Array) -> Segment:
         """End a step at the first crossing in it, if there is one."""
-        t, h, window, coefficients = segment.t, segment.h, segment.window, present(segment.coefficients)
+        t = segment.t
+        h = segment.h
+        window = segment.window
+        coefficients = present(segment.coefficients)
 
         def conditions(theta: Scalar) -> Array:
             y = evaluate(coefficients, theta)
             return self._conditions(t + theta * h, y, window, self._point(t, coefficients[0], window))
 
-        crossing = CrossingSearch(self.rules, conditions, self._bounds(segment), watch.sides, t, h).locate(
-            accepted & (h != 0)
-        )
+        crossing = CrossingSearch(
+            rules=self.rules, conditions=conditions, bounds=self._bounds(segment), sides=watch.sides, t=t, h=h
+        ).locate(accepted & (h != 0))
         if len(self.rules) > len(self.problem.events):  # An event on the same surface accounts for the jump already.
             crossing = crossing._replace(
                 fired=crossing.fired.at[-1].set(crossing.fired[-1] & ~jnp.any(crossing.fired[:-1]))
@@ -82,9 +86,11 @@ class Watcher(NamedTuple):
         def widened(state: tuple[Array, Crossing]) -> tuple[Array, Crossing]:
             near, far = state[1].near, state[1].far
             on_near, on_far = self._surfaces.ends_on_a_kink(self.problem.operands_at(self.p), place(near), place(far))
-            on_near, on_far = on_near & (near > 0), on_far & (far < 1)
+            on_near = on_near & (near > 0)
+            on_far = on_far & (far < 1)
             width = larger(far - near, jnp.finfo(segment.h.dtype).eps)
-            near, far = jnp.maximum(near - on_near * width, 0), jnp.minimum(far + on_far * width, 1)
+            near = jnp.maximum(near - on_near * width, 0)
+            far = jnp.minimum(far + on_far * width, 1)
             return on_near | on_far, state[1]._replace(near=near, far=far)
 
         crossing = loop(lambda state: state[0], widened, (jnp.bool(True), crossing))[1]
@@ -96,7 +102,8 @@ class Watcher(NamedTuple):
 
         `before` is the state before any dose.
         """
-        crossing, moment = segment.crossing, self.timeline.at_crossing(segment)
+        crossing = segment.crossing
+        moment = self.timeline.at_crossing(segment)
         assert crossing is not None
         values = self._conditions(state.t, jnp.where(jnp.any(crossing.fired), moment.far.y, before.y), before.window)
         arrival = moment.far.y[: self.problem.structure.size]
@@ -114,7 +121,8 @@ class Watcher(NamedTuple):
         )
 
     def _fire_one(self, index: int, moment: Moment, state: State) -> State:
-        rule, watch = self.rules[index], present(state.watch)
+        rule = self.rules[index]
+        watch = present(state.watch)
         state = state._replace(y=rule.instant.jumped(moment, self.p))
         if not rule.keep:
             state = state._replace(watch=watch._replace(counts=watch.counts.at[index].add(1)))
@@ -135,10 +143,13 @@ class Watcher(NamedTuple):
 
     def _slides(self, moment: Moment, after: State) -> Flag:
         """Tell whether the flow beyond a jump in f leads straight back. No derivative is known along such a slide."""
-        jumps, size = self.problem.found.jumps, self.problem.structure.size
+        jumps = self.problem.found.jumps
+        size = self.problem.structure.size
         if jumps is None:
             return False
-        near, far, sign = moment.near, moment.far, self.timeline.direction
+        near = moment.near
+        far = moment.far
+        sign = self.timeline.direction
         beyond = self.problem.own_slope(far.side, after.y[:size], self.p)
 
         def margins(t: Scalar, y: Vector) -> Array:
@@ -150,7 +161,9 @@ class Watcher(NamedTuple):
 
     def _is_lost_in_rounding(self, moment: Moment) -> Flag:
         """Tell whether a second derivative has met a jump like x / |x|, beside which it has an error of eps / x**2."""
-        jumps, near, far = self.problem.found.jumps, moment.near, moment.far
+        jumps = self.problem.found.jumps
+        near = moment.near
+        far = moment.far
         if self.timeline.order < 2 or jumps is None or not jumps.poles:
             return False
         beyond = self.problem.own_slope(far.side, far.y[: self.problem.structure.size], self.p)
@@ -159,7 +172,8 @@ class Watcher(NamedTuple):
 
     def _slope_jumps(self, near: Point, beyond: Vector) -> Array:
         """Tell whether y' at a point differs from a slope beyond it, by enough to matter over the whole span."""
-        settings, size = self.timeline.settings, len(beyond)
+        settings = self.timeline.settings
+        size = len(beyond)
         duration = jnp.abs(jnp.where(jnp.isinf(settings.span), near.t - self.timeline.inputs.t0, settings.span))
         tolerance = (settings.atol + settings.rtol * jnp.abs(near.y))[:size]
         change = beyond - self.problem.own_slope(near.side, near.y[:size], self.p)
@@ -174,7 +188,8 @@ class Watcher(NamedTuple):
         values = [rule.instant.clock(point, self.p, None) for rule in self.problem.events]
         if len(self.rules) == len(values):
             return jnp.stack(values)
-        inputs, surfaces = self.problem.operands_at(self.p), self._surfaces
+        inputs = self.problem.operands_at(self.p)
+        surfaces = self._surfaces
         differs = origin is not None and surfaces.differ(inputs, (origin.side, origin.y), (point.side, point.y))
         return jnp.stack([*values, jnp.where(differs, -1, jnp.ones_like(t))])
 
@@ -183,7 +198,7 @@ class Watcher(NamedTuple):
 
         def condition(rule: EventRule, t: Scalar, y: Vector) -> Scalar:
             t = self.timeline.inputs.t0 + t
-            return rule.instant.clock(Point(t, y, t), self.p, None)
+            return rule.instant.clock(Point(t=t, y=y, side=t), self.p, None)
 
         def one(rule: EventRule, near: Scalar, far: Scalar) -> Interval:
             if not rule.bounded:
@@ -201,13 +216,16 @@ class Watcher(NamedTuple):
         )
 
     def _sides(self, state: State, last: Crossing | None, coasts: Flag) -> Sides:
-        sign, time = self.timeline.direction, self.timeline.true_time(state.t, state.window)
-        conditions, y = partial(self._conditions, window=state.window), state.y[: self.problem.structure.size]
+        sign = self.timeline.direction
+        time = self.timeline.true_time(state.t, state.window)
+        conditions = partial(self._conditions, window=state.window)
+        y = state.y[: self.problem.structure.size]
         slope = jnp.pad(self.problem.own_slope(time, y, self.p), (0, len(state.y) - len(y)))
         if all(rule.has_jvp for rule in self.rules):
             values, rates = jax.jvp(conditions, (state.t, state.y), (sign, sign * slope))
         else:  # Only the signs of the rates matter.
-            values, h = conditions(state.t, state.y), sign * _NUDGE * state.step_state.h
+            values = conditions(state.t, state.y)
+            h = sign * _NUDGE * state.step_state.h
             rates = conditions(state.t + h, state.y + h * slope) - values
         return find_sides(self.rules, values, rates, last, coasts)
 
@@ -220,7 +238,8 @@ def _with_clearance(segment: Segment, crossing: Crossing) -> Crossing:
 
 def _enclosed(coefficients: Array, near: Scalar, far: Scalar) -> Interval:
     """Bound a polynomial between two points in [0, 1], by its tangent in the middle and its greatest curvature."""
-    middle, radius = (near + far) / 2, _MARGIN * (far - near) / 2
+    middle = (near + far) / 2
+    radius = _MARGIN * (far - near) / 2
     *lower, value = jnp.unstack(coefficients)
     slope = jnp.zeros_like(value)
     for coefficient in reversed(lower):

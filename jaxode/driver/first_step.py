@@ -21,7 +21,8 @@ def estimate_first_step(f: Field, t: Scalar, y: Vector, k: int) -> Scalar:
         rtol, atol = (x[own] if x.ndim else x for x in (f.rtol, f.atol))
         return estimate_first_step(replace(f, slope=f.own_slope, own_slope=None, rtol=rtol, atol=atol), t, y[own], k)
     reach = jnp.where(jnp.isinf(f.end), 1, jnp.abs(f.end - t))
-    weights, slope = 1 / f.scale(y, y), f.slope(t, y)
+    weights = 1 / f.scale(y, y)
+    slope = f.slope(t, y)
 
     def size(v: Vector) -> Scalar:
         return jnp.max(jnp.abs(v) * weights)  # Squares could overflow in float32.

@@ -54,7 +54,9 @@ class Driver:
     @cached_property
     def timeline(self) -> Timeline:
         """The member's times."""
-        return Timeline(self.problem, self.p, self.settings, self._order, self.options.method)
+        return Timeline(
+            problem=self.problem, p=self.p, settings=self.settings, order=self._order, method=self.options.method
+        )
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -69,7 +71,7 @@ class Driver:
     @cached_property
     def watcher(self) -> Watcher:
         """The member's events."""
-        return Watcher(self.problem, self.problem.rules(self._order), self.p, self.timeline)
+        return Watcher(problem=self.problem, rules=self.problem.rules(self._order), p=self.p, timeline=self.timeline)
 
     @cached_property
     def _saver(self) -> Saver:
@@ -116,7 +118,8 @@ class Driver:
 
     def opening(self) -> tuple[Window, Moment]:
         """Return the first window, and the moment of the start."""
-        window, t0 = self.timeline.first_window(), self.timeline.inputs.t0
+        window = self.timeline.first_window()
+        t0 = self.timeline.inputs.t0
         return window, self.timeline.moment(t0, jnp.zeros(self.problem.size, t0.dtype), window)
 
     def closing(self, state: State) -> Moment:
@@ -127,15 +130,19 @@ class Driver:
 
     def start(self) -> State:
         """Set out from the initial state."""
-        settings, (window, moment) = self.settings, self.opening()
-        t, y = jnp.zeros_like(settings.span), self.problem.start.jumped(moment, self.p)
+        settings = self.settings
+        (window, moment) = self.opening()
+        t = jnp.zeros_like(settings.span)
+        y = self.problem.start.jumped(moment, self.p)
         atol = self._derivative.first_atol(y)
         step_state, work = self.stepper.begin(self.field(window, atol), t, y, settings.first_step)
         if settings.resume is not None:
             step_state = select(
                 settings.resume.applies, self.stepper.resume(step_state, settings.resume.earlier), step_state
             )
-        state = State(t, y, settings.status, window, step_state, work.as_arrays(), atol=atol)
+        state = State(
+            t=t, y=y, status=settings.status, window=window, step_state=step_state, work=work.as_arrays(), atol=atol
+        )
         state = self._derivative.begin(self._ready_for_switches(state))
         if self.watcher.rules:
             state = state._replace(watch=self.watcher.begin(state, moment, recording=not self.replay))
@@ -185,7 +192,8 @@ class Driver:
             state = when(interrupted | restarts, partial(self._cross, segment), state, rare=True)
         if state.slide is not None:
             state = self._chatter.check(state)
-        attempts, most = state.work.steps + state.work.rejected, self.settings.max_steps
+        attempts = state.work.steps + state.work.rejected
+        most = self.settings.max_steps
         if state.spare is not None:
             attempts -= jnp.minimum(state.spare, self.options.dense - most) if self.options.dense else state.spare
         return state.ended_by((attempts >= most, Status.MAX_STEPS))
@@ -197,7 +205,9 @@ class Driver:
 
     def finish(self, state: State) -> FlatSolution:
         """Gather the results."""
-        watch, saves, steps = state.watch, state.saves, None if state.tape is None else state.tape.stacked
+        watch = state.watch
+        saves = state.saves
+        steps = None if state.tape is None else state.tape.stacked
         final = self.problem.end.reported(self.closing(state), self.p)
         values = Values(
             final=final if watch is None else jnp.where(state.status == Status.EVENT, watch.final, final),
@@ -211,7 +221,7 @@ class Driver:
             work=state.work,
             saves=None if saves is None else saves.reached,
             counts=present(watch).counts[: len(self.problem.events)] if self.problem.events else None,
-            steps=None if steps is None else StepTable(steps.t, steps.h, steps.end, steps.order),
+            steps=None if steps is None else StepTable(start=steps.t, h=steps.h, end=steps.end, order=steps.order),
             continuation=self.stepper.suspend(state.step_state) if self.options.resumable else None,
         )
 
@@ -254,9 +264,11 @@ class Driver:
     def _slowed_for_pulses(self, state: State) -> State:
         if not self.problem.found.has_pulses or self.settings.dt is not None:
             return state
-        forcing, window = present(self.problem.found.forcing), state.window
+        forcing = present(self.problem.found.forcing)
+        window = state.window
         size = jnp.minimum(state.step_state.h, jnp.abs(window.end - state.t))
-        t, h = self.timeline.true_time(state.t, window), self.timeline.direction * size
+        t = self.timeline.true_time(state.t, window)
+        h = self.timeline.direction * size
         # A denominator may reach zero, and must be let through in the end.
         floor = jnp.finfo(size.dtype).eps ** 0.75 * (jnp.abs(t) + size) + (
             self.settings.min_step if self.settings.min_step is not None else 0
@@ -274,7 +286,8 @@ class Driver:
 
     def _cross(self, segment: Segment, before: State) -> State:
         """Apply the switch, the dose or the events that end a step, and start the method afresh."""
-        state, window = before, before.window
+        state = before
+        window = before.window
 
         def passing(instant: Instant, moment: Moment) -> Callable[[State], State]:
             return lambda state: state._replace(y=instant.jumped(moment._replace(defects=state.defects), self.p))
@@ -322,7 +335,8 @@ class Driver:
 
 def build_program(problem: FlatProblem, options: Options, target: Target) -> Program:
     """Return the program that solves a problem. Its inputs are (p, settings)."""
-    driver, has_matrices = partial(Driver, problem, options, target), options.method.may_be_stiff
+    driver = partial(Driver, problem, options, target)
+    has_matrices = options.method.may_be_stiff
     if target.is_kernel:
         check_size(problem.structure.size)
     return Program(

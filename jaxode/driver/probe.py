@@ -16,7 +16,8 @@ def perturbed(f: Field, state: State) -> State:
     Some may never be excited otherwise: that of a species which is absent, or the difference of two equal cells. The
     costate does hold them, and would blow up. A component that is tiny but not zero is spared, as its roots are steep.
     """
-    (own, probe), atol = jnp.split(state.y, 2), jnp.split(present(state.atol), 2)[0]
+    (own, probe) = jnp.split(state.y, 2)
+    atol = jnp.split(present(state.atol), 2)[0]
     tolerance = jnp.split(f.scale(state.y, state.y), 2)[1]
     size = larger(_PERTURBATION * tolerance, 2 * jnp.finfo(probe.dtype).eps * jnp.abs(probe))
     change = jnp.where((own == 0) | (jnp.abs(own) > atol), size * irregular(len(own), own.dtype), 0)
@@ -28,7 +29,8 @@ def off_zero(state: State) -> State:
 
     It moves every component, and so also those whose roots have no finite slope, though nobody asked for them.
     """
-    (own, probe), atol = jnp.split(state.y, 2), jnp.split(present(state.atol), 2)[0]
+    (own, probe) = jnp.split(state.y, 2)
+    atol = jnp.split(present(state.atol), 2)[0]
     is_dropped = (jnp.abs(own) <= atol) & (probe != 0)
     return state._replace(
         y=jnp.concatenate([own, jnp.where(is_dropped, 0, probe)]),

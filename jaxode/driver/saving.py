@@ -38,7 +38,8 @@ class Saver(NamedTuple):
         self, saves: Saves, attempt: Attempt, segment: Segment, project: Callable[[Scalar, Vector], Vector]
     ) -> Saves:
         """Save at each time that a step has reached. Its interpolant is built only if there is one."""
-        timeline, times = self.timeline, present(self.timeline.settings.saveat)
+        timeline = self.timeline
+        times = present(self.timeline.settings.saveat)
 
         def due(saves: Saves) -> Array:
             passed = (segment.end - take(times, saves.reached)) * timeline.direction >= 0
@@ -48,7 +49,8 @@ class Saver(NamedTuple):
             curve = segment._replace(coefficients=attempt.interpolant()) if segment.coefficients is None else segment
 
             def save_one(saves: Saves) -> Saves:
-                index, t = saves.reached, take(times, saves.reached)
+                index = saves.reached
+                t = take(times, saves.reached)
                 y = project(t, jnp.where(t == attempt.end, attempt.y, curve.state(t)))
                 moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
                 if self.problem.save.is_moved:

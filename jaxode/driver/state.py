@@ -15,7 +15,8 @@ from jaxode.driver.timeline import Segment, Window
 from jaxode.status import RUNNING, first_ending
 from jaxode.work import Work
 
-SPARE_FOR_A_RESTART, _MOST_SPARE = 50, 10**8  # Attempts.
+SPARE_FOR_A_RESTART = 50
+_MOST_SPARE = 10**8  # Attempts.
 Tape = Buffers[Segment]
 
 

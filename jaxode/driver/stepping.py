@@ -18,7 +18,8 @@ from jaxode.status import RUNNING, Status
 from jaxode.work import Work
 
 _SHORTEST_ESTIMATE = 16  # Roundings of the time. Only error control may find that a step must be shorter.
-_OVERRULED_ERROR, _OVERRULED_RATIO = 1e3, 0.25  # For a step that is rejected against its own estimate.
+_OVERRULED_ERROR = 1e3
+_OVERRULED_RATIO = 0.25  # For a step that is rejected against its own estimate.
 _STRETCH = 1.01  # A step that comes this close to the end of its window is stretched to it.
 
 
@@ -96,17 +97,21 @@ class Stepper(NamedTuple):
     options: Options
     settings: Settings
 
-    def begin(self, f: Field, t: Scalar, y: Vector, first_step: Scalar = None) -> tuple[StepState, Work]:
+    def begin(self, f: Field, t: Scalar, y: Vector, first_step: Scalar | None = None) -> tuple[StepState, Work]:
         """Start the method, as at the beginning or after a discontinuity."""
-        method, work = self.options.method, Work()
+        method = self.options.method
+        work = Work()
         size = first_step if f.adaptive else self.settings.dt
         if size is None and (size := method.first_step(f, t, y)) is None:
-            size, work = estimate_first_step(f, t, y, method.error_order), Work(f_evals=2)
+            size = estimate_first_step(f, t, y, method.error_order)
+            work = Work(f_evals=2)
             size = larger(size, _SHORTEST_ESTIMATE * jnp.finfo(size.dtype).eps * jnp.abs(t))
         size = self._limited(size) if f.adaptive else size
         memory, more = method.init(f, t, y, jnp.where(f.end < t, -size, size))
         return StepState(
-            size, memory, controllers.ErrorHistory.fresh(size) if f.adaptive else Ticks(t, jnp.int32(0))
+            h=size,
+            memory=memory,
+            control=controllers.ErrorHistory.fresh(size) if f.adaptive else Ticks(t, jnp.int32(0)),
         ), work + more
 
     def restart(self, f: Field, t: Scalar, y: Vector, before: StepState) -> tuple[StepState, Work]:
@@ -129,7 +134,8 @@ class Stepper(NamedTuple):
     def attempt(self, f: Field, t: Scalar, y: Vector, step_state: StepState, review: Review | None = None) -> Attempt:
         """Try one step towards the end of the window."""
         h, end, lands = self._adaptive_length(f, t, step_state) if f.adaptive else self._fixed_length(f, t, step_state)
-        step, verdict = self.options.method.step(f, t, y, h, step_state.memory), Verdict()
+        step = self.options.method.step(f, t, y, h, step_state.memory)
+        verdict = Verdict()
         finite = jnp.isfinite(jnp.sum(step.y) + (step.error if f.adaptive else 0))
         passed = finite & step.converged
         threshold = self.options.controller.threshold if self.options.controller else 1
@@ -143,13 +149,12 @@ class Stepper(NamedTuple):
             size = jnp.where(passed & lands, larger(size, step_state.h), size)
         else:
             assert isinstance(step_state.control, Ticks)
-            size, control, stuck = (
-                step_state.h,
-                step_state.control._replace(taken=step_state.control.taken + 1),
-                ~passed,
-            )
+            size = step_state.h
+            control = step_state.control._replace(taken=step_state.control.taken + 1)
+            stuck = ~passed
         empty = lands & (h == 0)
-        moved, accepted = passed & ~empty, passed | empty
+        moved = passed & ~empty
+        accepted = passed | empty
         memory = select(moved, step.memory, step_state.memory if step.retry is None else step.retry)
         cause = jnp.where(step.converged, Status.STEP_TOO_SMALL, Status.NEWTON_FAILED)
         cause = jnp.where(finite, cause, Status.NOT_FINITE)
@@ -160,7 +165,7 @@ class Stepper(NamedTuple):
             y=jnp.where(moved, step.y, y),
             accepted=accepted,
             landed=accepted & lands,
-            step_state=StepState(jnp.where(empty, step_state.h, size), memory, control),
+            step_state=StepState(h=jnp.where(empty, step_state.h, size), memory=memory, control=control),
             failure=jnp.where(stuck & ~(accepted & lands), cause, RUNNING).astype(jnp.int32),
             work=step.work + Work(steps=accepted, rejected=~accepted, stiff_steps=accepted & self._is_stiff(step)),
             verdict=verdict,
@@ -185,7 +190,8 @@ class Stepper(NamedTuple):
         h = jnp.where(remaining < 0, -step_state.h, step_state.h)
         end = step_state.control.origin + (step_state.control.taken + 1).astype(h.dtype) * h
         slack = jnp.minimum(8 * jnp.finfo(h.dtype).eps * jnp.abs(end), step_state.h / 2)
-        lands, short = jnp.abs(remaining) <= step_state.h + slack, jnp.abs(remaining) < step_state.h - slack
+        lands = jnp.abs(remaining) <= step_state.h + slack
+        short = jnp.abs(remaining) < step_state.h - slack
         return jnp.where(short, remaining, h), jnp.where(lands, f.end, end), lands
 
     def _adapt(
@@ -193,9 +199,12 @@ class Stepper(NamedTuple):
     ) -> tuple[Scalar, controllers.ErrorHistory, Array]:
         """Return the next size, the controller's memory, and whether the step cannot be made any shorter."""
         assert isinstance(step_state.control, controllers.ErrorHistory)
-        method, controller, info = self.options.method, self.options.controller, jnp.finfo(h.dtype)
+        method = self.options.method
+        controller = self.options.controller
+        info = jnp.finfo(h.dtype)
         if controller is None:
-            ratio, control = jnp.where(step.ratio > 0, step.ratio, 0.25), step_state.control
+            ratio = jnp.where(step.ratio > 0, step.ratio, 0.25)
+            control = step_state.control
         else:
             error = jnp.where(passed | (step.error > 1) & step.converged, step.error, jnp.inf)
             order = method.error_order if step.error_order is None else step.error_order

@@ -15,7 +15,8 @@ _REJECTIONS_PER_LOOK = 4
 _CLEARANCE = 100  # Steps are free of noise only if the tolerance is well above it.
 # A tangent's atol, over rtol times its largest entry. An input of zero has no size that would limit it, so it gets the
 # ratio of the default tolerances.
-_SHARE, _SHARE_AT_ZERO = 10.0, 1e-3
+_SHARE = 10.0
+_SHARE_AT_ZERO = 1e-3
 
 
 def loosened(settings: Settings, size: int, atol: Vector, y: Vector, least: Array | float = 0) -> Vector:
@@ -31,14 +32,16 @@ def loosened(settings: Settings, size: int, atol: Vector, y: Vector, least: Arra
     factors = larger(shares * jnp.min(settings.rtol) * _largest(settings, size, y), least)
     earned = (factors * settings.atol.reshape(-1, size)).ravel()
     rounding = jnp.finfo(y.dtype).eps * jnp.abs(y[:size]) * (1 / settings.atol[:size])
-    limit, wanted = (loosest.reshape(-1, size) * (1 + rounding[None])).ravel(), larger(atol, earned)
+    limit = (loosest.reshape(-1, size) * (1 + rounding[None])).ravel()
+    wanted = larger(atol, earned)
     raised = jnp.where(wanted < limit, wanted, jnp.where(jnp.isinf(limit), atol, limit))
     return jnp.concatenate([atol[:size], raised[size:]])
 
 
 def loosened_after_attempt(f: Field, settings: Settings, state: State, is_rejected: Array) -> Vector:
     """Like `loosened`; but if steps are being rejected, go as far as rounding makes necessary."""
-    atol, size = present(state.atol), f.structure.size
+    atol = present(state.atol)
+    size = f.structure.size
     is_due = is_rejected & (state.work.rejected % _REJECTIONS_PER_LOOK == 1)
     is_due &= jnp.any(atol < present(settings.loosest_atol))
     least = jnp.zeros((len(atol) // size, 1), atol.dtype)
@@ -57,8 +60,10 @@ def _noise(f: Field, state: State) -> Vector:
 
     Over points that lie close together, a fourth difference leaves nothing else (More and Wild 2011).
     """
-    size, remaining = f.structure.size, jnp.where(jnp.isinf(f.end), state.t, f.end - state.t)
-    y, eps = jnp.pad(state.y[:size], (0, len(state.y) - size)), jnp.finfo(state.y.dtype).eps
+    size = f.structure.size
+    remaining = jnp.where(jnp.isinf(f.end), state.t, f.end - state.t)
+    y = jnp.pad(state.y[:size], (0, len(state.y) - size))
+    eps = jnp.finfo(state.y.dtype).eps
     dt = jnp.sign(remaining) * eps ** (1 / 3) * jnp.minimum(state.step_state.h, jnp.abs(remaining))
     dy = eps**0.75 * irregular(len(y), y.dtype) * y
     slopes = lax.map(lambda k: f.slope(state.t + k * dt, y + k * dy), np.arange(5, dtype=y.dtype))

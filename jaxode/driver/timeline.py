@@ -133,15 +133,27 @@ class Timeline(NamedTuple):
 
     def _window(self, stop: Array | None, begin: Scalar, first: Scalar, ignored: Array | None = None) -> Window:
         """Return the window that leads up to a stop, or to a switch before it. f is given no time before `first`."""
-        end, last, horizon, is_last = self.settings.span, self.inputs.t1, self.inputs.t1, None
+        end = self.settings.span
+        last = self.inputs.t1
+        horizon = self.inputs.t1
+        is_last = None
         if stop is not None:
             ahead = take(present(self.settings.stops), stop)
-            first, last = self._later(first, self._beside(stop - 1, 1)), self._earlier(last, self._beside(stop, -1))
-            is_last, end = (ahead - end) * self.direction >= 0, self._earlier(ahead, end)
+            first = self._later(first, self._beside(stop - 1, 1))
+            last = self._earlier(last, self._beside(stop, -1))
+            is_last = (ahead - end) * self.direction >= 0
+            end = self._earlier(ahead, end)
             horizon = self._earlier(horizon, self._beside(stop, _COINCIDENT))
         forcing = self.problem.found.forcing
         if forcing is None or not forcing.switching:
-            return Window(stop, begin, end, jnp.minimum(first, last), jnp.maximum(first, last), is_last)
+            return Window(
+                stop=stop,
+                begin=begin,
+                end=end,
+                low=jnp.minimum(first, last),
+                high=jnp.maximum(first, last),
+                last=is_last,
+            )
         search = SearchInterval(
             start=first, horizon=horizon, span=self.settings.span, marks=self.settings.marks, ignored=ignored
         )
@@ -151,7 +163,14 @@ class Timeline(NamedTuple):
         last = self._later(first, jnp.where(switch.exists, self._earlier(last, switch.before), last))
         is_last = ~switches if is_last is None else is_last & ~switches
         return Window(
-            stop, begin, end, jnp.minimum(first, last), jnp.maximum(first, last), is_last, switches, switch.after
+            stop=stop,
+            begin=begin,
+            end=end,
+            low=jnp.minimum(first, last),
+            high=jnp.maximum(first, last),
+            last=is_last,
+            switches=switches,
+            beyond=switch.after,
         )
 
     def operands(self, t: Scalar) -> Sequence[Array]:
@@ -160,7 +179,8 @@ class Timeline(NamedTuple):
 
     def _beside(self, stop: Array, roundings: int) -> Scalar:
         """Return a time that is just after a stop, or just before it."""
-        t, info = take(present(self.inputs.stops), stop), jnp.finfo(self.settings.span.dtype)
+        t = take(present(self.inputs.stops), stop)
+        info = jnp.finfo(self.settings.span.dtype)
         return t + roundings * self.direction * (jnp.abs(t) * info.eps + info.tiny)
 
     def _near_side(self, window: Window) -> Scalar:
@@ -172,21 +192,21 @@ class Timeline(NamedTuple):
 
     def moment(self, true_time: Scalar, y: Vector, window: Window, which: Array | None = None) -> Moment:
         """Return a moment at which nothing jumps."""
-        point = Point(true_time, y, confine(true_time, window.low, window.high))
-        return Moment(point, point, which)
+        point = Point(t=true_time, y=y, side=confine(true_time, window.low, window.high))
+        return Moment(near=point, far=point, which=which)
 
     def at_stop(self, y: Vector, window: Window) -> Moment:
         """Return the moment of passing the breakpoint or dose that ends a window."""
         assert window.stop is not None
         near = self.moment(take(present(self.inputs.stops), window.stop), y, window).near
         beyond = self._earlier(self._later(near.side, self._beside(window.stop, 1)), self.inputs.t1)
-        return Moment(near, near._replace(side=beyond), window.stop)
+        return Moment(near=near, far=near._replace(side=beyond), which=window.stop)
 
     def at_switch(self, y: Vector, window: Window) -> Moment:
         """Return the moment of passing the switch that ends a window."""
-        near = Point(self.inputs.t0 + window.end, y, self._near_side(window))
+        near = Point(t=self.inputs.t0 + window.end, y=y, side=self._near_side(window))
         far = near._replace(side=window.beyond)
-        return Moment(near, far, far)
+        return Moment(near=near, far=far, which=far)
 
     def at_crossing(self, segment: Segment) -> Moment:
         """Return the moment of a step's events."""
@@ -195,7 +215,9 @@ class Timeline(NamedTuple):
         times = [self.inputs.t0 + (segment.t + theta * segment.h) for theta in fractions]
         states = [evaluate(present(segment.coefficients), theta) for theta in fractions]
         near, far = (self.moment(t, y, segment.window).near for t, y in zip(times, states, strict=True))
-        return self.moving(Moment(near, far, far), segment, segment.t + segment.crossing.near * segment.h)
+        return self.moving(
+            Moment(near=near, far=far, which=far), segment, segment.t + segment.crossing.near * segment.h
+        )
 
     def moving(self, moment: Moment, segment: Segment, t: Scalar) -> Moment:
         """Complete a moment at time t of a step with what a derivative by its time needs."""

@@ -28,7 +28,8 @@ def tightened(rtol: Array, atol: Vector, factor: Scalar | None) -> tuple[Array, 
 
 def set_off(problem: FlatProblem, settings: Settings, before: Vector, state: State) -> State:
     """Take note of a jump from the state `before`. End a solve for which no tolerance would be tight enough."""
-    transient, least_rtol = present(state.transient), _ROUNDINGS * jnp.finfo(state.y.dtype).eps
+    transient = present(state.transient)
+    least_rtol = _ROUNDINGS * jnp.finfo(state.y.dtype).eps
     earlier = larger(*_sizes(problem, settings, state._replace(y=before)))
     own, tangents = _sizes(problem, settings, state)
     usual = larger(jnp.where(transient.tightening > 1, transient.usual_size, earlier), own)
@@ -47,8 +48,10 @@ def followed(problem: FlatProblem, settings: Settings, state: State) -> State:
 
 def in_a_pulse(problem: FlatProblem, settings: Settings, state: State) -> State:
     """While a pulse holds the steps back, tighten the tolerances as far as a second derivative has grown in it."""
-    front, sizes = present(state.front), block_sizes(settings, problem.structure.size, state)
-    usual, least_rtol = larger(sizes[0], front.entry), _ROUNDINGS * jnp.finfo(state.y.dtype).eps
+    front = present(state.front)
+    sizes = block_sizes(settings, problem.structure.size, state)
+    usual = larger(sizes[0], front.entry)
+    least_rtol = _ROUNDINGS * jnp.finfo(state.y.dtype).eps
     tightening = _tightening(jnp.max(sizes[1:]) / usual, most=jnp.min(settings.rtol) / least_rtol)
     is_tighter = (front.attempts > 0) & (tightening > present(state.tightening))
     return state._replace(transient=select(is_tighter, Transient(usual, tightening), present(state.transient)))

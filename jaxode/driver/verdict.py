@@ -17,7 +17,8 @@ from jaxode.switches.state import Place
 
 _SHORTEST = 16  # Roundings of the time.
 _SHARE_OF_RTOL = 0.01  # To cross a switch early by this share of rtol, relative to the time, is well within it.
-_SMALL_CHANGE, _FRESH_START = 0.01, 1e3  # Between these relative changes a component may be blowing up.
+_SMALL_CHANGE = 0.01
+_FRESH_START = 1e3  # Between these relative changes a component may be blowing up.
 _SLIGHT = 1e-4  # Of a tangent, or of the state if that is larger: what it may lose where rounding leaves no choice.
 _WARY_ATTEMPTS = 4  # After a rejection. Error control rejects some steps before it passes any jump that matters.
 
@@ -62,20 +63,25 @@ class Judge(NamedTuple):
             accepts |= self._is_unavoidable_for_tangents(end, y, is_sound & ~passes & jnp.logical_not(rejects))
         if self.problem.restore is not None and self.problem.found.jumps is not None and not self.timeline.order:
             # No method feels a jump in a constraint, so close in on it as error control would. Derivatives locate it.
-            has_jumped, is_short = self._constraint_jumps(end, y, is_sound & passes), self._is_short(end)
-            accepts, rejects = accepts | has_jumped & is_short, rejects | has_jumped & ~is_short
+            has_jumped = self._constraint_jumps(end, y, is_sound & passes)
+            is_short = self._is_short(end)
+            accepts = accepts | has_jumped & is_short
+            rejects = rejects | has_jumped & ~is_short
         return Verdict(accepts, rejects, skips_a_front)
 
     def _is_short(self, end: Scalar) -> Array:
         """Tell whether a step is as short as is of any use."""
-        t, eps = self.state.t, jnp.finfo(self.state.t.dtype).eps
+        t = self.state.t
+        eps = jnp.finfo(self.state.t.dtype).eps
         share = larger(jnp.minimum(_SHARE_OF_RTOL * jnp.min(self.f.rtol), eps**0.7), _SHORTEST * eps)
         span = self.timeline.settings.span
         return jnp.abs(end - t) <= share * (jnp.abs(t) + eps * jnp.where(jnp.isinf(span), 1, jnp.abs(span)))
 
     def _constraint_jumps(self, end: Scalar, y: Vector, passes: Array) -> Array:
-        jumps, inputs = present(self.problem.found.jumps), self.problem.operands_at(self.p)
-        start, finish = self._place(self.state.t, self.state.y), self._place(end, y)
+        jumps = present(self.problem.found.jumps)
+        inputs = self.problem.operands_at(self.p)
+        start = self._place(self.state.t, self.state.y)
+        finish = self._place(end, y)
 
         def changes(_: Array) -> Array:
             return jnp.any(jnp.abs(jumps.change_in_f(inputs, start, finish)) > 0)
@@ -90,13 +96,16 @@ class Judge(NamedTuple):
 
         A component that leaves zero there, and has a tiny atol, would fail any step that the time can resolve.
         """
-        jumps, state = self.problem.found.jumps, self.state
+        jumps = self.problem.found.jumps
+        state = self.state
         if jumps is None:
             return False
 
         def crosses(_: Array) -> Array:
-            start, finish = self._place(state.t, state.y), self._place(end, y)
-            change, size = jnp.abs(finish[1] - start[1]), jnp.abs(start[1])
+            start = self._place(state.t, state.y)
+            finish = self._place(end, y)
+            change = jnp.abs(finish[1] - start[1])
+            size = jnp.abs(start[1])
             is_tame = jnp.all((change <= _SMALL_CHANGE * size) | (change >= _FRESH_START * size))
             return is_tame & jumps.differ(self.problem.operands_at(self.p), start, finish)
 
@@ -107,7 +116,9 @@ class Judge(NamedTuple):
 
         At the foot of a steep ramp, a tangent that leaves zero would fail any step that the time can resolve.
         """
-        surfaces, state, size = present(self.problem.found.jumps_and_kinks), self.state, self.problem.structure.size
+        surfaces = present(self.problem.found.jumps_and_kinks)
+        state = self.state
+        size = self.problem.structure.size
 
         def crosses(_: Array) -> Array:
             sizes, changes = (
@@ -122,8 +133,10 @@ class Judge(NamedTuple):
 
     def _misses_a_switch(self, end: Scalar, y: Vector, passes: Array) -> Array:
         """Tell whether a step crosses a switch that, had the method not felt it at all, would cost the tolerance."""
-        surfaces, inputs = present(self.problem.found.jumps_and_kinks), self.problem.operands_at(self.p)
-        start, finish = self._place(self.state.t, self.state.y), self._place(end, y)
+        surfaces = present(self.problem.found.jumps_and_kinks)
+        inputs = self.problem.operands_at(self.p)
+        start = self._place(self.state.t, self.state.y)
+        finish = self._place(end, y)
         allowed = self.f.scale(self.state.y, y)[: len(start[1])]
 
         def matters(_: Array) -> Array:
@@ -140,12 +153,15 @@ class Judge(NamedTuple):
         which the fastest rate magnifies that error.
         """
         differ = partial(present(self.problem.found.jumps).differ, self.problem.operands_at(self.p))
-        start, finish = self._place(self.state.t, self.state.y), self._place(end, y)
+        start = self._place(self.state.t, self.state.y)
+        finish = self._place(end, y)
         by_euler = finish[0], start[1] + (end - self.state.t) * self.problem.own_slope(*start, self.p)
         return passes & (differ(start, finish) | differ(start, by_euler)) & ~self._is_short(end)
 
     def _skips_a_front(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Flag:
-        state, fronts, is_for_derivative = self.state, self.problem.found.fronts, self.state.since_rejection is not None
+        state = self.state
+        fronts = self.problem.found.fronts
+        is_for_derivative = self.state.since_rejection is not None
         if fronts is None or self.sees_end and not is_for_derivative:
             return False
         if self.problem.has_roots:

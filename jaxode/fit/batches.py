@@ -28,14 +28,16 @@ class Batches:
     """
 
     def __init__(self, likelihood: Likelihood, devices: Sequence[jax.Device], lanes: int) -> None:
-        self.lanes, self._mesh = lanes, Mesh(np.array(devices), ("starts",))
+        self.lanes = lanes
+        self._mesh = Mesh(np.array(devices), ("starts",))
         self.dtype = jax.dtypes.canonicalize_dtype(float)
         self.evaluate: Callable[[np.ndarray], Evaluation] = self._batched(likelihood.at)
         self.gradient = self._batched(likelihood.gradient)
         self.gauss_newton = self._batched(likelihood.gauss_newton)
 
     def _batched(self, function: Callable[[Array], Results]) -> Callable[[np.ndarray], Results]:
-        batch, split = jax.vmap(function), jax.P("starts")
+        batch = jax.vmap(function)
+        split = jax.P("starts")
         if self._mesh.size > 1:
             batch = jax.shard_map(batch, mesh=self._mesh, in_specs=split, out_specs=split, check_vma=False)
         compiled = jax.jit(batch)

@@ -103,12 +103,13 @@ class Data:
 
     def series(self) -> list[Curve]:
         """List the curves along the first axis of each leaf."""
-        found, first = [], 0
+        found = []
+        first = 0
         for path, leaf in jax.tree.leaves_with_path(self.tree):
             places = np.atleast_1d(np.arange(first, first + leaf.size).reshape(leaf.shape))
             for index in np.ndindex(places.shape[1:]):
                 name = (path_name(path) or "y") + "".join(f"[{i}]" for i in index)
-                found.append(Curve(name, "", places[(slice(None), *index)], None))
+                found.append(Curve(quantity=name, experiment="", places=places[(slice(None), *index)], times=None))
             first += leaf.size
         return found
 
@@ -128,7 +129,8 @@ def vector_model(
     """Return the function from a vector of parameters to vectors for the measurements."""
 
     def model(values: Array) -> Prediction:
-        p, status = space.unpack(values), jnp.int32(0)
+        p = space.unpack(values)
+        status = jnp.int32(0)
         try:
             prediction = predict(dict(p))
         except KeyError as error:
@@ -138,6 +140,6 @@ def vector_model(
             if prediction.ys is None:
                 raise ValueError("predict returned a Solution with no saved values: pass saveat to solve.")
             prediction, status = prediction.ys, jnp.max(jnp.where(prediction.ok, 0, prediction.status))
-        return Prediction(data.pack(prediction), data.pack_sigma(sigma, p, prediction), status)
+        return Prediction(values=data.pack(prediction), sigma=data.pack_sigma(sigma, p, prediction), status=status)
 
     return model

@@ -77,16 +77,21 @@ class Likelihood:
     @cached_property
     def _constant(self) -> float:
         """The part of minus the log-likelihood that depends on no parameter. It includes -log T'(m)."""
-        (is_laplace, factors), measured = self._noise, self.measurements.values[self.present]
+        (is_laplace, factors) = self._noise
+        measured = self.measurements.values[self.present]
         normalising = np.where(is_laplace, math.log(2), math.log(2 * math.pi) / 2)
         return float(np.sum(normalising) + np.sum(np.log(measured[factors > 0] / factors[factors > 0])))
 
     def _errors(self, prediction: Prediction) -> tuple[Array, Array]:
         """Return T(y) - T(m) and sigma, for the measurements that are present."""
-        values, sigma, dtype = prediction.values, prediction.sigma, prediction.values.dtype
+        values = prediction.values
+        sigma = prediction.sigma
+        dtype = prediction.values.dtype
         if len(self.present) < len(values):
-            values, sigma = values[self.present], sigma[self.present]
-        factors, measured = self._noise[1].astype(dtype), self.measurements.values[self.present].astype(dtype)
+            values = values[self.present]
+            sigma = sigma[self.present]
+        factors = self._noise[1].astype(dtype)
+        measured = self.measurements.values[self.present].astype(dtype)
         if not (is_log := factors > 0).any():
             return values - measured, sigma
         ratios = jnp.where(is_log, values / np.where(is_log, measured, 1), 1)
@@ -107,7 +112,9 @@ class Likelihood:
         """Return minus the log-likelihood, less the log-prior."""
         prediction = self.predict(values)
         misfit, chi2 = self._misfit(prediction)
-        return Evaluation(misfit - jnp.sum(self.space.log_priors(values)), chi2, prediction.status)
+        return Evaluation(
+            objective=misfit - jnp.sum(self.space.log_priors(values)), chi2=chi2, status=prediction.status
+        )
 
     def at(self, variables: Array) -> Evaluation:
         """Evaluate at the optimiser's variables."""
@@ -139,7 +146,8 @@ class Likelihood:
         The matrix also has the second derivative of r by log sigma, which is as large as the product of the first ones.
         """
         r, of_errors, of_log_sigma = self._linearised(variables)
-        is_laplace, of_r = self._noise[0], of_errors - r[:, None] * of_log_sigma
+        is_laplace = self._noise[0]
+        of_r = of_errors - r[:, None] * of_log_sigma
         weights = jnp.where(is_laplace, 1 / jnp.maximum(jnp.abs(r), _NARROWEST_KINK), 1)
         slopes, curvature = self._prior_derivatives(variables)
         gradient = jnp.sum((weights * r)[:, None] * of_r + of_log_sigma, axis=0) + slopes

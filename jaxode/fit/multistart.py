@@ -17,8 +17,10 @@ MOST_PARAMETERS = 2000  # Each step factors a dense matrix of this order.
 _GAUSS_NEWTON_ITERATIONS = 50
 # A Jacobian costs about a quarter of a gradient for each parameter, and BFGS takes about as many iterations to learn
 # what it tells. So it pays unless there are so many that one iteration outlasts those, or it does not fit in memory.
-_MOST_FOR_A_JACOBIAN, _MOST_JACOBIAN_ENTRIES = 200, 2**24
-_TRIAL_STARTS, _ONE_PAIR_IN = 32, 4
+_MOST_FOR_A_JACOBIAN = 200
+_MOST_JACOBIAN_ENTRIES = 2**24
+_TRIAL_STARTS = 32
+_ONE_PAIR_IN = 4
 SAME_MINIMUM = 0.1  # Starts that end this close are counted as having reached the same minimum.
 _SAME_OBJECTIVE = {"rtol": 1e-6, "atol": 1e-4}  # Another machine may take other steps.
 
@@ -41,12 +43,14 @@ class _Kinds:
 
     def ready(self, endings: Mapping[int, Ending]) -> list[Start]:
         """Hand over the starts whose kind is now known."""
-        starts, self._in_turn = [x._replace(is_interior=x.number % 2 == 1) for x in self._in_turn], []
+        starts = [x._replace(is_interior=x.number % 2 == 1) for x in self._in_turn]
+        self._in_turn = []
         if self._undecided and all(k in endings for k in range(_TRIAL_STARTS)):
             objectives = np.array([endings[k].objective for k in range(_TRIAL_STARTS)])
             ranks = 1 + np.sum(objectives[:, None] > objectives + SAME_MINIMUM, axis=1)
             is_interior = bool(np.sum(1 / ranks[1::2]) > np.sum(1 / ranks[::2]))
-            starts, self._undecided = starts + [x._replace(is_interior=is_interior) for x in self._undecided], []
+            starts = starts + [x._replace(is_interior=is_interior) for x in self._undecided]
+            self._undecided = []
         return starts
 
 
@@ -72,11 +76,15 @@ class Optimiser:
 
     def run(self, starts: np.ndarray, store: FitStore | None, progress: bool) -> list[Ending]:
         """Minimise from each row of values, and list the endings from best to worst."""
-        space, search = self.likelihood.space, self.search()
+        space = self.likelihood.space
+        search = self.search()
         endings = {} if store is None else self._resumed(store)
-        low, high = space.variables(space.low), space.variables(space.high)
+        low = space.variables(space.low)
+        high = space.variables(space.high)
         points = np.clip(space.variables(starts), low, high)
-        kinds = _Kinds([Start(k, point, low, high) for k, point in enumerate(points) if k not in endings])
+        kinds = _Kinds(
+            [Start(number=k, variables=point, low=low, high=high) for k, point in enumerate(points) if k not in endings]
+        )
         best = min((ending.objective for ending in endings.values()), default=np.inf)
         with tqdm(total=len(starts), initial=len(endings), unit=" starts", delay=0.5, disable=not progress) as bar:
             try:

@@ -15,14 +15,19 @@ import numpy as np
 from jaxode.fit.batches import Batches
 from jaxode.fit.trust_region import bfgs_update, box_step, decrease, interior_step
 
-_FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e12, 1e-14
+_FIRST_RADIUS = 1.0
+_LARGEST_RADIUS = 1e12
+_LEAST_RADIUS = 1e-14
 _INTERIOR_ITERATIONS = 50
-_POOR, _GOOD = 0.25, 0.75  # Ratios of the actual decrease to the predicted one.
+_POOR = 0.25
+_GOOD = 0.75  # Ratios of the actual decrease to the predicted one.
 # A start ends when its model predicts less decrease than this: in absolute terms, and as a share of chi2.
-_TOLERANCE, _SHARE_OF_CHI2 = 1e-6, 1e-9
+_TOLERANCE = 1e-6
+_SHARE_OF_CHI2 = 1e-9
 _TOO_CURVED = 1.5  # The ratio is 2 where the objective is straight and the model is not. A start then goes on.
 # It has converged if even a step of this length would gain less than this, which no statistic could notice.
-_TELLING_RADIUS, _TELLING_DECREASE = 1e-2, 1e-2
+_TELLING_RADIUS = 1e-2
+_TELLING_DECREASE = 1e-2
 
 
 class Outcome(IntEnum):
@@ -115,7 +120,14 @@ class _Lane:
 
     def ending(self, outcome: Outcome) -> Ending:
         status = (self.failure or 0) if outcome in (Outcome.BLOCKED, Outcome.NOT_FINITE) else 0
-        return Ending(self.start.number, self.point, self.objective, outcome, status, self.iterations)
+        return Ending(
+            start=self.start.number,
+            variables=self.point,
+            objective=self.objective,
+            outcome=outcome,
+            status=status,
+            iterations=self.iterations,
+        )
 
 
 class _Trial(NamedTuple):
@@ -141,7 +153,8 @@ class LocalSearch:
     """
 
     def __init__(self, batches: Batches, gauss_newton_iterations: int, max_iterations: int) -> None:
-        self.batches, self.gauss_newton_iterations = batches, gauss_newton_iterations
+        self.batches = batches
+        self.gauss_newton_iterations = gauss_newton_iterations
         self.max_iterations = max_iterations
         self._lanes: dict[int, _Lane] = {}
         self._waiting: deque[Start] = deque()
@@ -213,7 +226,8 @@ class LocalSearch:
 
     def _conclude(self, trial: _Trial, derivatives: tuple[np.ndarray, np.ndarray] | None) -> Outcome | None:
         """Move a lane to its trial's point or not, and adapt its radius. Return how it has ended, if it has."""
-        lane, was_new = trial.lane, trial.lane.is_new
+        lane = trial.lane
+        was_new = trial.lane.is_new
         is_smooth = derivatives is not None and all(np.isfinite(part).all() for part in derivatives)
         if np.isinf(trial.objective) or derivatives is not None and not is_smooth:
             lane.failure = trial.status
@@ -237,7 +251,8 @@ def _steps(lanes: list[_Lane], radii: np.ndarray) -> tuple[np.ndarray, np.ndarra
         np.array, zip(*((x.point, x.gradient, x.hessian, x.start.low, x.start.high) for x in lanes), strict=True)
     )
     models = gradients, hessians, radii, low - points, high - points
-    is_interior, steps = np.array([lane.is_interior for lane in lanes]), np.zeros_like(gradients)
+    is_interior = np.array([lane.is_interior for lane in lanes])
+    steps = np.zeros_like(gradients)
     if not is_interior.all():
         steps[~is_interior] = box_step(*(x[~is_interior] for x in models))
     lengths = np.linalg.norm(steps, axis=1)
@@ -260,10 +275,13 @@ def _updated(trial: _Trial, gradient: np.ndarray, is_alone: bool) -> np.ndarray:
     If BFGS `is_alone`, that starts as the mean curvature of a step. The curvature far from the data can be huge, so the
     whole matrix is also scaled down whenever a step finds less than it expected (Oren and Luenberger 1974).
     """
-    lane, identity = trial.lane, np.eye(len(gradient))
+    lane = trial.lane
+    identity = np.eye(len(gradient))
     if lane.is_new:
         return 0 * identity
-    step, change, hessian = trial.point - lane.point, gradient - lane.gradient, lane.hessian
+    step = trial.point - lane.point
+    change = gradient - lane.gradient
+    hessian = lane.hessian
     with np.errstate(all="ignore"):  # What is not finite is refused later.
         if not hessian.any():
             hessian = max(step @ change, 0) / (step @ step) * identity

@@ -91,13 +91,15 @@ class Space:
         self.log_priors = priors.LogDensities([free.prior for free in self._entries], low, high)
         supports = [(-np.inf, np.inf) if free.prior is None else priors.support(free.prior) for free in self._entries]
         first, last = np.reshape(supports, (-1, 2)).T
-        self.low, self.high = np.maximum(low, first), np.minimum(high, last)
+        self.low = np.maximum(low, first)
+        self.high = np.minimum(high, last)
         self.is_log = np.array([free.log for free in self._entries], bool)
         self._units = np.array([self._unit(k) for k in range(len(self.names))])
 
     def _unit(self, k: int) -> float:
         """Return the change in an entry for a change of 1 in its variable, if that is linear."""
-        width, prior = self.high[k] - self.low[k], self._entries[k].starts or self._entries[k].prior
+        width = self.high[k] - self.low[k]
+        prior = self._entries[k].starts or self._entries[k].prior
         if np.isinf(width) and prior is not None:
             width = np.ptp(priors.quantiles(prior, np.array([0.01, 0.99]), self.low[k], self.high[k]))
         return width / _UNITS_IN_A_RANGE if 0 < width < np.inf else 1.0
@@ -147,7 +149,8 @@ class Space:
 
     def unpack(self, values: Values) -> dict[str, Values]:
         """Turn the last axis of some values into a dict."""
-        p, first = {}, 0
+        p = {}
+        first = 0
         for name, shape in self.shapes.items():
             size = int(np.prod(shape))
             p[name] = values[..., first : first + size].reshape(values.shape[:-1] + shape)[()]
@@ -177,7 +180,8 @@ class Space:
     def draw(self, count: int, seed: int) -> np.ndarray:
         """Return a row of values for each of so many starts. More starts from a seed begin with the same ones."""
         fractions = np.random.default_rng(seed).random((count, len(self.names)))
-        low, high = self.variables(self.low), self.variables(self.high)
+        low = self.variables(self.low)
+        high = self.variables(self.high)
         is_bounded = np.isfinite(high - low)
         rows = self.host_values(np.where(is_bounded, low, 0) + np.where(is_bounded, high - low, 0) * fractions)
         for k, free in enumerate(self._entries):

@@ -21,7 +21,8 @@ from jaxode.labels import optional
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS, _MOST_IN_LEGEND = 200, 8
+_MOST_PANELS = 200
+_MOST_IN_LEGEND = 8
 
 
 def _panels(count: int, given: Axes | Sequence[Axes] | None) -> list[Axes]:
@@ -54,8 +55,10 @@ def waterfall(result: Result, *, ax: Axes | None = None) -> Axes:
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> ax = plot.waterfall(line.fit(starts=4))
     """
-    (ax,), values = _panels(1, ax), result.values[np.isfinite(result.values)]
-    excess, ranks = values - result.values[0], np.arange(1, len(values) + 1)
+    (ax,) = _panels(1, ax)
+    values = result.values[np.isfinite(result.values)]
+    excess = values - result.values[0]
+    ranks = np.arange(1, len(values) + 1)
     ax.plot(ranks, excess, ".-", color="C0", linewidth=0.6)
     ax.plot(ranks[excess <= SAME_MINIMUM], excess[excess <= SAME_MINIMUM], ".", color="C3")
     ax.set_yscale("symlog", linthresh=1)
@@ -155,7 +158,8 @@ def profiles(
         >>> axes = plot.profiles(line.fit(starts=4).profile("a"))
     """
     listed = [given] if isinstance(given, Profile) else list(given.values() if isinstance(given, Mapping) else given)
-    panels, threshold = _panels(len(listed), ax), chi2.ppf(level, 1) / 2
+    panels = _panels(len(listed), ax)
+    threshold = chi2.ppf(level, 1) / 2
     for panel, profile in zip(panels, listed, strict=True):
         panel.plot(profile.points, profile.values - profile.values.min(), ".-", color="C0", markersize=3)
         is_wide = profile.log and profile.points[-1] > 100 * profile.points[0]

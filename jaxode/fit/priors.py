@@ -44,30 +44,40 @@ def _of_logarithm(log_density: Callable[..., Array]) -> Callable[..., Array]:
 
 
 _FAMILIES = {
-    "uniform": _Family(("low", "high"), lambda a, b: stats.uniform(a, b - a), lambda x, a, b: -jnp.log(b - a)),
-    "log-uniform": _Family(("low", "high"), stats.loguniform, lambda x, a, b: -jnp.log(x * jnp.log(b / a))),
-    "normal": _Family(("location", "scale"), stats.norm, densities.norm.logpdf),
-    "laplace": _Family(("location", "scale"), stats.laplace, densities.laplace.logpdf),
-    "cauchy": _Family(("location", "scale"), stats.cauchy, densities.cauchy.logpdf),
+    "uniform": _Family(
+        parameters=("low", "high"),
+        frozen=lambda a, b: stats.uniform(a, b - a),
+        log_density=lambda x, a, b: -jnp.log(b - a),
+    ),
+    "log-uniform": _Family(
+        parameters=("low", "high"), frozen=stats.loguniform, log_density=lambda x, a, b: -jnp.log(x * jnp.log(b / a))
+    ),
+    "normal": _Family(parameters=("location", "scale"), frozen=stats.norm, log_density=densities.norm.logpdf),
+    "laplace": _Family(parameters=("location", "scale"), frozen=stats.laplace, log_density=densities.laplace.logpdf),
+    "cauchy": _Family(parameters=("location", "scale"), frozen=stats.cauchy, log_density=densities.cauchy.logpdf),
     "log-normal": _Family(
-        ("location", "scale"),
-        lambda location, scale: stats.lognorm(scale, scale=np.exp(location)),
-        _of_logarithm(densities.norm.logpdf),
+        parameters=("location", "scale"),
+        frozen=lambda location, scale: stats.lognorm(scale, scale=np.exp(location)),
+        log_density=_of_logarithm(densities.norm.logpdf),
     ),
     "log-laplace": _Family(
-        ("location", "scale"),
-        lambda location, scale: stats.loglaplace(1 / scale, scale=np.exp(location)),
-        _of_logarithm(densities.laplace.logpdf),
+        parameters=("location", "scale"),
+        frozen=lambda location, scale: stats.loglaplace(1 / scale, scale=np.exp(location)),
+        log_density=_of_logarithm(densities.laplace.logpdf),
     ),
-    "exponential": _Family(("scale",), lambda scale: stats.expon(0, scale), lambda x, s: -x / s - jnp.log(s)),
+    "exponential": _Family(
+        parameters=("scale",), frozen=lambda scale: stats.expon(0, scale), log_density=lambda x, s: -x / s - jnp.log(s)
+    ),
     "gamma": _Family(
-        ("shape", "scale"),
-        lambda shape, scale: stats.gamma(shape, 0, scale),
-        lambda x, shape, scale: densities.gamma.logpdf(x, shape, 0, scale),
+        parameters=("shape", "scale"),
+        frozen=lambda shape, scale: stats.gamma(shape, 0, scale),
+        log_density=lambda x, shape, scale: densities.gamma.logpdf(x, shape, 0, scale),
     ),
-    "chisquare": _Family(("degrees",), stats.chi2, densities.chi2.logpdf),
+    "chisquare": _Family(parameters=("degrees",), frozen=stats.chi2, log_density=densities.chi2.logpdf),
     "rayleigh": _Family(
-        ("scale",), lambda scale: stats.rayleigh(0, scale), lambda x, s: jnp.log(x / s**2) - (x / s) ** 2 / 2
+        parameters=("scale",),
+        frozen=lambda scale: stats.rayleigh(0, scale),
+        log_density=lambda x, s: jnp.log(x / s**2) - (x / s) ** 2 / 2,
     ),
 }
 DISTRIBUTIONS = tuple(_FAMILIES)
@@ -142,8 +152,10 @@ def support(prior: Prior) -> tuple[float, float]:
 
 def probability(prior: Prior, low: float, high: float) -> float:
     """Return that of the parameter's lying between two values. A far tail is measured from its own end."""
-    frozen, ends = _frozen(prior), np.array([to_scale(prior.scale, low), to_scale(prior.scale, high)])
-    below, above = frozen.cdf(ends), frozen.sf(ends)
+    frozen = _frozen(prior)
+    ends = np.array([to_scale(prior.scale, low), to_scale(prior.scale, high)])
+    below = frozen.cdf(ends)
+    above = frozen.sf(ends)
     return float(above[0] - above[1] if below[0] > 0.5 else below[1] - below[0])
 
 
@@ -152,7 +164,8 @@ def quantiles(prior: Prior, fractions: np.ndarray, low: float, high: float) -> n
 
     One that is not truncated gives the bound for all that lies beyond it.
     """
-    frozen, start = _frozen(prior), to_scale(prior.scale, low)
+    frozen = _frozen(prior)
+    start = to_scale(prior.scale, low)
     if not prior.truncated:
         values = frozen.ppf(fractions)
     elif frozen.cdf(start) > 0.5:
@@ -174,7 +187,8 @@ class LogDensities:
     def __init__(self, priors: Sequence[Prior | None], low: np.ndarray, high: np.ndarray) -> None:
         self._kinds: dict[tuple[str, str], dict[int, Prior]] = {}
         self._log_totals = np.zeros(len(priors))
-        self._low, self._high = np.full(len(priors), -np.inf), np.full(len(priors), np.inf)
+        self._low = np.full(len(priors), -np.inf)
+        self._high = np.full(len(priors), np.inf)
         for k, prior in enumerate(priors):
             if prior is None:
                 continue

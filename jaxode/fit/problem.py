@@ -60,12 +60,19 @@ class Problem:
         if isinstance(sigma, Free):
             if "sigma" in parameters:
                 raise ValueError('There is a parameter "sigma" already. To use it, pass sigma="sigma".')
-            parameters, sigma = {**parameters, "sigma": sigma}, "sigma"
-        space, measured = Space(parameters), Data(data, noise)
+            parameters = {**parameters, "sigma": sigma}
+            sigma = "sigma"
+        space = Space(parameters)
+        measured = Data(data, noise)
         model = vector_model(predict, measured, sigma, space)
         jax.eval_shape(model, jax.ShapeDtypeStruct((len(space.names),), jax.dtypes.canonicalize_dtype(float)))
         measured.check_sigma(sigma)
-        self._set_up(Likelihood(space, measured.measurements, model), parameters, measured.unpack, measured.series)
+        self._set_up(
+            Likelihood(space=space, measurements=measured.measurements, predict=model),
+            parameters,
+            measured.unpack,
+            measured.series,
+        )
 
     def _set_up(
         self,
@@ -75,10 +82,14 @@ class Problem:
         series: Callable[[], list[Curve]],
     ) -> None:
         """`unpack` gives a vector of predictions the shape of the data, and `series` lists the curves in a plot."""
-        self.parameters, self._likelihood, self._series = dict(parameters), likelihood, series
+        self.parameters = dict(parameters)
+        self._likelihood = likelihood
+        self._series = series
         self._space = likelihood.space
-        self._evaluate, self._log_likelihood = jax.jit(likelihood.evaluate), jax.jit(likelihood.log_likelihood)
-        self._predict, self._unpack = jax.jit(likelihood.predict), unpack
+        self._evaluate = jax.jit(likelihood.evaluate)
+        self._log_likelihood = jax.jit(likelihood.log_likelihood)
+        self._predict = jax.jit(likelihood.predict)
+        self._unpack = unpack
         self._batches = lru_cache(maxsize=4)(partial(Batches, likelihood))
 
     def simulate(self, p: Parameters) -> Any:
@@ -137,7 +148,9 @@ class Problem:
             raise ValueError("devices must list at least one device.")
         rows = self._starts(starts, seed)
         batches = self._batches(devices, count_lanes(self._likelihood, devices, max(len(rows), _FEWEST_LANES)))
-        optimiser = Optimiser(self._likelihood, batches, method, max_iterations)
+        optimiser = Optimiser(
+            likelihood=self._likelihood, batches=batches, method=method, max_iterations=max_iterations
+        )
         endings = optimiser.run(rows, None if store is None else FitStore(store, self._space, rows), progress)
         return Result(self, optimiser, endings)
 

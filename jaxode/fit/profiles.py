@@ -19,10 +19,14 @@ from jaxode.fit.optimiser import Ending, Start
 from jaxode.fit.uncertainty import IdentifiabilityWarning
 
 _LAST_ROOT = 3.5  # The walk ends here, at a level of 0.9995.
-_ROOT_STEP, _LARGEST_ROOT_STEP = 0.25, 0.6  # What a step aims to add to the root; and what makes it be taken again.
-_FIRST_STEP, _LEAST_STEP, _GROWTH = 0.1, 1e-12, 2.0  # In the optimiser's variables, and from one step to the next.
+_ROOT_STEP = 0.25
+_LARGEST_ROOT_STEP = 0.6  # What a step aims to add to the root; and what makes it be taken again.
+_FIRST_STEP = 0.1
+_LEAST_STEP = 1e-12
+_GROWTH = 2.0  # In the optimiser's variables, and from one step to the next.
 _STEPS_IN_A_RANGE = 20  # At least so many, lest a long one cross a ridge.
-_MOST_TRIES, _MOST_RETREATS = 200, 12  # On one side; and in a row.
+_MOST_TRIES = 200
+_MOST_RETREATS = 12  # On one side; and in a row.
 _BETTER = 1e-2  # A fall in the objective that shows the estimate not to be the minimum.
 
 
@@ -61,7 +65,8 @@ class Profile:
         """
         if not 0 < level <= 0.999:
             raise ValueError(f"level must be above 0 and at most 0.999, such as 0.95; got {level!r}.")
-        threshold, roots = norm.ppf((1 + level) / 2), np.sqrt(2 * (self.values - self.values.min()))
+        threshold = norm.ppf((1 + level) / 2)
+        roots = np.sqrt(2 * (self.values - self.values.min()))
         inside = np.flatnonzero(roots <= threshold)
         x = np.log(self.points) if self.log else self.points
         signed = roots * np.sign(np.arange(len(x)) - np.argmin(roots))
@@ -79,7 +84,8 @@ class Profile:
         if reached == bound or np.isinf(bound) and abs(reached) > 1e12 * max(abs(self.estimate), 1):
             message = f"The data do not limit {self.name} from {side}: its interval ends at its bound, {bound:g}."
         else:
-            message, bound = f"The profile of {self.name} could not be followed {side} {reached:g}.", np.nan
+            message = f"The profile of {self.name} could not be followed {side} {reached:g}."
+            bound = np.nan
         warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
         return float(bound)
 
@@ -105,19 +111,26 @@ class _Side:
 
     def starts(self, number: int) -> list[Start]:
         """Return two for the next value: from the last minimum, and from the line through the last two."""
-        k, last = self.place, self.path[-1].variables
+        k = self.place
+        last = self.path[-1].variables
         value = np.clip(last[k] + self.step, self.low[k], self.high[k])
         change = last - self.path[-2].variables if len(self.path) > 1 else np.zeros_like(last)
         ahead = last + change * ((value - last[k]) / change[k] if change[k] else 0)
         is_held = np.arange(len(last)) == k
-        low, high = np.where(is_held, value, self.low), np.where(is_held, value, self.high)
-        return [Start(2 * number + i, np.clip(x, low, high), low, high) for i, x in enumerate((last, ahead))]
+        low = np.where(is_held, value, self.low)
+        high = np.where(is_held, value, self.high)
+        return [
+            Start(number=2 * number + i, variables=np.clip(x, low, high), low=low, high=high)
+            for i, x in enumerate((last, ahead))
+        ]
 
     def advance(self, ending: Ending) -> None:
         """Take the minimum for that value, unless the step was too long; and choose the next step."""
-        k, best = self.place, min(x.objective for x in self.path)
+        k = self.place
+        best = min(x.objective for x in self.path)
         before, after = (np.sqrt(2 * max(x.objective - best, 0)) for x in (self.path[-1], ending))
-        rise, length = abs(after - before), ending.variables[k] - self.path[-1].variables[k]
+        rise = abs(after - before)
+        length = ending.variables[k] - self.path[-1].variables[k]
         if rise > _LARGEST_ROOT_STEP and self.retreats < _MOST_RETREATS:
             self.step, self.retreats = length * max(_ROOT_STEP / rise, 0.1), self.retreats + 1
             return
@@ -132,8 +145,11 @@ class _Side:
 def walk(optimiser: Optimiser, best: Ending, places: Sequence[int], progress: bool) -> list[Profile]:
     """Return the profiles of some variables. All their sides advance together, as one batch."""
     space = optimiser.likelihood.space
-    low, high = space.variables(space.low), space.variables(space.high)
-    sides = [_Side(k, sign * _FIRST_STEP, low, high, [best]) for k in places for sign in (-1, 1)]
+    low = space.variables(space.low)
+    high = space.variables(space.high)
+    sides = [
+        _Side(place=k, step=sign * _FIRST_STEP, low=low, high=high, path=[best]) for k in places for sign in (-1, 1)
+    ]
     with tqdm(total=len(sides), unit=" half-profiles", delay=0.5, disable=not progress) as bar:
         for _ in range(_MOST_TRIES):
             if not (going := [side for side in sides if not side.is_done]):
@@ -147,9 +163,19 @@ def walk(optimiser: Optimiser, best: Ending, places: Sequence[int], progress: bo
     for k, below, above in zip(places, sides[::2], sides[1::2], strict=True):
         path = [*reversed(below.path), *above.path[1:]]
         points = space.host_values(np.array([ending.variables for ending in path]))[:, k]
-        values, bounds = np.array([ending.objective for ending in path]), (float(space.low[k]), float(space.high[k]))
+        values = np.array([ending.objective for ending in path])
+        bounds = (float(space.low[k]), float(space.high[k]))
         estimate = float(points[len(below.path) - 1])
-        profiles.append(Profile(space.names[k], points, values, estimate, bounds, bool(space.is_log[k])))
+        profiles.append(
+            Profile(
+                name=space.names[k],
+                points=points,
+                values=values,
+                estimate=estimate,
+                bounds=bounds,
+                log=bool(space.is_log[k]),
+            )
+        )
         if values.min() < best.objective - _BETTER:
             warnings.warn(
                 f"The profile of {space.names[k]} reaches {values.min():.7g} at {points[np.argmin(values)]:g}, below "

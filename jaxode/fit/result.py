@@ -42,7 +42,9 @@ class Result:
     """
 
     def __init__(self, problem: Problem, optimiser: Optimiser, endings: Sequence[Ending]) -> None:
-        self.problem, self._optimiser, self._endings = problem, optimiser, endings
+        self.problem = problem
+        self._optimiser = optimiser
+        self._endings = endings
         self._space = optimiser.likelihood.space
         self._profiles: dict[int, Profile] = {}
         self.values = np.array([ending.objective for ending in endings])
@@ -65,10 +67,13 @@ class Result:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        space, dtype = self._space, self._optimiser.batches.dtype
+        space = self._space
+        dtype = self._optimiser.batches.dtype
         with jax.debug_nans(False), jax.enable_x64(dtype == np.float64):
             information = jax.jit(self._optimiser.likelihood.information)(self._best.variables.astype(dtype))
-        low, high, best = space.variables(space.low), space.variables(space.high), self._best.variables
+        low = space.variables(space.low)
+        high = space.variables(space.high)
+        best = self._best.variables
         return from_information(np.asarray(information), high - low, is_at_a_bound=(best <= low) | (best >= high))
 
     @property
@@ -117,7 +122,8 @@ class Result:
     def __str__(self) -> str:
         if np.isinf(self.values[0]):
             return f"No estimate. Starts: {self._tally()}."
-        space, reached = self._space, int(np.sum(self.values <= self.values[0] + SAME_MINIMUM))
+        space = self._space
+        reached = int(np.sum(self.values <= self.values[0] + SAME_MINIMUM))
         chi2 = float(np.asarray(self._optimiser.batches.evaluate(self._best.variables[None]).chi2)[0])
         lines = [
             f"Objective {self.values[0]:.8g}; {reached:,} of {len(self.values):,} starts came within {SAME_MINIMUM}.",
@@ -128,7 +134,8 @@ class Result:
             lines.append(f"The best start did not converge: {self.reasons[0]}.")
         if reached == 1 < len(self.values):
             lines.append("Only one start reached it, so there may be a better minimum: try more starts.")
-        width, values = max(map(len, ["parameter", *space.names])), space.host_values(self._best.variables)
+        width = max(map(len, ["parameter", *space.names]))
+        values = space.host_values(self._best.variables)
         lines += ["", f"{'parameter':{width}}  {'estimate':>12}  {'error':>9}"]
         for k, name in enumerate(space.names):
             notes = ["at its lower bound"] * bool(values[k] == space.low[k])

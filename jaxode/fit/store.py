@@ -13,7 +13,8 @@ import numpy as np
 from jaxode.fit.optimiser import Ending, Outcome
 from jaxode.fit.parameters import Space
 
-FORMAT, VERSION = "jaxode fit", 1
+FORMAT = "jaxode fit"
+VERSION = 1
 _LONGEST_HEADER = 2**24
 
 
@@ -27,7 +28,9 @@ class FitStore:
     """
 
     def __init__(self, path: str | os.PathLike[str], space: Space, starts: np.ndarray) -> None:
-        self.path, self.space, self.starts = Path(path).expanduser(), space, starts
+        self.path = Path(path).expanduser()
+        self.space = space
+        self.starts = starts
         if self.path.exists() and not self.path.is_file():
             raise ValueError(f"store must name a file; {str(self.path)!r} is not one.")
         header = {
@@ -69,12 +72,11 @@ class FitStore:
         endings = {}
         for record in map(_parsed, self.path.read_bytes().splitlines()[1:]):
             try:
-                number, first, last = (
-                    int(record["start"]),
-                    np.array(record["from"], float),
-                    np.array(record["to"], float),
-                )
-                outcome, counts = Outcome[record["outcome"]], (int(record["status"]), int(record["iterations"]))
+                number = int(record["start"])
+                first = np.array(record["from"], float)
+                last = np.array(record["to"], float)
+                outcome = Outcome[record["outcome"]]
+                counts = (int(record["status"]), int(record["iterations"]))
                 objective = np.inf if record["objective"] is None else float(record["objective"])
             except (KeyError, TypeError, ValueError):
                 continue

@@ -5,7 +5,8 @@ The step is exact on the variables that no bound holds (More and Sorensen 1983).
 
 import numpy as np
 
-_NEWTON_STEPS, _RADIUS_TOLERANCE = 30, 1e-3
+_NEWTON_STEPS = 30
+_RADIUS_TOLERANCE = 1e-3
 _INSIDE = 0.95  # How much of the way to a bound an interior step may go.
 _ROUNDS = 6  # Of holding at their bounds the variables that would cross them, and solving for the others again.
 
@@ -29,7 +30,8 @@ def ball_step(gradient: np.ndarray, hessian: np.ndarray, radius: np.ndarray) -> 
     size = np.where(size > 0, size, 1)[:, None]
     curvatures, axes = np.linalg.eigh(hessian / size[..., None])
     curvatures = np.maximum(curvatures, np.finfo(float).eps)  # Any that is smaller is rounding.
-    slopes, shift = times(axes.mT, gradient / size), np.zeros_like(size)
+    slopes = times(axes.mT, gradient / size)
+    shift = np.zeros_like(size)
     for _ in range(_NEWTON_STEPS):
         parts = slopes / (curvatures + shift)
         length = np.linalg.norm(parts, axis=1)
@@ -45,7 +47,8 @@ def _descent_step(gradient: np.ndarray, hessian: np.ndarray, radius: np.ndarray)
     largest = np.max(np.abs(gradient), axis=1, keepdims=True)
     direction = -gradient / np.where(largest > 0, largest, 1)
     direction /= np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1)
-    slope, curvature = -np.sum(gradient * direction, axis=1), np.sum(direction * times(hessian, direction), axis=1)
+    slope = -np.sum(gradient * direction, axis=1)
+    curvature = np.sum(direction * times(hessian, direction), axis=1)
     is_inside = slope < radius * curvature
     return direction * np.where(is_inside, slope / np.where(is_inside, curvature, 1), radius)[:, None]
 
@@ -67,7 +70,10 @@ def box_step(
     held_step = np.zeros_like(gradient)
     rows = np.arange(len(gradient))  # The models that are still to be solved.
     for _ in range(_ROUNDS):
-        g, h, fixed, is_free = gradient[rows], hessian[rows], held_step[rows], ~is_held[rows]
+        g = gradient[rows]
+        h = hessian[rows]
+        fixed = held_step[rows]
+        is_free = ~is_held[rows]
         room = np.sqrt(np.maximum(radius[rows] ** 2 - np.sum(fixed**2, axis=1), (1e-6 * radius[rows]) ** 2))
         free_step = ball_step(is_free * (g + times(h, fixed)), h * is_free[:, None] * is_free[..., None], room)
         step = np.where(is_free, free_step, fixed)
@@ -102,7 +108,8 @@ def interior_step(
 def bfgs_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Update each matrix for the `change` of the gradient along a step, unless that shows no positive curvature."""
     modelled = times(hessian, step)
-    actual, expected = np.sum(step * change, axis=1), np.sum(step * modelled, axis=1)
+    actual = np.sum(step * change, axis=1)
+    expected = np.sum(step * modelled, axis=1)
 
     def outer(vector: np.ndarray, divisor: np.ndarray) -> np.ndarray:
         scaled = vector / np.sqrt(np.where((actual > 0) & (divisor > 0), divisor, np.inf))[:, None]

@@ -37,7 +37,8 @@ def from_information(information: np.ndarray, widths: np.ndarray, is_at_a_bound:
 
 def _deviations(information: np.ndarray, is_free: np.ndarray) -> np.ndarray:
     """Return the roots of the diagonal of the inverse for some variables: inf where there is none, and 0 for others."""
-    eps, matrix = np.finfo(information.dtype).eps, information[np.ix_(is_free, is_free)].astype(float)
+    eps = np.finfo(information.dtype).eps
+    matrix = information[np.ix_(is_free, is_free)].astype(float)
     sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
     eigenvalues, axes = np.linalg.eigh(matrix / sizes / sizes[:, None])
     is_flat = eigenvalues < _ROUNDINGS * eps

@@ -11,20 +11,23 @@ from jaxode.frontend.request import Request
 from jaxode.methods.base import Method
 
 # Steps between two knots of a table. A method that starts again from order 1 takes some steps to climb.
-_STEPS_PER_KNOT, _STEPS_PER_KNOT_AT_VARYING_ORDER = 4, 16
+_STEPS_PER_KNOT = 4
+_STEPS_PER_KNOT_AT_VARYING_ORDER = 16
 _MANY_KNOTS = 2**14  # Beyond so many, it pays to count those that will really be stopped at.
 _MOST_KNOTS = 2**18
 
 
 def dense_rows(model: TracedModel, problem: FlatProblem, method: Method, request: Request) -> int:
     """Return how many steps to make room for."""
-    max_steps, forcing = int(request.limits["max_steps"]), problem.found.forcing
+    max_steps = int(request.limits["max_steps"])
+    forcing = problem.found.forcing
     if forcing is None:
         return max_steps
     counts = forcing.knot_counts()
     if sum(counts.values()) > _MANY_KNOTS:
         with jax.ensure_compile_time_eval():
-            t, y = jnp.zeros((), model.state.dtype), jnp.zeros(model.size, model.state.dtype)
+            t = jnp.zeros((), model.state.dtype)
+            y = jnp.zeros(model.size, model.state.dtype)
             marks = forcing.marks([*map(jnp.asarray, request.closures["f"]), t, y, *map(jnp.asarray, request.args)])
         for operation, own in zip(forcing.lookups, marks, strict=True):
             if not is_traced(own):  # Rounded up to a power of 2, so that other data seldom compile again.

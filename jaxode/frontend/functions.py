@@ -72,22 +72,22 @@ def trace_model(
         traced = tracer.trace_all(functions, doses, with_margins)
     shapes = (
         EventShape(
-            int(e.direction),
-            bool(e.terminal),
-            e.keep or (1 if e.terminal else 16),
-            isinstance(e, Level),
-            isinstance(e, SteadyState),
-            isinstance(e, Standing),
+            direction=int(e.direction),
+            terminal=bool(e.terminal),
+            keep=e.keep or (1 if e.terminal else 16),
+            level_triggered=isinstance(e, Level),
+            is_steady_state=isinstance(e, SteadyState),
+            resets_at_start=isinstance(e, Standing),
         )
         for e in events
     )
     parts = jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, Solution))
     is_padded = [isinstance(part, Solution) for part in parts for _ in jax.tree.leaves(part)]
     model = TracedModel(
-        state,
-        tracer.observed,
-        tuple((name, function) for name, (function, _) in traced.items()),
-        tuple(shapes),
+        state=state,
+        observed=tracer.observed,
+        functions=tuple((name, function) for name, (function, _) in traced.items()),
+        events=tuple(shapes),
         mass=None if tracer.mass is None or is_traced(tracer.mass) else tracer.mass.tobytes(),
         nonnegative=nonnegative,
         finds_switches=finds_switches,
@@ -113,7 +113,10 @@ class _Tracer:
             return numeric or isinstance(leaf, jax.Array) or type(leaf) in scalars
 
         self.state = self.observed = state
-        self.span, self.y0, self.mass, self.noise = span, y0, mass, noise
+        self.span = span
+        self.y0 = y0
+        self.mass = mass
+        self.noise = noise
         self.leaves, self.tree = jax.tree.flatten(args)
         self.arrays = {index: leaf for index, leaf in enumerate(self.leaves) if is_array(leaf)}
 

@@ -21,7 +21,8 @@ def count_positions(problem: FlatProblem, state: Layout) -> int:
         )
     if not problem.has_jvp:
         raise ValueError("f holds a callback or a custom_vjp, so it cannot be shown to be separable.")
-    count, p = sum(state.sizes[: parts[0].num_leaves]), problem.parameters
+    count = sum(state.sizes[: parts[0].num_leaves])
+    p = problem.parameters
     y = jax.ShapeDtypeStruct((problem.size,), state.dtype)
     depends = find_dependence_exactly(lambda y, p: problem.field(p.t0, y, p), y, p)
     for name, block in {"q": depends[:count, :count], "p": depends[count:, count:]}.items():

@@ -50,7 +50,8 @@ class Reduction:
 
     def field(self, f: Flat, t: Array, y: Array) -> tuple[Array, Array]:
         """Evaluate the new system's f; and the constraints that it holds only the derivatives of, with 0 elsewhere."""
-        value, rates = f(t, y), self._derivatives(f, t, y, self._most)
+        value = f(t, y)
+        rates = self._derivatives(f, t, y, self._most)
         replaced = jnp.where(np.isin(np.arange(len(y)), [*self.once, *self.twice]), value, 0)
         return self._reduced([value, *rates]), replaced
 
@@ -76,7 +77,8 @@ class Reduction:
         if len(self.twice):
             doublet = kick(jnp.zeros_like(y).at[self.twice].set(value[self.twice]))
             y += times(self.inverse, jax.jvp(partial(regularised, t), (y,), (doublet,))[1])
-            value, (rate,) = regularised(t, y), self._derivatives(f, t, y, 1)
+            value = regularised(t, y)
+            (rate,) = self._derivatives(f, t, y, 1)
             residual = residual.at[self.twice].set(rate[self.twice])
         return y + kick(residual.at[self.once].set(value[self.once]))
 
@@ -134,11 +136,14 @@ def _find(
 ) -> Reduction | None:
     mass = np.frombuffer(entries, dtype)
     mass = mass.reshape(2 * [round(len(mass) ** 0.5)])
-    t, y = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(mass.shape[:1], dtype)
+    t = jax.ShapeDtypeStruct((), dtype)
+    y = jax.ShapeDtypeStruct(mass.shape[:1], dtype)
     depends = find_dependence_exactly(lambda y, rest: f(rest[0], rest[1], y, rest[2])[0], y, (closure, t, args))
-    has_slope, is_differential = mass.any(axis=1), mass.any(axis=0)
+    has_slope = mass.any(axis=1)
+    is_differential = mass.any(axis=0)
     algebraic = np.flatnonzero(~is_differential)
-    levels, patterns = np.full(len(mass), -1), [depends]  # How often each equation is differentiated.
+    levels = np.full(len(mass), -1)
+    patterns = [depends]  # How often each equation is differentiated.
     levels[has_slope | _holds(depends, algebraic)] = 0
     if not levels.min() and _determines(depends[np.flatnonzero(~has_slope)], algebraic):
         return None
@@ -155,9 +160,11 @@ def _find(
             f"The DAE has an index above {_HIGHEST}: equation {np.argmin(levels)} and its first two derivatives hold "
             "no algebraic variable. Replace it by its derivative."
         )
-    once, twice = np.flatnonzero(levels == 1), np.flatnonzero(levels == 2)
+    once = np.flatnonzero(levels == 1)
+    twice = np.flatnonzero(levels == 2)
     reduced = vstack([pattern[np.flatnonzero(~has_slope & (levels == k))] for k, pattern in enumerate(patterns)])
-    on_velocities, positions = vstack([depends[once], patterns[1][twice]]), np.unique(depends[twice].indices)
+    on_velocities = vstack([depends[once], patterns[1][twice]])
+    positions = np.unique(depends[twice].indices)
     velocities = np.setdiff1d(csr_array(on_velocities).indices, positions)
     if not (_determines(reduced, algebraic) and _determines(on_velocities, velocities)):
         raise ValueError(
@@ -167,7 +174,14 @@ def _find(
     is_involved = levels > 0
     for _ in range(levels.max()):
         is_involved |= inverse[np.unique(depends[np.flatnonzero(is_involved)].indices)].any(axis=0)
-    return Reduction(inverse, once, twice, np.flatnonzero(~has_slope), algebraic, is_involved)
+    return Reduction(
+        inverse=inverse,
+        once=once,
+        twice=twice,
+        constraints=np.flatnonzero(~has_slope),
+        algebraic=algebraic,
+        is_involved=is_involved,
+    )
 
 
 def _holds(pattern: csr_array, variables: np.ndarray) -> np.ndarray:

@@ -29,7 +29,8 @@ def sample(
     mass: Traced, closure: Sequence[Array], args: Sequence[Array], span: tuple[Scalar, Scalar], y0: Array
 ) -> list[np.ndarray]:
     """Return some values of M."""
-    random, dtype = np.random.default_rng(0), y0.dtype
+    random = np.random.default_rng(0)
+    dtype = y0.dtype
 
     def stand_in(size: float, x: Array) -> Array | np.ndarray:
         if not is_traced(x):
@@ -42,7 +43,8 @@ def sample(
     for size in _SIZES if is_traced((closure, args, span[0], y0)) else _SIZES[:1]:
         known = partial(stand_in, size)
         for _ in range(_SAMPLES):
-            t0, start = float(known(span[0])), np.asarray(known(y0))
+            t0 = float(known(span[0]))
+            start = np.asarray(known(y0))
             length = size if is_traced(span) or not np.isfinite(span[1]) else float(span[1]) - t0
             t = np.asarray(t0 + _NEARBY * random.uniform(0.5, 1.5) * length, dtype)
             shifts = random.uniform(0.5, 1.5, len(start)) * np.where(start == 0, 1, _NEARBY * start)

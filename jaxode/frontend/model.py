@@ -111,7 +111,8 @@ class TracedModel:
 
     def call(self, name: str, t: Scalar, y: Vector, p: Inputs, *more: Any, is_regularised: bool = False) -> Array:
         """Evaluate one of the functions. If it `is_regularised`, its roots have no infinite slope."""
-        function, closure = dict(self.functions)[name], p.closures[name]
+        function = dict(self.functions)[name]
+        closure = p.closures[name]
         if name == "observe" and self._has_guarded_output:
             use = Use.OUTPUT
         elif name in self.with_roots or is_regularised and self.needs_regularising:
@@ -126,7 +127,8 @@ class TracedModel:
         Their least would not do as its clock: that may be one which merely rests on its boundary, or be shared by two
         which move apart.
         """
-        function, (closure, args) = dict(self.functions)[name], join_complex((p.closures[name], p.args))
+        function = dict(self.functions)[name]
+        (closure, args) = join_complex((p.closures[name], p.args))
         beyond = jax.tree.map(lambda a, b: a + _BRACKETS * (b - a), near, far)
         _, later, limits = function(*lax.stop_gradient((closure, beyond.t, beyond.y, args)))
         return jnp.where(later <= limits, function(closure, near.t, near.y, args)[1], 0)
@@ -172,7 +174,9 @@ class _System:
     """The equations, with their mass matrix and bounds."""
 
     def __init__(self, model: TracedModel, parameters: Inputs) -> None:
-        self.model, self.parameters, self.known_mass = model, parameters, None
+        self.model = model
+        self.parameters = parameters
+        self.known_mass = None
         if model.mass is not None:
             mass = np.frombuffer(model.mass, model.state.dtype).reshape(model.size, model.size)
             self.known_mass = mass, constraints.constraints(mass)[0].astype(mass.dtype)
@@ -233,7 +237,7 @@ class _System:
 
     def _pattern(self) -> Pattern:
         if self.parameters.mass is not None:
-            return Pattern(self.model.size, None)
+            return Pattern(size=self.model.size, sparse=None)
         others = self.parameters.t0, self.parameters
         pattern = find_pattern(lambda y, others: self.field(others[0], y, others[1]), self.parameters.y0, others)
         return pattern if self.known_mass is None else pattern.including(self.known_mass[0])
@@ -273,7 +277,9 @@ class _System:
             inputs = partial(self.model.operands, y=point.y, p=p)
             return present(self.found.forcing).clocks(inputs, point.side, far.side, counts_kinks)
 
-        return Instant(partial(clock, False), None, jump=self.across, clock_with_kinks=partial(clock, True))
+        return Instant(
+            clock=partial(clock, False), timing=None, jump=self.across, clock_with_kinks=partial(clock, True)
+        )
 
     def surface(self) -> EventRule:
         def clock(order: int, point: Point, p: Inputs, far: Point) -> Array:
@@ -281,14 +287,23 @@ class _System:
                 return jnp.zeros(0, point.y.dtype)
             return surfaces.clocks(partial(self.model.operands, p=p), (point.side, point.y), (far.side, far.y))
 
-        instant = Instant(partial(clock, 1), None, jump=self.across, clock_with_kinks=partial(clock, 2))
+        instant = Instant(clock=partial(clock, 1), timing=None, jump=self.across, clock_with_kinks=partial(clock, 2))
         return EventRule(
-            instant, None, direction=-1, keep=0, level_triggered=True, affine=False, bounded=False, has_jvp=True
+            instant=instant,
+            ending=None,
+            direction=-1,
+            keep=0,
+            level_triggered=True,
+            affine=False,
+            bounded=False,
+            has_jvp=True,
         )
 
     def rule(self, index: int, shape: EventShape) -> EventRule:
-        name, has_reset = f"condition {index}", self.model.has(f"reset {index}")
-        traced, time = dict(self.model.functions)[name], len(join_complex(self.parameters.closures[name]))
+        name = f"condition {index}"
+        has_reset = self.model.has(f"reset {index}")
+        traced = dict(self.model.functions)[name]
+        time = len(join_complex(self.parameters.closures[name]))
         steps = cache(partial(jumps_in_condition, traced.jaxpr, time))  # Only a derivative asks.
 
         def condition(point: Point, p: Inputs, far: Point | None) -> Scalar:
@@ -316,8 +331,21 @@ class _System:
 
         at_rest = self._at_rest if shape.is_steady_state and shape.terminal and not has_reset else None
         clock = arrival if shape.is_steady_state else condition
-        instant = Instant(clock, None, _time_and_state, jump, at_rest, has_margins=shape.resets_at_start)
-        ending = Instant(clock, None, lambda moment, p: jnp.append(moment.far.t, jump(moment, p)), None, at_rest)
+        instant = Instant(
+            clock=clock,
+            timing=None,
+            report=_time_and_state,
+            jump=jump,
+            differentiated=at_rest,
+            has_margins=shape.resets_at_start,
+        )
+        ending = Instant(
+            clock=clock,
+            timing=None,
+            report=lambda moment, p: jnp.append(moment.far.t, jump(moment, p)),
+            jump=None,
+            differentiated=at_rest,
+        )
         affine = is_affine(traced.jaxpr, (time, time + 1))
         # Near rest, f is a small difference of large terms, and its bounds would never tell anything.
         bounded = affine or not shape.is_steady_state and self._can_bound(name)
@@ -354,8 +382,10 @@ def _scheduled(timing: str, report: Hook | None = None, jump: Hook | None = None
 @lru_cache(maxsize=256)
 def build_problem(model: TracedModel, shapes: Shapes) -> FlatProblem:
     """Return the problem for a model, given the `shapes_key` of its inputs."""
-    system, f = _System(model, shapes[0].unflatten(shapes[1])), dict(model.functions)["f"]
-    slope, is_regularised = jax.jit(system.slope) if system.has_mass else system.slope, model.needs_regularising
+    system = _System(model, shapes[0].unflatten(shapes[1]))
+    f = dict(model.functions)["f"]
+    slope = jax.jit(system.slope) if system.has_mass else system.slope
+    is_regularised = model.needs_regularising
     field = system.field
     regularised_slope = (
         jax.jit(partial(system.slope, is_regularised=True)) if is_regularised and not system.has_mass else slope

@@ -25,7 +25,9 @@ from jaxode.methods.nordsieck import Nordsieck
 from jaxode.methods.order_choice import RULES
 
 DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # By the bytes in a float.
-_MAX_STEPS, _MAX_DENSE_STEPS, _MOST_STEPS = 100_000, 4096, 2**31 - 1
+_MAX_STEPS = 100_000
+_MAX_DENSE_STEPS = 4096
+_MOST_STEPS = 2**31 - 1
 _FOR_FLOAT64 = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0'
 
 
@@ -98,7 +100,8 @@ def check_mass(state: Layout, mass: Any) -> Any:
         if any(state.is_complex):
             raise ValueError("If mass is a function, y0 must be real.")
         return mass
-    mass, size = as_array("mass", mass), sum(state.sizes[: len(state.shapes)])
+    mass = as_array("mass", mass)
+    size = sum(state.sizes[: len(state.shapes)])
     xp: Any = jnp if is_traced(mass) else np
     if mass.shape != (size, size):
         raise ValueError(
@@ -140,7 +143,8 @@ def choose_method(
     fixed: bool,
 ) -> tuple[Method, Controller | None]:
     """Return the method as it will run, and its controller."""
-    method, label = named(choice), repr(choice) if isinstance(choice, str) else type(choice).__name__
+    method = named(choice)
+    label = repr(choice) if isinstance(choice, str) else type(choice).__name__
     mass = problem.has_mass
     if mass and not method.accepts_mass:
         raise ValueError(
@@ -149,12 +153,12 @@ def choose_method(
     target = target_for(backend, default_platform())
     is_too_large = partial(problem.structure.is_too_large, target, pivoting=fixed or mass)
     context = Context(
-        rtol,
-        fixed,
-        mass,
-        lambda: problem.has_jvp and not is_too_large(),
-        partial(estimate_costs, problem),
-        partial(count_positions, problem, state),
+        rtol=rtol,
+        fixed=fixed,
+        mass=mass,
+        linearizable=lambda: problem.has_jvp and not is_too_large(),
+        costs=partial(estimate_costs, problem),
+        positions=partial(count_positions, problem, state),
         reaches_end=all(rule.ending is None for rule in problem.events),
     )
     method = method.specialised(context)

@@ -55,7 +55,8 @@ def _quotients(closed: AnyJaxpr) -> dict[int, list[JaxprEqn]]:
     """
     found: dict[int, list[JaxprEqn]] = {}
     for equation in open_jaxpr(closed)[0].eqns:
-        name, operands = equation.primitive.name, equation.invars
+        name = equation.primitive.name
+        operands = equation.invars
         if name not in ("div", "mul") or not _is_real(equation):
             continue
         inner = [part for x in operands for part in found.get(id(x), ())] if name == "mul" else []
@@ -74,8 +75,10 @@ def _poles_in_powers(closed: AnyJaxpr, overflowing: Sequence[JaxprEqn]) -> list[
 
 def _in_choices(closed: AnyJaxpr) -> list[JaxprEqn]:
     """List those that may not be finite, among the equations whose results only a `where` reads."""
-    jaxpr, guarded = open_jaxpr(closed)[0], []
-    always_read, chosen = set(map(id, jaxpr.outvars)), []
+    jaxpr = open_jaxpr(closed)[0]
+    guarded = []
+    always_read = set(map(id, jaxpr.outvars))
+    chosen = []
     for equation in reversed(jaxpr.eqns):
         is_choice = equation.primitive.name == "select_n" or jitted_name(equation) == "_where"
         if always_read.isdisjoint(map(id, equation.outvars)):
@@ -97,16 +100,20 @@ def _in_choices(closed: AnyJaxpr) -> list[JaxprEqn]:
 def _in_denominators(closed: AnyJaxpr) -> list[JaxprEqn]:
     """List the quotients whose denominators may overflow, and the exponentials and products that those are made of."""
     equations = [x for x in open_jaxpr(closed)[0].eqns if x.outvars and _is_real(x)]
-    growing, quotients = set[int](), _quotients(closed)
+    growing = set[int]()
+    quotients = _quotients(closed)
     for equation in equations:
-        name, operands = equation.primitive.name, equation.invars
+        name = equation.primitive.name
+        operands = equation.invars
         is_exponential = name in _EXPONENTIALS and not (name == "pow" and isinstance(operands[1], Literal))
         is_exponential |= _is_power_of_quotient(equation, quotients)
         if is_exponential or name in _PRODUCTS | _SUMS and growing.intersection(map(id, operands)):
             growing.update(map(id, equation.outvars))
-    guarded, dividing = [], set()
+    guarded = []
+    dividing = set()
     for equation in reversed(equations):
-        name, operands = equation.primitive.name, equation.invars
+        name = equation.primitive.name
+        operands = equation.invars
         if name == "div" and id(operands[1]) in growing:
             guarded.append(equation)
             dividing.add(id(operands[1]))
@@ -128,7 +135,8 @@ def may_overflow(closed: AnyJaxpr) -> bool:
 
 def with_guard(equation: JaxprEqn, function: Callable[..., Array], operands: Sequence[Array], is_chosen: bool) -> Array:
     """Apply the function of a guarded equation, which `is_chosen` if its result is dropped while not finite."""
-    arrays, is_quotient = list(operands), equation.primitive.name == "div"
+    arrays = list(operands)
+    is_quotient = equation.primitive.name == "div"
     if is_chosen or not is_quotient:
         value = lax.stop_gradient(function(*operands))
         is_lost = ~jnp.isfinite(value) if is_chosen else jnp.isinf(value)
@@ -136,7 +144,8 @@ def with_guard(equation: JaxprEqn, function: Callable[..., Array], operands: Seq
     if is_quotient:
         numerator, denominator = jnp.broadcast_arrays(*arrays)
         # A denominator's slope overflows before it does itself. The quotient has long been negligible by then.
-        huge, size = jnp.finfo(denominator.dtype).max ** 0.5, jnp.abs(denominator)
+        huge = jnp.finfo(denominator.dtype).max ** 0.5
+        size = jnp.abs(denominator)
         is_negligible = jnp.isinf(size) | (size > huge) & (size > huge * jnp.abs(numerator))
         return _quotient(numerator, held(is_negligible, denominator))
     if is_chosen and equation.primitive.name == "pow" and isinstance(arrays[1], jax.core.Tracer):
@@ -157,6 +166,7 @@ def _quotient(numerator: Array, denominator: Array) -> Array:
 
 @partial(_quotient.defjvp, symbolic_zeros=True)
 def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    value, reciprocal = _quotient(*primals), _quotient(jnp.ones_like(primals[1]), primals[1])
+    value = _quotient(*primals)
+    reciprocal = _quotient(jnp.ones_like(primals[1]), primals[1])
     change = jnp.zeros_like(value) if isinstance(tangents[0], SymbolicZero) else tangents[0]
     return value, reciprocal * (change if isinstance(tangents[1], SymbolicZero) else change - value * tangents[1])

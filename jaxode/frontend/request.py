@@ -47,7 +47,10 @@ def to_inputs(model: TracedModel, request: Request) -> tuple[Inputs, Settings]:
     request = jax.tree.map(jnp.asarray, request)
     dtype = model.state.dtype
     t0, (t1, span), saveat = jax.tree.map(lambda x: x.astype(dtype), (request.t0, request.t1, request.saveat))
-    y0, stops, doses, first_stop = model.state.pack(request.y0), Times(None, None), None, None
+    y0 = model.state.pack(request.y0)
+    stops = Times(true=None, offset=None)
+    doses = None
+    first_stop = None
     if request.stops:
         count = len(request.stops[0].true) if model.has("dose") else 0
         stops, which, first_stop = order_stops(request.stops, span, count)
@@ -88,7 +91,16 @@ def to_inputs(model: TracedModel, request: Request) -> tuple[Inputs, Settings]:
     offsets = None if saveat is None else jnp.clip(saveat.offset, jnp.minimum(span, 0), jnp.maximum(span, 0))
     inputs, forcing = split_complex(inputs), model.findings(inputs).forcing
     marks = [] if forcing is None else forcing.marks(model.operands(t0, y0, lax.stop_gradient(inputs)))
-    settings = Settings(status, span, offsets, stops.offset, first_stop, resume=resume, marks=marks, **limits)
+    settings = Settings(
+        status=status,
+        span=span,
+        saveat=offsets,
+        stops=stops.offset,
+        first_stop=first_stop,
+        resume=resume,
+        marks=marks,
+        **limits,
+    )
     settings = settings._replace(key=None if request.key is None else jnp.asarray(request.key))
     return inputs, lax.stop_gradient(settings)
 

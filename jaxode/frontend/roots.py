@@ -157,7 +157,8 @@ class _SafeRoots(Rewriter[_Term]):
         if is_traced(value) or not jnp.issubdtype(shape.dtype, jnp.number) or shape.dtype.kind == "c":
             return _Term(value)  # type: ignore[arg-type]
         known = np.asarray(value)
-        is_nonnegative, is_whole = bool(np.all(known >= 0)), bool(np.all(known == np.round(known)))
+        is_nonnegative = bool(np.all(known >= 0))
+        is_whole = bool(np.all(known == np.round(known)))
         return _Term(value, is_nonnegative=is_nonnegative, is_whole=is_whole)  # type: ignore[arg-type]
 
     def array(self, value: _Term) -> Array:
@@ -182,7 +183,8 @@ class _SafeRoots(Rewriter[_Term]):
         return super().apply(equation, operands, used)
 
     def primitive(self, equation: JaxprEqn, operands: list[_Term], used: Flags) -> Sequence[_Term]:
-        name, moves = equation.primitive.name, any(operand.moves for operand in operands)
+        name = equation.primitive.name
+        moves = any(operand.moves for operand in operands)
         arrays = [operand.value for operand in operands]
         if id(equation) in self._guarded:
             values = [
@@ -228,7 +230,8 @@ class _SafeRoots(Rewriter[_Term]):
         return [self._root(equation, *(term if term.value is x else term.standing_for(x) for term, x in pairs))]
 
     def _root(self, equation: JaxprEqn, base: _Term, exponent: _Term | None = None) -> Array:
-        x, name = base.value, equation.primitive.name
+        x = base.value
+        name = equation.primitive.name
         is_safe = name == "cbrt" or base.is_nonnegative or exponent is not None and exponent.is_whole
         is_spurious = None if is_safe or base.cleaned is None else (x < 0) & (base.clean() >= 0)
         cleaned = (
@@ -258,7 +261,8 @@ def _only_rearranges(equation: JaxprEqn) -> bool:
 
 
 def _is_nonnegative(equation: JaxprEqn, operands: Sequence[_Term]) -> bool:
-    name, flags = equation.primitive.name, [operand.is_nonnegative for operand in operands]
+    name = equation.primitive.name
+    flags = [operand.is_nonnegative for operand in operands]
     if name in ("mul", "dot_general") and equation.invars[0] is equation.invars[1]:
         return name == "mul" or shape_of(equation.invars[0].aval).ndim == 1
     if name == "integer_pow" and equation.params["y"] % 2 == 0:
@@ -283,7 +287,8 @@ def _power_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array
 
     Each choice here depends on x alone or on the exponent alone, so that the kernel folds it away for constant ones.
     """
-    in_logarithm, (dx, d_exponent, _) = primals[2], tangents
+    in_logarithm = primals[2]
+    (dx, d_exponent, _) = tangents
     value = _power_with_finite_slopes(*primals)
     change = jnp.zeros_like(value) if isinstance(dx, SymbolicZero) else _slope_of_power(*primals) * dx
     if not isinstance(d_exponent, SymbolicZero):
@@ -292,6 +297,7 @@ def _power_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array
 
 
 def _slope_of_power(x: Array, exponent: Array, in_logarithm: Array) -> Array:
-    is_steep, reciprocal = exponent < 1, jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+    is_steep = exponent < 1
+    reciprocal = jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
     lowered = _power_with_finite_slopes(x, jnp.where(is_steep, exponent, exponent - 1), in_logarithm)
     return exponent.astype(x.dtype) * lowered * jnp.where(is_steep, reciprocal, 1)

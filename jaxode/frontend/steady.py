@@ -26,8 +26,9 @@ def equilibrium(
 
     `frozen` is f with its parameters held constant. With no pattern, f has no forward derivative.
     """
-    still, size = lax.stop_gradient(y), len(y)
-    rows, columns = (pattern or Pattern(size, None)).entries
+    still = lax.stop_gradient(y)
+    size = len(y)
+    rows, columns = (pattern or Pattern(size=size, sparse=None)).entries
     if pattern is None:
         jacobian = jax.jacrev(frozen)(still).ravel()
     else:

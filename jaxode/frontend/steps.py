@@ -13,15 +13,19 @@ from jaxode.status import is_ok
 
 def saved_steps(model: TracedModel, inputs: Inputs, result: FlatSolution) -> tuple[Array, Array]:
     """Return the times and the flat values, padded with NaN. But for the last, the times count as fixed."""
-    (start, h, end, _), count, final = present(result.steps), result.work.steps, result.values.final
+    (start, h, end, _) = present(result.steps)
+    count = result.work.steps
+    final = result.values.final
     is_taken = jnp.arange(len(h)) < count
     coefficients = jnp.where(is_taken[:, None, None], present(result.values.coefficients), 0)
     theta = jnp.where(is_taken & (h != 0), (end - start) / h, 0)
     first = jnp.where(count > 0, coefficients[0, 0], final[1:])
     ts = lax.stop_gradient(inputs.t0) + jnp.append(0, end)
     ys = jnp.concatenate([first[None], jax.vmap(evaluate)(coefficients, theta)])
-    is_last, is_used = (jnp.arange(len(ts)) == count) & is_ok(result.status), jnp.append(True, is_taken)
-    ts, ys = jnp.where(is_last, final[0], ts), jnp.where(is_last[:, None], final[1:], ys)
+    is_last = (jnp.arange(len(ts)) == count) & is_ok(result.status)
+    is_used = jnp.append(True, is_taken)
+    ts = jnp.where(is_last, final[0], ts)
+    ys = jnp.where(is_last[:, None], final[1:], ys)
     if model.has("observe"):  # Padding is given the start, so that it puts no NaN into a derivative.
         points = jnp.where(is_used, ts, ts[0]), jnp.where(is_used[:, None], ys, ys[0])
         ys = jax.vmap(lambda t, y: model.call("observe", t, y, inputs))(*points)

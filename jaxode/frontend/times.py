@@ -66,7 +66,8 @@ def check_doses(doses: Any) -> Doses | None:
         return None
     if not isinstance(doses, Doses):
         raise TypeError(f"doses must be jaxode.Doses(times, amounts); got {doses!r}.")
-    times, amounts = real_array("The doses' times", doses.times, 1), as_arrays("The doses' amounts", doses.amounts)
+    times = real_array("The doses' times", doses.times, 1)
+    amounts = as_arrays("The doses' amounts", doses.amounts)
     if any(np.shape(leaf)[:1] != times.shape for leaf in jax.tree.leaves(amounts)):
         raise ValueError(
             f"The doses' amounts need a leading axis of {len(times)}, one entry for each time; got {show(amounts)}."
@@ -87,7 +88,8 @@ def order_stops(stops: list[Times], span: Array, doses: int) -> tuple[Times, Arr
 
     Return them, the dose that each one gives or -1, and the index of the first that is not before t0.
     """
-    sign, far = jnp.where(span < 0, -1, jnp.ones_like(span)), jnp.finfo(span.dtype).max / 2
+    sign = jnp.where(span < 0, -1, jnp.ones_like(span))
+    far = jnp.finfo(span.dtype).max / 2
     true, offset = (
         jnp.clip(jnp.concatenate(parts).astype(span.dtype), -far, far) for parts in zip(*stops, strict=True)
     )

@@ -144,12 +144,15 @@ def _with_inputs(closed: AnyJaxpr, positions: list[int], sparse: Collection[int]
 
     own = jax.make_jaxpr(converted)(*shapes) if positions else closed
     names: set[str] = set()
-    key, has_jvp = fingerprint(own, names), names.isdisjoint(WITHOUT_JVP)
+    key = fingerprint(own, names)
+    has_jvp = names.isdisjoint(WITHOUT_JVP)
     if not differentiated or names.isdisjoint(CUSTOM_DERIVATIVES):
-        return Traced((key,), has_jvp, own)
+        return Traced(key=(key,), has_jvp=has_jvp, jaxpr=own)
     if (derivative := _derivative(own, shapes)) is None:  # Then its rules cannot be compared, so it is never shared.
-        return Traced((key, object()), has_jvp, own)
-    return Traced((key, fingerprint(derivative, set())), has_jvp, own, _arrays_in(derivative))
+        return Traced(key=(key, object()), has_jvp=has_jvp, jaxpr=own)
+    return Traced(
+        key=(key, fingerprint(derivative, set())), has_jvp=has_jvp, jaxpr=own, borrowed=_arrays_in(derivative)
+    )
 
 
 def _derivative(closed: AnyJaxpr, shapes: list[jax.ShapeDtypeStruct]) -> AnyJaxpr | None:

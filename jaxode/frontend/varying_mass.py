@@ -50,7 +50,9 @@ class MassStructure:
         first, *rest = (np.linalg.solve(a, b) for a, b in parts if len(_independent_columns(a, noise)[1]) == rank)
         is_constant = all(np.allclose(w, first, rtol=noise**0.5, atol=noise**0.5) for w in rest)
         coupling = np.where(np.abs(first) > noise, first, 0) if is_constant else None
-        return MassStructure(np.any(np.array(samples) != 0, axis=0), rows, columns, coupling)
+        return MassStructure(
+            is_used=np.any(np.array(samples) != 0, axis=0), rows=rows, columns=columns, coupling=coupling
+        )
 
     @property
     def _other_rows(self) -> np.ndarray:
@@ -72,11 +74,13 @@ class MassStructure:
 
     def field(self, f: Flat, mass: Flat, t: Array, y: Array) -> Array:
         """Evaluate the new system's f."""
-        (g, residual), matrix = self._parts(f, mass, t, y), mass(t, y)
+        (g, residual) = self._parts(f, mass, t, y)
+        matrix = mass(t, y)
         if self.coupling is None:  # Then y'[D] comes from the derivative of the algebraic equations.
             regularised = with_finite_slopes(f)
             drift, gradient = jax.jacfwd(lambda t, y: self._parts(regularised, mass, t, y)[1], (0, 1))(t, y)
-            coupling, along = self._coupling_in(matrix), gradient[:, self.columns]
+            coupling = self._coupling_in(matrix)
+            along = gradient[:, self.columns]
             g -= coupling @ jnp.linalg.solve(gradient[:, self._other_columns] - along @ coupling, -drift - along @ g)
         order = np.argsort(np.concatenate([self.columns, self._other_columns]))
         return jnp.concatenate([g, residual])[order] + self._nan_if_unlike(lax.stop_gradient(matrix))
@@ -97,17 +101,20 @@ class MassStructure:
 
     def _parts(self, f: Flat, mass: Flat, t: Array, y: Array) -> tuple[Array, Array]:
         """Return g, and the residual of the algebraic equations."""
-        matrix, value = mass(t, y), f(t, y)
+        matrix = mass(t, y)
+        value = f(t, y)
         g = self._solve(matrix, value[self.rows])
         return g, value[self._other_rows] - self._times(matrix, self._other_rows, g)
 
     def _solve(self, matrix: Array, b: Array) -> Array:
         """Solve with M[R, C] block by block, so that the Jacobian keeps its structure."""
-        used, count = self.is_used[np.ix_(self.rows, self.columns)], len(self.rows)
+        used = self.is_used[np.ix_(self.rows, self.columns)]
+        count = len(self.rows)
         labels = connected_components(np.block([[np.zeros_like(used), used], [used.T, np.zeros_like(used)]]))[1]
         x = jnp.zeros_like(b)
         for label in np.unique(labels):
-            rows, columns = np.flatnonzero(labels[:count] == label), np.flatnonzero(labels[count:] == label)
+            rows = np.flatnonzero(labels[:count] == label)
+            columns = np.flatnonzero(labels[count:] == label)
             block = matrix[np.ix_(self.rows[rows], self.columns[columns])]
             x = x.at[columns].set(b[rows] / block[0, 0] if len(rows) == 1 else jnp.linalg.solve(block, b[rows]))
         return x
@@ -125,7 +132,8 @@ class MassStructure:
         excess = jnp.sum(jnp.abs(matrix[~self.is_used]))
         if self.is_used[:, self._other_columns].any():
             coupling = self._coupling_in(matrix) if self.coupling is None else self.coupling.astype(matrix.dtype)
-            own, given = matrix[:, self.columns], matrix[:, self._other_columns]
+            own = matrix[:, self.columns]
+            given = matrix[:, self._other_columns]
             allowed = jnp.finfo(matrix.dtype).eps ** 0.5 * (jnp.abs(own) @ jnp.abs(coupling) + jnp.abs(given))
             excess += jnp.sum(jnp.maximum(jnp.abs(own @ coupling - given) - allowed, 0))
         return jnp.sqrt(-excess)  # A comparison would be taken for a switch in f.

@@ -19,9 +19,11 @@ from jaxode.problems import SWEEPS
 from jaxode.sensitivity.rule import tasks_in
 
 PREFIX = "jaxode: "  # Of its own lines, among whatever the libraries print.
-_CHECKED, _TIMED = 5003, 2**15  # Members. The first fills no whole number of warps.
+_CHECKED = 5003
+_TIMED = 2**15  # Members. The first fills no whole number of warps.
 _SWEEPS = ("lorenz", "robertson", "hires", "pollution")  # From the least work in a step to the most.
-_RTOL, _AGREES = 1e-7, 1e-4
+_RTOL = 1e-7
+_AGREES = 1e-4
 
 
 def _tell(kind: str, **fields: object) -> None:
@@ -30,7 +32,8 @@ def _tell(kind: str, **fields: object) -> None:
 
 def _timed(member: Callable[[Array], Array], parameters: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the results of a batch, and the seconds of the quicker of two runs."""
-    run, seconds = jax.jit(jax.vmap(member)).lower(parameters).compile(), math.inf
+    run = jax.jit(jax.vmap(member)).lower(parameters).compile()
+    seconds = math.inf
     for _ in range(2):
         start = time.perf_counter()
         results = jax.block_until_ready(run(parameters))

@@ -55,7 +55,8 @@ class Report:
         """Take in a line from the child, and print what it means."""
         match json.loads(line):
             case {"kind": "card", "record": record, "name": name, "driver": driver, "jax": version}:
-                self.card, self.record = {"card": name, "driver": driver, "jax": version}, record
+                self.card = {"card": name, "driver": driver, "jax": version}
+                self.record = record
                 print(f"{name}, with {driver} and JAX {version}", flush=True)
             case {"kind": "begun", "name": name}:
                 self.stage = name

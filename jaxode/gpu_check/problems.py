@@ -56,7 +56,8 @@ def _bouncing(height: Array, backend: str) -> Array:
 
 def _uneven(k: Array, backend: str) -> Array:
     """Neighbours take from a few steps to thousands, and some fail, which must leave the others alone."""
-    end, fails = 300.0 ** (1000 * k % 1), 100 * k % 1 < 0.05
+    end = 300.0 ** (1000 * k % 1)
+    fails = 100 * k % 1 < 0.05
     most = jnp.where(fails, 1, 100_000)
     sol = solve(lambda t, y, _: (y[1], -y[0]), (0, end), (1.0, 0.0), rtol=1e-9, max_steps=most, backend=backend)
     return jnp.where(fails, sol.ok, sol.y[0] - jnp.cos(end))
@@ -92,16 +93,16 @@ def _random(k: Array, backend: str) -> Array:
 
 
 CHECKS = {
-    "saving, float64": Check(partial(_saved_rotation, rtol=1e-9), 1e-6),
-    "saving, float32": Check(partial(_saved_rotation, rtol=1e-5), 1e-3, is_double=False),
-    "stiff, float64": Check(partial(_stiff, rtol=1e-8), 1e-6),
-    "stiff, float32": Check(partial(_stiff, rtol=1e-5), 1e-3, is_double=False),
-    "events": Check(_bouncing, 1e-9),
-    "an uneven batch": Check(_uneven, 1e-5),
-    "forward derivative": Check(partial(_derivative, sensitivity="forward"), 1e-6),
-    "adjoint": Check(partial(_derivative, sensitivity="adjoint"), 1e-6),
-    "subnormal numbers": Check(_subnormal, 1e-4),
-    "random paths": Check(_random, 1e-2),
+    "saving, float64": Check(error=partial(_saved_rotation, rtol=1e-9), tolerance=1e-6),
+    "saving, float32": Check(error=partial(_saved_rotation, rtol=1e-5), tolerance=1e-3, is_double=False),
+    "stiff, float64": Check(error=partial(_stiff, rtol=1e-8), tolerance=1e-6),
+    "stiff, float32": Check(error=partial(_stiff, rtol=1e-5), tolerance=1e-3, is_double=False),
+    "events": Check(error=_bouncing, tolerance=1e-9),
+    "an uneven batch": Check(error=_uneven, tolerance=1e-5),
+    "forward derivative": Check(error=partial(_derivative, sensitivity="forward"), tolerance=1e-6),
+    "adjoint": Check(error=partial(_derivative, sensitivity="adjoint"), tolerance=1e-6),
+    "subnormal numbers": Check(error=_subnormal, tolerance=1e-4),
+    "random paths": Check(error=_random, tolerance=1e-2),
 }
 
 

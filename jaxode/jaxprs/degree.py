@@ -10,7 +10,9 @@ from jaxode.jaxprs.liveness import Flags
 from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, Constant
 from jaxode.jaxprs.table import LINEAR, Nature, name_of, nature_of
 
-CONSTANT, AFFINE, CURVED = 0, 1, 2  # The degrees that a value can have. The last stands for anything else.
+CONSTANT = 0
+AFFINE = 1
+CURVED = 2  # The degrees that a value can have. The last stands for anything else.
 
 
 def degree_of(name: str, operands: Sequence[int]) -> int:

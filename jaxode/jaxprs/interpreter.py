@@ -162,7 +162,8 @@ class Rewriter(Exhaustive[Value]):
 
     def scan(self, equation: JaxprEqn, scan: Scan[Value]) -> Sequence[Value] | None:
         """Rebuild a `scan`."""
-        sources, count = [*scan.constants, *scan.state, *scan.sequences], len(scan.state)
+        sources = [*scan.constants, *scan.state, *scan.sequences]
+        count = len(scan.state)
 
         def body(state: list[Carried], rows: list[Carried]) -> tuple[list[Carried], list[Carried]]:
             own_rows = [self.from_carried(row, [whole]) for row, whole in zip(rows, scan.sequences, strict=True)]

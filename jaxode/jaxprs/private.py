@@ -162,7 +162,8 @@ def scan_of(equation: JaxprEqn, operands: Sequence[Value]) -> Scan[Value]:
     """Name the parts of a `scan`."""
     params = equation.params
     if "num_consts" in params:
-        constants, carried = params["num_consts"], params["num_carry"]
+        constants = params["num_consts"]
+        carried = params["num_carry"]
     else:
         constants, carried, _ = map(len, params["ft_in"].unpack())
     return Scan(

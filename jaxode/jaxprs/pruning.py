@@ -33,7 +33,8 @@ def only_entries(function: Callable[..., Array], is_wanted: np.ndarray) -> Calla
     """Return a function of the same arrays whose result is right where a flag is set, and 0 elsewhere."""
 
     def pruned(*operands: Array) -> Array:
-        closed, pruner = jax.make_jaxpr(function)(*operands), _Pruner()
+        closed = jax.make_jaxpr(function)(*operands)
+        pruner = _Pruner()
         pruner.mark(closed, [is_wanted])
         return jnp.where(is_wanted, pruner.run(closed, operands)[0], 0)
 
@@ -64,7 +65,8 @@ class _Pruner(ArrayRewriter):
         return [flags.get(id(x), np.zeros(shape_of(x.aval).shape, bool)) for x in jaxpr.invars]
 
     def _operand_flags(self, equation: JaxprEqn, results: list[np.ndarray]) -> list[np.ndarray]:
-        name, shapes = equation.primitive.name, [shape_of(atom.aval).shape for atom in equation.invars]
+        name = equation.primitive.name
+        shapes = [shape_of(atom.aval).shape for atom in equation.invars]
         if not _is_entered(equation):
             if name in _REARRANGING and not all(mask.all() for mask in results):
                 return _sources(equation, shapes, results)

@@ -38,7 +38,9 @@ def _all_branches(equation: JaxprEqn, *operands: Array) -> list[Array]:
 
 def _all_passes(equation: JaxprEqn, *operands: Array) -> list[Array]:
     scan = scan_of(equation, operands)
-    state, rows, order = scan.state, [], slice(None, None, -1 if scan.is_reversed else 1)
+    state = scan.state
+    rows = []
+    order = slice(None, None, -1 if scan.is_reversed else 1)
     for k in range(scan.length)[order]:
         given = [lax.index_in_dim(sequence, k, keepdims=False) for sequence in scan.sequences]
         results = evaluate_jaxpr(scan.body, *scan.constants, *state, *given)

@@ -39,12 +39,12 @@ class Step(NamedTuple):
     """
 
     y: Vector
-    error: Scalar
+    error: Scalar | None
     interpolant: Callable[[], Array]
     work: Work
     memory: MethodMemory = ()
     retry: MethodMemory | None = None
-    ratio: Scalar = None
+    ratio: Scalar | None = None
     converged: Array | bool = True
     stiff: Array | bool | None = None
     order: Array | None = None

@@ -20,7 +20,7 @@ from jaxode.methods.tableau import load
 from jaxode.methods.taylor import Taylor
 
 _FACTORIES: dict[str, Callable[[], Method]] = {
-    "auto": lambda: Switching(named("tsit5"), named("rodas5p"), named("dop853")),
+    "auto": lambda: Switching(explicit=named("tsit5"), implicit=named("rodas5p"), tight=named("dop853")),
     "multistep": Multistep,
     **{name: partial(Dop853 if name == "dop853" else ExplicitRK, **data) for name, data in load("explicit_rk").items()},
     **{

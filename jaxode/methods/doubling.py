@@ -59,11 +59,11 @@ class Doubled(Method):
             estimate = jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(evaluate(curve, 0.5) - first.y)
             interpolant = partial(jnp.asarray, curve)
         return Step(
-            y_new,
-            f.error(estimate, y, y_new),
-            interpolant,
-            whole.work + first.work + second.work,
-            second.memory,
+            y=y_new,
+            error=f.error(estimate, y, y_new),
+            interpolant=interpolant,
+            work=whole.work + first.work + second.work,
+            memory=second.memory,
             retry=first.retry,
             converged=whole.converged & first.converged & second.converged,
         )

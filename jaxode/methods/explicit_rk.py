@@ -99,7 +99,13 @@ class ExplicitRK(Method):
         """Make a step of its stages."""
         y_new = values[-1]
         error = self._estimate(f, y, y_new, h, k) if self.has_estimate else None
-        return Step(y_new, error, lambda: self._interpolant(f, t, y, y_new, h, k), Work(f_evals=len(self.b)), k[-1])
+        return Step(
+            y=y_new,
+            error=error,
+            interpolant=lambda: self._interpolant(f, t, y, y_new, h, k),
+            work=Work(f_evals=len(self.b)),
+            memory=k[-1],
+        )
 
     def _estimate(self, f: Field, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Scalar:
         return f.error(h * combine(self.error, k), y, y_new)
@@ -140,7 +146,8 @@ class Dop853(ExplicitRK):
         return fine * fine / larger(jnp.sqrt(fine * fine + 0.01 * rough * rough), jnp.finfo(y.dtype).tiny)
 
     def _interpolant(self, f: Field, t: Scalar, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Array:
-        change, (_, every) = y_new - y, _extend(self.extra_stages, f, t, y, h, k)
+        change = y_new - y
+        (_, every) = _extend(self.extra_stages, f, t, y, h, k)
         terms = [change, h * k[0] - change, 2 * change - h * (k[0] + k[-1]), *(h * transform(self.extra_dense, every))]
         # Term i is multiplied by the first i + 1 factors of theta (1 - theta) theta (1 - theta) ...
         theta = np.polynomial.Polynomial([0, 1])
@@ -164,13 +171,15 @@ def euler_extrapolation(order: int = 4) -> ExplicitRK:
     """
     check_choice("order", order, range(2, 8))
     size = 2**order - order
-    rows, table = [np.zeros(size)], [np.zeros(size)]
+    rows = [np.zeros(size)]
+    table = [np.zeros(size)]
     for level in range(order):
         weights = np.eye(size)[0] / 2**level
         for _ in range(2**level - 1):
             rows.append(weights)
             weights = weights + np.eye(size)[len(rows) - 1] / 2**level
-        above, table = table, [weights]
+        above = table
+        table = [weights]
         for m in range(1, level + 1):
             table.append(table[-1] + (table[-1] - above[m - 1]) / (2**m - 1))
     return ExplicitRK(a=rows, b=table[-1], error=table[-1] - table[-2])

@@ -39,10 +39,10 @@ class LambertEuler(Method):
         ratio = self.first_step(f, t + h, y_new) / jnp.abs(h)
         finite = jnp.all(jnp.isfinite(y_new))
         return Step(
-            y_new,
-            jnp.zeros_like(h),
-            fit(y, {(1, 0): y_new}).coefficients,
-            Work(f_evals=2),
+            y=y_new,
+            error=jnp.zeros_like(h),
+            interpolant=fit(y, {(1, 0): y_new}).coefficients,
+            work=Work(f_evals=2),
             ratio=jnp.where(finite, ratio, 0.5),
         )
 
@@ -77,4 +77,4 @@ class AshourHanna(Method):
         rough = jnp.where(fitted, y * jnp.exp(rise / (y + 1e-15)), y + rise)
         error = jnp.max(jnp.abs(y_new - rough) / (f.rtol * (jnp.abs(y_new) + 1e-15)))
         ratio = jnp.where(error < 1e6, jnp.minimum(2, 1 / jnp.sqrt(error)), 1e-3)
-        return Step(y_new, jnp.zeros_like(h), interpolant, Work(f_evals=2), ratio=ratio)
+        return Step(y=y_new, error=jnp.zeros_like(h), interpolant=interpolant, work=Work(f_evals=2), ratio=ratio)

@@ -73,7 +73,7 @@ class Formula:
     def adams_bashforth(order: int) -> Formula:
         """The explicit Adams formula of order 1 to 12."""
         check_choice("order", order, range(1, 13))
-        return Stencil(((-1, 0), *((-i, 1) for i in range(1, order + 1))), 0).formula
+        return Stencil(past=((-1, 0), *((-i, 1) for i in range(1, order + 1))), derivatives=0).formula
 
     @staticmethod
     def adams_moulton(order: int) -> Formula:
@@ -117,9 +117,10 @@ class Stencil:
     @cached_property
     def formula(self) -> Formula:
         """The same in the usual notation."""
-        steps, highest = max(-x for x, _ in self.conditions), max(j for _, j in self.conditions)
+        steps = max(-x for x, _ in self.conditions)
+        highest = max(j for _, j in self.conditions)
         rows: Sequence[Any] = [[self.weights.get((-i, j), 0) for i in range(steps + 1)] for j in range(highest + 1)]
-        return Formula([1, *(-x for x in rows[0][1:])], rows[1], rows[2:])
+        return Formula(alpha=[1, *(-x for x in rows[0][1:])], beta=rows[1], higher=rows[2:])
 
     @property
     def corrections(self) -> np.ndarray:
@@ -129,7 +130,7 @@ class Stencil:
 
 def adams(order: int) -> Stencil:
     """The Adams-Moulton formula."""
-    return Stencil(((-1, 0), *((-i, 1) for i in range(1, order))), 1)
+    return Stencil(past=((-1, 0), *((-i, 1) for i in range(1, order))), derivatives=1)
 
 
 def backward(steps: int, derivatives: int = 1) -> Stencil:
@@ -139,7 +140,7 @@ def backward(steps: int, derivatives: int = 1) -> Stencil:
 
 def enright(steps: int) -> Stencil:
     """Enright's second-derivative formula, of order steps + 2."""
-    return Stencil(adams(steps + 1).past, 2)
+    return Stencil(past=adams(steps + 1).past, derivatives=2)
 
 
 def pade(numerator: int, denominator: int) -> Stencil:
@@ -149,4 +150,4 @@ def pade(numerator: int, denominator: int) -> Stencil:
 
 def extended(steps: int) -> Stencil:
     """Cash's extended BDF, of order steps + 1, which also uses the slope one step ahead."""
-    return Stencil((*backward(steps).past, (1, 1)), 1)
+    return Stencil(past=(*backward(steps).past, (1, 1)), derivatives=1)

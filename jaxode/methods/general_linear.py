@@ -70,7 +70,8 @@ class GeneralLinear(Method):
     def __post_init__(self) -> None:
         normalise(self, "a", "u", "b", "v")
         check_choice("predictor", self.predictor, PREDICTORS)
-        s, r = len(self.a), len(self.v)
+        s = len(self.a)
+        r = len(self.v)
         for name, shape in {"a": (s, s), "u": (s, r), "b": (r, s), "v": (r, r)}.items():
             rows = getattr(self, name)
             if r < 2 or [np.shape(row) for row in rows] != [shape[1:]] * shape[0]:
@@ -107,7 +108,10 @@ class GeneralLinear(Method):
         """
         last = [1, "-1/6", "-1/12"]
         return GeneralLinear(
-            [[0, 0], ["7/6", 0]], [[1, "1/2", "1/8"], last], [["7/6", 0], [0, 1], [-2, 2]], [last, [0] * 3, [0] * 3]
+            a=[[0, 0], ["7/6", 0]],
+            u=[[1, "1/2", "1/8"], last],
+            b=[["7/6", 0], [0, 1], [-2, 2]],
+            v=[last, [0] * 3, [0] * 3],
         )
 
     @cached_property
@@ -123,7 +127,8 @@ class GeneralLinear(Method):
     def _defects(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors of the stages and of the new x on y = t**m / m!, for m below `count`."""
         a, u, b, v = self.matrices
-        values, carried = _powers(np.array(self.nodes), count), np.eye(len(v), count)
+        values = _powers(np.array(self.nodes), count)
+        carried = np.eye(len(v), count)
         slopes = np.pad(values[:, :-1], ((0, 0), (1, 0)))
         exact = np.array([[1 / factorial(m - j) if m >= j else 0 for m in range(count)] for j in range(len(v))])
         return values - a @ slopes - u @ carried, exact - b @ slopes - v @ carried
@@ -170,12 +175,18 @@ class GeneralLinear(Method):
         """Start from the derivatives of the solution. Those that do not exist there count as zero."""
         z = existing_terms(solution_series(f.function, t, y, h, len(self.v) - 1))
         x = transform(np.diag([factorial(j) for j in range(len(z))]), z)
-        return _Carried(x, h, NewtonMatrix.blank(f, OneStage(), t, y) if self.stiff else None), Work(f_evals=1)
+        return _Carried(x=x, h=h, matrix=NewtonMatrix.blank(f, OneStage(), t, y) if self.stiff else None), Work(
+            f_evals=1
+        )
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Carried) -> Step:
         """Solve the stages in turn, all with one matrix."""
-        x, gamma, weights = [y, *rescale(memory.x, h / memory.h)[1:]], self.a[0][0], _TIGHTNESS / f.scale(y, y)
-        matrix, work, converged = memory.matrix, Work(f_evals=0 if self.stiff else len(self.a)), jnp.bool(True)
+        x = [y, *rescale(memory.x, h / memory.h)[1:]]
+        gamma = self.a[0][0]
+        weights = _TIGHTNESS / f.scale(y, y)
+        matrix = memory.matrix
+        work = Work(f_evals=0 if self.stiff else len(self.a))
+        converged = jnp.bool(True)
         if self.stiff:
             changed = jnp.abs(h / memory.h - 1) > 0.05
             matrix, work = newton.prepare(f, OneStage(), matrix, t, y, gamma * h, changed=changed)
@@ -190,15 +201,26 @@ class GeneralLinear(Method):
             equations = corrector(f, t + c * h, h, start, slope, gamma, weights)
             result, matrix, more = newton.solve(f, equations, matrix, jnp.zeros_like(y), _MAX_ITERATIONS)
             slopes.append(slope + result.x)
-            work, converged = work + more, converged & result.converged
+            work = work + more
+            converged = converged & result.converged
         new = transform(np.hstack([self.v, self.b]), x + slopes)
-        estimate, curve = combine(self.estimator, [x[1], *slopes]), hermite(y, new[0], x[1], new[1])
+        estimate = combine(self.estimator, [x[1], *slopes])
+        curve = hermite(y, new[0], x[1], new[1])
         error = f.error(estimate, y, new[0])
         if self.stiff:  # The filter keeps stiff components, which the method damps, from inflating the estimate.
             solve = partial(f.solve, matrix.jacobian, matrix.factors)
             error = with_interior_error(f, solve(estimate * matrix.factors.shift), solve, t, h, curve, new[0])
             work += Work(f_evals=int(f.adaptive))
             matrix = matrix.expired(~converged | (matrix.rate > 0.3) & (matrix.rate < 1))
-        following, retry = _Carried(new, h, matrix), memory._replace(matrix=matrix)
+        following = _Carried(x=new, h=h, matrix=matrix)
+        retry = memory._replace(matrix=matrix)
         error = error if self.has_estimate else None
-        return Step(new[0], error, curve.coefficients, work, following, retry, converged=converged)
+        return Step(
+            y=new[0],
+            error=error,
+            interpolant=curve.coefficients,
+            work=work,
+            memory=following,
+            retry=retry,
+            converged=converged,
+        )

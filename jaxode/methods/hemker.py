@@ -79,9 +79,11 @@ class Hemker(Multistep):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Predict, correct, and apply his rules."""
-        before, weights = memory.history.scaled(y, h), 1 / (f.rtol * memory.largest)
+        before = memory.history.scaled(y, h)
+        weights = 1 / (f.rtol * memory.largest)
         after, converged, work = self._correct(f, t + h, before.predicted(), weights)
-        before, y_new = before._replace(matrix=after.matrix), after.z[0]
+        before = before._replace(matrix=after.matrix)
+        y_new = after.z[0]
         errors = self.errors(before, after, lambda v: jnp.linalg.norm(v * weights))
         ratios = _SAFETY.astype(h.dtype) * errors ** (-1 / (before.degree + jnp.arange(3)).astype(h.dtype))
         ratios = jnp.where(self.lookup(self.constants, before)[0] > 0, ratios, 0)
@@ -93,11 +95,26 @@ class Hemker(Multistep):
         history = _rebuilt(history, (history.degree != before.degree) | (history.family != before.family))
         new = _HemkerMemory(history, jnp.where(passed, jnp.maximum(memory.largest, jnp.abs(y_new)), memory.largest))
         work += Work(violations=violated, largest_violation=jnp.where(violated, errors[1] * jnp.min(f.rtol), 0))
-        error, interpolant = jnp.where(violated, 1, errors[1]), partial(after.interpolant, y)
-        return Step(y_new, error, interpolant, work, new, new, ratio, converged, self.is_stiff(before), before.degree)
+        error = jnp.where(violated, 1, errors[1])
+        interpolant = partial(after.interpolant, y)
+        return Step(
+            y=y_new,
+            error=error,
+            interpolant=interpolant,
+            work=work,
+            memory=new,
+            retry=new,
+            ratio=ratio,
+            converged=converged,
+            stiff=self.is_stiff(before),
+            order=before.degree,
+        )
 
     def _correct(self, f: Field, t: Scalar, history: History, weights: Vector) -> tuple[History, Array, Work]:
-        z, h, (lead,), newton = history.z, history.h, self.lead(history), history.family != FUNCTIONAL
+        z = history.z
+        h = history.h
+        (lead,) = self.lead(history)
+        newton = history.family != FUNCTIONAL
 
         def build(matrix: NewtonMatrix) -> NewtonMatrix:
             jacobian = f.jacobian(t, z[0])

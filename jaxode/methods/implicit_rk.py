@@ -70,7 +70,9 @@ class ImplicitRK(Method):
 
     def _stage_order(self) -> int:
         """Return the highest q for which sum_j a_ij c_j^(k - 1) = c_i^k / k for all k up to q."""
-        a, c, order = square(self.a), np.array(self.nodes), 1
+        a = square(self.a)
+        c = np.array(self.nodes)
+        order = 1
         while order < self.order and np.allclose(a @ c**order, c ** (order + 1) / (order + 1)):
             order += 1
         return order
@@ -91,12 +93,21 @@ class ImplicitRK(Method):
         if np.allclose(weights @ square(self.a), self.b, rtol=0, atol=1e-12):
             y_new = y + combine(weights, result.x)  # Evaluating f instead would magnify the iteration's error.
         else:
-            y_new, work = y + h * combine(self.b, self._slopes(f, t, y, h, result.x)), work + Work(len(self.b))
+            y_new = y + h * combine(self.b, self._slopes(f, t, y, h, result.x))
+            work = work + Work(len(self.b))
 
         def interpolant() -> Array:
             return sampled_interpolant(self, self.order, f, t, y, h, matrix, y_new)
 
-        return Step(y_new, None, interpolant, work, matrix, matrix, converged=result.converged)
+        return Step(
+            y=y_new,
+            error=None,
+            interpolant=interpolant,
+            work=work,
+            memory=matrix,
+            retry=matrix,
+            converged=result.converged,
+        )
 
     def _slopes(self, f: Field, t: Scalar, y: Vector, h: Scalar, z: Array) -> list[Vector]:
         return [f(t + c * h, y + increment) for c, increment in zip(self.nodes, z, strict=True)]
@@ -105,7 +116,8 @@ class ImplicitRK(Method):
         self, f: Field, t: Scalar, y: Vector, h: Scalar, matrix: NewtonMatrix, guess: Array
     ) -> tuple[Iteration, NewtonMatrix, Work]:
         """Find the increments Z_i = Y_i - y."""
-        strictness, middle = 1 / newton_tolerance(f), len(guess) // 2
+        strictness = 1 / newton_tolerance(f)
+        middle = len(guess) // 2
         equations = StageEquations(
             self.system,
             h,
@@ -152,19 +164,21 @@ class Radau5(ImplicitRK):
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Previous, Work]:
         """Start from a constant polynomial."""
-        return _Previous(super().init(f, t, y, h)[0], jnp.zeros((4, len(y)), y.dtype), h), Work()
+        return _Previous(matrix=super().init(f, t, y, h)[0], onward=jnp.zeros((4, len(y)), y.dtype), h=h), Work()
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Previous) -> Step:
         """Take one step, starting the iteration from the last step's polynomial."""
         ahead = [x * evaluate(memory.onward, x) for x in (c * (h / memory.h) for c in self.nodes)]
         guess = jnp.stack(ahead) if f.adaptive else jnp.zeros((3, len(y)), y.dtype)
         result, matrix, work = self._solve(f, t, y, h, memory.matrix, guess)
-        y_new, retry, shift = y + result.x[-1], memory._replace(matrix=matrix), matrix.factors[0].shift
+        y_new = y + result.x[-1]
+        retry = memory._replace(matrix=matrix)
+        shift = matrix.factors[0].shift
 
         def quartic(solve: Callable[[Vector], Vector]) -> Curve:
             z = list(result.x)
             defect = solve(f(t, y) - f.mass(combine(self._basis[0], z)) * (1 / h))
-            return Curve(y, self._basis, [*z, defect * (h * shift)])
+            return Curve(y=y, basis=self._basis, vectors=[*z, defect * (h * shift)])
 
         def afresh() -> Array:
             """The iteration's matrix depends on how it went, and a fixed step must be a smooth function of y."""
@@ -172,12 +186,27 @@ class Radau5(ImplicitRK):
             return quartic(partial(f.solve, jacobian, f.factor(jacobian, shift))).coefficients()
 
         if not f.adaptive:
-            return Step(y_new, jnp.zeros_like(h), afresh, work, retry, retry, converged=result.converged)
+            return Step(
+                y=y_new,
+                error=jnp.zeros_like(h),
+                interpolant=afresh,
+                work=work,
+                memory=retry,
+                retry=retry,
+                converged=result.converged,
+            )
         solve = partial(f.solve, matrix.jacobian, matrix.factors[0])
         curve = quartic(solve)
         error = f.error(interior_defect(f, solve, t, h, curve), y, y_new)
-        following = _Previous(matrix, curve.onward(), h)
-        step = Step(y_new, error, curve.coefficients, work + Work(f_evals=2), following, retry)
+        following = _Previous(matrix=matrix, onward=curve.onward(), h=h)
+        step = Step(
+            y=y_new,
+            error=error,
+            interpolant=curve.coefficients,
+            work=work + Work(f_evals=2),
+            memory=following,
+            retry=retry,
+        )
         return step._replace(converged=result.converged)
 
 

@@ -42,17 +42,19 @@ class LambertSigurdsson(Method):
     @staticmethod
     def rational() -> tuple[list[float], list[float]]:
         """Return the numerator and the denominator of its stability function, for which g vanishes."""
-        linear, quadratic = -2 * _POLE.real / abs(_POLE) ** 2, 1 / abs(_POLE) ** 2
+        linear = -2 * _POLE.real / abs(_POLE) ** 2
+        quadratic = 1 / abs(_POLE) ** 2
         return [1, linear + _MOMENTS[0]], [1, linear, quadratic]
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_PastSteps, Work]:
         """Begin with no past. The first two steps are of order 2, which costs the solution no order."""
         blank = jnp.zeros((2, len(y)), y.dtype)
-        return _PastSteps(blank, blank, jnp.stack([h, h]), jnp.int32(0)), Work()
+        return _PastSteps(values=blank, slopes=blank, gaps=jnp.stack([h, h]), known=jnp.int32(0)), Work()
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _PastSteps) -> Step:
         """Take one step; the quadratic in Z splits into a single complex factor."""
-        slope, jacobian = f(t, y), f.jacobian(t, y)
+        slope = f(t, y)
+        jacobian = f.jacobian(t, y)
         g = [before - slope - f.derivative(t, y, value - y) for value, before in zip(*memory[:2], strict=True)]
         near, far = memory.gaps / h
         bend = jnp.where(memory.known > 1, ((g[1] - g[0]) / far - g[0] / near) / (near + far), 0)
@@ -60,8 +62,12 @@ class LambertSigurdsson(Method):
         total = combine(_MOMENTS, [slope, trend, bend]) - _POLE / 6 * (slope + trend + bend)
         y_new = y - (6 / _POLE.imag) * f.solve(jacobian, f.factor(jacobian, _POLE / h), total).imag
         values, slopes, gaps = (jnp.stack([new, old[0]]) for new, old in zip((y, slope, h), memory, strict=False))
-        following = _PastSteps(values, slopes, gaps, jnp.minimum(memory.known + 1, 2))
+        following = _PastSteps(values=values, slopes=slopes, gaps=gaps, known=jnp.minimum(memory.known + 1, 2))
         work = Work(f_evals=1, jacobians=1, factorizations=1)
         return Step(
-            y_new, None, lambda: sampled_interpolant(self, self.order, f, t, y, h, memory, y_new), work, following
+            y=y_new,
+            error=None,
+            interpolant=lambda: sampled_interpolant(self, self.order, f, t, y, h, memory, y_new),
+            work=work,
+            memory=following,
         )

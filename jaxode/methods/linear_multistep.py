@@ -92,7 +92,10 @@ class LinearMultistep(Method):
         """Milne's pair of order 4. It is only weakly stable: errors grow where the solution decays."""
         simpson = Formula([1, 0, -1], ["1/3", "4/3", "1/3"])
         return LinearMultistep(
-            simpson, Formula([1, 0, 0, 0, -1], [0, "8/3", "-4/3", "8/3"]), corrections, final_evaluation
+            formula=simpson,
+            predictor=Formula([1, 0, 0, 0, -1], [0, "8/3", "-4/3", "8/3"]),
+            corrections=corrections,
+            final_evaluation=final_evaluation,
         )
 
     @property
@@ -123,46 +126,69 @@ class LinearMultistep(Method):
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Past, Work]:
         """Begin with one known point."""
-        return _Past(jnp.tile(y, (self.steps, 1)), jnp.tile(f(t, y), (self.steps, 1)), jnp.int32(1), h), Work(f_evals=1)
+        return _Past(
+            values=jnp.tile(y, (self.steps, 1)), slopes=jnp.tile(f(t, y), (self.steps, 1)), known=jnp.int32(1), h=h
+        ), Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Past) -> Step:
         """Take a step by the formula if enough points are known, else by the starter."""
         known = jnp.where(h == memory.h, memory.known, 1)
-        past, ready = memory._replace(values=memory.values.at[0].set(y)), known >= self.steps
+        past = memory._replace(values=memory.values.at[0].set(y))
+        ready = known >= self.steps
 
         def start(_: _Result) -> _Result:
             fresh, work = self.starter.init(f, t, y, h)
             step = self.starter.step(f, t, y, h, fresh)
-            return _Result(step.y, f(t + h, step.y), jnp.bool(step.converged), (work + step.work + Work(1)).as_arrays())
+            return _Result(
+                y=step.y,
+                slope=f(t + h, step.y),
+                converged=jnp.bool(step.converged),
+                work=(work + step.work + Work(1)).as_arrays(),
+            )
 
         def interpolant() -> Array:
             return sampled_interpolant(self.starter, self.order, f, t, y, h, self.starter.init(f, t, y, h)[0], result.y)
 
         result = when(
-            ready, lambda _: self._apply(f, t + h, h, past), _Result(y, y, jnp.bool(True), Work().as_arrays())
+            ready,
+            lambda _: self._apply(f, t + h, h, past),
+            _Result(y=y, slope=y, converged=jnp.bool(True), work=Work().as_arrays()),
         )
         if self.steps > 1:
             result = when(~ready, start, result)
         values, slopes = (jnp.concatenate([new[None], old[:-1]]) for new, old in zip(result[:2], past[:2], strict=True))
-        following = _Past(values, slopes, jnp.minimum(known + 1, self.steps), h)
-        return Step(result.y, None, interpolant, result.work, following, converged=result.converged)
+        following = _Past(values=values, slopes=slopes, known=jnp.minimum(known + 1, self.steps), h=h)
+        return Step(
+            y=result.y,
+            error=None,
+            interpolant=interpolant,
+            work=result.work,
+            memory=following,
+            converged=result.converged,
+        )
 
     def _apply(self, f: Field, t: Scalar, h: Scalar, past: _Past) -> _Result:
         def known(formula: Formula) -> Vector:
             return h * combine(formula.beta[1:], past.slopes) - combine(formula.alpha[1:], past.values)
 
-        lead, base, converged = float(self.formula.beta[0]), known(self.formula), jnp.bool(True)
+        lead = float(self.formula.beta[0])
+        base = known(self.formula)
+        converged = jnp.bool(True)
         if self.stiff:
             y = past.values[0]
             equations = corrector(f, t, h, y, (y - base) / lead, lead, 1 / f.scale(y, y))
             result, _, work = newton.solve(f, equations, NewtonMatrix.blank(f, OneStage(), t, y), jnp.zeros_like(y), 0)
             y_new = y + lead * result.x
-            return _Result(y_new, (y_new - base) / (lead * h), result.converged, work.as_arrays())
+            return _Result(
+                y=y_new, slope=(y_new - base) / (lead * h), converged=result.converged, work=work.as_arrays()
+            )
         if self.predictor is None:
-            return _Result(base, f(t, base), converged, Work(f_evals=1).as_arrays())
+            return _Result(y=base, slope=f(t, base), converged=converged, work=Work(f_evals=1).as_arrays())
         y_new = known(self.predictor)
         for _ in range(self.corrections):
             slope = f(t, y_new)
             y_new = base + lead * h * slope
         work = Work(f_evals=self.corrections + self.final_evaluation)
-        return _Result(y_new, f(t, y_new) if self.final_evaluation else slope, converged, work.as_arrays())
+        return _Result(
+            y=y_new, slope=f(t, y_new) if self.final_evaluation else slope, converged=converged, work=work.as_arrays()
+        )

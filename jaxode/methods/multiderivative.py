@@ -55,7 +55,9 @@ def _equations(
     def measure(dx: Array, weights: Vector) -> Scalar:
         return f.norm(jnp.max(jnp.abs(leads[:, None] * dx), axis=0) * weights)
 
-    return StageEquations(system, h, residual, lambda x: (t, moved(x)), measure, weights)
+    return StageEquations(
+        system=system, h=h, residual=residual, point=lambda x: (t, moved(x)), measure=measure, weights=weights
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +71,8 @@ class MultiDerivative(Nordsieck):
     def modes(self) -> list[np.ndarray]:
         """The parts of `Diagonal` for each formula, padded to a common size with modes of zero weight."""
         splits = [Diagonal.of(stage_matrix(stencil.corrections[:, 0])) for stencil in self.ladders()[0]]
-        count, width = max(len(split.values) for split in splits), self.vectors.shape[2]
+        count = max(len(split.values) for split in splits)
+        width = self.vectors.shape[2]
         values = np.ones((1, self.top, count), complex)
         left, right = np.zeros((2, 1, self.top, count, width), complex)
         for index, split in enumerate(splits):
@@ -84,11 +87,15 @@ class MultiDerivative(Nordsieck):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Solve for the derivatives. A failed iteration shortens the step at once."""
-        z, leads = history.z, self.lead(history)
-        system, u = Diagonal(*(self.lookup(table, history) for table in self.modes)), z[1 : len(leads) + 1]
+        z = history.z
+        leads = self.lead(history)
+        system = Diagonal(*(self.lookup(table, history) for table in self.modes))
+        u = z[1 : len(leads) + 1]
         equations = _equations(f, system, t + h, h, z[0], u, leads, weights * (1 / _ITERATION_SHARE))
         result, matrix, work = newton.solve_step(f, equations, history.matrix, t + h, z[0], jnp.zeros_like(u), 5)
-        return Correction(result, matrix._replace(age=jnp.where(result.converged, matrix.age, 0)), work)
+        return Correction(
+            iteration=result, matrix=matrix._replace(age=jnp.where(result.converged, matrix.age, 0)), work=work
+        )
 
     def adjust(
         self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Iteration
@@ -187,23 +194,35 @@ class OneStepFormula(Method):
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Derivatives, Work]:
         """Differentiate once. Later derivatives come from the iteration, which does not magnify errors in y."""
         z = existing_terms(solution_series(f.function, t, y, h, self.weights.shape[1]))
-        return _Derivatives(z, h, NewtonMatrix.blank(f, decouple(stage_matrix(self.weights[0])), t, y)), Work(f_evals=1)
+        return _Derivatives(
+            z=z, h=h, matrix=NewtonMatrix.blank(f, decouple(stage_matrix(self.weights[0])), t, y)
+        ), Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Derivatives) -> Step:
         """Take one step."""
-        (new, old), u = self.weights, rescale(memory.z, h / memory.h)[1:]
+        (new, old) = self.weights
+        u = rescale(memory.z, h / memory.h)[1:]
         # Start from the old derivatives, but with the slope that leaves y where it is: that is safe however stiff.
         u = u.at[0].add(-combine((new + old) / new[0], u))
         weights = 1 / (newton_tolerance(f) * f.scale(y, y))
         equations = _equations(f, decouple(stage_matrix(new)), t + h, h, y, u, jnp.asarray(new, y.dtype), weights)
         result, matrix, work = newton.solve_step(f, equations, memory.matrix, t, y, jnp.zeros_like(u), MAX_ITERATIONS)
-        y_new, retry = equations.point(result.x)[1], memory._replace(matrix=matrix)
-        following = _Derivatives(jnp.concatenate([y_new[None], u + result.x]), h, matrix)
+        y_new = equations.point(result.x)[1]
+        retry = memory._replace(matrix=matrix)
+        following = _Derivatives(z=jnp.concatenate([y_new[None], u + result.x]), h=h, matrix=matrix)
 
         def interpolant() -> Array:
             return sampled_interpolant(self, self.order, f, t, y, h, retry, y_new)
 
-        return Step(y_new, None, interpolant, work, following, retry, converged=result.converged)
+        return Step(
+            y=y_new,
+            error=None,
+            interpolant=interpolant,
+            work=work,
+            memory=following,
+            retry=retry,
+            converged=result.converged,
+        )
 
 
 @dataclass(frozen=True)
@@ -252,9 +271,10 @@ class LinigerWilloughby(OneStepFormula):
     def __post_init__(self) -> None:
         if not (0 <= self.a < math.inf and 0 <= self.b < math.inf):
             raise ValueError(f"a and b must be at least 0 for A-stability; got a={self.a}, b={self.b}.")
-        a, b = Fraction(self.a), Fraction(self.b)
+        a = Fraction(self.a)
+        b = Fraction(self.b)
         higher = [[-(b + a) / 4, (b - a) / 4]] if a or b else []
-        object.__setattr__(self, "formula", Formula([1, -1], [(1 + a) / 2, (1 - a) / 2], higher))
+        object.__setattr__(self, "formula", Formula(alpha=[1, -1], beta=[(1 + a) / 2, (1 - a) / 2], higher=higher))
 
     @staticmethod
     def fitted(z: float) -> "LinigerWilloughby":

@@ -23,14 +23,15 @@ MAX_ITERATIONS = 4
 # values, and magnifies it: a looser share takes more steps, and in the end more evaluations too.
 _ITERATION_SHARE = 0.06
 # Functional iteration gains little with each pass, so it is given fewer, and a share five times as large.
-_FUNCTIONAL_ITERATIONS, _FUNCTIONAL_TIGHTNESS = 3, 0.2
+_FUNCTIONAL_ITERATIONS = 3
+_FUNCTIONAL_TIGHTNESS = 0.2
 _ROUGH_AHEAD = 100  # Where f is smooth, the step that looks ahead is corrected about as much as the one before.
 _STIFF = 2.5  # |h| times the spectral radius. Below it, Adams of a lower order is stable and beats BDF.
 _FASTEST_FUNCTIONAL = 0.5  # The rate of functional iteration that a new step size may be expected to have.
 
 
 def corrector(
-    f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Scalar, weights: Vector
+    f: Field, t: Scalar, h: Scalar, y: Vector, slope: Vector, lead: Scalar | float, weights: Vector
 ) -> StageEquations:
     """Pose M (slope + x) = h f(t, y + lead x), for the change x in z_1."""
     return StageEquations(
@@ -80,9 +81,10 @@ class Adams(Nordsieck):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by functional iteration."""
-        z, (lead,) = history.z, self.lead(history)
+        z = history.z
+        (lead,) = self.lead(history)
         result, work = iterate_functionally(f, corrector(f, t + h, h, z[0], z[1], lead, weights), z[0])
-        return Correction(result, None, work)
+        return Correction(iteration=result, matrix=None, work=work)
 
     def adjust(
         self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Iteration
@@ -122,11 +124,12 @@ class BDF(Nordsieck):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by Newton's method."""
-        z, (lead,) = history.z, self.lead(history)
+        z = history.z
+        (lead,) = self.lead(history)
         equations = corrector(f, t + h, h, z[0], z[1], lead, weights)
         matrix, preparation = newton.prepare(f, equations.system, history.matrix, t + h, z[0], equations.h)
         result, matrix, work = newton.solve(f, equations, matrix, jnp.zeros_like(z[0]), MAX_ITERATIONS)
-        return Correction(result, matrix, preparation + work)
+        return Correction(iteration=result, matrix=matrix, work=preparation + work)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,7 +166,9 @@ class MEBDF(BDF):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct three times, unless looking ahead would pass the end of the span or a breakpoint."""
-        z, (lead,), extension = history.z, self.lead(history), self.lookup(self.extension, history)
+        z = history.z
+        (lead,) = self.lead(history)
+        extension = self.lookup(self.extension, history)
 
         def extend(plain: Correction) -> Correction:
             first = plain.iteration.x
@@ -180,7 +185,7 @@ class MEBDF(BDF):
                 # The slope ahead has a negative weight. From beyond a jump in f, it would push y back for ever.
                 is_rough = equations.size(f, first, second.x) > _ROUGH_AHEAD * equations.size(f, first, first)
                 third = select(is_rough, plain.iteration, third)
-            return Correction(third, matrix, (plain.work + work + more).as_arrays())
+            return Correction(iteration=third, matrix=matrix, work=(plain.work + work + more).as_arrays())
 
         plain = super().correct(f, t, h, history, weights)
         room = (f.end - t) / h > 2 - 1e-6
@@ -259,17 +264,20 @@ class Multistep(BDF):
 
     def correct(self, f: Field, t: Scalar, h: Scalar, history: History, weights: Vector) -> Correction:
         """Correct by the iteration of the current family."""
-        z, (lead,) = history.z, self.lead(history)
-        equations, wanted = corrector(f, t + h, h, z[0], z[1], lead, weights), history.family != FUNCTIONAL
+        z = history.z
+        (lead,) = self.lead(history)
+        equations = corrector(f, t + h, h, z[0], z[1], lead, weights)
+        wanted = history.family != FUNCTIONAL
         matrix, preparation = newton.prepare(f, equations.system, history.matrix, t + h, z[0], equations.h, wanted)
         result, work = self.iterate(f, equations, history._replace(matrix=matrix), z[0])
-        return Correction(result, matrix.informed(result).expired(~wanted), preparation + work)
+        return Correction(iteration=result, matrix=matrix.informed(result).expired(~wanted), work=preparation + work)
 
     def adjust(
         self, f: Field, t: Scalar, tried: History, new: History, ratio: Scalar, result: Iteration
     ) -> tuple[History, Scalar]:
         """Move between the families."""
-        functional, reach = tried.family == FUNCTIONAL, self.lookup(self.reach, new)
+        functional = tried.family == FUNCTIONAL
+        reach = self.lookup(self.reach, new)
         reviewed = result.converged & ((tried.wait <= 1) | (new.failures > 0))
         measured = result.measured_rate / self.lead(tried)[0]
         stiffness = when(reviewed & ~functional, lambda _: f.stiffness(t + tried.h, tried.z[0], tried.h), measured)

@@ -27,7 +27,8 @@ from jaxode.work import Work
 
 # So many rejections in a row say that the history itself is wrong, as it is after a kink in f. Its own slope is
 # tried before a new one: on a stiff problem, f magnifies the rounding in y.
-_FAILURES_TO_DEGREE_1, _FAILURES_TO_RESTART = 3, 5
+_FAILURES_TO_DEGREE_1 = 3
+_FAILURES_TO_RESTART = 5
 
 
 class Correction(NamedTuple):
@@ -117,7 +118,8 @@ class Nordsieck(Method):
         table = np.zeros((len(ladders), self.top, derivatives, self.top + 2))
         for family, ladder in enumerate(ladders):
             for degree, stencil in enumerate(ladder, 1):
-                rows, leading = table[family, degree - 1, : stencil.derivatives], stencil.corrections[:, -1]
+                rows = table[family, degree - 1, : stencil.derivatives]
+                leading = stencil.corrections[:, -1]
                 rows[:, : degree + 2] = np.column_stack([stencil.corrections, leading / (degree + 1)])
                 rows[:, -1] = leading
         return table
@@ -147,7 +149,8 @@ class Nordsieck(Method):
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[History, Work]:
         """Start at degree 1; or from the Taylor polynomial, if that is wanted and the step resolves every mode."""
-        z, degree = self.tangent_line(f, t, y, h), jnp.int32(1)
+        z = self.tangent_line(f, t, y, h)
+        degree = jnp.int32(1)
         if self.starts_high or not f.adaptive:
             taylor = solution_series(f.slope, t, y, h, self.top)
             sound = jnp.all(jnp.isfinite(taylor)) & (replace(f, function=f.slope).stiffness(t, y, h) < 2)
@@ -155,8 +158,19 @@ class Nordsieck(Method):
             telling = jnp.any(jnp.abs(taylor) > jnp.finfo(h.dtype).eps * jnp.abs(taylor[1]), axis=1) | (not f.adaptive)
             highest = jnp.max(jnp.where(telling[1:], jnp.arange(1, len(taylor), dtype=jnp.int32), 1))
             z, degree = select(sound, (taylor, highest), (z, degree))
-        zero, matrix = jnp.int32(0), self.blank_matrix(f, t, y)
-        return History(z, h, degree, zero, jnp.int32(2), zero, zero, jnp.zeros_like(y), matrix), Work(f_evals=1)
+        zero = jnp.int32(0)
+        matrix = self.blank_matrix(f, t, y)
+        return History(
+            z=z,
+            h=h,
+            degree=degree,
+            family=zero,
+            wait=jnp.int32(2),
+            failures=zero,
+            setbacks=zero,
+            change=jnp.zeros_like(y),
+            matrix=matrix,
+        ), Work(f_evals=1)
 
     def tangent_line(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> Array:
         """Return the polynomial of degree 1."""
@@ -167,7 +181,8 @@ class Nordsieck(Method):
         predicted = memory.scaled(y, h).predicted()
         weights = 1 / f.scale(y, predicted.z[0])
         result = self.correct(f, t, h, predicted, weights)
-        corrected, converged = self.corrected(predicted, result.iteration.x), result.iteration.converged
+        corrected = self.corrected(predicted, result.iteration.x)
+        converged = result.iteration.converged
         errors = self.errors(memory, corrected, lambda v: f.norm(v * weights))
         passed = converged & (errors[1] <= 1) if f.adaptive else converged
         accepted = corrected._replace(wait=memory.wait - 1, failures=jnp.int32(0))
@@ -177,13 +192,23 @@ class Nordsieck(Method):
             new, ratio = self._adapt(f, t, y, new, errors, converged, passed)
             new, ratio = self.adjust(f, t, predicted, new, ratio, result.iteration)
         else:
-            new, ratio = new._replace(degree=jnp.minimum(new.degree + 1, self.top)), jnp.ones_like(h)
-        step = Step(corrected.z[0], errors[1], partial(corrected.interpolant, y), result.work, new, new, ratio)
+            new = new._replace(degree=jnp.minimum(new.degree + 1, self.top))
+            ratio = jnp.ones_like(h)
+        step = Step(
+            y=corrected.z[0],
+            error=errors[1],
+            interpolant=partial(corrected.interpolant, y),
+            work=result.work,
+            memory=new,
+            retry=new,
+            ratio=ratio,
+        )
         return step._replace(converged=converged, stiff=self.is_stiff(memory), order=memory.degree + self.order_gain)
 
     def corrected(self, predicted: History, x: Array) -> History:
         """Apply Nordsieck's vectors to the change x in the first coefficients."""
-        x, vectors = jnp.atleast_2d(x), self.lookup(self.vectors, predicted)
+        x = jnp.atleast_2d(x)
+        vectors = self.lookup(self.vectors, predicted)
         changes = jnp.sum(vectors[:, :, None] * x[:, None], axis=0)
         return predicted._replace(z=predicted.z + changes[:-1], change=changes[-1])
 
@@ -199,7 +224,8 @@ class Nordsieck(Method):
     def _adapt(
         self, f: Field, t: Scalar, y: Vector, history: History, errors: Array, converged: Array, passed: Array
     ) -> tuple[History, Scalar]:
-        costs, climbing = self.lookup(self.constants, history)[1], self.order is not None
+        costs = self.lookup(self.constants, history)[1]
+        climbing = self.order is not None
         history, ratio = review(self.order_choice, history, errors, costs, converged, passed, climbing)
         ratio = jnp.where(converged, ratio, 0.25)
         if history.matrix is not None:  # A failed iteration first gets a new Jacobian, and only then a shorter step.

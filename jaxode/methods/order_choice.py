@@ -26,7 +26,8 @@ def _gear(degrees: Array, errors: Array, costs: Array) -> tuple[Array, Array]:
 
 def _butcher(degrees: Array, errors: Array, costs: Array) -> tuple[Array, Array]:
     """Butcher's rule: the least sum of error and cost for each unit of time wins."""
-    costs, degrees = costs.astype(jnp.float32), jnp.maximum(degrees, 1)
+    costs = costs.astype(jnp.float32)
+    degrees = jnp.maximum(degrees, 1)
     growth = powers.clip(powers.log2(costs / (2 * degrees * errors)) / (degrees + 1), -10, _FULL_GROWTH)
     merits = growth + powers.log2(degrees / ((degrees + 1) * costs))
     # Where the step can already grow in full, a higher order would be fitted to rounding noise.

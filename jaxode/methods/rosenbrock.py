@@ -61,26 +61,33 @@ class Rodas(Method):
 
     def step_with(self, f: Field, jacobian: Jacobian, h: Scalar) -> tuple[Step, list[Vector]]:
         """Step from where a Jacobian was taken, and return the stages too. They all share one factorisation."""
-        t, y, rate = jacobian.t, jacobian.y, 1 / h
+        t = jacobian.t
+        y = jacobian.y
+        rate = 1 / h
         factors = f.factor(jacobian, rate * (1 / self.gamma))
-        solve, drift = partial(f.solve, jacobian, factors), h * f.time_derivative(t, y)
+        solve = partial(f.solve, jacobian, factors)
+        drift = h * f.time_derivative(t, y)
         k = [solve(f(t, y) + self.d[0] * drift)]
-        u, previous = y, self.a[0]
+        u = y
+        previous = self.a[0]
         for a, coupling, c, d in zip(self.a[1:], self.coupling[1:], self.c[1:], self.d[1:], strict=True):
             u = u + k[-1] if a == (*previous, 1) else y + combine(a, k)
             k.append(solve(f(t + c * h, u) + d * drift + rate * f.mass(combine(coupling, k))))
             previous = a
-        y_new, estimate, curve = u + k[-1], k[-1], self.curve(y, k)
+        y_new = u + k[-1]
+        estimate = k[-1]
+        curve = self.curve(y, k)
         if f.has_integrals(y):  # The adjoint reads no interpolant.
             shares = [f.integrals_share(jacobian, factors, combine(weights, k)) for weights in self._shares]
-            y_new, estimate = y_new + shares[0], estimate + shares[1]
+            y_new = y_new + shares[0]
+            estimate = estimate + shares[1]
         error = with_interior_error(f, estimate, solve, t, h, curve, y_new)
         work = Work(f_evals=len(k) + f.adaptive, jacobians=1, factorizations=1)
-        return Step(y_new, error, curve.coefficients, work), k
+        return Step(y=y_new, error=error, interpolant=curve.coefficients, work=work), k
 
     def curve(self, y: Vector, stages: list[Vector]) -> Curve:
         """Return the interpolant of a step from y."""
-        return Curve(y, self._basis, stages)
+        return Curve(y=y, basis=self._basis, vectors=stages)
 
     @cached_property
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,12 +130,14 @@ class TwoStageRosenbrock(Method):
     @cached_property
     def order(self) -> int:
         """The order, from the conditions up to 3, the most that two stages can reach."""
-        weights, moved = stage_weights(*self.classical[:2]), 2 * self.w2 * self.a2 * self.c1
+        weights = stage_weights(*self.classical[:2])
+        moved = 2 * self.w2 * self.a2 * self.c1
         return order_of(lambda tree: self.classical[2] @ weights(tree) + moved * (tree == ((), ())), highest=3)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, treating t as one more component."""
-        jacobian, drift = f.jacobian(t, y), f.time_derivative(t, y)
+        jacobian = f.jacobian(t, y)
+        drift = f.time_derivative(t, y)
         factors = f.factor(jacobian, 1 / (self.a1 * h))
         k1 = f.solve(jacobian, factors, f(t, y) * (1 / self.a1) + h * drift)
         # Calahan's second stage lies before t. Where f may not be evaluated there, it is extrapolated.
@@ -137,10 +146,16 @@ class TwoStageRosenbrock(Method):
         slope = f(allowed, y + self.b1 * k1) + (wanted - allowed) * drift
         if self.c1:
             moved = t + self.c1 * h, y + self.c1 * k1
-            jacobian, drift = f.jacobian(*moved), f.time_derivative(*moved)
+            jacobian = f.jacobian(*moved)
+            drift = f.time_derivative(*moved)
         if separate := bool(self.c1) or self.a2 != self.a1:
             factors = f.factor(jacobian, 1 / (self.a2 * h))
         k2 = f.solve(jacobian, factors, slope * (1 / self.a2) + h * drift)
         y_new = y + combine([1 - self.w2, self.w2], [k1, k2])
         work = Work(f_evals=2, jacobians=1 + bool(self.c1), factorizations=1 + separate)
-        return Step(y_new, None, lambda: sampled_interpolant(self, self.order, f, t, y, h, (), y_new), work)
+        return Step(
+            y=y_new,
+            error=None,
+            interpolant=lambda: sampled_interpolant(self, self.order, f, t, y, h, (), y_new),
+            work=work,
+        )

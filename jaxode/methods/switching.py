@@ -23,7 +23,8 @@ from jaxode.work import Work
 _UNSTABLE = {5: 2.5, 8: 4.5}
 _DORMANT = {5: ((8, 0.6), (100, 0.08)), 8: ((100, 1.0),)}  # How many times faster, and the bound then.
 _HOPELESS = 30  # A step that fails this far beyond the bound is tried again at once, as it is, by a cheap stiff method.
-_TRIAL, _BDF_TRIAL = 6, 40  # Attempts in which a method reaches the step that suits it.
+_TRIAL = 6
+_BDF_TRIAL = 40  # Attempts in which a method reaches the step that suits it.
 _TIGHT = 1e-8  # Below this rtol, order 8 takes much less work than order 5.
 _MOSTLY_FACTORS = 10  # If the Jacobian and factors cost so many times the stages, keeping them outweighs more steps.
 
@@ -52,14 +53,22 @@ class _Attempt(NamedTuple):
     contrary: Array
     is_hopeless: Array
     history: History | None = None
-    ratio: Scalar = None
+    ratio: Scalar | None = None
     converged: Flag = True
 
     @staticmethod
     def skipped(y: Vector, shapes: list[tuple[int, ...]]) -> "_Attempt":
         """Return what stands for the step of a member that takes the other kind, given the shapes of the stages."""
         end, error, rate, *stages = (undefined(shape, y.dtype) for shape in (y.shape, (), (), *shapes))
-        return _Attempt(end, error, rate, stages, Work().as_arrays(), jnp.bool(False), jnp.bool(False))
+        return _Attempt(
+            y=end,
+            error=error,
+            rate=rate,
+            stages=stages,
+            work=Work().as_arrays(),
+            contrary=jnp.bool(False),
+            is_hopeless=jnp.bool(False),
+        )
 
 
 @dataclass(frozen=True)
@@ -101,9 +110,11 @@ class Switching(Method):
         explicit = self.tight if self.tight is not None and is_tight else self.explicit
         if not context.linearizable():
             return explicit
-        costs, stages = context.costs(), len(explicit.b)
+        costs = context.costs()
+        stages = len(explicit.b)
         explicit_step = stages * (costs.f + stages * costs.size)
-        matrix, stage = costs.jacobian + costs.factor, costs.f + costs.solve + 12 * costs.size
+        matrix = costs.jacobian + costs.factor
+        stage = costs.f + costs.solve + 12 * costs.size
         keeps_matrix = matrix > _MOSTLY_FACTORS * 9 * stage and not context.fixed
         stiff_step = 0.2 * matrix + 3 * stage if keeps_matrix else matrix + 9 * stage
         ratio = max(round(stiff_step / explicit_step), 1)
@@ -113,12 +124,19 @@ class Switching(Method):
             f"{first}; or where stiff steps are cheaper, {second} {matrix / stage:.2g} times as much as f and a solve. "
             f"A stiff step costs about {ratio} explicit ones."
         )
-        return Switching(explicit, BDF() if keeps_matrix else self.implicit, None, ratio, reason, context.reaches_end)
+        return Switching(
+            explicit=explicit,
+            implicit=BDF() if keeps_matrix else self.implicit,
+            tight=None,
+            ratio=ratio,
+            reason=reason,
+            reaches_end=context.reaches_end,
+        )
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_SwitchingMemory, Work]:
         """Begin explicitly."""
         history = self.implicit.init(f, t, y, h)[0] if isinstance(self.implicit, BDF) else None
-        return _SwitchingMemory(SwitchingState.fresh(False, h), f(t, y), history), Work(f_evals=1)
+        return _SwitchingMemory(choice=SwitchingState.fresh(False, h), slope=f(t, y), history=history), Work(f_evals=1)
 
     def remember(self, memory: _SwitchingMemory) -> SwitchingState:
         """Keep the choice of method."""
@@ -146,14 +164,17 @@ class Switching(Method):
         choice = select(repeats, SwitchingState.fresh(True, h), choice)
         if f.adaptive and self._rule.is_cheap:
             choice = self._rule.hastened(choice, stiff, contrary, jnp.abs(h) * rate, jnp.abs(f.end - t) * rate)
-        leaves, history = stiff & ~choice.stiff, implicit.history
+        leaves = stiff & ~choice.stiff
+        history = implicit.history
         slope = when(leaves, lambda _: f(t + h, end), explicit.stages[-1])  # A stiff step has no use for it.
         if history is not None:
             history = self._entered(history, ~stiff & choice.stiff, h, memory.slope)
         # An explicit step that fails by instability is evidence too. But only one that passes leaves a slope.
-        retry = _SwitchingMemory(select(stiff, memory.choice, choice), memory.slope, history)
+        retry = _SwitchingMemory(choice=select(stiff, memory.choice, choice), slope=memory.slope, history=history)
         interpolant = partial(self._coefficients, f, t, y, h, stiff, explicit, implicit)
-        step = Step(end, error, interpolant, explicit.work + implicit.work + Work(f_evals=leaves))
+        step = Step(
+            y=end, error=error, interpolant=interpolant, work=explicit.work + implicit.work + Work(f_evals=leaves)
+        )
         step = step._replace(memory=_SwitchingMemory(choice, slope, history), retry=retry, stiff=stiff)
         ratio = repeats.astype(h.dtype)
         if history is not None:
@@ -170,7 +191,11 @@ class Switching(Method):
 
     @property
     def _rule(self) -> SwitchingRule:
-        return SwitchingRule(self.ratio, _BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL, self.reaches_end)
+        return SwitchingRule(
+            ratio=self.ratio,
+            trial=_BDF_TRIAL if isinstance(self.implicit, BDF) else _TRIAL,
+            reaches_end=self.reaches_end,
+        )
 
     def had_phases(self, memory: _SwitchingMemory, work: Work) -> Array:
         """Tell whether a member took a fair share of explicit steps, and then turned stiff for good."""
@@ -179,7 +204,8 @@ class Switching(Method):
 
     def _explicit(self, f: Field, t: Scalar, y: Vector, h: Scalar, slope: Vector) -> _Attempt:
         values, k = self.explicit.stages(f, t, y, h, slope)
-        step, weights = self.explicit.conclude(f, t, y, h, values, k), f.weights(y, values[-1])
+        step = self.explicit.conclude(f, t, y, h, values, k)
+        weights = f.weights(y, values[-1])
         is_cheap = f.adaptive and self._rule.is_cheap
 
         def beyond(part: slice) -> tuple[Array, Array, Array]:
@@ -194,12 +220,22 @@ class Switching(Method):
             is_beyond, is_far = (~(jnp.abs(h) * change <= limit * distance) for limit in (bound, _HOPELESS))
             return is_beyond, is_far, change / distance
 
-        size, blocks, no = f.structure.size, len(f.structure.levels), jnp.bool(False)
+        size = f.structure.size
+        blocks = len(f.structure.levels)
+        no = jnp.bool(False)
         stiff, is_far, rate = beyond(slice(size))
         if blocks > 1:  # A system at rest shows its stiffness in its tangents alone.
             stiff |= beyond(slice(size, size * blocks))[0]
         is_hopeless = is_far & ~(step.error <= 1) if is_cheap else no
-        return _Attempt(step.y, step.error, rate, k, step.work.as_arrays(), stiff, is_hopeless)
+        return _Attempt(
+            y=step.y,
+            error=step.error,
+            rate=rate,
+            stages=k,
+            work=step.work.as_arrays(),
+            contrary=stiff,
+            is_hopeless=is_hopeless,
+        )
 
     def _skipped_implicit(self, y: Vector, history: History | None) -> _Attempt:
         if isinstance(self.implicit, Rodas):
@@ -213,11 +249,13 @@ class Switching(Method):
             step, stages = self.implicit.step_with(f, jacobian, h)
         else:
             step = self.implicit.step(f, t, y, h, present(before.history))
-            jacobian, stages = step.memory.matrix.jacobian, [self._padded(step.interpolant())]
+            jacobian = step.memory.matrix.jacobian
+            stages = [self._padded(step.interpolant())]
             before = before._replace(history=step.memory, ratio=step.ratio, converged=step.converged)
         # The diagonal is free, is the same in any units, and in most stiff systems holds the fastest rate.
         rate = jnp.max(jnp.abs(f.diagonal(jacobian)))
-        calm, work = self._rule.is_calm(jnp.abs(h) * rate), step.work.as_arrays()
+        calm = self._rule.is_calm(jnp.abs(h) * rate)
+        work = step.work.as_arrays()
         return before._replace(y=step.y, error=step.error, rate=rate, stages=stages, work=work, contrary=calm)
 
     def _coefficients(
@@ -240,7 +278,8 @@ class Switching(Method):
 
     def _entered(self, history: History, enters: Array, h: Scalar, slope: Vector) -> History:
         """Start BDF afresh, at order 1."""
-        z, one = jnp.zeros_like(history.z).at[1].set(h * slope), jnp.int32(1)
+        z = jnp.zeros_like(history.z).at[1].set(h * slope)
+        one = jnp.int32(1)
         fresh = history._replace(z=z, h=h, degree=one, wait=2 * one, failures=0 * one, matrix=None)
         return when(enters, lambda _: fresh, history._replace(matrix=None))._replace(
             matrix=history.matrix.expired(enters)

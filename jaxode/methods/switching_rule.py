@@ -17,16 +17,20 @@ from jaxode.algebra.field import Field, Scalar
 from jaxode.core.flow import select, when
 from jaxode.core.types import Flag
 
-_STEPS_TO_STIFF, _STEPS_TO_CALM = 3, 8
+_STEPS_TO_STIFF = 3
+_STEPS_TO_CALM = 8
 _CHEAP = 6  # A stiff step that costs at most so many explicit ones is taken as soon as it may help.
 # A trial without evidence comes after this many times what trials have cost, so that it wastes little even in a batch.
-_UNPROMPTED, _LONGEST_WAIT = 50, 20_000
+_UNPROMPTED = 50
+_LONGEST_WAIT = 20_000
 # Bounds on |h| times the fastest rate, in a stiff step. An explicit one would be stable up to 3.5.
-_CALM, _VERY_STIFF = 1.5, 10
+_CALM = 1.5
+_VERY_STIFF = 10
 _PATIENCE = 200  # The most calm steps that a member waits through, in case it is stiff again.
 # A member is plainly stiff if so many of its fastest time scales are still to go. It then waits a step for each of a
 # share of them. If it is not stiff after all, that is little beside the steps that it needs.
-_LONG_WAY, _SHARE_OF_THE_WAY = 1e4, 0.004
+_LONG_WAY = 1e4
+_SHARE_OF_THE_WAY = 0.004
 _FAIR = 0.75  # Once the stiff method has lost, its steps must make up for this share of their cost.
 
 
@@ -49,7 +53,13 @@ class SwitchingState(NamedTuple):
     @staticmethod
     def fresh(stiff: Flag, like: Scalar) -> "SwitchingState":
         """Set out with one method, and no history."""
-        return SwitchingState(jnp.asarray(stiff), jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(like))
+        return SwitchingState(
+            stiff=jnp.asarray(stiff),
+            evidence=jnp.int32(0),
+            since=jnp.int32(0),
+            wait=jnp.int32(0),
+            rival=jnp.zeros_like(like),
+        )
 
 
 class SwitchingRule(NamedTuple):
@@ -107,7 +117,10 @@ class SwitchingRule(NamedTuple):
 
     def review(self, f: Field, t: Scalar, h: Scalar, choice: SwitchingState, contrary: Array) -> SwitchingState:
         """Decide the method for the next attempt, given whether this one speaks for the other."""
-        stiff, size, since, price = choice.stiff, jnp.abs(h), choice.since + 1, self.price
+        stiff = choice.stiff
+        size = jnp.abs(h)
+        since = choice.since + 1
+        price = self.price
         faded = jnp.where(stiff, jnp.minimum(choice.evidence, 0), jnp.maximum(choice.evidence - 1, 0))
         evidence = jnp.where(contrary, choice.evidence + 1, faded)
         # A dear trial waits until as much has been wasted, unless it is small beside the way that is still to go.
@@ -119,7 +132,8 @@ class SwitchingRule(NamedTuple):
         due = jnp.where(choice.rival > 0, self.trial, choice.wait + jnp.where(prompted, 0, unprompted))
 
         def reconsider(choice: SwitchingState) -> SwitchingState:
-            is_trial, is_whole = choice.rival > 0, size < jnp.abs(f.end - t)  # A step that was cut short says nothing.
+            is_trial = choice.rival > 0
+            is_whole = size < jnp.abs(f.end - t)  # A step that was cut short says nothing.
             handicap = jnp.where(choice.wait > 0, max(_FAIR * self.ratio, self._handicap), self._handicap)
             loses = jnp.where(stiff, size < handicap * choice.rival, handicap * size < choice.rival)
             changes = jnp.where(is_trial, loses & is_whole, True)
@@ -127,7 +141,11 @@ class SwitchingRule(NamedTuple):
             wait = jnp.where(is_trial | prompted, wait, jnp.maximum(wait, 1))
             rival = jnp.where(is_trial | ~is_whole, 0, size)
             return SwitchingState(
-                stiff ^ changes, jnp.where(changes, 0, evidence), jnp.where(changes, 0, since), wait, rival
+                stiff=stiff ^ changes,
+                evidence=jnp.where(changes, 0, evidence),
+                since=jnp.where(changes, 0, since),
+                wait=wait,
+                rival=rival,
             )
 
         return when(since >= due, reconsider, choice._replace(evidence=evidence, since=since))

@@ -44,7 +44,8 @@ class Splitting(Method):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Vector) -> Step:
         """Take one step. Only half of each value of f is used, so the other half is not computed."""
-        (q, p), force = self._halves(f, y), memory
+        (q, p) = self._halves(f, y)
+        force = memory
         for kick, drift, p_clock, q_clock in zip(
             self.kicks, self.drifts, np.cumsum(self.kicks).tolist(), np.cumsum(self.drifts).tolist(), strict=False
         ):
@@ -56,7 +57,7 @@ class Splitting(Method):
         def interpolant() -> Vector:
             return sampled_interpolant(self, self.order, f, t, y, h, memory, y_new)
 
-        return Step(y_new, None, interpolant, Work(f_evals=len(self.drifts)), force)
+        return Step(y=y_new, error=None, interpolant=interpolant, work=Work(f_evals=len(self.drifts)), memory=force)
 
     def _halves(self, f: Field, y: Vector) -> tuple[Vector, Vector]:
         """Return q and p, with a row for the state and for each of its tangents."""
@@ -77,7 +78,7 @@ def _symmetric(first: Sequence[float], has_middle: bool) -> tuple[float, ...]:
 def _composition(first: Sequence[float], order: int) -> Splitting:
     """Chain steps of Verlet's method, given the lengths of those before the middle one."""
     drifts = _symmetric(first, has_middle=True)
-    return Splitting(tuple((a + b) / 2 for a, b in pairwise((0, *drifts, 0))), drifts, order)
+    return Splitting(kicks=tuple((a + b) / 2 for a, b in pairwise((0, *drifts, 0))), drifts=drifts, order=order)
 
 
 # Both clocks of each stay within the step, so f is never evaluated beyond a breakpoint.
@@ -85,9 +86,9 @@ SYMPLECTIC = {
     "verlet": _composition((), 2),
     # Blanes and Moan (2002), S6.
     "symplectic4": Splitting(
-        _symmetric((0.0792036964311957, 0.353172906049774, -0.0420650803577195), has_middle=True),
-        _symmetric((0.209515106613362, -0.143851773179818), has_middle=False),
-        4,
+        kicks=_symmetric((0.0792036964311957, 0.353172906049774, -0.0420650803577195), has_middle=True),
+        drifts=_symmetric((0.209515106613362, -0.143851773179818), has_middle=False),
+        order=4,
     ),
     # Kahan and Li (1997), s9odr6a and s17odr8a.
     "symplectic6": _composition(

@@ -47,4 +47,9 @@ class Taylor(Method):
         rows = list(z)[::-1]
         y_new = combine([1] * len(rows), rows)
         defect = h * f(t + h, y_new) - combine(range(self.order, 0, -1), rows)
-        return Step(y_new, f.error(defect, y, y_new) * (1 / (self.order + 1)), lambda: z, Work(f_evals=2))
+        return Step(
+            y=y_new,
+            error=f.error(defect, y, y_new) * (1 / (self.order + 1)),
+            interpolant=lambda: z,
+            work=Work(f_evals=2),
+        )

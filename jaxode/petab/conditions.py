@@ -56,7 +56,8 @@ class Beginnings:
         are_traced = set(columns)
         changed = {target for changes in later for target, _ in changes}
         for target in sorted(changed.union(_constant_species_in(equations, changed), *given)):
-            value, is_set = f"(value of {target})", f"({target} is set)"
+            value = f"(value of {target})"
+            is_set = f"({target} is set)"
             columns[value] = [changes.get(target, formulas.number(0)) for changes in given]
             if target in varies or formulas.symbols(*columns[value]):
                 are_traced.add(value)
@@ -79,7 +80,8 @@ class Beginnings:
         self, equations: Equations, estimates: Estimates, firsts: Sequence[Period]
     ) -> list[dict[str, Formula]]:
         """Write the changes in terms of the estimates. A symbol of the model in one means the model's own start."""
-        formulas, own = equations.formulas, at_start(equations, estimates.places)
+        formulas = equations.formulas
+        own = at_start(equations, estimates.places)
         numbers = {symbol: formulas.number(value) for symbol, value in equations.values.items()}
         given = []
         for period, time in zip(firsts, self._times, strict=True):
@@ -155,9 +157,12 @@ class Interventions:
         periods: Sequence[Sequence[Changes]],
         resized: Collection[str],
     ) -> None:
-        self.system, self._resized, dynamics = system, resized, system.dynamics
+        self.system = system
+        self._resized = resized
+        dynamics = system.dynamics
         self.targets = sorted({target for row in periods for changes in row for target, _ in changes})
-        shape, zero = (len(periods), len(periods[0]), len(self.targets)), system.formulas.number(0)
+        shape = (len(periods), len(periods[0]), len(self.targets))
+        zero = system.formulas.number(0)
         given = [dict(changes) for row in periods for changes in row]
         cells = [[dynamics.running.resolve(x.get(target, zero)) for target in self.targets] for x in given]
         self.lookup = FormulaArray(system.formulas, estimates, np.reshape(cells, shape))
@@ -171,18 +176,21 @@ class Interventions:
         Constants that it does not set are taken from `renewed`, if that is given. A species keeps its concentration as
         its compartment is resized, unless its id means its amount.
         """
-        system, dynamics = self.system, self.system.dynamics
+        system = self.system
+        dynamics = self.system.dynamics
         old = system.point(t, *before)
         given = self.lookup.sources(values, old)[indices] if self.targets else jnp.zeros(0)
         new = {target: (is_set[k], given[k]) for k, target in enumerate(self.targets)}
         model = before if renewed is None else self._renewed(before, renewed)
         model = self._assigned(model, {x: new[x] for x in new if dynamics.held(x) == x})
-        resized, amounts = system.point(t, *model), {}
+        resized = system.point(t, *model)
+        amounts = {}
         for species in dynamics.equations.species.values():
             is_sized = species.size in new or species.size in self._resized
             is_held_apart = species.meant != species.amount == dynamics.held(species.meant)
             if is_held_apart and (is_sized or species.meant in new) and self._holds(species.amount):
-                size, no = dynamics.size_of(species.meant), (jnp.bool(False), 0)
+                size = dynamics.size_of(species.meant)
+                no = (jnp.bool(False), 0)
                 is_given, concentration = new.get(species.meant, no)
                 kept = jnp.where(is_given, concentration, old.symbols[species.amount] / old.number(size))
                 is_changed = is_given | new.get(species.size or "", no)[0] | (species.size in self._resized)
@@ -211,7 +219,8 @@ class Interventions:
             chosen = jnp.where(jnp.stack(flags), stacked(values, vector.dtype), vector[np.array(places)])
             return vector.at[np.array(places)].set(chosen)
 
-        system, (traced, known) = self.system, map(jnp.asarray, model.constants)
+        system = self.system
+        (traced, known) = map(jnp.asarray, model.constants)
         return ModelValues(
             assigned(system.states, model.state),
             Constants(assigned(system.traced, traced), assigned(system.known, known)),

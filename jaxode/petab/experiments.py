@@ -48,8 +48,10 @@ class Design:
     """Finds the experiment of each measurement. Only the conditions that a model meets need make sense for it."""
 
     def __init__(self, scope: Scope, version: int, conditions: Sequence[Row], experiments: Sequence[Row]) -> None:
-        self.scope, self.version = scope, version
-        self._conditions, self._experiments = _grouped(conditions, "conditionId"), _grouped(experiments, "experimentId")
+        self.scope = scope
+        self.version = version
+        self._conditions = _grouped(conditions, "conditionId")
+        self._experiments = _grouped(experiments, "experimentId")
         self._of_conditions, self._named = cache(self._experiment_1), cache(self._experiment_2)
 
     def experiment(self, measurement: Row) -> Experiment:

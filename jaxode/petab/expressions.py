@@ -9,7 +9,8 @@ from jaxode.sbml.evaluation import UNARY
 from jaxode.sbml.formulas import TIME, Formula, Formulas
 from jaxode.sbml.mathml import relation
 
-LONGEST, DEEPEST = 100_000, 100  # In characters; and in brackets, calls, signs and powers within one another.
+LONGEST = 100_000
+DEEPEST = 100  # In characters; and in brackets, calls, signs and powers within one another.
 
 _TOKEN = re.compile(
     r"\s*((?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z_]\w*|\*\*|&&|\|\||[<>=!]=|\S)",
@@ -43,7 +44,9 @@ class _Parser:
     """Recursive descent over the tokens of one formula. The empty token is the end."""
 
     def __init__(self, tokens: list[str], formulas: Formulas, meaning: Callable[[str], Formula]) -> None:
-        self.pending, self.formulas, self.meaning = ["", *reversed(tokens)], formulas, meaning
+        self.pending = ["", *reversed(tokens)]
+        self.formulas = formulas
+        self.meaning = meaning
         self.depth = 0
 
     def _takes(self, *tokens: str) -> bool:

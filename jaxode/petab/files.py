@@ -8,7 +8,8 @@ from urllib.request import url2pathname
 from jaxode.labels import optional
 from jaxode.petab.tables import IDENTIFIER, PEtabError, read_text, shown
 
-_MOST_BYTES, _MOST_FILES = 2**20, 1000
+_MOST_BYTES = 2**20
+_MOST_FILES = 1000
 TABLES = ("parameter", "condition", "experiment", "observable", "measurement", "mapping")
 
 
@@ -43,7 +44,7 @@ def read_files(path: Path) -> Files:
     for kind in ("parameter", "observable", "measurement"):
         if not tables[kind]:
             raise PEtabError(f"{path} names no {kind} table.")
-    return Files(int(major), _models(path, entries), tables)
+    return Files(version=int(major), models=_models(path, entries), tables=tables)
 
 
 def _document(path: Path) -> dict:

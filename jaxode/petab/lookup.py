@@ -30,7 +30,8 @@ class FormulaArray:
     """
 
     def __init__(self, formulas: Formulas, estimates: Estimates, cells: np.ndarray) -> None:
-        self.formulas, self.estimates = formulas, estimates
+        self.formulas = formulas
+        self.estimates = estimates
         distinct, places = np.unique(np.asarray(cells, int), return_inverse=True)
         numbers: dict[Formula, Value] = {}
         parameters: dict[Formula, int] = {}

@@ -45,7 +45,8 @@ class Observations:
     """Reads measurements. Only the observables that a model meets need make sense for it."""
 
     def __init__(self, scope: Scope, design: Design, rows: Sequence[Row]) -> None:
-        self.scope, self.design = scope, design
+        self.scope = scope
+        self.design = design
         self._rows: dict[str, Row] = {}
         for row in rows:
             other = self._rows.setdefault(name := row.identifier("observableId"), row)
@@ -56,7 +57,9 @@ class Observations:
     def measurement(self, row: Row) -> Measurement:
         """Read a row of the measurement table. An empty measurement, or NaN, is a missing value."""
         observable = self._observable(row.reference("observableId", self._rows, "an observable"))
-        experiment, time, value = self.design.experiment(row), row.value("time"), row.value("measurement", False)
+        experiment = self.design.experiment(row)
+        time = row.value("time")
+        value = row.value("measurement", False)
         if time < (first := experiment.timed[0].start):
             raise row.error("time", f"{time:g} is before the experiment's start, at {first:g}.")
         if math.isinf(value):
@@ -73,7 +76,9 @@ class Observations:
                     column, f"{observable.name} has {len(placeholders)} placeholders; got {len(items)} values for them."
                 )
             overrides += [self._override(row, column, item) for item in items]
-        return Measurement(observable, experiment, time, value, tuple(overrides))
+        return Measurement(
+            observable=observable, experiment=experiment, time=time, value=value, overrides=tuple(overrides)
+        )
 
     def _override(self, row: Row, column: str, item: str) -> Formula:
         if item in self.scope.values:
@@ -91,7 +96,8 @@ class Observations:
                 if not IDENTIFIER.fullmatch(name) or names.count(name) > 1 or name in self.scope.values:
                     raise row.error(f"{kind}Placeholders", f"{shown(name)} is not a new id.")
             return names
-        text, suffix = " ".join(row.text(f"{x}Formula") for x in _KINDS), row.text("observableId")
+        text = " ".join(row.text(f"{x}Formula") for x in _KINDS)
+        suffix = row.text("observableId")
         numbers = set(re.findall(rf"\b{kind}Parameter(\d+)_{suffix}\b", text))
         if numbers != set(expected := [str(k + 1) for k in range(len(numbers))]):
             raise row.error(f"{kind}Formula", "its placeholders must be numbered from 1, without gaps.")
@@ -110,7 +116,13 @@ class Observations:
         if scale != "lin" and noise.startswith("log"):
             raise row.error("observableTransformation", f"the noise is {noise} already.")
         symbols = tuple(tuple(map(_placeholder_symbol, names)) for names in placeholders)
-        return Observable(name, formula, sigma, noise if scale == "lin" else f"{scale}-{noise}", symbols)
+        return Observable(
+            name=name,
+            formula=formula,
+            sigma=sigma,
+            noise=noise if scale == "lin" else f"{scale}-{noise}",
+            placeholders=symbols,
+        )
 
     def _formula(self, row: Row, column: str, local: dict[str, Formula], depth: int) -> Formula:
         return self.scope.formula(row, column, cache(partial(self._meaning, row, column, local, depth)))

@@ -30,7 +30,8 @@ def read_parameters(rows: Sequence[Row], version: int) -> dict[str, Parameter]:
     has_priors = any(_is_estimated(row) and row.text("priorDistribution") for row in rows)
     parameters: dict[str, Parameter] = {}
     for row in rows:
-        name, is_estimated = row.identifier("parameterId"), _is_estimated(row)
+        name = row.identifier("parameterId")
+        is_estimated = _is_estimated(row)
         if name in parameters and (parameters[name].row.path == row.path or parameters[name].row.cells != row.cells):
             raise row.error("parameterId", f"{name!r} is listed twice.")
         nominal = row.value("nominalValue", is_required=not is_estimated)
@@ -44,14 +45,16 @@ def _is_estimated(row: Row) -> bool:
 
 
 def _bounds(row: Row) -> tuple[float, float]:
-    low, high = row.value("lowerBound"), row.value("upperBound")
+    low = row.value("lowerBound")
+    high = row.value("upperBound")
     if low > high or low == math.inf or high == -math.inf:
         raise row.error("lowerBound", f"the lower bound, {low:g}, must not be above the upper one, {high:g}.")
     return low, high
 
 
 def _free_1(row: Row) -> Free:
-    (low, high), scale = _bounds(row), row.choice("parameterScale", SCALES, default="lin")
+    (low, high) = _bounds(row)
+    scale = row.choice("parameterScale", SCALES, default="lin")
     if scale != "lin" and low <= 0:
         raise row.error("lowerBound", f"on the {scale} scale it must be above 0; got {low:g}.")
     prior, starts = (_prior_1(row, purpose, scale) for purpose in ("objective", "initialization"))
@@ -60,7 +63,8 @@ def _free_1(row: Row) -> Free:
 
 def _prior_1(row: Row, purpose: str, scale: str) -> Prior | None:
     """These are not truncated. A uniform one with no parameters lies between the bounds."""
-    of_kind, of_numbers = f"{purpose}PriorType", f"{purpose}PriorParameters"
+    of_kind = f"{purpose}PriorType"
+    of_numbers = f"{purpose}PriorParameters"
     if not row.text(of_kind) and not row.text(of_numbers):
         return None
     kind = row.choice(of_kind, list(_PRIORS_1), default="parameterScaleUniform")
@@ -76,7 +80,8 @@ def _prior_1(row: Row, purpose: str, scale: str) -> Prior | None:
 
 def _free_2(row: Row, has_priors: bool) -> Free:
     """If any parameter has a prior, the others have a uniform one; but between infinite bounds there is none."""
-    (low, high), prior = _bounds(row), None
+    (low, high) = _bounds(row)
+    prior = None
     if row.text("priorDistribution"):
         kind = row.choice("priorDistribution", DISTRIBUTIONS, default="")
         numbers = [row.parse("priorParameters", item) for item in row.items("priorParameters")]

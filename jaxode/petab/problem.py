@@ -83,10 +83,12 @@ class Problem(fit.Problem):
     """
 
     def __init__(self, path: Path, options: Mapping[str, Any]) -> None:
-        self._path, self._files = path, read_files(path)
+        self._path = path
+        self._files = read_files(path)
         version = self._files.version
         rows = {kind: _read_tables(self._files, kind) for kind in TABLES}
-        self._table, aliases = read_parameters(rows["parameter"], version), read_aliases(rows["mapping"])
+        self._table = read_parameters(rows["parameter"], version)
+        aliases = read_aliases(rows["mapping"])
         free = {name: parameter.free for name, parameter in self._table.items() if parameter.free}
         measurements: dict[int, Measurement] = {}
         self._simulators: list[Simulator] = []
@@ -107,7 +109,12 @@ class Problem(fit.Problem):
         data = Measurements(
             np.array([x.value for x in self._measurements]), np.array([x.observable.noise for x in self._measurements])
         )
-        self._set_up(Likelihood(Space(free), data, self._simulated), free, lambda values: values, self._curves)
+        self._set_up(
+            Likelihood(space=Space(free), measurements=data, predict=self._simulated),
+            free,
+            lambda values: values,
+            self._curves,
+        )
         jax.eval_shape(self._predict, jax.ShapeDtypeStruct((len(free),), jax.dtypes.canonicalize_dtype(float)))
 
     def _simulated(self, values: Array) -> Prediction:

@@ -37,7 +37,9 @@ class Scope:
     """
 
     def __init__(self, equations: Equations, parameters: Mapping[str, Parameter], aliases: Mapping[str, str]) -> None:
-        self.equations, self.formulas, self.parameters = equations, equations.formulas, parameters
+        self.equations = equations
+        self.formulas = equations.formulas
+        self.parameters = parameters
         self.symbols = {name: name for name in (*equations.quantities, *equations.reactions)}
         self.symbols |= {name: species.meant for name, species in equations.species.items()}
         self.symbols |= {alias: self.symbols[name] for alias, name in aliases.items() if name in self.symbols}

@@ -47,12 +47,14 @@ class Timetable(NamedTuple):
     @staticmethod
     def of(experiments: Sequence[Experiment], measurements: Sequence[Measurement], gap: float) -> "Timetable":
         """Leave out the periods after an experiment's last measurement. The others end early, by a relative `gap`."""
-        numbers, wanted = {experiment: k for k, experiment in enumerate(experiments)}, defaultdict(set)
+        numbers = {experiment: k for k, experiment in enumerate(experiments)}
+        wanted = defaultdict(set)
         places = np.zeros((len(measurements), 3), np.int32)
         for place, (_, experiment, time, *_) in zip(places, measurements, strict=True):
             place[:2] = numbers[experiment], sum(period.start <= time for period in experiment.timed) - 1
             wanted[tuple(place[:2])].update([time] if np.isfinite(time) else [])
-        count, longest = places[:, 1].max() + 1, max(1, *map(len, wanted.values()))
+        count = places[:, 1].max() + 1
+        longest = max(1, *map(len, wanted.values()))
         starts, ends = np.zeros((2, len(experiments), count))
         times = np.zeros((len(experiments), count, longest))
         for k, experiment in enumerate(experiments):
@@ -65,7 +67,7 @@ class Timetable(NamedTuple):
         for place, measurement in zip(places, measurements, strict=True):
             is_timed = np.isfinite(measurement.time)
             place[2] = np.searchsorted(times[place[0], place[1]], measurement.time) if is_timed else -1
-        return Timetable(starts, ends, np.minimum(times, ends[..., None]), places)
+        return Timetable(starts=starts, ends=ends, times=np.minimum(times, ends[..., None]), places=places)
 
 
 class Course(NamedTuple):
@@ -93,7 +95,9 @@ class Simulator:
         version: int,
         options: Mapping[str, Any],
     ) -> None:
-        self._estimates, self._formulas, self._dtype = estimates, scope.formulas, jax.dtypes.canonicalize_dtype(float)
+        self._estimates = estimates
+        self._formulas = scope.formulas
+        self._dtype = jax.dtypes.canonicalize_dtype(float)
         measurements = _sharing_experiments(measurements)
         experiments = list(dict.fromkeys(measurement.experiment for measurement in measurements))
         gap = _EARLY * jnp.finfo(self._dtype).eps if scope.equations.events else 0
@@ -104,7 +108,8 @@ class Simulator:
 
         # In version 1 the constants are set up afresh after a pre-equilibration, with their initial assignments.
         renews = version == 1 and any(experiment.is_pre_equilibrated for experiment in experiments)
-        origins, renewals = [x.periods[0] for x in experiments], [x.timed[0] for x in experiments] * renews
+        origins = [x.periods[0] for x in experiments]
+        renewals = [x.timed[0] for x in experiments] * renews
         firsts: list[Period] = sorted({*origins, *renewals})
         numbers = {period: k for k, period in enumerate(firsts)}
         self._origins, self._renewals = (np.array([numbers[x] for x in own], int) for own in (origins, renewals))
@@ -136,7 +141,8 @@ class Simulator:
 
     def _later_changes(self, number: int, experiment: Experiment) -> list[Changes]:
         """List the changes to an experiment's running model, for each period in the timetable."""
-        places, count = self._timetable.places, self._timetable.starts.shape[1]
+        places = self._timetable.places
+        count = self._timetable.starts.shape[1]
         own = [period.changes for period in experiment.timed[: places[places[:, 0] == number, 1].max() + 1]]
         own[0] = own[0] if experiment.is_pre_equilibrated else ()
         return own + [()] * (count - len(own))
@@ -149,10 +155,12 @@ class Simulator:
         parts = [self._observe(values, course, observable) for observable in self._groups]
         order = np.argsort(np.concatenate(list(self._groups.values())))
         predicted, sigma = (jnp.concatenate(x)[order] for x in zip(*parts, strict=True))
-        return Prediction(predicted, sigma, course.status)
+        return Prediction(values=predicted, sigma=sigma, status=course.status)
 
     def _run(self, values: Array) -> Course:
-        firsts, count, statuses = self._beginnings(self._system, values), self._equilibrated, []
+        firsts = self._beginnings(self._system, values)
+        count = self._equilibrated
+        statuses = []
         initial = lax.stop_gradient(firsts.state[self._origins])
         if count:
             resting = _rows(firsts, np.arange(count))
@@ -160,7 +168,8 @@ class Simulator:
             firsts = firsts._replace(state=jnp.concatenate([states, firsts.state[count:]]))
             statuses.append(status)
         renewed = _rows(firsts.constants, self._renewals) if len(self._renewals) else None
-        timetable, interventions = self._timetable, self._interventions
+        timetable = self._timetable
+        interventions = self._interventions
         periods = *(x.astype(self._dtype) for x in timetable[:3]), interventions.lookup.indices, interventions.is_set
         run = jax.vmap(partial(self._run_experiment, values))
         models, (saved, constants, status) = run(
@@ -173,7 +182,9 @@ class Simulator:
             at_rest = jnp.zeros_like(saved[:, :, :1]).at[rows].set(states[:, None, None, self._saved])
             saved = jnp.concatenate([saved, at_rest], axis=2)
             statuses.append(status)
-        return Course(saved, constants, _first_failure(jnp.concatenate([x.ravel() for x in statuses])))
+        return Course(
+            saved=saved, constants=constants, status=_first_failure(jnp.concatenate([x.ravel() for x in statuses]))
+        )
 
     def _run_experiment(
         self, values: Array, model: ModelValues, renewed: Constants | None, initial: Array, periods: tuple[Array, ...]
@@ -193,8 +204,11 @@ class Simulator:
 
     def _observe(self, values: Array, course: Course, observable: Observable) -> tuple[Array, Array]:
         """Return the prediction and sigma for each measurement of an observable."""
-        system, rows, formulas = self._system, self._groups[observable], self._resolved[observable]
-        used, (experiment, period, time) = set(self._formulas.symbols(*formulas)), self._timetable.places[rows].T
+        system = self._system
+        rows = self._groups[observable]
+        formulas = self._resolved[observable]
+        used = set(self._formulas.symbols(*formulas))
+        (experiment, period, time) = self._timetable.places[rows].T
         columns: dict[str, Array] = {}
         for names, array, index in (
             ([system.states[k] for k in self._saved], course.saved, (experiment, period, time)),

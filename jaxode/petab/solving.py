@@ -36,7 +36,8 @@ class ModelSolver:
             raise ValueError(f"A PEtab problem takes no {name}: its files say what to solve and what to save.")
         if rests:
             steady.check_options(options)
-        self._saved, self._system = saved, ModelFunctions(whole.dynamics, *whole.given, (), whole.dtype)
+        self._saved = saved
+        self._system = ModelFunctions(whole.dynamics, *whole.given, (), whole.dtype)
         self._traced = np.array([whole.traced.index(name) for name in self._system.traced], int)
         self._known = np.array([whole.known.index(name) for name in self._system.known], int)
         defaults = _DEFAULTS if whole.dtype == np.float64 and options.get("dt") is None else {}
@@ -46,7 +47,8 @@ class ModelSolver:
         self, t0: Array | float, t1: Array | float, model: ModelValues, initial: Array, times: Array | None
     ) -> Solution:
         """Save at some times; or with none, stop at rest. The absolute tolerances follow an `initial` state."""
-        system, translation = self._system, Translation(self._system, {}, initial)
+        system = self._system
+        translation = Translation(self._system, {}, initial)
         options: dict[str, Any] = self._options | translation.tolerances(
             self._options.get("rtol"), self._options.get("atol")
         )

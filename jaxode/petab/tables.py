@@ -138,14 +138,21 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
                 raise PEtabError(f"{path}, row {number}, column {k + 1}: {shown(cell)} is in a column with no name.")
         if len(rows) == MOST_ROWS:
             raise PEtabError(f"{path} is too large: the limit is {MOST_ROWS:,} rows.")
-        rows.append(Row(path, number, {column: cell for column, cell in zip(header, cells, strict=False) if column}))
+        rows.append(
+            Row(
+                path=path,
+                number=number,
+                cells={column: cell for column, cell in zip(header, cells, strict=False) if column},
+            )
+        )
     return rows
 
 
 def _records(path: Path) -> Iterator[tuple[int, list[str]]]:
     """Yield the number and the cells of each row that is not empty."""
     text = re.sub(r'" +(?=[\t\r\n]|\Z)', '"', read_text(path))
-    reader, number = csv.reader(io.StringIO(text, newline=""), delimiter="\t", skipinitialspace=True, strict=True), 0
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter="\t", skipinitialspace=True, strict=True)
+    number = 0
     try:
         for number, record in enumerate(reader, start=1):
             if any(cells := [cell.strip() for cell in record]):

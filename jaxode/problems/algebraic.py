@@ -36,21 +36,31 @@ def _pendulum(index: int, end: float) -> Problem:
 
     def exact(t: np.ndarray) -> np.ndarray:
         sn, cn, _, _ = ellipj(ellipk(0.5) - _GRAVITY**0.5 * np.asarray(t), 0.5)
-        angle, rate = 2 * np.arcsin(sn / 2**0.5), -((2 * _GRAVITY) ** 0.5) * cn
-        x, y = np.sin(angle), -np.cos(angle)
+        angle = 2 * np.arcsin(sn / 2**0.5)
+        rate = -((2 * _GRAVITY) ** 0.5) * cn
+        x = np.sin(angle)
+        y = -np.cos(angle)
         return np.stack([x, y, -rate * y, rate * x, rate**2 - _GRAVITY * y], axis=-1)
 
-    return Problem(f, (0.0, end), np.eye(5)[0], None, exact(np.array(end)), exact, np.diag([1.0, 1, 1, 1, 0]))
+    return Problem(
+        f=f,
+        t_span=(0.0, end),
+        y0=np.eye(5)[0],
+        args=None,
+        reference=exact(np.array(end)),
+        exact=exact,
+        mass=np.diag([1.0, 1, 1, 1, 0]),
+    )
 
 
 _CAPACITOR = np.array([[-1.0, 1], [1, -1]])
 DAES: dict[str, Problem] = {
     "transistor": Problem(
-        transistor,
-        (0.0, 0.2),
-        np.array([0.0, 3, 3, 6, 3, 3, 6, 0]),
-        None,
-        np.array([-0.005562145012, *[np.nan] * 6, 1.236995868092]),
+        f=transistor,
+        t_span=(0.0, 0.2),
+        y0=np.array([0.0, 3, 3, 6, 3, 3, 6, 0]),
+        args=None,
+        reference=np.array([-0.005562145012, *[np.nan] * 6, 1.236995868092]),
         mass=1e-6 * block_diag(_CAPACITOR, -2, 3 * _CAPACITOR, -4, 5 * _CAPACITOR),
     ),
     "pendulum2": _pendulum(2, 10.0),

@@ -54,14 +54,14 @@ class Problem:
 def _tabulated(f: Any, end: float, y0: Any, reference: Any, args: Any = None) -> Problem:
     if isinstance(reference, dict):
         reference = [reference.get(index, np.nan) for index in range(len(y0))]
-    return Problem(f, (0.0, end), np.array(y0, float), args, np.array(reference, float))
+    return Problem(f=f, t_span=(0.0, end), y0=np.array(y0, float), args=args, reference=np.array(reference, float))
 
 
 def _closed(f: Any, end: float, exact: Any, start: float = 0.0) -> Problem:
     def solution(t: Any) -> np.ndarray:
         return np.stack(exact(np.asarray(t, float)), axis=-1)
 
-    return Problem(f, (start, end), solution(start), None, solution(end), solution)
+    return Problem(f=f, t_span=(start, end), y0=solution(start), args=None, reference=solution(end), exact=solution)
 
 
 def _linear(*rows: list[float], forcing: Any = lambda t: 0) -> Any:

@@ -43,7 +43,8 @@ class Sweep:
 
     def parameters(self, members: int) -> np.ndarray:
         """Draw the parameter at random, from a fixed seed."""
-        (low, high), fractions = self.bounds, np.random.default_rng(0).random(members)
+        (low, high) = self.bounds
+        fractions = np.random.default_rng(0).random(members)
         return low * (high / low) ** fractions if self.logarithmic else low + (high - low) * fractions
 
     def solve(self, parameter: Any, rtol: Any, **options: Any) -> Solution:
@@ -54,7 +55,8 @@ class Sweep:
         """Return the final states, from SciPy at a tight tolerance. This needs `jax_enable_x64`."""
         from scipy.integrate import solve_ivp  # Slow to import, and seldom needed.
 
-        f, jacobian = jax.jit(self.f), jax.jit(jax.jacfwd(self.f, 1))
+        f = jax.jit(self.f)
+        jacobian = jax.jit(jax.jacfwd(self.f, 1))
         options = {"method": "LSODA", "jac": jacobian} if self.stiff else {"method": "DOP853"}
         tolerances = {"rtol": 5e-14, "atol": 1e-15 * self.floor}
         return np.array(
@@ -67,12 +69,21 @@ class Sweep:
 
 
 SWEEPS: dict[str, Sweep] = {
-    "lorenz": Sweep(models.lorenz, (0.0, 1.0), np.array([1.0, 0, 0]), (0, 21), floor=1, target=1e-8, stiff=False),
-    "robertson": Sweep(models.robertson, (0.0, 1e5), np.array([1.0, 0, 0]), (10, 1e4)),
-    "hires": Sweep(models.hires, (0.0, 321.8122), PROBLEMS["hires"].y0, (140, 560)),
-    "pollution": Sweep(models.pollution_by_k1, (0.0, 60.0), models.POLLUTION_START, (0.035, 3.5), logarithmic=True),
-    "reactor": Sweep(models.reactor, (0.0, 20.0), np.array([1.0, 0, 0, 1]), (0.1, 0.8)),
+    "lorenz": Sweep(
+        f=models.lorenz, t_span=(0.0, 1.0), y0=np.array([1.0, 0, 0]), bounds=(0, 21), floor=1, target=1e-8, stiff=False
+    ),
+    "robertson": Sweep(f=models.robertson, t_span=(0.0, 1e5), y0=np.array([1.0, 0, 0]), bounds=(10, 1e4)),
+    "hires": Sweep(f=models.hires, t_span=(0.0, 321.8122), y0=PROBLEMS["hires"].y0, bounds=(140, 560)),
+    "pollution": Sweep(
+        f=models.pollution_by_k1, t_span=(0.0, 60.0), y0=models.POLLUTION_START, bounds=(0.035, 3.5), logarithmic=True
+    ),
+    "reactor": Sweep(f=models.reactor, t_span=(0.0, 20.0), y0=np.array([1.0, 0, 0, 1]), bounds=(0.1, 0.8)),
     "repressilator": Sweep(
-        models.repressilator, (0.0, 20.0), np.array([1.0, 2, 3, 2, 1, 3]), (1.5, 3), floor=1, stiff=False
+        f=models.repressilator,
+        t_span=(0.0, 20.0),
+        y0=np.array([1.0, 2, 3, 2, 1, 3]),
+        bounds=(1.5, 3),
+        floor=1,
+        stiff=False,
     ),
 }

@@ -15,7 +15,9 @@ def lorenz(t: Array, y: Array, rho: Array) -> Array:
 
 def robertson(t: Array, y: Array, k: Array) -> Array:
     """Robertson's (1966) three reactions; k is 1e4 in the original."""
-    a, b, c = 0.04 * y[0], 3e7 * y[1] ** 2, k * y[1] * y[2]
+    a = 0.04 * y[0]
+    b = 3e7 * y[1] ** 2
+    c = k * y[1] * y[2]
     return jnp.array([c - a, a - b - c, b])
 
 
@@ -87,23 +89,23 @@ def pollution_by_k1(t: Array, y: Array, k1: Array) -> Array:
 def reactor(t: Array, y: Array, heat: Array) -> Array:
     """A cooled batch reactor, A -> B <-> C, with Arrhenius rates; the last component is the temperature."""
     warmth = 1 - 1 / y[3]
-    first, forth, back = (
-        0.1 * jnp.exp(12 * warmth) * y[0],
-        1e5 * jnp.exp(6 * warmth) * y[1],
-        2e4 * jnp.exp(9 * warmth) * y[2],
-    )
+    first = 0.1 * jnp.exp(12 * warmth) * y[0]
+    forth = 1e5 * jnp.exp(6 * warmth) * y[1]
+    back = 2e4 * jnp.exp(9 * warmth) * y[2]
     return jnp.array([-first, first - forth + back, forth - back, heat * first - 0.5 * (y[3] - 1)])
 
 
 def repressilator(t: Array, y: Array, hill: Array) -> Array:
     """Elowitz and Leibler's (2000) ring of three genes: messages, then proteins."""
-    messages, proteins = y[:3], y[3:]
+    messages = y[:3]
+    proteins = y[3:]
     return jnp.concatenate([20 / (1 + jnp.roll(proteins, 1) ** hill) + 0.02 - messages, 2 * (messages - proteins)])
 
 
 def brusselator(t: Array, y: Array, b: Array) -> Array:
     """The Brusselator with diffusion on a line (Hairer and Wanner); y has a row for each species, and b is 3."""
-    (u, v), diffusion = y, 0.02 * (y.shape[1] + 1) ** 2
+    (u, v) = y
+    diffusion = 0.02 * (y.shape[1] + 1) ** 2
     u_laplacian, v_laplacian = (jnp.diff(jnp.pad(x, 1, constant_values=edge), 2) for x, edge in ((u, 1), (v, 3)))
     return jnp.stack(
         [1 + u * u * v - (b + 1) * u + diffusion * u_laplacian, b * u - u * u * v + diffusion * v_laplacian]
@@ -117,7 +119,9 @@ def brusselator_start(points: int) -> np.ndarray:
 
 def distillation(t: Array, x: Array, reflux: Array) -> Array:
     """A binary column of constant volatility 1.6, from the condenser down to the reboiler, fed in the middle."""
-    stages, feed, distillate = len(x), 0.4, 0.2
+    stages = len(x)
+    feed = 0.4
+    distillate = 0.2
     rising = (reflux + 1) * distillate * 1.6 * x[1:] / (1 + 0.6 * x[1:])
     falling = (reflux * distillate + feed * (np.arange(stages - 1) >= stages // 2)) * x[:-1]
     upward = jnp.concatenate([distillate * x[:1], rising - falling, (distillate - feed) * x[-1:]])

@@ -66,10 +66,8 @@ def _write_csv(
     file: TextIO, solution: Solution, times: np.ndarray, varied: dict[str, np.ndarray], names: list[str]
 ) -> None:
     """Write a row for each time of each member. The header holds ids, or the names that the user typed."""
-    writer, status = (
-        csv.writer(file, lineterminator="\n"),
-        np.asarray(solution.status).reshape([len(x) for x in varied.values()]),
-    )
+    writer = csv.writer(file, lineterminator="\n")
+    status = np.asarray(solution.status).reshape([len(x) for x in varied.values()])
     columns = [np.asarray(solution.ys[name]).reshape(*status.shape, len(times)) for name in names]
     writer.writerow([*varied, "time", *names, *(["status"] if varied else [])])
     for index in np.ndindex(status.shape):
@@ -98,7 +96,8 @@ def run(options: argparse.Namespace) -> int:
         print(f"{model.describe()}\n\nTo solve it, give the end of the span, as in --until 100.")
         return 0
     _check_outputs(options)
-    span, points = (options.start or 0.0, options.until), _POINTS if options.points is None else options.points
+    span = (options.start or 0.0, options.until)
+    points = _POINTS if options.points is None else options.points
     if points < 2 or not np.isfinite(span).all():
         raise ValueError(f"--points must be at least 2, and the span finite; got {points} and {span}.")
     given = [*_assignments("--set", options.set), *_assignments("--vary", options.vary)]
@@ -107,10 +106,8 @@ def run(options: argparse.Namespace) -> int:
     fixed = {name: _number(name, text) for name, text in _assignments("--set", options.set)}
     varied = {name: _values(name, text) for name, text in sorted(_assignments("--vary", options.vary))}
     names = _selection(model, options.select)
-    times, is_zarr = (
-        np.linspace(*span, points),
-        options.out is not None and options.out.lower().rstrip("/").endswith(".zarr"),
-    )
+    times = np.linspace(*span, points)
+    is_zarr = options.out is not None and options.out.lower().rstrip("/").endswith(".zarr")
     chosen = {name: getattr(options, name) for name in ("method", "backend", "rtol", "atol", "max_steps")}
     chosen["select"] = names
     if varied or is_zarr:

@@ -35,7 +35,7 @@ class Description:
         """Write it out, with up to so many rows in each table."""
         lines = [self.title, *(f"  {name:10} {text}" for name, text in self.summary.items())]
         for heading, rows in self.tables.items():
-            shown = [Quantity(heading, "name", "value", "unit", ""), *rows[:most_rows]]
+            shown = [Quantity(id=heading, name="name", value="value", unit="unit", note=""), *rows[:most_rows]]
             columns = [column for column in zip(*shown, strict=True) if any(column[1:])]
             widths = [min(max(map(len, column)), _LONGEST_NAME) for column in columns]
             cells = zip(*columns, strict=True)
@@ -54,7 +54,8 @@ class Description:
         summary = "".join(row("td", pair) for pair in self.summary.items())
         parts = [f"<p><b>{escape(self.title)}</b></p><table>{summary}</table>"]
         for heading, rows in self.tables.items():
-            head, body = row("th", (heading, "name", "value", "unit", "")), "".join(row("td", own) for own in rows)
+            head = row("th", (heading, "name", "value", "unit", ""))
+            body = "".join(row("td", own) for own in rows)
             table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
             parts.append(f'<div style="max-height:24em;overflow:auto">{table}</div>')
         return "".join(parts)

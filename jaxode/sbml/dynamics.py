@@ -10,7 +10,9 @@ from jaxode.sbml.resolving import held_symbol, while_running
 from jaxode.sbml.watching import choose_watched, is_nonzero, moving_floors, rewritten
 from jaxode.sbml.whole_numbers import decided_on
 
-_SLOTS, _FEWEST_SLOTS, _MOST_SLOTS = 96, 2, 16  # Each slot adds to the state, so many events get fewer each.
+_SLOTS = 96
+_FEWEST_SLOTS = 2
+_MOST_SLOTS = 16  # Each slot adds to the state, so many events get fewer each.
 
 
 class ModelDynamics:
@@ -30,7 +32,8 @@ class ModelDynamics:
     """
 
     def __init__(self, equations: Equations, pending: int | None) -> None:
-        self.equations, self.formulas = equations, equations.formulas
+        self.equations = equations
+        self.formulas = equations.formulas
         self.running = while_running(equations)
         self.species = {symbol: species for species in equations.species.values() for symbol in species[:2]}
         moving = equations.rates | equations.constraints
@@ -94,9 +97,11 @@ class ModelDynamics:
         return {part: set(self.formulas.symbols(part)) for part in parts}
 
     def _schedule(self, pending: int | None) -> Schedule | None:
-        formulas, moving = self.formulas, self._moving
+        formulas = self.formulas
+        moving = self._moving
         triggers = [event.trigger for event in self.events]
-        in_triggers, in_rates = set(formulas.reach(triggers)), {}
+        in_triggers = set(formulas.reach(triggers))
+        in_rates = {}
         for part, used in self._comparisons(self.rates).items():
             new = rewritten(formulas, part, moving)
             # The solver finds a switch on time by itself, unless it depends on something that events change.
@@ -130,12 +135,14 @@ class ModelDynamics:
 
     def diluted_by(self, assigned: Iterable[str]) -> set[str]:
         """Return the concentrations among the states whose compartments depend on some symbols."""
-        written, diluted = set(map(self.held, assigned)), filter(self.is_diluted, self.states)
+        written = set(map(self.held, assigned))
+        diluted = filter(self.is_diluted, self.states)
         return {symbol for symbol in diluted if written.intersection(self.formulas.symbols(self.size_of(symbol)))}
 
     def _can_pile_up(self, event: ModelEvent, has_causes: bool) -> bool:
         """Not if it is dropped before it can fire again, or fires at one fixed time."""
-        term, states = self.formulas.terms[event.trigger], {*self.states}
+        term = self.formulas.terms[event.trigger]
+        states = {*self.states}
         sides = [set(self.formulas.symbols(side)) & {TIME, *states} for side in term.operands]
         is_once = term.operation in COMPARISONS and self.formulas.symbol(TIME) in term.operands and not all(sides)
         return event.is_persistent and not is_once and (event.delay is not None or has_causes)

@@ -100,7 +100,8 @@ class Equations:
 
     def conversion(self, species: Species, wanted: str) -> Formula:
         """Return a species' amount from its concentration, or the reverse."""
-        symbol, is_amount = self.formulas.symbol, wanted == species.amount
+        symbol = self.formulas.symbol
+        is_amount = wanted == species.amount
         other = symbol(species.concentration if is_amount else species.amount)
         if species.size is None:
             return other
@@ -116,7 +117,8 @@ class _Reader:
     """Fills the equations from a flat model."""
 
     def __init__(self, model: "libsbml.Model") -> None:
-        self.model, self.equations = model, Equations(model.getId() or model.getName())
+        self.model = model
+        self.equations = Equations(model.getId() or model.getName())
         self.formulas = self.equations.formulas
         self.meanings: dict[str, str] = {}
         self.variable: set[str] = set()  # The symbols that are not declared constant.
@@ -143,7 +145,8 @@ class _Reader:
 
     def declarations(self) -> None:
         """Read the ids, and the values that go with them."""
-        model, is_first_level = self.model, self.model.getLevel() == 1
+        model = self.model
+        is_first_level = self.model.getLevel() == 1
         for compartment in model.getListOfCompartments():
             self._quantity(compartment, compartment.getSize() if compartment.isSetSize() or is_first_level else None)
             self.equations.compartments.append(compartment.getId())
@@ -161,14 +164,15 @@ class _Reader:
                     self._quantity(reference, reference.getStoichiometry() if reference.isSetStoichiometry() else None)
 
     def _species(self, element: "libsbml.Species") -> None:
-        name, compartment = element.getId(), self.model.getCompartment(element.getCompartment())
+        name = element.getId()
+        compartment = self.model.getCompartment(element.getCompartment())
         if compartment is None:
             raise SBMLError(f"Line {element.getLine()}: the compartment {element.getCompartment()!r} is not defined.")
         size = compartment.getId()
         if compartment.getSpatialDimensionsAsDouble() == 0 and not compartment.isSetSize():
             size = None if self.model.getRule(size) is None and self.model.getInitialAssignment(size) is None else size
         meant = name if element.getHasOnlySubstanceUnits() or size is None else f"[{name}]"
-        self.equations.species[name] = Species(name, f"[{name}]", size, meant)
+        self.equations.species[name] = Species(amount=name, concentration=f"[{name}]", size=size, meant=meant)
         self._declare(element, meant, not element.getConstant())
         if element.isSetInitialAmount():
             self.equations.values[name] = element.getInitialAmount()
@@ -195,7 +199,9 @@ class _Reader:
         terms: dict[str, list[Formula]] = {}
         scales: dict[str, list[Formula]] = {}  # For each species that reactions change, any conversion factor.
         for reaction in self.model.getListOfReactions():
-            name, law, local = reaction.getId(), reaction.getKineticLaw(), {}
+            name = reaction.getId()
+            law = reaction.getKineticLaw()
+            local = {}
             for parameter in map(law.getParameter, range(law.getNumParameters())) if law is not None else ():
                 symbol = f"{name}.{parameter.getId()}"
                 local[parameter.getId()] = formulas.symbol(symbol)
@@ -216,11 +222,15 @@ class _Reader:
                     raise SBMLError(
                         f"Line {reference.getLine()}: the species {reference.getSpecies()!r} is not defined."
                     )
-                species, factors = reference.getSpecies(), self._stoichiometry(name, sign, reference)
+                species = reference.getSpecies()
+                factors = self._stoichiometry(name, sign, reference)
                 terms.setdefault(species, []).append(formulas.apply("times", *factors, formulas.symbol(name)))
-                equations.schemes[name].participants.append(Participant(species, sign > 0, tuple(factors), False))
+                equations.schemes[name].participants.append(
+                    Participant(species=species, is_product=sign > 0, factors=tuple(factors), changes=False)
+                )
         for name, parts in terms.items():
-            element, meant = self.model.getSpecies(name), equations.species[name].meant
+            element = self.model.getSpecies(name)
+            meant = equations.species[name].meant
             if element.getBoundaryCondition() or element.getConstant():
                 continue
             if meant in equations.rules or meant in equations.rates:
@@ -274,12 +284,14 @@ class _Reader:
             *equations.rules,
             *(equations.species[s].meant if s in equations.species else s for s in equations.rates),
         }
-        free, rules = sorted(self.variable - taken), [self.translate(element) for element in elements]
+        free = sorted(self.variable - taken)
+        rules = [self.translate(element) for element in elements]
         assigned = {symbol for event in equations.events for symbol in event.assignments}
         weights = np.zeros((len(rules), len(free)))
         for row, rule in zip(weights, rules, strict=True):
             assert rule is not None
-            direct, reached = self.formulas.symbols(rule), self._reached(rule)
+            direct = self.formulas.symbols(rule)
+            reached = self._reached(rule)
             # Level 1 does not say what is constant. There, prefer what has no value, and then a species.
             for k, symbol in enumerate(free):
                 has_value = symbol in equations.values or symbol.strip("[]") in equations.values
@@ -297,7 +309,8 @@ class _Reader:
         equations.constraints = {free[matched[k]]: rule for k, rule in enumerate(rules) if rule is not None}
 
     def _reached(self, formula: Formula) -> set[str]:
-        found, pending = set(), self.formulas.symbols(formula)
+        found = set()
+        pending = self.formulas.symbols(formula)
         while pending:
             if (symbol := pending.pop()) not in found:
                 found.add(symbol)

@@ -118,7 +118,10 @@ class Evaluator:
         known: Mapping[Formula, Value] | None = None,
         exact: Container[Formula] = (),
     ) -> None:
-        self.formulas, self.symbols, self.dtype, self.exact = formulas, symbols, dtype, exact
+        self.formulas = formulas
+        self.symbols = symbols
+        self.dtype = dtype
+        self.exact = exact
         self._known = dict(known or {})
         self._values = dict(self._known)
         self._scaled: set[Formula] = set()
@@ -143,7 +146,8 @@ class Evaluator:
 
         It is not where a quotient is compared, rounded or has a root taken: there 49 / 49 must be exactly 1.
         """
-        terms, parts = self.formulas.terms, self.formulas.reach(roots)
+        terms = self.formulas.terms
+        parts = self.formulas.reach(roots)
         delicate = [x for part in parts if terms[part].operation not in _ARITHMETIC for x in terms[part].operands]
         quotients = {part for part in parts if terms[part].operation == "divide"} - set(self.formulas.reach(delicate))
         self._scaled = {x for x in quotients if set(self.formulas.symbols(terms[x].operands[1])).isdisjoint(moving)}
@@ -178,7 +182,8 @@ class Evaluator:
 
     def _weighted(self, root: Formula) -> list[tuple[float, Formula]]:
         """Split a sum into its terms, and a leading number off each."""
-        terms, row = self.formulas.terms, []
+        terms = self.formulas.terms
+        row = []
         for part in terms[root].operands if terms[root].operation == "plus" else [root]:
             operation, operands = terms[part][:2]
             is_weighted = operation == "times" and len(operands) == 2 and terms[operands[0]].operation == "number"

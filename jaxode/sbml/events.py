@@ -92,7 +92,11 @@ class Schedule:
         rates: Mapping[str, Formula],
         floors: Sequence[Formula],
     ) -> None:
-        self.events, self.watched, self.slots, self.rates, self.floors = events, watched, slots, rates, floors
+        self.events = events
+        self.watched = watched
+        self.slots = slots
+        self.rates = rates
+        self.floors = floors
         self.is_random = sum(event.priority is not None for event in events) > 1
         executions: dict[int, int] = {}
         try:
@@ -135,9 +139,12 @@ class Schedule:
 
         Each margin is positive until something must be done.
         """
-        watched, truths, far = self.watched, self.truths(ledger), jnp.full_like(t, jnp.finfo(t.dtype).max)
+        watched = self.watched
+        truths = self.truths(ledger)
+        far = jnp.full_like(t, jnp.finfo(t.dtype).max)
         hidden = _by_formula(watched.delicate, ledger.hidden)
-        distances, units = [far], [jnp.zeros_like(t)]
+        distances = [far]
+        units = [jnp.zeros_like(t)]
         for floor, whole in _by_formula(watched.floors, ledger.floors).items():
             held = margins.held_floor(point, floor, whole)
             point.fix(floor, held)
@@ -152,7 +159,8 @@ class Schedule:
         distances = [far, *(jnp.where(jnp.isnan(distance), far, distance) for distance in distances[1:])]
         each = list(distances)
         if ledger.queues:
-            (is_waiting, time), unit = ledger.soonest, unit_of(2 * jnp.abs(t))
+            (is_waiting, time) = ledger.soonest
+            unit = unit_of(2 * jnp.abs(t))
             distances.append(jnp.where(is_waiting > 0.5, time - t - NOTICED * unit, far))
             for queue in ledger.queues.values():
                 each += jnp.unstack(jnp.where(queue.used > 0.5, queue.times - t - NOTICED * unit, far))
@@ -181,7 +189,8 @@ class Schedule:
 
     def _decide(self, point: Evaluator, ledger: Ledger) -> Ledger:
         """Bring all that is watched up to date, in the ledger and in the point."""
-        watched, formulas = self.watched, point.formulas
+        watched = self.watched
+        formulas = point.formulas
         before = point.changed({}, self.truths(ledger)) if watched.delicate else point
         hidden = _by_formula(watched.delicate, ledger.hidden)
         floor_sizes: dict[Formula, Array] = {}
@@ -222,12 +231,15 @@ class Schedule:
 
     def _notice(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Bring the truths up to date, queue the events that fire, and drop those that do not persist."""
-        point, triggers, queues = scene.at(y), [], {}
+        point = scene.at(y)
+        triggers = []
+        queues = {}
         ledger = self._decide(point, ledger)
         computing = self._for_values(point, ledger)
         is_sound = jnp.bool(True)
         for k, event in enumerate(self.events):
-            holds, queue = jnp.asarray(point.truth(event.trigger)), ledger.queues[k]
+            holds = jnp.asarray(point.truth(event.trigger))
+            queue = ledger.queues[k]
             fires = holds & (ledger.triggers[k] < 0.5)
             used = (queue.used > 0.5) & (holds | event.is_persistent)
             chosen = fires & (np.arange(len(used)) == jnp.argmin(used))
@@ -235,7 +247,9 @@ class Schedule:
             kept = computing.vector(list(event.assignments.values())) if queue.values.size else queue.values[0]
             times = jnp.where(chosen, scene.t + delay, queue.times)
             queues[k] = Queue(
-                (used | chosen).astype(y.dtype), times, jnp.where(chosen[:, None], kept[None], queue.values)
+                used=(used | chosen).astype(y.dtype),
+                times=times,
+                values=jnp.where(chosen[:, None], kept[None], queue.values),
             )
             is_sound &= ~fires | ~jnp.all(used) & jnp.greater_equal(delay, 0)
             triggers.append(holds)
@@ -243,18 +257,22 @@ class Schedule:
 
     def _execute(self, scene: Scene, y: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         """Execute the one event that comes first."""
-        point, lowest = self._for_values(scene.at(y), ledger), jnp.finfo(y.dtype).min
+        point = self._for_values(scene.at(y), ledger)
+        lowest = jnp.finfo(y.dtype).min
         due = {k: _due(queue, scene.t) for k, queue in ledger.queues.items()}
         is_due = jnp.stack([jnp.any(due[k]) for k in range(len(self.events))])
         given = [lowest if event.priority is None else point.number(event.priority) for event in self.events]
         priorities = jnp.where(is_due, jnp.fmax(stacked(given, y.dtype), lowest), -jnp.inf)
-        ties, seed, pick = is_due & (priorities == jnp.max(priorities)), ledger.seed, jnp.zeros((), y.dtype)
+        ties = is_due & (priorities == jnp.max(priorities))
+        seed = ledger.seed
+        pick = jnp.zeros((), y.dtype)
         if self.is_random:
             factor, modulus = _LEHMER[y.dtype.itemsize]
             seed = lax.stop_gradient(jnp.round(seed) * factor % modulus)
             pick = jnp.where(jnp.max(priorities) > lowest, jnp.floor(seed[0] / modulus * jnp.sum(ties)), 0)
         winner = ties & (jnp.cumsum(ties) == pick + 1)
-        following, queues = y, {}
+        following = y
+        queues = {}
         for k, event in enumerate(self.events):
             queue = ledger.queues[k]
             slot = winner[k] & (np.arange(len(due[k])) == jnp.argmin(jnp.where(due[k], queue.times, jnp.inf)))

@@ -32,7 +32,8 @@ def would_crash(document: "libsbml.SBMLDocument") -> bool:
 
     The result is not taken from there, since libSBML writes numbers to only 15 digits.
     """
-    command, text = [sys.executable, "-I", "-c", _TRIAL, *sys.path], libsbml.writeSBMLToString(document)
+    command = [sys.executable, "-I", "-c", _TRIAL, *sys.path]
+    text = libsbml.writeSBMLToString(document)
     if not sys.executable or getattr(sys, "frozen", False):
         return False
     try:

@@ -59,7 +59,8 @@ class Formulas:
 
     def reach(self, roots: Iterable[Formula], stop: Callable[[Formula], bool] = lambda _: False) -> list[Formula]:
         """List some formulas and all that they are made of, operands first. Those where it stops are not opened."""
-        found, pending = set(), list(roots)
+        found = set()
+        pending = list(roots)
         while pending:
             if (formula := pending.pop()) not in found:
                 found.add(formula)

@@ -28,7 +28,9 @@ class Inventory:
 
     def __init__(self, dynamics: ModelDynamics) -> None:
         equations = dynamics.equations
-        self.dynamics, self.equations, self.naming = dynamics, equations, equations.naming
+        self.dynamics = dynamics
+        self.equations = equations
+        self.naming = equations.naming
         self.start = at_start(equations, ())
         needed = [self.start.of(x) for x in (*dynamics.states, *equations.formulas.symbols(*dynamics.needed))]
         self.unset = self.start.missing(needed)
@@ -71,7 +73,9 @@ class Inventory:
         return [own.concentration if self._is_defined(own.concentration) else own.amount for own in species]
 
     def _changing(self, symbols: Iterable[str]) -> list[str]:
-        formulas, running, moving = self.equations.formulas, self.dynamics.running, {TIME, *self.dynamics.states}
+        formulas = self.equations.formulas
+        running = self.dynamics.running
+        moving = {TIME, *self.dynamics.states}
         return [symbol for symbol in symbols if moving.intersection(formulas.symbols(running.of(symbol)))]
 
     def _is_defined(self, symbol: str) -> bool:
@@ -130,14 +134,18 @@ class Inventory:
         tables = {heading: [self._row(x, point) for x in symbols] for heading, symbols in groups.items() if symbols}
         title = f"SBML model {equations.name!r}" if equations.name else "SBML model"
         return Description(
-            title + (f": {naming.title}" if naming.title not in ("", equations.name) else ""), summary, tables
+            title=title + (f": {naming.title}" if naming.title not in ("", equations.name) else ""),
+            summary=summary,
+            tables=tables,
         )
 
     def _as_in_the_file(self, species: Species) -> str:
         return next((symbol for symbol in species[:2] if symbol in self.parameters), species.meant)
 
     def _row(self, symbol: str, point: Evaluator) -> Quantity:
-        formula, equations, held = self.start.of(symbol), self.equations, self.dynamics.held(symbol)
+        formula = self.start.of(symbol)
+        equations = self.equations
+        held = self.dynamics.held(symbol)
         is_known = all(x in point.symbols for x in equations.formulas.symbols(formula))
         value = float(point.number(formula)) if is_known else math.nan
         meant = equations.species[symbol.strip("[]")].meant if symbol in self.dynamics.species else symbol
@@ -148,7 +156,13 @@ class Inventory:
         }
         note = ", ".join(cause for cause, holds in causes.items() if holds)
         text = f"{value:.6g}" if is_known else "none"
-        return Quantity(symbol, self.naming.names.get(symbol, ""), text, self.naming.units.get(symbol, ""), note)
+        return Quantity(
+            id=symbol,
+            name=self.naming.names.get(symbol, ""),
+            value=text,
+            unit=self.naming.units.get(symbol, ""),
+            note=note,
+        )
 
 
 def listed(symbols: Sequence[str]) -> str:

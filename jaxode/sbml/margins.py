@@ -15,7 +15,9 @@ from jaxode.sbml.evaluation import Evaluator
 from jaxode.sbml.formulas import TIME, Formula, Value
 
 _ROUNDINGS = {8: 128, 4: 4}  # In one unit, by the bytes of a number.
-NOTICED, DECIDED, _UNDONE = 1, 8, 16  # Units before a boundary at which the condition and a reset act; and back.
+NOTICED = 1
+DECIDED = 8
+_UNDONE = 16  # Units before a boundary at which the condition and a reset act; and back.
 _WIDEST_UNIT = 1 / (4 * _UNDONE)  # For a floor, so that its two boundaries stay apart however large its argument is.
 _ADDITIVE = ("plus", "minus", "negative")
 
@@ -66,7 +68,8 @@ def hidden_size(
 
 def comparison_margin(point: Evaluator, comparison: Formula, held: Array, size: Array) -> Array:
     """Return what stays positive for as long as the truth that is held will do."""
-    gap, unit = _gap(point, comparison), unit_of(size)
+    gap = _gap(point, comparison)
+    unit = unit_of(size)
     rise, fall = (_UNDONE, NOTICED) if _is_strict(point, comparison) else (-NOTICED, -_UNDONE)
     return jnp.where(held, gap - fall * unit, rise * unit - gap)
 
@@ -78,7 +81,8 @@ def decided_truth(point: Evaluator, comparison: Formula, size: Array) -> Array:
 
 def floor_margin(point: Evaluator, floor: Formula, held: Array, size: Array) -> Array:
     """Return what stays positive for as long as the whole number that is held will do."""
-    x, unit = _gap(point, floor), unit_of_floor(size)
+    x = _gap(point, floor)
+    unit = unit_of_floor(size)
     # Rounding spoils the first form where x is too large for 1 to count, and the second where x is just below 0.
     to_next = jnp.maximum(held + 1 - x, 1 - (x - held))
     return jnp.minimum(x - held + _UNDONE * unit, to_next - NOTICED * unit)
@@ -86,7 +90,8 @@ def floor_margin(point: Evaluator, floor: Formula, held: Array, size: Array) -> 
 
 def decided_floor(point: Evaluator, floor: Formula, size: Array) -> Array:
     """Return the whole number to hold from now on."""
-    x, unit = _gap(point, floor), unit_of_floor(size)
+    x = _gap(point, floor)
+    unit = unit_of_floor(size)
     below = jnp.floor(x)
     return jnp.where(below + 1 - x < DECIDED * unit, below + 1, below)
 

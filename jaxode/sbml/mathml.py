@@ -70,7 +70,9 @@ class Translator:
     def __init__(
         self, formulas: Formulas, functions: Mapping[str, "libsbml.FunctionDefinition"], meanings: Mapping[str, str]
     ) -> None:
-        self.formulas, self.functions, self.meanings = formulas, functions, meanings
+        self.formulas = formulas
+        self.functions = functions
+        self.meanings = meanings
         self._calls: dict[tuple[str, tuple[Formula, ...]], Formula] = {}
         self._calling: list[str] = []
 
@@ -90,7 +92,8 @@ class Translator:
     def _tree(
         self, node: "libsbml.ASTNode", local: Mapping[str, Formula], refuse: Callable[[str], SBMLError]
     ) -> Formula:
-        kind, formulas = node.getType(), self.formulas
+        kind = node.getType()
+        formulas = self.formulas
         if kind in _NUMBERS or node.isNumber():
             return formulas.number(_NUMBERS[kind] if kind in _NUMBERS else node.getValue())
         if kind == libsbml.AST_NAME_TIME:
@@ -110,7 +113,8 @@ class Translator:
         return formula
 
     def _operation(self, kind: int, operands: list[Formula]) -> Formula | None:
-        formulas, count = self.formulas, len(operands)
+        formulas = self.formulas
+        count = len(operands)
         if kind in _ASSOCIATIVE:
             name, neutral = _ASSOCIATIVE[kind]
             return formulas.apply(name, *operands) if operands else formulas.number(neutral)
@@ -150,7 +154,8 @@ class Translator:
 
 def _children(node: "libsbml.ASTNode") -> list["libsbml.ASTNode"]:
     """libSBML nests a long sum or product in pairs, to the left. Undo that, or it would be too deep to walk."""
-    kind, later = node.getType(), []
+    kind = node.getType()
+    later = []
     while kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and node.getNumChildren() == 2:
         if node.getChild(0).getType() != kind:
             break

@@ -78,8 +78,11 @@ class Model:
     """
 
     def __init__(self, equations: Equations, pending: int | None) -> None:
-        self._equations, self._pending, self._dynamics = equations, pending, ModelDynamics(equations, pending)
-        self._inventory, self._naming = Inventory(self._dynamics), equations.naming
+        self._equations = equations
+        self._pending = pending
+        self._dynamics = ModelDynamics(equations, pending)
+        self._inventory = Inventory(self._dynamics)
+        self._naming = equations.naming
         self._system = lru_cache(maxsize=32)(self._make_system)
         self._network = lru_cache(maxsize=32)(network_of)
         self._has_told_of_states = False
@@ -137,7 +140,8 @@ class Model:
         system = self._system(tuple(groups[0]), tuple(groups[1]), tuple(selection.values()), dtype)
         traced = stacked(list(groups[0].values()), dtype) if groups[0] else np.zeros(0, dtype)
         state, constants = system.begin(check_span(t_span)[0], traced, np.array(list(groups[1].values()), dtype))
-        options, translation = options_by_id(self._naming, options), Translation(system, self.parameters, state)
+        options = options_by_id(self._naming, options)
+        translation = Translation(system, self.parameters, state)
         has_functions = any(options.get(name) is not None for name in ("observe", "events", "doses", "noise"))
         args = ModelArguments(constants, {name: jnp.asarray(x, dtype) for name, x in given.items() if has_functions})
         if isinstance(earlier := options.get("resume"), Solution) and earlier.continuation is not None:
@@ -153,10 +157,8 @@ class Model:
             translation.events(options.get("events")),
             translation.doses(options.get("doses")),
         )
-        options["nonnegative"], options["mass"] = (
-            translation.nonnegative(options.get("nonnegative", False)),
-            system.mass,
-        )
+        options["nonnegative"] = translation.nonnegative(options.get("nonnegative", False))
+        options["mass"] = system.mass
         return (lambda t, y, args: system.f(t, y, args.constants), t_span, state, args), options, translation
 
     def solve(
@@ -210,7 +212,8 @@ class Model:
         """
         selection = self._selection(select, options)
         (_, _, state, args), translated, translation = self._call(t_span, parameters, selection, options)
-        system, network = translation.system, self._network(translation.system)
+        system = translation.system
+        network = self._network(translation.system)
         check_amounts(system, network, state)
 
         def rates(t: Array, y: Array, args: ModelArguments) -> Array:
@@ -255,7 +258,8 @@ class Model:
             If the model does not come to rest, `ok` is False and both hold NaN.
         """
         steady.check_options(options)
-        selection, span = self._inventory.checked_selection(select), (0.0, np.inf)
+        selection = self._inventory.checked_selection(select)
+        span = (0.0, np.inf)
         (f, _, state, args), translated, translation = self._call(span, parameters, selection, options)
         translated["events"].append(translation.steady_state(0.0, translated["rtol"], translated["atol"]))
         solution = solve(f, span, state, args, **translated)
@@ -295,7 +299,8 @@ class Model:
             return run(own.t_span, own.args, select=select, **own.options)
 
         def functions(own: identity.SweepArguments, t: Array, y: dict[str, Array]) -> list[Any]:
-            args, by_id = self.parameters | self._naming.by_id(own.args), options_by_id(self._naming, own.options)
+            args = self.parameters | self._naming.by_id(own.args)
+            by_id = options_by_id(self._naming, own.options)
             return identity.user_results(None, own._replace(args=args, options=by_id), t, y)
 
         def identify(grid: Grid, whole: Solution) -> dict[str, str]:

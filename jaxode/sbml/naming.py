@@ -39,7 +39,8 @@ class Naming:
         for parameter in model.getListOfParameters():
             naming._add(parameter.getId(), parameter.getName(), units.named(parameter.getUnits()))
         for species in model.getListOfSpecies():
-            name, amount = _tidy(species.getName()), units.of_amount(species)
+            name = _tidy(species.getName())
+            amount = units.of_amount(species)
             size = units.of_size(model.getCompartment(species.getCompartment()))
             naming._add(species.getId(), name, amount)
             naming._add(f"[{species.getId()}]", name and f"[{name}]", quotient(amount, size))

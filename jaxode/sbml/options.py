@@ -64,7 +64,9 @@ class Translation:
     """The options for one solve of a system, which starts from `state`."""
 
     def __init__(self, system: ModelFunctions, parameters: Mapping[str, float], state: Vector) -> None:
-        self.system, self.parameters, self.state = system, parameters, state
+        self.system = system
+        self.parameters = parameters
+        self.state = state
         self.names = Names(tuple(system.states))
 
     def _by_id(self, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,8 +11,10 @@ from jaxode.labels import optional
 from jaxode.sbml.model import Model
 from jaxode.sweeps.grid import vary
 
-_TIMES, _TIMES_FOR_BANDS = 1_500, 400
-_TIMES_IN_A_STEP, _MOST_TIMES = 2, 20_000
+_TIMES = 1_500
+_TIMES_FOR_BANDS = 400
+_TIMES_IN_A_STEP = 2
+_MOST_TIMES = 20_000
 _MOST_MEMBERS = 2_000  # A sample of so many gives the quantiles of a larger sweep.
 _REFINEMENTS = 2
 
@@ -60,7 +62,8 @@ def save_picture(
     values, ok = solve(times)
     for _ in range(1 if has_bands else _REFINEMENTS):
         more = _where_it_bends(times, [values[key] for key in panels.most_changing(values)], length)
-        order, further = np.argsort(np.append(times, more) * np.sign(span[1] - span[0])), solve(more)[0]
+        order = np.argsort(np.append(times, more) * np.sign(span[1] - span[0]))
+        further = solve(more)[0]
         times = np.append(times, more)[order]
         values = {key: np.append(own, further[key], axis=1)[:, order] for key, own in values.items()}
     figure = model._figure(np.broadcast_to(times, (count, len(times))), values, ok, members)

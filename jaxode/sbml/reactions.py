@@ -31,7 +31,8 @@ class _Directions(NamedTuple):
 
 def network_of(system: ModelFunctions) -> Network:
     """Return the reactions that change something, or raise an error if the model is not made of reactions alone."""
-    dynamics, equations = system.dynamics, system.dynamics.equations
+    dynamics = system.dynamics
+    equations = system.dynamics.equations
     if equations.constraints:
         raise SBMLError(f"gillespie cannot follow an algebraic rule, such as that for {min(equations.constraints)!r}.")
     reacting = {
@@ -42,7 +43,8 @@ def network_of(system: ModelFunctions) -> Network:
             f"gillespie cannot follow a rate rule, such as that for {min(ruled)!r}, since nothing changes between two "
             "reactions but the time. Write it as a reaction, or as an assignment rule in the time."
         )
-    rates, rows = list[Formula](), list[np.ndarray]()
+    rates = list[Formula]()
+    rows = list[np.ndarray]()
     for name, reaction in equations.schemes.items():
         if not (row := _changes(system, name, reaction)).any():
             continue
@@ -88,7 +90,9 @@ class _Splitter:
     """
 
     def __init__(self, equations: Equations, reaction: Reaction) -> None:
-        self.equations, self.formulas, self.is_reversible = equations, equations.formulas, reaction.is_reversible
+        self.equations = equations
+        self.formulas = equations.formulas
+        self.is_reversible = reaction.is_reversible
         self.species = {symbol: name for name, species in equations.species.items() for symbol in species[:2]}
         self.reactants = {part.species for part in reaction.participants if not part.is_product}
         self.products = {part.species for part in reaction.participants if part.is_product}
@@ -97,7 +101,8 @@ class _Splitter:
         """Split a part of the law, which is multiplied by something that depends on the `outside` species."""
         if not depth:
             return None
-        apply, (operation, operands, _, name) = self.formulas.apply, self.formulas.terms[law]
+        apply = self.formulas.apply
+        (operation, operands, _, name) = self.formulas.terms[law]
         if operation == "symbol" and name in self.equations.rules and name not in self.species:
             return self.split(self.equations.rules[name], outside, depth - 1)
         if operation in ("plus", "minus", "negative"):
@@ -106,7 +111,8 @@ class _Splitter:
             directions = _Directions(*(apply("plus", *side) for side in sides)) if all(sides) else None
             return directions if directions and self._is_of_directions(directions, outside) else None
         if operation == "if":
-            zero, cases = self.formulas.number(0), [self.split(case, outside, depth - 1) for case in operands[1:]]
+            zero = self.formulas.number(0)
+            cases = [self.split(case, outside, depth - 1) for case in operands[1:]]
             pairs = [case or _Directions(whole, zero) for case, whole in zip(cases, operands[1:], strict=True)]
             return (
                 _Directions(*(apply("if", operands[0], *side) for side in zip(*pairs, strict=True)))
@@ -138,7 +144,8 @@ class _Splitter:
 
     def _is_of_directions(self, directions: _Directions, outside: frozenset[str]) -> bool:
         forward, backward = map(self._species_in, directions)
-        new, used = self.products - self.reactants, self.reactants - self.products
+        new = self.products - self.reactants
+        used = self.reactants - self.products
         if not self.is_reversible:  # Files often say so wrongly. Believe the law only if it leaves no doubt.
             return bool(used & forward and new & backward) and used.isdisjoint(backward | outside)
         if new & backward:  # Haldane's A (1 - B / (K A)) has two directions, but A (N - B) has one.
@@ -149,7 +156,8 @@ class _Splitter:
 
     def _species_in(self, *formulas: Formula) -> frozenset[str]:
         """Return the species that some formulas depend on, directly or through the rules of parameters."""
-        seen, pending = set(), self.formulas.symbols(*formulas)
+        seen = set()
+        pending = self.formulas.symbols(*formulas)
         while pending:
             if (symbol := pending.pop()) not in seen:
                 seen.add(symbol)

@@ -56,7 +56,8 @@ class _Assembly:
     """Gathers the models that a main model is made of."""
 
     def __init__(self, main: _File) -> None:
-        self.main, self.files = main, {main.source.resolved(): main}
+        self.main = main
+        self.files = {main.source.resolved(): main}
         self.room = MOST_BYTES  # For the other files together.
         self.sizes: dict[_Part, int] = {}
 
@@ -93,7 +94,8 @@ class _Assembly:
 
     def flatten(self) -> "libsbml.SBMLDocument":
         """Return the main document, with its submodels merged into its model."""
-        document, whole = self.main.document, self.find(self.main, self.main.outline.main)
+        document = self.main.document
+        whole = self.find(self.main, self.main.outline.main)
         if self.size(whole) > MOST_ELEMENTS:
             raise SBMLError(f"The model is too large: the limit is {MOST_ELEMENTS:,} XML elements, with its submodels.")
         plugin = document.getPlugin("comp")

@@ -12,7 +12,8 @@ class Definitions:
     """Formulas for some symbols, in terms of one another and of the `leaves`."""
 
     def __init__(self, formulas: Formulas, definitions: Mapping[str, Formula], leaves: Collection[str]) -> None:
-        self.formulas, self.leaves = formulas, {TIME, *leaves}
+        self.formulas = formulas
+        self.leaves = {TIME, *leaves}
         self._resolved: dict[str, Formula] = {}
         try:
             order = list(TopologicalSorter({s: formulas.symbols(x) for s, x in definitions.items()}).static_order())
@@ -54,7 +55,8 @@ def held_symbol(equations: Equations, name: str) -> str:
 
 def while_running(equations: Equations) -> Definitions:
     """Define each symbol during a solve. The leaves are the states and the constants."""
-    definitions, leaves = dict(equations.rules), list(equations.quantities)
+    definitions = dict(equations.rules)
+    leaves = list(equations.quantities)
     for name, species in equations.species.items():
         held = held_symbol(equations, name)
         other = species.concentration if held == name else name

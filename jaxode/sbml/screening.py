@@ -68,11 +68,15 @@ class _Element:
 
 class _Screen:
     def __init__(self, data: bytes, label: str) -> None:
-        self.data, self.label, self.kept = data, label, bytearray(data)
-        self.outline, self.packages = Outline(), set[str]()
+        self.data = data
+        self.label = label
+        self.kept = bytearray(data)
+        self.outline = Outline()
+        self.packages = set[str]()
         self.open: list[_Element] = []
         self.skipped: _Element | None = None  # The notes, annotation or diagram that is being passed over.
-        self.model, self.requires_math = "", False
+        self.model = ""
+        self.requires_math = False
         self.diagram_prefixes: set[str] = set()
         self.parser = expat.ParserCreate("utf-8", namespace_separator=" ")
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
@@ -105,7 +109,7 @@ class _Screen:
             self._refuse(f"this is not SBML: it begins with <{name}>, not <sbml>")
         if self.open and self.skipped is None:
             self.open[-1].formulas += "MathML" in space
-        element = _Element(name, self.parser.CurrentLineNumber, self.parser.CurrentByteIndex)
+        element = _Element(name=name, line=self.parser.CurrentLineNumber, offset=self.parser.CurrentByteIndex)
         self.open.append(element)
         if len(self.open) >= DEEPEST or len(self.open) > 1 and self.open[-2].formulas > MOST_CHILDREN:
             self._refuse(f"the limits are {DEEPEST} levels of nesting, and {MOST_CHILDREN:,} operands of one operator")
@@ -119,7 +123,8 @@ class _Screen:
         self._note(space, name, given)
 
     def _note(self, space: str, name: str, given: dict[str, str]) -> None:
-        outline, attributes = self.outline, {key.rpartition(" ")[2]: value for key, value in given.items()}
+        outline = self.outline
+        attributes = {key.rpartition(" ")[2]: value for key, value in given.items()}
         if len(self.open) == 1:
             level, version = (attributes.get(key, "").strip() for key in ("level", "version"))
             if _NAMESPACES.get((level, version)) != space:

@@ -19,7 +19,8 @@ from jaxode.sbml.errors import SBMLError
 from jaxode.sbml.foreign import explain_missing_file, explain_other_format
 from jaxode.sbml.text import MOST_BYTES, decoded
 
-_ZIP_MARKS, _GZIP_MARK = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b"
+_ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+_GZIP_MARK = b"\x1f\x8b"
 _HEAD_BYTES = 2**14  # Enough of a file to get past its comments to its first element.
 _MOST_MEMBERS = 10_000
 _FIRST_ELEMENT = re.compile(r"<(?:[\w.-]+:)?([A-Za-z][\w.-]*)")
@@ -181,7 +182,8 @@ def _masters(archive: zipfile.ZipFile, models: list[str]) -> list[str]:
 
 
 def _not_submodels(archive: zipfile.ZipFile, models: list[str]) -> list[str]:
-    parts, room = set(), MOST_BYTES
+    parts = set()
+    room = MOST_BYTES
     for name in models:
         data = _read_member(archive, name, room)
         room -= len(data)

@@ -54,15 +54,20 @@ class ModelFunctions:
         outputs: Sequence[str],
         dtype: np.dtype,
     ) -> None:
-        self.dynamics, self.given, self.dtype = dynamics, (traced, known), dtype
-        self.formulas, self.schedule, self.states = dynamics.formulas, dynamics.schedule, dynamics.states
+        self.dynamics = dynamics
+        self.given = (traced, known)
+        self.dtype = dtype
+        self.formulas = dynamics.formulas
+        self.schedule = dynamics.schedule
+        self.states = dynamics.states
         self.start = at_start(dynamics.equations, {*traced, *known})
         self.outputs = list(map(dynamics.running.of, outputs))
         dynamics.running.require(self.outputs)
         used = dict.fromkeys(self.formulas.symbols(*dynamics.needed, *self.outputs))
         constants = [symbol for symbol in used if symbol not in {TIME, *self.states}]
         self.start.require(map(self.start.of, [*self.states, *constants]))
-        free, solved = {*traced}, {TIME, *dynamics.equations.constraints}
+        free = {*traced}
+        solved = {TIME, *dynamics.equations.constraints}
         origins = {symbol: set(self.formulas.symbols(self.start.of(symbol))) for symbol in constants}
         free |= solved if free else set()
         self.traced = [symbol for symbol in constants if origins[symbol] & free]
@@ -156,13 +161,15 @@ class ModelFunctions:
         def assign(k: int, values: Array, y: Array) -> Array:
             return settled(self._assigned(k, values, y, lambda y: self._at(t, y, fixed, {})))
 
-        scene = Scene(t, lambda y: self._at(t, y, fixed, {}), assign)
+        scene = Scene(t=t, at=lambda y: self._at(t, y, fixed, {}), assign=assign)
         y, ledger = self.schedule.process(scene, settled(state[: self.length]), self._ledger(state))
         return jnp.concatenate([y, flatten(ledger)])
 
     def _assigned(self, k: int, values: Array, y: Array, at: Callable[[Array], Evaluator]) -> Array:
         """A concentration is assigned at its compartment's old size. If that size changes, amounts stay as they are."""
-        dynamics, before, assigned = self.dynamics, cache(partial(at, y)), list(self.dynamics.events[k].assignments)
+        dynamics = self.dynamics
+        before = cache(partial(at, y))
+        assigned = list(self.dynamics.events[k].assignments)
         for symbol, value in _named(assigned, values).items():
             held = dynamics.held(symbol)
             size = 1 if held == symbol else before().number(dynamics.size_of(symbol))

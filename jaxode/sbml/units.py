@@ -24,11 +24,11 @@ class Factor(NamedTuple):
 Unit = list[Factor]
 # Levels 1 and 2 have these without being told.
 _BUILT_IN: dict[str, Unit] = {
-    "substance": [Factor("mol", 1)],
-    "volume": [Factor("L", 1)],
-    "area": [Factor("m", 2)],
-    "length": [Factor("m", 1)],
-    "time": [Factor("s", 1)],
+    "substance": [Factor(symbol="mol", exponent=1)],
+    "volume": [Factor(symbol="L", exponent=1)],
+    "area": [Factor(symbol="m", exponent=2)],
+    "length": [Factor(symbol="m", exponent=1)],
+    "time": [Factor(symbol="s", exponent=1)],
 }
 
 
@@ -46,7 +46,7 @@ class Units:
         """Return the unit that an attribute names."""
         if name in self._defined or name in _BUILT_IN:
             return (_BUILT_IN | self._defined)[name]
-        return [Factor(_SYMBOLS.get(name, name), 1)] if name else None
+        return [Factor(symbol=_SYMBOLS.get(name, name), exponent=1)] if name else None
 
     def default(self, quantity: str) -> Unit | None:
         """Return the model's unit of substance, time, volume, area or length.
@@ -99,10 +99,12 @@ def spelled(unit: Unit | None) -> str:
 
 def _factor(unit: "libsbml.Unit") -> Factor:
     """A unit in SBML is (multiplier 10^scale kind)^exponent."""
-    kind, scale = libsbml.UnitKind_toString(unit.getKind()), unit.getScale() if unit.isSetScale() else 0
+    kind = libsbml.UnitKind_toString(unit.getKind())
+    scale = unit.getScale() if unit.isSetScale() else 0
     multiplier = 1.0 if math.isnan(unit.getMultiplier()) else unit.getMultiplier()
     exponent = 1.0 if math.isnan(unit.getExponentAsDouble()) else unit.getExponentAsDouble()
-    size, symbol = float(f"{multiplier * 10.0 ** max(min(scale, 300), -300):.9g}"), _SYMBOLS.get(kind, kind)
+    size = float(f"{multiplier * 10.0 ** max(min(scale, 300), -300):.9g}")
+    symbol = _SYMBOLS.get(kind, kind)
     if kind == "second" and size in _DURATIONS:
         return Factor(_DURATIONS[int(size)], exponent)
     if size == 1:

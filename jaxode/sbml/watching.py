@@ -46,12 +46,17 @@ def choose_watched(
         in_rates: The comparisons in the rates that must be held too, each with what `rewritten` made of it.
         states: The states that change continuously.
     """
-    terms, moving, roots = formulas.terms, {TIME, *states}, [*triggers, *in_rates.values()]
-    changing, of_states = formulas.dependents(roots, moving), formulas.dependents(roots, states)
+    terms = formulas.terms
+    moving = {TIME, *states}
+    roots = [*triggers, *in_rates.values()]
+    changing = formulas.dependents(roots, moving)
+    of_states = formulas.dependents(roots, states)
     comparisons = sorted(part for part in changing if terms[part].operation in COMPARISONS)
     sliding = _sliding(formulas, roots, moving)
     floors = {floor for part in comparisons for floor in _floors_to_hold(formulas, part, sliding)}
-    held, derived, delicate = {*comparisons, *floors}, set(), floors & of_states
+    held = {*comparisons, *floors}
+    derived = set()
+    delicate = floors & of_states
     equalities = {part for trigger in triggers for part in _equalities(formulas, trigger)}
     for part in comparisons:
         inputs = formulas.reach(terms[part].operands, stop=held.__contains__)
@@ -70,7 +75,8 @@ def choose_watched(
 
 def moving_floors(formulas: Formulas, roots: Sequence[Formula], moving: Collection[str]) -> list[Formula]:
     """List the floors in some formulas whose arguments vary continuously with the `moving` symbols."""
-    terms, sliding = formulas.terms, _sliding(formulas, roots, moving)
+    terms = formulas.terms
+    sliding = _sliding(formulas, roots, moving)
     return [x for x in formulas.reach(roots) if terms[x].operation == "floor" and terms[x].operands[0] in sliding]
 
 
@@ -79,11 +85,13 @@ def rewritten(formulas: Formulas, root: Formula, moving: Collection[str]) -> For
 
     Where such a formula is compared with 0, its absolute values and even powers give way to comparisons too.
     """
-    sliding, zero = _sliding(formulas, [root], moving), formulas.number(0)
+    sliding = _sliding(formulas, [root], moving)
+    zero = formulas.number(0)
     new: dict[Formula, Formula] = {}
     for part in formulas.reach([root]):
         operation, old_operands = formulas.terms[part][:2]
-        operands, slides = [new[x] for x in old_operands], not sliding.isdisjoint(old_operands)
+        operands = [new[x] for x in old_operands]
+        slides = not sliding.isdisjoint(old_operands)
         if slides and operation in ROUNDINGS:
             new[part] = _by_floor(formulas, operation, *operands)
         elif slides and operation in COMPARISONS and zero in operands:
@@ -164,7 +172,8 @@ def _floors_to_hold(formulas: Formulas, comparison: Formula, sliding: set[Formul
     A lone staircase, as in floor(1000 time) >= 5, keeps each value for a while and needs none of that; unless it is
     the floor of a logarithm or a root, which may lie a rounding short of its step.
     """
-    terms, sides = formulas.terms, formulas.terms[comparison].operands
+    terms = formulas.terms
+    sides = formulas.terms[comparison].operands
     parts = formulas.reach(sides, stop=lambda part: terms[part].operation in COMPARISONS)
     floors = [x for x in parts if terms[x].operation == "floor" and terms[x].operands[0] in sliding]
     if len(floors) > 1 or not sliding.isdisjoint(sides):

@@ -32,7 +32,8 @@ def is_inexact(formulas: Formulas, formula: Formula) -> bool:
 
 def decided_on(formulas: Formulas, roots: Iterable[Formula]) -> set[Formula]:
     """Return the parts of some formulas that lead to a comparison, a rounding or a truth."""
-    terms, operands = formulas.terms, list[Formula]()
+    terms = formulas.terms
+    operands = list[Formula]()
     for part in formulas.reach(roots):
         if terms[part].operation in _DECIDING:
             operands += terms[part].operands
@@ -50,7 +51,8 @@ def snapped(xp: ModuleType, operation: str, operands: Sequence[Value], result: V
         operands: Its operands.
         result: What it gave.
     """
-    eps, whole = xp.finfo(result.dtype).eps, xp.round(result)
+    eps = xp.finfo(result.dtype).eps
+    whole = xp.round(result)
     size = xp.abs(whole)
     # A rounding in the exponent of q = b^x changes q by ln(q) roundings.
     roundings = _ERROR + xp.log(xp.maximum(size, 1)) if operation in ("power", "root", "exp") else _ERROR

@@ -131,7 +131,8 @@ def flat(leaves: Sequence[Array], dtype: DTypeLike) -> Array:
 
 def unflat(vector: Array, like: Sequence[Array | jax.ShapeDtypeStruct]) -> list[Array]:
     """Undo `flat` along the last axis."""
-    leaves, start = [], 0
+    leaves = []
+    start = 0
     for leaf in like:
         leaves.append(vector[..., start : start + leaf.size].reshape(vector.shape[:-1] + leaf.shape).astype(leaf.dtype))
         start += leaf.size

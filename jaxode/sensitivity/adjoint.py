@@ -92,15 +92,25 @@ class _Adjoint(Generic[Progress]):
         target: Target,
         inputs: AdjointInputs,
     ) -> None:
-        self.plan, self.given, problem = plan, inputs, plan.active.problem
+        self.plan = plan
+        self.given = inputs
+        problem = plan.active.problem
         self.length = 2 ** int(np.log2(np.clip(_TAPE_STATES[target] // problem.size, 16, 4096)))
-        self.driver = Driver(problem, plan.replay, target, inputs.p, inputs.settings, replay=self.length)
+        self.driver = Driver(
+            problem=problem,
+            options=plan.replay,
+            target=target,
+            p=inputs.p,
+            settings=inputs.settings,
+            replay=self.length,
+        )
         self.undo = Undoing(plan.active, self.driver, inputs.loss)
         self.backward: BackwardPass[Progress] = make_sweep(self.undo, inputs)
 
     def _replayer(self, direction: list[Array] | None) -> Driver:
         """Return the driver that takes the steps."""
-        driver, probed = self.driver, self.plan.probed
+        driver = self.driver
+        probed = self.plan.probed
         if probed is None:
             return driver
         p = driver.p, direction or self.given.direction
@@ -115,14 +125,16 @@ class _Adjoint(Generic[Progress]):
 
     def _is_wanting(self, state: State) -> Array:
         """Tell whether the loss depends on a save time that a state has not reached."""
-        saves, times = self.given.loss.saves, self.driver.settings.saveat
+        saves = self.given.loss.saves
+        times = self.driver.settings.saveat
         if times is None:
             return jnp.bool(False)
         is_ahead = (take(times, jnp.maximum(saves - 1, 0)) - state.t) * self.driver.timeline.direction > 0
         return (saves > 0) & (is_ahead | (state.work.steps == 0))
 
     def start(self) -> _Reversal[Progress]:
-        given, direction = self.given, None
+        given = self.given
+        direction = None
         if self.plan.probed is not None and probe.is_balanced(self.plan.probed):
             direction = probe.balanced(self.plan.probed, given.p, given.settings, present(given.direction))
         first = self._replayer(direction).start()
@@ -138,7 +150,8 @@ class _Adjoint(Generic[Progress]):
         )
 
     def advance(self, state: _Reversal[Progress]) -> _Reversal[Progress]:
-        replayer, needs_end = self._replayer(state.direction), self.given.loss.needs_end
+        replayer = self._replayer(state.direction)
+        needs_end = self.given.loss.needs_end
         unknown = state.remaining == _UNKNOWN
         top = when(state.depth > 0, lambda _: read_rows(state.checkpoints, state.depth - 1), state.opening, rare=True)
         first = top.work.steps
@@ -167,7 +180,8 @@ class _Adjoint(Generic[Progress]):
 
     def finish(self, state: _Reversal[Progress]) -> list[Array]:
         """Undo the start, and add up the gradient; it is NaN if the sweep failed."""
-        active, size = self.plan.active, self.given.loss.size
+        active = self.plan.active
+        size = self.given.loss.size
         gradient = dict(zip(active.positions, self.undo.start(state.progress.costate).by_inputs, strict=True))
         through_f = unflat(self.backward.through_f(state.progress), active.in_f.pick(self.given.p))
         for position, part in zip(active.in_f.positions, through_f, strict=True):

@@ -9,8 +9,10 @@ from jaxode.sensitivity.plan import AdjointPlan
 from jaxode.sensitivity.reach import find_reach
 
 # Up to so many tangents and columns may ride along with the solve itself. Their code is written out for each.
-_MOST_RIDING, _MOST_RIDING_COLUMNS = 6, 32
-_STAGES, _SUMS = 9, 12  # In a typical step: the stages, and the operations of each on every component.
+_MOST_RIDING = 6
+_MOST_RIDING_COLUMNS = 32
+_STAGES = 9
+_SUMS = 12  # In a typical step: the stages, and the operations of each on every component.
 _TANGENT_OF_F = 1.5  # Over f, whose own value the tangents share.
 _CONTINUOUS = 2.5  # The cost of that adjoint, over the discrete one's.
 _REPORTED = 0.05  # The cost of a column that needs no tangent.
@@ -31,7 +33,8 @@ class ModeChoice:
     def _tangent(self) -> float:
         """The cost of one more tangent. It shares the factors of a stiff step, but needs the Jacobian's derivative."""
         problem = self.plan.active.problem
-        f, sums = problem.cost.work, _SUMS * problem.structure.size
+        f = problem.cost.work
+        sums = _SUMS * problem.structure.size
         if not self.plan.forward.method.may_be_stiff:
             return (_TANGENT_OF_F * f + sums) / (f + sums)
         costs = estimate_costs(problem)

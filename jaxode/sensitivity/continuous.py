@@ -117,7 +117,8 @@ class Continuous:
 
     def begin(self, last: State, costate: Costate) -> ContinuousState:
         """Set out from the last state of a solve."""
-        equations, zero = self.equations, jnp.zeros_like(last.t)
+        equations = self.equations
+        zero = jnp.zeros_like(last.t)
         every = jnp.zeros(equations.active.size, zero.dtype)
         integrals = every[:1] if equations.combines else every
         mode = SwitchingState.fresh(last.work.stiff_steps > 0, zero) if equations.options.method.switches else ()
@@ -155,15 +156,14 @@ class Continuous:
             return progress.through_f
         if not self.driver.problem.found.has_pulses:
             return progress.integrals
-        sizes, loss = (
-            flat(self.equations.active.sizes(self.driver.p), progress.t.dtype),
-            progress.scale * progress.floor,
-        )
+        sizes = flat(self.equations.active.sizes(self.driver.p), progress.t.dtype)
+        loss = progress.scale * progress.floor
         return unless_cancelled(progress.integrals, progress.peak, sizes, loss, self.driver.settings.rtol)
 
     def _enter(self, segment: Segment, progress: ContinuousState) -> ContinuousState:
         """On arriving at the end of a step, undo all that happened there."""
-        progress, end = progress.after_instants(self.undo.jumps(segment, progress.costate)), segment.end
+        progress = progress.after_instants(self.undo.jumps(segment, progress.costate))
+        end = segment.end
         costate = self.undo.projection(segment.window, end, segment.state(end), progress.costate)
         if len(self.driver.watcher.rules) > len(
             self.driver.problem.events
@@ -190,8 +190,11 @@ class Continuous:
     def _field(
         self, segment: Segment, progress: ContinuousState, target: Scalar, direction: list[Array] | None
     ) -> Field:
-        driver, equations, coefficients = self.driver, self.equations, present(segment.coefficients)
-        offset, rate = progress.anchor - segment.t, 1 / jnp.where(segment.h == 0, 1, segment.h)
+        driver = self.driver
+        equations = self.equations
+        coefficients = present(segment.coefficients)
+        offset = progress.anchor - segment.t
+        rate = 1 / jnp.where(segment.h == 0, 1, segment.h)
 
         def solution(t: Scalar) -> tuple[Scalar, Vector]:
             true_time = driver.timeline.true_time(progress.anchor + t, segment.window)
@@ -211,7 +214,10 @@ class Continuous:
 
     def _tolerances(self, progress: ContinuousState) -> tuple[Scalar, Vector]:
         """Convert the solve's: the costate has the units of 1 / y, and each integral those of 1 / p."""
-        equations, driver, floor, info = self.equations, self.driver, progress.floor, jnp.finfo(progress.t.dtype)
+        equations = self.equations
+        driver = self.driver
+        floor = progress.floor
+        info = jnp.finfo(progress.t.dtype)
         rtol = larger(jnp.min(driver.settings.rtol), 10 * info.eps)
         tightest = jnp.min(jnp.atleast_1d(driver.settings.atol)[: driver.problem.structure.size])
         atol = progress.scale * larger(jnp.minimum(tightest, rtol * floor), rtol * 1e-12)
@@ -225,8 +231,10 @@ class Continuous:
 
         It matters for an input that is small by its units, whose integrand is a huge multiple of a small difference.
         """
-        driver, t = self.driver, progress.anchor + progress.t
-        y, true_time = segment.state(t), driver.timeline.true_time(t, segment.window)
+        driver = self.driver
+        t = progress.anchor + progress.t
+        y = segment.state(t)
+        true_time = driver.timeline.true_time(t, segment.window)
         rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps * irregular(len(y), y.dtype)
         later = driver.timeline.true_time(t + rounding[0] * t, segment.window)
         exact, rounded = (
@@ -237,7 +245,8 @@ class Continuous:
 
     def _size(self, f: Field, segment: Segment, progress: ContinuousState) -> Scalar:
         """After a jump, a stiff costate has a boundary layer. Any other can take the solve's own step."""
-        method, jumped = self.equations.options.method, progress.carried.h == 0
+        method = self.equations.options.method
+        jumped = progress.carried.h == 0
         h = jnp.where(jumped, jnp.abs(segment.h), progress.carried.h)
         if not method.may_be_stiff:
             return h
@@ -246,12 +255,16 @@ class Continuous:
 
     def _step(self, segment: Segment, progress: ContinuousState) -> ContinuousState:
         """Attempt one step towards the next save time, or the start of the solve's step."""
-        settings, size, target, saving = self.driver.settings, self.driver.problem.size, segment.t, jnp.bool(False)
+        settings = self.driver.settings
+        size = self.driver.problem.size
+        target = segment.t
+        saving = jnp.bool(False)
         if settings.saveat is not None:
             saving, t = self.undo.next_save(segment, progress.step, progress.costate)
             target = jnp.where(saving, t, target)
         stepper = Stepper(self.equations.options, settings._replace(dt=None, min_step=None, max_step=None))
-        method, x = stepper.options.method, progress.x
+        method = stepper.options.method
+        x = progress.x
         h = self._size(self._field(segment, progress, target, self.direction), segment, progress)
 
         def attempt(direction: list[Array] | None) -> tuple[Scalar, Attempt]:

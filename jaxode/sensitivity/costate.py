@@ -60,7 +60,7 @@ class Loss(NamedTuple):
         size = jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(cotangents)]))
         needs_end = jnp.any(jnp.stack([jnp.any(x != 0) for x in (cotangents.final, *cotangents.events)]))
         if cotangents.saved is None:
-            return Loss(cotangents, size, jnp.int32(0), needs_end)
+            return Loss(cotangents=cotangents, size=size, saves=jnp.int32(0), needs_end=needs_end)
         numbers = jnp.arange(1, len(cotangents.saved) + 1, dtype=jnp.int32)
         saves = jnp.max(jnp.where(jnp.any(cotangents.saved != 0, axis=1), numbers, 0), initial=0)
         return Loss(cotangents, size, saves, needs_end)
@@ -77,7 +77,10 @@ class Undoing(NamedTuple):
         """Return a costate of zero at the point where a solve stands."""
         by_inputs = list(map(jnp.zeros_like, self.active.pick(self.driver.p)))
         return Costate(
-            jnp.zeros_like(state.y), by_inputs, self.loss.saves, None if state.watch is None else state.watch.counts
+            by_state=jnp.zeros_like(state.y),
+            by_inputs=by_inputs,
+            saves=self.loss.saves,
+            counts=None if state.watch is None else state.watch.counts,
         )
 
     def end(self, last: State, segment: Segment) -> Costate:
@@ -93,7 +96,9 @@ class Undoing(NamedTuple):
 
     def jumps(self, segment: Segment, costate: Costate) -> Costate:
         """Go back through the switch, the dose or the events at the end of a step."""
-        problem, timeline, window = self.driver.problem, self.driver.timeline, segment.window
+        problem = self.driver.problem
+        timeline = self.driver.timeline
+        window = segment.window
         switches = False if window.switches is None else window.switches
 
         def passing(instant: Instant, moment: Moment, costate: Costate) -> Costate:
@@ -130,7 +135,10 @@ class Undoing(NamedTuple):
 
     def save(self, segment: Segment, t: Scalar, costate: Costate) -> tuple[Vector, Costate]:
         """Take in the cotangent of that save, at time t. What it adds to that of the state there is returned apart."""
-        timeline, save, index, y = self.driver.timeline, self.driver.problem.save, costate.saves - 1, segment.state(t)
+        timeline = self.driver.timeline
+        save = self.driver.problem.save
+        index = costate.saves - 1
+        y = segment.state(t)
         moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
         cotangent = take(present(self.loss.cotangents.saved), index)
         own = costate._replace(by_state=jnp.zeros_like(y), saves=index)
@@ -144,7 +152,9 @@ class Undoing(NamedTuple):
         return self.driver.timeline.moving(moment, segment, t) if is_moved else moment
 
     def _events(self, segment: Segment, costate: Costate) -> Costate:
-        rules, fired, cotangents = self.driver.watcher.rules, present(segment.crossing).fired, self.loss.cotangents
+        rules = self.driver.watcher.rules
+        fired = present(segment.crossing).fired
+        cotangents = self.loss.cotangents
         moments = [self.driver.timeline.at_crossing(segment)]
         for index, rule in enumerate(rules[:-1]):
             moments.append(moments[-1].after_jump(fired[index], rule.instant.jumped(moments[-1], self.driver.p)))
@@ -157,7 +167,8 @@ class Undoing(NamedTuple):
             costate = masked(fired[index], partial(self._jump, rule.instant, moments[index], cotangent), costate)
             if rule.ending is not None:
                 undo = partial(self._report, rule.ending, moments[index], cotangents.final)
-                costate, unended = masked(fired[index] & unended, undo, costate), unended & ~fired[index]
+                costate = masked(fired[index] & unended, undo, costate)
+                unended = unended & ~fired[index]
         return costate._replace(counts=present(costate.counts) - fired)
 
     def _report(self, instant: Instant, moment: Moment, cotangent: Vector, costate: Costate) -> Costate:
@@ -176,7 +187,10 @@ class Undoing(NamedTuple):
     ) -> tuple[Vector, list[Array]]:
         """Transpose an instant: from the cotangents of its report and of the state after its jump, either of which
         may be None, return those of the state before it and of the active leaves."""
-        active, problem, p, near = self.active, self.driver.problem, self.driver.p, moment.near
+        active = self.active
+        problem = self.driver.problem
+        p = self.driver.p
+        near = moment.near
 
         def hooks(place: tuple[tuple[Point, Point], Array | None], p: Parameters) -> tuple[Vector | None, ...]:
             here = Moment(*place[0], moment.which, place[1])
@@ -199,10 +213,12 @@ class Undoing(NamedTuple):
         later = None if after is None else problem.slope(moment.far.side, jumped, p)
         if after is not None and later is not None:
             by_time -= jnp.sum(after * later)
-        pullback, nothing = active.vjp(delay, near.y, p)[1], jnp.zeros_like(by_time)
+        pullback = active.vjp(delay, near.y, p)[1]
+        nothing = jnp.zeros_like(by_time)
         by_moving = pullback((by_time, nothing))
         if jax.eval_shape(instant.clock, near, p, moment.which).ndim:
-            felt, discords = is_felt(problem, near, p, later), pullback((nothing, by_time))
+            felt = is_felt(problem, near, p, later)
+            discords = pullback((nothing, by_time))
             roundings = 0, [jnp.abs(by_time) * x for x in rounding_by_input(active, near, p)]
             by_moving = jax.tree.map(
                 lambda x, discord, rounding: x * agreement(x, discord, felt, rounding), by_moving, discords, roundings

@@ -55,7 +55,8 @@ class Discrete:
     def begin(self, last: State, costate: Costate) -> DiscreteState:
         """Set out from the last state of a solve."""
         through_f = jnp.zeros(self.undo.active.in_f.size, last.y.dtype)
-        progress, driver = DiscreteState(costate, through_f, last.work.steps - 1, jnp.bool(False)), self.undo.driver
+        progress = DiscreteState(costate=costate, through_f=through_f, step=last.work.steps - 1, failed=jnp.bool(False))
+        driver = self.undo.driver
         if driver.settings.dt is not None and not driver.options.method.stiff:
             return progress._replace(loss=jnp.zeros_like(last.t), direct=jnp.sum(jnp.abs(costate.by_state * last.y)))
         if driver.settings.dt is None and driver.problem.found.has_pulses:
@@ -72,7 +73,8 @@ class Discrete:
 
     def through_f(self, progress: DiscreteState) -> Vector:
         """Return the part of the gradient that the costate does not hold; or NaN where all its digits cancelled."""
-        gradient, driver = progress.through_f, self.undo.driver
+        gradient = progress.through_f
+        driver = self.undo.driver
         if progress.loss is None:
             return gradient
         sizes = flat(self.undo.active.in_f.sizes(driver.p), gradient.dtype)
@@ -86,10 +88,12 @@ class Discrete:
         costate, by_coefficients = self._end(segment, self.undo.jumps(segment, progress.costate))
         if has_saves := self.undo.driver.settings.saveat is not None:
             costate, by_coefficients = self._saves(segment, progress.step, costate, by_coefficients)
-        by_end, is_interpolated = costate.by_state, has_saves or segment.crossing is not None
+        by_end = costate.by_state
+        is_interpolated = has_saves or segment.crossing is not None
 
         def transposed(method: Method, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            active, driver = self.undo.active.in_f, self.undo.driver
+            active = self.undo.active.in_f
+            driver = self.undo.driver
             cotangents = by_end, by_coefficients if is_interpolated else None
             by_start, by_inputs = transpose_step(method, active, driver, segment, *cotangents)
             return by_start, sums[1] + by_inputs
@@ -121,7 +125,8 @@ class Discrete:
         projected = self.undo.projection(segment.window, segment.end, segment.state(segment.end), costate)
         if segment.crossing is None:
             return projected, jnp.zeros_like(present(segment.coefficients))
-        is_cut, nothing = jnp.any(segment.crossing.fired), jnp.zeros_like(costate.by_state)
+        is_cut = jnp.any(segment.crossing.fired)
+        nothing = jnp.zeros_like(costate.by_state)
         by_coefficients = _spread(segment, segment.crossing.far, jnp.where(is_cut, costate.by_state, nothing))
         return select(is_cut, costate._replace(by_state=nothing), projected), by_coefficients
 

@@ -22,7 +22,8 @@ from jaxode.driver.problem import Options
 from jaxode.sensitivity.active import Active, flat
 
 # How many integrals are carried along with the costate. A stiff step is dearer to differentiate, and so carries more.
-_MOST_INTEGRALS, _MOST_STIFF_INTEGRALS = 64, 2_000
+_MOST_INTEGRALS = 64
+_MOST_STIFF_INTEGRALS = 2_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,9 @@ class Forward:
 
     def _in_rows(self, fixed: Fixed, are_carried: bool, rows: Array) -> tuple[Values, Array]:
         """Solve once for the change in each of some directions, and tell whether that succeeded."""
-        (p, settings), directions, is_needed = fixed, Directions.given(len(rows), are_carried), jnp.any(rows != 0)
+        (p, settings) = fixed
+        directions = Directions.given(len(rows), are_carried)
+        is_needed = jnp.any(rows != 0)
         settings = tangent_settings(self.active, p, settings, rows[: len(directions.carried)])
         is_wanted = is_needed & (settings.max_steps > 0)
         settings = settings._replace(max_steps=jnp.where(is_wanted, settings.max_steps, 0))
@@ -77,7 +79,8 @@ class Forward:
 
     def in_directions(self, fixed: Fixed, stacks: list[Array]) -> Values:
         """Return the change of the results in each of a stack of directions."""
-        reach, rows = find_reach(self.active).for_groups, as_rows(stacks).astype(fixed[1].span.dtype)
+        reach = find_reach(self.active).for_groups
+        rows = as_rows(stacks).astype(fixed[1].span.dtype)
         parts = []
         if reach.dynamics.any():
             parts.append(groups.in_fewest_groups(partial(self._in_rows, fixed, True), rows, reach.dynamics))
@@ -89,7 +92,9 @@ class Forward:
         self, fixed: Fixed, solve_groups: Callable[[groups.Solver, Array], Values]
     ) -> list[tuple[np.ndarray, Values]]:
         """List flags for some of the active numbers, each with the stack of derivatives by those. The others' are 0."""
-        reach, dtype, parts = find_reach(self.active).for_groups, fixed[1].span.dtype, []
+        reach = find_reach(self.active).for_groups
+        dtype = fixed[1].span.dtype
+        parts = []
         if reach.dynamics.any():
             solve = partial(self._in_rows, fixed, True)
             parts.append((reach.dynamics, solve_groups(solve, groups.units(reach.dynamics, dtype))))

@@ -67,7 +67,9 @@ def each_for_itself(solve: Solver, directions: Array) -> Values:
         is_due = (state.place < 0) | ~state.is_solved[:, None] & (jnp.arange(groups.shape[1]) == state.place)[None]
         changes, is_solved = jax.vmap(solve)(_where(is_due, groups, 0))
         changes = jax.tree.map(partial(_where, is_due), changes, state.changes)
-        return _Round(state.place + 1, changes, jnp.where(state.place < 0, is_solved, state.is_solved))
+        return _Round(
+            place=state.place + 1, changes=changes, is_solved=jnp.where(state.place < 0, is_solved, state.is_solved)
+        )
 
     def goes_on(state: _Round) -> Array:
         return (state.place < groups.shape[1]) & ~jnp.all(state.is_solved)
@@ -81,7 +83,8 @@ def in_fewest_groups(solve: Solver, directions: Array, reaches: np.ndarray) -> V
 
     The directions that use none of those inputs are put last. If the others outnumber the inputs, it takes those.
     """
-    directions, inputs = jnp.where(reaches[None], directions, 0), int(reaches.sum())
+    directions = jnp.where(reaches[None], directions, 0)
+    inputs = int(reaches.sum())
     is_zero = jnp.all(directions == 0, axis=1)
     order = jnp.argsort(is_zero, stable=True)
     places = jnp.argsort(order)

@@ -62,7 +62,8 @@ def linear_map(forward: Way, backward: Way, fixed: Any, x: Any, like: Any) -> An
 
 
 def _apply(*operands: Array, count: int, forward: Way, is_stacked: bool, **_: object) -> list[Array]:
-    fixed, x = list(operands[:count]), list(operands[count:])
+    fixed = list(operands[:count])
+    x = list(operands[count:])
     if not is_stacked:
         return forward.one(fixed, x)
     if len(x[0]) == 1:
@@ -85,7 +86,8 @@ def _transpose(
     cotangents: Sequence[Array | ad.Zero], *operands: Any, count: int, forward: Way, backward: Way, **params: Any
 ) -> list[Array | None]:
     """If a stack may yet be made of the cotangents, the choice of how to apply the transpose must wait."""
-    fixed, x = operands[:count], operands[count:]
+    fixed = operands[:count]
+    x = operands[count:]
     avals = tuple((own.aval if ad.is_undefined_primal(own) else jax.typeof(own)).update(weak_type=False) for own in x)
     params |= {"count": count, "forward": backward, "backward": forward, "avals": avals}
     apply = _apply if backward.many is None else linear_p.bind
@@ -95,7 +97,8 @@ def _transpose(
 
 def _batch(operands: Sequence[Array], axes: Axes, **params: Any) -> tuple[list[Array], list[int]]:
     batched = [(x, axis) for x, axis in zip(operands, axes, strict=True) if axis is not None]
-    size, count = batched[0][0].shape[batched[0][1]], params["count"]
+    size = batched[0][0].shape[batched[0][1]]
+    count = params["count"]
     spread = next(filter(None, (jax.typeof(x).sharding.spec[axis] for x, axis in batched)), None)
     has_many = params["forward"].many is not None or params["backward"].many is not None
     is_plain = spread is None and not export.is_symbolic_dim(size) and size > 0
@@ -106,7 +109,8 @@ def _batch(operands: Sequence[Array], axes: Axes, **params: Any) -> tuple[list[A
 
 def _with_axis(aval: ShapedArray, position: int, size: int, spread: object = None) -> ShapedArray:
     """Insert an axis, which is spread over the devices as given."""
-    shape, spec = list(aval.shape), [*aval.sharding.spec, *[None] * aval.ndim][: aval.ndim]
+    shape = list(aval.shape)
+    spec = [*aval.sharding.spec, *[None] * aval.ndim][: aval.ndim]
     shape.insert(position, size)
     spec.insert(position, spread)
     return typed_like(aval, tuple(shape), aval.dtype, *spec)
@@ -147,7 +151,8 @@ def _more_matrices(
     is_stacked: bool,
 ) -> list[Array]:
     """Map over a new axis, which comes after that of any stack."""
-    fixed_axes, are_mapped = list(axes[:count]), [axis is not None for axis in axes[count:]]
+    fixed_axes = list(axes[:count])
+    are_mapped = [axis is not None for axis in axes[count:]]
     x = [
         own if axis is None else jnp.moveaxis(own, axis, int(is_stacked))
         for own, axis in zip(operands[count:], axes[count:], strict=True)

@@ -61,7 +61,8 @@ class AdjointPlan:
         Beside a jump such as v / |v|, the slopes of f are all rounding. That of the transposed step is not the probe's,
         so nothing would control it.
         """
-        problem, method = self.active.problem, self.forward.method
+        problem = self.active.problem
+        method = self.forward.method
         if problem.order or problem.found.jumps is not None and problem.found.jumps.poles:
             return False
         if self.has_dt:
@@ -70,12 +71,18 @@ class AdjointPlan:
 
     def _stand_in(self, explicit: ExplicitRK) -> Options:
         """Return a one-step method of the same kind as the solve's."""
-        method, has_jvp = self.forward.method, self.active.problem.has_jvp
+        method = self.forward.method
+        has_jvp = self.active.problem.has_jvp
         if method.switches and has_jvp:
             method = Switching(explicit, named("rodas5p"), ratio=getattr(method, "ratio", Switching.ratio))
         else:
             method = named("rodas5p") if method.stiff and has_jvp else explicit
-        return Options(method, CONTROLLERS[str(method.controller)], self.forward.backend, "adjoint")
+        return Options(
+            method=method,
+            controller=CONTROLLERS[str(method.controller)],
+            backend=self.forward.backend,
+            sensitivity="adjoint",
+        )
 
     @cached_property
     def replay(self) -> Options:

@@ -25,7 +25,8 @@ _STATE_IN_ATOLS = 1e3  # Times 1 / rtol. The default tolerances are meant for a 
 _SHARE_OF_TOLERANCE = 0.5
 _SAMPLED = 0.37  # Of the span.
 _FLAT_FROM = 5  # Beyond about this argument, the slope of tanh and its like tells little of that at 0.
-_MORE_ATTEMPTS, _LEAST_ATTEMPTS = 10, 100_000  # The replay may make so many times the attempts that the solve may.
+_MORE_ATTEMPTS = 10
+_LEAST_ATTEMPTS = 100_000  # The replay may make so many times the attempts that the solve may.
 
 
 def probed(active: Active) -> Active:
@@ -61,10 +62,14 @@ def balanced(active: Active, p: Parameters, settings: Settings, direction: list[
     An input below 1 may just be passing through zero, and then needs a change of order 1. The two cases are told apart
     by what such a change would do: it should not move any component by more than its own size.
     """
-    in_f, inputs, found = active.in_f, active.problem.inputs(p), active.problem.found
-    scales, duration = _state_scales(inputs.y0, settings), _duration(settings)
+    in_f = active.in_f
+    inputs = active.problem.inputs(p)
+    found = active.problem.found
+    scales = _state_scales(inputs.y0, settings)
+    duration = _duration(settings)
     shake = scales * irregular(len(scales), scales.dtype)
-    t, y = inputs.t0 + _SAMPLED * jnp.where(jnp.isinf(settings.span), 0, settings.span), inputs.y0 + jnp.abs(shake) / 8
+    t = inputs.t0 + _SAMPLED * jnp.where(jnp.isinf(settings.span), 0, settings.span)
+    y = inputs.y0 + jnp.abs(shake) / 8
     # A component that relaxes sooner than the span ends feels a change in f for only that long.
     relaxation = jnp.abs(jax.jvp(lambda y: active.problem.regularised_field(t, y, p), (y,), (shake,))[1])
     weights = irregular(len(y) + 1, y.dtype)[1:] / (scales / duration + relaxation)
@@ -91,7 +96,8 @@ def _effects_on(
     Far from 0, f does not feel the x of x / |x| or of a steep tanh(x). Near it, the slope is partly rounding, which a
     change that is far too long would make into a probe of noise.
     """
-    problem, inputs = in_f.problem, in_f.problem.inputs(p)
+    problem = in_f.problem
+    inputs = in_f.problem.inputs(p)
 
     def evaluate(place: tuple[Scalar, Vector], p: Parameters) -> list[Array]:
         return arguments(problem.operands(*place, p))

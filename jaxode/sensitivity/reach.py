@@ -68,7 +68,8 @@ class _Follower(Interpreter[Sources]):
         return self.run(called, operands, used)
 
     def primitive(self, equation: JaxprEqn, operands: list[Sources], used: Flags) -> Sequence[Sources]:
-        name, shapes = equation.primitive.name, [shape_of(atom.aval).shape for atom in equation.invars]
+        name = equation.primitive.name
+        shapes = [shape_of(atom.aval).shape for atom in equation.invars]
         if any(sources.ndim for sources in operands):
             if nature_of(name) is Nature.IDENTITY:
                 return operands
@@ -83,12 +84,15 @@ class _Follower(Interpreter[Sources]):
 @lru_cache(maxsize=256)
 def find_reach(active: Active) -> Reach:
     """Tell what each number reaches. If in doubt, it is the dynamics."""
-    problem, leaves = active.problem, jax.tree.leaves(active.problem.parameters)
-    times, read = active.only("t1", "saveat").positions, active.only("args", "closures").positions
+    problem = active.problem
+    leaves = jax.tree.leaves(active.problem.parameters)
+    times = active.only("t1", "saveat").positions
+    read = active.only("args", "closures").positions
     dynamics = {k: np.full(leaves[k].size, k not in times) for k in active.positions}
     reports = {k: ~flags for k, flags in dynamics.items()}
     if problem.user_results is not None and read:
-        numbers, count = {}, 0
+        numbers = {}
+        count = 0
         for k in read:
             size = leaves[k].size
             numbers[k] = count + np.arange(size) * (size <= _MOST_TOLD_APART)

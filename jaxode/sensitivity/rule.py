@@ -38,13 +38,14 @@ _SHARE_WITH_TANGENTS = 0.25
 def solving_task(problem: FlatProblem, options: Options, shapes: Shapes) -> Task:
     """Return the task that solves a problem, given the `shapes_key` of (p, settings)."""
     title = "solve" if len(problem.structure.levels) == 1 else "forward derivative"
-    build, recipe = partial(build_program, problem, options), problem.recipe and ("solve", problem.recipe, options)
+    build = partial(build_program, problem, options)
+    recipe = problem.recipe and ("solve", problem.recipe, options)
     return Task(build, shapes[0].unflatten(shapes[1]), options.backend, title, recipe, problem.effects)
 
 
 @lru_cache(maxsize=256)
 def _plan(active: Active, options: Options, has_dt: bool) -> AdjointPlan:
-    return AdjointPlan(active, options._replace(resumable=False), has_dt)
+    return AdjointPlan(active=active, forward=options._replace(resumable=False), has_dt=has_dt)
 
 
 def _choice(active: Active, options: Options, settings: Settings) -> ModeChoice:
@@ -53,9 +54,12 @@ def _choice(active: Active, options: Options, settings: Settings) -> ModeChoice:
 
 @lru_cache(maxsize=256)
 def _adjoint_task(plan: AdjointPlan, shapes: Shapes) -> Task:
-    problem, options, inputs = plan.active.problem, plan.forward, shapes[0].unflatten(shapes[1])
+    problem = plan.active.problem
+    options = plan.forward
+    inputs = shapes[0].unflatten(shapes[1])
     recipe = problem.recipe and ("adjoint", problem.recipe, plan.active.positions, options)
-    build, effort = partial(build_adjoint, plan), attrgetter("settings.earlier_steps")
+    build = partial(build_adjoint, plan)
+    effort = attrgetter("settings.earlier_steps")
     return Task(build, inputs, options.backend, "gradient", recipe, problem.effects, effort)
 
 
@@ -110,7 +114,8 @@ def _integrate(problem: FlatProblem, options: Options, p: Parameters, settings: 
 def _integrate_jvp(
     problem: FlatProblem, options: Options, primals: Fixed, tangents: Fixed
 ) -> tuple[FlatSolution, FlatSolution]:
-    (p, settings), (active, dp) = primals, _perturbed(problem, tangents[0])
+    (p, settings) = primals
+    (active, dp) = _perturbed(problem, tangents[0])
     if not active.size:
         return without_changes(integrate(problem, options, p, settings))
     if (choice := _choice(active, options, settings)).rides_along:
@@ -163,7 +168,9 @@ def _by_jacobian(
 ) -> tuple[FlatSolution, Values]:
     """Solve for the derivative by every active number. Applying that to dp is linear, so JAX can transpose it."""
     problem = active.problem
-    result, jacobian = Forward(integrate, active, options._replace(resumable=False)).with_jacobian((p, settings))
+    result, jacobian = Forward(
+        integrate=integrate, active=active, options=options._replace(resumable=False)
+    ).with_jacobian((p, settings))
     if options.resumable:
         result = integrate(problem, options, p, settings)
     else:
@@ -184,7 +191,8 @@ def _by_jacobian(
 def _ways(active: Active, options: Options, settings: Settings, values: Values) -> tuple[Way, Way]:
     """Return the derivative of some values and its transpose. Each takes tangents or the adjoint, as is cheaper."""
     options, choice = options._replace(resumable=False), _choice(active, options, settings)
-    tangents, adjoint = Forward(integrate, active, options), partial(_pullback, active, options)
+    tangents = Forward(integrate, active, options)
+    adjoint = partial(_pullback, active, options)
     shapes, structure = jax.tree.flatten(jax.tree.map(lambda x: shape_of(jax.typeof(x)), values))
     outputs = sum(x.size for x in shapes)
 
@@ -211,8 +219,9 @@ def _ways(active: Active, options: Options, settings: Settings, values: Values) 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _pullback(active: Active, options: Options, fixed: Fixed, cotangents: Values) -> list[Array]:
     """Solve the adjoint problem for the gradient of <cotangents, values>."""
-    plan, (p, settings) = _plan(active, options, fixed[1].dt is not None), fixed
-    inputs = AdjointInputs(p, settings, Loss.of(cotangents), plan.direction(p, settings))
+    plan = _plan(active, options, fixed[1].dt is not None)
+    (p, settings) = fixed
+    inputs = AdjointInputs(p=p, settings=settings, loss=Loss.of(cotangents), direction=plan.direction(p, settings))
     return run(_adjoint_task(plan, shapes_key(inputs)), inputs)
 
 
@@ -220,7 +229,8 @@ def _pullback(active: Active, options: Options, fixed: Fixed, cotangents: Values
 def _pullback_jvp(
     active: Active, options: Options, primals: tuple[Fixed, Values], tangents: tuple[Fixed, Values]
 ) -> tuple[list[Array], list[Array]]:
-    (fixed, cotangents), ((of_p, _), of_cotangents) = primals, tangents
+    (fixed, cotangents) = primals
+    ((of_p, _), of_cotangents) = tangents
     moved, dp = _perturbed(active.problem, of_p)
     gradient = _pullback(active, options, fixed, cotangents)
     changes = jax.tree.map(
@@ -244,10 +254,12 @@ def _second_derivative(
 ) -> list[Array]:
     """Apply a block of the Hessian of <cotangents, values>: it is the gradient of a directional derivative."""
     require_tangents(rows.problem)
-    ((p, settings), cotangents), extended = primals, tangent_problem(columns, Directions.given(1))
+    ((p, settings), cotangents) = primals
+    extended = tangent_problem(columns, Directions.given(1))
     padded = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x], axis=-1), cotangents)
     settings = tangent_settings(columns, p, settings, flat(dp, settings.span.dtype)[None])
-    active, fixed = Active(rows.positions, extended), ((p, dp), settings)
+    active = Active(rows.positions, extended)
+    fixed = ((p, dp), settings)
     if options.sensitivity == "adjoint" or active.size > _FEW_FOR_A_HESSIAN:
         return _pullback(active, options, fixed, padded)
     return Forward(integrate, active, options).gradient(fixed, padded)

@@ -78,7 +78,9 @@ class _Tangents:
 
         y may itself be a stack. For a report, the directions that are not carried have tangents of zero.
         """
-        count, carried, are_given = self.directions.count, np.array(self.directions.carried), self.directions.are_given
+        count = self.directions.count
+        carried = np.array(self.directions.carried)
+        are_given = self.directions.are_given
         rows: Array = jnp.moveaxis(y[..., self.base.size :].reshape(*y.shape[:-1], -1, self.base.size), -2, 0)
         if count == 1:
             direction = p[1] if are_given else list(map(jnp.ones_like, self.active.pick(p)))
@@ -104,7 +106,8 @@ class _Tangents:
     def flow(
         self, function: Callable[..., Vector], regularised: Callable[..., Vector], t: Scalar, y: Vector, p: Parameters
     ) -> Vector:
-        own, parameters = y[: self.base.size], self.parameters(p)
+        own = y[: self.base.size]
+        parameters = self.parameters(p)
         values, tangents = self.each(partial(self._linearised, regularised, t, own, parameters), y, p, self.loops)
         value = values[0] if function is regularised and not self.loops else function(t, own, parameters)
         return jnp.concatenate([value, tangents.ravel()])
@@ -113,7 +116,8 @@ class _Tangents:
         flow = self.flow(function, self.base.regularised_field, t, y, p)
         if not self.active.includes("mass"):
             return flow
-        own, parameters = y[: self.base.size], self.parameters(p)
+        own = y[: self.base.size]
+        parameters = self.parameters(p)
         slope = self.base.slope(t, own, parameters).reshape(-1, self.base.structure.size)
 
         def inertia(_: object, parameters: Parameters) -> Vector:
@@ -124,10 +128,13 @@ class _Tangents:
 
     def couplings(self, t: Scalar, y: Vector, p: Parameters) -> Array | None:
         """Return the entries of each tangent's equation's derivative by the state, which all stages of a step share."""
-        base, own, parameters = self.base, y[: self.base.size], self.parameters(p)
+        base = self.base
+        own = y[: self.base.size]
+        parameters = self.parameters(p)
         if base.order or self.active.includes("mass"):
             return None
-        pattern, count = base.structure.pattern(), len(y) // len(own) - 1
+        pattern = base.structure.pattern()
+        count = len(y) // len(own) - 1
         if not cost.are_couplings_formed(base.cost, pattern, count):
             return None
 
@@ -162,11 +169,11 @@ class _Tangents:
             return None if value is None else partial(self.hook, instant, value, differentiated or value, jumps)
 
         return Instant(
-            clock,
-            instant.timing,
-            lifted(instant.report, instant.differentiated, jumps=False),
-            lifted(instant.jump, None, jumps=True),
-            lifted(instant.differentiated, None, jumps=False),
+            clock=clock,
+            timing=instant.timing,
+            report=lifted(instant.report, instant.differentiated, jumps=False),
+            jump=lifted(instant.jump, None, jumps=True),
+            differentiated=lifted(instant.differentiated, None, jumps=False),
             is_moved=instant.is_moved or self.active.moves(instant),
             has_margins=instant.has_margins,
         )
@@ -177,24 +184,26 @@ class _Tangents:
         """Return what a hook gives, followed by its tangents."""
         which = self.own(moment.which) if isinstance(moment.which, Point) else moment.which
         defects = None if moment.defects is None else moment.defects[:, : self.base.size]
-        own, parameters = Moment(self.own(moment.near), self.own(moment.far), which, defects), self.parameters(p)
+        own = Moment(near=self.own(moment.near), far=self.own(moment.far), which=which, defects=defects)
+        parameters = self.parameters(p)
         # This derivative uses up one row of the defects. Any others are for the derivatives within the hook.
         inner = own.without_last_defect()
 
         def at(place: tuple[Point, Point, Array | None], p: Parameters) -> Vector:
-            return differentiated(Moment(place[0], place[1], which, place[2]), p)
+            return differentiated(Moment(near=place[0], far=place[1], which=which, defects=place[2]), p)
 
         def at_fixed_time(states: tuple[Vector, Vector, Array | None], p: Parameters) -> Vector:
             return at((own.near._replace(y=states[0]), own.far._replace(y=states[1]), states[2]), p)
 
         def tangent(rows: Array, dp: list[Array]) -> tuple[Vector, Vector]:
-            s, of_defects = rows[0], None if inner.defects is None else rows[1:]
+            s = rows[0]
+            of_defects = None if inner.defects is None else rows[1:]
             if not self.active.moves(instant):
                 states = own.near.y, own.far.y, inner.defects
                 return self.active.value_and_jvp(at_fixed_time, states, parameters, (s, s, of_defects), dp)
             slope, delay = approach(self.base, instant, own, parameters)
             dt, discord = self.active.jvp(delay, own.near.y, parameters, s, dp)
-            moved = Point(dt, s if instant.timing == "t0" else s + slope * dt, dt)
+            moved = Point(t=dt, y=s if instant.timing == "t0" else s + slope * dt, side=dt)
             if of_defects is not None:
                 of_defects += weighted(present(defects)[1:], dt)
             place = own.near, own.far, inner.defects
@@ -221,7 +230,9 @@ class _Tangents:
 @lru_cache(maxsize=256)
 def tangent_problem(active: Active, directions: Directions) -> FlatProblem:
     """Extend a problem by its derivatives in some directions."""
-    lift, base, stack = _Tangents(active, directions), active.problem, (directions.count,) * (directions.count > 1)
+    lift = _Tangents(active, directions)
+    base = active.problem
+    stack = (directions.count,) * (directions.count > 1)
     leaves = [jax.ShapeDtypeStruct((*stack, *leaf.shape), leaf.dtype) for leaf in active.pick(base.parameters)]
     traced_once: Callable[..., Callable[..., Vector]] = partial if lift.loops else jax.jit
     field = traced_once(partial(lift.field, base.field))
@@ -269,7 +280,9 @@ def tangent_settings(active: Active, p: Parameters, settings: Settings, carried:
 
     A tangent's atol is the state's, times the length of its direction relative to a typical change in the inputs.
     """
-    dtype, size, sizes = settings.atol.dtype, active.problem.size, jnp.abs(lax.stop_gradient(carried))
+    dtype = settings.atol.dtype
+    size = active.problem.size
+    sizes = jnp.abs(lax.stop_gradient(carried))
 
     def extended(atol: Array, typical: list[Array]) -> Array:
         longest = jnp.max(jnp.where(sizes > 0, sizes / flat(typical, dtype)[None], 0), axis=1)

@@ -20,7 +20,9 @@ Delay = Callable[[Vector, Parameters], tuple[Scalar, Scalar]]
 
 def approach(problem: FlatProblem, instant: Instant, moment: Moment, p: Parameters) -> tuple[Vector, Delay]:
     """Return y' just before an instant, and how its time moves."""
-    near, which, one = moment.near, moment.which, jnp.ones_like(moment.near.t)
+    near = moment.near
+    which = moment.which
+    one = jnp.ones_like(moment.near.t)
     slope = problem.regularised_slope(near.side, near.y, p)
     if moment.defects is not None:
         slope += moment.defects[0]
@@ -31,7 +33,7 @@ def approach(problem: FlatProblem, instant: Instant, moment: Moment, p: Paramete
     if instant.timing is not None:
         rate = one
     elif problem.has_tangents or jax.eval_shape(clock, near, p).ndim:
-        rate = jax.jvp(lambda point: clock(point, p), (near,), (Point(one, slope, one),))[1]
+        rate = jax.jvp(lambda point: clock(point, p), (near,), (Point(t=one, y=slope, side=one),))[1]
     else:
         by_point = jax.grad(clock)(near, p)
         rate = by_point.t + by_point.side + jnp.sum(by_point.y * slope)
@@ -70,7 +72,9 @@ def is_felt(problem: FlatProblem, near: Point, p: Parameters, after: Vector | No
     """
     if not problem.order or after is None:
         return True
-    before, inputs, eps = problem.regularised_slope(near.side, near.y, p), problem.inputs(p), jnp.finfo(after.dtype).eps
+    before = problem.regularised_slope(near.side, near.y, p)
+    inputs = problem.inputs(p)
+    eps = jnp.finfo(after.dtype).eps
     length = jnp.where(jnp.isinf(inputs.t1), 0, jnp.abs(inputs.t1 - inputs.t0))
     changes = jnp.any(jnp.abs(after - before) > eps**0.5 * (jnp.abs(after) + jnp.abs(before)))
     return changes & (jnp.abs(near.t - inputs.t0) > eps * length)
@@ -82,8 +86,10 @@ def rounding_in_time(active: Active, near: Point, slope: Vector, p: Parameters, 
     Where rows are exchanged, it spreads from the large entries of s to those that should be 0. So this follows the
     relative change of the state; or that of the inputs if it is less, since a state may be passing through zero.
     """
-    size, elapsed = active.problem.structure.size, jnp.abs(near.t - active.problem.inputs(p).t0)
-    states, inputs = (jnp.abs(near.y) + jnp.abs(slope) * elapsed)[:size], flat(active.sizes(p), s.dtype)
+    size = active.problem.structure.size
+    elapsed = jnp.abs(near.t - active.problem.inputs(p).t0)
+    states = (jnp.abs(near.y) + jnp.abs(slope) * elapsed)[:size]
+    inputs = flat(active.sizes(p), s.dtype)
     of_state = jnp.max(jnp.where(states > 0, jnp.abs(s[:size]) / states, 0))
     of_inputs = jnp.max(jnp.abs(flat(dp, s.dtype)) / jnp.where(inputs > 0, inputs, 1))
     spread = _ROUNDINGS * jnp.finfo(s.dtype).eps * elapsed * jnp.minimum(of_state, of_inputs)
@@ -99,7 +105,7 @@ def rounding_by_input(active: Active, near: Point, p: Parameters) -> list[Array]
     return [_ROUNDINGS * jnp.finfo(near.t.dtype).eps * jnp.abs(near.t) / scale for scale in active.scales(p)]
 
 
-def agreement(change: Array, discord: Array, is_felt: Flag, rounding: Scalar = 0) -> Array:
+def agreement(change: Array, discord: Array, is_felt: Flag, rounding: Scalar | float = 0) -> Array:
     """Return 1 if surfaces agree on a change. If they would move apart there is no telling whose jump is whose: NaN."""
     differs = is_felt & ~(jnp.abs(discord) <= jnp.finfo(change.dtype).eps ** 0.4 * jnp.abs(change) + rounding)
     return lax.stop_gradient(jnp.where(differs, jnp.nan, 1)).astype(change.dtype)

@@ -160,11 +160,14 @@ def transpose_step(
     method: Method, active: Active, driver: Driver, segment: Segment, by_end: Vector, by_coefficients: Array | None
 ) -> tuple[Vector, Vector]:
     """From the cotangents of a step's end and of its interpolant, return those of its start and of the inputs."""
-    t, h, window, p = segment.t, segment.h, segment.window, driver.p
+    t = segment.t
+    h = segment.h
+    window = segment.window
+    p = driver.p
     fixed = driver.field(window, None)
 
     def place(t: Scalar, y: Vector) -> _Place:
-        return _Place(driver.timeline.true_time(t, window), lax.stop_gradient(y), p)
+        return _Place(t=driver.timeline.true_time(t, window), y=lax.stop_gradient(y), p=p)
 
     def step(y: Vector, inputs: Vector) -> tuple[Vector, Array | None]:
         moved = active.put(p, unflat(inputs, active.pick(p)))

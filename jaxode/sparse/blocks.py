@@ -31,4 +31,4 @@ class Blocks(NamedTuple):
         owners = np.repeat(rows, longest, axis=0)
         passes = (np.arange(longest.sum()) - np.repeat(np.cumsum(longest) - longest, longest))[:, None]
         terms = (np.cumsum(lengths) - lengths)[owners] + np.minimum(passes, lengths[owners] - 1)
-        return Blocks(rows, longest, terms, passes >= lengths[owners])
+        return Blocks(rows=rows, lengths=longest, terms=terms, is_padding=passes >= lengths[owners])

@@ -104,21 +104,26 @@ def _with_fixed_pivots(matrix: Ragged, most: int) -> tuple[Ragged, Ragged, np.nd
     size = len(matrix.bounds) - 1
     leads: list[int] = []
     is_pruned = np.zeros(size, bool)
-    lower, upper, entries = [], [], 0
+    lower = []
+    upper = []
+    entries = 0
     for i in range(size):
-        row, earlier = _to_bits(matrix.row(i), size) | 1 << i, (1 << i) - 1
+        row = _to_bits(matrix.row(i), size) | 1 << i
+        earlier = (1 << i) - 1
         waiting = row & earlier
         while waiting:
             k = waiting.bit_length() - 1
             new = leads[k] & ~row
-            row, waiting = row | new, waiting ^ 1 << k | new & earlier
+            row = row | new
+            waiting = waiting ^ 1 << k | new & earlier
         columns = _from_bits(row)
         lower.append(columns[columns < i])
         upper.append(columns[columns > i])
         leads.append(row >> i + 1 << i + 1)
         for k in lower[i][~is_pruned[lower[i]]].tolist():
             if leads[k] >> i & 1:
-                leads[k], is_pruned[k] = leads[k] & (2 << i) - 1, True
+                leads[k] = leads[k] & (2 << i) - 1
+                is_pruned[k] = True
         if (entries := entries + len(columns)) > most:
             return None
     return Ragged.joined(lower), Ragged.joined(upper), np.arange(size)
@@ -128,9 +133,12 @@ def _with_exchanges(matrix: Ragged, most: int) -> tuple[Ragged, Ragged, np.ndarr
     """Two rows that meet both get the columns of either (George and Ng). A row stops at the first vacant pivot."""
     size = len(matrix.bounds) - 1
     held: dict[int, int] = {}
-    lower, homes, entries = [], [], 0
+    lower = []
+    homes = []
+    entries = 0
     for i in range(size):
-        row, met = _to_bits(matrix.row(i), size), []
+        row = _to_bits(matrix.row(i), size)
+        met = []
         while (k := _lowest(row)) in held:
             row = held[k] = held[k] | row ^ 1 << k
             met.append(k)
@@ -152,7 +160,8 @@ def plan_elimination(pattern: Pattern, exchanges: bool, most: int) -> Eliminatio
     if pattern.count > most:
         return None
     rows = columns = fill_reducing(pattern, exchanges)
-    (i, j), place = pattern.entries, np.argsort(columns)
+    (i, j) = pattern.entries
+    place = np.argsort(columns)
     if exchanges:  # Short rows go first, so that they do not take on the columns of long ones.
         last = np.zeros(pattern.size, int)
         np.maximum.at(last, i, place[j])

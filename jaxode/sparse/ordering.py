@@ -30,12 +30,13 @@ def markowitz(pattern: Pattern) -> list[Pivot]:
     order = []
     while rows:
         k = min(rows, key=lambda k: len(rows[k]) * len(columns[k]))
-        below, right = columns.pop(k), rows.pop(k)
+        below = columns.pop(k)
+        right = rows.pop(k)
         for i in below:
             rows[i] = (rows[i] | right) - {i, k}
         for j in right:
             columns[j] = (columns[j] | below) - {j, k}
-        order.append(Pivot(k, sorted(below), sorted(right)))
+        order.append(Pivot(position=k, rows=sorted(below), columns=sorted(right)))
     return order
 
 
@@ -47,5 +48,6 @@ def fill_reducing(pattern: Pattern, exchanges: bool) -> np.ndarray:
         return np.array([pivot.position for pivot in markowitz(pattern)])
     # SuperLU's orderings come only with a factorisation. An incomplete one that drops everything costs nothing.
     dominant = (pattern.matrix + 10 * pattern.size * eye_array(pattern.size)).tocsc()
-    rule, options = "COLAMD" if exchanges else "MMD_AT_PLUS_A", {"SymmetricMode": not exchanges}
+    rule = "COLAMD" if exchanges else "MMD_AT_PLUS_A"
+    options = {"SymmetricMode": not exchanges}
     return np.argsort(spilu(dominant, 1.0, 1, permc_spec=rule, diag_pivot_thresh=0, options=options).perm_c)

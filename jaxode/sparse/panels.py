@@ -44,8 +44,10 @@ def _panel_starts(upper: Ragged) -> list[bool]:
 
 def group_rows(lower: Ragged, upper: Ragged) -> tuple[Ragged, np.ndarray]:
     """Return the pattern of L with its padding, and the bounds of the groups. Most are single rows."""
-    opens, lengths = _panel_starts(upper), np.diff(upper.bounds)
-    rows, bounds = [lower.row(i) for i in range(len(opens))], [0]
+    opens = _panel_starts(upper)
+    lengths = np.diff(upper.bounds)
+    rows = [lower.row(i) for i in range(len(opens))]
+    bounds = [0]
     while (first := bounds[-1]) < len(rows):
         bounds.append(first + 1)
         if not opens[first] or lengths[rows[first]].sum() < _WORTH_GROUPING:
@@ -60,8 +62,11 @@ def group_rows(lower: Ragged, upper: Ragged) -> tuple[Ragged, np.ndarray]:
 
 def find_runs(lower: Ragged, upper: Ragged, groups: np.ndarray) -> tuple[Runs, Runs]:
     """For each group, list the entries that its rows share, as those of its first row; and for each row, its others."""
-    opens, pivots, bounds = _panel_starts(upper), lower.columns.tolist(), lower.bounds.tolist()
-    shared, own = [], []
+    opens = _panel_starts(upper)
+    pivots = lower.columns.tolist()
+    bounds = lower.bounds.tolist()
+    shared = []
+    own = []
     for first, stop in pairwise(groups.tolist()):
         length = bounds[first + 1] - bounds[first] if stop - first > 1 else 0
         shared.append(range(bounds[first], bounds[first] + length))
@@ -84,4 +89,4 @@ def _in_runs(lists: list[range], pivots: list[int], opens: list[bool]) -> Runs:
             (panels if is_panel else singles)[-1].append(step)
             step += PANEL if is_panel else 1
         bounds.append(len(singles))
-    return Runs(np.array(bounds), Ragged.of(singles), Ragged.of(panels))
+    return Runs(bounds=np.array(bounds), singles=Ragged.of(singles), panels=Ragged.of(panels))

@@ -84,9 +84,11 @@ class Pattern:
         if self.sparse is None or np.diff(self.sparse.bounds).max() == self.size:
             return np.arange(self.size)
         touching = self.transposed.rows
-        colours, used = np.zeros(self.size, int), [0] * self.size
+        colours = np.zeros(self.size, int)
+        used = [0] * self.size
         for j in range(self.size):
-            rows, taken = touching.row(j).tolist(), 0
+            rows = touching.row(j).tolist()
+            taken = 0
             for i in rows:
                 taken |= used[i]
             free = ~taken & (taken + 1)

@@ -81,7 +81,9 @@ class Adjoint:
         cursor = self._grid.first()
         checkpoints = Buffers.empty(_CHECKPOINTS, cursor)
         nothing = Cotangents(*jax.tree.map(jnp.zeros_like, (cursor.y, self.active.pick(self.p))))
-        return Reversal(cursor, checkpoints, present(self.settings.earlier_steps), nothing)
+        return Reversal(
+            cursor=cursor, checkpoints=checkpoints, left=present(self.settings.earlier_steps), cotangents=nothing
+        )
 
     def advance(self, reversal: Reversal) -> Reversal:
         """Solve one piece further; and if the next is the last that is left, transpose it."""
@@ -96,7 +98,8 @@ class Adjoint:
         return jax.tree.map(jnp.add, reversal.cotangents.inputs, by_inputs)
 
     def _forwards(self, reversal: Reversal) -> Reversal:
-        grid, cursor = self._grid, reversal.cursor
+        grid = self._grid
+        cursor = reversal.cursor
         checkpoints = write_rows(reversal.checkpoints, _checkpoint_of(cursor.pieces), cursor)
         end, lands = grid.reach(cursor)
         piece, cursor = grid.piece(cursor, end)
@@ -109,7 +112,9 @@ class Adjoint:
         return reversal._replace(cursor=cursor, checkpoints=checkpoints)
 
     def _backwards(self, reversal: Reversal) -> Reversal:
-        grid, cursor, cotangents = self._grid, reversal.cursor, reversal.cotangents
+        grid = self._grid
+        cursor = reversal.cursor
+        cotangents = reversal.cotangents
         end, lands = grid.reach(cursor)
         y, pullback = self.active.vjp(partial(self.dynamics.stepped, grid.piece(cursor, end)[0]), cursor.y, self.p)
         if (stop := grid.stop_at_end(cursor.window)) is not None:
@@ -122,7 +127,7 @@ class Adjoint:
             cotangents = loop(lambda x: grid.save_fraction(x[0]) <= end, self._from_save, (cursor, cotangents))[1]
         earlier = jnp.maximum(cursor.pieces - (1 << _DIGIT_BITS * _last_zeros(cursor.pieces)), 0)
         cursor = read_rows(reversal.checkpoints, _checkpoint_of(earlier))
-        return Reversal(cursor, reversal.checkpoints, reversal.left - 1, cotangents)
+        return Reversal(cursor=cursor, checkpoints=reversal.checkpoints, left=reversal.left - 1, cotangents=cotangents)
 
     def _through(self, jump: Callable[[State, Parameters], State], y: State, cotangents: Cotangents) -> Cotangents:
         by_state, by_inputs = self.active.vjp(jump, y, self.p)[1](cotangents.state)
@@ -139,7 +144,8 @@ class Adjoint:
 
     def _from_save(self, state: tuple[GridPosition, Cotangents]) -> tuple[GridPosition, Cotangents]:
         """Add the share of one save, which is a step of its own from the start of the piece."""
-        grid, (cursor, cotangents) = self._grid, state
+        grid = self._grid
+        (cursor, cotangents) = state
         piece = grid.piece(cursor, jnp.maximum(grid.save_fraction(cursor), cursor.fraction))[0]
 
         def saved(y: State, p: Parameters) -> State:

@@ -21,7 +21,8 @@ _DIFFERENCES = "take differences of the mean, with the same keys on both sides"
 
 def check_unbiased(dynamics: PathDynamics, active: Leaves, p: Parameters) -> None:
     """Raise an error that says why a derivative in the active leaves of p would be biased, if it would."""
-    problem, order = dynamics.path.problem, dynamics.order + 1
+    problem = dynamics.path.problem
+    order = dynamics.order + 1
 
     def depends_on_active(function: Callable[[Inputs], Array | None]) -> bool:
         def tangent(p: Parameters, dp: list[Array]) -> Array | None:

@@ -138,9 +138,17 @@ class BrownianStep(NamedTuple):
         )
 
     def _up_to(self, whole: Increment, fraction: Array) -> _Sums:
-        one, zeros = jnp.ones((), self.dtype), jnp.zeros(self.sources, self.dtype)
+        one = jnp.ones((), self.dtype)
+        zeros = jnp.zeros(self.sources, self.dtype)
         nothing = _Sums(zeros, zeros)
-        part = _Descent(jnp.int32(1), one, one, jnp.where(fraction < 1, fraction, 0), whole, nothing)
+        part = _Descent(
+            number=jnp.int32(1),
+            length=one,
+            root_length=one,
+            place=jnp.where(fraction < 1, fraction, 0),
+            increment=whole,
+            before=nothing,
+        )
         part = loop(lambda part: (part.place > 0) & (part.number < FINEST_PARTS), self._halved, part)
         sums = part.before.after(self._split(part, part.place)[0], part.place * part.length)
         return select(fraction < 1, sums, nothing.after(whole, one))

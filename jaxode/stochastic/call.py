@@ -81,7 +81,8 @@ def _changes_matrix(state: Layout, changes: Any) -> np.ndarray:
         raise ValueError("y0 must hold whole numbers of molecules, and so be real.")
     changes = as_arrays("changes", changes.toarray() if issparse(changes) else changes)
     if jax.tree.structure(changes) == state.tree and state.tree.num_nodes > 1:
-        leaves, shapes = jax.tree.leaves(changes), state.shapes
+        leaves = jax.tree.leaves(changes)
+        shapes = state.shapes
     else:
         leaves = jax.tree.leaves(changes) if hasattr(changes, "shape") else [np.zeros(())]
         shapes = state.shapes if np.shape(leaves[0])[1:] == state.shapes[0] and state.tree.num_leaves == 1 else ()

@@ -37,15 +37,18 @@ def _recipe(dynamics: PathDynamics) -> object:
 
 @lru_cache(maxsize=256)
 def _path_task(dynamics: PathDynamics, backend: str, shapes: Shapes) -> Task:
-    recipe, title = _recipe(dynamics), "forward derivative" if dynamics.order else "solve"
-    build, inputs = partial(build_program, dynamics), shapes[0].unflatten(shapes[1])
+    recipe = _recipe(dynamics)
+    title = "forward derivative" if dynamics.order else "solve"
+    build = partial(build_program, dynamics)
+    inputs = shapes[0].unflatten(shapes[1])
     return Task(build, inputs, backend, title, recipe and ("path", recipe), dynamics.path.problem.effects)
 
 
 @lru_cache(maxsize=256)
 def _adjoint_task(dynamics: PathDynamics, active: Leaves, backend: str, shapes: Shapes) -> Task:
     recipe = _recipe(dynamics) and ("adjoint of a path", _recipe(dynamics), active.positions)
-    build, inputs = partial(build_adjoint, dynamics, active), shapes[0].unflatten(shapes[1])
+    build = partial(build_adjoint, dynamics, active)
+    inputs = shapes[0].unflatten(shapes[1])
     return Task(build, inputs, backend, "gradient", recipe, dynamics.path.problem.effects)
 
 
@@ -66,8 +69,10 @@ _integrate = jax.custom_jvp(_run, nondiff_argnums=(0, 1))
 def _integrate_jvp(
     dynamics: PathDynamics, options: Options, primals: Fixed, tangents: Fixed
 ) -> tuple[FlatSolution, FlatSolution]:
-    (p, settings), (positions, dp) = primals, perturbed(tangents[0])
-    active, result = Leaves(positions), integrate(dynamics, options, p, settings)
+    (p, settings) = primals
+    (positions, dp) = perturbed(tangents[0])
+    active = Leaves(positions)
+    result = integrate(dynamics, options, p, settings)
     if not sum(x.size for x in dp):
         return without_changes(result)
     check_unbiased(dynamics, active, p)
@@ -95,7 +100,8 @@ def _gradient_by_tangents(
     dynamics: PathDynamics, active: Leaves, options: Options, fixed: Fixed, weights: Values
 ) -> list[Array]:
     """Return the gradient of <weights, values>, from a tangent for each input."""
-    inputs, dtype = active.pick(fixed[0]), fixed[1].span.dtype
+    inputs = active.pick(fixed[0])
+    dtype = fixed[1].span.dtype
 
     def slope(direction: Array) -> Array:
         changes = _tangent(dynamics, active, options, fixed, unflat(direction, inputs))

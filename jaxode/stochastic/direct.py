@@ -15,11 +15,10 @@ from jaxode.core.flow import select, take
 from jaxode.methods.base import Method
 
 _FEW = 20  # Up to so many reactions are simply gone through in turn, which needs no lookups.
-_BRANCHES, _TOP = 4, 16  # Of each node of the tree of sums; and the most nodes at its top.
-_ROUNDINGS, _MOST_MISSED = (
-    64,
-    0.01,
-)  # By which an amount may miss a whole number, as a concentration times a volume does.
+_BRANCHES = 4
+_TOP = 16  # Of each node of the tree of sums; and the most nodes at its top.
+_ROUNDINGS = 64
+_MOST_MISSED = 0.01  # By which an amount may miss a whole number, as a concentration times a volume does.
 
 
 def misses_whole(amounts: Array | np.ndarray, earlier_size: Array | float = 0) -> Array | np.ndarray:
@@ -102,11 +101,12 @@ class Sums(NamedTuple):
     @staticmethod
     def of(rates: Array) -> "Sums":
         """Sum some rates."""
-        levels, top = list[Array](), rates
+        levels = list[Array]()
+        top = rates
         while len(top) > (_TOP if levels else _FEW):
             levels.append(jnp.pad(top, (0, -len(top) % _BRANCHES)).reshape(_BRANCHES, -1))
             top = jnp.sum(levels[-1], axis=0)
-        return Sums(rates, levels, jnp.cumsum(top))
+        return Sums(rates=rates, levels=levels, running=jnp.cumsum(top))
 
     @property
     def has_negative(self) -> Array:
@@ -134,7 +134,8 @@ class Sums(NamedTuple):
 
 def _share_of(running: Sequence[Array], threshold: Array) -> tuple[Array, Array]:
     """Return the index of the first running sum that exceeds a threshold, and how far into its share that lies."""
-    index, before = jnp.int32(0), jnp.zeros_like(threshold)
+    index = jnp.int32(0)
+    before = jnp.zeros_like(threshold)
     for position, total in enumerate(running[:-1], 1):
         index, before = select(total <= threshold, (jnp.int32(position), total), (index, before))
     return index, threshold - before

@@ -50,26 +50,40 @@ class PathDriver:
 
     def start(self) -> PathState:
         """Set out from the initial state."""
-        settings, cursor, saved = self.settings, self._grid.first(), None
+        settings = self.settings
+        cursor = self._grid.first()
+        saved = None
         if settings.saveat is not None:
             row = jax.eval_shape(self.dynamics.saved, settings.span, cursor.y, self.p)
             saved = Buffers.empty(len(settings.saveat), row)
         status = first_ending(
             settings.status, (settings.span < 0, Status.INVALID_INPUT), (settings.max_steps <= 0, Status.MAX_STEPS)
         )
-        return PathState(cursor, status, saved, self._passages.begin() if self.dynamics.path.problem.events else None)
+        return PathState(
+            cursor=cursor,
+            status=status,
+            saved=saved,
+            watch=self._passages.begin() if self.dynamics.path.problem.events else None,
+        )
 
     def advance(self, progress: PathState) -> PathState:
         """Take one piece, and deal with all that happens in it."""
-        grid, cursor, watch = self._grid, progress.cursor, progress.watch
+        grid = self._grid
+        cursor = progress.cursor
+        watch = progress.watch
         end, lands = grid.reach(cursor)
         piece, cursor = grid.piece(cursor, end)
         y = y_on = self.dynamics.stepped(piece, cursor.y, self.p)
-        is_finite, status, is_reset = _is_finite(y), jnp.int32(RUNNING), jnp.bool(False)
+        is_finite = _is_finite(y)
+        status = jnp.int32(RUNNING)
+        is_reset = jnp.bool(False)
         if watch is not None:
             watch, outcome = self._passages.check(watch, piece, cursor.y, y, grid.stream(cursor), cursor.pieces)
             end = jnp.where(outcome.is_cut, cursor.fraction + outcome.share * (end - cursor.fraction), end)
-            y, y_on, status, is_reset = outcome.before, outcome.after, outcome.status, outcome.is_cut
+            y = outcome.before
+            y_on = outcome.after
+            status = outcome.status
+            is_reset = outcome.is_cut
             lands &= ~outcome.is_cut
             is_finite &= _is_finite(y_on)
         saved = progress.saved
@@ -95,7 +109,8 @@ class PathDriver:
         self, end: Array, y_at_end: State, state: tuple[GridPosition, Buffers[State]]
     ) -> tuple[GridPosition, Buffers[State]]:
         """Save at each time in a piece. For one inside it, a shorter step is taken on the same path, to one side."""
-        grid, start = self._grid, state[0]
+        grid = self._grid
+        start = state[0]
 
         def save_one(state: tuple[Array, Array, Buffers[State]]) -> tuple[Array, Array, Buffers[State]]:
             cursor = start._replace(saves=state[0], next_save=state[1])
@@ -116,7 +131,9 @@ class PathDriver:
 
     def finish(self, progress: PathState) -> FlatSolution:
         """Gather the results."""
-        cursor, watch, method = progress.cursor, progress.watch, self.dynamics.path.method
+        cursor = progress.cursor
+        watch = progress.watch
+        method = self.dynamics.path.method
         t = jnp.where(progress.status == Status.SUCCESS, self.dynamics.inputs(self.p).t1, self._grid.time(cursor))
         values = Values(
             final=self.dynamics.final(t, cursor.y, self.p),

@@ -30,7 +30,8 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(8)]
 def threefry(key: Words, counter: Words) -> Words:
     """Encrypt a counter with a key, which gives 64 random bits."""
     schedule = key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY)
-    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
+    left = counter[0] + schedule[0]
+    right = counter[1] + schedule[1]
     for group in range(_GROUPS_OF_FOUR_ROUNDS):
         for bits in _ROTATIONS[group % 2]:
             left += right

@@ -62,7 +62,9 @@ class TimeGrid:
     def timeline(self) -> Timeline:
         """Finds the windows. They are the same for a path and its derivatives."""
         path = self.dynamics.path
-        return Timeline(path.problem, self.dynamics.inputs(self.p), self.settings, order=0, method=path.method)
+        return Timeline(
+            problem=path.problem, p=self.dynamics.inputs(self.p), settings=self.settings, order=0, method=path.method
+        )
 
     @property
     def _dt(self) -> Array:
@@ -88,7 +90,8 @@ class TimeGrid:
 
     def first(self) -> GridPosition:
         """Return the cursor at the start."""
-        window, zero = self.timeline.first_window(), jnp.int32(0)
+        window = self.timeline.first_window()
+        zero = jnp.int32(0)
         nothing = jnp.zeros(self.dynamics.path.structure.sources, self._dt.dtype)
         return GridPosition(
             y=self.dynamics.initial(self.p),
@@ -139,7 +142,12 @@ class TimeGrid:
         return [x if self.dynamics.path.method.needs_H else x._replace(H=x.H[:0]) for x in increments]
 
     def _brownian(self, cursor: GridPosition) -> BrownianStep:
-        return BrownianStep(self.stream(cursor), cursor.step, self.dynamics.path.structure.sources, self._dt.dtype)
+        return BrownianStep(
+            stream=self.stream(cursor),
+            step=cursor.step,
+            sources=self.dynamics.path.structure.sources,
+            dtype=self._dt.dtype,
+        )
 
     def _piece(self, cursor: GridPosition, end: Array, increment: Increment) -> Piece:
         return Piece(

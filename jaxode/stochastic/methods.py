@@ -10,7 +10,8 @@ from jax import Array
 from jaxode.methods.base import Method
 from jaxode.stochastic.brownian import Increment
 
-ITO, STRATONOVICH = "ito", "stratonovich"
+ITO = "ito"
+STRATONOVICH = "stratonovich"
 
 
 class Equation(NamedTuple):
@@ -89,7 +90,9 @@ class ShARK(StochasticMethod):
 
     def advanced(self, equation: Equation, t: Array, y: Array, h: Array, increment: Increment) -> Array:
         """Take one step."""
-        f, G, (W, H) = equation.drift, equation.noise, increment
+        f = equation.drift
+        G = equation.noise
+        (W, H) = increment
         a = y + G(t, y, H)
         drift_at_a = f(t, a)
         s = t + 5 / 6 * h
@@ -108,17 +111,22 @@ class SRIW1(StochasticMethod):
 
     def advanced(self, equation: Equation, t: Array, y: Array, h: Array, increment: Increment) -> Array:
         """Take one step. A, B and C are the iterated integrals I_11 / sqrt(h), I_10 / h and I_111 / h."""
-        f, G, (W, H) = equation.drift, equation.noise, increment
-        root_h, ones = jnp.sqrt(h), jnp.ones_like(W)
+        f = equation.drift
+        G = equation.noise
+        (W, H) = increment
+        root_h = jnp.sqrt(h)
+        ones = jnp.ones_like(W)
         over_root_h = 1 / jnp.where(h > 0, root_h, 1)
         A = (W**2 - h) * (over_root_h / 2)
         B = W / 2 + H
         C = (W**3 - 3 * h * W) * (over_root_h**2 / 6)
 
-        f1, g1 = f(t, y), G(t, y, ones)
+        f1 = f(t, y)
+        g1 = G(t, y, ones)
         y2 = y + h / 4 * f1 + root_h / 2 * g1
         y3 = y + h * f1 - root_h * g1
-        g2, g3 = G(t + h / 4, y2, ones), G(t + h, y3, ones)
+        g2 = G(t + h / 4, y2, ones)
+        g3 = G(t + h, y3, ones)
         y4 = y + h / 4 * f1 + root_h * (-5 * g1 + 3 * g2 + g3 / 2)
         f2 = f(t + 3 / 4 * h, y + 3 / 4 * h * f1 + 3 / 2 * G(t, y, B))
         noise = (

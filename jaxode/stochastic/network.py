@@ -34,7 +34,8 @@ from jaxode.switches.intervals import Interval
 from jaxode.work import Work
 
 _MOST_EMPTY_WAITS = 10**8  # Those that end in no reaction do not count towards max_steps.
-_WAITS_IN_REACH, _MOST_GROWTH = 4, 4.0  # How far ahead varying rates are bounded, and how fast that may change.
+_WAITS_IN_REACH = 4
+_MOST_GROWTH = 4.0  # How far ahead varying rates are bounded, and how fast that may change.
 _EVERY_SWITCH = 2  # The order of derivative for which the timeline passes over no knot of a table.
 
 
@@ -81,15 +82,20 @@ class NetworkDriver:
 
     @cached_property
     def _timeline(self) -> Timeline:
-        return Timeline(self.problem, self.p, self.settings, _EVERY_SWITCH, self.method)
+        return Timeline(problem=self.problem, p=self.p, settings=self.settings, order=_EVERY_SWITCH, method=self.method)
 
     def start(self) -> Run:
         """Set out from the initial state."""
-        settings, zero, span = self.settings, jnp.int32(0), self.settings.span
-        y, saves = self.problem.start.jumped(moment_at(self.p.t0, self.p.y0), self.p), None
+        settings = self.settings
+        zero = jnp.int32(0)
+        span = self.settings.span
+        y = self.problem.start.jumped(moment_at(self.p.t0, self.p.y0), self.p)
+        saves = None
         if settings.saveat is not None:
             row = jax.eval_shape(self.problem.save.reported, moment_at(span, y), self.p)
-            saves = NetworkSaves(zero, self._save_time(zero), Buffer.empty(len(settings.saveat), row))
+            saves = NetworkSaves(
+                reached=zero, next_time=self._save_time(zero), values=Buffer.empty(len(settings.saveat), row)
+            )
         first = Run(
             t=jnp.zeros_like(span),
             lost_time=jnp.zeros_like(span) if span.dtype == jnp.float32 else None,
@@ -106,11 +112,15 @@ class NetworkDriver:
 
     def advance(self, before: Run) -> Run:
         """Wait once, and deal with all that happens until the end of the wait."""
-        dtype, window, y = before.t.dtype, before.window, before.y
+        dtype = before.t.dtype
+        window = before.window
+        y = before.y
         for_wait, for_choice = Stream.of(present(self.settings.key)).words(before.waits, 0)
         if before.reach is None:
             sums = self._sums(before.t, before)
-            horizon, total, now = window.end, sums.total, before
+            horizon = window.end
+            total = sums.total
+            now = before
         else:
             horizon, total, now = self._bounded(before)
         wait = jnp.where(total > 0, -jnp.log(uniform(for_wait, dtype)) / total, jnp.inf)
@@ -128,7 +138,8 @@ class NetworkDriver:
             (reacts & (before.waits - before.empty_waits >= self.settings.max_steps), Status.MAX_STEPS),
         )
         goes_on = status == RUNNING
-        t, reacts = jnp.where(goes_on, t, before.t), reacts & goes_on
+        t = jnp.where(goes_on, t, before.t)
+        reacts = reacts & goes_on
         if before.saves is not None:
             save_all = partial(loop, lambda saves: saves.next_time <= t, partial(self._save_one, y))
             now = now._replace(saves=when(before.saves.next_time <= t, save_all, before.saves, rare=True))
@@ -180,7 +191,8 @@ class NetworkDriver:
 
     def _bounded(self, state: Run) -> tuple[Array, Array, Run]:
         """Return a time ahead, and a bound on the total rate until then. The next reach is a few waits at that rate."""
-        info, reach = jnp.finfo(state.t.dtype), present(state.reach)
+        info = jnp.finfo(state.t.dtype)
+        reach = present(state.reach)
         horizon = jnp.minimum(state.t + reach, state.window.end)
         times = Interval(*(self._timeline.true_time(t, state.window) for t in (state.t, horizon)))
         total = timing.bound_on_total(self.model, self.problem, self.p, state.y, times)
@@ -197,7 +209,9 @@ class NetworkDriver:
     def _save_one(self, y: Array, saves: NetworkSaves) -> NetworkSaves:
         row = self.problem.save.reported(moment_at(take(present(self.p.saveat), saves.reached), y), self.p)
         return NetworkSaves(
-            saves.reached + 1, self._save_time(saves.reached + 1), saves.values.write(saves.reached, row)
+            reached=saves.reached + 1,
+            next_time=self._save_time(saves.reached + 1),
+            values=saves.values.write(saves.reached, row),
         )
 
     def _conditions(self, t: Array, y: Array) -> Array:
@@ -211,19 +225,19 @@ class NetworkDriver:
 
     def _crossings(self, before: Run, now: Run) -> Array:
         """Tell for each event whether its condition has reached or passed zero."""
-        old, new, fires = (
-            self._conditions(self.p.t0 + before.t, before.y),
-            self._conditions(self.p.t0 + now.t, now.y),
-            [],
-        )
+        old = self._conditions(self.p.t0 + before.t, before.y)
+        new = self._conditions(self.p.t0 + now.t, now.y)
+        fires = []
         for k, rule in enumerate(self.problem.events):
-            rises, falls = (old[k] < 0) & (new[k] >= 0), (old[k] > 0) & (new[k] <= 0)
+            rises = (old[k] < 0) & (new[k] >= 0)
+            falls = (old[k] > 0) & (new[k] <= 0)
             crosses = rises & (rule.direction >= 0) | falls & (rule.direction <= 0)
             fires.append(new[k] < 0 if rule.level_triggered else crosses)
         return jnp.stack(fires)
 
     def _fire(self, fires: Array, state: Run) -> Run:
-        t, row = self.p.t0 + state.t, jnp.append(self.p.t0 + state.t, state.y)
+        t = self.p.t0 + state.t
+        row = jnp.append(self.p.t0 + state.t, state.y)
 
         def reset(k: int, state: Run) -> Run:
             return self._with_state(state, self.problem.events[k].instant.jumped(moment_at(t, state.y), self.p))
@@ -275,7 +289,8 @@ def _build_program(model: TracedModel, problem: FlatProblem, method: Direct, tar
 
 @lru_cache(maxsize=256)
 def _task(model: TracedModel, problem: FlatProblem, method: Direct, backend: str, shapes: Shapes) -> Task:
-    build, recipe = partial(_build_program, model, problem, method), problem.recipe and (problem.recipe, method)
+    build = partial(_build_program, model, problem, method)
+    recipe = problem.recipe and (problem.recipe, method)
     return Task(build, shapes[0].unflatten(shapes[1]), backend, "simulation", recipe, problem.effects)
 
 

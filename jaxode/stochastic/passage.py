@@ -106,7 +106,8 @@ class Passages:
 
     def begin(self) -> PassageState:
         """Make room for the records."""
-        rules, row = self.path.problem.events, jnp.append(self.p.t0, self.p.y0)
+        rules = self.path.problem.events
+        row = jnp.append(self.p.t0, self.p.y0)
         return PassageState(Records.empty(rules, row), jnp.zeros(len(rules), row.dtype))
 
     def check(
@@ -155,10 +156,13 @@ class Passages:
     def _approach(
         self, k: int, leaving: Array, piece: Piece, y0: Array, y1: Array, stream: Stream, count: Array
     ) -> _Approach:
-        first, last = _Point(jnp.zeros_like(piece.h), y0), _Point(jnp.ones_like(piece.h), y1)
-        start, end = self._at(k, piece, first), self._at(k, piece, last)
+        first = _Point(jnp.zeros_like(piece.h), y0)
+        last = _Point(jnp.ones_like(piece.h), y1)
+        start = self._at(k, piece, first)
+        end = self._at(k, piece, last)
         gradient, size, direction = self._normal(k, piece, y0, first.towards(last, 0.5))
-        side, is_noisy = jnp.sign(start), size > 0
+        side = jnp.sign(start)
+        is_noisy = size > 0
         advance = finite(-side * _change(gradient, first, last) / size)
         chance, choice = self._own_stream(k, stream).words(count, 0)
         spread = -2 * piece.h * jnp.log(uniform(chance, y0.dtype))
@@ -187,7 +191,8 @@ class Passages:
         self, k: int, approach: _Approach, piece: Piece, y0: Array, y1: Array, stream: Stream, count: Array
     ) -> _Point:
         """Draw the share of the piece at which an event happens, and the state then."""
-        first, last = _Point(jnp.zeros_like(piece.h), y0), _Point(jnp.ones_like(piece.h), y1)
+        first = _Point(jnp.zeros_like(piece.h), y0)
+        last = _Point(jnp.ones_like(piece.h), y1)
         side = jnp.sign(approach.start)
         ends_beyond = side * approach.end <= 0
         near, far = select(ends_beyond, (first, last), (approach.nearer_end, approach.nearest))
@@ -195,7 +200,8 @@ class Passages:
         found = near.towards(far, fraction)
         gradient, size, direction = self._normal(k, piece, y0, found)
 
-        across, gap = finite(jnp.abs(_change(gradient, first, last)) / size), fraction * approach.excursion
+        across = finite(jnp.abs(_change(gradient, first, last)) / size)
+        gap = fraction * approach.excursion
         a = jnp.where(ends_beyond, fraction * across, gap + jnp.maximum(approach.advance, 0))
         b = jnp.where(ends_beyond, (1 - fraction) * across, gap + jnp.maximum(-approach.advance, 0))
         normal = self._own_stream(k, stream).normals(count, 2, y0.dtype)[0][1]  # The first column has been used.
@@ -207,7 +213,8 @@ class Passages:
         wander = jnp.sqrt(drawn.share * (1 - drawn.share) * piece.h) * normals
         drawn = drawn._replace(y=drawn.y + self.path.equation(piece, self.p).noise(piece.t, y0, wander))
         drawn = drawn._replace(y=drawn.y - finite(_change(gradient, found, drawn) / size) * direction)
-        root_h, along = jnp.sqrt(piece.h), _Point(jnp.zeros_like(piece.h), direction)
+        root_h = jnp.sqrt(piece.h)
+        along = _Point(jnp.zeros_like(piece.h), direction)
         for _ in range(_NEWTON_STEPS):
             value, slope = jax.jvp(partial(self._at, k, piece), (drawn,), (along,))
             drawn = drawn._replace(y=drawn.y - jnp.clip(finite(value / slope), -root_h, root_h) * direction)
@@ -233,7 +240,8 @@ class Passages:
                 is_first = approaches[k].crosses & (~outcome.is_cut | (share < outcome.share))
                 cut = outcome._replace(is_cut=jnp.bool(True), share=share, before=y, after=y)
                 outcome = select(is_first, cut, outcome)
-        t_cut, fired = piece.t + outcome.share * piece.h, []
+        t_cut = piece.t + outcome.share * piece.h
+        fired = []
         for k, (approach, (share, y)) in enumerate(zip(approaches, located, strict=True)):
             is_early = approach.crosses & (share <= outcome.share)
             has_passed = approach.is_armed & (approach.start * self._condition(k, t_cut, outcome.before) <= 0)
@@ -259,7 +267,8 @@ class Passages:
     ) -> tuple[PassageState, PassageOutcome]:
         """Look whether a reset has left the state on its surface. Noise would cross that again at once, without end."""
         watch, outcome = state
-        t, y = piece.t + outcome.share * piece.h, outcome.after
+        t = piece.t + outcome.share * piece.h
+        y = outcome.after
         drift = self.path.equation(piece, self.p).drift(t, y)
         value, slope = jax.jvp(partial(self._condition, k), (t, y), (jnp.ones_like(t), drift))
         rounding = jnp.finfo(y.dtype).eps ** 0.5 * (jnp.abs(approach.start) + jnp.abs(approach.end))

@@ -80,7 +80,8 @@ def _is_diagonal(g: Traced, time: int) -> bool:
 
         return find_dependence_exactly(function, shapes[time + 1], shapes).nonzero()
 
-    (driven, sources), (rows, read) = dependence_on(len(shapes) - 1), dependence_on(time + 1)
+    (driven, sources) = dependence_on(len(shapes) - 1)
+    (rows, read) = dependence_on(time + 1)
     return len(set(driven)) == len(set(sources)) == len(driven) and bool(np.all(rows == read))
 
 
@@ -131,7 +132,8 @@ def choose_method(model: TracedModel, choice: str | Method) -> StochasticMethod:
 
 def describe(model: TracedModel, method: Method) -> str:
     """Say what was found, for `explain`."""
-    noise, name = structure_of(model), next(name for name, own in METHODS.items() if own == method)
+    noise = structure_of(model)
+    name = next(name for name, own in METHODS.items() if own == method)
     roughness = ", with a root" * noise.has_root + ", with a kink" * noise.has_kink
     sense = "Itô's" if model.calculus == ITO else "Stratonovich's"
     return f"noise: {noise.coupling.value}{roughness}, in {sense} sense; the method is {name}"

@@ -79,7 +79,8 @@ def first_change_of_sign(conditions: Callable[[Array], Array], t0: Array, start:
     The times are counted from t0. Each stretch is passed only once interval arithmetic shows it to be safe, so that a
     brief change is found too. Where a condition cannot be bounded, only the ends of stretches are looked at.
     """
-    signs, eps = jnp.sign(conditions(t0 + start)), jnp.finfo(start.dtype).eps
+    signs = jnp.sign(conditions(t0 + start))
+    eps = jnp.finfo(start.dtype).eps
 
     def keeps_signs(values: Array) -> Array:
         return jnp.all((jnp.sign(values) == signs) | jnp.isnan(signs))
@@ -107,6 +108,8 @@ def first_change_of_sign(conditions: Callable[[Array], Array], t0: Array, start:
 
     def searched(_: Array) -> Array:
         width = jnp.where(jnp.isinf(end), jnp.maximum(start, 1), end - start)
-        return loop(is_unfinished, probe, _SignSearch(start, jnp.bool(False), width, jnp.int32(0))).t
+        return loop(
+            is_unfinished, probe, _SignSearch(t=start, is_found=jnp.bool(False), width=width, probes=jnp.int32(0))
+        ).t
 
     return when(~is_safe(start, end), searched, end, rare=True)

@@ -108,9 +108,11 @@ class Grid:
 
     def gather(self, region: Region, padded: int) -> list[np.ndarray]:
         """Return each varied leaf's values for the members of a box, repeated to make up the padded length."""
-        shape, batches = region_shape(region), []
+        shape = region_shape(region)
+        batches = []
         for leaf in self.varied.values():
-            axis, own = list(self.sizes).index(leaf.dim), leaf.values.shape[1:]
+            axis = list(self.sizes).index(leaf.dim)
+            own = leaf.values.shape[1:]
             values = np.expand_dims(leaf.values[region[axis]], [other for other in range(len(shape)) if other != axis])
             batches.append(
                 np.resize(np.broadcast_to(values, shape + own).reshape(math.prod(shape), *own), (padded, *own))

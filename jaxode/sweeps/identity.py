@@ -30,7 +30,8 @@ class SweepArguments(NamedTuple):
 
 def user_results(f: Callable[..., Any] | None, member: SweepArguments, t: Array, y: Any) -> list[Any]:
     """Evaluate f, and every function among a member's options."""
-    events, doses = jax.tree.leaves(member.options.get("events")), member.options.get("doses")
+    events = jax.tree.leaves(member.options.get("events"))
+    doses = member.options.get("doses")
     functions = [f, member.options.get("observe"), *(g for event in events for g in (event.condition, event.reset))]
     results = [function(t, y, member.args) for function in functions if function is not None]
     if doses is not None and doses.apply is not None:

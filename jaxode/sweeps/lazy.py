@@ -9,7 +9,9 @@ from jaxode.sweeps.stored import StoredArray
 
 class _Backend(BackendArray):
     def __init__(self, array: StoredArray) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         read = self.array.__getitem__

@@ -24,8 +24,12 @@ class InMemory:
     """
 
     def __init__(self, member: Solution, labels: Labels, chunk: tuple[int, ...]) -> None:
-        self.member, self.labels, self.shape = member, labels, tuple(labels.sizes.values())
-        self.chunk, self.finished, self.counts = chunk, 0, np.zeros(len(Status), int)
+        self.member = member
+        self.labels = labels
+        self.shape = tuple(labels.sizes.values())
+        self.chunk = chunk
+        self.finished = 0
+        self.counts = np.zeros(len(Status), int)
         self.damaged: set[int] = set()
         self._arrays: list[np.ndarray] = []
 

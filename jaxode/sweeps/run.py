@@ -105,7 +105,8 @@ def run_sweep(
         raise TypeError("sweep runs outside jit, vmap and grad. Inside them, use jax.vmap over jaxode.solve.")
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size!r}.")
-    grid, shapes = Grid(arguments), {}
+    grid = Grid(arguments)
+    shapes = {}
     if jax.process_count() > 1:
         approval.agree()
 
@@ -149,7 +150,8 @@ def _open(results: InMemory, stack: ExitStack) -> bool:
     if not isinstance(results, OnDisk):
         results.allocate()
         return True
-    first, opened = jax.process_index() == 0, 0
+    first = jax.process_index() == 0
+    opened = 0
     try:
         if first:
             stack.enter_context(results.opened())
@@ -173,7 +175,8 @@ def _from_first(numbers: Sequence[int]) -> list[int]:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _solve_chunk(member: Traced, mesh: Mesh, closure: list[Any], values: list[Any]) -> list[Any]:
-    batch, specs = jax.vmap(member, (None, 0)), (jax.P(), jax.P("members"))
+    batch = jax.vmap(member, (None, 0))
+    specs = (jax.P(), jax.P("members"))
     if mesh.size > 1:
         batch = jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
     results = batch(closure, values)
@@ -193,7 +196,9 @@ def _run(
     """Solve the chunks on another thread: this one then hears Ctrl-C at once, and writes one while the next runs."""
     padded = -(-math.prod(results.chunk) // mesh.size) * mesh.size
     closure = _place(traced[1], mesh, jax.P())
-    tree, compiled, pending = jax.tree.structure(results.member), None, []
+    tree = jax.tree.structure(results.member)
+    compiled = None
+    pending = []
 
     def solve_chunk(compiled: Any, values: list[Any]) -> list[np.ndarray]:
         return list(map(np.asarray, compiled(closure, values)))

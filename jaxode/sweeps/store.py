@@ -36,12 +36,15 @@ class OnDisk(InMemory):
 
     def __init__(self, member: Solution, labels: Labels, chunk: tuple[int, ...], identity: dict[str, str]) -> None:
         super().__init__(member, labels, chunk)
-        self._zarr, self._identity = optional("zarr", "store"), identity
-        self._place, self._dims = place_of(str(labels.store)), own_dims(member, 0)
+        self._zarr = optional("zarr", "store")
+        self._identity = identity
+        self._place = place_of(str(labels.store))
+        self._dims = own_dims(member, 0)
         inner = {dim for dims in self._dims.values() for dim in dims}
         for name in (labels.coordinates.keys() | labels.sizes.keys()) & (self._dims.keys() | inner):
             raise ValueError(f"{name!r} names both a dim of the sweep and a part of its results. Rename the dim.")
-        self._version, self._jax = FORMAT_VERSION, jax.__version__
+        self._version = FORMAT_VERSION
+        self._jax = jax.__version__
         self._keys = names_on_disk([*self._dims, *labels.coordinates])
         self._stored: dict[str, zarr.Array] = {}
         self._unflushed: list[str] = []
@@ -82,8 +85,10 @@ class OnDisk(InMemory):
             if record["identity"][part] != digest:
                 traced = f" (as traced by JAX {record['jax']})" * (part == "model" and record["jax"] != jax.__version__)
                 raise ValueError(f"{refusal} is from a sweep that differs in its {part}{traced}.")
-        self._version, self._jax = record["format_version"], record["jax"]
-        self.chunk, self.finished = tuple(record["chunk_shape"]), record["finished_chunks"]
+        self._version = record["format_version"]
+        self._jax = record["jax"]
+        self.chunk = tuple(record["chunk_shape"])
+        self.finished = record["finished_chunks"]
         if self._version > 1:
             if record["names"].keys() != self._keys.keys():
                 raise ValueError(f"{refusal} is from a sweep whose results or dims have other names.")
@@ -141,7 +146,8 @@ class OnDisk(InMemory):
 
     def _survey(self) -> tuple[set[int], np.ndarray]:
         """Return the finished chunks that are damaged, and the count of each status in the rest."""
-        damaged, counts = set(), np.zeros(len(Status), int)
+        damaged = set()
+        counts = np.zeros(len(Status), int)
         for number, region in enumerate(islice(regions(self.shape, self.chunk), self.finished)):
             if (status := self._status_if_whole(region)) is None:
                 damaged.add(number)
@@ -182,10 +188,12 @@ class OnDisk(InMemory):
 
     def _commit(self) -> Future[None]:
         """Make what has been written durable, and then count it. That waits for the disk, so it has its own thread."""
-        earlier, self._committing = self._committing, None
+        earlier = self._committing
+        self._committing = None
         if earlier is not None:
             earlier.result()
-        files, self._unflushed = self._unflushed, []
+        files = self._unflushed
+        self._unflushed = []
         group = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": self._attributes()}, indent=2)
 
         def commit() -> None:
@@ -199,7 +207,8 @@ class OnDisk(InMemory):
         """Wait until all that has been written is counted."""
         if self._unflushed:
             self._commit()
-        last, self._committing = self._committing, None
+        last = self._committing
+        self._committing = None
         if last is not None:
             last.result()
 

@@ -42,8 +42,13 @@ class StoredArray(NDArrayOperatorsMixin):
     """
 
     def __init__(self, array: "zarr.Array", place: Place, is_complete: bool) -> None:
-        self._array, self._place, self._is_complete = array, place, is_complete
-        self.shape, self.dtype, self.ndim, self.size = array.shape, array.dtype, array.ndim, array.size
+        self._array = array
+        self._place = place
+        self._is_complete = is_complete
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
+        self.size = array.size
 
     def _read(self, index: Index) -> np.ndarray:
         advice = f"The store {self._place.name!r} has lost data. Run the sweep again to solve that part anew."

@@ -83,7 +83,8 @@ class Findings(NamedTuple):
         def held(operation: Operation, place: float, x: Array) -> Sequence[Array]:
             return operation.apply(jnp.full_like(x, place))
 
-        flat, fronts = present(self.forcing).flat, self.fronts_on_time
+        flat = present(self.forcing).flat
+        fronts = self.fronts_on_time
         places = irregular(len(fronts), np.dtype(float)).tolist()
         special = {x: partial(held, x, place) for x, place in zip(fronts, places, strict=True)}
         return flat.evaluate(flat.results[:1], inputs, special)[0]
@@ -136,10 +137,12 @@ def analyse(f: AnyJaxpr, time: int) -> Findings:
     """Analyse a function whose input at one position is the time, and whose next is the state."""
     kinds = {time: Kind.TIME, time + 1: Kind.STATE}
     flat = Flat(f, [kinds.get(k, Kind.FIXED) for k in range(len(open_jaxpr(f)[0].invars))])
-    forcing, differentiated = Forcing(flat), flat.behind(flat.results, stop="stop_gradient")
+    forcing = Forcing(flat)
+    differentiated = flat.behind(flat.results, stop="stop_gradient")
     surfaces = [x for x in differentiated if x.kind >= Kind.OBSCURE and has_surface(x)]
     jumps = [x for x in surfaces if may_jump(flat, x)]
-    hidden, fronts = _hidden(flat, flat.inputs[time]), _fronts(flat)
+    hidden = _hidden(flat, flat.inputs[time])
+    fronts = _fronts(flat)
     unlocated = [x for x in differentiated if _is_unlocated(x)]
     loops = [x for x in differentiated if x.name in _LOOPS and x.kind]
 
@@ -170,7 +173,8 @@ def jumps_in_condition(condition: AnyJaxpr, time: int) -> StateSurfaces | None:
 
 def _hidden(flat: Flat, time: Value) -> list[Operation]:
     """List the operations that may make a switch or a pulse on time which cannot be found."""
-    timed, hidden = {time}, []
+    timed = {time}
+    hidden = []
     for operation in flat.operations:
         if timed.isdisjoint(operation.inputs):
             continue

@@ -20,7 +20,8 @@ def _product(z: Parts, w: Parts) -> Parts:
 
 
 def _quotient(z: Parts, w: Parts) -> Parts:
-    (real, imag), size = _product(z, (w[0], -w[1])), w[0] ** 2 + w[1] ** 2
+    (real, imag) = _product(z, (w[0], -w[1]))
+    size = w[0] ** 2 + w[1] ** 2
     return real / size, imag / size
 
 
@@ -44,7 +45,8 @@ def _power(z: Parts, w: Parts) -> Parts:
 
 
 def _tanh(z: Parts) -> Parts:
-    real, imag = jnp.tanh(z[0]), jnp.tan(z[1])
+    real = jnp.tanh(z[0])
+    imag = jnp.tan(z[1])
     return _quotient((real, imag), (jnp.ones_like(real), real * imag))
 
 
@@ -69,7 +71,8 @@ def _split(x: Array) -> Parts:
 
 def in_real_parts(equation: JaxprEqn) -> AnyJaxpr | None:
     """Return a jaxpr that does an equation's work on the real and imaginary parts, or None if there is no formula."""
-    name, result = equation.primitive.name, shape_of(equation.outvars[0].aval)
+    name = equation.primitive.name
+    result = shape_of(equation.outvars[0].aval)
     if name not in {*_FORMULAS, *_PART_BY_PART, "integer_pow", "select_n", "convert_element_type", "abs"}:
         return None
 

@@ -79,7 +79,7 @@ def _choices(step: Value) -> list[_Choice] | None:
         if user.name == "select_n" and user.inputs[0] is step:
             choices += [_Choice(user.inputs[1], other) for other in user.inputs[2:]]
         elif user.name == "mul" and (factors := [x for x in user.inputs if x is not step]):
-            choices.append(_Choice(factors[0], None))
+            choices.append(_Choice(first=factors[0], second=None))
         elif user.name in ("convert_element_type", "broadcast_in_dim", "not") and is_same_shape:
             if (further := _choices(user.outputs[0])) is None:
                 return None
@@ -100,7 +100,8 @@ def _choices_meet(step: Value, old: Value, new: Expression) -> bool:
 
 def _divisors(operation: Operation) -> list[Value]:
     """List what moves, and divides an operation's result or is made from it. A mere test of the result is no use."""
-    waiting, reached = list(operation.outputs), set(operation.outputs)
+    waiting = list(operation.outputs)
+    reached = set(operation.outputs)
     while waiting:
         results = {x for user in waiting.pop().users if user.name not in COMPARISONS for x in user.outputs}
         waiting += results - reached
@@ -188,9 +189,11 @@ def crossed_margins(
     surface at which f turns out to be continuous counts as not crossed.
     """
     held = Held.at(flat, operations, near)
-    before, after = held.margins(operations, near), lax.stop_gradient(held.margins(operations, far))
+    before = held.margins(operations, near)
+    after = lax.stop_gradient(held.margins(operations, far))
     jumps = {} if counts_kinks else _jumps(flat, operations, *lax.stop_gradient((near, far)))
-    margins, are_crossed = [], []
+    margins = []
+    are_crossed = []
     for operation, near_margins, far_margins in zip(operations, before, after, strict=True):
         flags = jumps.get(operation, [True] * len(near_margins))
         for x, beyond, is_jump in zip(near_margins, far_margins, flags, strict=True):

@@ -35,7 +35,8 @@ Function = Callable[..., Sequence[Array]]
 _PICKS_AN_OPERAND = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
 _SIMPLE = {"slice", "squeeze", "add", "sub", "mul", "div", "neg", "convert_element_type"}
 
-_PRODUCTS, _DEEPEST_PRODUCT = {"mul", "div", "neg", "broadcast_in_dim", "convert_element_type"}, 6
+_PRODUCTS = {"mul", "div", "neg", "broadcast_in_dim", "convert_element_type"}
+_DEEPEST_PRODUCT = 6
 _SATURATING = {"atan", "tanh", "logistic", "erf", "erfc"}
 
 
@@ -115,7 +116,8 @@ class Flat:
     def __init__(self, closed: AnyJaxpr, kinds: Sequence[Kind]) -> None:
         shapes = [shape_of(variable.aval) for variable in open_jaxpr(closed)[0].invars]
         self.inputs = [
-            Value(shape, kind, AFFINE if kind else CONSTANT) for shape, kind in zip(shapes, kinds, strict=True)
+            Value(shape=shape, kind=kind, degree=AFFINE if kind else CONSTANT)
+            for shape, kind in zip(shapes, kinds, strict=True)
         ]
         opener = _Opener()
         self.results = opener.run(closed, self.inputs)
@@ -127,7 +129,8 @@ class Flat:
 
     def behind(self, values: Iterable[Value], stop: str = "") -> list[Operation]:
         """List the operations that some values depend on, but not through those of one name."""
-        wanted, found = set(values), []
+        wanted = set(values)
+        found = []
         for operation in reversed(self.operations):
             if operation.name != stop and not wanted.isdisjoint(operation.outputs):
                 wanted.update(operation.inputs)
@@ -136,7 +139,8 @@ class Flat:
 
     def ahead(self, values: Iterable[Value]) -> list[Operation]:
         """List the operations that depend on some values."""
-        reached, found = set(values), []
+        reached = set(values)
+        found = []
         for operation in self.operations:
             if not reached.isdisjoint(operation.inputs):
                 reached.update(operation.outputs)
@@ -160,7 +164,8 @@ class Flat:
 
 def _degree(operation: Operation) -> int:
     """Return the degree of an operation's result for as long as its mode stays the same."""
-    name, degrees = operation.name, [value.degree for value in operation.inputs]
+    name = operation.name
+    degrees = [value.degree for value in operation.inputs]
     if operation.nature is Nature.STEP:
         return CONSTANT
     if name in _PICKS_AN_OPERAND and operation.inputs[0].shape.dtype.kind != "c":
@@ -206,7 +211,8 @@ def is_same(a: Value, b: Value) -> bool:
         return a is b
     if a.known is not None and b.known is not None:
         return a.shape.size == 1 and bool(np.all(np.asarray(a.known) == np.asarray(b.known)))
-    first, second = a.source, b.source
+    first = a.source
+    second = b.source
     if first is None or second is None or first.equation is None or second.equation is None:
         return False
     is_alike = first.name == second.name and first.name in _SIMPLE and first.params == second.params
@@ -249,7 +255,8 @@ class _Opener(Exhaustive[Value]):
     def apply(self, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
         if not any(value.kind for value in operands):
             return self.primitive(equation, operands, used)
-        function, first = library_function(equation), operands[0]
+        function = library_function(equation)
+        first = operands[0]
         if function == "searchsorted" and not first.degree and first.shape.ndim == 1:
             return self._add_equation(function, equation, operands)
         if function == "signbit" and first.shape.dtype.kind == "f":
@@ -265,7 +272,8 @@ class _Opener(Exhaustive[Value]):
         return results
 
     def primitive(self, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
-        name, shapes = name_of(equation), [shape_of(atom.aval) for atom in [*equation.invars, *equation.outvars]]
+        name = name_of(equation)
+        shapes = [shape_of(atom.aval) for atom in [*equation.invars, *equation.outvars]]
         if _is_complex(shapes) and all(value.kind <= Kind.TIME for value in operands):
             if name in ("real", "imag") and (part := _part(operands[0], name, shapes[-1])) is not None:
                 self._parts.add(part)
@@ -312,18 +320,19 @@ class _Opener(Exhaustive[Value]):
         equation: JaxprEqn | None = None,
     ) -> list[Value]:
         operation = Operation(
-            name,
-            apply,
-            operands,
-            equation,
+            name=name,
+            apply=apply,
+            inputs=operands,
+            equation=equation,
             is_in_interp=any(library_function(call) == "interp" for call in self._calls),
             has_custom_rule=any(call.primitive.name in CUSTOM_DERIVATIVES for call in self._calls),
         )
-        kind, degree = operation.kind, _degree(operation)
+        kind = operation.kind
+        degree = _degree(operation)
         is_bounded = name in BOUNDED and not _is_complex([*shapes, *(value.shape for value in operands)])
         # A complex number is taken apart again by whatever can be bounded.
         if kind == Kind.TIME and degree and not is_bounded and name != "complex":
             kind = Kind.OBSCURE
-        operation.outputs = [Value(shape, kind, degree, operation) for shape in shapes]
+        operation.outputs = [Value(shape=shape, kind=kind, degree=degree, source=operation) for shape in shapes]
         self.operations.append(operation)
         return operation.outputs

@@ -23,7 +23,8 @@ from jaxode.switches.tables import Lookups, Marks, find_lookups, mark, next_mark
 Inputs = Callable[[Scalar], Sequence[Array]]  # Gives all the inputs of f at a time. The state's value does not matter.
 
 _MOST_PROBES = 100  # A search that takes more ends with a stop where it has got to, which does no harm.
-_ROUNDINGS, _WIDENING = 4, 16
+_ROUNDINGS = 4
+_WIDENING = 16
 _PERIODIC = ("rem", "floor", "ceil", "round", "truncate", "searchsorted")  # These have one surface after another.
 
 
@@ -64,10 +65,12 @@ class Forcing:
     """
 
     def __init__(self, flat: Flat) -> None:
-        self.flat, own = flat, [operation for operation in flat.operations if operation.kind == Kind.TIME]
+        self.flat = flat
+        own = [operation for operation in flat.operations if operation.kind == Kind.TIME]
         # Newer versions of `interp` also compare the time with the knots that they have looked up, which adds nothing.
         own = [x for x in own if not (x.is_in_interp and x.name in COMPARISONS and _reads_a_table(x))]
-        self.switching, self.sharp = list(filter(has_surface, own)), list(filter(pulses.is_sharp, own))
+        self.switching = list(filter(has_surface, own))
+        self.sharp = list(filter(pulses.is_sharp, own))
         self._feeding = set(flat.behind(x for operation in (*self.switching, *self.sharp) for x in operation.inputs))
         found = {x: find_lookups(x) for x in self.switching if x not in self._feeding}
         self.lookups: dict[Operation, Lookups] = {operation: x for operation, x in found.items() if x is not None}
@@ -109,8 +112,11 @@ class Forcing:
     def next_switch(self, inputs: Inputs, search: SearchInterval, order: int) -> Switch:
         """Find the first switch in a search. For a derivative, of some `order`, no jump is too small to count."""
         start, span = search.start, search.span
-        held, sign = Held.at(self.flat, self.switching, inputs(start)), jnp.where(span < 0, -1, jnp.ones_like(span))
-        first, last, reach = sign * start, sign * search.horizon, jnp.where(jnp.isinf(span), 1, jnp.abs(span))
+        held = Held.at(self.flat, self.switching, inputs(start))
+        sign = jnp.where(span < 0, -1, jnp.ones_like(span))
+        first = sign * start
+        last = sign * search.horizon
+        reach = jnp.where(jnp.isinf(span), 1, jnp.abs(span))
         far_apart = {
             operation: _marks_around(operation, held.modes[operation], own)
             for operation, own in zip(self.lookups, search.marks, strict=True)
@@ -144,7 +150,7 @@ class Forcing:
         width = _uncertainty(margins, first, jnp.where(exists, root, first), reach, exists)
         if self.poles:
             width = jnp.maximum(width, _clearance_of_pole(span.dtype, order) * jnp.abs(jnp.where(exists, root, 0)))
-        return Switch(exists, sign * (root - width), sign * root, sign * (root + width))
+        return Switch(exists=exists, before=sign * (root - width), at=sign * root, after=sign * (root + width))
 
     def changes(self, inputs: Inputs, near: Scalar, far: Scalar) -> Array:
         """Tell for each of the `repeating` operations whether it switches between two times."""

@@ -35,7 +35,8 @@ class Fronts:
     """
 
     def __init__(self, flat: Flat, known: list[Operation]) -> None:
-        self.flat, self.known = flat, known
+        self.flat = flat
+        self.known = known
 
     def is_passed_over(
         self, inputs: Inputs, start: Place, end: Place, rtol: Scalar, negligible: Vector, is_strict: Flag
@@ -44,8 +45,11 @@ class Fronts:
 
         If it `is_strict`, Simpson's rule on those slopes must also give the change, so that f is well resolved.
         """
-        (t, y), held = start, Held.at(self.flat, self.known, inputs(*start))
-        modes, dt, dy = [held.modes[operation] for operation in self.known], end[0] - t, end[1] - y
+        (t, y) = start
+        held = Held.at(self.flat, self.known, inputs(*start))
+        modes = [held.modes[operation] for operation in self.known]
+        dt = end[0] - t
+        dy = end[1] - y
 
         def sample(row: tuple[Scalar, Scalar, Vector]) -> tuple[Vector, Vector]:
             fraction, *direction = row
@@ -60,7 +64,8 @@ class Fronts:
             jnp.stack([dy, dy, dy, rounding * irregular(len(y), y.dtype) * y]),
         )
         values, slopes = lax.map(sample, rows)
-        change, slack = values[2] - values[0], jnp.abs(slopes[3]) + rtol * jnp.abs(values[0]) + negligible
+        change = values[2] - values[0]
+        slack = jnp.abs(slopes[3]) + rtol * jnp.abs(values[0]) + negligible
         is_missed = jnp.any(jnp.abs(change) > _STEEPER * jnp.max(jnp.abs(slopes[:3]), axis=0) + slack)
         if is_strict is False:
             return is_missed

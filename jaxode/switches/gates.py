@@ -27,7 +27,8 @@ class Gates:
     """
 
     def __init__(self, flat: Flat, operations: Sequence[Operation], unwatched: Collection[Operation]) -> None:
-        self.flat, self.operations = flat, operations
+        self.flat = flat
+        self.operations = operations
         self._ahead = flat.ahead(value for operation in operations for value in operation.outputs)
         self._affected = {value for operation in (*operations, *self._ahead) for value in operation.outputs}
         # An equality that holds at the start of a window, such as t == 0, stops holding without a switch.
@@ -60,7 +61,8 @@ class Gates:
             return []
 
         def is_gate(k: int) -> bool:
-            value, others = operation.inputs[k], operation.inputs[:k] + operation.inputs[k + 1 :]
+            value = operation.inputs[k]
+            others = operation.inputs[:k] + operation.inputs[k + 1 :]
             if value.kind > Kind.TIME or value.degree > AFFINE or value in self._unreliable:
                 return False
             if operation.name == "select_n":
@@ -94,6 +96,7 @@ def _passes(operation: Operation, gates: dict[int, tuple[Array, Array]]) -> list
         k: ~jnp.all(now) if operation.name == "or" else jnp.any((now != 0) | (later != 0))
         for k, (now, later) in gates.items()
     }
-    first, second = is_open.get(0, True), is_open.get(1, True)
+    first = is_open.get(0, True)
+    second = is_open.get(1, True)
     # If both are shut, one of them must still be watched, or neither would be seen to open.
     return [second if first is True else second | jnp.logical_not(first), first]

@@ -83,7 +83,8 @@ def _integer_power(apply: Apply, x: Interval, exponent: int) -> Interval:
 
 def _power(apply: Apply, base: Operand, exponent: Operand) -> Interval:
     """A negative base has a whole exponent, and then the power is monotonic on each side of zero."""
-    ends, (low, high) = _corners(apply, base, exponent), _wide(base)
+    ends = _corners(apply, base, exponent)
+    (low, high) = _wide(base)
     at_zero = _corners(apply, jnp.clip(0, low, high), exponent)
     return _anything_if((low < 0) & (high >= 0) & (_wide(exponent).low < 0), _hull(*ends, *at_zero))
 
@@ -103,14 +104,16 @@ def _tangent(apply: Apply, x: Interval) -> Interval:
 
 
 def _remainder(apply: Apply, a: Operand, b: Operand) -> Interval:
-    (low, high), size = _wide(a), _magnitude(_wide(b)).high
+    (low, high) = _wide(a)
+    size = _magnitude(_wide(b)).high
     ends = Interval(apply(low, _wide(b).low)[0], apply(high, _wide(b).low)[0])
     wraps = (high - low >= size) | (ends.low > ends.high) | (_wide(b).low != _wide(b).high)
     return Interval(jnp.where(wraps, jnp.where(low < 0, -size, 0), ends.low), jnp.where(wraps, size, ends.high))
 
 
 def _equal(a: Operand, b: Operand) -> Interval:
-    (a_low, a_high), (b_low, b_high) = _wide(a), _wide(b)
+    (a_low, a_high) = _wide(a)
+    (b_low, b_high) = _wide(b)
     return Interval((a_low == b_high) & (a_high == b_low), (a_low <= b_high) & (b_low <= a_high))
 
 
@@ -141,10 +144,8 @@ def _product(apply: Apply, a: Operand, b: Operand) -> Interval:
     )
     terms = [apply(jnp.abs(a_middle), b_radius)[0]] if isinstance(b, Interval) else []
     terms += [apply(a_radius, jnp.abs(b_middle) + b_radius)[0]] if isinstance(a, Interval) else []
-    middle, radius = (
-        apply(a_middle if isinstance(a, Interval) else a, b_middle if isinstance(b, Interval) else b)[0],
-        reduce(jnp.add, terms),
-    )
+    middle = apply(a_middle if isinstance(a, Interval) else a, b_middle if isinstance(b, Interval) else b)[0]
+    radius = reduce(jnp.add, terms)
     return Interval(middle - radius, middle + radius)
 
 
@@ -168,7 +169,9 @@ BOUNDED = {*_RISING, *_FALLING, *_RULES, "integer_pow"}
 
 
 def _bound(equation: JaxprEqn, operands: list[Operand]) -> Sequence[Operand]:
-    name, apply, result = name_of(equation), bind(equation), shape_of(equation.outvars[0].aval)
+    name = name_of(equation)
+    apply = bind(equation)
+    result = shape_of(equation.outvars[0].aval)
     kinds = {x.low.dtype.kind for x in operands if isinstance(x, Interval)}
     is_sound = name in BOUNDED and "c" not in {*kinds, result.dtype.kind}
     is_sound &= kinds == {"b"} if name in _LOGICAL else True
@@ -196,7 +199,7 @@ def _without_nan(x: Operand) -> Operand:
 class _Bounds(Interpreter[Operand]):
     """Carries an interval for each value that varies, and the array itself for the others."""
 
-    unused = Interval(None, None)  # type: ignore[arg-type]
+    unused = Interval(low=None, high=None)  # type: ignore[arg-type]
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Operand:
         return jnp.asarray(value, shape.dtype)

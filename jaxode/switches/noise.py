@@ -41,7 +41,8 @@ def is_noise(
     """
     if not operations:
         return {}
-    wanted, functions = inputs_of(operations), held.functions
+    wanted = inputs_of(operations)
+    functions = held.functions
     rounded = [x for x in held.flat.behind(wanted) if x.moves and x.outputs[0].degree]
 
     def margins(t: Scalar, change: Scalar) -> list[list[Array]]:

@@ -18,7 +18,8 @@ _STRETCHES = dict.fromkeys(("exp", "expm1", "logistic", "cosh"), (36.0, 4.0))
 _STRETCHES |= {"exp2": (52.0, 6.0), "tanh": (18.0, 2.0), "erf": (6.0, 1.5), "erfc": (6.0, 1.5), "atan": (2.0, 2.0)}
 # The adjoint's probe mixes all inputs, and a large one can hide the slope in the place of a front. So its steps are
 # finer, by this factor, in the share of the stretch that holds all but 1e-5 of that slope.
-_FINE, _CORE = 0.2, 1 / 3
+_FINE = 0.2
+_CORE = 1 / 3
 _HIGH_POWER = 6
 _TOWARDS_A_POLE = 0.9  # Of the way to 0 that a denominator may go in one step.
 
@@ -32,7 +33,8 @@ class Room(NamedTuple):
 
 def is_sharp(operation: Operation) -> bool:
     """Tell whether an operation can make a narrow feature of a smooth argument."""
-    name, degrees = operation.name, [value.degree for value in operation.inputs]
+    name = operation.name
+    degrees = [value.degree for value in operation.inputs]
     if not any(degrees) or operation.outputs[0].shape.dtype.kind != "f":
         return False
     if name == "integer_pow" and operation.equation is not None:
@@ -63,7 +65,8 @@ def _room_towards(x: Array, reach: float, stride: float) -> Array:
 
 def room(operation: Operation, *operands: Array, is_fine: bool = False) -> Room:
     """Return the room that its argument has. If it `is_fine`, steps resolve the slope there with no error control."""
-    name, x = operation.name, argument(operation, *operands)
+    name = operation.name
+    x = argument(operation, *operands)
     if name in _STRETCHES or name == "pow" and operation.inputs[1].degree:
         reach, stride = _STRETCHES.get(name, _STRETCHES["exp"])
         down, up = (_room_towards(y, reach, stride) for y in (x, -x))

@@ -27,7 +27,9 @@ class StateSurfaces:
     """
 
     def __init__(self, flat: Flat, operations: list[Operation], counts_kinks: bool) -> None:
-        self.flat, self.operations, self.counts_kinks = flat, operations, counts_kinks
+        self.flat = flat
+        self.operations = operations
+        self.counts_kinks = counts_kinks
         self._divided = [x for x in operations if may_vanish_in_a_divisor(flat, x)]
         self.kinks = [x for x in operations if x.nature is Nature.KINK or x.name == "atan2" or x in self._divided]
         self.poles = [operation for operation in self.kinks if vanishes_in_a_divisor(operation)]
@@ -59,8 +61,10 @@ class StateSurfaces:
 
         For a DAE whose index was reduced, it is that of the constraints which were replaced.
         """
-        result, held = self.flat.results[-1:], Held.at(self.flat, self.operations, inputs(*start))
-        (true,), (continued,) = self.flat.evaluate(result, inputs(*end)), held.values(result, inputs(*end))
+        result = self.flat.results[-1:]
+        held = Held.at(self.flat, self.operations, inputs(*start))
+        (true,) = self.flat.evaluate(result, inputs(*end))
+        (continued,) = held.values(result, inputs(*end))
         return true - jnp.where(jnp.isnan(continued), 0, continued)
 
     def ends_on_a_kink(self, inputs: Inputs, near: Place, far: Place) -> tuple[Array, Array]:

@@ -106,7 +106,8 @@ def _quadrant(operation: Operation, y: Array, x: Array) -> Array:
 
 def _held_angle(operation: Operation, quadrant: Array, y: Array, x: Array) -> list[Array]:
     """Beyond the negative x axis, the angle goes on past half a turn. Along an axis, it stays as it is."""
-    (is_below, is_left), angle = quadrant, _result(operation, y, x)
+    (is_below, is_left) = quadrant
+    angle = _result(operation, y, x)
     has_wrapped = (jnp.signbit(y) != is_below) & (x < 0)
     angle = jnp.where(has_wrapped, angle - 2 * np.pi * jnp.sign(angle), angle)
     angle = jnp.where((x == 0) & (y != 0) & (jnp.signbit(y) != is_below), -angle, angle)

@@ -40,7 +40,10 @@ def find_lookups(operation: Operation) -> Lookups | None:
     """Return the tables, if a scalar position serves for nothing but lookups in long ones."""
     if operation.name not in ("searchsorted", "floor", "truncate") or operation.outputs[0].shape.size != 1:
         return None
-    tables, is_interpolated, pending, seen = [], operation.is_in_interp, list(operation.outputs), set()
+    tables = []
+    is_interpolated = operation.is_in_interp
+    pending = list(operation.outputs)
+    seen = set()
     for value in pending:
         for user in (user for user in value.users if user not in seen):
             seen.add(user)
@@ -81,9 +84,11 @@ def mark(knots: Array | None, tables: list[Array], is_interpolated: bool, is_ali
     is_marked = jnp.zeros(length - 2, bool)
     for table in (x.reshape(length, -1) for x in tables):
         x = (jnp.arange(length) if knots is None or len(knots) != length else knots).astype(table.dtype)[:, None]
-        gaps, steps = x[1:] - x[:-1], table[1:] - table[:-1]
+        gaps = x[1:] - x[:-1]
+        steps = table[1:] - table[:-1]
         bends = steps[1:] - steps[:-1] * (gaps[1:] / gaps[:-1])
-        high, low = jnp.max(table, axis=0, keepdims=True), jnp.min(table, axis=0, keepdims=True)
+        high = jnp.max(table, axis=0, keepdims=True)
+        low = jnp.min(table, axis=0, keepdims=True)
         rounded = jnp.maximum(high, -low) + jnp.abs(steps[1:] * x[1:-1] / gaps[1:])
         way = jnp.where(jnp.abs(bends) > _ROUNDINGS * jnp.finfo(table.dtype).eps * rounded, jnp.sign(bends), 0)
         turns = jnp.pad(way[1:] != way[:-1], ((1, 0), (0, 0)))

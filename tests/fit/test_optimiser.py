@@ -131,14 +131,14 @@ def test_the_other_outcomes(problem):
 
 
 def interrupt_after(monkeypatch, rounds):
-    iterate, counts = optimiser.Optimiser._iterate, iter(range(rounds, -1, -1))
+    iterate, counts = optimiser.LocalSearch._iterate, iter(range(rounds, -1, -1))
 
     def interrupted(search):
         if not next(counts):
             raise KeyboardInterrupt
         return iterate(search)
 
-    monkeypatch.setattr(optimiser.Optimiser, "_iterate", interrupted)
+    monkeypatch.setattr(optimiser.LocalSearch, "_iterate", interrupted)
 
 
 def test_ctrl_c_returns_what_there_is_and_a_store_resumes(problem, tmp_path, monkeypatch):

@@ -57,7 +57,8 @@ def _spacing(code: Text, memory: Memory) -> int:
 
 def _pointers(code: Text, memory: Memory, position: Node | None) -> str:
     """Return each lane's address of a cell: a vector of pointers, or in one lane a pointer."""
-    long, cells = code.spell.type(LONG), _first_cells(code, memory)
+    long = code.spell.type(LONG)
+    cells = _first_cells(code, memory)
     if position is not None and not position.equals(0):
         wide = code.once(f"zext {code.spell.type(position.dtype)} {code.value(position)} to {long}")
         spaced = code.once(f"mul {long} {wide}, {code.spell.constant(np.int64(_spacing(code, memory)))}")
@@ -67,8 +68,11 @@ def _pointers(code: Text, memory: Memory, position: Node | None) -> str:
 
 def load(code: Text, node: Load) -> str:
     """Read a cell in each lane."""
-    dtype, lanes, corner = stored_dtype(node.memory), code.lanes, _pointers(code, node.memory, node.args[0])
-    kind, offset = code.spell.type(dtype), node.offset * _spacing(code, node.memory)
+    dtype = stored_dtype(node.memory)
+    lanes = code.lanes
+    corner = _pointers(code, node.memory, node.args[0])
+    kind = code.spell.type(dtype)
+    offset = node.offset * _spacing(code, node.memory)
     if lanes == 1:
         loaded = code.emit(f"load {kind}, ptr {code.shifted(corner, offset * dtype.itemsize)}, align {dtype.itemsize}")
     else:
@@ -82,7 +86,9 @@ def load(code: Text, node: Load) -> str:
 @contextmanager
 def _each_lane(code: Text, mask: Node) -> Iterator[str]:
     """Run what is added for each lane in a mask that is not empty."""
-    bits, before, (head, after) = code.bits(mask), code.label, code.fresh_labels(2)
+    bits = code.bits(mask)
+    before = code.label
+    (head, after) = code.fresh_labels(2)
     code.enter(f"br label %{head}", head)
     code.lines.append(f"%{head}.left = phi i64 [{bits}, %{before}], [%{head}.rest, %{head}]")
     yield code.emit(code.spell.call("i64", "llvm.cttz.i64", [("i64", f"%{head}.left"), ("i1", "true")]))
@@ -103,8 +109,12 @@ def _lane_of(code: Text, place: str, kind: str, lane: str) -> str:
 
 def store(code: Text, node: Store) -> None:
     """Write a row in each lane of a mask."""
-    (mask, position, *row), dtype, lanes = node.args, stored_dtype(node.memory), code.lanes
-    kind, vector, step = scalar_type(dtype), code.spell.type(dtype), dtype.itemsize * _spacing(code, node.memory)
+    (mask, position, *row) = node.args
+    dtype = stored_dtype(node.memory)
+    lanes = code.lanes
+    kind = scalar_type(dtype)
+    vector = code.spell.type(dtype)
+    step = dtype.itemsize * _spacing(code, node.memory)
 
     with code.if_any(mask):
         pointers = _pointers(code, node.memory, position)
@@ -146,6 +156,7 @@ def library(code: Text, node: Library) -> str:
 
 def fill(code: Text, node: Fill) -> None:
     """Blank a member's output. A float with every bit set is NaN."""
-    byte, length = "0" if node.with_zeros else "-1", node.memory.size * node.memory.dtype.itemsize
+    byte = "0" if node.with_zeros else "-1"
+    length = node.memory.size * node.memory.dtype.itemsize
     arguments = [("ptr", _pointers(code, node.memory, None)), ("i8", byte), ("i64", str(length)), ("i1", "false")]
     code.lines.append(code.spell.call("void", "llvm.memset.p0.i64", arguments))

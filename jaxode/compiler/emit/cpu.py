@@ -19,7 +19,8 @@ class _Lanes(Writer):
 
 def write_module(plan: KernelPlan, lanes: int) -> tuple[str, dict[str, bytes]]:
     """Return the LLVM text of a kernel, whose function `execute` takes XLA's call frame; and its large tables."""
-    kernel, module = plan.kernel, Module(lanes, plan.workspace.copy(), plan.kept, plan.fused)
+    kernel = plan.kernel
+    module = Module(lanes=lanes, workspace=plan.workspace.copy(), kept=plan.kept, fused=plan.fused)
     module.declarations["llvm.cttz.i64"] = "declare i64 @llvm.cttz.i64(i64, i1)"
     functions = [_write_start(module, kernel), _write_advance(module, plan), _write_finish(module, kernel)]
     functions += [write_function(_Lanes(module, lanes), function) for function in kernel.functions]
@@ -54,7 +55,8 @@ def _write_finish(module: Module, kernel: Kernel) -> str:
 
 def _write_advance(module: Module, plan: KernelPlan) -> str:
     """Repeat the pass until some occupied lane is done, a refill is due or Ctrl-C is pressed; return the lanes done."""
-    kernel, code = plan.kernel, _Lanes(module, module.lanes)
+    kernel = plan.kernel
+    code = _Lanes(module, module.lanes)
     code.take_mask(kernel.advance.mask, "%occupied")
     code.homes = plan.homes
     again, leave = code.fresh_labels(2)
@@ -64,7 +66,8 @@ def _write_advance(module: Module, plan: KernelPlan) -> str:
     clock = code.shifted("%work", module.offset("clock"))
     now = code.emit(f"add i64 {code.emit(f'load i64, ptr {clock}')}, 1")
     code.lines.append(f"store i64 {now}, ptr {clock}")
-    busy, early = code.emit(f"icmp eq i64 {done}, 0"), code.emit(f"icmp slt i64 {now}, %due")
+    busy = code.emit(f"icmp eq i64 {done}, 0")
+    early = code.emit(f"icmp slt i64 {now}, %due")
     calm = code.emit(f"icmp eq i64 {code.emit('load volatile i64, ptr @jaxode_interrupts')}, %interrupts")
     patient = code.emit(f"and i1 {early}, {calm}")
     code.enter(f"br i1 {code.emit(f'and i1 {busy}, {patient}')}, label %{again}, label %{leave}", leave)

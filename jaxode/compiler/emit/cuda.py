@@ -42,7 +42,8 @@ ENTRY = "jaxode_solve"
 BLOCK = 64  # Threads. Small blocks waste least of a processor's registers.
 _FITS_IN_REGISTERS = 4000  # Operations in a step, roughly.
 _MOST_PARAMETERS = 500  # CUDA passes 4 kB of them.
-_OWN_INPUTS, _OWN_OUTPUTS = 2, 2  # The layout and the counter come first; and of the results, the counter and scratch.
+_OWN_INPUTS = 2
+_OWN_OUTPUTS = 2  # The layout and the counter come first; and of the results, the counter and scratch.
 _REMEDY = "A smaller model, an explicit method or fewer derivatives at once may fit."
 
 
@@ -82,7 +83,9 @@ class _Thread(Writer):
             self.define(node, self.emit(self.spell.arithmetic(node, list(map(self._flushed, node.args)))))
 
     def _flushed(self, node: Node) -> str:
-        kind, value, info = scalar_type(node.dtype), self.value(node), np.finfo(node.dtype)
+        kind = scalar_type(node.dtype)
+        value = self.value(node)
+        info = np.finfo(node.dtype)
         if isinstance(node, Constant):
             return self.spell.constant(node.value * 0)
         size = self.once(self.spell.call(kind, f"llvm.fabs.f{info.bits}", [(kind, value)]))
@@ -111,11 +114,13 @@ class _Thread(Writer):
         return self.shifted(self._parameter("%outputs", 1), self.once(f"mul i64 {self._count('@threads()')}, {before}"))
 
     def load(self, node: Load) -> str:
-        kind, address = scalar_type(stored_dtype(node.memory)), self._address(node.memory, node.args[0], node.offset)
+        kind = scalar_type(stored_dtype(node.memory))
+        address = self._address(node.memory, node.args[0], node.offset)
         return self.from_cell(self.emit(f"load {kind}, ptr {address}"), node.memory)
 
     def store(self, node: Store) -> None:
-        (mask, position, *row), kind = node.args, scalar_type(stored_dtype(node.memory))
+        (mask, position, *row) = node.args
+        kind = scalar_type(stored_dtype(node.memory))
         with self.if_any(mask):
             for offset, item in enumerate(row):
                 address = self._address(node.memory, position, offset)
@@ -123,8 +128,10 @@ class _Thread(Writer):
 
     def fill(self, node: Fill) -> None:
         """A float with every bit set is NaN."""
-        kind, blank = f"i{8 * stored_dtype(node.memory).itemsize}", 0 if node.with_zeros else -1
-        before, (head, after) = self.label, self.fresh_labels(2)
+        kind = f"i{8 * stored_dtype(node.memory).itemsize}"
+        blank = 0 if node.with_zeros else -1
+        before = self.label
+        (head, after) = self.fresh_labels(2)
         self.enter(f"br label %{head}", head)
         cell = self.emit(f"phi i64 [0, %{before}], [%{head}.next, %{head}]")
         self.lines.append(f"store {kind} {blank}, ptr {self._cell_of(node.memory, cell)}")
@@ -223,7 +230,10 @@ def check_fits(plan: KernelPlan) -> None:
 
 def write_module(plan: KernelPlan) -> KernelSource:
     """Return a kernel whose entry point is `ENTRY`, or raise `Unsupported`."""
-    kernel, module = plan.kernel, _Module(1, plan.workspace.copy(), plan.kept, plan.fused, largest_spelled=math.inf)
+    kernel = plan.kernel
+    module = _Module(
+        lanes=1, workspace=plan.workspace.copy(), kept=plan.kept, fused=plan.fused, largest_spelled=math.inf
+    )
     start, advance, finish = (_Thread(module, 1) for _ in range(3))
     write_start(start, kernel)
     advance.names[kernel.advance.mask] = "true"
@@ -238,7 +248,9 @@ def write_module(plan: KernelPlan) -> KernelSource:
         functions += [write_routine(_Thread(module, 1), routine) for routine, _ in waiting]
         written.update(waiting)
     text = "\n".join([*module.declarations.values(), *functions, _write_entry(module, plan)])
-    return KernelSource(text, sorted(module.inputs), sorted(module.outputs), module.scratch.size)
+    return KernelSource(
+        text=text, inputs=sorted(module.inputs), outputs=sorted(module.outputs), scratch=module.scratch.size
+    )
 
 
 def _write_entry(module: _Module, plan: KernelPlan) -> str:

@@ -82,7 +82,8 @@ class Writer(Text, ABC):
             self.define(node, self.emit(self.spell.arithmetic(node, [self.value(arg) for arg in node.args])))
 
     def _fused_sum(self, node: Arithmetic) -> str:
-        kind, has_product_first = self.spell.type(node.dtype), node.args[0] in self.factors
+        kind = self.spell.type(node.dtype)
+        has_product_first = node.args[0] in self.factors
         product, term = node.args if has_product_first else node.args[::-1]
         operands = [*self.factors.pop(product), self.value(term)]
         if node.operator == "sub":

@@ -33,7 +33,8 @@ class Instructions:
     """The instructions for vectors of one width. Declarations that they need are added to `globals`."""
 
     def __init__(self, lanes: int, declarations: dict[str, str]) -> None:
-        self.lanes, self.globals = lanes, declarations
+        self.lanes = lanes
+        self.globals = declarations
 
     def type(self, dtype: np.dtype) -> str:
         """Name the type of a value: a vector, or in one lane a scalar."""
@@ -50,8 +51,10 @@ class Instructions:
 
     def arithmetic(self, node: Arithmetic, operands: list[str]) -> str:
         """Spell an operation that neither branches nor touches memory."""
-        op, source = node.operator, node.args[-1].dtype
-        kind, typed = self.type(source), f"{self.type(source)} {', '.join(operands)}"
+        op = node.operator
+        source = node.args[-1].dtype
+        kind = self.type(source)
+        typed = f"{self.type(source)} {', '.join(operands)}"
         if op == "select":
             return f"select {self.type(BOOL)} {operands[0]}, {kind} {operands[1]}, {kind} {operands[2]}"
         if op == "bitcast":

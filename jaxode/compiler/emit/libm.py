@@ -39,7 +39,8 @@ def _pow(x: Node, y: Node) -> Node:
 
 
 def _atan2(y: Node, x: Node) -> Node:
-    rise, run = abs(y), abs(x)
+    rise = abs(y)
+    run = abs(x)
     is_steep = rise > run
     slope = select(is_steep, run, rise) / select(is_steep, rise, run)
     slope = select(rise.apply("eq", run), select(rise > 0, x.like(1), 0), slope)  # Both may be zero, or infinite.
@@ -109,8 +110,10 @@ def _turns() -> np.ndarray:
 
 def _of_huge_angle(name: str, x: Node) -> Node:
     """The angle is a whole number of last digits, so their whole turns can be left out beforehand."""
-    graph, bits = x.block.graph, abs(x).view(np.uint64)
-    table, exponent = graph.table(_turns()), bits.apply("shr", _DOUBLE.nmant).astype(INDEX) - _BIAS
+    graph = x.block.graph
+    bits = abs(x).view(np.uint64)
+    table = graph.table(_turns())
+    exponent = bits.apply("shr", _DOUBLE.nmant).astype(INDEX) - _BIAS
     head, tail = (graph.load(table, 2 * select(exponent < 0, 0, exponent), part) for part in (0, 1))
     digits = ((bits & (2**_DOUBLE.nmant - 1)) | 2**_DOUBLE.nmant).astype(x.dtype).apply("copysign", x)
     product, error = exact_product(digits, head)
@@ -137,7 +140,8 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
 @cache
 def routine(name: str) -> Routine:
     """Build one of the functions."""
-    graph, function = Graph(MOST_OPERATIONS), _FUNCTIONS[name]
+    graph = Graph(MOST_OPERATIONS)
+    function = _FUNCTIONS[name]
     with graph.block(graph.root.mask) as body:
         parameters: list[Node] = [Given(body, _DOUBLE.dtype, ()) for _ in inspect.signature(function).parameters]
         return Routine(name, body, parameters, function(*parameters))

@@ -14,7 +14,8 @@ from jaxode.compiler.graph.nodes import BOOL, Constant, Node, Undefined
 from jaxode.compiler.graph.operations import Get, Index, Routine
 from jaxode.compiler.plan.workspace import WORD, Workspace, held_as
 
-LONG, BYTE = np.dtype(np.int64), np.dtype(np.uint8)
+LONG = np.dtype(np.int64)
+BYTE = np.dtype(np.uint8)
 
 
 def stored_dtype(memory: Memory) -> np.dtype:
@@ -80,7 +81,8 @@ class Text:
     undefined = "undef"  # The operand for a value that will not matter.
 
     def __init__(self, module: Module, lanes: int) -> None:
-        self.module, self.lanes = module, lanes
+        self.module = module
+        self.lanes = lanes
         self.spell = Instructions(lanes, module.declarations)
         self.lines: list[str] = []
         self.names: dict[Node, str] = {}
@@ -116,7 +118,8 @@ class Text:
     def enter(self, jump: str, label: str) -> None:
         """End the current basic block with a jump, and begin another."""
         self.lines += [jump, f"{label}:"]
-        self.label, self._local = label, {}
+        self.label = label
+        self._local = {}
 
     def value(self, node: Node) -> str:
         """Return the operand for a node."""
@@ -204,7 +207,8 @@ class Text:
     def write(self, address: str, dtype: np.dtype, operand: str) -> None:
         """Store a vector."""
         if dtype == BOOL:
-            dtype, operand = WORD, self.emit(f"sext {self.spell.type(BOOL)} {operand} to {self.spell.type(WORD)}")
+            dtype = WORD
+            operand = self.emit(f"sext {self.spell.type(BOOL)} {operand} to {self.spell.type(WORD)}")
         # Without this, LLVM fuses a select and a store into a masked store, which is very slow on AMD's CPUs.
         operand = self.emit(f"freeze {self.spell.type(dtype)} {operand}")
         self.lines.append(f"store {self.spell.type(dtype)} {operand}, ptr {address}, align {dtype.itemsize}")

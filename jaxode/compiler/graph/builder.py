@@ -48,7 +48,8 @@ class Graph:
     """
 
     def __init__(self, most: int) -> None:
-        self.most, self.count = most, 0
+        self.most = most
+        self.count = 0
         self.root = self.current = Block(self)
         self._known: dict[Hashable, Node] = {}
         self._tables: dict[Hashable, Table] = {}
@@ -80,14 +81,16 @@ class Graph:
         number = cast(np.number, np.array(value, dtype)[()])
         key = number.dtype.char, number.tobytes()
         if key not in self._known:
-            self._known[key] = Constant(self.root, number.dtype, (), number)
+            self._known[key] = Constant(block=self.root, dtype=number.dtype, args=(), value=number)
         return self._known[key]
 
     def table(self, values: np.ndarray) -> Table:
         """Return the memory for some constants."""
         key = values.dtype, values.shape, values.tobytes()
         if key not in self._tables:
-            self._tables[key] = Table(values.shape, values.dtype, np.frombuffer(key[2], key[0]).reshape(key[1]))
+            self._tables[key] = Table(
+                shape=values.shape, dtype=values.dtype, values=np.frombuffer(key[2], key[0]).reshape(key[1])
+            )
         return self._tables[key]
 
     def arithmetic(self, name: Operator, args: tuple[Node, ...], dtype: np.dtype) -> Node:
@@ -101,7 +104,7 @@ class Graph:
         value = fold(name, args, dtype) if isinstance(args[0], Constant) else None
         node = rewrite(name, args) if value is None else self.constant(value, dtype)
         if node is None:
-            node = self.add(Arithmetic(self._outermost(args), dtype, args, name))
+            node = self.add(Arithmetic(block=self._outermost(args), dtype=dtype, args=args, operator=name))
         self._known[key] = node
         return node
 
@@ -182,24 +185,28 @@ class Graph:
             following = step(Index.of(counter), list(carries))
         self.add(Repeat(outer, NOTHING, start.nodes + stop.nodes, body, carries, counter, start, stop))
         for carry, node in zip(carries, following, strict=True):
-            carry.args, carry.block = (carry.initial, node), outer
+            carry.args = (carry.initial, node)
+            carry.block = outer
         return list(carries)
 
     @contextmanager
     def block(self, mask: Node | None, repeats_in: Block | None = None) -> Iterator[Block]:
         """Collect operations in a block of their own. With no mask, it is given one when it runs."""
-        outer, block = self.current, Block(self, self.current.depth + 1, repeats_in)
+        outer = self.current
+        block = Block(graph=self, depth=self.current.depth + 1, repeats_in=repeats_in)
         block.mask = Given(block, BOOL, ()) if mask is None else mask
         self.current = block
         try:
             yield block
         finally:
-            block.is_open, self.current = False, outer
+            block.is_open = False
+            self.current = outer
 
     @contextmanager
     def at_root(self) -> Iterator[None]:
         """Add operations that run once for each member, whatever block is open."""
-        outer, self.current = self.current, self.root
+        outer = self.current
+        self.current = self.root
         try:
             yield
         finally:

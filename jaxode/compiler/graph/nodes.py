@@ -13,7 +13,9 @@ from numpy.typing import DTypeLike
 if TYPE_CHECKING:
     from jaxode.compiler.graph.builder import Graph
 
-BOOL, INDEX, NOTHING = np.dtype(bool), np.dtype(np.int32), np.dtype("V")
+BOOL = np.dtype(bool)
+INDEX = np.dtype(np.int32)
+NOTHING = np.dtype("V")
 
 # fmt: off
 Operator = Literal[
@@ -138,7 +140,8 @@ class Node:
     def __ge__(self, other: Node | Number) -> Node:
         return self.apply("ge", other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 @dataclass(eq=False, repr=False, slots=True)

@@ -49,7 +49,8 @@ class _Printer:
 
 def show(kernel: Kernel) -> str:
     """Return a kernel with one operation to a line."""
-    printer, lines = _Printer(), []
+    printer = _Printer()
+    lines = []
     called: list[Function | Routine] = [*kernel.functions, *kernel.routines]
     sections = {"start": kernel.start.nodes, "advance": [*kernel.advance.nodes, *kernel.states]}
     for title, nodes in (sections | {"finish": kernel.finish.nodes}).items():

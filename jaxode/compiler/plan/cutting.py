@@ -19,7 +19,8 @@ def cut(kernel: Kernel) -> None:
             continue
         pieces = [Function(f"{function.name}.{k}", Block(body.graph), function.parameters) for k in range(len(groups))]
         for piece, nodes in zip(pieces, groups, strict=True):
-            piece.body.mask, piece.body.nodes = body.mask, nodes
+            piece.body.mask = body.mask
+            piece.body.nodes = nodes
         places = [Place(parameter) for parameter in function.parameters]
         body.nodes = [Call(body, NOTHING, (body.mask,), piece, places) for piece in pieces]
         kernel.functions += pieces
@@ -38,7 +39,8 @@ def can_wait(node: Node) -> bool:
 
 def release(needed: Sequence[Node], waiting: set[Node]) -> list[Node]:
     """Take out of `waiting` all that some values need, and list it depth first."""
-    order, stack = [], [node for node in reversed(needed) if node in waiting]
+    order = []
+    stack = [node for node in reversed(needed) if node in waiting]
     while stack:
         if missing := [arg for arg in stack[-1].args if arg in waiting]:
             stack += missing[::-1]
@@ -50,7 +52,8 @@ def release(needed: Sequence[Node], waiting: set[Node]) -> list[Node]:
 
 def _depth_first(block: Block) -> list[Node]:
     """Put off each operation until it is needed. A trace goes array by array, which would keep every value alive."""
-    waiting, order = set(filter(can_wait, block.nodes)), []
+    waiting = set(filter(can_wait, block.nodes))
+    order = []
     merges: dict[Node, list[Node]] = defaultdict(list)
     for node in block.nodes:
         if isinstance(node, Merge):

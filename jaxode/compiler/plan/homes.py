@@ -60,7 +60,8 @@ def find_homes(kernel: Kernel) -> dict[Node, Node]:
         homes[node] = state
         # Go back through the values that it falls back on when a branch is skipped.
         while isinstance(node, Merge):
-            inside, old = node.inside, node.otherwise
+            inside = node.inside
+            old = node.otherwise
             if old is not state and (old in homes or not lives.can_replace(old, state)):
                 break
             if not lives.can_replace(node, old):

@@ -21,6 +21,7 @@ def order(kernel: Kernel, uses: Mapping[Node, int]) -> None:
 def _order_block(block: Block, uses: Mapping[Node, int]) -> None:
     own_uses = Counter(arg for node in block.nodes if not isinstance(node, Merge) for arg in node.args)
     waiting = {node for node in block.nodes if can_wait(node) and 0 < own_uses[node] == uses[node]}
-    anchors, block.nodes = [node for node in block.nodes if node not in waiting], []
+    anchors = [node for node in block.nodes if node not in waiting]
+    block.nodes = []
     for node in anchors:
         block.nodes += [*release(node.args, waiting), node]

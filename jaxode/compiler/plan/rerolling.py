@@ -83,7 +83,8 @@ def _stretches(nodes: list[Node]) -> Iterator[list[Node]]:
         cell = (node.memory, node.index.offset) if isinstance(node, Get | Put) else None
         if run and (not _is_straight(node) or not _is_straight(run[-1]) or cell in written):
             yield run
-            run, written = [], set()
+            run = []
+            written = set()
         run.append(node)
         if cell is not None and isinstance(node, Put):
             written.add(cell)
@@ -107,7 +108,8 @@ class _Forest:
     """
 
     def __init__(self, nodes: list[Node], uses: Counter[Node]) -> None:
-        self._own, self._uses = {node for node in nodes if not isinstance(node, Get)}, uses
+        self._own = {node for node in nodes if not isinstance(node, Get)}
+        self._uses = uses
         self.inner: set[Node] = set()
         items = [self._item(node) for node in reversed(nodes) if node in self._own and node not in self.inner]
         levels: dict[Node, int] = {}
@@ -132,7 +134,9 @@ class _Forest:
 
     def _terms(self, root: Node) -> tuple[list[tuple[float, Node]], list[Node]]:
         """Return the signed terms of a chain of additions, and the additions."""
-        terms, additions, pending = [], [], [(1.0, root)]
+        terms = []
+        additions = []
+        pending = [(1.0, root)]
         while pending:
             sign, node = pending.pop()
             if (node.applies("add") or node.applies("sub")) and (node is root or self._can_join(node)):
@@ -159,29 +163,37 @@ class _Forest:
                 self.inner.add(node)
             return _kind(node), tuple(map(shape, node.args))
 
-        return _Item(root, shape(root), leaves, [])
+        return _Item(root=root, shape=shape(root), leaves=leaves, weights=[])
 
     def _sum(self, root: Node) -> _Item:
-        (terms, additions), one = self._terms(root), root.like(1)
+        (terms, additions) = self._terms(root)
+        one = root.like(1)
         products = {node for _, node in terms if node.applies("mul") and self._can_join(node)}
         pairs = {node for node in products if not any(isinstance(arg, Constant) for arg in node.args)}
         width = 2 if 2 * len(pairs) > len(terms) else 1
         products -= pairs if width == 1 else set()
         self.inner.update(additions[1:], products)
-        leaves, weights = [], []
+        leaves = []
+        weights = []
         for sign, node in terms:
             factors = node.args if node in products else (node,)
             weights.append(sign * float(np.prod([x.value for x in factors if isinstance(x, Constant)])))
             varying = sorted((x for x in factors if not isinstance(x, Constant)), key=lambda x: not _shared_input(x))
             leaves += [*varying, one, one][:width]
-        return _Item(root, (width, root.dtype, frozenset(map(_shared_input, leaves[::width]))), leaves, weights)
+        return _Item(
+            root=root,
+            shape=(width, root.dtype, frozenset(map(_shared_input, leaves[::width]))),
+            leaves=leaves,
+            weights=weights,
+        )
 
 
 def _columns(group: list[_Item]) -> list[Sequence[Node]]:
     """List the operands of a loop, each with its value in every pass."""
     if not group[0].weights:
         return list(zip(*(item.leaves for item in group), strict=True))
-    width, leaves = len(group[0].leaves) // len(group[0].weights), [leaf for item in group for leaf in item.leaves]
+    width = len(group[0].leaves) // len(group[0].weights)
+    leaves = [leaf for item in group for leaf in item.leaves]
     return [leaves[k::width] for k in range(width)]
 
 
@@ -195,7 +207,8 @@ class _Writer:
     """Writes a forest as loops, with one vector for the values of each dtype."""
 
     def __init__(self, graph: Graph, forest: _Forest, escaping: list[Node]) -> None:
-        self.graph, self.forest = graph, forest
+        self.graph = graph
+        self.forest = forest
         self.slots: dict[Node, int] = {}
         reads = [[x for column in _columns(group) if _is_stored(column) for x in column] for group in forest.groups]
         last = {node: k for k, nodes in enumerate(reads) for node in nodes} | dict.fromkeys(escaping, len(reads))
@@ -297,12 +310,12 @@ class _Writer:
         return values[routine.result]
 
     def _sums(self, group: list[_Item]) -> None:
-        graph, zero, blocks = self.graph, group[0].root.like(0), Blocks.of(np.array([len(x.weights) for x in group]))
+        graph = self.graph
+        zero = group[0].root.like(0)
+        blocks = Blocks.of(np.array([len(x.weights) for x in group]))
         weights = np.array([weight for item in group for weight in item.weights], zero.dtype)
-        weights, bounds = (
-            np.where(blocks.is_padding, 0, weights[blocks.terms]),
-            np.cumsum([0, *blocks.lengths]).tolist(),
-        )
+        weights = np.where(blocks.is_padding, 0, weights[blocks.terms])
+        bounds = np.cumsum([0, *blocks.lengths]).tolist()
 
         def term(row: int, position: Index) -> Node:
             factors = [
@@ -311,7 +324,8 @@ class _Writer:
             return reduce(operator.mul, factors, self._column(list(map(zero.like, weights[:, row])), position))
 
         def one_block(counter: Index) -> None:
-            start, stop = self._entry(bounds, counter), self._entry(bounds, counter + 1)
+            start = self._entry(bounds, counter)
+            stop = self._entry(bounds, counter + 1)
             sums = graph.repeat(
                 start, stop, lambda e, sums: [x + term(row, e) for row, x in enumerate(sums)], [zero] * SIDE_BY_SIDE
             )
@@ -322,7 +336,9 @@ class _Writer:
 
     def write(self, stretch: list[Node]) -> None:
         """Add the loops. What depends on the inputs alone is put in its slot just once, as a member starts."""
-        graph, own, alike = self.graph, set(stretch), defaultdict(list)
+        graph = self.graph
+        own = set(stretch)
+        alike = defaultdict(list)
         for node in self.inputs:
             is_argument = isinstance(node, Get) and (node.is_stable or node in own)
             is_input = isinstance(node, Load) and isinstance(node.memory, Input) and node.args[0].equals(0)
@@ -342,7 +358,8 @@ class _Writer:
 
 def _reroll(graph: Graph, function: Function) -> list[Node]:
     """Rewrite one function. Return what must be added to the start."""
-    body, first = function.body, len(graph.root.nodes)
+    body = function.body
+    first = len(graph.root.nodes)
     uses = Counter(arg for node in walk(body) for arg in node.args)
     nodes: list[Node] = []
     for stretch in _stretches(body.nodes):
@@ -371,10 +388,12 @@ def _reroll(graph: Graph, function: Function) -> list[Node]:
 
 def reroll(kernel: Kernel) -> bool:
     """Rewrite the long stretches in a kernel's functions, and tell whether there were any."""
-    graph, lengths = kernel.start.graph, [len(function.body.nodes) for function in kernel.functions]
+    graph = kernel.start.graph
+    lengths = [len(function.body.nodes) for function in kernel.functions]
     graph.forget_expressions()
     for function in [function for function in kernel.functions if cost.may_reroll(len(function.body.nodes))]:
-        added, start = _reroll(graph, function), kernel.start.nodes
+        added = _reroll(graph, function)
+        start = kernel.start.nodes
         # The start may call the function itself. All that the function reads has been computed by then.
         callers = (k for k, node in enumerate(start) if _calls(node, function))
         position = next(callers, len(start))

@@ -50,7 +50,7 @@ class Workspace:
 
     def copy(self) -> "Workspace":
         """Return a layout that can be added to."""
-        return Workspace(self.size, self.end_of_vectors, dict(self.offsets))
+        return Workspace(size=self.size, end_of_vectors=self.end_of_vectors, offsets=dict(self.offsets))
 
 
 def lane_bytes(memory: Memory) -> int:
@@ -77,7 +77,9 @@ def _lives(body: Block) -> dict[Vector, Span]:
     follow(body, [])
     lives = {}
     for vector, nests in uses.items():
-        first, last, depth = nests[0], nests[-1], 0
+        first = nests[0]
+        last = nests[-1]
+        depth = 0
         while depth < min(len(first), len(last)) - 1 and first[depth] is last[depth]:
             depth += 1
         lives[vector] = first[depth][0], last[depth][1]
@@ -86,7 +88,8 @@ def _lives(body: Block) -> dict[Vector, Span]:
 
 def lay_out(kernel: Kernel) -> Workspace:
     """Place the vectors and the scratch rows. Single values get their slots as they are emitted."""
-    workspace, lives = Workspace(), [_lives(body) for body in kernel.bodies]
+    workspace = Workspace()
+    lives = [_lives(body) for body in kernel.bodies]
     users: dict[Vector, int] = defaultdict(int)
     for vector in (vector for own in lives for vector in own):
         users[vector] += 1

@@ -21,7 +21,8 @@ def sink(kernel: Kernel) -> bool:
         return False
     readers = {branch: walk(branch.body) for branch in rare}
     inside = {node for nodes in readers.values() for node in nodes}
-    movable, owners = set(), {}
+    movable = set()
+    owners = {}
     for node in _outside_loops(main):
         if isinstance(node, Branch):
             owners[node.body] = node
@@ -54,7 +55,9 @@ class _Copier:
     """Copies movable operations to the head of one branch. `owners` gives the branch that each block belongs to."""
 
     def __init__(self, target: Block, movable: set[Node], owners: dict[Block, Branch]) -> None:
-        self.target, self.movable, self.owners = target, movable, owners
+        self.target = target
+        self.movable = movable
+        self.owners = owners
         self.head: list[Node] = []
         self.known: dict[Node, Node] = {}
 
@@ -71,7 +74,12 @@ class _Copier:
 
     def _moved(self, node: Node) -> Node:
         if isinstance(node, Merge):  # Where its branch was skipped, no lane is in the mask.
-            node = Arithmetic(node.block, node.dtype, (node.branch.args[0], node.inside, node.otherwise), "select")
+            node = Arithmetic(
+                block=node.block,
+                dtype=node.dtype,
+                args=(node.branch.args[0], node.inside, node.otherwise),
+                operator="select",
+            )
         copy = replace(node, block=self.target, args=tuple(map(self._copy, node.args)))
         self.head.append(copy)
         return copy
@@ -80,6 +88,8 @@ class _Copier:
         """Bring a value out of the branches that it was computed in."""
         while node.block in self.owners:
             branch = self.owners[node.block]
-            node = Merge(branch.block, node.dtype, (branch, node, Undefined(branch.block, node.dtype, ())))
+            node = Merge(
+                branch.block, node.dtype, (branch, node, Undefined(block=branch.block, dtype=node.dtype, args=()))
+            )
             branch.block.nodes.insert(branch.block.nodes.index(branch) + 1, node)
         return node

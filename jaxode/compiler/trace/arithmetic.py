@@ -46,21 +46,28 @@ class Complex:
         return Complex(-self.real_part, -self.imag_part)
 
     def __mul__(self, other: Complex) -> Complex:
-        a, b, c, d = self.real_part, self.imag_part, other.real_part, other.imag_part
+        a = self.real_part
+        b = self.imag_part
+        c = other.real_part
+        d = other.imag_part
         return Complex(a * c - b * d, a * d + b * c)
 
     def __truediv__(self, other: Complex) -> Complex:
-        c, d = other.real_part, other.imag_part
+        c = other.real_part
+        d = other.imag_part
         if d.equals(0):
             return Complex(self.real_part / c, self.imag_part / c)
         scale = 1 / (abs(c) + abs(d))  # Keeps the squares in range.
-        c, d = c * scale, d * scale
+        c = c * scale
+        d = d * scale
         factor = scale / (c * c + d * d)
         return self * Complex(c * factor, -d * factor)
 
     def __abs__(self) -> Node:
-        a, b = abs(self.real_part), abs(self.imag_part)
-        large, small = maximum(a, b), minimum(a, b)
+        a = abs(self.real_part)
+        b = abs(self.imag_part)
+        large = maximum(a, b)
+        small = minimum(a, b)
         ratio = select(large.apply("eq", small), 1, small / large)
         return large * (1 + ratio * ratio).apply("sqrt")
 
@@ -106,7 +113,8 @@ def _extreme(beats: Operator, a: Node, b: Node) -> Node:
     return select(b.apply("ne", b), b, value) if a.dtype.kind == "f" else value
 
 
-maximum, minimum = partial(_extreme, "gt"), partial(_extreme, "lt")
+maximum = partial(_extreme, "gt")
+minimum = partial(_extreme, "lt")
 
 
 def integer_power(x: Either, exponent: int) -> Either:
@@ -144,7 +152,8 @@ def _divide(op: Operator, a: Node, b: Node) -> Node:
 
 def _shift(op: Operator, kind: str, a: Node, b: Node) -> Node:
     size = a.dtype.itemsize
-    amount, word = b.astype(f"u{size}"), a.astype(f"{kind}{size}")
+    amount = b.astype(f"u{size}")
+    word = a.astype(f"{kind}{size}")
     shifted = word.apply(op, minimum(amount, amount.like(8 * size - 1)).astype(word.dtype))
     return (shifted if kind == "i" else select(amount < 8 * size, shifted, 0)).astype(a.dtype)
 
@@ -180,7 +189,8 @@ def total_order(x: Node) -> Node:
 def _next_after(x: Node, target: Node) -> Node:
     """Return the neighbour of x towards a target. Floats of one sign are in the order of their bits."""
     word = f"i{x.dtype.itemsize}"
-    bits, target_bits = x.view(word), target.view(word)
+    bits = x.view(word)
+    target_bits = target.view(word)
     size, target_size = (value & np.iinfo(word).max for value in (bits, target_bits))
     shrinks = (size > target_size) | ((bits ^ target_bits) < 0)
     smallest = (target_bits ^ target_size) | 1
@@ -203,7 +213,8 @@ def _cosh(x: Node) -> Node:
 def _of_half_turns(quarters: int, x: Node) -> Node:
     """Return sin(pi x + quarters pi / 2). Whole half turns are taken off exactly, so its zeros are exact."""
     whole = x.apply("rint")
-    rest, is_odd = x - whole, (whole * 0.5).apply("rint").apply("ne", whole * 0.5)
+    rest = x - whole
+    is_odd = (whole * 0.5).apply("rint").apply("ne", whole * 0.5)
     value = elementary.circular("sin", (0.5 - abs(rest) if quarters else rest) * math.pi)
     return select(is_odd, -value, value)
 
@@ -313,7 +324,9 @@ _PARAMETERS = {
 
 def rule(equation: JaxprEqn) -> Rule:
     """Return the scalar form of an elementwise primitive."""
-    name, params, result = equation.primitive.name, equation.params, shape_of(equation.outvars[0].aval).dtype
+    name = equation.primitive.name
+    params = equation.params
+    result = shape_of(equation.outvars[0].aval).dtype
     dtypes = [shape_of(atom.aval).dtype for atom in equation.invars]
     is_complex = any(dtype.kind == "c" for dtype in dtypes)
     rules = COMPLEX_RULES if is_complex else REAL_RULES

@@ -79,7 +79,8 @@ def _sort(*operands: np.ndarray, dimension: int, num_keys: int, **_: object) -> 
     length = len(arrays[0])
     arrays[0].flat[0].block.graph.require(2 * len(arrays) * length * arrays[0].size)
     for sweep in range(length):
-        left, right = slice(sweep % 2, length - 1, 2), slice(sweep % 2 + 1, length, 2)
+        left = slice(sweep % 2, length - 1, 2)
+        right = slice(sweep % 2 + 1, length, 2)
         swap = elementwise(operator.gt, arrays[0][left], arrays[0][right])
         for x in arrays:
             x[left], x[right] = elementwise(where, swap, x[right], x[left]), elementwise(where, swap, x[left], x[right])
@@ -146,18 +147,21 @@ def _reduce(name: str, graph: Trace, equation: JaxprEqn, x: Operand) -> Operand:
 
 
 def _arg_extreme(beats: Operator, graph: Trace, equation: JaxprEqn, x: Operand) -> Scalars:
-    positions, result = [], shape_of(equation.outvars[0].aval)
+    positions = []
+    result = shape_of(equation.outvars[0].aval)
     for best, *others in grouped(scalars(graph, x), equation.params["axes"]):
         position = graph.constant(0, result.dtype)
         for index, value in enumerate(others, 1):
             better = value.apply(beats, best) | (value.apply("ne", value) & best.apply("eq", best))
-            best, position = select(better, value, best), select(better, index, position)
+            best = select(better, value, best)
+            position = select(better, index, position)
         positions.append(position)
     return collect(positions, result.shape)
 
 
 def _dot(graph: Trace, equation: JaxprEqn, a: Operand, b: Operand) -> Operand:
-    (contracted, batch), result = equation.params["dimension_numbers"], shape_of(equation.outvars[0].aval)
+    (contracted, batch) = equation.params["dimension_numbers"]
+    result = shape_of(equation.outvars[0].aval)
     if a.size == 0 or b.size == 0:
         return constant(graph, np.zeros(result.shape), result.dtype)
     left, right = (
@@ -165,7 +169,8 @@ def _dot(graph: Trace, equation: JaxprEqn, a: Operand, b: Operand) -> Operand:
         for side, x in enumerate((a, b))
     )
     zero = number(graph, result.dtype.type(0))
-    in_left, in_right = identities(left) != id(zero), identities(right) != id(zero)
+    in_left = identities(left) != id(zero)
+    in_right = identities(right) != id(zero)
     sums = []
     for group, i, j in np.ndindex(left.shape[1], len(left), len(right)):
         used = in_left[i, group] & in_right[j, group]
@@ -207,14 +212,17 @@ def corners(
 
 
 def _gather(graph: Trace, equation: JaxprEqn, x: Operand, indices: Operand) -> Scalars:
-    params, result = equation.params, shape_of(equation.outvars[0].aval)
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    params = equation.params
+    result = shape_of(equation.outvars[0].aval)
+    numbers = params["dimension_numbers"]
+    sizes = params["slice_sizes"]
     graph.require(result.size)
     gathered = np.empty(result.shape, object)
     windows = np.moveaxis(gathered, numbers.offset_dims, range(-len(numbers.offset_dims), 0))
     batching = numbers.operand_batching_dims, numbers.start_indices_batching_dims
     for position, starts in corners(graph, indices, len(x.shape), numbers.start_index_map, batching):
-        window, target = read(graph, x, starts, sizes), part_of(windows, position)
+        window = read(graph, x, starts, sizes)
+        target = part_of(windows, position)
         if params["mode"] == GatherScatterMode.FILL_OR_DROP:
             fill = number(graph, result.dtype.type(params["fill_value"]))
             window = elementwise(where, fits(starts, sizes, x.shape), window, fill)
@@ -230,7 +238,8 @@ def scatter_combiner(equation: JaxprEqn) -> Rule:
 
 
 def _scatter(graph: Trace, equation: JaxprEqn, x: Operand, indices: Operand, updates: Operand) -> Operand:
-    numbers, combine = equation.params["dimension_numbers"], scatter_combiner(equation)
+    numbers = equation.params["dimension_numbers"]
+    combine = scatter_combiner(equation)
     axes = numbers.update_window_dims
     windows = np.moveaxis(scalars(graph, updates), axes, range(-len(axes), 0))
     batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims

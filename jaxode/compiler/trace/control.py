@@ -53,7 +53,9 @@ def carry_long(graph: Trace, values: Sequence[Value]) -> list[Value]:
 def update_long(graph: Trace, state: Sequence[Value], following: Sequence[Value]) -> None:
     """Write the next values of those arrays. One that only a branch changes costs nothing while no lane takes it."""
     pairs = [(old, to_view(graph, new)) for old, new in zip(state, following, strict=True) if isinstance(old, View)]
-    changing, later, now = {old.numbers[0] for old, _ in pairs}, [], []
+    changing = {old.numbers[0] for old, _ in pairs}
+    later = []
+    now = []
     for old, new in pairs:
         changes, rest = _peeled(new, changing)
         if np.array_equal(rest.codes, old.codes.ravel()):
@@ -77,7 +79,8 @@ def _chosen(condition: Node, a: View, b: View) -> View:
 
 def _peeled(view: View, changing: set[int]) -> tuple[list[tuple[Node, View]], View]:
     """Take off the choices of values that wait in other memory, latest first, and return what they fall back on."""
-    view, changes = view.ravel(), []
+    view = view.ravel()
+    changes = []
     while len(view.sources) == 1 and isinstance(source := view.sources[0], Computed) and source.condition is not None:
         chosen, otherwise = (operand[view.positions] for operand in source.operands)
         if (chosen := chosen.resolved()).pending() or changing.intersection(chosen.numbers):
@@ -107,7 +110,8 @@ def _hoisted(values: Sequence[Value]) -> list[Value]:
 
 def trace_branches(graph: Trace, run: Run, cond: Branches[Value]) -> list[Value]:
     """Add a `cond`."""
-    index, branches = to_scalars(graph, cond.index).item(), cond.functions
+    index = to_scalars(graph, cond.index).item()
+    branches = cond.functions
     if isinstance(index, Constant):
         return run(branches[np.clip(index.value, 0, len(branches) - 1)], cond.operands)
     if index.applies("convert") and index.args[0].dtype == BOOL and len(branches) == 2:
@@ -130,7 +134,8 @@ def _blend(graph: Trace, condition: Node, body: Callable[[], list[Value]], other
 
 def _branch(graph: Trace, condition: Node, body: Callable[[], list[Value]], others: list[Value] | None) -> list[Value]:
     """Run one branch where `condition` holds, and blend its results into those of the earlier ones."""
-    mask, older = graph.current.mask & condition, len(graph.sources)
+    mask = graph.current.mask & condition
+    older = len(graph.sources)
 
     def portable(view: View) -> View:
         """What is pending on the branch's own values must be evaluated before it ends."""
@@ -158,9 +163,11 @@ def _branch(graph: Trace, condition: Node, body: Callable[[], list[Value]], othe
 
 def trace_while_loop(graph: Trace, run: Run, loop: WhileLoop[Value]) -> list[Value]:
     """Add a `while`."""
-    test_constants, body_constants = _hoisted(loop.test_constants), _hoisted(loop.body_constants)
+    test_constants = _hoisted(loop.test_constants)
+    body_constants = _hoisted(loop.body_constants)
     initial = map_nodes(graph, lambda node: node, carry_long(graph, loop.state))
-    outer, carries = graph.current, []
+    outer = graph.current
+    carries = []
 
     def carry(node: Node) -> Node:
         carries.append(Carry(graph.current, node.dtype, (node,)))
@@ -186,7 +193,8 @@ def trace_while_loop(graph: Trace, run: Run, loop: WhileLoop[Value]) -> list[Val
 def trace_scan(graph: Trace, run: Run, scan: Scan[Value]) -> list[Value]:
     """Add a `scan`, as a loop or with its passes written out."""
     constants, state, sequences = scan.constants, scan.state, scan.sequences
-    carried, length = len(state), scan.length
+    carried = len(state)
+    length = scan.length
     rows = [shape_of(atom.aval) for atom in open_jaxpr(scan.body)[0].outvars[carried:]]
     order = slice(None, None, -1 if scan.is_reversed else 1)
     if length and not cost.is_unrolled(scan.body, length):
@@ -253,7 +261,8 @@ def _loop_over(
 
 
 def _row_reader(graph: Trace, x: View | np.ndarray) -> Callable[[Index], Value]:
-    shape, size = x.shape[1:], math.prod(x.shape[1:])
+    shape = x.shape[1:]
+    size = math.prod(x.shape[1:])
     if isinstance(x, np.ndarray):
         return lambda counter: np.empty(shape, object)
     rows = Strided.of(x.reshape(x.shape[0], size))

@@ -101,7 +101,8 @@ def tanh(x: Node) -> Node:
 
 def _reduce_logarithm(x: Node) -> tuple[Node, Node]:
     """Return k and f with x = (1 + f) 2**k, where 1 + f lies within a factor sqrt(2) of one."""
-    info, word = np.finfo(x.dtype), _unsigned(x)
+    info = np.finfo(x.dtype)
+    word = _unsigned(x)
     one, root_half = (int(x.dtype.type(value).view(word)) for value in (1, math.sqrt(0.5)))
     bits = x.view(word) + (one - root_half)
     # Placing the exponent in a float's low bits avoids an integer conversion that AVX2 lacks.
@@ -112,7 +113,8 @@ def _reduce_logarithm(x: Node) -> tuple[Node, Node]:
 
 def log1p_less_f(f: Node) -> Node:
     """Return log(1 + f) - f for 1 + f within a factor sqrt(2) of one, from log(1 + f) = 2 atanh(f / (2 + f))."""
-    s, terms = f / (f + 2), 10 if f.dtype == _DOUBLE else 4
+    s = f / (f + 2)
+    terms = 10 if f.dtype == _DOUBLE else 4
     return s * _fma(s * s, polynomial(s * s, [2 / (2 * j + 3) for j in range(terms)]), -f)
 
 
@@ -145,7 +147,8 @@ def _sum(large: Node, small: Node) -> tuple[Node, Node]:
 
 def log_of_power(x: Node, y: Node) -> tuple[Node, Node]:
     """Return y log(x) as a head and a tail, since the power magnifies its error up to 700 times."""
-    info, (k, f) = np.finfo(x.dtype), _reduce_logarithm(x)
+    info = np.finfo(x.dtype)
+    (k, f) = _reduce_logarithm(x)
     unit = 2 ** (info.nmant - info.nexp)
     high = Fraction(round(_LN2 * unit), unit)  # Short enough that k times it is exact.
     head, tail = _sum(k * float(high), f)
@@ -156,7 +159,8 @@ def log_of_power(x: Node, y: Node) -> tuple[Node, Node]:
 
 def power(x: Node, y: Node) -> Node:
     """Return x to the power y. Lanes with anything but a positive base and a moderate result go to the C library."""
-    info, (head, tail) = np.finfo(x.dtype), log_of_power(x, y)
+    info = np.finfo(x.dtype)
+    (head, tail) = log_of_power(x, y)
     p, word = _reduce_exponent(head, tail)
     scale = _power_of_two(word, x.dtype)
     usual = (x >= info.tiny) & (x < np.inf) & (abs(head) < -math.log(info.tiny) - 1) & (abs(y) <= _LARGEST_EXPONENT)
@@ -173,7 +177,8 @@ def library(name: str, *args: Node, only: Node | None = None) -> Node:
 
 def _reduce_angle(x: Node) -> tuple[Node, Node, Node]:
     """Return the sine and the cosine of what is left of an angle, and its quadrant in the low bits of a word."""
-    (k, quadrant), r = _nearest(x, 2 / math.pi), x
+    (k, quadrant) = _nearest(x, 2 / math.pi)
+    r = x
     for part in _split(_HALF_PI, x.dtype, 3):
         r = _fma(k, -part, r)
     r = select(k.apply("eq", 0), x, r)  # Keeps the sign of zero.
@@ -198,7 +203,8 @@ def circular(name: str, x: Node) -> Node:
 
 
 def _at_any_angle(name: str, x: Node) -> Node:
-    huge, value = abs(x) > _LARGEST_REDUCED_ANGLE[x.dtype.itemsize], circular(name, x)
+    huge = abs(x) > _LARGEST_REDUCED_ANGLE[x.dtype.itemsize]
+    value = circular(name, x)
     return select(huge, library(name, x, only=huge), value)
 
 

@@ -36,10 +36,12 @@ def _magnitude(x: Array) -> Array:
 def _lu(matrix: Array) -> tuple[Array, Array, Array]:
     """Eliminate with partial pivoting, as LAPACK's getrf does."""
     rows, columns = matrix.shape
-    numbers, count = np.arange(rows, dtype=np.int32), min(rows, columns)
+    numbers = np.arange(rows, dtype=np.int32)
+    count = min(rows, columns)
 
     def eliminate(state: tuple[Array, Array], markers: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (a, order), (row, below, column, right) = state, markers
+        (a, order) = state
+        (row, below, column, right) = markers
         sizes = jnp.where(row | below, _magnitude(_pick(column, a, 1)), -1)
         pivot = lax.argmax(sizes, 0, np.int32)
         chosen = (numbers == pivot) & (row | below)
@@ -74,7 +76,8 @@ def _triangular_solve(
 ) -> Array:
     a = a.conj() if conjugate_a else a
     if transpose_a == left_side:
-        a, lower = a.T, not lower
+        a = a.T
+        lower = not lower
     here, beyond = _markers(len(a))
 
     def substitute(x: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -93,7 +96,8 @@ def _tridiagonal_solve(below: Array, diagonal: Array, above: Array, b: Array, pe
 
     def down(held: Array, row: Array) -> tuple[Array, Array]:
         swap = _magnitude(row[0]) > _magnitude(held[0])
-        top, other = jnp.where(swap, row, held), jnp.where(swap, held, row)
+        top = jnp.where(swap, row, held)
+        other = jnp.where(swap, held, row)
         rest = other[1:] - other[0] / top[0] * top[1:]
         return jnp.concatenate([rest[:2], jnp.zeros_like(rest[:1]), rest[2:]]), top
 
@@ -127,7 +131,8 @@ def _transform(x: Array, sign: int) -> Array:
 
 
 def _fft(x: Array, fft_type: lax.FftType, fft_lengths: tuple[int, ...]) -> Array:
-    is_inverse, last = fft_type in (lax.FftType.IFFT, lax.FftType.IRFFT), fft_lengths[-1]
+    is_inverse = fft_type in (lax.FftType.IFFT, lax.FftType.IRFFT)
+    last = fft_lengths[-1]
     x = x.astype(np.result_type(x.dtype, np.complex64))
     for axis in range(-len(fft_lengths), 0):
         if axis == -1 and fft_type == lax.FftType.IRFFT:
@@ -199,7 +204,8 @@ def _linear_solve(solve: AnyJaxpr, positions: tuple[int, ...], shapes: tuple[jax
 
 def expansion(equation: JaxprEqn, is_long: bool = False) -> AnyJaxpr | None:
     """Return the jaxpr to run in place of an equation, if there is one. Some apply only to long arrays."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name not in _ALWAYS and name != "custom_linear_solve" and not (is_long and name in _IF_LONG):
         return None
     shapes = tuple(shape_of(atom.aval) for atom in equation.invars)

@@ -42,10 +42,13 @@ class _Factoring:
     """Fills the factors, laid out as `Elimination` says."""
 
     def __init__(self, loops: Loops, plan: Elimination, entries: Cells, dtype: np.dtype) -> None:
-        self.loops, self.plan, self.entries = loops, plan, entries
+        self.loops = loops
+        self.plan = plan
+        self.entries = entries
         self.stride = plan.size | 1  # Each row of a group has a work vector. Odd lengths spread them over the cache.
         self.work = loops.zeros(self.stride * int(np.diff(plan.groups).max()), dtype)
-        self.factors, self.zero = loops.fresh(plan.length, dtype), loops.zero(dtype)
+        self.factors = loops.fresh(plan.length, dtype)
+        self.zero = loops.zero(dtype)
 
     def spread(self, row: _Row) -> None:
         """Put a row of the matrix in its work vector."""
@@ -58,12 +61,15 @@ class _Factoring:
 
     def take(self, cell: Index) -> Element:
         """Read an entry of a work vector, and leave it clear for the next row."""
-        value, self.work[cell] = self.work[cell], self.zero
+        value = self.work[cell]
+        self.work[cell] = self.zero
         return value
 
     def with_fixed_pivots(self, floor: Node) -> None:
         """U gets a unit diagonal, so that a multiplier is just an entry of the row. A small pivot becomes NaN."""
-        loops, plan, (shared, own) = self.loops, self.plan, self.plan.runs
+        loops = self.loops
+        plan = self.plan
+        (shared, own) = self.plan.runs
 
         def finish(row: _Row) -> None:
             self._eliminate(own, row.number, [row])
@@ -112,7 +118,8 @@ class _Factoring:
         starts = [loops.entry(plan.upper.bounds, k + a) for a in range(width + 1)]
 
         def multipliers_of(row: _Row) -> list[Element]:
-            own, found = step + plan.first_multiplier, list[Element]()
+            own = step + plan.first_multiplier
+            found = list[Element]()
             if row is not rows[0]:
                 own += loops.entry(plan.lower.bounds, row.number) - loops.entry(plan.lower.bounds, rows[0].number)
             for a in range(width):
@@ -160,16 +167,20 @@ class _Factoring:
     def _meet(self, step: Index) -> None:
         loops, plan = self.loops, self.plan
         k = loops.entry(plan.lower.columns, step)
-        held, coming = self.factors[k + plan.first_pivot], self.take(k)
+        held = self.factors[k + plan.first_pivot]
+        coming = self.take(k)
         swap = _magnitude(coming) > _magnitude(held)
-        pivot, other = where(swap, coming, held), where(swap, held, coming)
+        pivot = where(swap, coming, held)
+        other = where(swap, held, coming)
         multiplier = operator.truediv(other, where(_magnitude(pivot).apply("eq", 0), pivot.like(1), pivot))
-        self.factors[k + plan.first_pivot], self.factors[step + plan.first_multiplier] = pivot, multiplier
+        self.factors[k + plan.first_pivot] = pivot
+        self.factors[step + plan.first_multiplier] = multiplier
         self.factors[step + plan.first_swap] = where(swap, pivot.like(1), self.zero)
 
         def update(e: Index) -> None:
             column = loops.entry(plan.upper.columns, e)
-            held, coming = self.factors[e], self.work[column]
+            held = self.factors[e]
+            coming = self.work[column]
             top = self.factors[e] = where(swap, coming, held)
             self.work[column] = _less(where(swap, held, coming), multiplier, top)
 
@@ -188,7 +199,8 @@ def factor(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[
 
 def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cells) -> None:
     def subtract(step: Index, total: Element) -> Element:
-        k, multiplier = loops.entry(plan.lower.columns, step), factors[step + plan.first_multiplier]
+        k = loops.entry(plan.lower.columns, step)
+        multiplier = factors[step + plan.first_multiplier]
         top = x[k]
         if plan.exchanges:
             swap = parts(factors[step + plan.first_swap])[0].apply("ne", 0)
@@ -197,7 +209,8 @@ def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cell
         return _less(total, multiplier, top)
 
     def one_row(i: Index) -> None:
-        start, stop = loops.entry(plan.lower.bounds, i), loops.entry(plan.lower.bounds, i + 1)
+        start = loops.entry(plan.lower.bounds, i)
+        stop = loops.entry(plan.lower.bounds, i + 1)
         total = loops.fold(start, stop, subtract, b[loops.entry(plan.rows, i)])
         if plan.exchanges:
             x[loops.entry(plan.homes, i)] = total
@@ -210,11 +223,13 @@ def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cell
 def substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
     """Solve, given the factors and a right-hand side."""
     factors, b = operands
-    x, result = loops.fresh(plan.size, dtype), loops.fresh(plan.size, dtype)
+    x = loops.fresh(plan.size, dtype)
+    result = loops.fresh(plan.size, dtype)
 
     def one_row(done: Index) -> None:
         i = Index(plan.size - 1) - done
-        start, stop = loops.entry(plan.upper.bounds, i), loops.entry(plan.upper.bounds, i + 1)
+        start = loops.entry(plan.upper.bounds, i)
+        stop = loops.entry(plan.upper.bounds, i + 1)
 
         def subtract(taken: Index, total: Element) -> Element:
             e = stop - taken - 1  # The nearest column comes last, since only it is waited for.
@@ -232,7 +247,8 @@ def substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Seque
 def substitute_transposed(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
     """Take the operations of `substitute` in reverse order, each transposed."""
     factors, b = operands
-    x, result = loops.fresh(plan.size, dtype), loops.fresh(plan.size, dtype)
+    x = loops.fresh(plan.size, dtype)
+    result = loops.fresh(plan.size, dtype)
 
     def upper_row(i: Index) -> None:
         value = x[i] = operator.mul(x[i], factors[i + plan.first_pivot]) if plan.exchanges else x[i]
@@ -245,7 +261,8 @@ def substitute_transposed(plan: Elimination, dtype: np.dtype, loops: Loops, oper
 
     def lower_row(done: Index) -> None:
         i = Index(plan.size - 1) - done
-        start, stop = loops.entry(plan.lower.bounds, i), loops.entry(plan.lower.bounds, i + 1)
+        start = loops.entry(plan.lower.bounds, i)
+        stop = loops.entry(plan.lower.bounds, i + 1)
 
         def subtract(taken: Index, total: Element) -> Element:
             step = stop - taken - 1

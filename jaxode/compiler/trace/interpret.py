@@ -52,7 +52,8 @@ class _Builder(Interpreter[Value]):
 
     def apply(self, equation: JaxprEqn, operands: list[Value], used: Flags) -> Sequence[Value]:
         """Only long arrays stay views."""
-        graph, results = self.graph, super().apply(equation, operands, used)
+        graph = self.graph
+        results = super().apply(equation, operands, used)
         return [
             UNUSED if not is_used else to_scalars(graph, x) if isinstance(x, View) and not graph.is_long(x) else x
             for x, is_used in zip(results, used, strict=True)
@@ -84,7 +85,7 @@ def _primitive(graph: Trace, equation: JaxprEqn, operands: list[Value], used: Fl
         return operands
     if name == "jaxode_undefined":
         like = shape_of(equation.outvars[0].aval)
-        return [np.broadcast_to(np.array(Undefined(graph.root, like.dtype, ()), object), like.shape)]
+        return [np.broadcast_to(np.array(Undefined(block=graph.root, dtype=like.dtype, args=()), object), like.shape)]
     if name == "select_n" and len(operands) == 3 and is_undefined(operands[1]):
         return operands[2:]
     if name == "jaxode_jacobian":

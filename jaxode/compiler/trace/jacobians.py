@@ -45,7 +45,8 @@ class _Network:
     """
 
     def __init__(self, direction: Sequence[Node], products: Sequence[Node], nodes: Sequence[Node]) -> None:
-        self.size, self.one = len(direction), direction[0].like(1)
+        self.size = len(direction)
+        self.one = direction[0].like(1)
         self.intermediates: list[Row] = []
         self._rows: dict[Node, Row] = {node: {j: self.one} for j, node in enumerate(direction)}
         self._uses = Counter(products)
@@ -77,7 +78,8 @@ class _Network:
     def _combined(self, node: Node) -> Row:
         if not isinstance(node, Arithmetic) or node.dtype.kind != "f":
             raise _Unsuited
-        name, (a, *others) = node.operator, node.args
+        name = node.operator
+        (a, *others) = node.args
         moving = [arg in self._rows for arg in node.args]
         if name in ("add", "sub"):
             return self._sum(a, self._rows.get(others[0], {}), getattr(operator, name))
@@ -131,17 +133,21 @@ def _is_polynomial(node: Node, depth: int = 12) -> bool:
 
 
 def _sum_paths(graph: Trace, network: _Network, pattern: Pattern, dtype: np.dtype) -> Value:
-    sums, paths = [*network.intermediates, *network.outputs], network.paths(pattern)
-    terms, steps = Ragged.of([list(row) for row in sums]), Ragged.of(paths)
+    sums = [*network.intermediates, *network.outputs]
+    paths = network.paths(pattern)
+    terms = Ragged.of([list(row) for row in sums])
+    steps = Ragged.of(paths)
     lengths = np.diff(terms.bounds)
     loops = Loops(graph, cost.is_written_out(int(lengths[steps.columns].sum())))
     weights = loops.fresh(max(len(terms.columns), 1), dtype)
     for position, weight in enumerate(weight.astype(dtype) for row in sums for weight in row.values()):
         weights[Index(position)] = weight if _is_polynomial(weight) else _finite(weight)
-    work, entries = loops.zeros(pattern.size + len(sums), dtype), loops.fresh(pattern.count, dtype)
+    work = loops.zeros(pattern.size + len(sums), dtype)
+    entries = loops.fresh(pattern.count, dtype)
 
     def take(position: Index) -> Node:
-        value, work[position] = work[position], loops.zero(dtype)
+        value = work[position]
+        work[position] = loops.zero(dtype)
         assert isinstance(value, Node)
         return value
 
@@ -163,16 +169,20 @@ def _sum_paths(graph: Trace, network: _Network, pattern: Pattern, dtype: np.dtyp
 
 
 def _by_structure(graph: Trace, product: Callable[[Value], Value], pattern: Pattern, dtype: np.dtype) -> Value:
-    block, first = graph.current, len(graph.current.nodes)
+    block = graph.current
+    first = len(graph.current.nodes)
     direction: list[Node] = [Given(block, dtype, ()) for _ in range(pattern.size)]
     products = list(to_scalars(graph, product(collect(direction, [pattern.size]))))
     return _sum_paths(graph, _Network(direction, products, block.nodes[first:]), pattern, dtype)
 
 
 def _by_colours(graph: Trace, product: Callable[[Value], Value], pattern: Pattern, dtype: np.dtype) -> Value:
-    loops, (rows, columns) = Loops(graph, is_written_out=False), pattern.entries
-    seeded, found = Ragged.by_label(pattern.colours), Ragged.by_label(pattern.colours[columns])
-    seed, entries = loops.zeros(pattern.size, dtype), loops.fresh(pattern.count, dtype)
+    loops = Loops(graph, is_written_out=False)
+    (rows, columns) = pattern.entries
+    seeded = Ragged.by_label(pattern.colours)
+    found = Ragged.by_label(pattern.colours[columns])
+    seed = loops.zeros(pattern.size, dtype)
+    entries = loops.fresh(pattern.count, dtype)
 
     def mark(colour: Index, value: float) -> None:
         loops.along(
@@ -198,8 +208,10 @@ def _by_colours(graph: Trace, product: Callable[[Value], Value], pattern: Patter
 
 def jacobian(graph: Trace, run: Run, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """Return the entries, in the order of the pattern. The product takes the operands, and then the direction."""
-    jaxpr, pattern = equation.params["product"], equation.params["pattern"]
-    size, dtype = cost.measure(jaxpr), shape_of(equation.outvars[0].aval).dtype
+    jaxpr = equation.params["product"]
+    pattern = equation.params["pattern"]
+    size = cost.measure(jaxpr)
+    dtype = shape_of(equation.outvars[0].aval).dtype
     by_structure = cost.is_differentiated_by_structure(size, pattern)
     straight = cost.form_of_function(size, graph.form)._replace(longest=math.inf, is_settled=True, is_straight=True)
 

@@ -23,7 +23,9 @@ from jaxode.sparse.pattern import Pattern
 
 
 def _multiply(pattern: Pattern, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
-    (entries, x), rows, result = operands, pattern.rows, loops.fresh(pattern.size, dtype)
+    (entries, x) = operands
+    rows = pattern.rows
+    result = loops.fresh(pattern.size, dtype)
 
     def add(e: Index, total: Element) -> Element:
         return operator.add(total, operator.mul(entries[e], x[loops.entry(rows.columns, e)]))

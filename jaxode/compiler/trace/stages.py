@@ -59,29 +59,33 @@ class Stages(NamedTuple):
         finish, outputs = jax.make_jaxpr(program.finish, return_shape=True)(inputs, state)
         leaves = enumerate(jax.tree.leaves(state, is_leaf=is_buffer))
         return Stages(
-            jax.tree.leaves(inputs),
-            {position: leaf.rows for position, leaf in leaves if is_buffer(leaf) and leaf.rows.size},
-            outputs,
-            program.length,
-            program.registers,
-            start,
-            jax.make_jaxpr(program.running)(state),
-            jax.make_jaxpr(program.advance)(inputs, state),
-            finish,
-            jax.make_jaxpr(program.had_phases)(state),
+            inputs=jax.tree.leaves(inputs),
+            buffers={position: leaf.rows for position, leaf in leaves if is_buffer(leaf) and leaf.rows.size},
+            outputs=outputs,
+            length=program.length,
+            registers=program.registers,
+            start=start,
+            running=jax.make_jaxpr(program.running)(state),
+            advance=jax.make_jaxpr(program.advance)(inputs, state),
+            finish=finish,
+            had_phases=jax.make_jaxpr(program.had_phases)(state),
         )
 
 
 def build_kernel(stages: Stages, shared: Collection[int]) -> Kernel:
     """Build the graph, or raise `Unsupported`. The inputs at the `shared` positions are the same for all members."""
     graph = Trace(cost.form_of_program(stages.length))
-    inputs: list[Value] = [Input(x.shape, x.dtype, k, k in shared) for k, x in enumerate(stages.inputs)]
+    inputs: list[Value] = [
+        Input(shape=x.shape, dtype=x.dtype, position=k, is_shared=k in shared) for k, x in enumerate(stages.inputs)
+    ]
 
     def ask(question: AnyJaxpr, values: Sequence[Value]) -> Node:
         return to_scalars(graph, evaluate(graph, question, values)[0]).item()
 
     initial, blanks = _start(graph, stages, inputs)
-    begins, lanes, states = ask(stages.running, initial), Block(graph), []
+    begins = ask(stages.running, initial)
+    lanes = Block(graph)
+    states = []
 
     def carry(node: Node) -> Node:
         states.append(Carry(lanes, node.dtype, (node,)))
@@ -112,7 +116,8 @@ def _start(graph: Trace, stages: Stages, inputs: list[Value]) -> tuple[list[Valu
 
     A buffer that starts out as anything else has no blank, and is written here.
     """
-    values, blanks = evaluate(graph, stages.start, inputs), {}
+    values = evaluate(graph, stages.start, inputs)
+    blanks = {}
     for position, rows in stages.buffers.items():
         memory = Rows(rows.shape, checked_dtype(rows.dtype))
         blanks[memory] = _blank_of(graph, values[position])
@@ -141,7 +146,8 @@ def _without_repeats(array: np.ndarray) -> np.ndarray:
 
 def _write_all(graph: Trace, memory: Rows, value: Value) -> None:
     """Copy an array into a member's memory of the same shape."""
-    first, everywhere = graph.constant(0, INDEX), graph.root.mask
+    first = graph.constant(0, INDEX)
+    everywhere = graph.root.mask
     if graph.is_long(value):
         write_row(memory, first, to_view(graph, value), everywhere)
     else:
@@ -155,7 +161,7 @@ def _store_outputs(graph: Trace, outputs: list[Value], buffers: Collection[Rows]
             value.output = position
         elif value.size:
             dtype = dtype_of(value.flat[0]) if isinstance(value, np.ndarray) else checked_dtype(value.dtype)
-            _write_all(graph, Rows(value.shape, dtype, position), value)
+            _write_all(graph, Rows(shape=value.shape, dtype=dtype, output=position), value)
 
 
 def _fill_blanks(graph: Trace, finish: Block, blanks: dict[Rows, Blank | None]) -> None:

@@ -49,7 +49,8 @@ class Trace(Graph):
 
     def __init__(self, form: Form, makes_calls: bool = True) -> None:
         super().__init__(MOST_OPERATIONS)
-        self.form, self.makes_calls = form, makes_calls
+        self.form = form
+        self.makes_calls = makes_calls
         self.sources: list[Source] = []
         self.numbers: dict[Source, int] = {}
         self.rare: set[Node] = set()
@@ -72,7 +73,8 @@ class Trace(Graph):
     @contextmanager
     def shaped(self, form: Form) -> Iterator[None]:
         """Build code in another form."""
-        outer, self.form = self.form, form
+        outer = self.form
+        self.form = form
         try:
             yield
         finally:
@@ -81,7 +83,8 @@ class Trace(Graph):
     @contextmanager
     def hoisted(self) -> Iterator[None]:
         """Build loops that depend on the inputs alone. They run once for each member, and what they write is fixed."""
-        outer, self.is_hoisting = self.is_hoisting, True
+        outer = self.is_hoisting
+        self.is_hoisting = True
         try:
             with self.at_root():
                 yield

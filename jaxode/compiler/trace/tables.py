@@ -45,7 +45,8 @@ class _Listed:
 
 class _Stored:
     def __init__(self, graph: Trace, array: Strided, row: Index | None = None) -> None:
-        self.graph, self.array = graph, array
+        self.graph = graph
+        self.array = array
         self.first = (Index() if row is None else row * array.strides[0]) + array.offset
 
     def __getitem__(self, position: Index) -> Element:
@@ -64,7 +65,8 @@ class Loops:
     """Builds the loops of an algorithm, or if it `is_written_out`, runs them now."""
 
     def __init__(self, graph: Trace, is_written_out: bool) -> None:
-        self.graph, self.is_written_out = graph, is_written_out
+        self.graph = graph
+        self.is_written_out = is_written_out
         self._tables: dict[int, tuple[np.ndarray, Table]] = {}
 
     @property
@@ -86,7 +88,8 @@ class Loops:
         self, routine: Callable[[list[Cells]], Cells], operands: Sequence[Value], shape: Sequence[int]
     ) -> Value:
         """Apply an algorithm to each row of the operands that have rows. That loop is never written out."""
-        graph, result = self.graph, Vector(tuple(shape), to_view(self.graph, operands[-1]).dtype)
+        graph = self.graph
+        result = Vector(tuple(shape), to_view(self.graph, operands[-1]).dtype)
         arrays = [Strided.of(to_view(graph, x)) for x in operands]
 
         def one_row(row: Index, _: object) -> None:
@@ -100,7 +103,7 @@ class Loops:
         """Return an array that is written before it is read."""
         if self.is_written_out:
             return _Listed([self.zero(dtype)] * length)
-        return _Stored(self.graph, Strided(Vector((length,), dtype), 0, [1]))
+        return _Stored(self.graph, Strided(source=Vector((length,), dtype), offset=0, strides=[1]))
 
     def zeros(self, length: int, dtype: np.dtype) -> Cells:
         """Return an array of zeros."""

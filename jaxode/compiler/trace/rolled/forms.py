@@ -66,7 +66,7 @@ def _gathered(graph: Trace, array: Scalars) -> View:
         codes = np.array([View.of(graph, Repeated(scalar), (), dtype).codes for scalar in numbers])
     else:
         codes = View.of(graph, _packed(graph, list(numbers)).memory, (len(numbers),), dtype).codes
-    return View(graph, np.broadcast_to(codes[which], array.shape), dtype)
+    return View(graph=graph, codes=np.broadcast_to(codes[which], array.shape), dtype=dtype)
 
 
 def _values(items: Sequence[Element]) -> np.ndarray | None:
@@ -93,7 +93,8 @@ def to_scalars(graph: Trace, value: Value) -> Scalars:
     if not isinstance(value, View):
         return scalars(graph, value)
     graph.require(value.size)
-    flat, cursor = value.ravel().resolved(), Cursor(graph)
+    flat = value.ravel().resolved()
+    cursor = Cursor(graph)
     if flat.pending():
         plan(flat)
         flat = flat.resolved()
@@ -191,7 +192,7 @@ class Strided(NamedTuple):
         """Evaluate and copy a view as far as need be."""
         view = evaluated(view)
         if (strides := even_strides(view.positions)) is not None:
-            return Strided(view.sources[0], int(view.positions.flat[0]), strides)
+            return Strided(source=view.sources[0], offset=int(view.positions.flat[0]), strides=strides)
         known = constants(view.graph, view)
         with view.graph.hoisted() if view.is_fixed else nullcontext():
             return Strided.of(copied(view) if known is None else table(view.graph, known))

@@ -28,7 +28,8 @@ def computed(function: Rule, operands: Sequence[View], dtype: np.dtype, cost: in
 
     It is not pure if it reads anything but its operands.
     """
-    graph, is_fixed = operands[0].graph, is_pure and all(operand.is_fixed for operand in operands)
+    graph = operands[0].graph
+    is_fixed = is_pure and all(operand.is_fixed for operand in operands)
     for source in [source for operand in operands for source in operand.pending()]:
         is_worth_hoisting = source.is_fixed and not is_fixed and graph.current is not graph.root
         if source.depth >= _DEEPEST or is_worth_hoisting and _cost(source, _CHEAP) > _CHEAP:
@@ -36,7 +37,12 @@ def computed(function: Rule, operands: Sequence[View], dtype: np.dtype, cost: in
     depth = max((source.depth for operand in operands for source in operand.pending()), default=0) + 1
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     flat = [x.with_codes(np.broadcast_to(x.codes, shape).ravel()) for x in operands]
-    return View.of(graph, Computed(function, flat, dtype, cost, depth, is_fixed), shape, dtype)
+    return View.of(
+        graph,
+        Computed(function=function, operands=flat, dtype=dtype, cost=cost, depth=depth, is_fixed=is_fixed),
+        shape,
+        dtype,
+    )
 
 
 def visit(view: View, action: Action, state: Sequence[Element] = ()) -> list[Element]:
@@ -44,7 +50,8 @@ def visit(view: View, action: Action, state: Sequence[Element] = ()) -> list[Ele
 
     Whatever is computed in full on the way is written to memory too. If nothing reads it later, that is dropped.
     """
-    graph, view = view.graph, view.ravel()
+    graph = view.graph
+    view = view.ravel()
     # What is fixed must stay so, and only a loop that runs once for each member can write it.
     whole = [source for source in plan(view)[0] if source.is_fixed == graph.is_hoisting]
     copies = {source: View.allocate(graph, (source.size,), source.dtype) for source in whole}
@@ -58,7 +65,8 @@ def visit(view: View, action: Action, state: Sequence[Element] = ()) -> list[Ele
         elements = np.flatnonzero(kinds == kinds[first])
         state = repeat(graph, len(elements), partial(step, elements), state)
     for source, copy in copies.items():
-        source.copy, source.block = copy, graph.current
+        source.copy = copy
+        source.block = graph.current
     return list(state)
 
 
@@ -116,7 +124,8 @@ def _keep(source: Computed) -> None:
         source.visits = 0
         whole = View.of(graph, replace(source, copy=None, block=None), (source.size,), source.dtype)
         with graph.hoisted() if source.is_fixed else nullcontext():
-            source.copy, source.block = copied(whole), graph.current
+            source.copy = copied(whole)
+            source.block = graph.current
 
 
 def _cost(source: Computed, enough: int) -> int:
@@ -133,7 +142,8 @@ def plan(view: View) -> tuple[list[Computed], dict[int, Requests]]:
     Return the sources that the loop will compute in full, and what it will read of the others, by their numbers.
     """
     wanted: dict[int, list[Requests]] = defaultdict(list)
-    whole, reads = [], {}
+    whole = []
+    reads = {}
 
     def request(elements: np.ndarray, needed: View) -> None:
         for number, index, positions in needed.split():
@@ -142,7 +152,8 @@ def plan(view: View) -> tuple[list[Computed], dict[int, Requests]]:
     request(np.arange(view.size), view)
     while wanted:
         number = max(wanted)  # Each source is numbered after its operands, so all its requests are in.
-        source, requests = view.graph.sources[number], _distinct(wanted.pop(number))
+        source = view.graph.sources[number]
+        requests = _distinct(wanted.pop(number))
         if not isinstance(source, Computed) or source.kept:
             reads[number] = requests
             continue

@@ -44,7 +44,8 @@ class _Windows(NamedTuple):
 
     def known(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the positions and which of them count, if they are known now."""
-        graph, positions = self.offsets.graph, constants(self.offsets.graph, self.offsets)
+        graph = self.offsets.graph
+        positions = constants(self.offsets.graph, self.offsets)
         assert positions is not None
         counts = np.ones(positions.shape, bool)
         for view, last, stride in zip(self.starts, self.lasts, self.strides, strict=True):
@@ -79,8 +80,11 @@ def _windows(
     drops: bool,
 ) -> _Windows:
     """`moved` gives the shape of the result or the updates, and those of its axes that run along a window."""
-    columns, strides, within = to_view(graph, indices), strides_of(shape), offsets(shape, sizes).ravel()
-    batch, (moved_shape, window_axes) = columns.shape[:-1], moved
+    columns = to_view(graph, indices)
+    strides = strides_of(shape)
+    within = offsets(shape, sizes).ravel()
+    batch = columns.shape[:-1]
+    (moved_shape, window_axes) = moved
     order = [axis for axis in range(len(moved_shape)) if axis not in window_axes] + list(window_axes)
 
     def laid_out(x: np.ndarray) -> np.ndarray:
@@ -89,20 +93,20 @@ def _windows(
 
     base = sum(np.indices(batch)[along][..., None] * strides[axis] for axis, along in zip(*batching, strict=True))
     return _Windows(
-        [columns.with_codes(laid_out(columns.codes[..., k, None])) for k in range(len(index_map))],
-        [shape[axis] - sizes[axis] for axis in index_map],
-        [int(strides[axis]) for axis in index_map],
-        table(graph, laid_out(base + within).astype(INDEX)),
-        drops,
+        starts=[columns.with_codes(laid_out(columns.codes[..., k, None])) for k in range(len(index_map))],
+        lasts=[shape[axis] - sizes[axis] for axis in index_map],
+        strides=[int(strides[axis]) for axis in index_map],
+        offsets=table(graph, laid_out(base + within).astype(INDEX)),
+        drops=drops,
     )
 
 
 def _one_window(graph: Trace, shape: Sequence[int], sizes: Sequence[int], starts: Sequence[Value]) -> _Windows:
     return _Windows(
-        [to_view(graph, to_scalars(graph, start)) for start in starts],
-        [n - size for n, size in zip(shape, sizes, strict=True)],
-        strides_of(shape).tolist(),
-        table(graph, offsets(shape, sizes).astype(INDEX)),
+        starts=[to_view(graph, to_scalars(graph, start)) for start in starts],
+        lasts=[n - size for n, size in zip(shape, sizes, strict=True)],
+        strides=strides_of(shape).tolist(),
+        offsets=table(graph, offsets(shape, sizes).astype(INDEX)),
         drops=False,
     )
 
@@ -132,10 +136,12 @@ def _written_out(graph: Trace, equation: JaxprEqn, x: Value, *others: Value) -> 
 
 def gather(graph: Trace, equation: JaxprEqn, x: Value, indices: Value) -> Value:
     """Read some windows."""
-    params, result = equation.params, shape_of(equation.outvars[0].aval)
+    params = equation.params
+    result = shape_of(equation.outvars[0].aval)
     if not graph.is_long(result) and (not isinstance(x, View) or constants(graph, indices) is None):
         return _written_out(graph, equation, x, indices)
-    numbers, drops = params["dimension_numbers"], params["mode"] == GatherScatterMode.FILL_OR_DROP
+    numbers = params["dimension_numbers"]
+    drops = params["mode"] == GatherScatterMode.FILL_OR_DROP
     batching = numbers.operand_batching_dims, numbers.start_indices_batching_dims
     moved = result.shape, numbers.offset_dims
     windows = _windows(graph, x.shape, params["slice_sizes"], indices, numbers.start_index_map, batching, moved, drops)
@@ -151,7 +157,8 @@ def dynamic_slice(graph: Trace, equation: JaxprEqn, x: Value, *starts: Value) ->
 
 
 def _write(view: View, windows: _Windows, updates: View, combine: Rule) -> View:
-    graph, updates = view.graph, updates.ravel()
+    graph = view.graph
+    updates = updates.ravel()
     if (known := windows.known()) is not None:
         counts = known[1].ravel()
         return _write_known(view.ravel(), known[0].ravel()[counts], updates[counts], combine).reshape(*view.shape)
@@ -170,7 +177,8 @@ def _write(view: View, windows: _Windows, updates: View, combine: Rule) -> View:
 
 
 def _write_known(view: View, positions: np.ndarray, updates: View, combine: Rule) -> View:
-    codes, order = view.codes.copy(), np.argsort(positions, kind="stable")
+    codes = view.codes.copy()
+    order = np.argsort(positions, kind="stable")
     touched, first, lengths = np.unique(positions[order], return_index=True, return_counts=True)
     if combine is replace:
         codes[positions] = updates.codes
@@ -195,7 +203,8 @@ def scatter(graph: Trace, equation: JaxprEqn, x: Value, indices: Value, updates:
     lengths = iter(updates.shape[axis] for axis in numbers.update_window_dims)
     sizes = [1 if axis in collapsed else next(lengths) for axis in range(len(x.shape))]
     batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
-    moved, drops = (updates.shape, numbers.update_window_dims), equation.params["mode"] != GatherScatterMode.CLIP
+    moved = (updates.shape, numbers.update_window_dims)
+    drops = equation.params["mode"] != GatherScatterMode.CLIP
     windows = _windows(graph, x.shape, sizes, indices, numbers.scatter_dims_to_operand_dims, batching, moved, drops)
     return _write(to_view(graph, x), windows, to_view(graph, updates), scatter_combiner(equation))
 

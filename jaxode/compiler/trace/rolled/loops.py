@@ -85,7 +85,9 @@ class Cursor:
     """
 
     def __init__(self, graph: Trace, counters: Sequence[Index] = (), shape: Sequence[int] = ()) -> None:
-        self.graph, self.counters, self.shape = graph, counters, shape
+        self.graph = graph
+        self.counters = counters
+        self.shape = shape
         self.copies: dict[Computed, View] = {}
         self._known: dict[bytes, Element] = {}
 
@@ -124,7 +126,8 @@ class Cursor:
         return along(self.counters, strides_of(self.shape).tolist())
 
     def _evaluate(self, view: View) -> Element:
-        (source,), positions = view.sources, view.positions
+        (source,) = view.sources
+        positions = view.positions
         if isinstance(source, Table):
             return self.constant(source.values.reshape(-1)[positions])
         if not isinstance(source, Computed):

@@ -51,7 +51,8 @@ def _on_constants(graph: Trace, name: str, operands: Sequence[Value], dtype: np.
 
 def elementwise(graph: Trace, equation: JaxprEqn, function: Rule, operands: Sequence[Value]) -> View:
     """Apply an elementwise primitive."""
-    name, dtype = equation.primitive.name, shape_of(equation.outvars[0].aval).dtype
+    name = equation.primitive.name
+    dtype = shape_of(equation.outvars[0].aval).dtype
     if (known := _on_constants(graph, name, operands, dtype)) is not None:
         return table(graph, known)
     views = [to_view(graph, operand) for operand in operands]
@@ -62,11 +63,15 @@ def elementwise(graph: Trace, equation: JaxprEqn, function: Rule, operands: Sequ
 
 def apply(graph: Trace, equation: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value] | None:
     """Apply a primitive that moves, indexes or reduces, or return None."""
-    name, dtype = equation.primitive.name, shape_of(equation.outvars[0].aval).dtype
+    name = equation.primitive.name
+    dtype = shape_of(equation.outvars[0].aval).dtype
     if name in REARRANGEMENTS and not all(isinstance(operand, np.ndarray) for operand in operands):
         codes = [to_view(graph, x).codes if x.size else np.empty(x.shape, np.int64) for x in operands]
         moved = REARRANGEMENTS[name](*codes, **equation.params)
-        return [View(graph, np.asarray(x), dtype) for x in (moved if equation.primitive.multiple_results else [moved])]
+        return [
+            View(graph=graph, codes=np.asarray(x), dtype=dtype)
+            for x in (moved if equation.primitive.multiple_results else [moved])
+        ]
     if name in _INDEXED and all(operand.size for operand in operands):
         with graph.hoisted() if all(_is_fixed(graph, operand) for operand in operands) else nullcontext():
             return [_INDEXED[name](graph, equation, *operands)]
@@ -82,7 +87,7 @@ def _is_fixed(graph: Trace, value: Value) -> bool:
 def _iota(graph: Trace, equation: JaxprEqn) -> View:
     result = shape_of(equation.outvars[0].aval)
     line = np.indices(result.shape, result.dtype, sparse=True)[equation.params["dimension"]]
-    return View(graph, np.broadcast_to(table(graph, line).codes, result.shape), result.dtype)
+    return View(graph=graph, codes=np.broadcast_to(table(graph, line).codes, result.shape), dtype=result.dtype)
 
 
 _INDEXED: dict[str, Callable[..., Value]] = {

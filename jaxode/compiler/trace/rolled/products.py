@@ -20,16 +20,20 @@ from jaxode.compiler.trace.windows import collect, number
 from jaxode.jaxprs.private import shape_of
 from jaxode.sparse.blocks import SIDE_BY_SIDE, Blocks
 
-_FEW_SLICES, _FEW_ROWS = 16, 3  # So many are combined element by element, or get a loop each.
+_FEW_SLICES = 16
+_FEW_ROWS = 3  # So many are combined element by element, or get a loop each.
 _FEW_TERMS = 4  # A product with so few terms in each sum is done element by element.
 _SPARSE = 0.4  # Below this share of non-zeros, it pays to look up their positions.
 # Results kept in registers: eight chains hide the latency of a fused multiply-add, and 4 x 3 fits 16 registers.
-_VECTOR_BLOCK, _MATRIX_BLOCK = 8, (4, 3)
+_VECTOR_BLOCK = 8
+_MATRIX_BLOCK = (4, 3)
 
 
 def reduction(name: str, graph: Trace, equation: JaxprEqn, x: Value) -> Value:
     """Combine a few long slices element by element, or loop along each row."""
-    view, combine, shape = to_view(graph, x), COMBINERS[name], shape_of(equation.outvars[0].aval).shape
+    view = to_view(graph, x)
+    combine = COMBINERS[name]
+    shape = shape_of(equation.outvars[0].aval).shape
     rows = view.with_codes(grouped(view.codes, equation.params["axes"]))
     height, width = rows.shape
     if width <= min(height, _FEW_SLICES):
@@ -47,8 +51,11 @@ def reduction(name: str, graph: Trace, equation: JaxprEqn, x: Value) -> Value:
 
 
 def _reduce_rows(combine: Rule, rows: View, first: View) -> View:
-    graph, (height, width) = rows.graph, rows.shape
-    first, values, totals = of_one_kind(first), of_one_kind(rows.ravel()), View.allocate(graph, (height,), rows.dtype)
+    graph = rows.graph
+    (height, width) = rows.shape
+    first = of_one_kind(first)
+    values = of_one_kind(rows.ravel())
+    totals = View.allocate(graph, (height,), rows.dtype)
 
     def one_row(i: Index, _: list[Element]) -> None:
         def one_term(j: Index, total: list[Element]) -> list[Element]:
@@ -63,11 +70,9 @@ def _reduce_rows(combine: Rule, rows: View, first: View) -> View:
 
 def reduce_segments(combine: Rule, values: View, lengths: np.ndarray, first: View) -> View:
     """Combine each row of `first` with the next so many rows of the values. Their few columns run side by side."""
-    graph, bounds, totals = (
-        values.graph,
-        np.append(0, np.cumsum(lengths)),
-        View.allocate(first.graph, first.shape, first.dtype),
-    )
+    graph = values.graph
+    bounds = np.append(0, np.cumsum(lengths))
+    totals = View.allocate(first.graph, first.shape, first.dtype)
     first, values = (of_one_kind(x.ravel()).reshape(*x.shape) for x in (first, values))
 
     def one_term(j: Index, sums: list[Element]) -> list[Element]:
@@ -75,7 +80,9 @@ def reduce_segments(combine: Rule, values: View, lengths: np.ndarray, first: Vie
         return [combine(total, cursor.read(values[:, k])) for k, total in enumerate(sums)]
 
     def one_segment(i: Index, _: list[Element]) -> None:
-        cursor, start, stop = Cursor(graph, [i], [len(lengths)]), graph.entry(bounds, i), graph.entry(bounds, i + 1)
+        cursor = Cursor(graph, [i], [len(lengths)])
+        start = graph.entry(bounds, i)
+        stop = graph.entry(bounds, i + 1)
         sums = count(graph, start, stop, one_term, [cursor.read(first[:, k]) for k in range(first.shape[1])])
         for k, total in enumerate(sums):
             cursor.write(totals[:, k], total)
@@ -86,7 +93,8 @@ def reduce_segments(combine: Rule, values: View, lengths: np.ndarray, first: Vie
 
 def dot(graph: Trace, equation: JaxprEqn, a: Value, b: Value) -> View:
     """Multiply two stacks of matrices."""
-    (contracted, batch), result = equation.params["dimension_numbers"], shape_of(equation.outvars[0].aval)
+    (contracted, batch) = equation.params["dimension_numbers"]
+    result = shape_of(equation.outvars[0].aval)
 
     def operand(side: int, value: Value) -> View:
         """Its axes are the stack, the row or the column of the result, and the sum."""
@@ -97,7 +105,8 @@ def dot(graph: Trace, equation: JaxprEqn, a: Value, b: Value) -> View:
             view = computed(partial(convert, dtype=result.dtype), [view], result.dtype)
         return view.with_codes(grouped(view.codes, batch[side], contracted[side]).swapaxes(0, 1))
 
-    left, right = operand(0, a), operand(1, b)
+    left = operand(0, a)
+    right = operand(1, b)
     if (terms := left.shape[2]) <= _FEW_TERMS:
         factors = [factor for k in range(terms) for factor in (left[:, :, None, k], right[:, None, :, k])]
         return computed(_sum_of_products, factors, result.dtype, terms).reshape(*result.shape)
@@ -120,13 +129,17 @@ def _if_sparse(view: View) -> np.ndarray | None:
 
 def _sparse_product(matrix: np.ndarray, right: View) -> View:
     """Loop over the non-zeros of a few rows at a time."""
-    graph, (stack, height, _), width = right.graph, matrix.shape, right.shape[1]
+    graph = right.graph
+    (stack, height, _) = matrix.shape
+    width = right.shape[1]
     rows = matrix.reshape(stack * height, -1)
-    (i, k), lengths = np.nonzero(rows), np.count_nonzero(rows, axis=1)
+    (i, k) = np.nonzero(rows)
+    lengths = np.count_nonzero(rows, axis=1)
     codes = table(graph, np.zeros((len(rows), width), right.dtype)).codes
     if len(filled := np.flatnonzero(lengths)):
         blocks = Blocks.of(lengths[filled])
-        i, k = i[blocks.terms], k[blocks.terms]
+        i = i[blocks.terms]
+        k = k[blocks.terms]
         entries = table(graph, np.where(blocks.is_padding, 0, rows[i, k]).astype(right.dtype))[None]
         factors = right[i // height, np.arange(width)[:, None, None], k]
         terms = computed(operator.mul, [entries, factors], right.dtype).reshape(-1, SIDE_BY_SIDE)
@@ -138,8 +151,12 @@ def _sparse_product(matrix: np.ndarray, right: View) -> View:
 
 def _dense_product(left: View, right: View) -> View:
     """Sum a small block of the result at a time, in registers."""
-    graph, (stack, height, terms), width = left.graph, left.shape, right.shape[1]
-    a, b, result = Strided.of(left), Strided.of(right), View.allocate(graph, (stack, height, width), left.dtype)
+    graph = left.graph
+    (stack, height, terms) = left.shape
+    width = right.shape[1]
+    a = Strided.of(left)
+    b = Strided.of(right)
+    result = View.allocate(graph, (stack, height, width), left.dtype)
     tall, wide = (_VECTOR_BLOCK, 1) if width == 1 else (1, _VECTOR_BLOCK) if height == 1 else _MATRIX_BLOCK
     zero = number(graph, left.dtype.type(0))
 

@@ -86,7 +86,7 @@ class View:
             graph.numbers[source] = len(graph.sources)
             graph.sources.append(source)
         first = graph.numbers[source] << _POSITION_BITS
-        return View(graph, first + np.arange(math.prod(shape), dtype=np.int64).reshape(shape), dtype)
+        return View(graph=graph, codes=first + np.arange(math.prod(shape), dtype=np.int64).reshape(shape), dtype=dtype)
 
     @staticmethod
     def allocate(graph: Trace, shape: tuple[int, ...], dtype: np.dtype) -> View:
@@ -113,7 +113,8 @@ class View:
         """The numbers of its sources."""
         if not self.size:
             return []
-        first, last = int(self.codes.min()) >> _POSITION_BITS, int(self.codes.max()) >> _POSITION_BITS
+        first = int(self.codes.min()) >> _POSITION_BITS
+        last = int(self.codes.max()) >> _POSITION_BITS
         return [first] if first == last else np.unique(self.codes >> _POSITION_BITS).tolist()
 
     @property
@@ -128,7 +129,7 @@ class View:
 
     def with_codes(self, codes: np.ndarray) -> View:
         """Return another view of the same dtype."""
-        return View(self.graph, np.asarray(codes), self.dtype)
+        return View(graph=self.graph, codes=np.asarray(codes), dtype=self.dtype)
 
     def __getitem__(self, index: Selection | tuple[Selection, ...]) -> View:
         return self.with_codes(self.codes[index])

@@ -10,7 +10,8 @@ from jaxode.compiler.trace.elementary import exp, polynomial
 from jaxode.compiler.trace.special.building import invoke
 
 _ASYMPTOTIC = 20  # The asymptotic series can come no closer than about exp(-2x), which is below rounding from here.
-_POWER_TERMS, _ASYMPTOTIC_TERMS = 36, 26  # What each series needs there.
+_POWER_TERMS = 36
+_ASYMPTOTIC_TERMS = 26  # What each series needs there.
 
 
 def _scaled_bessel(order: int, x: Node) -> Node:

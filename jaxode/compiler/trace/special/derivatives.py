@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.interpreters import ad
 
 # Beyond x = a + 10 sqrt(a) + 50, 1 - P(a, x) and its derivatives are below rounding.
-_DEVIATIONS, _MARGIN = 10, 50
+_DEVIATIONS = 10
+_MARGIN = 50
 _MOST_TERMS = 1_000_000  # As in the kernel's own series.
 
 _Series = tuple[Array, Array, Array, Array, Array]  # n; the weight, g and g' of the n-th term; the sum before it.
@@ -43,7 +44,8 @@ def _second_derivative(a: Array, x: Array) -> Array:
         total += weight * (growth**2 + growth_slope)
         return n + 1, weight * x * inverse, growth - inverse, growth_slope + inverse**2, total
 
-    growth, growth_slope = jnp.log(x) - lax.digamma(a + 1), -lax.polygamma(jnp.ones_like(a), a + 1)
+    growth = jnp.log(x) - lax.digamma(a + 1)
+    growth_slope = -lax.polygamma(jnp.ones_like(a), a + 1)
     series = jnp.zeros((), x.dtype), first, growth, growth_slope, jnp.zeros_like(first)
     n, *_, total = lax.while_loop(is_unconverged, add_term, series)
     return jnp.where((n < _MOST_TERMS) & ~jnp.isnan(first), total, jnp.nan)

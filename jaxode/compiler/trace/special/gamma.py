@@ -82,7 +82,8 @@ def _digamma(x: Node) -> Node:
     """
     w = select(x < 0, 1 - x, x)
     # The sum of 1 / (w + k) is the logarithmic derivative of the product of w + k, which takes only one division.
-    product, slope = w, w.like(1)
+    product = w
+    slope = w.like(1)
     for k in range(1, ASYMPTOTIC):
         product, slope = product * (w + k), slope * (w + k) + product
     is_small = w < ASYMPTOTIC

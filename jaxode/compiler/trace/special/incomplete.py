@@ -30,7 +30,8 @@ class _Sum(NamedTuple):
 def _poisson_weight(a: Node, x: Node, log_factorial: Node) -> Node:
     """For large a, the exponent's terms nearly cancel. With u = x / a - 1, Stirling's series does that exactly."""
     is_large = a >= ASYMPTOTIC
-    logarithm, u = log(select(is_large, x / a, x)), (x - a) / a
+    logarithm = log(select(is_large, x / a, x))
+    u = (x - a) / a
     is_near = (u > math.sqrt(0.5) - 1) & (u < math.sqrt(2) - 1)
     stirling = a * select(is_near, log1p_less_f(u), logarithm - u) - stirling_correction(a)
     exponential = exp(select(is_large, stirling, a * logarithm - x - log_factorial))
@@ -52,7 +53,8 @@ def _lower_series(a: Node, x: Node, needed: Node, with_slope: bool) -> _Sum:
         goes_on = abs(term_slope) > ROUNDING * abs(slope) if with_slope else term > ROUNDING * total
         return [total + term, slope + term_slope, term, term_slope], goes_on
 
-    zero, one = a.like(0), a.like(1)
+    zero = a.like(0)
+    one = a.like(1)
     total, slope, *_ = iterate(add_term, [one, zero, one, zero], needed, reads=[a, x])
     return _Sum(value=total, slope=slope)
 
@@ -90,7 +92,8 @@ class _Tails(NamedTuple):
 
 def _tails(a: Node, x: Node, with_slope: bool = False) -> _Tails:
     """Sum whichever of the two converges fast."""
-    weight, is_lower = _weight(a, x), x < a + 1
+    weight = _weight(a, x)
+    is_lower = x < a + 1
     counts = (weight > 0) & (a >= 0)
     return _Tails(
         is_lower=is_lower,
@@ -164,10 +167,12 @@ def incomplete_beta(a: Node, b: Node, x: Node) -> Node:
 
     Beyond about the mean, the fraction converges faster for I(1 - x; b, a) = 1 - I(x; a, b).
     """
-    both, y = a + b, 1 - x
+    both = a + b
+    y = 1 - x
     # This is x**a y**b / B(a, b), in factors that stay accurate for large a and b.
     density = _weight(a, both * x) / _weight(both, both) * _weight(b, both * y) * (a / both * b)
-    excess, is_lower = a * y - b * x, x * (both + 2) < a + 1
+    excess = a * y - b * x
+    is_lower = x * (both + 2) < a + 1
     is_all_at_zero = a.apply("eq", 0) | b.apply("eq", np.inf)
     is_all_at_one = b.apply("eq", 0) | a.apply("eq", np.inf)
     is_in_domain = (a >= 0) & (b >= 0) & (x >= 0) & (x <= 1) & ~(is_all_at_zero & is_all_at_one)
