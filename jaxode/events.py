@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxode.core.types import UserFunction
 
@@ -50,15 +51,15 @@ class Level(Event):
 
 
 class Standing(Level):
-    """Such an event whose reset may be applied at any time, and is also applied to the initial state.
+    """A `Level` event whose reset may be applied at any time, and is also applied to the initial state.
 
-    It watches many things. Its condition returns the least of their margins; the margins; and for each, the margin
-    below which a reset deals with it.
+    It watches many things at once, as all the triggers of an SBML model are. Its condition returns three arrays: the
+    least of their margins; all the margins; and for each thing, the margin below which a reset deals with it.
     """
 
 
 class SteadyState(Level):
-    """Such an event at an equilibrium, whose derivative is that of the equilibrium itself."""
+    """A `Level` event at an equilibrium, whose derivative is that of the equilibrium itself."""
 
 
 def steady_state(f: UserFunction, *, rtol: float = 1e-6, atol: float = 1e-8) -> Event:
@@ -66,8 +67,9 @@ def steady_state(f: UserFunction, *, rtol: float = 1e-6, atol: float = 1e-8) -> 
 
     Args:
         f: The right-hand side.
-        rtol: A rate, per unit of time.
-        atol: A rate too. Keep both well above what the solve's own tolerances can resolve.
+        rtol: The relative rate of change that counts as rest, per unit of time.
+        atol: The absolute rate of change that counts as rest. Keep both well above
+            what the solve's own tolerances can resolve.
 
     Returns:
         An event to give to `solve`, whose span may then be infinite.
@@ -81,8 +83,8 @@ def steady_state(f: UserFunction, *, rtol: float = 1e-6, atol: float = 1e-8) -> 
         2.00
     """
 
-    def excess(t: Any, y: Any, args: Any) -> Any:
-        def worst(value: Any, rate: Any) -> Any:
+    def excess(t: Array, y: Any, args: Any) -> Array:
+        def worst(value: Array, rate: Array) -> Array:
             return jnp.max(jnp.abs(jnp.asarray(rate)) / (atol + rtol * jnp.abs(value)))
 
         return jnp.max(jnp.stack(jax.tree.leaves(jax.tree.map(worst, y, f(t, y, args))))) - 1
@@ -113,4 +115,4 @@ class Doses:
 
     times: Any
     amounts: Any
-    apply: Callable[[Any, Any, Any, Any], Any] | None = field(default=None, metadata={"static": True})
+    apply: Callable[[Array, Any, Any, Any], Any] | None = field(default=None, metadata={"static": True})

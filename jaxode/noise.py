@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_KEY_SHAPES = ((2,), (4,))  # JAX's generators have keys of two or four 32-bit words.
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -47,11 +49,7 @@ def is_key(value: object) -> bool:
 def key_words(key: object) -> Array | np.ndarray:
     """Return the words of one key, which may be of the older kind from `jax.random.PRNGKey`."""
     words = jax.random.key_data(key) if isinstance(key, jax.Array) and is_key(key) else key
-    if (
-        not isinstance(words, jax.Array | np.ndarray)
-        or words.dtype != np.uint32
-        or words.shape[-1:] not in [(2,), (4,)]
-    ):
+    if not isinstance(words, jax.Array | np.ndarray) or words.dtype != np.uint32 or words.shape[-1:] not in _KEY_SHAPES:
         raise TypeError(f"key must come from jax.random.key(seed) or jax.random.split; got {key!r}.")
     if words.ndim > 1:
         raise ValueError(

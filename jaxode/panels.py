@@ -37,7 +37,7 @@ class Saved(NamedTuple):
 
     @staticmethod
     def of(solution: Solution, names: Sequence[str] | None = None) -> "Saved":
-        """Take them from a solution. `names` replace those of its components."""
+        """Take the saved values from a solution. `names` replace those of its components."""
         if solution.ts is None:
             raise ValueError("There is nothing to plot: pass saveat to solve.")
         ts = np.asarray(solution.ts)
@@ -58,7 +58,7 @@ class Captions(NamedTuple):
     """The words on a figure.
 
     Attributes:
-        title: That of the figure.
+        title: The figure's title.
         time: The label of the time's axis.
         units: The unit of each component and each varied parameter that has one.
     """
@@ -161,12 +161,14 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
 
 
 def _are_alike(saved: Saved, captions: Captions) -> bool:
+    """Tell whether the variables can share a panel: they are few, have one unit, and none would look flat."""
     lows, highs = np.array(list(map(_extremes, saved.components.values()))).T
     have_one_unit = len({captions.units.get(name, "") for name in saved.components}) == 1
     return len(lows) <= _MOST_TOGETHER and have_one_unit and _ALIKE * min(highs - lows) >= max(highs) - min(lows)
 
 
 def _grid(count: int, time: str) -> tuple["Figure", list["Axes"]]:
+    """Make a figure with so many panels, in a grid that is nearly square. The lowest row gets the label `time`."""
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     size = _SINGLE_INCHES if count == 1 else (columns * _PANEL_INCHES[0] + 0.8, rows * _PANEL_INCHES[1] + 0.9)
@@ -216,6 +218,7 @@ def _draw_members(
     varied = varied or {"member": np.arange(len(saved.ts))}
     coloured = max(varied, key=lambda name: len(np.unique(varied[name])))
     scale = colour_bar(figure, list(axes.values()), varied[coloured], captions.with_unit(coloured))
+    # What else is varied, as the legend would give it for each member.
     others = [", ".join(f"{name} = {x[k]:.3g}" for name, x in varied.items() if name != coloured) for k in members]
     dashes = dict(zip(dict.fromkeys(others), DASHES, strict=False)) if 1 < len(set(others)) <= len(DASHES) else {}
     for name, ax in axes.items():
@@ -235,6 +238,7 @@ def colour_bar(figure: "Figure", axes: Sequence["Axes"], values: np.ndarray, lab
     distinct = np.unique(values[np.isfinite(values)]).astype(float)
     low, high = _extremes(distinct)
     middle = np.median(distinct) if len(distinct) else 0
+    # Logarithmic values span a decade, and their median is nearer the geometric mean of the ends than the arithmetic.
     is_logarithmic = low > 0 and high > 10 * low and middle < (math.sqrt(low * high) + (low + high) / 2) / 2
     norm = (matplotlib.colors.LogNorm if is_logarithmic else matplotlib.colors.Normalize)(low, high)
     colours = matplotlib.colors.ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.92, 256)))
@@ -245,7 +249,7 @@ def colour_bar(figure: "Figure", axes: Sequence["Axes"], values: np.ndarray, lab
 
 
 def _legend(figure: "Figure", handles: Sequence["Artist"], names: Sequence[str], is_below: bool) -> None:
-    """The texts are set afterwards, since Matplotlib leaves out a name that begins with an underscore."""
+    """Add a legend. Its texts are set afterwards, since Matplotlib leaves out a name that begins with an underscore."""
     legend = figure.legend(
         handles,
         ["-"] * len(names),
@@ -259,6 +263,7 @@ def _legend(figure: "Figure", handles: Sequence["Artist"], names: Sequence[str],
 
 
 def _label(ax: "Axes", group: Sequence[str], captions: Captions) -> None:
+    """Give the panel of a group of variables its title, its unit and its ticks."""
     if len(group) == 1:
         ax.set_title(textwrap.fill(group[0], _TITLE_WIDTH, max_lines=2), fontsize="medium", parse_math=False)
     ax.set_ylabel(captions.units.get(group[0], ""), fontsize="small", parse_math=False)

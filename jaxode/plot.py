@@ -1,15 +1,23 @@
 """Pictures of solutions, methods and fits. All but `panels` draw on `ax`, or on a new figure, and return the axes."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxode import analysis
 from jaxode.fit.plots import fit, profiles, waterfall
 from jaxode.labels import optional
+from jaxode.methods.base import Method
 from jaxode.panels import DASHES, Saved, draw_quantiles, panels
 from jaxode.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = [
     "fit",
@@ -24,36 +32,45 @@ __all__ = [
 ]
 
 _pyplot = optional("matplotlib.pyplot", "plot")
-_COLOURS = 10
-_MOST_IN_A_COLUMN = 20
+_COLOURS = 10  # In Matplotlib's default cycle.
+_MOST_IN_A_COLUMN = 20  # Of a legend.
 _MOST_IN_LEGEND = _COLOURS * len(DASHES)  # No more can be told apart.
-_NAMED = "component"
+_NAMED = "component"  # Marks a line that belongs in the legend, whatever its label.
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return ax or _pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
 
 
-def _finish(ax: Any, **labels: str) -> Any:
+def _finish(ax: Axes, **labels: str) -> Axes:
+    """Label the axes, and add a legend: inside them if it is short, and else beside them."""
     ax.set(**labels)
     # Matplotlib would leave out a name that begins with an underscore, as ids in SBML often do, unless it is given.
     named = [line for line in ax.get_lines() if line.get_gid() == _NAMED]
     handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *named]))
     if not 0 < len(handles) <= _MOST_IN_LEGEND:
         return ax
-    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(handles) // _MOST_IN_A_COLUMN)}
-    legend = ax.legend(handles, ["-"] * len(handles), fontsize="small", **(beside if len(handles) > _COLOURS else {}))
+    placeholders = ["-"] * len(handles)
+    if len(handles) <= _COLOURS:
+        legend = ax.legend(handles, placeholders, fontsize="small")
+    else:
+        columns = math.ceil(len(handles) / _MOST_IN_A_COLUMN)
+        legend = ax.legend(
+            handles, placeholders, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), ncols=columns
+        )
     for text, handle in zip(legend.get_texts(), handles, strict=True):
         text.set_text(handle.get_label())
     return ax
 
 
-def _style(component: int) -> dict[str, str]:
+def _style(component: int) -> dict[str, Any]:
     """Once the colours are used up, they come again with other dashes."""
     return {"color": f"C{component}", "linestyle": DASHES[component // _COLOURS % len(DASHES)]}
 
 
-def trajectories(solution: Solution, *, names: Sequence[str] | None = None, members: int = 50, ax: Any = None) -> Any:
+def trajectories(
+    solution: Solution, *, names: Sequence[str] | None = None, members: int = 50, ax: Axes | None = None
+) -> Axes:
     """Draw each saved component against time, for up to so many members. For many components, see `panels`.
 
     Args:
@@ -71,7 +88,7 @@ def trajectories(solution: Solution, *, names: Sequence[str] | None = None, memb
         >>> ax = trajectories(sol, names=["A"])
     """
     ax = _axes(ax)
-    (ts, components) = Saved.of(solution, names)
+    ts, components = Saved.of(solution, names)
     shown = np.unique(np.linspace(0, len(ts) - 1, members).astype(int))
     for k, (name, values) in enumerate(components.items()):
         ax.plot(ts[shown].T, values[shown].T, alpha=max(0.2, len(shown) ** -0.5), **_style(k))
@@ -80,8 +97,12 @@ def trajectories(solution: Solution, *, names: Sequence[str] | None = None, memb
 
 
 def quantiles(
-    solution: Solution, *, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9), ax: Any = None
-) -> Any:
+    solution: Solution,
+    *,
+    names: Sequence[str] | None = None,
+    bands: Sequence[float] = (0.5, 0.9),
+    ax: Axes | None = None,
+) -> Axes:
     """Draw an ensemble's median, and bands that hold these fractions of it. Failed members are left out.
 
     Args:
@@ -99,14 +120,14 @@ def quantiles(
         >>> ax = quantiles(jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, rates, saveat=times))
     """
     ax = _axes(ax)
-    (ts, components) = Saved.of(solution, names)
+    ts, components = Saved.of(solution, names)
     for k, (name, values) in enumerate(components.items()):
         draw_quantiles(ax, ts, values, np.asarray(solution.ok).ravel(), bands, f"C{k}")
         ax.lines[-1].set(label=name, gid=_NAMED, **_style(k))
     return _finish(ax, xlabel="t")
 
 
-def steps(solution: Solution, *, ax: Any = None) -> Any:
+def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """Draw one member's step size, and on a second axis its order if that varies.
 
     Args:
@@ -139,7 +160,12 @@ def steps(solution: Solution, *, ax: Any = None) -> Any:
     return ax
 
 
-def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.5), ax: Any = None) -> Any:
+def stability_region(
+    methods: str | Method | Sequence[str | Method] | Mapping[str, str | Method],
+    *,
+    window: Sequence[float] = (-6, 3, -4.5, 4.5),
+    ax: Axes | None = None,
+) -> Axes:
     """Shade where a method is stable; or each of a list of them, or of a dict by label.
 
     Args:
@@ -154,10 +180,10 @@ def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.
         >>> ax = stability_region(["euler", "rk4"])
     """
     if not isinstance(methods, Mapping):
-        listed = methods if isinstance(methods, list | tuple) else [methods]
+        listed = methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]
         methods = {m if isinstance(m, str) else f"{type(m).__name__}, order {m.order}": m for m in listed}
     ax = _axes(ax)
-    (x, y) = np.meshgrid(np.linspace(window[0], window[1], 240), np.linspace(window[2], window[3], 240))
+    x, y = np.meshgrid(np.linspace(window[0], window[1], 240), np.linspace(window[2], window[3], 240))
     for colour, (label, method) in enumerate(methods.items()):
         growth = np.minimum(analysis.amplification(method, x + 1j * y), 2)
         ax.contourf(x, y, growth, [-1, 1], colors=f"C{colour}", alpha=0.3 / len(methods) ** 0.8)
@@ -168,7 +194,7 @@ def stability_region(methods: Any, *, window: Sequence[float] = (-6, 3, -4.5, 4.
     return _finish(ax, xlabel="Re hλ", ylabel="Im hλ", aspect="equal")
 
 
-def work_precision(curves: Mapping[str, tuple[Any, Any]], *, ax: Any = None) -> Any:
+def work_precision(curves: Mapping[str, tuple[ArrayLike, ArrayLike]], *, ax: Axes | None = None) -> Axes:
     """Draw work against error, given (errors, work) by label. Lower is better.
 
     Args:

@@ -6,12 +6,13 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxode.calls.run import solve_call
 from jaxode.core.types import UserFunction
 from jaxode.events import Doses, Event
 from jaxode.frontend.call import Numbers
 from jaxode.noise import Reactions
 from jaxode.solution import Solution
-from jaxode.solve import call_of, solve_call
+from jaxode.solve import call_of
 
 MOST_REACTIONS = 100_000_000
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxode.algebra.polynomial import evaluate
 from jaxode.core.layout import is_traced, show
@@ -16,7 +18,9 @@ from jaxode.labels import to_dataset
 from jaxode.status import Status, is_ok
 from jaxode.work import Work
 
-_MEMBERS_LISTED = 5
+_MEMBERS_LISTED = 5  # For each kind of failure, in an error message.
+_VALUES_SHOWN = 6  # A larger state is printed by its shape.
+_END_SLACK = 4  # Roundings of the time, by which it may lie outside the solved span and still be interpolated.
 
 
 class SolveError(RuntimeError):
@@ -64,6 +68,7 @@ class Dense:
         end: Where it ends, which an event can bring forward.
         order: The order of its formula.
         coefficients: Its polynomial in the fraction of the step, on the flattened state.
+        layout: Turns that flattened state back into the user's.
     """
 
     t0: Array
@@ -77,9 +82,9 @@ class Dense:
     def _flat(self, t: Array) -> Array:
         """Evaluate one member at one time."""
         sign = jnp.where(jnp.nansum(self.h) < 0, -1, 1).astype(t.dtype)
-        reached = jnp.nanmax(sign * self.end)
+        reached = jnp.nanmax(sign * self.end)  # This and the next count from t0, in the direction of the solve.
         ahead = sign * (t - self.t0)
-        slack = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(self.t0) + jnp.abs(t))
+        slack = _END_SLACK * jnp.finfo(t.dtype).eps * (jnp.abs(self.t0) + jnp.abs(t))
         index = jnp.searchsorted(jnp.nan_to_num(sign * self.end, nan=jnp.inf), jnp.minimum(ahead, reached))
         theta = (t - self.t0 - self.start[index]) / jnp.where(self.h[index] == 0, 1, self.h[index])
         inside = (ahead >= -slack) & (ahead <= reached + slack)
@@ -118,7 +123,7 @@ class Solution:
     t: Array
     y: Any
     y_last: Any
-    ts: Any
+    ts: Array | None
     ys: Any
     status: Array
     ok: Array
@@ -129,10 +134,22 @@ class Solution:
     reduced: Any = None
     labels: Any = field(default=None, metadata={"static": True})
 
-    def evaluate(self, t: Any) -> Any:
+    def evaluate(self, t: ArrayLike | Sequence[float]) -> Any:
         """Interpolate the state at a time or an array of times; NaN outside the part that was solved.
 
-        The result has the batch axes first, then those of `t`. At a dose or a reset it is the state before.
+        It needs a solve with `dense=True`. At a dose or a reset it gives the state before.
+
+        Args:
+            t: A time, or an array of times.
+
+        Returns:
+            The state, with the axes of any batch first and then those of `t`.
+
+        Example:
+            >>> import jaxode
+            >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, dense=True)
+            >>> print(f"{sol.evaluate(0.5):.3f}")
+            0.368
         """
         if self.dense is None:
             raise ValueError("evaluate needs the interpolant: pass dense=True to solve.")
@@ -145,7 +162,18 @@ class Solution:
         return self.dense.layout.unpack(flat.reshape(*np.shape(self.status), *t.shape, flat.shape[-1]))
 
     def check(self) -> Solution:
-        """Raise `SolveError` if any member failed, saying which, where, why and what to try; else return self."""
+        """Make sure that every member succeeded.
+
+        Returns:
+            This solution, so that the call can be chained.
+
+        Raises:
+            SolveError: If any member failed. It says which, where, why and what to try.
+
+        Example:
+            >>> import jaxode
+            >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0).check()
+        """
         if is_traced(self.status):
             raise TypeError("check() needs the values, so call it outside jit, vmap and grad. Inside, use sol.ok.")
         if self.labels is not None and self.labels.verify is not None:
@@ -154,7 +182,17 @@ class Solution:
         return self
 
     def to_xarray(self) -> Any:
-        """Return the results as an `xarray.Dataset`, labelled by the dims of the sweep if they came from one."""
+        """Convert the results for xarray.
+
+        Returns:
+            An `xarray.Dataset`, labelled by the dims of the sweep if the results came from one.
+
+        Example:
+            >>> import jaxode
+            >>> sol = jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, jaxode.vary([1.0, 2.0, 3.0]))
+            >>> sol.to_xarray()["y"].shape
+            (3,)
+        """
         return to_dataset(self)
 
     def __repr__(self) -> str:
@@ -171,8 +209,8 @@ class Solution:
         return "\n".join([title, *(f"  {name:10} {text}" for name, text in lines.items())])
 
 
-def summarise(counts: Any) -> str:
-    """Spell out the number of members that have each status."""
+def summarise(counts: Iterable[int]) -> str:
+    """Spell out how many members have each status, given the count for each code."""
     return ", ".join(f"{n:,} {Status(code).name}" for code, n in enumerate(counts) if n)
 
 
@@ -184,26 +222,31 @@ def raise_for_failures(status: np.ndarray, t: np.ndarray | None) -> None:
     lines = [f"{failed.sum():,} of {status.size:,} members failed." if status.ndim else "The solve failed."]
     for code in np.unique(status[failed]):
         members = np.argwhere(status == code)
-        places = [
-            (f"member {index[0] if len(index) == 1 else index}" if index else "stopped")
-            + ("" if t is None else f" at t = {t[index]:.6g}")
-            for index in map(tuple, members[:_MEMBERS_LISTED].tolist())
-        ]
-        more = f", and {len(members) - _MEMBERS_LISTED:,} more" * (len(members) > _MEMBERS_LISTED)
-        lines.append(f"{Status(code).name}: {', '.join(places)}{more}.\n  {Status(code).advice}")
+        places = [_place_of_failure(tuple(index), t) for index in members[:_MEMBERS_LISTED].tolist()]
+        if len(members) > _MEMBERS_LISTED:
+            places.append(f"and {len(members) - _MEMBERS_LISTED:,} more")
+        lines.append(f"{Status(code).name}: {', '.join(places)}.\n  {Status(code).advice}")
     raise SolveError("\n".join(lines))
 
 
-def _spread(values: Any) -> str:
-    values = np.asarray(values)
-    if not values.size:
+def _place_of_failure(index: tuple[int, ...], t: np.ndarray | None) -> str:
+    """Name a member by its index in the batch, which is empty for a single solve, and say when it stopped."""
+    who = f"member {index[0] if len(index) == 1 else index}" if index else "stopped"
+    return who if t is None else f"{who} at t = {t[index]:.6g}"
+
+
+def _spread(values: ArrayLike) -> str:
+    """Describe some numbers by their range."""
+    array = np.asarray(values)
+    if not array.size:
         return "none"
-    return f"{values.min():.6g}" + (f" to {values.max():.6g}" if values.min() != values.max() else "")
+    low, high = array.min(), array.max()
+    return f"{low:.6g} to {high:.6g}" if low != high else f"{low:.6g}"
 
 
 def _brief(tree: Any) -> str:
-    if sum(np.size(leaf) for leaf in jax.tree.leaves(tree)) > 6:
+    """Describe a pytree on one line: by its values if they are few, and else by its shapes."""
+    if sum(np.size(leaf) for leaf in jax.tree.leaves(tree)) > _VALUES_SHOWN:
         return show(tree)
-    return " ".join(
-        str(jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=6), tree)).replace("'", "").split()
-    )
+    texts = jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=6), tree)
+    return " ".join(str(texts).replace("'", "").split())

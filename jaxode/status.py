@@ -1,10 +1,13 @@
 """How a solve ended."""
 
 from enum import IntEnum
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+Codes = TypeVar("Codes", Array, np.ndarray, int)
 
 
 class Status(IntEnum):
@@ -39,7 +42,7 @@ class Status(IntEnum):
         return _ADVICE[self]
 
 
-def is_ok(status: Any) -> Any:
+def is_ok(status: Codes) -> Codes:
     """Tell success and terminal events from failures."""
     return status <= int(Status.EVENT)
 
@@ -48,7 +51,7 @@ RUNNING = -1  # Never seen outside the driver.
 
 
 def first_ending(status: Array, *endings: tuple[Array | bool, Array | int]) -> Array:
-    """Given pairs of a condition and a status, return that of the first which holds, unless it has ended already."""
+    """Replace RUNNING by the status of the first (condition, status) pair whose condition holds. Other codes stay."""
     for condition, code in endings:
         status = jnp.where((status == RUNNING) & condition, code, status).astype(jnp.int32)
     return status

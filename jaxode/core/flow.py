@@ -23,6 +23,7 @@ from jaxode.core.types import Flag
 
 State = TypeVar("State")
 
+# The identity on one member's flag. Under `vmap` it becomes `any` over the batch, so that a branch stays a branch.
 any_member_p = Primitive("any_member")
 any_member_p.def_impl(lambda flag, rare: flag)
 any_member_p.def_abstract_eval(lambda flag, rare: flag)
@@ -32,6 +33,7 @@ batching.primitive_batchers[any_member_p] = lambda flags, _, rare: (
     None,
 )
 
+# The identity too. It tells the kernel that its operand will not be read.
 _undefined_p = Primitive("jaxode_undefined")
 _undefined_p.def_impl(lambda zeros: zeros)
 _undefined_p.def_abstract_eval(lambda zeros: zeros)
@@ -68,7 +70,7 @@ class Buffers(NamedTuple, Generic[State]):
 
     @staticmethod
     def empty(length: int, rows: State) -> Buffers[State]:
-        """Allocate room for so many pytrees like one."""
+        """Allocate `length` rows for each leaf of a pytree, shaped like that leaf."""
         return Buffers(jax.tree.map(partial(Buffer.empty, length), rows))
 
     @property
@@ -100,7 +102,7 @@ def write_rows(buffers: Buffers[State], index: Array, rows: State, enabled: Flag
 
 
 def read_rows(buffers: Buffers[State], index: Array) -> State:
-    """Undo `write_rows`."""
+    """Read the pytree that `write_rows` wrote at an index."""
     return jax.tree.map(lambda buffer: take(buffer.rows, index), buffers.tree, is_leaf=is_buffer)
 
 
@@ -120,6 +122,7 @@ def select(condition: Flag, chosen: State, otherwise: State) -> State:
 
 @contextmanager
 def _narrowed(condition: Flag) -> Iterator[None]:
+    """Within this, writes to buffers take effect only if a condition holds."""
     token = _active.set(_active.get() & condition)
     try:
         yield
@@ -136,7 +139,7 @@ def masked(condition: Flag, update: Callable[[State], State], state: State) -> S
 def when(condition: Flag, update: Callable[[State], State], state: State, rare: bool = False) -> State:
     """Like `masked`, but the work is skipped if no member of the batch needs it.
 
-    If that is the rule, say `rare`: the kernel then also puts off the earlier work that only `update` reads.
+    If it is nearly always skipped, say `rare`: the kernel then also puts off the earlier work that only `update` reads.
     """
     if isinstance(condition, bool):
         return update(state) if condition else state
@@ -148,8 +151,9 @@ def loop(condition: Callable[[State], Array], update: Callable[[State], State], 
     """Apply `update` for as long as the condition holds."""
 
     def body(carry: tuple[Array, State]) -> tuple[Array, State]:
-        state = masked(carry[0], update, carry[1])
-        return carry[0] & condition(state), state
+        goes_on, state = carry
+        state = masked(goes_on, update, state)
+        return goes_on & condition(state), state
 
     first = condition(state) & _active.get()
     return lax.while_loop(lambda carry: any_member_p.bind(carry[0], rare=False), body, (first, state))[1]

@@ -2,16 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
+
+from jaxode.core.types import AnyArray
 
 
-def _is_list_of_numbers(value: Any) -> bool:
-    def is_entry(item: Any) -> bool:
+def _is_list_of_numbers(value: object) -> bool:
+    """Tell whether a value is a list of scalars, or nested lists of them, which a user means as one array."""
+
+    def is_entry(item: object) -> bool:
         return (
             _is_list_of_numbers(item) or isinstance(item, int | float | complex) or getattr(item, "shape", None) == ()
         )
@@ -24,7 +30,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_array(name: str, value: Any) -> Any:
+def array_module(value: Any) -> ModuleType:
+    """Return `jax.numpy` if any part of a value is traced, and else NumPy, whose results are known at once."""
+    return jnp if is_traced(value) else np
+
+
+def as_array(name: str, value: Any) -> AnyArray:
     """Convert to an array of numbers, which stays in NumPy if it can: that keeps its value and precision."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop them with compressed(), or replace them with filled().")
@@ -47,7 +58,7 @@ def as_arrays(name: str, tree: Any) -> Any:
 
 
 def float_dtype(tree: Any) -> np.dtype:
-    """Return the real dtype in which to compute with the leaves of a tree."""
+    """Return the real dtype in which to compute with the leaves of a tree. It is float32 at the least."""
     dtype = jnp.finfo(jnp.result_type(float, *jax.tree.leaves(tree))).dtype
     return np.promote_types(dtype if dtype.itemsize > 2 else np.float32, np.float32)
 
@@ -59,9 +70,16 @@ def show(tree: Any) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """The real parts of all the leaves, followed by the imaginary parts of the complex ones."""
+    """How a pytree lies in a vector: the real parts of its leaves, then the imaginary parts of the complex ones.
 
-    tree: Any
+    Attributes:
+        tree: The structure of the pytree.
+        shapes: The shape of each leaf.
+        is_complex: Whether each leaf is complex.
+        dtype: The real dtype of the vector.
+    """
+
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
     dtype: np.dtype
@@ -91,9 +109,8 @@ class Layout:
     def pack(self, tree: Any) -> Array:
         """Flatten a pytree that is known to match."""
         leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
-        parts = [leaf.real for leaf in leaves] + [
-            x.imag for x, flag in zip(leaves, self.is_complex, strict=True) if flag
-        ]
+        parts = [leaf.real for leaf in leaves]
+        parts += [leaf.imag for leaf, is_complex in zip(leaves, self.is_complex, strict=True) if is_complex]
         return jnp.concatenate([part.astype(self.dtype) for part in parts] or [jnp.zeros(0, self.dtype)])
 
     def pack_result(self, name: str, tree: Any) -> Array:
@@ -108,10 +125,10 @@ class Layout:
             raise TypeError(f"{name} is complex where y0 is real. Make y0 complex.")
         return self.pack(leaves)
 
-    def spread(self, name: str, value: Any) -> Any:
-        """Turn an option that is a scalar, or shaped like the state, into a scalar or one entry for each real."""
+    def spread(self, name: str, value: Any) -> AnyArray:
+        """Flatten an option that is shaped like the state, such as atol. A scalar stays a scalar."""
         value = as_arrays(name, value)
-        xp: Any = jnp if is_traced(value) else np
+        xp = array_module(value)
         if len(jax.tree.leaves(value)) == 1 and np.ndim(scalar := jax.tree.leaves(value)[0]) == 0:
             return xp.asarray(scalar)
         try:

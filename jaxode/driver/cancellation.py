@@ -2,6 +2,8 @@
 
 Within one of width w, a derivative in its place can grow to 1 / w, and then nearly all of that cancels. The error that
 rtol allowed at the peak does not. Nor does that from rounding, which blurs the place of the front by eps / w.
+
+In these functions, `size` is the length of the user's own state. The tangents follow it, in blocks of that length.
 """
 
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from jaxode.status import Status
 _ATTEMPTS_IN_A_FRONT = 200  # Enough to pass one that has been noticed. Those with very short steps are not counted.
 _ERROR = 1e-3  # The relative error from which a derivative is given up.
 _LEAST_GROWTH = 1e3  # At a loose rtol such an error is what the user asked for, unless cancellation made it.
-_NARROW = 0.1  # A front takes about ten steps.
+_STEP_OVER_WIDTH = 0.1  # A front takes about ten steps, so the step size tells its width.
 
 
 def fatal_growth(rtol: Array) -> Scalar:
@@ -24,40 +26,51 @@ def fatal_growth(rtol: Array) -> Scalar:
     return larger(_ERROR / jnp.min(rtol), _LEAST_GROWTH)
 
 
-def noted(settings: Settings, size: int, state: State, is_held_back: Flag) -> State:
-    """Note whether a front has just held the step back. The state has blocks of some `size`."""
+def note_front(settings: Settings, size: int, state: State, is_held_back: Flag) -> State:
+    """Start the count of attempts within a front afresh, if one has just held the step back."""
     front = present(state.front)
     entry = jnp.where(front.attempts > 0, front.entry, _sizes(settings, size, state)[1])
-    return state._replace(front=Front(jnp.where(is_held_back, _ATTEMPTS_IN_A_FRONT, front.attempts), entry))
+    attempts = jnp.where(is_held_back, _ATTEMPTS_IN_A_FRONT, front.attempts)
+    return state._replace(front=Front(attempts=attempts, entry=entry))
 
 
 def blur(settings: Settings, size: int, state: State, change: Vector, h: Scalar) -> Scalar:
     """Return by what share a rounding of the time changes the largest tangent, given the `change` in a step of h."""
-    share = _sizes(settings, size, state._replace(y=change))[1] / _sizes(settings, size, state)[1]
+    _, size_of_change = _sizes(settings, size, state._replace(y=change))
+    _, size_of_tangent = _sizes(settings, size, state)
+    share = size_of_change / size_of_tangent
     return finite(share * jnp.finfo(h.dtype).eps * jnp.abs(_span(settings, state) / h))
 
 
 def _span(settings: Settings, state: State) -> Scalar:
+    """Return the span; or the time so far, if the span is infinite."""
     return jnp.where(jnp.isinf(settings.span), state.t, settings.span)
 
 
-def counted(settings: Settings, state: State, error_order: int, blur: Scalar) -> tuple[State, Array, Scalar]:
+def count_attempt(settings: Settings, state: State, error_order: int, blur: Scalar) -> tuple[State, Array, Scalar]:
     """After an attempt, tell whether the solve is still within a narrow front; if not, count the attempt off.
 
-    The last result is the `fatal_growth` there, at the tolerance that is in force.
+    A front is narrow if the span over its width, by which a derivative may grow there, exceeds the `fatal_growth`.
+
+    Returns:
+        The new state; whether it is within a narrow front; and the fatal growth at the tolerance that is in force.
     """
     front = present(state.front)
     span = _span(settings, state)
     rtol = jnp.min(settings.rtol)
     tightening = 1 if state.tightening is None else state.tightening
-    share_of_span = state.step_state.h * tightening ** (1 / error_order) / (_NARROW * jnp.abs(span))
-    is_within = (front.attempts > 0) & (share_of_span * fatal_growth(larger(rtol, blur)) < 1)
+    usual_step = state.step_state.h * tightening ** (1 / error_order)  # At the user's own tolerance.
+    width_over_span = usual_step / (_STEP_OVER_WIDTH * jnp.abs(span))
+    is_within = (front.attempts > 0) & (width_over_span * fatal_growth(larger(rtol, blur)) < 1)
     fatal = fatal_growth(larger(rtol / tightening, blur))
-    return state._replace(front=front._replace(attempts=jnp.maximum(front.attempts - ~is_within, 0))), is_within, fatal
+    attempts = jnp.maximum(front.attempts - ~is_within, 0)
+    return state._replace(front=front._replace(attempts=attempts)), is_within, fatal
 
 
-def checked(settings: Settings, size: int, state: State, is_within: Array, fatal: Scalar, is_replay: bool) -> State:
-    """End a solve whose tangents have grown too large within a front."""
+def check_growth(
+    settings: Settings, size: int, state: State, is_within: Array, fatal: Scalar, is_replay: bool
+) -> State:
+    """End a solve whose tangents have grown by more than a `fatal` factor within a narrow front."""
     own, tangents = _sizes(settings, size, state)
     has_grown = tangents > fatal * larger(own, present(state.front).entry)
     # The adjoint of a tangent would grow as a second derivative does, and out of sight.
@@ -67,7 +80,8 @@ def checked(settings: Settings, size: int, state: State, is_within: Array, fatal
 def unless_cancelled(gradient: Vector, peak: Vector, sizes: Vector, loss: Scalar, rtol: Array) -> Vector:
     """Put NaN in each entry of a gradient whose error at its `peak` outweighs what is left of it.
 
-    An entry is small if a change of its input by that input's size hardly changes a `loss` of some size.
+    An entry that is truly near zero must not be lost in that way. So each counts as at least `loss / sizes`, the slope
+    at which a change of its input by that input's own size would matter to the loss.
     """
     typical = jnp.abs(gradient) + loss / jnp.where(sizes > 0, sizes, 1)
     return jnp.where(peak > fatal_growth(rtol) * typical, jnp.nan, gradient)

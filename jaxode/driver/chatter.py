@@ -14,15 +14,15 @@ from jaxode.algebra.field import Scalar, Vector, larger
 from jaxode.core.flow import select, when
 from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import FlatProblem
-from jaxode.driver.state import Slide, State
+from jaxode.driver.state import SlideEvidence, State
 from jaxode.driver.timeline import Timeline
 from jaxode.status import Status
 
-_CHECK_EVERY = 128  # Attempts.
+_CHECK_EVERY = 128  # Attempts. A check evaluates f on both sides of each switch, so it is made seldom.
 _CHECKS_TO_SLIDE = 6  # A single check can find a member trapped by chance, as it passes close to a switch.
 _LOOKAHEAD = 32  # Steps, within which a member that slides is sure to meet its switch.
-_MARGIN = 32  # Times as far as max_steps would reach. The steps may yet grow.
-_FORECAST = (0, 1 / 32, 0.3, 1)  # The fractions of that way at which the slide must still hold.
+_MARGIN = 32  # A forecast looks so many times as far as max_steps would reach, since the steps may yet grow.
+_FORECAST = (0, 1 / 32, 0.3, 1)  # The fractions of that distance at which the slide must still hold.
 _NET_SHARE = 0.05  # A component that has kept less than this of its travel only goes to and fro across the switch.
 
 
@@ -33,14 +33,13 @@ class Chatter(NamedTuple):
     p: Parameters
     timeline: Timeline
 
-    def begin(self, state: State) -> Slide:
-        """Set out with no sign of one."""
-        return Slide(checks=jnp.int32(0), attempts=jnp.int32(0), t=state.t, y=state.y)
+    def begin(self, state: State) -> SlideEvidence:
+        """Return the evidence before any check has been made."""
+        return SlideEvidence(checks=jnp.int32(0), attempts=jnp.int32(0), t=state.t, y=state.y)
 
     def check(self, state: State) -> State:
-        """Look for a slide now and then, and end a solve that has no hope."""
-        attempts = state.work.steps + state.work.rejected
-        return when(attempts % _CHECK_EVERY == 0, self._check, state, rare=True)
+        """Look for a slide now and then, and end a solve whose slide would outlast its steps."""
+        return when(state.attempts % _CHECK_EVERY == 0, self._check, state, rare=True)
 
     def diagnosed(self, state: State) -> Array:
         """Return the status, with `CHATTERING` if a slide is why the steps ran out or became too short."""
@@ -50,6 +49,8 @@ class Chatter(NamedTuple):
         return jnp.where(is_trapped | ran_out, Status.CHATTERING, state.status).astype(jnp.int32)
 
     def _traps(self, state: State, t: Scalar, y: Vector) -> tuple[Array, Vector]:
+        """Tell whether the flow near (t, y) leads into a switch from both sides; and how fast each component moves."""
+
         def slope(t: Scalar, y: Vector) -> Vector:
             return self.problem.slope(t, y, self.p)
 
@@ -59,8 +60,9 @@ class Chatter(NamedTuple):
         return present(self.problem.found.jumps).traps(inputs, slope, true_time, y, h)
 
     def _check(self, state: State) -> State:
+        """Add one check to the evidence. Once enough agree, forecast whether the slide will end in time."""
         slide = present(state.slide)
-        attempts = state.work.steps + state.work.rejected
+        attempts = state.attempts
         slide = select(slide.checks == 0, self.begin(state)._replace(attempts=attempts), slide)
         is_trapped, speeds = self._traps(state, state.t, state.y)
         checks = jnp.clip(slide.checks + jnp.where(is_trapped, 1, -1), 0, 2 * _CHECKS_TO_SLIDE).astype(jnp.int32)
@@ -69,10 +71,10 @@ class Chatter(NamedTuple):
         if self.problem.events or found.hidden or found.has_pulses:
             return state  # Any of these could end the slide, and no forecast would show it.
         is_due = (checks >= _CHECKS_TO_SLIDE) & (attempts - slide.attempts >= (_CHECKS_TO_SLIDE - 1) * _CHECK_EVERY)
-        is_hopeless = when(is_due, lambda _: self._outlasts(state, speeds), jnp.bool(False))
+        gives_up = when(is_due, lambda _: self._outlasts(state, speeds), jnp.bool(False))
         # Each forecast goes by the latest steps alone. Earlier ones may be from before the slide began.
         renewed = self.begin(state)._replace(checks=checks, attempts=attempts)
-        return state._replace(slide=select(is_due, renewed, state.slide)).ended_by((is_hopeless, Status.CHATTERING))
+        return state._replace(slide=select(is_due, renewed, state.slide)).ended_by((gives_up, Status.CHATTERING))
 
     def _outlasts(self, state: State, speeds: Vector) -> Array:
         """Tell whether the slide still holds as far as the steps could reach, if the state drifts on as it has."""
@@ -81,8 +83,8 @@ class Chatter(NamedTuple):
         elapsed = state.t - slide.t
         moved = y - slide.y
         drift = jnp.where(jnp.abs(moved) > _NET_SHARE * speeds * jnp.abs(elapsed), moved, 0)
-        spent = (state.work.steps + state.work.rejected - slide.attempts).astype(y.dtype)
-        repeats = _MARGIN * self.timeline.settings.max_steps.astype(y.dtype) / spent
+        attempts_made = (state.attempts - slide.attempts).astype(y.dtype)
+        repeats = _MARGIN * self.timeline.settings.max_steps.astype(y.dtype) / attempts_made
 
         def holds(fraction: Scalar) -> Array:
             return self._traps(state, state.t + fraction * repeats * elapsed, y + fraction * repeats * drift)[0]

@@ -36,8 +36,8 @@ def find_defects(
 
     now = jnp.zeros_like(point.side)
     is_fast = _is_fast(problem, p, settings, point, interpolant, h)
-    series = [point.y]
-    defects = []  # The Taylor coefficients of the solution, each from the better source.
+    series = [point.y]  # The Taylor coefficients of the solution, each from the better source.
+    defects = []
     for order in range(1, count + 1):
         from_f = _derivative(partial(slope_along, jnp.stack(series)), order - 1)(now)
         if order < len(interpolant):
@@ -61,6 +61,7 @@ def _is_fast(
 
 
 def _derivative(function: Callable[[Scalar], Vector], order: int) -> Callable[[Scalar], Vector]:
+    """Return the derivative of some order of a function of one number."""
     if not order:
         return function
     return lambda x: jax.jvp(_derivative(function, order - 1), (x,), (jnp.ones_like(x),))[1]

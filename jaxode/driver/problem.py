@@ -24,18 +24,28 @@ from jaxode.switches.analysis import Findings
 from jaxode.switches.tables import Marks
 from jaxode.work import Work
 
-_ROUNDINGS = 50
+_FINEST_TIGHTENED_RTOL = 50  # In units of eps. Below this, steps would be rejected for their rounding errors.
 
 
 class DoseTable(NamedTuple):
-    """For each stop, the index of its dose or -1; and the amounts, as the user's pytree with an axis for the doses."""
+    """The doses, in the form in which the driver looks them up.
+
+    Attributes:
+        indices: For each stop, the index of its dose; or -1 if the stop is only a breakpoint.
+        amounts: The user's pytree of amounts, with a leading axis for the doses.
+    """
 
     indices: Array
     amounts: Any
 
 
 class Continuation(NamedTuple):
-    """What a later solve needs in order to go on without starting up again."""
+    """What a later solve needs in order to go on without starting up again.
+
+    Attributes:
+        h: The size of the next step.
+        memory: The method's history, such as the past values of a multistep method.
+    """
 
     h: Scalar
     memory: MethodMemory
@@ -59,14 +69,16 @@ class Inputs(NamedTuple):
         closures: The arrays that the user's functions close over.
         saveat: The times to save at.
         stops: Breakpoints and dose times in order, with a sentinel at each end; or None.
-        mass: A mass matrix that is not known until run time, and its `constraints`; or None.
+        doses: The dose at each stop; or None.
+        mass: A mass matrix that is not known until run time, followed by the projector Q and the generalised
+            inverse that `constraints` gives for it; or None.
         undershoot: How far below zero the error may take each component; or None if no function takes a root.
     """
 
     t0: Scalar
     t1: Scalar
     y0: Vector
-    args: list[Any]
+    args: list[Any]  # Arrays; a complex one is a pair of its real and imaginary parts.
     closures: dict[str, list[Any]]
     saveat: Array | None
     stops: Array | None
@@ -80,7 +92,11 @@ class Settings(NamedTuple):
 
     Attributes:
         status: RUNNING, or why the inputs are invalid.
+        span: t1 - t0, which may be negative or infinite.
+        saveat: The times to save at.
+        stops: The breakpoints and dose times, as in `Inputs`.
         first_stop: The index of the first stop that is not before t0.
+        resume: The earlier solve to go on from.
         marks: The knots to stop at, in each long table of the forcing.
         loosest_atol: For a state that holds tangents, how far `atol` may be raised as they turn out to be large.
         earlier_steps: For a derivative, the steps that the solve itself took; or None. Only a random path's
@@ -106,9 +122,14 @@ class Settings(NamedTuple):
     earlier_steps: Array | None = None
     key: Array | None = None
 
+    @property
+    def time_scale(self) -> Scalar:
+        """The length of the span; or 1 if the span is infinite, as in a search for a steady state."""
+        return jnp.where(jnp.isinf(self.span), 1, jnp.abs(self.span))
+
     def tightened(self, share: float) -> "Settings":
-        """Keep a share of the tolerances, unless they are near rounding already."""
-        has_room = share * jnp.min(self.rtol) > _ROUNDINGS * jnp.finfo(self.rtol.dtype).eps
+        """Multiply the tolerances by a `share` below 1, unless they are near rounding already."""
+        has_room = share * jnp.min(self.rtol) > _FINEST_TIGHTENED_RTOL * jnp.finfo(self.rtol.dtype).eps
         factor = jnp.where(has_room, share, 1).astype(self.rtol.dtype)
         return self._replace(rtol=factor * self.rtol, atol=factor * self.atol)
 
@@ -117,6 +138,10 @@ class Options(NamedTuple):
     """The choices that shape the compiled program.
 
     Attributes:
+        method: The method, as it will run.
+        controller: The step size controller; or None if the step is fixed, or the method chooses its own.
+        backend: "auto", "kernel" or "xla".
+        sensitivity: "auto", "forward" or "adjoint".
         dense: How many steps' interpolants to keep.
         resumable: Whether to return a `Continuation`.
     """
@@ -130,7 +155,13 @@ class Options(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A state at a time. `side` is the time to give f there, which at a breakpoint picks one side of it."""
+    """A state at a time.
+
+    Attributes:
+        t: The true time, not counted from t0.
+        y: The flat state.
+        side: The time to give f. At a breakpoint it differs from `t` by a rounding, which picks one side of the jump.
+    """
 
     t: Scalar
     y: Vector
@@ -141,12 +172,15 @@ Which = Array | Point | None
 
 
 class Moment(NamedTuple):
-    """The points just before and just after something happens, and which thing that is.
-
-    If it is one of a series, `which` is its index. If it is a crossing, it is the point beyond, which tells of what.
+    """One occurrence of an `Instant`: the points just before and just after it.
 
     Attributes:
-        defects: What a derivative by its time must add to y', y'' and so on, in rows; or None. See `defects.py`.
+        near: The point just before.
+        far: The point just after, but before any dose or reset is applied.
+        which: For a save or a stop, its index. For a crossing, the point beyond it, from which the clock can tell
+            what was crossed. Else None.
+        defects: What a derivative with respect to the moment's time must add to y', y'' and so on, in rows; or None.
+            See `defects.py`.
     """
 
     near: Point
@@ -155,12 +189,13 @@ class Moment(NamedTuple):
     defects: Array | None = None
 
     def after_jump(self, happened: Array, y: Vector) -> "Moment":
-        """Return the moment as the next of several simultaneous events finds it."""
-        near, far = (point._replace(y=jnp.where(happened, y, point.y)) for point in (self.near, self.far))
+        """Put in the state `y` that a reset has left, if it `happened`, for the next of several simultaneous events."""
+        near = self.near._replace(y=jnp.where(happened, y, self.near.y))
+        far = self.far._replace(y=jnp.where(happened, y, self.far.y))
         return self._replace(near=near, far=far)
 
     def without_last_defect(self) -> "Moment":
-        """Return the moment as a derivative of one order less needs it."""
+        """Drop the highest of the defects, which a derivative of one order less does not need."""
         return self._replace(defects=None if self.defects is None or len(self.defects) == 1 else self.defects[:-1])
 
 
@@ -168,17 +203,20 @@ Hook = Callable[[Moment, Parameters], Vector]
 
 
 class Instant(NamedTuple):
-    """Something that happens at a time which may itself depend on the inputs.
+    """A kind of thing that happens at one time: the start, the end, a save, a dose, a switch in f, or an event.
+
+    That time may depend on the inputs. It is a zero of the `clock`, so the implicit function theorem gives its
+    derivative, in the same way for every kind.
 
     Attributes:
         clock: A function of (point, p, which) that passes through zero then. Where several surfaces may be crossed
             at once, it has an entry for each, which is always 0 for those that are not.
         timing: The field of `Inputs` that sets the time, or None if the state does.
-        report: Gives the output to keep, from (moment, p); or None.
-        jump: Gives the state to go on from, from (moment, p); or None.
+        report: A function of (moment, p) that gives the output to keep; or None.
+        jump: A function of (moment, p) that gives the state to go on from; or None.
         differentiated: Gives the same as `report`, but has the derivative that is wanted; or None if `report` has.
         clock_with_kinks: For a switch in f, the clock that a second derivative needs; else None.
-        is_moved: Whether the tangents in the state follow a change in its time.
+        is_moved: Whether the state holds a tangent in a direction that changes the instant's time.
         has_margins: Whether it is an event whose clock has an entry for each of several things that it watches.
     """
 
@@ -203,15 +241,17 @@ class Instant(NamedTuple):
 
 
 class EventRule(NamedTuple):
-    """An event.
+    """An event, as the driver watches for it.
 
     Attributes:
-        instant: Reports the time and the state before any reset.
-        ending: Reports those after it, if the event is terminal.
-        affine: Whether its condition is affine in the time and the state, as a threshold is.
-        bounded: Whether it can be bounded over a part of a step.
-        has_jvp: Whether it can be differentiated forwards.
+        instant: Its clock is the event's condition, and it reports the time and the state before any reset.
+        ending: For a terminal event, reports the time and the state after the reset; else None.
+        direction: 1 for rising zeros only, -1 for falling ones, 0 for both.
         keep: How many occurrences are recorded. It is 0 for the switches in f, which the user never sees as events.
+        level_triggered: Whether it fires whenever its condition is negative, even with no change of sign.
+        affine: Whether its condition is affine in the time and the state, as a threshold is.
+        bounded: Whether interval arithmetic can bound its condition over a part of a step.
+        has_jvp: Whether its condition can be differentiated forwards.
     """
 
     instant: Instant
@@ -233,34 +273,35 @@ class FlatProblem:
         structure: The shape of the Jacobian.
         parameters: The shapes of p.
         inputs: Finds the user's inputs in p.
-        field: f.
+        field: The right-hand side f.
         slope: y', which is f unless there is a mass matrix.
         jacobian: For the kernel, gives the entries of df/dy for one block of the state.
-        couplings: Likewise those of each tangent's equation, by that block; or None where it would not pay.
+        couplings: For the kernel, gives the entries of the derivative of each tangent's equation with respect to the
+            state itself; or None where forming them would not pay.
         mass: Gives M from p, or None.
         project: Moves a state back into its allowed range; or None.
         is_held: Tells from (t, y, p) whether f is cut off to keep a component in that range; or None.
         restore: Moves (t, y, p) back on to constraints that f holds only the derivatives of; or None.
-        start: Its jump gives the initial state.
-        end: It reports the time and the state.
-        save: It reports what is saved.
-        stop: Its jump applies a dose, if there is one.
+        start: The start of the solve, whose jump gives the initial state.
+        end: The end of the span, which reports the time and the state.
+        save: A save time, which reports what is saved.
+        stop: A breakpoint or a dose time, whose jump applies the dose if there is one.
         events: The events.
         has_jvp: Whether f can be differentiated forwards.
         has_tangents: Whether all the user's other functions can be too.
         found: The switches and pulses in f.
         operands: Gives the inputs of the user's f, from (t, y, p).
-        switch: Its jump passes a switch on time.
+        switch: A switch on time that was found in f, whose jump restores any algebraic equations.
         surface: The event of passing a jump or a kink on the state, if there can be any. Only derivatives need it.
         regularised_field: f again, with roots that have no infinite slope. This is what is differentiated.
-        regularised_slope: Likewise y'.
-        own_slope: That, for a state without its tangents.
+        regularised_slope: y', from the regularised f.
+        own_slope: The regularised y' of the user's own system, without any tangents.
         has_roots: Whether f takes a root or a fractional power.
         has_mass: Whether there is a mass matrix.
-        is_algebraic: Whether that may be singular.
+        is_algebraic: Whether the mass matrix may be singular.
         effects: What the user's functions do beside returning values, as JAX records it.
         cost: The size of the user's f.
-        recipe: All that it was made from, by which another process can know it; or None.
+        recipe: All that the problem was made from, as a key for the cache on disk; or None if it cannot be cached.
         user_results: From (t, y, p), gives the results of the user's functions: of those that move the state, and of
             `observe`. It is None once the state holds tangents.
         has_probe: Whether the state's one tangent serves only to choose the steps that an adjoint will transpose.
@@ -332,12 +373,19 @@ class FlatProblem:
     @property
     def point(self) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
         """The shapes of t and y."""
-        t = self.inputs(self.parameters).t0
-        return t, jax.ShapeDtypeStruct((self.size,), t.dtype)
+        dtype = self.inputs(self.parameters).t0.dtype
+        return jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((self.size,), dtype)
 
 
 class Values(NamedTuple):
-    """The differentiable results. On the last axis of each, any tangents follow the value."""
+    """The differentiable results. On the last axis of each, any tangents follow the value.
+
+    Attributes:
+        final: The time at which the solve ended, followed by the state there.
+        saved: A row for each save time; or None.
+        events: For each event, a row of the time and the state at each occurrence that is kept.
+        coefficients: For dense output, those of each step's interpolant, shaped (steps, degree + 1, size); or None.
+    """
 
     final: Vector
     saved: Array | None
@@ -358,8 +406,13 @@ class FlatSolution(NamedTuple):
     """What the driver returns.
 
     Attributes:
+        values: The differentiable results.
+        status: A `Status` code.
+        work: The counters of work.
         saves: How many save times were reached.
         counts: How often each event fired.
+        steps: The accepted steps, for dense output.
+        continuation: What a later solve needs, if this one is resumable.
     """
 
     values: Values
@@ -373,7 +426,7 @@ class FlatSolution(NamedTuple):
 
 @jax.custom_jvp
 def confine(t: Scalar, low: Scalar, high: Scalar) -> Scalar:
-    """Keep a time that rounding may have pushed out within its bounds, without hiding that it moves."""
+    """Clip a time to [low, high], from which rounding may have pushed it. Its derivative in t stays 1."""
     t = jnp.where(t > high, high, t)
     return jnp.where(t < low, low, t)
 

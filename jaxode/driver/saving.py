@@ -30,14 +30,18 @@ class Saver(NamedTuple):
     timeline: Timeline
 
     def begin(self, opening: Moment) -> Saves:
-        """Make room for them."""
+        """Allocate a row for each save time. The `opening` moment of the solve gives the shape of a row."""
         row = jax.eval_shape(self.problem.save.reported, opening._replace(which=jnp.int32(0)), self.p)
-        return Saves(jnp.int32(0), Buffer.empty(len(present(self.timeline.settings.saveat)), row))
+        count = len(present(self.timeline.settings.saveat))
+        return Saves(reached=jnp.int32(0), values=Buffer.empty(count, row))
 
     def fill(
         self, saves: Saves, attempt: Attempt, segment: Segment, project: Callable[[Scalar, Vector], Vector]
     ) -> Saves:
-        """Save at each time that a step has reached. Its interpolant is built only if there is one."""
+        """Save at each save time that a step has reached. The interpolant is built only if there is such a time.
+
+        `project` moves an interpolated (t, y) back on to its constraints or into its bounds.
+        """
         timeline = self.timeline
         times = present(self.timeline.settings.saveat)
 
@@ -46,16 +50,21 @@ class Saver(NamedTuple):
             return (saves.reached < len(times)) & passed
 
         def save_all(saves: Saves) -> Saves:
-            curve = segment._replace(coefficients=attempt.interpolant()) if segment.coefficients is None else segment
+            curve = segment
+            if segment.coefficients is None:
+                curve = segment._replace(coefficients=attempt.interpolant())
 
             def save_one(saves: Saves) -> Saves:
                 index = saves.reached
-                t = take(times, saves.reached)
+                t = take(times, index)
                 y = project(t, jnp.where(t == attempt.end, attempt.y, curve.state(t)))
-                moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
+                true_time = take(present(timeline.inputs.saveat), index)
+                moment = timeline.moment(true_time, y, segment.window, index)
                 if self.problem.save.is_moved:
                     moment = timeline.moving(moment, curve, t)
-                return Saves(index + 1, saves.values.write(index, self.problem.save.reported(moment, self.p)))
+                reached = index + 1
+                row = self.problem.save.reported(moment, self.p)
+                return Saves(reached=reached, values=saves.values.write(index, row))
 
             return loop(due, save_one, saves)
 

@@ -1,4 +1,7 @@
-"""What the driver does for the tangents in a state: it adapts their tolerances, and lets each fail alone."""
+"""What the driver does for the tangents in a state: it adapts their tolerances, and lets each fail alone.
+
+The state is made of blocks of one `size`: first the user's own state, and then each tangent.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +14,7 @@ from jaxode.driver.problem import FlatProblem, Settings
 from jaxode.driver.state import State
 from jaxode.status import RUNNING
 
-_REJECTIONS_PER_LOOK = 4
+_REJECTIONS_PER_ESTIMATE = 4  # An estimate of the noise takes five evaluations of f, so most rejections go without.
 _CLEARANCE = 100  # Steps are free of noise only if the tolerance is well above it.
 # A tangent's atol, over rtol times its largest entry. An input of zero has no size that would limit it, so it gets the
 # ratio of the default tolerances.
@@ -20,20 +23,20 @@ _SHARE_AT_ZERO = 1e-3
 
 
 def loosened(settings: Settings, size: int, atol: Vector, y: Vector, least: Array | float = 0) -> Vector:
-    """Raise the absolute tolerances of a state whose blocks have some `size`, to suit its tangents.
+    """Raise the absolute tolerances `atol` to suit the tangents in the state y.
 
     A small input may be small by its units, as a capacitance is, or may just be passing through zero. So its tangent
-    starts with the tolerance for an input of size 1. That is raised in proportion to the largest that the tangent has
-    been, and by at `least` some factor; but at most to the one for the input's own size. That one includes the rounding
-    of the state, which an entry that should be 0 gathers from the large terms that cancel in it.
+    starts with the tolerance for an input of size 1. This is raised in proportion to the largest that the tangent has
+    been, and by a factor of at `least` so much; but never above the tolerance for the input's own size. That limit
+    includes the rounding of the state, which an entry that should be 0 gathers from the large terms that cancel in it.
     """
     loosest = present(settings.loosest_atol)
     shares = jnp.where(jnp.isfinite(loosest.reshape(-1, size)[:, :1]), _SHARE, _SHARE_AT_ZERO)
     factors = larger(shares * jnp.min(settings.rtol) * _largest(settings, size, y), least)
-    earned = (factors * settings.atol.reshape(-1, size)).ravel()
+    in_proportion = (factors * settings.atol.reshape(-1, size)).ravel()
     rounding = jnp.finfo(y.dtype).eps * jnp.abs(y[:size]) * (1 / settings.atol[:size])
     limit = (loosest.reshape(-1, size) * (1 + rounding[None])).ravel()
-    wanted = larger(atol, earned)
+    wanted = larger(atol, in_proportion)
     raised = jnp.where(wanted < limit, wanted, jnp.where(jnp.isinf(limit), atol, limit))
     return jnp.concatenate([atol[:size], raised[size:]])
 
@@ -42,7 +45,7 @@ def loosened_after_attempt(f: Field, settings: Settings, state: State, is_reject
     """Like `loosened`; but if steps are being rejected, go as far as rounding makes necessary."""
     atol = present(state.atol)
     size = f.structure.size
-    is_due = is_rejected & (state.work.rejected % _REJECTIONS_PER_LOOK == 1)
+    is_due = is_rejected & (state.work.rejected % _REJECTIONS_PER_ESTIMATE == 1)
     is_due &= jnp.any(atol < present(settings.loosest_atol))
     least = jnp.zeros((len(atol) // size, 1), atol.dtype)
     least = when(is_due, lambda _: _CLEARANCE * _largest(settings, size, _noise(f, state)), least, rare=True)
@@ -58,7 +61,8 @@ def _largest(settings: Settings, size: int, values: Vector) -> Array:
 def _noise(f: Field, state: State) -> Vector:
     """Estimate the rounding in df/dp, summed over the time that is left.
 
-    Over points that lie close together, a fourth difference leaves nothing else (More and Wild 2011).
+    With the tangents set to zero, their equations give df/dp. Over five points that lie close together, a fourth
+    difference of that leaves nothing but its rounding (More and Wild 2011).
     """
     size = f.structure.size
     remaining = jnp.where(jnp.isinf(f.end), state.t, f.end - state.t)
@@ -105,7 +109,7 @@ def without_the_worst(f: Field, tried: Vector, state: State) -> State:
     )
 
 
-def shown(state: State, values: Array) -> Array:
+def with_lost_as_nan(state: State, values: Array) -> Array:
     """Put NaN back in the tangents that were set aside, along the last axis of some values."""
     if state.is_lost is None:
         return values

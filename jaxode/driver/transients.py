@@ -18,7 +18,7 @@ from jaxode.driver.state import State, Transient
 from jaxode.status import Status
 
 _HARMLESS_GROWTH = 30.0  # A second derivative is about so many times less accurate than the solution anyway.
-_ROUNDINGS = 100  # The least rtol that a step can meet.
+_ROUNDINGS = 100  # In units of eps, the least rtol that a step can meet.
 
 
 def tightened(rtol: Array, atol: Vector, factor: Scalar | None) -> tuple[Array, Vector]:
@@ -26,8 +26,11 @@ def tightened(rtol: Array, atol: Vector, factor: Scalar | None) -> tuple[Array, 
     return (rtol, atol) if factor is None else (rtol / factor, atol / factor)
 
 
-def set_off(problem: FlatProblem, settings: Settings, before: Vector, state: State) -> State:
-    """Take note of a jump from the state `before`. End a solve for which no tolerance would be tight enough."""
+def after_jump(problem: FlatProblem, settings: Settings, before: Vector, state: State) -> State:
+    """Tighten the tolerances by as much as the first derivatives have grown in a jump from the state `before`.
+
+    End a solve for which no tolerance would be tight enough.
+    """
     transient = present(state.transient)
     least_rtol = _ROUNDINGS * jnp.finfo(state.y.dtype).eps
     earlier = larger(*_sizes(problem, settings, state._replace(y=before)))
@@ -35,11 +38,12 @@ def set_off(problem: FlatProblem, settings: Settings, before: Vector, state: Sta
     usual = larger(jnp.where(transient.tightening > 1, transient.usual_size, earlier), own)
     tightening = _tightening(tangents / usual, most=jnp.min(settings.rtol) / least_rtol)
     has_size = usual > 1 / jnp.max(settings.rtol)  # Beside a state of zero, any derivative would seem huge.
-    is_hopeless = has_size & (tangents > fatal_growth(least_rtol) * usual)
-    return state._replace(transient=Transient(usual, tightening)).ended_by((is_hopeless, Status.NOT_FINITE))
+    is_too_large = has_size & (tangents > fatal_growth(least_rtol) * usual)
+    state = state._replace(transient=Transient(usual_size=usual, tightening=tightening))
+    return state.ended_by((is_too_large, Status.NOT_FINITE))
 
 
-def followed(problem: FlatProblem, settings: Settings, state: State) -> State:
+def relaxed(problem: FlatProblem, settings: Settings, state: State) -> State:
     """After a step, relax the tolerances as far as the transient has died away."""
     transient = present(state.transient)
     growth = _sizes(problem, settings, state)[1] / transient.usual_size
@@ -54,10 +58,12 @@ def in_a_pulse(problem: FlatProblem, settings: Settings, state: State) -> State:
     least_rtol = _ROUNDINGS * jnp.finfo(state.y.dtype).eps
     tightening = _tightening(jnp.max(sizes[1:]) / usual, most=jnp.min(settings.rtol) / least_rtol)
     is_tighter = (front.attempts > 0) & (tightening > present(state.tightening))
-    return state._replace(transient=select(is_tighter, Transient(usual, tightening), present(state.transient)))
+    tighter = Transient(usual_size=usual, tightening=tightening)
+    return state._replace(transient=select(is_tighter, tighter, present(state.transient)))
 
 
 def _tightening(growth: Scalar, most: Scalar) -> Scalar:
+    """Return the factor, between 1 and `most`, by which to divide the tolerances for a derivative's growth."""
     return larger(jnp.ones_like(growth), jnp.minimum(growth / _HARMLESS_GROWTH, most))
 
 

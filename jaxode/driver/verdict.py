@@ -1,4 +1,12 @@
-"""The cases, at a switch or a front on the state, in which a step's error estimate is overruled."""
+"""The cases, at a switch or a front on the state, in which a step's error estimate is overruled.
+
+An error estimate assumes that f is smooth. Where f is not, a step that passes its test is rejected if it:
+
+- passes over a steep front, or a switch, that none of its stages has felt;
+- crosses a jump before it is short enough for a second derivative, or for a jump in a constraint.
+
+A step that fails its test is accepted if it crosses a known jump or kink, and no shorter step could do better.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -15,18 +23,24 @@ from jaxode.driver.stepping import Verdict
 from jaxode.driver.timeline import Timeline
 from jaxode.switches.state import Place
 
-_SHORTEST = 16  # Roundings of the time.
+_SHORTEST = 16  # Roundings of the time. No shorter step is of any use.
 _SHARE_OF_RTOL = 0.01  # To cross a switch early by this share of rtol, relative to the time, is well within it.
+# A component whose relative change in a very short step is between these two may be blowing up. With less it is
+# smooth, and with more it has only just left zero.
 _SMALL_CHANGE = 0.01
-_FRESH_START = 1e3  # Between these relative changes a component may be blowing up.
+_FRESH_START = 1e3
 _SLIGHT = 1e-4  # Of a tangent, or of the state if that is larger: what it may lose where rounding leaves no choice.
-_WARY_ATTEMPTS = 4  # After a rejection. Error control rejects some steps before it passes any jump that matters.
+_ATTEMPTS_AFTER_REJECTION = 4  # So many are checked for a front. Error control rejects steps before any that matters.
 
 
-class Judge(NamedTuple):
-    """Reviews the step that one member attempts from a state.
+class Reviewer(NamedTuple):
+    """Reviews the step that one member attempts.
+
+    In its methods, (end, y) is the end of that step.
 
     Attributes:
+        f: The right-hand side, with the tolerances that are in force.
+        state: The state from which the step is attempted.
         sees_end: Whether the method's estimate uses f at the end of the step.
     """
 
@@ -52,8 +66,9 @@ class Judge(NamedTuple):
         return self.problem.order == self.timeline.order == 1 and found is not None and bool(found.kinks)
 
     def review(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Verdict:
-        """Review a step to (end, y), which `is_sound` if it is finite and has converged."""
-        rejects = skips_a_front = self._skips_a_front(end, y, is_sound, passes)
+        """Review a step, which `is_sound` if it is finite and has converged, and `passes` if its estimate does."""
+        skips_a_front = self._skips_a_front(end, y, is_sound, passes)
+        rejects = skips_a_front
         if not self.sees_end and self.problem.found.jumps_and_kinks is not None:
             rejects |= self._misses_a_switch(end, y, is_sound & passes)
         if self.timeline.order > 1 and self.timeline.has_defects and self.problem.found.jumps is not None:
@@ -67,17 +82,17 @@ class Judge(NamedTuple):
             is_short = self._is_short(end)
             accepts = accepts | has_jumped & is_short
             rejects = rejects | has_jumped & ~is_short
-        return Verdict(accepts, rejects, skips_a_front)
+        return Verdict(accepts=accepts, rejects=rejects, skips_a_front=skips_a_front)
 
     def _is_short(self, end: Scalar) -> Array:
-        """Tell whether a step is as short as is of any use."""
+        """Tell whether a step is so short that to place a switch more closely would gain nothing."""
         t = self.state.t
         eps = jnp.finfo(self.state.t.dtype).eps
         share = larger(jnp.minimum(_SHARE_OF_RTOL * jnp.min(self.f.rtol), eps**0.7), _SHORTEST * eps)
-        span = self.timeline.settings.span
-        return jnp.abs(end - t) <= share * (jnp.abs(t) + eps * jnp.where(jnp.isinf(span), 1, jnp.abs(span)))
+        return jnp.abs(end - t) <= share * (jnp.abs(t) + eps * self.timeline.settings.time_scale)
 
     def _constraint_jumps(self, end: Scalar, y: Vector, passes: Array) -> Array:
+        """Tell whether a step that `passes` crosses a switch at which f, with its constraints, really changes."""
         jumps = present(self.problem.found.jumps)
         inputs = self.problem.operands_at(self.p)
         start = self._place(self.state.t, self.state.y)
@@ -89,6 +104,7 @@ class Judge(NamedTuple):
         return when(passes & jumps.differ(inputs, start, finish), changes, jnp.bool(False), rare=True)
 
     def _place(self, t: Scalar, y: Vector) -> Place:
+        """Return the true time, and the state without its tangents."""
         return self.timeline.true_time(t, self.state.window), y[: self.problem.structure.size]
 
     def _is_unavoidable(self, end: Scalar, y: Vector, fails: Array) -> Flag:
@@ -106,8 +122,8 @@ class Judge(NamedTuple):
             finish = self._place(end, y)
             change = jnp.abs(finish[1] - start[1])
             size = jnp.abs(start[1])
-            is_tame = jnp.all((change <= _SMALL_CHANGE * size) | (change >= _FRESH_START * size))
-            return is_tame & jumps.differ(self.problem.operands_at(self.p), start, finish)
+            is_bounded = jnp.all((change <= _SMALL_CHANGE * size) | (change >= _FRESH_START * size))
+            return is_bounded & jumps.differ(self.problem.operands_at(self.p), start, finish)
 
         return when(fails & self._is_short(end), crosses, jnp.bool(False), rare=True)
 
@@ -120,10 +136,13 @@ class Judge(NamedTuple):
         state = self.state
         size = self.problem.structure.size
 
+        def largest_in_each_block(values: Vector) -> Array:
+            return jnp.max((jnp.abs(values) / self.timeline.settings.atol).reshape(-1, size), axis=1)
+
         def crosses(_: Array) -> Array:
-            sizes, changes = (
-                jnp.max((jnp.abs(x) / self.timeline.settings.atol).reshape(-1, size), axis=1) for x in (y, y - state.y)
-            )
+            change = y - state.y
+            sizes = largest_in_each_block(y)
+            changes = largest_in_each_block(change)
             is_slight = jnp.all(changes <= _SLIGHT * larger(sizes, sizes[0]))
             places = self._place(state.t, state.y), self._place(end, y)
             return is_slight & surfaces.differ(self.problem.operands_at(self.p), *places)
@@ -159,6 +178,11 @@ class Judge(NamedTuple):
         return passes & (differ(start, finish) | differ(start, by_euler)) & ~self._is_short(end)
 
     def _skips_a_front(self, end: Scalar, y: Vector, is_sound: Array, passes: Array) -> Flag:
+        """Tell whether a step passes over a steep front in f without resolving it. See `switches/fronts.py`.
+
+        The check is not free. A method that sees the end of its step needs it only for
+        a derivative, and then only near a rejection or a known front.
+        """
         state = self.state
         fronts = self.problem.found.fronts
         is_for_derivative = self.state.since_rejection is not None
@@ -186,14 +210,13 @@ class Judge(NamedTuple):
         if not self.sees_end:
             return when(is_sound & (passes | is_for_derivative), skips, jnp.bool(False))
         # A step that fails anyway is looked at too, in order to know that there is a front.
-        is_wary = ~passes | is_strict | (present(state.since_rejection) < _WARY_ATTEMPTS)
-        return when(is_sound & is_wary, skips, jnp.bool(False), rare=True)
+        is_due = ~passes | is_strict | (present(state.since_rejection) < _ATTEMPTS_AFTER_REJECTION)
+        return when(is_sound & is_due, skips, jnp.bool(False), rare=True)
 
     def _is_at_the_start(self, end: Scalar) -> Array:
         """Tell whether a step ends within a rounding of the span from the start.
 
         A high root of what starts at zero rises like a jump, however short the step. But no input can move it.
         """
-        span = self.timeline.settings.span
-        rounding = jnp.finfo(span.dtype).eps * jnp.where(jnp.isinf(span), 1, jnp.abs(span))
+        rounding = jnp.finfo(end.dtype).eps * self.timeline.settings.time_scale
         return jnp.abs(end) <= rounding

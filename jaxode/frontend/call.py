@@ -1,6 +1,6 @@
 """The arguments of a call to `solve`, as the user gave them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
@@ -15,7 +15,10 @@ Numbers = ArrayLike | Sequence[ArrayLike]
 
 
 class SolveArguments(NamedTuple):
-    """See `solve` for their meanings. Nothing has been checked yet. `Any` stands for a user's pytree."""
+    """The arguments of `solve`, with the meanings that it gives them. Nothing has been checked yet.
+
+    `Any` stands for a user's pytree.
+    """
 
     f: UserFunction
     t_span: Numbers
@@ -36,10 +39,20 @@ class SolveArguments(NamedTuple):
     breakpoints: Numbers | None
     doses: Doses | None
     events: Event | Sequence[Event] | None
-    mass: Numbers | Callable[[Any, Any, Any], ArrayLike] | None
+    mass: Numbers | UserFunction | None
     nonnegative: Any
     resume: bool | Solution
     sensitivity: str
     backend: str
     switches: bool
     noise: Noise | Reactions | None
+
+    @property
+    def saves_steps(self) -> bool:
+        """Whether `saveat` asks for the ends of the steps, and not for given times."""
+        return isinstance(self.saveat, str)
+
+    @property
+    def keeps_steps(self) -> bool:
+        """Whether the driver must keep the interpolant of every step."""
+        return bool(self.dense) or self.saves_steps

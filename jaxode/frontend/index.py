@@ -6,6 +6,7 @@ projected back: first the positions, and then the velocities (Hairer and Wanner,
 moves as an impulse of the algebraic variables would move it, which conserves charge or momentum, whatever the units.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -22,10 +23,10 @@ from jaxode.algebra.lu import solve_dense
 from jaxode.algebra.sparsity import find_dependence_exactly
 from jaxode.frontend.roots import has_roots, left_as_it_is, with_finite_slopes
 from jaxode.frontend.tracing import Flat, Traced
-from jaxode.jaxprs.private import shape_of
+from jaxode.jaxprs.private import Constant, shape_of
 from jaxode.jaxprs.pruning import only_entries
 
-_HIGHEST = 3
+_HIGHEST_INDEX = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Reduction:
     def field(self, f: Flat, t: Array, y: Array) -> tuple[Array, Array]:
         """Evaluate the new system's f; and the constraints that it holds only the derivatives of, with 0 elsewhere."""
         value = f(t, y)
-        rates = self._derivatives(f, t, y, self._most)
+        rates = self._derivatives(f, t, y, self._differentiations)
         replaced = jnp.where(np.isin(np.arange(len(y)), [*self.once, *self.twice]), value, 0)
         return self._reduced([value, *rates]), replaced
 
@@ -64,12 +65,14 @@ class Reduction:
         regularised = with_finite_slopes(f)
 
         def reduced(z: Array) -> tuple[Array, Array]:
-            value = regularised(t, point := y.at[self.algebraic].set(z))
-            return self._reduced([value, *self._derivatives(f, t, point, self._most)]), value
+            point = y.at[self.algebraic].set(z)
+            value = regularised(t, point)
+            return self._reduced([value, *self._derivatives(f, t, point, self._differentiations)]), value
 
         by_z, value = jax.jacfwd(reduced, has_aux=True)(y[self.algebraic])
 
         def kick(residual: Array) -> Array:
+            """Return the change in the state from the impulse that removes a residual."""
             impulse = solve_dense(by_z[self.constraints], -residual[self.constraints])
             return times(self.inverse, times(by_z, impulse))
 
@@ -83,8 +86,8 @@ class Reduction:
         return y + kick(residual.at[self.once].set(value[self.once]))
 
     @property
-    def _most(self) -> int:
-        """How often any equation is differentiated."""
+    def _differentiations(self) -> int:
+        """The most times that any equation is differentiated."""
         return 2 if len(self.twice) else 1
 
     def _reduced(self, rates: Sequence[Array]) -> Array:
@@ -118,9 +121,14 @@ class Reduction:
         return [*rates, linear(jnp.ones_like(t), times(self.inverse, rates[0]))]
 
 
-def find_reduction(f: Traced, closure: Sequence[Array], args: Sequence[Array], mass: np.ndarray) -> Reduction | None:
-    """Return None if the index is 1, or if M does not set the algebraic part apart by rows and columns of zeros."""
-    if not f.has_jvp or not 0 < np.sum(~mass.any(axis=1)) == np.sum(~mass.any(axis=0)):
+def find_reduction(f: Traced, closure: Sequence[Constant], args: Sequence[Array], mass: np.ndarray) -> Reduction | None:
+    """Work out how to reduce a DAE's index, from which entries of f depend on which components.
+
+    Return None if the index is 1, or if M does not set the algebraic part apart by rows and columns of zeros.
+    """
+    zero_rows = np.sum(~mass.any(axis=1))
+    zero_columns = np.sum(~mass.any(axis=0))
+    if not f.has_jvp or not zero_rows or zero_rows != zero_columns:
         return None
     shapes = (tuple(shape_of(jax.typeof(x)) for x in arrays) for arrays in (closure, args))
     return _find(f, *shapes, mass.tobytes(), mass.dtype)
@@ -134,57 +142,80 @@ def _find(
     entries: bytes,
     dtype: np.dtype,
 ) -> Reduction | None:
-    mass = np.frombuffer(entries, dtype)
-    mass = mass.reshape(2 * [round(len(mass) ** 0.5)])
+    """Do the work of `find_reduction`, from the shapes of f's inputs and the bytes of M, which can be hashed."""
+    flat_mass = np.frombuffer(entries, dtype)
+    size = math.isqrt(len(flat_mass))
+    mass = flat_mass.reshape(size, size)
     t = jax.ShapeDtypeStruct((), dtype)
-    y = jax.ShapeDtypeStruct(mass.shape[:1], dtype)
+    y = jax.ShapeDtypeStruct((size,), dtype)
     depends = find_dependence_exactly(lambda y, rest: f(rest[0], rest[1], y, rest[2])[0], y, (closure, t, args))
-    has_slope = mass.any(axis=1)
-    is_differential = mass.any(axis=0)
-    algebraic = np.flatnonzero(~is_differential)
-    levels = np.full(len(mass), -1)
-    patterns = [depends]  # How often each equation is differentiated.
+    has_slope = np.asarray(mass.any(axis=1))
+    constraints = np.flatnonzero(~has_slope)
+    algebraic = np.flatnonzero(~mass.any(axis=0))
+
+    levels = np.full(size, -1)  # How often each equation must be differentiated; or -1 until that is known.
     levels[has_slope | _holds(depends, algebraic)] = 0
-    if not levels.min() and _determines(depends[np.flatnonzero(~has_slope)], algebraic):
+    if levels.min() == 0 and _determines(depends[constraints], algebraic):
         return None
-    regular = mass[np.ix_(has_slope, is_differential)]
+    inverse = _inverse_of_regular_part(mass)
+    if inverse is None:
+        return None
+    patterns = [depends]  # What f, and then each of its derivatives along the solution, depends on.
+    for level in range(1, _HIGHEST_INDEX):
+        patterns.append(patterns[-1] + patterns[-1] @ csr_array(inverse != 0) @ depends)
+        levels[(levels < 0) & _holds(patterns[-1], algebraic)] = level
+    _check_hessenberg_form(patterns, levels, has_slope, algebraic)
+
+    is_involved = levels > 0
+    for _ in range(levels.max()):  # Each derivative brings in the equations of the components that it depends on.
+        components = np.unique(depends[np.flatnonzero(is_involved)].indices)
+        is_involved |= inverse[components].any(axis=0)
+    return Reduction(
+        inverse=inverse,
+        once=np.flatnonzero(levels == 1),
+        twice=np.flatnonzero(levels == 2),
+        constraints=constraints,
+        algebraic=algebraic,
+        is_involved=is_involved,
+    )
+
+
+def _inverse_of_regular_part(mass: np.ndarray) -> np.ndarray | None:
+    """Invert M without its rows and columns of zeros, and put zeros back in. Return None if that part is singular."""
+    rows = mass.any(axis=1)
+    columns = mass.any(axis=0)
+    regular = mass[np.ix_(rows, columns)]
     if not regular.size or np.linalg.matrix_rank(regular / np.abs(regular).max(1, keepdims=True)) < len(regular):
         return None
     inverse = np.zeros_like(mass)
-    inverse[np.ix_(is_differential, has_slope)] = np.linalg.inv(regular)
-    for level in range(1, _HIGHEST):
-        patterns.append(patterns[-1] + patterns[-1] @ csr_array(inverse != 0) @ depends)
-        levels[(levels < 0) & _holds(patterns[-1], algebraic)] = level
+    inverse[np.ix_(columns, rows)] = np.linalg.inv(regular)
+    return inverse
+
+
+def _check_hessenberg_form(
+    patterns: list[csr_array], levels: np.ndarray, has_slope: np.ndarray, algebraic: np.ndarray
+) -> None:
+    """Refuse a DAE unless its differentiated constraints determine its algebraic variables, and it can be projected."""
     if levels.min() < 0:
         raise ValueError(
-            f"The DAE has an index above {_HIGHEST}: equation {np.argmin(levels)} and its first two derivatives hold "
-            "no algebraic variable. Replace it by its derivative."
+            f"The DAE has an index above {_HIGHEST_INDEX}: equation {np.argmin(levels)} and its first two derivatives "
+            "hold no algebraic variable. Replace it by its derivative."
         )
     once = np.flatnonzero(levels == 1)
     twice = np.flatnonzero(levels == 2)
     reduced = vstack([pattern[np.flatnonzero(~has_slope & (levels == k))] for k, pattern in enumerate(patterns)])
-    on_velocities = vstack([depends[once], patterns[1][twice]])
-    positions = np.unique(depends[twice].indices)
+    on_velocities = vstack([patterns[0][once], patterns[1][twice]])
+    positions = np.unique(patterns[0][twice].indices)
     velocities = np.setdiff1d(csr_array(on_velocities).indices, positions)
     if not (_determines(reduced, algebraic) and _determines(on_velocities, velocities)):
         raise ValueError(
             "The DAE has an index above 1, and is not in Hessenberg form: the derivatives of its constraints do not "
             "determine its algebraic variables."
         )
-    is_involved = levels > 0
-    for _ in range(levels.max()):
-        is_involved |= inverse[np.unique(depends[np.flatnonzero(is_involved)].indices)].any(axis=0)
-    return Reduction(
-        inverse=inverse,
-        once=once,
-        twice=twice,
-        constraints=np.flatnonzero(~has_slope),
-        algebraic=algebraic,
-        is_involved=is_involved,
-    )
 
 
 def _holds(pattern: csr_array, variables: np.ndarray) -> np.ndarray:
+    """Tell for each equation whether it depends on any of some variables."""
     return pattern[:, variables].sum(axis=1) > 0
 
 

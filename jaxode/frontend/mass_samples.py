@@ -12,27 +12,28 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxode.algebra.field import Scalar
 from jaxode.core.layout import is_traced
+from jaxode.core.types import AnyArray
 from jaxode.frontend.tracing import Traced
 from jaxode.jaxprs.interpreter import ArrayRewriter
 from jaxode.jaxprs.liveness import Flags
-from jaxode.jaxprs.private import bind
+from jaxode.jaxprs.private import Constant, bind
 from jaxode.jaxprs.table import Nature, nature_of
 
-_SAMPLES = 3
+_SAMPLES = 3  # At each size. A rank or a zero that holds at three random points is very unlikely to be chance.
 _NEARBY = 0.05  # Of the span, and of each component.
 _SIZES = (1.0, 1e3, 1e-3)  # At one size alone, a term such as exp(-E / T) or max(T - 273, 0) could pass for zero.
 
 
 def sample(
-    mass: Traced, closure: Sequence[Array], args: Sequence[Array], span: tuple[Scalar, Scalar], y0: Array
+    mass: Traced, closure: Sequence[Constant], args: Sequence[Array], span: tuple[AnyArray, AnyArray], y0: Array
 ) -> list[np.ndarray]:
-    """Return some values of M."""
+    """Return values of M at a few points near the start, leaving out any that are not finite."""
     random = np.random.default_rng(0)
     dtype = y0.dtype
 
-    def stand_in(size: float, x: Array) -> Array | np.ndarray:
+    def stand_in(size: float, x: Constant | Array) -> Constant | Array:
+        """Return a value as it is if it is known; else a random one of about some size."""
         if not is_traced(x):
             return x
         if not jnp.issubdtype(x.dtype, jnp.inexact):
@@ -56,7 +57,7 @@ def sample(
     return finite
 
 
-class _Everywhere(ArrayRewriter):
+class _TotalExtension(ArrayRewriter):
     """Gives a function some value outside its domain too, where a made-up point may lie.
 
     That value depends on the operands alone, so entries of M that are equal, or proportional, stay so.
@@ -73,4 +74,4 @@ class _Everywhere(ArrayRewriter):
 
 @partial(jax.jit, static_argnums=0)
 def _evaluate(mass: Traced, operands: list[Array]) -> Array:
-    return _Everywhere().run(mass.jaxpr, operands)[0]
+    return _TotalExtension().run(mass.jaxpr, operands)[0]

@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxode.algebra.structure import LARGEST_DENSE
 from jaxode.backends.costs import estimate_costs
 from jaxode.backends.platforms import default_platform, target_for
 from jaxode.compiler.cost import MOST_EQUATIONS, MOST_FACTOR_ENTRIES
 from jaxode.core.choices import check_choice
-from jaxode.core.layout import Layout, as_array, is_traced
+from jaxode.core.layout import Layout, array_module, as_array, is_traced
+from jaxode.core.types import AnyArray, UserFunction
 from jaxode.driver.controllers import CONTROLLERS, Controller
 from jaxode.driver.problem import FlatProblem, Options
+from jaxode.frontend.call import Numbers, SolveArguments
 from jaxode.frontend.halves import count_positions
 from jaxode.methods.base import Context, Method
 from jaxode.methods.catalogue import named
@@ -24,11 +27,27 @@ from jaxode.methods.doubling import Doubled
 from jaxode.methods.nordsieck import Nordsieck
 from jaxode.methods.order_choice import RULES
 
-DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # By the bytes in a float.
-_MAX_STEPS = 100_000
-_MAX_DENSE_STEPS = 4096
-_MOST_STEPS = 2**31 - 1
+DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-7)}  # (rtol, atol), by the bytes in a float.
+_MAX_STEPS = 100_000  # The default. A member that needs more has usually gone wrong, and would hold up its batch.
+_MAX_DENSE_STEPS = 4096  # The default with dense output, where each step takes memory.
+_MAX_FIXED_STEPS = 100_000_000  # The default with dt, where the user has chosen the number of steps.
+_MOST_STEPS = 2**31 - 1  # Steps are counted in an int32.
 _FOR_FLOAT64 = '. For float64, call jax.config.update("jax_enable_x64", True) and pass a float64 y0'
+
+
+class Limits(NamedTuple):
+    """The tolerances and the limits on the steps, with the meanings that `solve` gives them.
+
+    A tolerance is a scalar, or has an entry for each component of the flat state. Sizes that were not given are None.
+    """
+
+    rtol: AnyArray
+    atol: AnyArray
+    dt: AnyArray | None
+    first_step: AnyArray | None
+    min_step: AnyArray | None
+    max_step: AnyArray | None
+    max_steps: AnyArray
 
 
 def finest_rtol(dtype: np.dtype) -> float:
@@ -36,7 +55,7 @@ def finest_rtol(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).eps) * 0.8
 
 
-def real_array(name: str, value: Any, ndim: int) -> Any:
+def real_array(name: str, value: object, ndim: int) -> AnyArray:
     """Convert an option to a real scalar or vector."""
     array = as_array(name, value)
     if array.ndim != ndim or array.dtype.kind == "c":
@@ -47,18 +66,32 @@ def real_array(name: str, value: Any, ndim: int) -> Any:
     return array
 
 
-def _require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
+def _require(name: str, value: AnyArray, holds: Callable[[np.ndarray], ArrayLike], wanted: str) -> None:
+    """Refuse an option unless a test `holds` for all its entries. A traced one is left to be checked at run time."""
     if not is_traced(value) and not np.all(holds(np.asarray(value))):
         raise ValueError(f"{name} must be {wanted}; got {value}.")
 
 
-def check_tolerances(state: Layout, rtol: Any, atol: Any) -> dict[str, Any]:
-    """Return each tolerance as a scalar, or with one entry for each component."""
-    defaults = DEFAULT_TOLERANCES[state.dtype.itemsize]
-    rtol, atol = (
-        state.spread(name, default if value is None else value)
-        for name, value, default in zip(("rtol", "atol"), (rtol, atol), defaults, strict=True)
+def check_limits(state: Layout, call: SolveArguments) -> Limits:
+    """Check the tolerances and the limits on the steps, and fill in their defaults."""
+    tolerances = check_tolerances(state, call.rtol, call.atol)
+    sizes = _check_step_sizes(dt=call.dt, first_step=call.first_step, min_step=call.min_step, max_step=call.max_step)
+    return Limits(
+        rtol=tolerances["rtol"],
+        atol=tolerances["atol"],
+        dt=sizes.get("dt"),
+        first_step=sizes.get("first_step"),
+        min_step=sizes.get("min_step"),
+        max_step=sizes.get("max_step"),
+        max_steps=_check_max_steps(call),
     )
+
+
+def check_tolerances(state: Layout, rtol: Any, atol: Any) -> dict[str, AnyArray]:
+    """Return each tolerance as a scalar, or with one entry for each component."""
+    default_rtol, default_atol = DEFAULT_TOLERANCES[state.dtype.itemsize]
+    rtol = state.spread("rtol", default_rtol if rtol is None else rtol)
+    atol = state.spread("atol", default_atol if atol is None else atol)
     for name, value in {"rtol": rtol, "atol": atol}.items():
         _require(name, value, lambda x: np.isrealobj(x) and x >= 0, "0 or more")
     finest = finest_rtol(state.dtype)
@@ -70,10 +103,9 @@ def check_tolerances(state: Layout, rtol: Any, atol: Any) -> dict[str, Any]:
     return {"rtol": rtol, "atol": atol}
 
 
-def check_steps(dense: bool, max_steps: Any, **sizes: Any) -> dict[str, Any]:
-    """Check dt, first_step, min_step, max_step and max_steps."""
-    steps = {name: None if value is None else real_array(name, value, 0) for name, value in sizes.items()}
-    given = {name: value for name, value in steps.items() if value is not None}
+def _check_step_sizes(**sizes: ArrayLike | None) -> dict[str, AnyArray]:
+    """Check dt, first_step, min_step and max_step, and return those that were given."""
+    given = {name: real_array(name, value, ndim=0) for name, value in sizes.items() if value is not None}
     for name, value in given.items():
         if name == "min_step":
             _require(name, value, lambda x: (x >= 0) & (x < np.inf), "0 or more")
@@ -83,16 +115,24 @@ def check_steps(dense: bool, max_steps: Any, **sizes: Any) -> dict[str, Any]:
         raise ValueError(f"dt fixes the step, so it cannot go with {' or '.join(given.keys() - {'dt'})}.")
     if {"min_step", "max_step"} <= given.keys() and not is_traced(given) and given["min_step"] > given["max_step"]:
         raise ValueError(f"min_step={given['min_step']} exceeds max_step={given['max_step']}.")
-    if max_steps is None:
-        max_steps = _MAX_DENSE_STEPS if dense else 1000 * _MAX_STEPS if "dt" in given else _MAX_STEPS
-    max_steps = real_array("max_steps", max_steps, 0)
+    return given
+
+
+def _check_max_steps(call: SolveArguments) -> AnyArray:
+    """Return max_steps, or its default."""
+    default = _MAX_STEPS if call.dt is None else _MAX_FIXED_STEPS
+    if call.keeps_steps:
+        default = _MAX_DENSE_STEPS
+    max_steps = real_array("max_steps", default if call.max_steps is None else call.max_steps, ndim=0)
     _require("max_steps", max_steps, lambda x: (x >= 1) & (x == np.floor(x)), "a positive whole number")
-    if dense and is_traced(max_steps):
+    if not is_traced(max_steps):
+        return np.asarray(min(float(max_steps), _MOST_STEPS), np.int32)
+    if call.keeps_steps:
         raise ValueError('With dense=True or saveat="steps", max_steps sizes a buffer, so it cannot be traced.')
-    return steps | {"max_steps": max_steps if is_traced(max_steps) else np.int32(min(float(max_steps), _MOST_STEPS))}
+    return max_steps
 
 
-def check_mass(state: Layout, mass: Any) -> Any:
+def check_mass(state: Layout, mass: Numbers | UserFunction | None) -> AnyArray | UserFunction | None:
     """Return the mass matrix for the flat real state. A function is left as it is."""
     if mass is None:
         return None
@@ -100,22 +140,22 @@ def check_mass(state: Layout, mass: Any) -> Any:
         if any(state.is_complex):
             raise ValueError("If mass is a function, y0 must be real.")
         return mass
-    mass = as_array("mass", mass)
+    matrix = as_array("mass", mass)
     size = sum(state.sizes[: len(state.shapes)])
-    xp: Any = jnp if is_traced(mass) else np
-    if mass.shape != (size, size):
+    xp = array_module(matrix)
+    if matrix.shape != (size, size):
         raise ValueError(
-            f"mass must have shape {(size, size)}, a row for each entry of the flattened y0; got {mass.shape}."
+            f"mass must have shape {(size, size)}, a row for each entry of the flattened y0; got {matrix.shape}."
         )
-    _require("mass", mass, np.isfinite, "finite")
-    if all(state.is_complex):
-        mass = xp.block([[mass.real, -mass.imag], [mass.imag, mass.real]])
-    elif any(state.is_complex) or mass.dtype.kind == "c":
+    _require("mass", matrix, np.isfinite, "finite")
+    if all(state.is_complex):  # The flat state holds the real parts, and then the imaginary parts.
+        matrix = xp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+    elif any(state.is_complex) or matrix.dtype.kind == "c":
         raise ValueError("With a mass matrix, the leaves of y0 must be all complex, or all real and the matrix too.")
-    return xp.asarray(mass, state.dtype)
+    return xp.asarray(matrix, state.dtype)
 
 
-def check_nonnegative(state: Layout, nonnegative: Any, mass: Any) -> tuple[bool, ...] | None:
+def check_nonnegative(state: Layout, nonnegative: Any, mass: AnyArray | UserFunction | None) -> tuple[bool, ...] | None:
     """Return a flag for each component, or None if none is set."""
     with jax.ensure_compile_time_eval():
         flags = state.spread("nonnegative", nonnegative)
@@ -128,9 +168,10 @@ def check_nonnegative(state: Layout, nonnegative: Any, mass: Any) -> tuple[bool,
     return tuple(np.broadcast_to(flags, sum(state.sizes)).tolist())
 
 
-def typical_rtol(state: Layout, rtol: Any) -> float:
-    """Return the tolerance for which a method that needs to know should prepare."""
-    return DEFAULT_TOLERANCES[state.dtype.itemsize][0] if is_traced(rtol) or not rtol.min() else float(rtol.min())
+def typical_rtol(state: Layout, rtol: AnyArray) -> float:
+    """Return the rtol for which a method is set up: the tightest; or the default, if that is traced or 0."""
+    default_rtol, _ = DEFAULT_TOLERANCES[state.dtype.itemsize]
+    return default_rtol if is_traced(rtol) or not rtol.min() else float(rtol.min())
 
 
 def choose_method(
@@ -142,7 +183,17 @@ def choose_method(
     rtol: float,
     fixed: bool,
 ) -> tuple[Method, Controller | None]:
-    """Return the method as it will run, and its controller."""
+    """Return the method as it will run on a problem, and its controller; or say why it cannot.
+
+    Args:
+        problem: The problem.
+        state: The layout of its state.
+        choice: The user's `method`.
+        controller: The user's `controller`.
+        backend: The user's `backend`, which sets the largest Jacobian that can be factored.
+        rtol: The tolerance for which the method is set up.
+        fixed: Whether the steps are fixed.
+    """
     method = named(choice)
     label = repr(choice) if isinstance(choice, str) else type(choice).__name__
     mass = problem.has_mass
@@ -175,13 +226,21 @@ def choose_method(
             f"A larger system needs a narrow band; or, in the kernel, at most {MOST_EQUATIONS:,} equations and "
             f"{MOST_FACTOR_ENTRIES:,} entries in its factors. Else use an explicit method."
         )
+    return _with_controller(method, label, controller, fixed)
+
+
+def _with_controller(
+    method: Method, label: str, controller: str | None, fixed: bool
+) -> tuple[Method, Controller | None]:
+    """Pair a method, which errors call by its `label`, with a controller; or with None, if it chooses its own steps."""
     if fixed and controller is not None:
         raise ValueError("dt fixes the step, so it cannot go with controller.")
     if fixed:
         return method, None
     if method.controller is not None:
         check_choice("controller", controller or method.controller, list(CONTROLLERS))
-        return method if method.has_estimate else Doubled(method), CONTROLLERS[controller or method.controller]
+        estimating = method if method.has_estimate else Doubled(method)
+        return estimating, CONTROLLERS[controller or method.controller]
     if controller is None:
         return method, None
     if not isinstance(method, Nordsieck):

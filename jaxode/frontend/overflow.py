@@ -3,8 +3,10 @@
 A power or an exponential may overflow there, and leave a quotient of zero. Its slope is then zero too, but the chain
 rule would multiply that by infinity. JAX's own rule also squares the denominator, which halves the range of floats.
 
-Likewise for the side of a `where` that is not taken, as in where(x > 0, x ** n, 0). It may be NaN or infinite, and in
-reverse the chain rule would multiply that by its cotangent of zero.
+The same holds for the side of a `where` that is not taken, as in where(x > 0, x ** n, 0). It may be NaN or infinite,
+and in reverse the chain rule would multiply that by its cotangent of zero.
+
+The equations at which either can happen are *guarded*: no slope passes them while they are not finite.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -22,7 +24,7 @@ from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, jitted_name, ope
 from jaxode.jaxprs.table import MOVING
 
 _EXPONENTIALS = {"exp", "exp2", "expm1", "cosh", "sinh", "pow"}
-_PARTIAL = _EXPONENTIALS | {"sqrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", "atanh"}  # Not always finite.
+_NOT_ALWAYS_FINITE = _EXPONENTIALS | {"sqrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", "atanh"}
 _PRODUCTS = {"mul", "integer_pow", "square"}
 _SUMS = MOVING | {"add", "sub", "neg", "reduce_sum", "convert_element_type"}
 
@@ -74,53 +76,66 @@ def _poles_in_powers(closed: AnyJaxpr, overflowing: Sequence[JaxprEqn]) -> list[
 
 
 def _in_choices(closed: AnyJaxpr) -> list[JaxprEqn]:
-    """List those that may not be finite, among the equations whose results only a `where` reads."""
-    jaxpr = open_jaxpr(closed)[0]
+    """Among the equations whose results only a `where` reads, list those that may not be finite, and their products."""
     guarded = []
-    always_read = set(map(id, jaxpr.outvars))
-    chosen = []
-    for equation in reversed(jaxpr.eqns):
-        is_choice = equation.primitive.name == "select_n" or jitted_name(equation) == "_where"
-        if always_read.isdisjoint(map(id, equation.outvars)):
-            chosen.append(equation)
-        else:
-            always_read.update(map(id, equation.invars[:1] if is_choice else equation.invars))
-    doubtful: set[int] = set()
-    for equation in reversed(chosen):
+    may_be_infinite: set[int] = set()
+    for equation in _read_only_by_choices(closed):
         name = equation.primitive.name
-        is_quotient = name == "div" or name == "integer_pow" and equation.params["y"] < 0
-        is_partial = name in _PARTIAL or is_quotient and not isinstance(equation.invars[-1], Literal)
-        if is_partial or not doubtful.isdisjoint(map(id, equation.invars)):
-            doubtful.update(map(id, equation.outvars))
+        is_quotient = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
+        is_source = name in _NOT_ALWAYS_FINITE or (is_quotient and not isinstance(equation.invars[-1], Literal))
+        if is_source or not may_be_infinite.isdisjoint(map(id, equation.invars)):
+            may_be_infinite.update(map(id, equation.outvars))
             is_plain = len(equation.outvars) == 1 and _is_real(equation) and not inner_jaxprs(equation)
-            guarded += [equation] if is_plain and (is_partial or name in _PRODUCTS) else []
+            if is_plain and (is_source or name in _PRODUCTS):
+                guarded.append(equation)
     return guarded
+
+
+def _read_only_by_choices(closed: AnyJaxpr) -> list[JaxprEqn]:
+    """List, in order, the equations whose results reach the outputs only as a side of some `where`."""
+    jaxpr = open_jaxpr(closed)[0]
+    always_read = set(map(id, jaxpr.outvars))
+    found = []
+    for equation in reversed(jaxpr.eqns):
+        if always_read.isdisjoint(map(id, equation.outvars)):
+            found.append(equation)
+        else:  # Of a choice, only the condition is always read.
+            is_choice = equation.primitive.name == "select_n" or jitted_name(equation) == "_where"
+            always_read.update(map(id, equation.invars[:1] if is_choice else equation.invars))
+    return found[::-1]
 
 
 def _in_denominators(closed: AnyJaxpr) -> list[JaxprEqn]:
     """List the quotients whose denominators may overflow, and the exponentials and products that those are made of."""
     equations = [x for x in open_jaxpr(closed)[0].eqns if x.outvars and _is_real(x)]
-    growing = set[int]()
-    quotients = _quotients(closed)
-    for equation in equations:
-        name = equation.primitive.name
-        operands = equation.invars
-        is_exponential = name in _EXPONENTIALS and not (name == "pow" and isinstance(operands[1], Literal))
-        is_exponential |= _is_power_of_quotient(equation, quotients)
-        if is_exponential or name in _PRODUCTS | _SUMS and growing.intersection(map(id, operands)):
-            growing.update(map(id, equation.outvars))
+    growing = _growing(equations, _quotients(closed))
     guarded = []
-    dividing = set()
+    in_denominator = set()
     for equation in reversed(equations):
         name = equation.primitive.name
         operands = equation.invars
         if name == "div" and id(operands[1]) in growing:
             guarded.append(equation)
-            dividing.add(id(operands[1]))
-        elif any(id(result) in dividing for result in equation.outvars):
-            guarded += [equation] * (name not in _SUMS)
-            dividing.update(() if name in _EXPONENTIALS else growing.intersection(map(id, operands)))
+            in_denominator.add(id(operands[1]))
+        elif any(id(result) in in_denominator for result in equation.outvars):
+            if name not in _SUMS:
+                guarded.append(equation)
+            if name not in _EXPONENTIALS:
+                in_denominator.update(growing.intersection(map(id, operands)))
     return guarded
+
+
+def _growing(equations: Sequence[JaxprEqn], quotients: Collection[int]) -> set[int]:
+    """Return the ids of the values that may overflow: exponentials, high powers, and sums and products of those."""
+    growing: set[int] = set()
+    for equation in equations:
+        name = equation.primitive.name
+        operands = equation.invars
+        is_fixed_power = name == "pow" and isinstance(operands[1], Literal)
+        is_exponential = (name in _EXPONENTIALS and not is_fixed_power) or _is_power_of_quotient(equation, quotients)
+        if is_exponential or (name in _PRODUCTS | _SUMS and growing.intersection(map(id, operands))):
+            growing.update(map(id, equation.outvars))
+    return growing
 
 
 def _is_real(equation: JaxprEqn) -> bool:
@@ -128,7 +143,7 @@ def _is_real(equation: JaxprEqn) -> bool:
 
 
 def may_overflow(closed: AnyJaxpr) -> bool:
-    """Tell whether a function holds such equations, outside the user's own derivative rules."""
+    """Tell whether a function holds any equation that needs a guard, outside the user's own derivative rules."""
     equations = (x for x in open_jaxpr(closed)[0].eqns if x.primitive.name not in CUSTOM_DERIVATIVES)
     return bool(guarded_equations(closed)) or any(may_overflow(inner) for x in equations for inner in inner_jaxprs(x))
 
@@ -166,7 +181,12 @@ def _quotient(numerator: Array, denominator: Array) -> Array:
 
 @partial(_quotient.defjvp, symbolic_zeros=True)
 def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    value = _quotient(*primals)
-    reciprocal = _quotient(jnp.ones_like(primals[1]), primals[1])
-    change = jnp.zeros_like(value) if isinstance(tangents[0], SymbolicZero) else tangents[0]
-    return value, reciprocal * (change if isinstance(tangents[1], SymbolicZero) else change - value * tangents[1])
+    """Differentiate q = a / b as (da - q db) / b, which never squares the denominator."""
+    numerator, denominator = primals
+    d_numerator, d_denominator = tangents
+    value = _quotient(numerator, denominator)
+    reciprocal = _quotient(jnp.ones_like(denominator), denominator)
+    change = jnp.zeros_like(value) if isinstance(d_numerator, SymbolicZero) else d_numerator
+    if not isinstance(d_denominator, SymbolicZero):
+        change = change - value * d_denominator
+    return value, reciprocal * change

@@ -7,6 +7,10 @@ For derivatives, a root also gets a slope of zero at zero, where it is infinite.
 zero, as in |v| v at rest or a tank that fills from empty, and the product would be NaN. Anywhere else it holds for an
 instant only, which adds nothing to an integral. A root of the parameters alone is left as it is: its slope would hold
 throughout, and the derivative really is infinite.
+
+To tell why a base is negative, the function is traced a second time on the *cleaned* state, in which the slightly
+negative components are zero. If the base is negative for the real state but not for the cleaned one, the solver's error
+is to blame, and the cleaned base is used.
 """
 
 from __future__ import annotations
@@ -55,11 +59,11 @@ class Use(Enum):
 
     FIELD = auto()  # It is f, for steps and their Jacobians.
     DERIVATIVE = auto()  # It is f, to be differentiated; so its roots get finite slopes, as do its quotients.
-    INSTANT = auto()  # It gives an output or a new state. An infinite slope there is no mere instant in an integral.
-    OUTPUT = auto()  # It is `observe`. Its roots are those of an instant, and its quotients those of a derivative.
+    INSTANT = auto()  # It gives an output or a new state, whose derivative really is infinite at a root of zero.
+    OUTPUT = auto()  # It is `observe`. Its roots are treated as for INSTANT, and its quotients as for DERIVATIVE.
 
 
-_GUARDED = Use.DERIVATIVE, Use.OUTPUT
+_GUARDED = Use.DERIVATIVE, Use.OUTPUT  # The uses that also get the guards of `overflow.py`.
 
 
 def _is_root(equation: JaxprEqn) -> bool:
@@ -113,11 +117,14 @@ class _Term:
     """An array, and what is known of it.
 
     Attributes:
+        value: The array.
         moves: Whether it depends on the time or the state.
         cleaned: Traces its value for the state without its slightly negative components; or None if that is the same.
             Few values lead to a root, so this is put off until one asks for it.
         waiting: The length of the longest chain of operations that `cleaned` has put off.
         is_state: Whether it consists of components of the state, so that `cleaned` differs only where it is negative.
+        is_nonnegative: Whether it is known never to be negative.
+        is_whole: Whether it is known to hold whole numbers.
     """
 
     value: Array
@@ -143,7 +150,7 @@ class _SafeRoots(Rewriter[_Term]):
 
     def __init__(self, use: Use) -> None:
         self.use = use
-        self._guarded: dict[int, bool] = {}
+        self._guarded: dict[int, bool] = {}  # What `guarded_equations` has found in the traces entered so far.
 
     def run(self, closed: AnyJaxpr, operands: Sequence[_Term], wanted: Flags | None = None) -> list[_Term]:
         if self.use in _GUARDED:
@@ -151,6 +158,7 @@ class _SafeRoots(Rewriter[_Term]):
         return super().run(closed, operands, wanted)
 
     def _needs_care(self, closed: AnyJaxpr) -> bool:
+        """Tell whether an inner trace holds anything that must be replaced."""
         return has_roots(closed) or self.use in _GUARDED and may_overflow(closed)
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> _Term:
@@ -183,38 +191,42 @@ class _SafeRoots(Rewriter[_Term]):
         return super().apply(equation, operands, used)
 
     def primitive(self, equation: JaxprEqn, operands: list[_Term], used: Flags) -> Sequence[_Term]:
-        name = equation.primitive.name
-        moves = any(operand.moves for operand in operands)
-        arrays = [operand.value for operand in operands]
-        if id(equation) in self._guarded:
-            values = [
-                with_guard(
-                    equation,
-                    lambda *arrays: self._results(equation, operands, arrays)[0],
-                    arrays,
-                    self._guarded[id(equation)],
-                )
-            ]
-        else:
-            values = self._results(equation, operands, arrays)
+        """Apply one equation, and pass on what is known of its operands to its results."""
+        values = self._guarded_results(equation, operands)
         cleaned = cache(lambda: self._of_cleaned(equation, [operand.clean() for operand in operands]))
-        differs = not equation.effects and any(operand.cleaned is not None for operand in operands)
+        cleaning_matters = not equation.effects and any(operand.cleaned is not None for operand in operands)
         waiting = 1 + max((operand.waiting for operand in operands), default=0)
-        if differs and waiting > _LONGEST_CHAIN:
+        if cleaning_matters and waiting > _LONGEST_CHAIN:
             cleaned()
             waiting = 0
+
+        def cleaned_result(position: int) -> Array:
+            return cleaned()[position]
+
+        keeps_values = equation.primitive.name in MOVING or equation.primitive.name == "convert_element_type"
         return [
             _Term(
                 value,
-                moves=moves,
-                cleaned=partial(lambda k: cleaned()[k], k) if differs else None,
+                moves=any(operand.moves for operand in operands),
+                cleaned=partial(cleaned_result, position) if cleaning_matters else None,
                 waiting=waiting,
                 is_state=_only_rearranges(equation) and all(operand.is_state for operand in operands),
                 is_nonnegative=_is_nonnegative(equation, operands),
-                is_whole=(name in MOVING or name == "convert_element_type") and all(x.is_whole for x in operands),
+                is_whole=keeps_values and all(operand.is_whole for operand in operands),
             )
-            for k, value in enumerate(values)
+            for position, value in enumerate(values)
         ]
+
+    def _guarded_results(self, equation: JaxprEqn, operands: list[_Term]) -> list[Array]:
+        """Apply an equation to the values of its operands, with a guard against overflow if it needs one."""
+        arrays = [operand.value for operand in operands]
+        if id(equation) not in self._guarded:
+            return self._results(equation, operands, arrays)
+
+        def result(*arrays: Array) -> Array:
+            return self._results(equation, operands, arrays)[0]
+
+        return [with_guard(equation, result, arrays, is_chosen=self._guarded[id(equation)])]
 
     def _of_cleaned(self, equation: JaxprEqn, cleaned: list[Array]) -> list[Array]:
         """Apply an equation to its cleaned operands. If its result may be dropped, this copy needs the guard too."""
@@ -230,13 +242,13 @@ class _SafeRoots(Rewriter[_Term]):
         return [self._root(equation, *(term if term.value is x else term.standing_for(x) for term, x in pairs))]
 
     def _root(self, equation: JaxprEqn, base: _Term, exponent: _Term | None = None) -> Array:
-        x = base.value
-        name = equation.primitive.name
-        is_safe = name == "cbrt" or base.is_nonnegative or exponent is not None and exponent.is_whole
-        is_spurious = None if is_safe or base.cleaned is None else (x < 0) & (base.clean() >= 0)
-        cleaned = (
-            x if is_spurious is None else base.clean() if base.is_state else jnp.where(is_spurious, base.clean(), x)
-        )
+        """Take a root or a power of a base that depends on the time or the state."""
+        x = cleaned = base.value
+        accepts_negative = equation.primitive.name == "cbrt" or exponent is not None and exponent.is_whole
+        is_spurious = None  # Where the base is negative only through the solver's error.
+        if not accepts_negative and not base.is_nonnegative and base.cleaned is not None:
+            is_spurious = (x < 0) & (base.clean() >= 0)
+            cleaned = base.clean() if base.is_state else jnp.where(is_spurious, base.clean(), x)
         others = [] if exponent is None else [jnp.asarray(exponent.value)]
 
         def root(x: Array) -> Array:
@@ -254,20 +266,22 @@ class _SafeRoots(Rewriter[_Term]):
 
 
 def _only_rearranges(equation: JaxprEqn) -> bool:
+    """Tell whether an equation, or the function that it calls, moves data without changing it."""
     called = stored_call(equation)
-    return (
-        equation.primitive.name in MOVING if called is None else all(map(_only_rearranges, open_jaxpr(called)[0].eqns))
-    )
+    if called is None:
+        return equation.primitive.name in MOVING
+    return all(map(_only_rearranges, open_jaxpr(called)[0].eqns))
 
 
 def _is_nonnegative(equation: JaxprEqn, operands: Sequence[_Term]) -> bool:
+    """Tell whether an equation's result cannot be negative: by its kind, as a square, or by its operands."""
     name = equation.primitive.name
     flags = [operand.is_nonnegative for operand in operands]
     if name in ("mul", "dot_general") and equation.invars[0] is equation.invars[1]:
         return name == "mul" or shape_of(equation.invars[0].aval).ndim == 1
     if name == "integer_pow" and equation.params["y"] % 2 == 0:
         return True
-    return name in _NEVER_NEGATIVE or name == "max" and any(flags) or name in _KEEP_THE_SIGN and all(flags)
+    return name in _NEVER_NEGATIVE or (name == "max" and any(flags)) or (name in _KEEP_THE_SIGN and all(flags))
 
 
 def _flat_where(is_flat: Array, root: Callable[[Array], Array], x: Array) -> Array:
@@ -283,12 +297,12 @@ def _power_with_finite_slopes(x: Array, exponent: Array, in_logarithm: Array) ->
 
 @partial(_power_with_finite_slopes.defjvp, symbolic_zeros=True)
 def _power_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    """JAX's own slope is NaN for 0 ** 0 too, which a matrix of the orders of reactions is full of.
+    """Differentiate the power. JAX's own slope is NaN for 0 ** 0 too, of which a matrix of reaction orders is full.
 
     Each choice here depends on x alone or on the exponent alone, so that the kernel folds it away for constant ones.
     """
     in_logarithm = primals[2]
-    (dx, d_exponent, _) = tangents
+    dx, d_exponent, _ = tangents
     value = _power_with_finite_slopes(*primals)
     change = jnp.zeros_like(value) if isinstance(dx, SymbolicZero) else _slope_of_power(*primals) * dx
     if not isinstance(d_exponent, SymbolicZero):
@@ -297,6 +311,7 @@ def _power_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array
 
 
 def _slope_of_power(x: Array, exponent: Array, in_logarithm: Array) -> Array:
+    """Return n x**(n - 1). For n < 1 that is taken as n x**n / x, with 1 / x replaced by 0 at x = 0."""
     is_steep = exponent < 1
     reciprocal = jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
     lowered = _power_with_finite_slopes(x, jnp.where(is_steep, exponent, exponent - 1), in_logarithm)

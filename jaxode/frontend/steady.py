@@ -16,7 +16,7 @@ from jaxode.algebra.lu import Mass, solve_dense
 from jaxode.algebra.pencil import solve_sparse, sparse_jacobian
 from jaxode.sparse.pattern import Pattern
 
-_STEPS = 4
+_STEPS = 4  # Each divides what is left of a decaying mode by the ratio of its rate to 1 / h.
 
 
 def equilibrium(
@@ -24,7 +24,14 @@ def equilibrium(
 ) -> Vector:
     """Return y, with the derivative of the equilibrium beside it.
 
-    `frozen` is f with its parameters held constant. With no pattern, f has no forward derivative.
+    Each step is x <- x + (M / h - J)^-1 f(x), where J is the Jacobian at y.
+
+    Args:
+        f: The right-hand side, as a function of the state.
+        frozen: The same, with its parameters held constant.
+        mass: The mass matrix, or None.
+        pattern: Where J is not zero; or None if f has no forward derivative.
+        y: The state at which the solve stopped.
     """
     still = lax.stop_gradient(y)
     size = len(y)
@@ -33,12 +40,14 @@ def equilibrium(
         jacobian = jax.jacrev(frozen)(still).ravel()
     else:
         jacobian = sparse_jacobian(lambda v: jax.jvp(frozen, (still,), (v,))[1], y.dtype, pattern, pattern, True)
-    weights = (
-        np.asarray(rows == columns, y.dtype) if mass is None else lax.stop_gradient(jnp.asarray(mass[rows, columns]))
+    is_diagonal = rows == columns
+    mass_entries = (
+        np.asarray(is_diagonal, y.dtype) if mass is None else lax.stop_gradient(jnp.asarray(mass[rows, columns]))
     )
+    fastest_rate = jnp.max(jnp.abs(jacobian) * is_diagonal) / jnp.max(jnp.abs(mass_entries))
     # Slower than any mode that has decayed, but not so slow that rounding would move what is conserved.
-    fastest = jnp.max(jnp.abs(jacobian) * (rows == columns)) / jnp.max(jnp.abs(weights))
-    entries = jnp.finfo(y.dtype).eps ** 0.6 * jnp.where(fastest > 0, fastest, 1) * weights - jacobian
+    inverse_h = jnp.finfo(y.dtype).eps ** 0.6 * jnp.where(fastest_rate > 0, fastest_rate, 1)
+    entries = inverse_h * mass_entries - jacobian
 
     def step(x: Vector, _: None) -> tuple[Array, None]:
         if pattern is None:

@@ -7,7 +7,7 @@ computes, never by which Python object made it.
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from jaxode.jaxprs.private import (
 
 Flat = Callable[[jax.Array, jax.Array], jax.Array]  # A function of the time and the flat state.
 
-_LARGEST_BUILT_IN = 2**25
+_LARGEST_BUILT_IN = 2**25  # Entries. A built-in array is hashed on every call, and copied into the code.
 _SPARSE = 0.25  # The share of zeros from which a matrix has a pattern worth knowing.
 _SMALL_MATRIX = 100  # Entries. Building in the values of so few would save next to nothing.
 
@@ -42,6 +42,9 @@ class Traced:
     """A function whose closed-over arrays have become its first argument. Equal ones compute the same.
 
     Attributes:
+        key: The fingerprint of its trace; and, if it holds custom derivative rules, that of its derivative.
+        has_jvp: Whether it can be differentiated forwards.
+        jaxpr: The trace.
         borrowed: The NumPy arrays that its custom derivative rules refer to, each with the bytes that it had. They
             cannot be copied, so once one has been edited this function equals no other.
         closure_length: How many arrays it closes over.
@@ -80,10 +83,10 @@ def trace(function: Callable[..., Any], *args: Any, differentiated: bool = True)
     with untyped_axes(), full_precision():
         closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)  # The lambda keeps JAX from reusing a trace.
         constants = dict(enumerate(open_jaxpr(closed)[1]))
-        inputs = [index for index, value in constants.items() if not _is_structural(value)]
-        matrices = {index: np.asarray(x) for index, x in constants.items() if index not in inputs and _is_real(x)}
-        varying = _varying(closed, matrices)
-        positions = sorted([*inputs, *varying])
+        plain = [index for index, value in constants.items() if not _is_structural(value)]
+        sparse = {index: np.asarray(x) for index, x in constants.items() if index not in plain and _is_real(x)}
+        varying = _varying(closed, sparse)
+        positions = sorted([*plain, *varying])
         traced = _with_inputs(closed, positions, varying, differentiated)
         traced = _detached(replace(traced, closure_length=len(positions)))
         return traced, [constants[index] for index in positions]
@@ -103,7 +106,9 @@ def _is_structural(value: Constant) -> bool:
     """Indices, masks and sparse matrices are built into the code, where they shape the Jacobian's pattern."""
     if is_traced(value) or jnp.issubdtype(value.dtype, jax.dtypes.extended) or value.size > _LARGEST_BUILT_IN:
         return False
-    return not _is_real(value) or value.ndim > 1 and bool(np.sum(np.asarray(value) == 0) >= _SPARSE * value.size > 0)
+    if not _is_real(value):
+        return True
+    return value.ndim > 1 and value.size > 0 and bool(np.sum(np.asarray(value) == 0) >= _SPARSE * value.size)
 
 
 def _varying(closed: AnyJaxpr, matrices: dict[int, np.ndarray]) -> set[int]:
@@ -115,19 +120,31 @@ def _varying(closed: AnyJaxpr, matrices: dict[int, np.ndarray]) -> set[int]:
     varying = {index for index, x in matrices.items() if x.size <= _SMALL_MATRIX and np.any(x != np.round(x))}
     if len(varying) < len(matrices):
         patterns = tuple((x != 0).tobytes() for x in matrices.values())
-        first_values, changed = _history(hash((fingerprint(closed, set(), has_constants=False), patterns)))
+        history = _history(hash((fingerprint(closed, set(), has_constants=False), patterns)))
         for index, matrix in matrices.items():
             values = hash(matrix.tobytes())
-            if first_values.setdefault(index, values) != values:
-                changed.add(index)
-        varying |= changed & matrices.keys()
+            if history.first_values.setdefault(index, values) != values:
+                history.changed.add(index)
+        varying |= history.changed & matrices.keys()
     return varying
 
 
+class _MatrixHistory(NamedTuple):
+    """What has been seen of the sparse matrices in one function, by their positions among its constants.
+
+    Attributes:
+        first_values: A hash of the values that each had when the function was first traced.
+        changed: Those that have had other values since.
+    """
+
+    first_values: dict[int, int]
+    changed: set[int]
+
+
 @lru_cache(maxsize=256)
-def _history(function: int) -> tuple[dict[int, int], set[int]]:
-    """Return, for the hash of a function, a hash of the first values of each matrix, and those that have changed."""
-    return {}, set()
+def _history(function: int) -> _MatrixHistory:
+    """Return the history that is kept for the hash of a function. The caller adds to it."""
+    return _MatrixHistory(first_values={}, changed=set())
 
 
 def _with_inputs(closed: AnyJaxpr, positions: list[int], sparse: Collection[int], differentiated: bool) -> Traced:
@@ -143,10 +160,10 @@ def _with_inputs(closed: AnyJaxpr, positions: list[int], sparse: Collection[int]
         return evaluate_jaxpr(closed, *operands[len(positions) :], constants=replaced(constants, positions, given))
 
     own = jax.make_jaxpr(converted)(*shapes) if positions else closed
-    names: set[str] = set()
-    key = fingerprint(own, names)
-    has_jvp = names.isdisjoint(WITHOUT_JVP)
-    if not differentiated or names.isdisjoint(CUSTOM_DERIVATIVES):
+    primitives: set[str] = set()  # The fingerprint fills this in.
+    key = fingerprint(own, primitives)
+    has_jvp = primitives.isdisjoint(WITHOUT_JVP)
+    if not differentiated or primitives.isdisjoint(CUSTOM_DERIVATIVES):
         return Traced(key=(key,), has_jvp=has_jvp, jaxpr=own)
     if (derivative := _derivative(own, shapes)) is None:  # Then its rules cannot be compared, so it is never shared.
         return Traced(key=(key, object()), has_jvp=has_jvp, jaxpr=own)
@@ -169,5 +186,6 @@ def _derivative(closed: AnyJaxpr, shapes: list[jax.ShapeDtypeStruct]) -> AnyJaxp
 
 
 def _arrays_in(closed: AnyJaxpr) -> tuple[tuple[np.ndarray, bytes], ...]:
+    """List the NumPy arrays that a trace refers to at any depth, each with the bytes that it has now."""
     jaxprs = [closed, *(inner for equation in all_equations(closed) for inner in inner_jaxprs(equation))]
     return tuple((x, x.tobytes()) for jaxpr in jaxprs for x in open_jaxpr(jaxpr)[1] if isinstance(x, np.ndarray))

@@ -20,6 +20,8 @@ from jaxode.algebra.lu import solve_dense
 from jaxode.frontend.roots import with_finite_slopes
 from jaxode.frontend.tracing import Flat
 
+_NOISE = 100  # In units of eps for each row: what is left of a dependent column, once M is scaled to size 1.
+
 
 @dataclass(frozen=True, eq=False)
 class MassStructure:
@@ -27,8 +29,8 @@ class MassStructure:
 
     Attributes:
         is_used: Which entries are ever other than zero.
-        rows: R.
-        columns: C.
+        rows: The rows R of the regular part.
+        columns: Its columns C.
         coupling: W if it is constant, else None.
     """
 
@@ -40,14 +42,18 @@ class MassStructure:
     @staticmethod
     def of(samples: Sequence[np.ndarray]) -> "MassStructure":
         """Choose R and C by pivoting, after scaling, so that a small entry is not taken for zero."""
-        noise = 100 * len(samples[0]) * np.finfo(samples[0].dtype).eps
+        noise = _NOISE * len(samples[0]) * np.finfo(samples[0].dtype).eps
         pivoted = [_independent_columns(sample, noise) for sample in samples]
         rank = max(len(columns) for _, columns in pivoted)
         scaled, columns = next(pair for pair in pivoted if len(pair[1]) == rank)
         rows = np.sort(qr(scaled[:, columns].T, mode="r", pivoting=True)[1][: len(columns)])
         others = np.setdiff1d(np.arange(len(scaled)), columns)
-        parts = [(m[np.ix_(rows, columns)], m[np.ix_(rows, others)]) for m in samples]
-        first, *rest = (np.linalg.solve(a, b) for a, b in parts if len(_independent_columns(a, noise)[1]) == rank)
+        couplings = []  # W, at each sample whose part M[R, C] is regular.
+        for sample in samples:
+            regular = sample[np.ix_(rows, columns)]
+            if len(_independent_columns(regular, noise)[1]) == rank:
+                couplings.append(np.linalg.solve(regular, sample[np.ix_(rows, others)]))
+        first, *rest = couplings
         is_constant = all(np.allclose(w, first, rtol=noise**0.5, atol=noise**0.5) for w in rest)
         coupling = np.where(np.abs(first) > noise, first, 0) if is_constant else None
         return MassStructure(
@@ -74,14 +80,17 @@ class MassStructure:
 
     def field(self, f: Flat, mass: Flat, t: Array, y: Array) -> Array:
         """Evaluate the new system's f."""
-        (g, residual) = self._parts(f, mass, t, y)
+        g, residual = self._parts(f, mass, t, y)
         matrix = mass(t, y)
-        if self.coupling is None:  # Then y'[D] comes from the derivative of the algebraic equations.
+        if self.coupling is None:
+            # Then y'[D] comes from the derivative of the residual r, which is r_t + r_C y'[C] + r_D y'[D] = 0. With
+            # y'[C] = g - W y'[D], that gives (r_D - r_C W) y'[D] = -r_t - r_C g.
             regularised = with_finite_slopes(f)
-            drift, gradient = jax.jacfwd(lambda t, y: self._parts(regularised, mass, t, y)[1], (0, 1))(t, y)
+            r_t, r_y = jax.jacfwd(lambda t, y: self._parts(regularised, mass, t, y)[1], (0, 1))(t, y)
             coupling = self._coupling_in(matrix)
-            along = gradient[:, self.columns]
-            g -= coupling @ jnp.linalg.solve(gradient[:, self._other_columns] - along @ coupling, -drift - along @ g)
+            r_c = r_y[:, self.columns]
+            r_d = r_y[:, self._other_columns]
+            g -= coupling @ jnp.linalg.solve(r_d - r_c @ coupling, -r_t - r_c @ g)
         order = np.argsort(np.concatenate([self.columns, self._other_columns]))
         return jnp.concatenate([g, residual])[order] + self._nan_if_unlike(lax.stop_gradient(matrix))
 
@@ -110,6 +119,7 @@ class MassStructure:
         """Solve with M[R, C] block by block, so that the Jacobian keeps its structure."""
         used = self.is_used[np.ix_(self.rows, self.columns)]
         count = len(self.rows)
+        # The graph has a node for each row, and then one for each column.
         labels = connected_components(np.block([[np.zeros_like(used), used], [used.T, np.zeros_like(used)]]))[1]
         x = jnp.zeros_like(b)
         for label in np.unique(labels):
@@ -125,10 +135,14 @@ class MassStructure:
         return jnp.zeros(len(rows), x.dtype).at[i].add(matrix[rows[i], self.columns[j]] * x[j])
 
     def _coupling_in(self, matrix: Array) -> Array:
+        """Return W for one value of M."""
         return jax.vmap(partial(self._solve, matrix), 1, 1)(matrix[np.ix_(self.rows, self._other_columns)])
 
     def _nan_if_unlike(self, matrix: Array) -> Array:
-        """Return 0 if M has no new entries, and its columns D are still the same combinations of the columns C."""
+        """Return 0 if M has no new entries, and its columns D are still the same combinations of the columns C.
+
+        Else return NaN.
+        """
         excess = jnp.sum(jnp.abs(matrix[~self.is_used]))
         if self.is_used[:, self._other_columns].any():
             coupling = self._coupling_in(matrix) if self.coupling is None else self.coupling.astype(matrix.dtype)

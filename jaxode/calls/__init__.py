@@ -1,0 +1,1 @@
+"""The two halves of a call to `solve`: preparing it, and running it."""
