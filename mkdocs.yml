@@ -52,3 +52,4 @@ nav:
   - For contributors:
       - contributing.md
       - architecture.md
+      - benchmarks.md
