@@ -15,6 +15,8 @@ from jaxode.status import Status
 
 _FILES = ("starts.jsonl", "parameters.tsv", "summary.txt", "waterfall.png", "fit.png", "intervals.tsv", "profiles.png")
 _MOST_DRAWN = 144  # Panels in one picture.
+_DPI = 150
+_INTERRUPTED = 130  # The exit code that shells give to a program which Ctrl-C has ended.
 
 
 def run(options: argparse.Namespace) -> int:
@@ -37,18 +39,19 @@ def run(options: argparse.Namespace) -> int:
         if folder is not None:
             _write(folder, problem, result)
         if Outcome.INTERRUPTED in result.outcomes or len(result.values) < options.starts:
-            return 130
+            return _INTERRUPTED
         if options.intervals:
             _report_intervals(folder, result)
     return 0
 
 
 def _describe(problem: Problem) -> int:
+    """Print the likelihood at the nominal values, or why there is none. Return the exit code."""
     if missing := [name for name, value in problem.nominal.items() if np.isnan(value)]:
         print(f"There is no likelihood to give: {missing[0]} has no nominal value. To fit, give --starts 1000.")
         return 0
     evaluation = problem._evaluate(problem._space.pack(problem.nominal))
-    if status := Status(int(evaluation.status)):
+    if status := Status(int(evaluation.status)):  # Any status but 0 is a failure.
         print(f"At the nominal values a solve fails, with {status.name}. {status.advice}", file=sys.stderr)
         return 1
     log_likelihood = float(problem.log_likelihood(problem.nominal))
@@ -64,7 +67,7 @@ def _describe(problem: Problem) -> int:
 
 
 def _checked_folder(problem: Problem, folder: Path) -> Path:
-    """Refuse now what would otherwise fail after the work is done."""
+    """Return the folder for the results. Refuse now what would otherwise fail after the work is done."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must be a folder; {str(folder)!r} is a file.")
     for name in _FILES:
@@ -78,18 +81,20 @@ def _checked_folder(problem: Problem, folder: Path) -> Path:
 
 
 def _write(folder: Path, problem: Problem, result: Result) -> None:
+    """Write a fit's parameter table, summary and pictures."""
     from jaxode import plot
 
     problem.write_parameters(folder / "parameters.tsv", result.best)
     (folder / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
     names = list(dict.fromkeys(series.quantity for series in problem._series()))[:_MOST_DRAWN]
-    plot.waterfall(result).figure.savefig(folder / "waterfall.png", dpi=150)  # type: ignore[union-attr]
-    plot.fit(result, names=names)[0].figure.savefig(folder / "fit.png", dpi=150)  # type: ignore[union-attr]
+    plot.waterfall(result).figure.savefig(folder / "waterfall.png", dpi=_DPI)  # type: ignore[union-attr]
+    plot.fit(result, names=names)[0].figure.savefig(folder / "fit.png", dpi=_DPI)  # type: ignore[union-attr]
     for name in ("intervals.tsv", "profiles.png"):  # They would be those of an earlier estimate.
         (folder / name).unlink(missing_ok=True)
 
 
 def _report_intervals(folder: Path | None, result: Result) -> None:
+    """Print each parameter's interval from its profile; and with a folder, write those and draw the profiles."""
     profiles = result.profiles()
     rows = [(name, profile.estimate, *profile.interval()) for name, profile in profiles.items()]
     width = max(map(len, profiles))
@@ -101,4 +106,4 @@ def _report_intervals(folder: Path | None, result: Result) -> None:
             writer = csv.writer(file, delimiter="\t", lineterminator="\n")
             writer.writerows([("parameterId", "estimate", "low", "high"), *rows])
         panels = plot.profiles(list(profiles.values())[:_MOST_DRAWN])
-        panels[0].figure.savefig(folder / "profiles.png", dpi=150)  # type: ignore[union-attr]
+        panels[0].figure.savefig(folder / "profiles.png", dpi=_DPI)  # type: ignore[union-attr]

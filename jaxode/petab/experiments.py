@@ -14,14 +14,19 @@ Changes = tuple[tuple[str, Formula], ...]  # Symbols of the model, in order, eac
 
 
 class Period(NamedTuple):
-    """A time, and what is changed then. At -inf that is followed by a pre-equilibration."""
+    """A part of an experiment, which lasts until the next begins.
+
+    Attributes:
+        start: When it begins. A period that begins at -inf is a pre-equilibration.
+        changes: What is changed in the model at its start.
+    """
 
     start: float
     changes: Changes
 
 
 class Experiment(NamedTuple):
-    """Its id, and its periods in order. The last one has a finite start."""
+    """An experiment's id, and its periods in order. The last period has a finite start."""
 
     name: str
     periods: tuple[Period, ...]
@@ -34,10 +39,11 @@ class Experiment(NamedTuple):
     @property
     def timed(self) -> tuple[Period, ...]:
         """The periods that have a finite start."""
-        return self.periods[self.is_pre_equilibrated :]
+        return self.periods[1:] if self.is_pre_equilibrated else self.periods
 
 
 def _grouped(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
+    """Group rows by the id in one column."""
     groups = defaultdict(list)
     for row in rows:
         groups[row.identifier(column)].append(row)
@@ -45,17 +51,21 @@ def _grouped(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
 
 
 class Design:
-    """Finds the experiment of each measurement. Only the conditions that a model meets need make sense for it."""
+    """Finds the experiment of each measurement, given the rows of the condition and experiment tables.
+
+    A condition is read when it is first needed, so only those that a model meets need make sense for that model.
+    """
 
     def __init__(self, scope: Scope, version: int, conditions: Sequence[Row], experiments: Sequence[Row]) -> None:
         self.scope = scope
         self.version = version
         self._conditions = _grouped(conditions, "conditionId")
         self._experiments = _grouped(experiments, "experimentId")
-        self._of_conditions, self._named = cache(self._experiment_1), cache(self._experiment_2)
+        self._of_conditions = cache(self._experiment_in_version_1)
+        self._named = cache(self._experiment_in_version_2)
 
     def experiment(self, measurement: Row) -> Experiment:
-        """Return that of a row of the measurement table."""
+        """Return the experiment that a row of the measurement table belongs to."""
         if self.version == 2:
             name = measurement.text("experimentId")
             return self._named(name and measurement.reference("experimentId", self._experiments, "an experiment"))
@@ -66,28 +76,33 @@ class Design:
         )
 
     def _target(self, row: Row, column: str, name: str) -> str:
+        """Return the model's symbol for an id that a condition sets, or refuse an id that it may not set."""
         if name in self.scope.parameters:
             raise row.error(column, f"{name!r} is in the parameter table, so no condition may set it.")
         return self.scope.settable(row, column, name)
 
-    def _changes_1(self, condition: str) -> Changes:
-        """An empty cell changes nothing."""
+    def _changes_in_version_1(self, condition: str) -> Changes:
+        """Read a condition's row, which has a column for each target. An empty cell changes nothing."""
         row, *others = self._conditions[condition]
         for other in others:
-            if other.path == row.path or other.cells != row.cells:
+            if other.conflicts_with(row):
                 raise other.error("conditionId", f"{condition!r} is listed twice.")
         columns = [column for column in row.cells if column not in ("conditionId", "conditionName")]
         targets = {column: self._target(row, column, column) for column in columns}
-        return tuple(sorted((targets[column], self.scope.formula(row, column)) for column in filter(row.text, columns)))
+        changes = [(targets[column], self.scope.formula(row, column)) for column in columns if row.text(column)]
+        return tuple(sorted(changes))
 
-    def _experiment_1(self, before: str, condition: str) -> Experiment:
-        period = Period(0.0, self._changes_1(condition))
+    def _experiment_in_version_1(self, before: str, condition: str) -> Experiment:
+        """Return the experiment with a `condition` from the time 0, after a pre-equilibration in `before` if given."""
+        period = Period(start=0.0, changes=self._changes_in_version_1(condition))
         if not before:
-            return Experiment(condition, (period,))
-        return Experiment(f"{condition} after {before}", (Period(-math.inf, self._changes_1(before)), period))
+            return Experiment(name=condition, periods=(period,))
+        pre_equilibration = Period(start=-math.inf, changes=self._changes_in_version_1(before))
+        return Experiment(name=f"{condition} after {before}", periods=(pre_equilibration, period))
 
-    def _experiment_2(self, name: str) -> Experiment:
-        changes: dict[float, dict[str, Formula]] = {}
+    def _experiment_in_version_2(self, name: str) -> Experiment:
+        """Read an experiment's periods. If none has a finite start, as when the id is empty, one is added at 0."""
+        changes: dict[float, dict[str, Formula]] = {}  # By the start of the period, and by the target.
         for entry in self._experiments.get(name, []):
             if (time := entry.value("time")) == math.inf:
                 raise entry.error("time", "a period cannot begin at inf.")
@@ -102,4 +117,5 @@ class Design:
                 own[target] = self.scope.formula(row, "targetValue")
         if all(map(math.isinf, changes)):
             changes[0.0] = {}
-        return Experiment(name, tuple(Period(time, tuple(sorted(changes[time].items()))) for time in sorted(changes)))
+        periods = [Period(start=time, changes=tuple(sorted(changes[time].items()))) for time in sorted(changes)]
+        return Experiment(name=name, periods=tuple(periods))

@@ -8,8 +8,9 @@ from urllib.request import url2pathname
 from jaxode.labels import optional
 from jaxode.petab.tables import IDENTIFIER, PEtabError, read_text, shown
 
+# A YAML file only lists other files, so one beyond these limits is refused before it can cost much.
 _MOST_BYTES = 2**20
-_MOST_FILES = 1000
+_MOST_FILES = 1000  # Of one kind.
 TABLES = ("parameter", "condition", "experiment", "observable", "measurement", "mapping")
 
 
@@ -38,7 +39,7 @@ def read_files(path: Path) -> Files:
     parts = document.get("problems") or [{}]
     if not isinstance(parts, list) or len(parts) != 1 or not isinstance(parts[0], dict):
         raise PEtabError(f"{path}: problems must list one problem. For several models, use version 2 of PEtab.")
-    entries = document | parts[0]
+    entries = document | parts[0]  # Version 1 lists most files under its one problem, and version 2 at the top.
     entries.setdefault("parameter_files", entries.get("parameter_file"))
     tables = {kind: _paths(path, f"{kind}_files", entries.get(f"{kind}_files")) for kind in TABLES}
     for kind in ("parameter", "observable", "measurement"):
@@ -63,14 +64,17 @@ def _document(path: Path) -> dict:
 
 
 def _check_extensions(path: Path, extensions: object) -> None:
+    """Refuse every extension of PEtab that the YAML file does not mark as optional."""
     for name, entry in extensions.items() if isinstance(extensions, dict) else ():
         if not isinstance(entry, dict) or entry.get("required") not in ("false", "False", "FALSE"):
             raise PEtabError(f"{path}: jaxode does not support the extension {shown(name)}, which is required.")
 
 
 def _models(path: Path, entries: dict) -> dict[str, Path]:
+    """Return the file of each model by its id: from `model_files`, or else the one in `sbml_files`."""
     if not (listed := entries.get("model_files")):
-        if len(files := _paths(path, "sbml_files", entries.get("sbml_files"))) != 1:
+        files = _paths(path, "sbml_files", entries.get("sbml_files"))
+        if len(files) != 1:
             raise PEtabError(f"{path} must name one SBML file in sbml_files, or its models in model_files.")
         return {"model": files[0]}
     if not isinstance(listed, dict) or not all(isinstance(entry, dict) for entry in listed.values()):
@@ -84,13 +88,17 @@ def _models(path: Path, entries: dict) -> dict[str, Path]:
 
 
 def _paths(path: Path, key: str, given: object) -> list[Path]:
-    locations = [] if given in (None, "", "null", "~") else given if isinstance(given, list) else [given]
+    """Return the files that were `given` for a `key` of the YAML file at `path`: none, one, or a list."""
+    if given in (None, "", "null", "~"):  # Every value was read as text, even YAML's null.
+        return []
+    locations = given if isinstance(given, list) else [given]
     if len(locations) > _MOST_FILES:
         raise PEtabError(f"{path}: {key} is too long: the limit is {_MOST_FILES:,} files.")
     return [_local(path, key, location) for location in locations]
 
 
 def _local(path: Path, key: str, location: object) -> Path:
+    """Return the file at a `location`, which is relative to the YAML file at `path`. It must be local, and exist."""
     if not isinstance(location, str) or not location.isprintable():
         raise PEtabError(f"{path}: {key} must name files; got {shown(location)}.")
     if location.startswith("file:") and (parts := urlsplit(location)).netloc in ("", "localhost"):

@@ -20,7 +20,10 @@ class Observable(NamedTuple):
     """What is measured, and how.
 
     Attributes:
-        noise: Its name in `fit`.
+        name: The observable's id.
+        formula: The predicted value.
+        sigma: The size of the noise.
+        noise: The name of the noise's distribution in `fit`, such as "log10-normal".
         placeholders: For each of `_KINDS`, the symbols that a measurement gives values to, in order.
     """
 
@@ -32,7 +35,15 @@ class Observable(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """A row of the measurement table. It `overrides` all its observable's placeholders, in order."""
+    """A row of the measurement table.
+
+    Attributes:
+        observable: What was measured.
+        experiment: In which experiment.
+        time: When; or inf, for a steady state.
+        value: What was found; or NaN, if it is missing.
+        overrides: The value of each of the observable's placeholders, in order.
+    """
 
     observable: Observable
     experiment: Experiment
@@ -42,15 +53,19 @@ class Measurement(NamedTuple):
 
 
 class Observations:
-    """Reads measurements. Only the observables that a model meets need make sense for it."""
+    """Reads measurements, given the rows of the observable table.
+
+    An observable is read when it is first measured, so only those that a model meets need make sense for that model.
+    """
 
     def __init__(self, scope: Scope, design: Design, rows: Sequence[Row]) -> None:
         self.scope = scope
         self.design = design
         self._rows: dict[str, Row] = {}
         for row in rows:
-            other = self._rows.setdefault(name := row.identifier("observableId"), row)
-            if other is not row and (other.path == row.path or other.cells != row.cells):
+            name = row.identifier("observableId")
+            first = self._rows.setdefault(name, row)
+            if first is not row and row.conflicts_with(first):
                 raise row.error("observableId", f"{name!r} is listed twice.")
         self._observable = cache(self._read_observable)
 
@@ -59,7 +74,7 @@ class Observations:
         observable = self._observable(row.reference("observableId", self._rows, "an observable"))
         experiment = self.design.experiment(row)
         time = row.value("time")
-        value = row.value("measurement", False)
+        value = row.value("measurement", is_required=False)
         if time < (first := experiment.timed[0].start):
             raise row.error("time", f"{time:g} is before the experiment's start, at {first:g}.")
         if math.isinf(value):
@@ -81,6 +96,7 @@ class Observations:
         )
 
     def _override(self, row: Row, column: str, item: str) -> Formula:
+        """Return the value that a measurement gives to a placeholder: a number, or a parameter from the table."""
         if item in self.scope.values:
             return self.scope.value(item)
         if IDENTIFIER.fullmatch(item) and not NUMBER.fullmatch(item):
@@ -90,26 +106,33 @@ class Observations:
         return self.scope.formulas.number(number)
 
     def _placeholders(self, row: Row, kind: str) -> list[str]:
-        """Version 2 lists them. In version 1 they are known by their numbered names."""
+        """List the ids of an observable's placeholders of one of the `_KINDS`, in order.
+
+        Version 2 lists them in a column. In version 1 they are known by their names, such as `noiseParameter1_a`.
+        """
         if self.design.version == 2:
-            for name in (names := row.items(f"{kind}Placeholders")):
+            names = row.items(f"{kind}Placeholders")
+            for name in names:
                 if not IDENTIFIER.fullmatch(name) or names.count(name) > 1 or name in self.scope.values:
                     raise row.error(f"{kind}Placeholders", f"{shown(name)} is not a new id.")
             return names
         text = " ".join(row.text(f"{x}Formula") for x in _KINDS)
         suffix = row.text("observableId")
         numbers = set(re.findall(rf"\b{kind}Parameter(\d+)_{suffix}\b", text))
-        if numbers != set(expected := [str(k + 1) for k in range(len(numbers))]):
+        expected = [str(k + 1) for k in range(len(numbers))]
+        if numbers != set(expected):
             raise row.error(f"{kind}Formula", "its placeholders must be numbered from 1, without gaps.")
         return [f"{kind}Parameter{number}_{suffix}" for number in expected]
 
     def _read_observable(self, name: str) -> Observable:
+        """Read the row of an observable. Its noise formula may use the observable's own id."""
         row = self._rows[name]
         placeholders = [self._placeholders(row, kind) for kind in _KINDS]
         local = {x: self.scope.formulas.symbol(_placeholder_symbol(x)) for names in placeholders for x in names}
         formula = self._formula(row, "observableFormula", local, depth=0)
         sigma = self._formula(row, "noiseFormula", local | {name: formula}, depth=0)
-        if (term := self.scope.formulas.terms[sigma]).operation == "number" and not 0 < term.value < math.inf:
+        term = self.scope.formulas.terms[sigma]
+        if term.operation == "number" and not 0 < term.value < math.inf:
             raise row.error("noiseFormula", f"the noise must be above 0; got {term.value:g}.")
         noise = row.choice("noiseDistribution", list(NOISES), default="normal")
         scale = row.choice("observableTransformation", ("lin", "log", "log10"), default="lin")
@@ -125,16 +148,18 @@ class Observations:
         )
 
     def _formula(self, row: Row, column: str, local: dict[str, Formula], depth: int) -> Formula:
+        """Parse a formula of an observable that lies within `depth` others. `local` gives some ids their meanings."""
         return self.scope.formula(row, column, cache(partial(self._meaning, row, column, local, depth)))
 
     def _meaning(self, row: Row, column: str, local: dict[str, Formula], depth: int, name: str) -> Formula:
+        """Return what an id stands for: a `local` one, or a part of the model or a parameter, or another observable."""
         if name in local:
             return local[name]
         if name not in self._rows or name in self.scope.symbols or name in self.scope.values:
             return self.scope.meaning(row, column, local, name)
         if depth == _DEEPEST:
             raise row.error(column, f"the observable {name!r} holds itself, or lies over {_DEEPEST} observables deep.")
-        return self._formula(self._rows[name], "observableFormula", {}, depth + 1)
+        return self._formula(self._rows[name], "observableFormula", local={}, depth=depth + 1)
 
 
 def _placeholder_symbol(name: str) -> str:

@@ -27,9 +27,10 @@ from jaxode.petab.parameters import read_parameters
 from jaxode.petab.scope import Scope, read_aliases
 from jaxode.petab.simulation import Simulator
 from jaxode.petab.tables import PEtabError, Row, read_table
-from jaxode.sbml.equations import read_equations
+from jaxode.sbml.extracting import read_equations
 from jaxode.sbml.reading import read
 
+# The columns that each kind of table must have; the further ones that it must have in one version; and those it may.
 _COLUMNS = {
     "parameter": ["parameterId", "estimate"],
     "condition": ["conditionId"],
@@ -59,7 +60,7 @@ def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
     """Read a problem in PEtab, version 1 or 2, whose models are in SBML.
 
     Args:
-        path: Its YAML file.
+        path: The problem's YAML file.
         **options: Options of `jaxode.solve`. In float64 the defaults are `method="rodas5p"`, `rtol=1e-8` and
             `max_steps=10_000`. `atol` follows `rtol` and the initial values, as for any SBML model.
 
@@ -68,7 +69,7 @@ def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
 
     Raises:
         PEtabError: If a table is not sound. It names the file, the row and the column.
-        SBMLError: If a model is not.
+        SBMLError: If a model is not sound, or uses what is not supported.
 
     Example:
         >>> result = load("problem.yaml").fit(starts=100)  # doctest: +SKIP
@@ -77,9 +78,16 @@ def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
 
 
 class Problem(fit.Problem):
-    """A problem from `load`. Its dicts hold the estimated parameters, on the linear scale.
+    """A problem in PEtab, as `load` returns it. It is not made directly.
 
-    `simulate` gives one value for each row of the measurement table.
+    It has all the methods of `fit.Problem`. The dicts that they take and return hold the estimated parameters by id, on
+    the linear scale. `simulate` gives one value for each row of the measurement table.
+
+    Example:
+        >>> problem = load("problem.yaml")  # doctest: +SKIP
+        >>> problem.log_likelihood(problem.nominal)  # doctest: +SKIP
+        >>> result = problem.fit(starts=100)  # doctest: +SKIP
+        >>> problem.simulate(result.best)  # doctest: +SKIP
     """
 
     def __init__(self, path: Path, options: Mapping[str, Any]) -> None:
@@ -104,21 +112,25 @@ class Problem(fit.Problem):
         _warn_of_unused([self._table[name].row for name in free if name not in used], used - set(self._table))
         if all(math.isnan(measurement.value) for measurement in measurements.values()):
             raise PEtabError(f"{self._files.tables['measurement'][0]} holds no measurements.")
-        self._order = np.argsort(list(measurements))
+        self._order = np.argsort(list(measurements))  # Undoes the grouping by model.
         self._measurements = [measurements[k] for k in range(len(measurements))]
-        data = Measurements(
-            np.array([x.value for x in self._measurements]), np.array([x.observable.noise for x in self._measurements])
-        )
+        measured = np.array([measurement.value for measurement in self._measurements])
+        noises = np.array([measurement.observable.noise for measurement in self._measurements])
+        data = Measurements(measured, noises)
         self._set_up(
             Likelihood(space=Space(free), measurements=data, predict=self._simulated),
             free,
             lambda values: values,
             self._curves,
         )
-        jax.eval_shape(self._predict, jax.ShapeDtypeStruct((len(free),), jax.dtypes.canonicalize_dtype(float)))
+        # Trace it now, so that `load` raises any error that only tracing finds.
+        values = jax.ShapeDtypeStruct((len(free),), jax.dtypes.canonicalize_dtype(float))
+        jax.eval_shape(self._predict, values)
 
     def _simulated(self, values: Array) -> Prediction:
-        if len(parts := [simulator(values) for simulator in self._simulators]) == 1:
+        """Predict every row of the measurement table, from the vector of the estimated parameters."""
+        parts = [simulator(values) for simulator in self._simulators]
+        if len(parts) == 1:
             return parts[0]
         return Prediction(
             values=jnp.concatenate([part.values for part in parts])[self._order],
@@ -127,11 +139,15 @@ class Problem(fit.Problem):
         )
 
     def _curves(self) -> list[Curve]:
+        """Group the measurements for a plot, with a curve for each observable in each experiment."""
         groups = defaultdict(list)
         for k, measurement in enumerate(self._measurements):
             groups[measurement.observable.name, measurement.experiment.name].append(k)
         times = np.array([measurement.time for measurement in self._measurements])
-        return [Curve(*names, np.array(places), times[places]) for names, places in groups.items()]
+        return [
+            Curve(quantity=observable, experiment=experiment, places=np.array(places), times=times[places])
+            for (observable, experiment), places in groups.items()
+        ]
 
     @property
     def nominal(self) -> dict[str, float]:
@@ -139,13 +155,27 @@ class Problem(fit.Problem):
         return {name: self._table[name].nominal for name in self.parameters}
 
     def write_parameters(self, path: str | os.PathLike[str], p: Mapping[str, ArrayLike]) -> None:
-        """Write the parameter table again, with some estimates as its nominal values."""
+        """Write the parameter table again, with estimates as its nominal values. Its other cells are kept.
+
+        Args:
+            path: The file to write, with tabs between the cells.
+            p: The value of each estimated parameter, by id and on the linear scale.
+
+        Raises:
+            ValueError: If the file is one of the problem's own.
+
+        Example:
+            >>> problem = load("problem.yaml")  # doctest: +SKIP
+            >>> problem.write_parameters("estimates.tsv", problem.fit(starts=100).best)  # doctest: +SKIP
+        """
         self._space.check_names(p)
         self._refuse_to_replace(Path(path))
         writing.write_parameters(Path(path), self._table, {name: float(np.asarray(p[name])) for name in p})
 
     def _refuse_to_replace(self, path: Path) -> None:
-        own = [self._path, *self._files.models.values(), *(x for paths in self._files.tables.values() for x in paths)]
+        """Raise an error if a path is one of the problem's own files."""
+        tables = [table for paths in self._files.tables.values() for table in paths]
+        own = [self._path, *self._files.models.values(), *tables]
         if path.exists() and any(x.exists() and path.samefile(x) for x in own):
             raise ValueError(f"{str(path)!r} is one of the problem's own files. Write to another.")
 
@@ -164,21 +194,26 @@ class Problem(fit.Problem):
 
 
 def _warn_of_unused(rows: list[Row], others: set[str]) -> None:
-    """A misspelt id would leave the model's parameter at its own value, unfitted."""
+    """Warn of the estimated parameters in some `rows`, which nothing uses, and suggest the nearest of the `others`.
+
+    A misspelt id would leave the model's parameter at its own value, unfitted.
+    """
     for row in rows:
         what = "in the model or in any row that the measurements use, so the data cannot determine it"
         warnings.warn(str(row.unknown("parameterId", row.text("parameterId"), others, what)), stacklevel=4)
 
 
 def _read_tables(files: Files, kind: str) -> list[Row]:
+    """Return the rows of all the tables of one kind."""
     columns = _COLUMNS[kind] + _MORE_COLUMNS.get((files.version, kind), [])
     return [row for path in files.tables[kind] for row in read_table(path, columns, _OPTIONAL_COLUMNS.get(kind, []))]
 
 
 def _by_model(files: Files, measurements: Sequence[Row]) -> dict[str, list[int]]:
-    """Return the places of each model's measurements."""
+    """Return the indices of each model's measurements, by the model's id."""
     places = defaultdict(list)
     for k, row in enumerate(measurements):
-        is_named = len(files.models) > 1 or files.version == 2 and row.text("modelId")
-        places[row.reference("modelId", files.models, "a model") if is_named else next(iter(files.models))].append(k)
+        is_named = len(files.models) > 1 or (files.version == 2 and row.text("modelId"))
+        model = row.reference("modelId", files.models, "a model") if is_named else next(iter(files.models))
+        places[model].append(k)
     return places

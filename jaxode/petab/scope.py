@@ -6,7 +6,7 @@ from functools import partial
 from jaxode.petab.expressions import FormulaError, parse
 from jaxode.petab.parameters import Parameter
 from jaxode.petab.tables import Row
-from jaxode.sbml.equations import Equations
+from jaxode.sbml.equations import Equations, id_of_symbol
 from jaxode.sbml.formulas import Formula
 
 
@@ -29,6 +29,11 @@ def estimated_symbol(name: str) -> str:
 class Scope:
     """Turns the cells of tables into formulas in a model's symbols, and in those of the estimated parameters.
 
+    Args:
+        equations: The model.
+        parameters: The parameter table, by id.
+        aliases: The model's id for each id in the mapping table.
+
     Attributes:
         symbols: The model's symbol for each id that it has. A species' id means its concentration, unless it has only
             substance units.
@@ -50,7 +55,7 @@ class Scope:
         self.used = set(self.symbols)
 
     def value(self, name: str) -> Formula:
-        """Return the formula for a parameter that a cell names."""
+        """Return the formula for a parameter that a cell names, and note that the parameter is used."""
         self.used.add(name)
         return self.values[name]
 
@@ -63,24 +68,25 @@ class Scope:
         return symbol
 
     def meaning(self, row: Row, column: str, local: Collection[str], name: str) -> Formula:
-        """Return what an id in a formula stands for. `local` ids are only suggested, if it is unknown."""
+        """Return what an id in a cell's formula stands for. The `local` ids serve only as suggestions in an error."""
+        # An id in both the model and the parameter table means the table's value, unless the model changes it.
         if name in self.symbols and (name not in self.values or self._changes(self.symbols[name])):
             return self.formulas.symbol(self.symbols[name])
         if name not in self.values:
-            raise row.unknown(
-                column, name, {*self.symbols, *self.values, *local}, "in the model or the parameter table"
-            )
+            known = {*self.symbols, *self.values, *local}
+            raise row.unknown(column, name, known, "in the model or the parameter table")
         return self.value(name)
 
     def _changes(self, symbol: str) -> bool:
-        """Tell whether the parameter table can give only the initial value of a symbol."""
+        """Tell whether a symbol may change during a solve, so that the parameter table gives only its initial value."""
         equations = self.equations
         is_assigned = any(symbol in event.assignments for event in equations.events)
-        return is_assigned or symbol in equations.rates or symbol.strip("[]") in equations.species
+        return is_assigned or symbol in equations.rates or id_of_symbol(symbol) in equations.species
 
     def formula(self, row: Row, column: str, meaning: Callable[[str], Formula] | None = None) -> Formula:
         """Parse a cell. By default its ids are those of the model and the parameter table."""
-        row.refuse_comma(column, text := row.text(column))
+        text = row.text(column)
+        row.refuse_comma(column, text)
         try:
             return parse(text, self.formulas, meaning or partial(self.meaning, row, column, ()))
         except FormulaError as error:

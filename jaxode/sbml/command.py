@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -19,10 +19,12 @@ from jaxode.solution import Solution, SolveError
 from jaxode.status import Status
 from jaxode.sweeps.grid import is_free_name, vary
 
-_POINTS = 101
+_POINTS = 101  # Saved times, unless --points is given: a hundred equal intervals.
+_SOLVE_OPTIONS = ("method", "backend", "rtol", "atol", "max_steps")
 
 
 def _assignments(flag: str, items: list[str] | None) -> Iterator[tuple[str, str]]:
+    """Yield the id and the text of the value in each ID=VALUE that was given to a flag."""
     for item in items or ():
         name, equals, value = (part.strip() for part in item.rpartition("="))
         if not name or not equals:
@@ -31,6 +33,7 @@ def _assignments(flag: str, items: list[str] | None) -> Iterator[tuple[str, str]
 
 
 def _number(name: str, text: str) -> float:
+    """Read a number that was given for the parameter `name`."""
     try:
         return float(text)
     except ValueError:
@@ -38,15 +41,21 @@ def _number(name: str, text: str) -> float:
 
 
 def _values(name: str, text: str) -> np.ndarray:
+    """Read the values that `--vary` gives a parameter: A,B,... or FROM:TO:COUNT, which may end in :log or :lin."""
     if ":" not in text:
         return np.array([_number(name, item) for item in text.split(",")])
     first, last, *rest = text.split(":")
-    if not rest or not rest[0].isdigit() or int(rest[0]) < 1 or rest[1:] not in ([], ["log"], ["lin"]):
+    count = rest[0] if rest else ""
+    spacing = rest[1:]
+    if not count.isdigit() or int(count) < 1 or spacing not in ([], ["log"], ["lin"]):
         raise ValueError(f"--vary takes ID=FROM:TO:COUNT, with :log for equal ratios, or ID=A,B,...; got {text!r}.")
-    ends = _number(name, first), _number(name, last)
-    if rest[1:] == ["log"] and ends[0] * ends[1] <= 0:
+    start = _number(name, first)
+    stop = _number(name, last)
+    if spacing != ["log"]:
+        return np.linspace(start, stop, int(count))
+    if start * stop <= 0:
         raise ValueError(f"With :log, both ends must have the same sign, and not be 0; got {text!r}.")
-    return (np.geomspace if rest[1:] == ["log"] else np.linspace)(*ends, int(rest[0]))
+    return np.geomspace(start, stop, int(count))
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
@@ -73,18 +82,46 @@ def _write_csv(
     for index in np.ndindex(status.shape):
         given = [float(values[k]) for values, k in zip(varied.values(), index, strict=True)]
         outcome = [Status(int(status[index])).name] if varied else []
-        writer.writerows(
-            [*given, *row, *outcome] for row in np.column_stack([times, *(x[index] for x in columns)]).tolist()
-        )
+        table = np.column_stack([times, *(column[index] for column in columns)])
+        writer.writerows([*given, *row, *outcome] for row in table.tolist())
 
 
 def _selection(model: Model, items: list[str] | None) -> list[str]:
     """Return the keys that `--select` asks for. A name may hold a comma itself."""
     names = set(model.names.values())
-    keys = [key.strip() for item in items or () for key in ([item] if item.strip() in names else item.split(","))]
+    keys = []
+    for item in items or ():
+        parts = [item] if item.strip() in names else item.split(",")
+        keys += [part.strip() for part in parts]
     if not keys and (left_out := model._inventory.left_out):
         print(f"Not saved: {listed(left_out)}. To save all that changes, add --select all.", file=sys.stderr)
     return list(model._inventory.checked_selection(keys or None))
+
+
+def _parameters(options: argparse.Namespace) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+    """Return the values from `--set`, and those from `--vary` in the order of their ids."""
+    set_items = list(_assignments("--set", options.set))
+    vary_items = list(_assignments("--vary", options.vary))
+    if len(dict(set_items + vary_items)) < len(set_items + vary_items):
+        raise ValueError("An id is given more than once in --set and --vary.")
+    fixed = {name: _number(name, text) for name, text in set_items}
+    varied = {name: _values(name, text) for name, text in sorted(vary_items)}
+    return fixed, varied
+
+
+def _sweep(
+    model: Model,
+    span: tuple[float, float],
+    fixed: dict[str, float],
+    varied: dict[str, np.ndarray],
+    **options: Any,
+) -> Solution:
+    """Sweep over the `varied` parameters. If there are none, the end is varied over its one value, to fill a store."""
+    swept = {name: vary(values, name if is_free_name(name) else f"varied {name}") for name, values in varied.items()}
+    start, end = span
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* members failed")  # `run` describes them.
+        return model.sweep(span if varied else (start, vary([end])), fixed | swept, **options)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -100,22 +137,14 @@ def run(options: argparse.Namespace) -> int:
     points = _POINTS if options.points is None else options.points
     if points < 2 or not np.isfinite(span).all():
         raise ValueError(f"--points must be at least 2, and the span finite; got {points} and {span}.")
-    given = [*_assignments("--set", options.set), *_assignments("--vary", options.vary)]
-    if len(dict(given)) < len(given):
-        raise ValueError("An id is given more than once in --set and --vary.")
-    fixed = {name: _number(name, text) for name, text in _assignments("--set", options.set)}
-    varied = {name: _values(name, text) for name, text in sorted(_assignments("--vary", options.vary))}
+    fixed, varied = _parameters(options)
     names = _selection(model, options.select)
     times = np.linspace(*span, points)
     is_zarr = options.out is not None and options.out.lower().rstrip("/").endswith(".zarr")
-    chosen = {name: getattr(options, name) for name in ("method", "backend", "rtol", "atol", "max_steps")}
+    chosen = {name: getattr(options, name) for name in _SOLVE_OPTIONS}
     chosen["select"] = names
     if varied or is_zarr:
-        swept = {name: vary(x, name if is_free_name(name) else f"varied {name}") for name, x in varied.items()}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* members failed")  # They are described below.
-            ends = span if varied else (span[0], vary([span[1]]))
-            solution = model.sweep(ends, fixed | swept, store=options.out if is_zarr else None, saveat=times, **chosen)
+        solution = _sweep(model, span, fixed, varied, store=options.out if is_zarr else None, saveat=times, **chosen)
     else:
         solution = model.solve(span, fixed, saveat=times, **chosen)
     if options.out is None:
@@ -126,7 +155,7 @@ def run(options: argparse.Namespace) -> int:
             _write_csv(file, solution, times, varied, names)
         os.replace(partial, options.out)
     if options.plot is not None:
-        save_picture(options.plot, model, span, fixed, varied, int(np.max(solution.stats.steps)), chosen)
+        save_picture(options.plot, model, span, fixed, varied, steps=int(np.max(solution.stats.steps)), options=chosen)
     try:
         solution.check()
     except SolveError as error:

@@ -12,7 +12,8 @@ else:
     libsbml = optional("libsbml", "sbml")
 
 _OPTIONS = {"flatten comp": True, "performValidation": False, "leavePorts": False}
-_SECONDS = 600
+_SECONDS = 600  # A trial that takes longer counts as a crash.
+# The child's program. It crashed in libSBML if it prints "begun" and not "ended".
 _TRIAL = f"""
 import sys
 sys.path[:] = sys.argv[1:]
@@ -28,9 +29,9 @@ print("ended", flush=True)
 
 
 def would_crash(document: "libsbml.SBMLDocument") -> bool:
-    """Flatten a copy in a process of its own. If none can be started, there is no telling, and the answer is no.
+    """Tell whether flattening a copy of a document crashes a child process. If none can be started, return False.
 
-    The result is not taken from there, since libSBML writes numbers to only 15 digits.
+    The flat document is not taken from the child, since libSBML writes numbers to only 15 digits.
     """
     command = [sys.executable, "-I", "-c", _TRIAL, *sys.path]
     text = libsbml.writeSBMLToString(document)

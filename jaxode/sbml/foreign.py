@@ -5,10 +5,14 @@ import re
 from jaxode.sbml.errors import NoSuchFile
 
 _HEAD = 2**14  # Characters. Every format shows itself within so many.
+# All that may come before the name of the first element of an XML file: declarations, comments and a prefix.
 _XML = r"\A\s*(?:<\?.*?\?>\s*|<!--.*?-->\s*|<!DOCTYPE[^>]*>\s*)*+<(?:\w+:)?"
+# A reaction in Antimony, as in `J0: A + B -> C;`. It is looked for only at the start of each line.
 _ARROW = r"^[\w$:\s+.]*[-=]>[\w$\s+.]*;"
+_LINE_HEAD = 200
 _ANTIMONY = "a model in Antimony. Convert it with `antimony.loadAntimonyFile` and `getSBMLString`, or in Tellurium"
 
+# The pattern that shows each format, and what to say about that format. The first that matches is taken.
 _FORMATS = {
     r"\A\s*(?:<\?.*?\?>\s*|<!--.*?-->\s*)*+<(?:!DOCTYPE\s+html|html|head|body)\b": (
         "a web page, which was probably saved in place of the file that it links to. Download the model's own file; "
@@ -38,7 +42,7 @@ def explain_other_format(text: str) -> str | None:
     for pattern, advice in _FORMATS.items():
         if re.search(pattern, head, re.DOTALL | re.MULTILINE | re.IGNORECASE):
             return f"this is not SBML, but {advice}"
-    has_reaction = any(re.match(_ARROW, line[:200]) for line in head.splitlines())
+    has_reaction = any(re.match(_ARROW, line[:_LINE_HEAD]) for line in head.splitlines())
     return f"this is not SBML, but {_ANTIMONY}" if has_reaction and not head.lstrip().startswith("<") else None
 
 

@@ -15,8 +15,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxode import panels
-from jaxode.backends.eager import is_eager
-from jaxode.backends.splitting import is_on_one_cpu
 from jaxode.core.layout import is_traced
 from jaxode.frontend.call import Numbers
 from jaxode.frontend.options import real_array
@@ -25,14 +23,16 @@ from jaxode.reactions import gillespie
 from jaxode.sbml import steady
 from jaxode.sbml.description import Description
 from jaxode.sbml.dynamics import ModelDynamics
-from jaxode.sbml.equations import Equations, read_equations
+from jaxode.sbml.equations import Equations
 from jaxode.sbml.evaluation import stacked
+from jaxode.sbml.extracting import read_equations
 from jaxode.sbml.inventory import Inventory, listed
 from jaxode.sbml.named_options import options_by_id
-from jaxode.sbml.options import ModelArguments, Names, Translation
+from jaxode.sbml.options import ModelArguments, Names, SolveCall, Translation
 from jaxode.sbml.reactions import check_amounts, network_of
 from jaxode.sbml.reading import read
-from jaxode.sbml.system import ModelFunctions, Vector
+from jaxode.sbml.results import solution_by_id
+from jaxode.sbml.system import ModelFunctions
 from jaxode.solution import Solution
 from jaxode.solve import Explanation, explain, solve
 from jaxode.sweeps import identity
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 
 Parameters = Mapping[str, ArrayLike]
 _ROWS_SHOWN = 20  # Of each table, when a model is printed.
+_CACHED_SYSTEMS = 32  # Choices of given parameters and outputs whose traced functions a model keeps.
 _log = logging.getLogger(__package__)
 
 
@@ -72,9 +73,29 @@ def load(source: str | os.PathLike[str], *, pending: int | None = None) -> "Mode
 
 
 class Model:
-    """A model from `load`. As in RoadRunner, `S` is the amount of a species, and `[S]` its concentration.
+    """A model in SBML, as `load` returns it. It is not made directly.
 
-    A name that only one of its parts has can be given wherever that part's id can.
+    Its parts are known by their ids. As in RoadRunner, `S` is the amount of a species, and `[S]` its concentration. A
+    name that only one part has can be given wherever that part's id can.
+
+    Example:
+        >>> model = load('''
+        ... <sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="decay">
+        ...   <listOfCompartments><compartment id="cell" size="2"/></listOfCompartments>
+        ...   <listOfSpecies><species id="S" compartment="cell" initialConcentration="1"/></listOfSpecies>
+        ...   <listOfParameters><parameter id="k" value="0.5"/></listOfParameters>
+        ...   <listOfReactions><reaction id="loss">
+        ...     <listOfReactants><speciesReference species="S"/></listOfReactants>
+        ...     <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">
+        ...       <apply><times/><ci>cell</ci><ci>k</ci><ci>S</ci></apply>
+        ...     </math></kineticLaw>
+        ...   </reaction></listOfReactions>
+        ... </model></sbml>''')
+        >>> model.parameters
+        {'cell': 2.0, 'k': 0.5, '[S]': 1.0}
+        >>> sol = model.solve((0, 1), {"k": 1.0}, saveat=[0.0, 1.0], select=["[S]", "S"])
+        >>> print(f"{sol.ys['[S]'][-1]:.3f} {sol.ys['S'][-1]:.3f}")
+        0.368 0.736
     """
 
     def __init__(self, equations: Equations, pending: int | None) -> None:
@@ -83,8 +104,8 @@ class Model:
         self._dynamics = ModelDynamics(equations, pending)
         self._inventory = Inventory(self._dynamics)
         self._naming = equations.naming
-        self._system = lru_cache(maxsize=32)(self._make_system)
-        self._network = lru_cache(maxsize=32)(network_of)
+        self._system = lru_cache(maxsize=_CACHED_SYSTEMS)(self._make_system)
+        self._network = lru_cache(maxsize=_CACHED_SYSTEMS)(network_of)
         self._has_told_of_states = False
 
     @property
@@ -97,12 +118,12 @@ class Model:
 
     @property
     def selection(self) -> list[str]:
-        """What is saved unless `select` says otherwise."""
+        """The ids that are saved unless `select` says otherwise."""
         return list(self._inventory.selection)
 
     @property
     def variables(self) -> list[str]:
-        """What `select="all"` saves: each species, parameter and compartment that changes."""
+        """The ids that `select="all"` saves: each species, parameter and compartment that changes."""
         return list(self._inventory.variables)
 
     @property
@@ -111,16 +132,24 @@ class Model:
         return dict(self._naming.names)
 
     def describe(self) -> Description:
-        """List every species and parameter, with its name, value and unit. A notebook shows that as tables."""
+        """List every species, compartment and parameter, with its name, value and unit.
+
+        Returns:
+            A description, which prints as text and which a notebook shows as tables. Printing the model itself stops
+            at 20 rows of each table.
+
+        Example:
+            >>> print(load("enzyme.xml").describe())  # doctest: +SKIP
+        """
         return self._inventory.describe()
 
     def _make_system(
         self, traced: tuple[str, ...], known: tuple[str, ...], outputs: tuple[str, ...], dtype: np.dtype
     ) -> ModelFunctions:
-        return ModelFunctions(self._dynamics, traced, known, outputs, dtype)
+        return ModelFunctions(self._dynamics, traced=traced, known=known, outputs=outputs, dtype=dtype)
 
     def _tell_of_states_left_out(self) -> None:
-        """Log it once. A warning could stop a program that treats those as errors."""
+        """Log once which states are not saved. A warning could stop a program that treats those as errors."""
         if self._inventory.left_out and not self._has_told_of_states:
             self._has_told_of_states = True
             left_out = listed(self._inventory.left_out)
@@ -128,38 +157,37 @@ class Model:
 
     def _call(
         self, t_span: Numbers, parameters: Parameters | None, selection: Mapping[str, str], options: dict[str, Any]
-    ) -> tuple[tuple[Callable[..., Array], Numbers, Vector, ModelArguments], dict[str, Any], Translation]:
-        """Return the arguments and the options for `solve`, and what translated them."""
+    ) -> SolveCall:
+        """Check the user's arguments, and turn them into those of `jaxode.solve`."""
         self._inventory.check_parameters(parameters)
         if options.get("mass") is not None:
             raise ValueError("An SBML model takes no mass matrix; its algebraic rules make one.")
         checked = {key: real_array(f"The parameter {key!r}", x, 0) for key, x in (parameters or {}).items()}
         given = dict(sorted(self._naming.by_id(checked).items()))
-        groups = [{name: x for name, x in given.items() if is_traced(x) == flag} for flag in (True, False)]
+        traced = {symbol: value for symbol, value in given.items() if is_traced(value)}
+        known = {symbol: value for symbol, value in given.items() if symbol not in traced}
+
         dtype = jax.dtypes.canonicalize_dtype(float)
-        system = self._system(tuple(groups[0]), tuple(groups[1]), tuple(selection.values()), dtype)
-        traced = stacked(list(groups[0].values()), dtype) if groups[0] else np.zeros(0, dtype)
-        state, constants = system.begin(check_span(t_span)[0], traced, np.array(list(groups[1].values()), dtype))
+        system = self._system(tuple(traced), tuple(known), tuple(selection.values()), dtype)
+        traced_values = stacked(list(traced.values()), dtype) if traced else np.zeros(0, dtype)
+        t0, _ = check_span(t_span)
+        state, constants = system.begin(t0, traced_values, np.array(list(known.values()), dtype))
+
         options = options_by_id(self._naming, options)
         translation = Translation(system, self.parameters, state)
         has_functions = any(options.get(name) is not None for name in ("observe", "events", "doses", "noise"))
-        args = ModelArguments(constants, {name: jnp.asarray(x, dtype) for name, x in given.items() if has_functions})
-        if isinstance(earlier := options.get("resume"), Solution) and earlier.continuation is not None:
-            *own, state = earlier.continuation
-            options["resume"] = replace(earlier, y=state, continuation=tuple(own))
-        if options.get("saveat") is not None or options.get("observe") is not None:
-            options["observe"] = translation.observe(options.get("observe"))
-        if options.get("noise") is None:
-            options |= translation.tolerances(options.get("rtol"), options.get("atol"))
-        else:
-            options["noise"] = translation.noise(options["noise"])
-        options["events"], options["doses"] = (
-            translation.events(options.get("events")),
-            translation.doses(options.get("doses")),
+        for_functions = {symbol: jnp.asarray(value, dtype) for symbol, value in given.items()} if has_functions else {}
+        earlier = options.get("resume")
+        if isinstance(earlier, Solution) and earlier.continuation is not None:
+            *of_solver, state = earlier.continuation  # `solution_by_id` has appended the whole state.
+            options["resume"] = replace(earlier, y=state, continuation=tuple(of_solver))
+        return SolveCall(
+            f=lambda t, y, args: system.f(t, y, args.constants),
+            state=state,
+            args=ModelArguments(constants=constants, given=for_functions),
+            options=translation.options(options),
+            translation=translation,
         )
-        options["nonnegative"] = translation.nonnegative(options.get("nonnegative", False))
-        options["mass"] = system.mass
-        return (lambda t, y, args: system.f(t, y, args.constants), t_span, state, args), options, translation
 
     def solve(
         self,
@@ -181,10 +209,17 @@ class Model:
 
         Returns:
             A `Solution` whose `ys` is a dict of what was selected, and whose `y` is a dict of the states.
+
+        Example:
+            >>> model = load("enzyme.xml")  # doctest: +SKIP
+            >>> sol = model.solve((0, 20), {"kcat": 2.0}, saveat=[10, 20], select=["[S]"])  # doctest: +SKIP
+            >>> sol.ys["[S]"].shape  # doctest: +SKIP
+            (2,)
         """
         selection = self._selection(select, options)
-        arguments, translated, translation = self._call(t_span, parameters, selection, options)
-        return self._named_results(solve(*arguments, **translated), select, options, translation)
+        call = self._call(t_span, parameters, selection, options)
+        solution = solve(call.f, t_span, call.state, call.args, **call.options)
+        return self._named_results(solution, select, options, call.translation)
 
     def gillespie(
         self,
@@ -207,23 +242,33 @@ class Model:
             select: What to save, as for `solve`.
             **options: Any options of `jaxode.gillespie`. In them the state is a dict by id, and so are `args`.
 
+        Returns:
+            A `Solution` for one run, whose `ys` is a dict of what was selected, and whose `y` is a dict of the states.
+
         Raises:
             SBMLError: If the model has rate rules or algebraic rules, or stoichiometries that are not whole.
+
+        Example:
+            >>> model = load("enzyme.xml")  # doctest: +SKIP
+            >>> run = model.gillespie((0, 20), {"S": 100}, key=jax.random.key(0), saveat=[10, 20])  # doctest: +SKIP
         """
         selection = self._selection(select, options)
-        (_, _, state, args), translated, translation = self._call(t_span, parameters, selection, options)
-        system = translation.system
-        network = self._network(translation.system)
-        check_amounts(system, network, state)
+        call = self._call(t_span, parameters, selection, options)
+        system = call.translation.system
+        network = self._network(system)
+        check_amounts(system, network, call.state)
 
         def rates(t: Array, y: Array, args: ModelArguments) -> Array:
             return system.point(t, y, args.constants).vector(network.rates)
 
-        translated = {name: translated[name] for name in {*options, "events", "observe"} & translated.keys()}
-        solution = gillespie(rates, network.changes, t_span, state, args, key=key, **translated)
-        return self._named_results(solution, select, options, translation)
+        # The call has defaults, such as tolerances, that only `solve` takes.
+        wanted = {*options, "events", "observe"}
+        own_options = {name: value for name, value in call.options.items() if name in wanted}
+        solution = gillespie(rates, network.changes, t_span, call.state, call.args, key=key, **own_options)
+        return self._named_results(solution, select, options, call.translation)
 
     def _selection(self, select: str | Sequence[str] | None, options: Mapping[str, Any]) -> Mapping[str, str]:
+        """Return the symbol for each key of what is saved. Refuse a `select` that would have no effect."""
         if select is not None and (options.get("observe") is not None or options.get("saveat") is None):
             raise ValueError("select says what to save at the times in saveat; so give saveat, and not observe.")
         return self._inventory.checked_selection(select)
@@ -235,13 +280,16 @@ class Model:
         options: Mapping[str, Any],
         translation: Translation,
     ) -> Solution:
+        """Turn a solution in vectors into one in dicts by id, given the user's own `select` and `options`."""
         if select is None and options.get("saveat") is not None and options.get("observe") is None:
             self._tell_of_states_left_out()
         if self._dynamics.schedule is not None:
-            solution = replace(solution, events=solution.events[:-1])
+            solution = replace(solution, events=solution.events[:-1])  # The last stands for the model's own.
         is_native = options.get("backend") != "xla"
-        saved = Names(tuple(self._selection(select, options)), is_native) if options.get("observe") is None else None
-        return _by_id(solution, replace(translation.names, is_native=is_native), saved)
+        saved = None
+        if options.get("observe") is None:
+            saved = Names(tuple(self._selection(select, options)), is_native=is_native)
+        return solution_by_id(solution, states=replace(translation.names, is_native=is_native), saved=saved)
 
     def steady_state(
         self, parameters: Parameters | None = None, *, select: str | Sequence[str] | None = None, **options: Any
@@ -256,22 +304,40 @@ class Model:
         Returns:
             A `Solution` whose `y` is a dict of the states at rest, and whose `ys` is a dict of what was selected there.
             If the model does not come to rest, `ok` is False and both hold NaN.
+
+        Example:
+            >>> load("enzyme.xml").steady_state({"kcat": 2.0}).ys["[P]"]  # doctest: +SKIP
         """
         steady.check_options(options)
         selection = self._inventory.checked_selection(select)
         span = (0.0, np.inf)
-        (f, _, state, args), translated, translation = self._call(span, parameters, selection, options)
-        translated["events"].append(translation.steady_state(0.0, translated["rtol"], translated["atol"]))
-        solution = solve(f, span, state, args, **translated)
-        selected = jnp.where(solution.ok, translation.system.observe(solution.t, solution.y, args.constants), jnp.nan)
-        solution = replace(solution, ys=selected, events=())
-        return _by_id(solution, translation.names, Names(tuple(selection)))
+        call = self._call(span, parameters, selection, options)
+        translation = call.translation
+        at_rest = translation.steady_state(t0=0.0, rtol=call.options["rtol"], atol=call.options["atol"])
+        call.options["events"].append(at_rest)
+        solution = solve(call.f, span, call.state, call.args, **call.options)
+        ok = solution.ok
+        selected = translation.system.observe(solution.t, solution.y, call.args.constants)
+        solution = replace(solution, ys=jnp.where(ok, selected, jnp.nan), events=())
+        return solution_by_id(solution, states=translation.names, saved=Names(tuple(selection)))
 
     def explain(self, t_span: Numbers, parameters: Parameters | None = None, **options: Any) -> Explanation:
-        """Say how `solve` would run, as `jaxode.explain` does."""
+        """Say how `solve` would run, as `jaxode.explain` does.
+
+        Args:
+            t_span: The start and the end.
+            parameters: New values, by id, as for `solve`.
+            **options: Any other arguments of `solve`, such as `select` or `method`.
+
+        Returns:
+            The `backend`, the `reason` for it, the `method`, and what was `found` in the rates. It prints as text.
+
+        Example:
+            >>> print(load("enzyme.xml").explain((0, 20)))  # doctest: +SKIP
+        """
         selection = self._inventory.checked_selection(options.pop("select", None))
-        arguments, translated, _ = self._call(t_span, parameters, selection, options)
-        return explain(*arguments, **translated)
+        call = self._call(t_span, parameters, selection, options)
+        return explain(call.f, t_span, call.state, call.args, **call.options)
 
     def sweep(
         self,
@@ -288,35 +354,66 @@ class Model:
     ) -> Solution:
         """Solve for every combination of the values marked by `jaxode.vary`, as `jaxode.sweep` does.
 
-        The results and the coordinates are labelled with the ids or names that were given. With the option `key`, it
-        runs `gillespie` in place of `solve`.
+        Args:
+            t_span: The start and the end. Either may be varied.
+            parameters: New values, by id, as for `solve`. Any may be varied.
+            select: What to save, as for `solve`.
+            reduce: A JAX function of one member's `Solution`. Only its result, as `reduced`, and the status are kept.
+            store: A directory or a URL to write each chunk to, as Zarr. Running the same sweep again resumes it.
+            chunk_size: The most members in a chunk. By default it follows from their size.
+            devices: The devices to share each chunk between. By default all, on every host.
+            progress: Whether to show a progress bar.
+            **options: Any options of `solve`. With the option `key`, `gillespie` runs in its place, and takes them.
+
+        Returns:
+            A `Solution` of NumPy arrays, with an axis in front for each dim that is varied. The results and the
+            coordinates are labelled with the ids or names that were given.
+
+        Example:
+            >>> from jaxode import vary
+            >>> model = load("enzyme.xml")  # doctest: +SKIP
+            >>> scan = model.sweep((0, 20), {"kcat": vary([1.0, 2.0, 4.0])}, saveat=[10, 20])  # doctest: +SKIP
+            >>> scan.ys["[S]"].shape  # doctest: +SKIP
+            (3, 2)
         """
         self._inventory.check_parameters(parameters)
-        arguments = identity.SweepArguments(t_span, None, dict(parameters or {}), options)
+        arguments = identity.SweepArguments(t_span=t_span, y0=None, args=dict(parameters or {}), options=options)
 
         def member(own: identity.SweepArguments) -> Solution:
             run = self.gillespie if "key" in own.options else self.solve
             return run(own.t_span, own.args, select=select, **own.options)
 
         def functions(own: identity.SweepArguments, t: Array, y: dict[str, Array]) -> list[Any]:
+            """Evaluate the user's functions for one member, so that a store can be given a digest of their trace."""
             args = self.parameters | self._naming.by_id(own.args)
             by_id = options_by_id(self._naming, own.options)
             return identity.user_results(None, own._replace(args=args, options=by_id), t, y)
 
         def identify(grid: Grid, whole: Solution) -> dict[str, str]:
-            model: tuple[object, ...] = (
-                self._digest,
-                tuple(self._inventory.checked_selection(select)),
-                sorted(arguments.args),
-            )
-            model += (repr(self._equations.schemes),) if "key" in options else ()
+            """Return the digests by which a store knows this sweep."""
+            keys = tuple(self._inventory.checked_selection(select))
+            model: list[object] = [self._digest, keys, sorted(arguments.args)]
+            if "key" in options:  # Gillespie's method also depends on how the rates are made up of reactions.
+                model.append(repr(self._equations.schemes))
             return identity.identify(arguments, grid, reduce, whole, functions, model)
 
         names = {f"args.{name}": name for name in arguments.args if is_free_name(name)}
         return run_sweep(member, arguments, identify, reduce, store, chunk_size, devices, progress, names)
 
     def plot(self, solution: Solution) -> "Figure":
-        """Draw what `solve` or `sweep` saved, as `jaxode.plot.panels` does, with the model's names and units."""
+        """Draw what `solve` or `sweep` saved, as `jaxode.plot.panels` does, with the model's names and units.
+
+        Args:
+            solution: A result of this model's `solve` or `sweep`, which was given `saveat`.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> model = load("enzyme.xml")  # doctest: +SKIP
+            >>> sol = model.solve((0, 20), saveat=np.linspace(0, 20, 81))  # doctest: +SKIP
+            >>> model.plot(sol).savefig("enzyme.png")  # doctest: +SKIP
+        """
         if not isinstance(solution.ys, dict) or solution.ts is None:
             raise ValueError("plot needs the result of this model's solve or sweep, with saveat.")
         ts = np.asarray(solution.ts).reshape(-1, solution.ts.shape[-1])
@@ -328,6 +425,14 @@ class Model:
     def _figure(
         self, ts: np.ndarray, values: Mapping[str, np.ndarray], ok: np.ndarray, varied: Mapping[str, np.ndarray]
     ) -> "Figure":
+        """Draw the panels, with names and units in place of ids.
+
+        Args:
+            ts: The times, shaped (members, times).
+            values: What was saved, by id or name, each shaped like `ts`.
+            ok: Whether each member succeeded.
+            varied: Each member's value of each parameter that was varied, by id or name.
+        """
         naming = self._naming
         labels = {key: naming.label(naming.id_of(key)) for key in (*values, *varied)}
         captions = panels.Captions(
@@ -335,38 +440,19 @@ class Model:
             time=f"time ({naming.time_unit})" if naming.time_unit else "time",
             units={label: naming.units.get(naming.id_of(key), "") for key, label in labels.items()},
         )
-        saved = panels.Saved(ts, {labels[key]: own for key, own in values.items()})
+        saved = panels.Saved(ts=ts, components={labels[key]: own for key, own in values.items()})
         return panels.draw(saved, ok, {labels[key]: own for key, own in varied.items()}, captions)
 
     @cached_property
     def _digest(self) -> str:
-        """Tells one model's mathematics from another's, whatever file it came in."""
+        """A hash that tells one model's mathematics from another's, whatever file it came in."""
         own = self._equations
         parts = [own.values, own.starts, own.rules, own.rates, own.constraints, own.events, own.species, self._pending]
-        return hashlib.sha256(repr([own.formulas.terms[: own.term_count], *parts]).encode()).hexdigest()
+        terms = own.formulas.terms[: own.term_count]
+        return hashlib.sha256(repr([terms, *parts]).encode()).hexdigest()
 
     def __repr__(self) -> str:
         return self.describe().text(_ROWS_SHOWN)
 
     def _repr_html_(self) -> str:
         return self.describe()._repr_html_()
-
-
-def _by_id(solution: Solution, states: Names, saved: Names | None) -> Solution:
-    """Name the states and what was saved. An eager call on a CPU needs no program for that."""
-    return (_named if is_eager() and is_on_one_cpu(solution.y) else _named_by_xla)(solution, states, saved)
-
-
-def _named(solution: Solution, states: Names, saved: Names | None) -> Solution:
-    return replace(
-        solution,
-        y=states.unpack(solution.y),
-        y_last=states.unpack(solution.y_last),
-        ys=solution.ys if saved is None or solution.ys is None else saved.unpack(solution.ys),
-        events=tuple(event._replace(y=states.unpack(event.y)) for event in solution.events),
-        dense=None if solution.dense is None else replace(solution.dense, layout=states),
-        continuation=None if solution.continuation is None else (*solution.continuation, solution.y),
-    )
-
-
-_named_by_xla = jax.jit(_named, static_argnums=(1, 2))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxode.events import Doses
@@ -27,7 +28,7 @@ class _AlsoByName(dict[str, ArrayLike]):
 
 
 def options_by_id(naming: Naming, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return equal options that speak only of ids."""
+    """Return equal options in which only ids occur. The user's functions are wrapped to accept names."""
     own = dict(options)
     if not naming.names:
         return own
@@ -51,17 +52,27 @@ def options_by_id(naming: Naming, options: Mapping[str, Any]) -> dict[str, Any]:
         elif isinstance(doses.amounts, Mapping):
             own["doses"] = replace(doses, amounts=naming.by_id(doses.amounts))
     if isinstance(noise := own.get("noise"), Noise) and callable(noise.g):
-        g = _writing_names(naming, lambda t, y, dw, parameters: noise.g(t, y, parameters, _by_name_too(naming, dw)))
-        own["noise"] = replace(noise, g=lambda t, y, parameters, dw: g(t, y, dw, parameters))
+        own["noise"] = _noise_with_names(naming, noise)
     return own
 
 
-def _by_name_too(naming: Naming, dw: Any) -> Any:
-    return _AlsoByName(dw, naming) if isinstance(dw, Mapping) else dw
+def _noise_with_names(naming: Naming, noise: Noise) -> Noise:
+    """Wrap `noise.g(t, y, parameters, dw)` so that it may use names in its dicts and in its result."""
+
+    # The wrappers below expect the parameters last, as a dose has them.
+    def with_parameters_last(t: Array, y: Mapping[str, ArrayLike], dw: Any, parameters: Mapping[str, ArrayLike]) -> Any:
+        return noise.g(t, y, parameters, _AlsoByName(dw, naming) if isinstance(dw, Mapping) else dw)
+
+    g = _writing_names(naming, with_parameters_last)
+    return replace(noise, g=lambda t, y, parameters, dw: g(t, y, dw, parameters))
 
 
 def _reading_names(naming: Naming, function: Callable[..., Any]) -> Callable[..., Any]:
-    """JAX takes only plain dicts for pytrees, so a function gets those unless it turns out to need names."""
+    """Wrap a user's `function(t, y, ..., parameters)` so that it may look up names in `y` and `parameters`.
+
+    JAX takes only plain dicts for pytrees, so the function first gets those. If it then raises a KeyError for a name,
+    it is called again with dicts that know the names.
+    """
 
     def plain(value: Any) -> Any:
         return dict(value) if isinstance(value, _AlsoByName) else value
@@ -70,16 +81,21 @@ def _reading_names(naming: Naming, function: Callable[..., Any]) -> Callable[...
         try:
             return function(t, y, *others)
         except KeyError as error:
-            if not error.args or naming.id_of(error.args[0]) == error.args[0]:
+            is_name = error.args and naming.id_of(error.args[0]) != error.args[0]
+            if not is_name:
                 raise
         *amount, parameters = others
-        return jax.tree.map(plain, function(t, _AlsoByName(y, naming), *amount, _AlsoByName(parameters, naming)))
+        result = function(t, _AlsoByName(y, naming), *amount, _AlsoByName(parameters, naming))
+        return jax.tree.map(plain, result)
 
     return reading
 
 
 def _writing_names(naming: Naming, function: Callable[..., Any]) -> Callable[..., Any]:
-    """In `{**y, name: value}` a state comes twice, and as in any dict the later entry counts."""
+    """Wrap a user's function as `_reading_names` does, and turn the names in the dict that it returns into ids.
+
+    In `{**y, name: value}` a state comes twice, and as in any dict the later entry counts.
+    """
 
     def writing(*arguments: Any) -> Any:
         changes = _reading_names(naming, function)(*arguments)

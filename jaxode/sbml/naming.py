@@ -10,7 +10,7 @@ from jaxode.sbml.errors import nearest
 from jaxode.sbml.reading import libsbml
 from jaxode.sbml.units import Unit, Units, quotient, spelled
 
-Value = TypeVar("Value")
+Item = TypeVar("Item")
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Naming:
         title: The model's own name.
         time_unit: The unit of its time; empty if it gives none.
         names: The name of each symbol that has one. That of a concentration is in brackets, like its id.
-        units: The unit of each symbol; empty if it has none.
+        units: The unit of each symbol; empty if it has none. Every symbol is a key, so this also tells ids from names.
     """
 
     title: str = ""
@@ -31,9 +31,9 @@ class Naming:
 
     @staticmethod
     def of(model: "libsbml.Model") -> "Naming":
-        """Read them from a flat model."""
+        """Read the names and units of a flat model."""
         units = Units(model)
-        naming = Naming(_tidy(model.getName()), _tidy(spelled(units.default("time"))))
+        naming = Naming(title=_tidy(model.getName()), time_unit=_tidy(spelled(units.default("time"))))
         for compartment in model.getListOfCompartments():
             naming._add(compartment.getId(), compartment.getName(), units.of_size(compartment))
         for parameter in model.getListOfParameters():
@@ -46,34 +46,35 @@ class Naming:
             naming._add(f"[{species.getId()}]", name and f"[{name}]", quotient(amount, size))
         for reaction in model.getListOfReactions():
             naming._add(reaction.getId(), reaction.getName(), units.of_flux())
-            law = reaction.getKineticLaw()
-            for local in map(law.getParameter, range(law.getNumParameters())) if law is not None else ():
+            for local in local_parameters(reaction):
                 name = f"{_tidy(reaction.getName()) or reaction.getId()}.{_tidy(local.getName()) or local.getId()}"
                 naming._add(f"{reaction.getId()}.{local.getId()}", name, units.named(local.getUnits()))
         return naming
 
     def _add(self, symbol: str, name: str, unit: Unit | None) -> None:
+        """Note a symbol's unit, and its name unless that is empty or the same as the symbol."""
         self.units[symbol] = _tidy(spelled(unit))
         if _tidy(name) not in ("", symbol):
             self.names[symbol] = _tidy(name)
 
     @cached_property
-    def _bearers(self) -> dict[str, list[str]]:
-        bearers = defaultdict(list)
+    def _symbols_by_name(self) -> dict[str, list[str]]:
+        """For each name, all the symbols that have it."""
+        symbols = defaultdict(list)
         for symbol, name in self.names.items():
-            bearers[name].append(symbol)
-        return dict(bearers)
+            symbols[name].append(symbol)
+        return dict(symbols)
 
     def id_of(self, key: str) -> str:
         """Return the id for a name, or refuse one that is shared. An id, or anything unknown, stays as it is."""
         if not isinstance(key, str) or key in self.units:
             return key
-        bearers = self._bearers.get(_tidy(key), [key])
-        if len(bearers) > 1:
-            raise ValueError(f"The name {key!r} is ambiguous. Give one of the ids {', '.join(map(repr, bearers))}.")
-        return bearers[0]
+        symbols = self._symbols_by_name.get(_tidy(key), [key])
+        if len(symbols) > 1:
+            raise ValueError(f"The name {key!r} is ambiguous. Give one of the ids {', '.join(map(repr, symbols))}.")
+        return symbols[0]
 
-    def by_id(self, values: Mapping[str, Value]) -> dict[str, Value]:
+    def by_id(self, values: Mapping[str, Item]) -> dict[str, Item]:
         """Replace the names among a dict's keys by ids."""
         keys: dict[str, str] = {}
         for key in values:
@@ -86,11 +87,18 @@ class Naming:
         name = self.names.get(symbol)
         if name is None:
             return symbol
-        return name if len(self._bearers[name]) == 1 and name not in self.units else f"{name} ({symbol.strip('[]')})"
+        is_unambiguous = len(self._symbols_by_name[name]) == 1 and name not in self.units
+        return name if is_unambiguous else f"{name} ({symbol.strip('[]')})"
 
     def nearest(self, key: str, symbols: Collection[str]) -> str:
         """Return a sentence that suggests the ids and names, among some symbols', that are most like a key."""
         return nearest(str(key), [*symbols, *dict.fromkeys(self.names[x] for x in symbols if x in self.names)])
+
+
+def local_parameters(reaction: "libsbml.Reaction") -> list["libsbml.Parameter"]:
+    """List the parameters of a reaction's kinetic law, in any level of SBML. There are none if it has no law."""
+    law = reaction.getKineticLaw()
+    return [] if law is None else [law.getParameter(k) for k in range(law.getNumParameters())]
 
 
 def _tidy(text: str) -> str:

@@ -22,7 +22,9 @@ from jaxode.sbml.text import MOST_BYTES, decoded
 _ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 _GZIP_MARK = b"\x1f\x8b"
 _HEAD_BYTES = 2**14  # Enough of a file to get past its comments to its first element.
-_MOST_MEMBERS = 10_000
+_MOST_MEMBERS = 10_000  # Files in an archive. The head of each is read, to find the models.
+_MOST_LISTED = 10  # Files that an error names.
+_ENCRYPTED = 1  # The bit that says so, in the flags of a zip's member.
 _FIRST_ELEMENT = re.compile(r"<(?:[\w.-]+:)?([A-Za-z][\w.-]*)")
 _COMMENT = re.compile(r"<!--.*?-->", re.DOTALL)
 _CONTENT = re.compile(r"<(?:\w+:)?content\s[^<>]*>")
@@ -39,11 +41,11 @@ class ModelFile(NamedTuple):
         return str(self.path if self.member is None else self.path / self.member)
 
     def resolved(self) -> "ModelFile":
-        """Return the same for every way of naming one file."""
+        """Return this file with its real, absolute path, which is the same for every way of naming it."""
         return ModelFile(self.path.resolve(), self.member)
 
     def read(self) -> bytes:
-        """Return its contents, or one byte more than `MOST_BYTES` of them."""
+        """Return the file's unpacked contents. Of one that is too large, only `MOST_BYTES` + 1 are read."""
         if self.member is not None:
             with _opened(self.path) as archive:
                 return _unzipped(_read_member(archive, self.member, MOST_BYTES + 1), str(self))
@@ -66,7 +68,8 @@ class ModelFile(NamedTuple):
             found = [ModelFile(path) for path in paths if _is_file(path)]
         if found:
             return found[0]
-        if len(names) == 1:
+        is_remote = len(names) == 1  # It has no meaning as a local URI.
+        if is_remote:
             raise SBMLError(f"{self}: a submodel is to come from {reference!r}, but only local files are read.")
         missing = "is not in the archive" if self.member else "is not a file"
         raise SBMLError(f"{self}: a submodel is to come from {Path(str(self)).parent / names[0]}, which {missing}.")
@@ -87,6 +90,7 @@ def locate(name: str) -> ModelFile:
 
 
 def _is_file(path: Path) -> bool:
+    """Tell whether a path is a file, even if it is a text that the system cannot take for a path."""
     try:
         return path.is_file()
     except (OSError, ValueError):  # The name is too long, or holds a character that no file's can.
@@ -104,7 +108,8 @@ def _local_names(reference: str) -> list[str]:
 
 
 def _unzipped(data: bytes, label: str) -> bytes:
-    if data[:2] != _GZIP_MARK or len(data) > MOST_BYTES:
+    """Return data as it is; or if it is gzipped, its first `MOST_BYTES` + 1 unpacked bytes."""
+    if not data.startswith(_GZIP_MARK) or len(data) > MOST_BYTES:
         return data
     try:
         return gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
@@ -119,6 +124,7 @@ def _is_archive(path: Path) -> bool:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    """Open an archive, and turn any damage that is found while it is open into an `SBMLError`."""
     try:
         with zipfile.ZipFile(path) as archive:
             yield archive
@@ -127,8 +133,9 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
 
 
 def _read_member(archive: zipfile.ZipFile, name: str, most: int) -> bytes:
+    """Return up to `most` bytes of a file in an archive."""
     info = archive.getinfo(name)
-    if info.flag_bits & 1:
+    if info.flag_bits & _ENCRYPTED:
         raise SBMLError(f"{archive.filename}: {name} is encrypted. Unpack the archive, and load the model in it.")
     # Python expands the other kinds of compression whole, however little is asked for.
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -146,11 +153,13 @@ def _heads(archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def _is_sbml(head: str) -> bool:
+    """Tell whether the start of a file is XML whose first element is <sbml>."""
     first = _FIRST_ELEMENT.search(_COMMENT.sub("", head))
     return first is not None and first[1] == "sbml" and head.lstrip("\ufeff \t\r\n").startswith("<")
 
 
 def _attribute(tag: str, name: str) -> str:
+    """Return the value of an attribute in the text of a start tag, with any %-escapes decoded; "" if it is absent."""
     found = re.search(rf"""[\s:]{name}\s*=\s*(["'])(.*?)\1""", tag)
     return "" if found is None else unquote(found[2])
 
@@ -165,15 +174,17 @@ def _only_model(path: Path) -> str:
     if len(models) == 1:
         return models[0]
     if models:
-        listed = ", ".join(models[:10]) + ", ..." * (len(models) > 10)
+        listed = ", ".join(models[:_MOST_LISTED]) + (", ..." if len(models) > _MOST_LISTED else "")
         raise SBMLError(f"{path} holds {len(models)} models: {listed}. Name one, as in {str(path / models[0])!r}.")
+    # These formats often only accompany a model, so they are the last to be explained.
     for name, head in sorted(heads.items(), key=lambda item: item[0].lower().endswith(("sedml", "html", "json"))):
         if (advice := explain_other_format(head)) is not None:
             raise SBMLError(f"{path} holds no model in SBML. As for {name}, {advice}.")
-    raise SBMLError(f"{path} holds no model in SBML, but only: {', '.join(list(heads)[:10]) or 'nothing'}.")
+    raise SBMLError(f"{path} holds no model in SBML, but only: {', '.join(list(heads)[:_MOST_LISTED]) or 'nothing'}.")
 
 
 def _masters(archive: zipfile.ZipFile, models: list[str]) -> list[str]:
+    """List the `models` that a COMBINE archive's manifest marks as its master."""
     if "manifest.xml" not in archive.namelist():
         return []
     tags = _CONTENT.findall(decoded(_read_member(archive, "manifest.xml", MOST_BYTES)))
@@ -182,11 +193,12 @@ def _masters(archive: zipfile.ZipFile, models: list[str]) -> list[str]:
 
 
 def _not_submodels(archive: zipfile.ZipFile, models: list[str]) -> list[str]:
+    """List the `models` that none of the others takes a submodel from; or all, if that would leave none."""
     parts = set()
-    room = MOST_BYTES
+    bytes_left = MOST_BYTES
     for name in models:
-        data = _read_member(archive, name, room)
-        room -= len(data)
+        data = _read_member(archive, name, bytes_left)
+        bytes_left -= len(data)
         for tag in _EXTERNAL.findall(decoded(data)):
             reference = _attribute(tag, "source").removeprefix("file:")
             parts.add(posixpath.normpath(posixpath.join(posixpath.dirname(name), reference)))
@@ -194,6 +206,7 @@ def _not_submodels(archive: zipfile.ZipFile, models: list[str]) -> list[str]:
 
 
 def _named_model(path: Path, member: str) -> str:
+    """Return the archive's own spelling of a member's name. If there is no such member, raise an error."""
     with _opened(path) as archive:
         members = {posixpath.normpath(name): name for name in archive.namelist()}
         if member not in members:

@@ -9,9 +9,12 @@ from jaxode.sbml.reading import libsbml
 _SYMBOLS = {"mole": "mol", "litre": "L", "liter": "L", "second": "s", "metre": "m", "meter": "m", "gram": "g"}
 _SYMBOLS |= {"kilogram": "kg", "kelvin": "K", "volt": "V", "ampere": "A", "farad": "F", "siemens": "S", "joule": "J"}
 _SYMBOLS |= {"coulomb": "C", "newton": "N", "pascal": "Pa", "watt": "W", "hertz": "Hz", "katal": "kat", "ohm": "Ω"}
+# By the power of ten.
 _PREFIXES = {-18: "a", -15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", -2: "c", -1: "d", 0: "", 3: "k", 6: "M"}
+# By the number of seconds. A year has 365 or 365.25 days.
 _DURATIONS = {60: "min", 3600: "h", 86400: "d", 604800: "week", 31536000: "year", 31557600: "year"}
 _BY_DIMENSIONS = {3: "volume", 2: "area", 1: "length"}
+_LARGEST_SCALE = 300  # A larger power of ten could overflow a float.
 
 
 class Factor(NamedTuple):
@@ -88,22 +91,27 @@ def spelled(unit: Unit | None) -> str:
     for symbol, exponent in unit or ():
         exponents[symbol] += exponent
     exponents.pop("dimensionless", None)
-    above, below = (
-        [symbol if abs(x) == 1 else f"{symbol}^{abs(x):g}" for symbol, x in exponents.items() if sign * x > 0]
-        for sign in (1, -1)
-    )
+    above = [_power(symbol, exponent) for symbol, exponent in exponents.items() if exponent > 0]
+    below = [_power(symbol, -exponent) for symbol, exponent in exponents.items() if exponent < 0]
     if not below:
         return " ".join(above)
-    return f"{' '.join(above) or 1}/" + (below[0] if len(below) == 1 else f"({' '.join(below)})")
+    numerator = " ".join(above) or "1"
+    denominator = below[0] if len(below) == 1 else f"({' '.join(below)})"
+    return f"{numerator}/{denominator}"
+
+
+def _power(symbol: str, exponent: float) -> str:
+    return symbol if exponent == 1 else f"{symbol}^{exponent:g}"
 
 
 def _factor(unit: "libsbml.Unit") -> Factor:
-    """A unit in SBML is (multiplier 10^scale kind)^exponent."""
+    """Spell one of SBML's units, (multiplier 10^scale kind)^exponent, with a prefix or a name where one fits."""
     kind = libsbml.UnitKind_toString(unit.getKind())
     scale = unit.getScale() if unit.isSetScale() else 0
     multiplier = 1.0 if math.isnan(unit.getMultiplier()) else unit.getMultiplier()
     exponent = 1.0 if math.isnan(unit.getExponentAsDouble()) else unit.getExponentAsDouble()
-    size = float(f"{multiplier * 10.0 ** max(min(scale, 300), -300):.9g}")
+    scale = max(min(scale, _LARGEST_SCALE), -_LARGEST_SCALE)
+    size = float(f"{multiplier * 10.0**scale:.9g}")  # Rounded, so that it can be compared with round numbers.
     symbol = _SYMBOLS.get(kind, kind)
     if kind == "second" and size in _DURATIONS:
         return Factor(_DURATIONS[int(size)], exponent)

@@ -2,7 +2,10 @@
 
 The solver finds where a comparison's two sides cross. A sawtooth such as `time - 24 floor(time / 24)` jumps to 0
 without crossing it, and `abs(time - 5)` only touches it. So each is written in terms of something that does cross:
-the floor's argument a whole number, and `time - 5` zero.
+the floor's argument crosses a whole number, and `time - 5` crosses zero.
+
+A comparison or a floor that is watched has its value stored in the state, and is held at that until the next reset.
+The `moving` symbols are the time and the states that change continuously.
 """
 
 import math
@@ -14,31 +17,33 @@ from jaxode.sbml.formulas import COMPARISONS, TIME, Formula, Formulas
 from jaxode.sbml.whole_numbers import ROUNDINGS, is_inexact
 
 _STEPWISE = {*COMPARISONS, "floor", "ceiling", "quotient", "and", "or", "xor", "not", "implies"}
+# The operations whose sign follows from the signs of their operands, at least in the cases that `_of_same_sign` takes.
+_OF_SIGNS = ("abs", "power", "root", "times", "divide", "negative")
 
 
 class Watched(NamedTuple):
     """The formulas whose values are held between resets. In each list, one that lies within another comes first.
 
     Attributes:
-        comparisons: Those whose truth is held.
-        floors: Those whose whole number is held.
-        derived: The comparisons that can change only when something else that is held does.
-        delicate: The comparisons and floors that may decide a trigger for just an instant, and whose rounding is
-            more than the sizes of their terms show.
-        aliases: For a comparison in the rates that was rewritten, the one that is held in its place.
+        comparisons: The comparisons whose truths are held.
+        floors: The floors whose whole numbers are held.
+        derived: The comparisons that can change only when another held value does, and so need no margin.
+        sensitive: The comparisons and floors that may decide a trigger for just an instant, and whose rounding is
+            more than the sizes of their terms show. They allow for their `margins.propagated_size` too.
+        aliases: For a comparison in the rates that was rewritten, the comparison that is held in its place.
     """
 
     comparisons: list[Formula]
     floors: list[Formula]
     derived: set[Formula]
-    delicate: list[Formula]
+    sensitive: list[Formula]
     aliases: dict[Formula, Formula]
 
 
 def choose_watched(
     formulas: Formulas, triggers: Sequence[Formula], in_rates: dict[Formula, Formula], states: Collection[str]
 ) -> Watched:
-    """Decide what to hold.
+    """Decide which comparisons and floors to hold.
 
     Args:
         formulas: The graph.
@@ -52,32 +57,40 @@ def choose_watched(
     changing = formulas.dependents(roots, moving)
     of_states = formulas.dependents(roots, states)
     comparisons = sorted(part for part in changing if terms[part].operation in COMPARISONS)
-    sliding = _sliding(formulas, roots, moving)
-    floors = {floor for part in comparisons for floor in _floors_to_hold(formulas, part, sliding)}
+    continuous = _continuous_parts(formulas, roots, moving)
+    floors = {floor for part in comparisons for floor in _floors_to_hold(formulas, part, continuous)}
     held = {*comparisons, *floors}
-    derived = set()
-    delicate = floors & of_states
     equalities = {part for trigger in triggers for part in _equalities(formulas, trigger)}
-    for part in comparisons:
-        inputs = formulas.reach(terms[part].operands, stop=held.__contains__)
-        if not any(terms[x].name in moving for x in inputs):
-            derived.add(part)
-        elif not floors.isdisjoint(inputs) or part in equalities and part in of_states:
-            delicate.add(part)
+    derived = set()
+    sensitive = floors & of_states
+    for comparison in comparisons:
+        inputs = formulas.reach(terms[comparison].operands, stop=held.__contains__)
+        is_moving = any(terms[part].name in moving for part in inputs)
+        has_held_floor = not floors.isdisjoint(inputs)
+        is_equality_on_state = comparison in equalities and comparison in of_states
+        if not is_moving:
+            derived.add(comparison)
+        elif has_held_floor or is_equality_on_state:
+            sensitive.add(comparison)
     return Watched(
         comparisons=comparisons,
         floors=sorted(floors),
         derived=derived,
-        delicate=sorted(delicate),
+        sensitive=sorted(sensitive),
         aliases={old: new for old, new in in_rates.items() if old != new},
     )
 
 
 def moving_floors(formulas: Formulas, roots: Sequence[Formula], moving: Collection[str]) -> list[Formula]:
     """List the floors in some formulas whose arguments vary continuously with the `moving` symbols."""
+    continuous = _continuous_parts(formulas, roots, moving)
+    return _floors_of(formulas, formulas.reach(roots), continuous)
+
+
+def _floors_of(formulas: Formulas, parts: Iterable[Formula], arguments: set[Formula]) -> list[Formula]:
+    """List the `parts` that are the floor of one of the `arguments`."""
     terms = formulas.terms
-    sliding = _sliding(formulas, roots, moving)
-    return [x for x in formulas.reach(roots) if terms[x].operation == "floor" and terms[x].operands[0] in sliding]
+    return [part for part in parts if terms[part].operation == "floor" and terms[part].operands[0] in arguments]
 
 
 def rewritten(formulas: Formulas, root: Formula, moving: Collection[str]) -> Formula:
@@ -85,16 +98,16 @@ def rewritten(formulas: Formulas, root: Formula, moving: Collection[str]) -> For
 
     Where such a formula is compared with 0, its absolute values and even powers give way to comparisons too.
     """
-    sliding = _sliding(formulas, [root], moving)
+    continuous = _continuous_parts(formulas, [root], moving)
     zero = formulas.number(0)
     new: dict[Formula, Formula] = {}
     for part in formulas.reach([root]):
-        operation, old_operands = formulas.terms[part][:2]
+        operation, old_operands, _, _ = formulas.terms[part]
         operands = [new[x] for x in old_operands]
-        slides = not sliding.isdisjoint(old_operands)
-        if slides and operation in ROUNDINGS:
+        is_of_continuous = not continuous.isdisjoint(old_operands)
+        if is_of_continuous and operation in ROUNDINGS:
             new[part] = _by_floor(formulas, operation, *operands)
-        elif slides and operation in COMPARISONS and zero in operands:
+        elif is_of_continuous and operation in COMPARISONS and zero in operands:
             new[part] = formulas.apply(operation, *(_of_same_sign(formulas, side) for side in operands))
         else:
             new[part] = formulas.apply(operation, *operands) if operands else part
@@ -108,7 +121,12 @@ def is_nonzero(formulas: Formulas, x: Formula) -> Formula:
 
 
 def _by_floor(formulas: Formulas, operation: str, *operands: Formula) -> Formula:
-    """ceiling(x) = -floor(-x), quotient(a, b) = sign(a / b) floor(|a / b|), and rem(a, b) = a - b quotient(a, b)."""
+    """Write one of the `ROUNDINGS` in terms of `floor`.
+
+    ceiling(x) = -floor(-x)
+    quotient(a, b) = sign(a / b) floor(|a / b|)
+    rem(a, b) = a - b quotient(a, b)
+    """
     apply = formulas.apply
     if operation == "floor":
         return apply("floor", *operands)
@@ -134,16 +152,20 @@ def _sign_of_square(formulas: Formulas, x: Formula) -> Formula:
 
 
 def _of_same_sign(formulas: Formulas, root: Formula) -> Formula:
-    """Return a formula with the sign of another, in which each factor |x|, x^2n or x x is 1, or 0 where x is."""
+    """Return a formula that has the sign of `root`, in which no factor only touches zero.
+
+    Each factor |x|, x^2n or x x is replaced by `_sign_of_square(x)`, which compares x itself with 0.
+    """
     terms = formulas.terms
     new: dict[Formula, Formula] = {}
-    keeping = ("abs", "power", "root", "times", "divide", "negative")
-    for part in formulas.reach([root], stop=lambda part: terms[part].operation not in keeping):
-        operation, operands = terms[part][:2]
+    for part in formulas.reach([root], stop=lambda part: terms[part].operation not in _OF_SIGNS):
+        operation, operands, _, _ = terms[part]
         exponent = terms[operands[1]].value if operation == "power" else 0.0  # It is 0 unless it is a plain number.
-        if operation == "abs" or exponent > 0 and exponent % 2 == 0:
+        is_even_power = exponent > 0 and exponent % 2 == 0
+        is_positive_root = operation == "root" and terms[operands[0]].value > 0
+        if operation == "abs" or is_even_power:
             new[part] = _sign_of_square(formulas, new[operands[0]])
-        elif exponent > 0 or operation == "root" and terms[operands[0]].value > 0:
+        elif exponent > 0 or is_positive_root:
             new[part] = formulas.apply(operation, *(new[x] for x in operands))
         elif operation == "times":
             factors = [_sign_of_square(formulas, new[x]) if operands.count(x) % 2 == 0 else new[x] for x in operands]
@@ -155,28 +177,29 @@ def _of_same_sign(formulas: Formulas, root: Formula) -> Formula:
     return new[root]
 
 
-def _sliding(formulas: Formulas, roots: Iterable[Formula], moving: Collection[str]) -> set[Formula]:
+def _continuous_parts(formulas: Formulas, roots: Iterable[Formula], moving: Collection[str]) -> set[Formula]:
     """Return the parts of some formulas that vary continuously with the `moving` symbols, and not just by steps."""
     found: set[Formula] = set()
     for part in formulas.reach(roots):
         term = formulas.terms[part]
-        operands = term.operands[1:] if term.operation == "if" else term.operands
-        if term.name in moving or term.operation not in _STEPWISE and not found.isdisjoint(operands):
+        operands = term.operands[1:] if term.operation == "if" else term.operands  # A condition only makes it step.
+        follows_operand = term.operation not in _STEPWISE and not found.isdisjoint(operands)
+        if term.name in moving or follows_operand:
             found.add(part)
     return found
 
 
-def _floors_to_hold(formulas: Formulas, comparison: Formula, sliding: set[Formula]) -> list[Formula]:
-    """Return the floors in a comparison that need it. Each step of a floor that is held restarts the solver.
+def _floors_to_hold(formulas: Formulas, comparison: Formula, continuous: set[Formula]) -> list[Formula]:
+    """Return the floors in a comparison that must be held. Each step of a held floor restarts the solver.
 
-    A lone staircase, as in floor(1000 time) >= 5, keeps each value for a while and needs none of that; unless it is
+    A lone staircase, as in floor(1000 time) >= 5, keeps each value for a while and need not be held; unless it is
     the floor of a logarithm or a root, which may lie a rounding short of its step.
     """
     terms = formulas.terms
-    sides = formulas.terms[comparison].operands
+    sides = terms[comparison].operands
     parts = formulas.reach(sides, stop=lambda part: terms[part].operation in COMPARISONS)
-    floors = [x for x in parts if terms[x].operation == "floor" and terms[x].operands[0] in sliding]
-    if len(floors) > 1 or not sliding.isdisjoint(sides):
+    floors = _floors_of(formulas, parts, continuous)
+    if len(floors) > 1 or not continuous.isdisjoint(sides):
         return floors
 
     def is_of_inexact(floor: Formula) -> bool:

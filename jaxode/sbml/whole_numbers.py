@@ -19,14 +19,15 @@ _ERROR = 4  # In roundings: of two logarithms and their quotient, or of a power,
 def is_inexact(formulas: Formulas, formula: Formula) -> bool:
     """Tell whether a formula's last operation can miss a whole number that is its true value."""
     terms = formulas.terms
-    operation, operands = terms[formula][:2]
+    operation, operands, _, _ = terms[formula]
     if operation == "divide":  # A change of base.
         return all(terms[x].operation in ("ln", "log") for x in operands)
     if operation == "power":  # Products and square roots are exact if their results can be.
         exponent = terms[operands[1]]
-        return exponent.operation != "number" or exponent.value % 1 != 0 and exponent.value != 0.5
+        return exponent.operation != "number" or (exponent.value % 1 != 0 and exponent.value != 0.5)
     if operation == "root":
-        return terms[operands[0]].value != 2
+        degree = terms[operands[0]]
+        return degree.value != 2
     return operation in ("log", "ln", "exp")
 
 
@@ -47,9 +48,9 @@ def snapped(xp: ModuleType, operation: str, operands: Sequence[Value], result: V
 
     Args:
         xp: `numpy` or `jax.numpy`.
-        operation: One for which `is_inexact` holds.
-        operands: Its operands.
-        result: What it gave.
+        operation: The last operation of a formula for which `is_inexact` holds.
+        operands: The values of the operation's operands.
+        result: The value that the operation gave.
     """
     eps = xp.finfo(result.dtype).eps
     whole = xp.round(result)
@@ -57,7 +58,9 @@ def snapped(xp: ModuleType, operation: str, operands: Sequence[Value], result: V
     # A rounding in the exponent of q = b^x changes q by ln(q) roundings.
     roundings = _ERROR + xp.log(xp.maximum(size, 1)) if operation in ("power", "root", "exp") else _ERROR
     is_close = xp.abs(whole - result) <= roundings * eps * size
-    if operation == "log":  # It is so flat that 10^14 - 1 would pass too, so check that base^whole gives x back.
+    if (
+        operation == "log"
+    ):  # A logarithm is so flat that 10^14 - 1 would pass too, so check that base^whole gives x back.
         base, x = operands
         is_close &= xp.abs(xp.power(base, whole) - x) <= size * eps * x
     if xp is np:
