@@ -1,3 +1,5 @@
+"""Elementary functions in the kernel: their values against mpmath, and their special values against NumPy."""
+
 import jax.numpy as jnp
 import mpmath
 import numpy as np

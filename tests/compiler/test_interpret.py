@@ -17,7 +17,8 @@ from jaxode.compiler import cost
 from tests.helpers import on_kernel
 
 RANDOM = np.random.default_rng(1)
-MATRIX, KNOTS = RANDOM.normal(size=(4, 4)), np.linspace(-2, 2, 40)
+MATRIX = RANDOM.normal(size=(4, 4))
+KNOTS = np.linspace(-2, 2, 40)
 VECTORS = RANDOM.normal(size=(2, 19, 4))
 
 
@@ -75,8 +76,9 @@ OPERATIONS = {
 
 @pytest.fixture(params=[False, True], ids=["unrolled", "rolled"], scope="module")
 def rolled(request):
-    """In a rolled kernel, even these short vectors are made to count as long."""
-    with patch.multiple(cost, LONGEST=2, _WRITTEN=40, _CALLED=20, LONGEST_PIECE=30) if request.param else nullcontext():
+    """Whether the kernel is looped. If so, the limits are lowered until even these short vectors count as long."""
+    low_limits = patch.multiple(cost, LONGEST=2, _MOST_UNROLLED=40, _MOST_INLINED=20, LONGEST_PIECE=30)
+    with low_limits if request.param else nullcontext():
         yield request.param
 
 
@@ -101,6 +103,7 @@ RANDOM_STEPS = st.lists(
 
 
 def random_program(steps, x, y):
+    """Apply operations in turn. A step names one, and picks its two operands from the values so far."""
     values = [x, y]
     for name, first, second in steps:
         # The added input keeps values away from the exact ties at which rounding would pick a branch.

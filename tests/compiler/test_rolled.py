@@ -1,4 +1,4 @@
-"""Long arrays in a rolled kernel, against XLA."""
+"""Long arrays in a looped kernel, against XLA."""
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ from tests.helpers import on_kernel
 
 SIZE = 120
 RANDOM = np.random.default_rng(2)
-SHUFFLE, REPEATS = RANDOM.permutation(SIZE), RANDOM.integers(-SIZE, SIZE, 300)
+SHUFFLE = RANDOM.permutation(SIZE)
+REPEATS = RANDOM.integers(-SIZE, SIZE, 300)  # Indices, many of which occur more than once.
 DENSE = RANDOM.normal(size=(SIZE, SIZE)) / SIZE
 STOICHIOMETRY = RANDOM.integers(-2, 3, (SIZE, SIZE)) * (RANDOM.random((SIZE, SIZE)) < 0.03) * 1.0
-SOME = ["tsit5", "bdf", "mebdf", "multistep", "radau5", "taylor", "brown", "irks", "gauss4", "lambert_sigurdsson"]
+METHODS = ["tsit5", "bdf", "mebdf", "multistep", "radau5", "taylor", "brown", "irks", "gauss4", "lambert_sigurdsson"]
 
 
 def smooth(x):
@@ -32,11 +33,13 @@ def swap_until_small(x, y):
 
 
 def deep(x, y):
+    """A chain of operations that is too long to be fused into one loop."""
     for _ in range(400):
         x = 0.5 * jnp.abs(x) + y
     return x
 
 
+# Each takes two vectors of length SIZE.
 OPERATIONS = {
     "stencils": lambda x, y: smooth(smooth(smooth(x) * y)) + jnp.diff(jnp.pad(y, 1, mode="edge"), 2),
     "plane": lambda x, y: jnp.diff(jnp.pad(jnp.exp(x).reshape(10, 12), 1), 2, axis=0)[:, 1:-1].T * y.reshape(12, 10),
@@ -53,7 +56,7 @@ OPERATIONS = {
     "long scan": lambda x, y: lax.scan(lambda c, v: (0.5 * c + v, (c * y[:2], v > 0)), y[0], x * y, reverse=True),
     "short scan": lambda x, y: lax.fori_loop(0, 5, lambda _, v: smooth(v) + y, x),
     "complex": lambda x, y: jnp.roll(jnp.exp(1j * x) * y, 3) * np.exp(2j * SHUFFLE) + jnp.sum(x + 1j * y),
-    "written out": lambda x, y: jnp.cumsum(x * y) + x[jnp.argmax(y)] + jnp.arctan(y),
+    "other rules": lambda x, y: jnp.cumsum(x * y) + x[jnp.argmax(y)] + jnp.arctan(y),
     "deep": deep,
     "not a number": lambda x, y: jnp.where(x > 0, y, jnp.nan) + jnp.append(x[1:], jnp.nan),
     "patchwork": lambda x, y: jnp.concatenate([-x[:60], -y[:60]]) * jnp.concatenate([-y[:30], -x[:90]])[SHUFFLE],
@@ -74,9 +77,8 @@ def test_every_operation():
 
     batches = RANDOM.normal(size=(2, 11, SIZE))
     expected = jax.tree.leaves_with_path(jax.jit(jax.vmap(function))(*batches))
-    for (path, value), result in zip(
-        expected, jax.tree.leaves(on_kernel(function, *batches, rolled=True)), strict=True
-    ):
+    results = jax.tree.leaves(on_kernel(function, *batches, rolled=True))
+    for (path, value), result in zip(expected, results, strict=True):
         np.testing.assert_allclose(result, value, rtol=1e-10, atol=1e-12, err_msg=str(path))
 
 
@@ -84,14 +86,17 @@ def test_the_code_does_not_grow_with_the_arrays():
     def advance(_, x):
         return lax.scan(lambda c, v: (c + v, c), 0.0, smooth(smooth(x)))[1] / jnp.linalg.norm(x)
 
-    program = Program(lambda x: x, lambda x: x[0] > 0, advance, lambda _, x: x, length=100)
-    kernels = (make_plan(Stages.of(program, jnp.zeros(size))).kernel for size in (3_000, 10_000))
-    short, long = (sum(1 for body in kernel.bodies for _ in walk(body)) for kernel in kernels)
-    assert short == long
+    program = Program(start=lambda x: x, running=lambda x: x[0] > 0, advance=advance, finish=lambda _, x: x, length=100)
+
+    def operations(size):
+        kernel = make_plan(Stages.of(program, jnp.zeros(size))).kernel
+        return sum(len(walk(body)) for body in kernel.bodies)
+
+    assert operations(3_000) == operations(10_000)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", *SOME])
+@pytest.mark.parametrize("method", ["auto", *METHODS])
 def test_a_whole_solve_with_saves_doses_and_an_event(method):
     y0 = models.brusselator_start(30)
     options = {
@@ -101,12 +106,12 @@ def test_a_whole_solve_with_saves_doses_and_an_event(method):
         "events": [jaxode.Event(lambda t, y, b: y[0, 7] - 2.5, terminal=False)],
     }
     bs = jnp.linspace(2.5, 3.5, 5)
-    rolled, plain = (
-        jax.vmap(
-            lambda b, backend=backend: jaxode.solve(models.brusselator, (0, 2), y0, b, backend=backend, **options)
-        )(bs)
-        for backend in ("kernel", "xla")
-    )
-    assert rolled.ok.all() and np.all(rolled.events[0].count > 0)
-    np.testing.assert_allclose(rolled.ys, plain.ys, rtol=1e-4)
-    np.testing.assert_allclose(rolled.events[0].t, plain.events[0].t, rtol=1e-4)
+
+    def solve_all(backend):
+        return jax.vmap(lambda b: jaxode.solve(models.brusselator, (0, 2), y0, b, backend=backend, **options))(bs)
+
+    looped = solve_all("kernel")
+    expected = solve_all("xla")
+    assert looped.ok.all() and np.all(looped.events[0].count > 0)
+    np.testing.assert_allclose(looped.ys, expected.ys, rtol=1e-4)
+    np.testing.assert_allclose(looped.events[0].t, expected.events[0].t, rtol=1e-4)

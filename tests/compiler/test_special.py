@@ -59,7 +59,8 @@ def samples():
     shape = mixed(decades(-8, 0), decades(-1, 1.5), random.integers(1, 15, COUNT), decades(1, 3.5))
     around = np.abs(shape + 3 * np.sqrt(shape + 1) * random.normal(size=COUNT))
     shapes = np.where(np.arange(COUNT) % 4, around, decades(-3, 1.5) + shape * (shape > 30))
-    a, b = decades(-2, 2.5), decades(-2, 2.5)
+    a = decades(-2, 2.5)
+    b = decades(-2, 2.5)
     orders = random.integers(1, 7, COUNT).astype(float)
     return {
         "lgamma": (lax.lgamma, mpmath.loggamma, [positive], 2e-15, 0),
@@ -100,7 +101,8 @@ def test_corner_cases_are_as_in_xla():
         return results | {"betainc": lax.betainc(a, b, x), "nextafter": lax.nextafter(a, x).view(np.int64)}
 
     a, b, x = np.array(list(itertools.product(CORNERS, repeat=3))).T
-    results, expected = on_kernel(functions, a, b, x), jax.jit(functions)(a, b, x)
+    results = on_kernel(functions, a, b, x)
+    expected = jax.jit(functions)(a, b, x)
     for name, limit in ("igamma", reference.gammainc), ("igammac", reference.gammaincc):
         # Where a is 0 or infinite, XLA gives the limit for some x and NaN for others.
         expected[name] = np.where(np.isnan(expected[name]) & (x >= 0), limit(a, x), expected[name])
@@ -181,6 +183,7 @@ def test_functions_of_parameters_stay_out_of_the_step_loop(monkeypatch):
 
 
 def chain(functions, t, y, k):
+    """A chain of compartments, with special functions from JAX's module or from SciPy's."""
     inflow = jnp.concatenate([jnp.ones(1), y[:-1]]) if functions is special else np.append(1, y[:-1])
     return 50 * (functions.gammainc(2.5, 3 * inflow) - k * y * functions.i0e(y)) + functions.gammaln(1 + y + t) / 9
 
@@ -206,7 +209,9 @@ def test_a_stiff_method_takes_functions_of_the_state(method, size):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 def test_derivatives_of_a_stiff_solve(sensitivity, dtype):
-    y0, step, tolerance = np.linspace(0.3, 0.6, 3), 1e-3, 1e-10 if dtype == np.float64 else 1e-5
+    y0 = np.linspace(0.3, 0.6, 3)
+    step = 1e-3
+    tolerance = 1e-10 if dtype == np.float64 else 1e-5
 
     def total(k):
         options = {"method": "rodas5p", "rtol": tolerance, "atol": tolerance, "backend": "kernel"}
@@ -230,7 +235,8 @@ def test_scalar_code_that_is_turned_back_into_loops(monkeypatch):
         total = [lax.lgamma(v) * lax.erf_inv(v) + lax.bessel_i1e(v) + jnp.exp(v) * jnp.sin(v) for v in x]
         return jnp.stack([*total, lax.igamma(x[0], x[1]), lax.zeta(1 + x[2], x[3])])
 
-    kernels, x = [], np.random.default_rng(2).uniform(0.1, 0.9, (3, 18))
+    kernels = []
+    x = np.random.default_rng(2).uniform(0.1, 0.9, (3, 18))
     monkeypatch.setattr(passes, "OBSERVERS", [*passes.OBSERVERS, kernels.append])
     monkeypatch.setattr(cost, "_LONGEST_STRAIGHT", 20)
     monkeypatch.setattr(cost, "is_rerolled", lambda operations, as_loops: True)

@@ -36,7 +36,8 @@ def writing_one_row(buffers, finish):
 @pytest.mark.parametrize("length", [5, 400])
 def test_buffers_hold_what_each_stage_wrote(length, backend):
     def buffers(x):
-        blank, pair = Buffer.empty(length, x), jnp.stack([x, 2 * x])
+        blank = Buffer.empty(length, x)
+        pair = jnp.stack([x, 2 * x])
         return {
             "first row": blank.write(0, x),
             "later row": blank.write(3, x),

@@ -1,7 +1,17 @@
-"""Sparse elimination, row by row, with a member in each lane. Small systems are written out, by the same code.
+"""Sparse LU factorisation, row by row, with a member in each lane. Small systems are unrolled, by the same code.
 
-A row is spread into a dense work vector, each earlier pivot's row is taken from it, and it is gathered again. So the
-tables hold an index for each entry of the factors, and none for each operation.
+A row is spread into a dense work vector, each earlier pivot's row is subtracted from it, and it is gathered again. So
+the tables hold an index for each entry of the factors, and none for each operation. With fixed pivots, that is:
+
+    for each row i:
+        w = A[i, :]
+        for each k < i in the pattern of L[i, :], in increasing order:
+            L[i, k] = w[k]
+            w[j] -= L[i, k] * U[k, j], for each j > k in the pattern of U[k, :]
+        U[i, j] = w[j] / w[i], for each j > i in the pattern of U[i, :]
+
+U has a unit diagonal, and the pivots w[i] are stored as their reciprocals. `Elimination` gives the patterns, and says
+where everything lies in the one vector of factors. Below, i is a row, k a pivot, and e the position of an entry.
 """
 
 import operator
@@ -13,18 +23,20 @@ import numpy as np
 
 from jaxode.compiler.graph.nodes import Node
 from jaxode.compiler.graph.operations import Index
-from jaxode.compiler.trace.arithmetic import Element, parts, where
+from jaxode.compiler.trace.elements import Element, parts, where
 from jaxode.compiler.trace.tables import Cells, Loops
 from jaxode.sparse.elimination import Elimination
 from jaxode.sparse.panels import PANEL, Runs
 
 
-def _magnitude(x: Element) -> Node:
-    return reduce(operator.add, map(abs, parts(x)))
-
-
-def _less(x: Element, a: Element, b: Element) -> Element:
+def minus_product(x: Element, a: Element, b: Element) -> Element:
+    """Return x - a b."""
     return operator.sub(x, operator.mul(a, b))
+
+
+def _magnitude(x: Element) -> Node:
+    """Return |Re x| + |Im x|, by which pivots are compared."""
+    return reduce(operator.add, map(abs, parts(x)))
 
 
 def _reciprocal(x: Element) -> Element:
@@ -32,21 +44,34 @@ def _reciprocal(x: Element) -> Element:
 
 
 class _Row(NamedTuple):
-    """A row that is being eliminated, and where its work vector begins."""
+    """A row that is being eliminated.
+
+    Attributes:
+        number: The row's position in the order of elimination.
+        work_start: Where the row's own work vector begins in `_Factoring.work`.
+    """
 
     number: Index
-    work: Index = Index()
+    work_start: Index = Index()
 
 
 class _Factoring:
-    """Fills the factors, laid out as `Elimination` says."""
+    """Fills the factors, laid out as `Elimination` says.
+
+    Attributes:
+        entries: The matrix, in the order of its own pattern.
+        work: A dense work vector for each row of a group, end to end. Between rows, it is all zeros.
+        work_stride: How far apart those vectors begin.
+        factors: The result.
+    """
 
     def __init__(self, loops: Loops, plan: Elimination, entries: Cells, dtype: np.dtype) -> None:
         self.loops = loops
         self.plan = plan
         self.entries = entries
-        self.stride = plan.size | 1  # Each row of a group has a work vector. Odd lengths spread them over the cache.
-        self.work = loops.zeros(self.stride * int(np.diff(plan.groups).max()), dtype)
+        self.work_stride = plan.size | 1  # An odd length spreads the vectors over the cache.
+        largest_group = int(np.diff(plan.groups).max())
+        self.work = loops.zeros(self.work_stride * largest_group, dtype)
         self.factors = loops.fresh(plan.length, dtype)
         self.zero = loops.zero(dtype)
 
@@ -54,33 +79,39 @@ class _Factoring:
         """Put a row of the matrix in its work vector."""
         loops, plan = self.loops, self.plan
 
-        def copy(e: Index) -> None:
-            self.work[row.work + loops.entry(plan.matrix.columns, e)] = self.entries[loops.entry(plan.sources, e)]
+        def copy_entry(e: Index) -> None:
+            value = self.entries[loops.entry(plan.sources, e)]
+            self.work[row.work_start + loops.entry(plan.matrix.columns, e)] = value
 
-        loops.along(plan.matrix, row.number, copy)
+        loops.along(plan.matrix, row.number, copy_entry)
 
-    def take(self, cell: Index) -> Element:
-        """Read an entry of a work vector, and leave it clear for the next row."""
-        value = self.work[cell]
-        self.work[cell] = self.zero
+    def take(self, position: Index) -> Element:
+        """Read an entry of a work vector, and leave a zero there for the next row."""
+        value = self.work[position]
+        self.work[position] = self.zero
         return value
 
     def with_fixed_pivots(self, floor: Node) -> None:
-        """U gets a unit diagonal, so that a multiplier is just an entry of the row. A small pivot becomes NaN."""
-        loops = self.loops
-        plan = self.plan
-        (shared, own) = self.plan.runs
+        """Factor in the planned order. A pivot whose magnitude is not above `floor` becomes NaN.
+
+        U gets a unit diagonal, so that a multiplier is just an entry of the row. The rows of a group (see
+        `sparse/panels.py`) first have the pivots that they share subtracted together, and are then finished one by one.
+        """
+        loops, plan = self.loops, self.plan
+        shared_runs, own_runs = plan.runs
 
         def finish(row: _Row) -> None:
-            self._eliminate(own, row.number, [row])
-            pivot = self.take(row.work + row.number)
+            """Subtract the pivots' rows that are this row's alone, and store its own pivot and its row of U."""
+            self._eliminate(own_runs, row.number, [row])
+            pivot = self.take(row.work_start + row.number)
             reciprocal = _reciprocal(where(_magnitude(pivot) > floor, pivot, pivot.like(np.nan)))
             self.factors[row.number + plan.first_pivot] = reciprocal
 
-            def keep(e: Index) -> None:
-                self.factors[e] = operator.mul(self.take(row.work + loops.entry(plan.upper.columns, e)), reciprocal)
+            def store_in_upper(e: Index) -> None:
+                value = self.take(row.work_start + loops.entry(plan.upper.columns, e))
+                self.factors[e] = operator.mul(value, reciprocal)
 
-            loops.along(plan.upper, row.number, keep)
+            loops.along(plan.upper, row.number, store_in_upper)
 
         def one_row(i: Index) -> None:
             self.spread(_Row(i))
@@ -90,194 +121,149 @@ class _Factoring:
             first = loops.entry(plan.groups, group)
 
             def row(a: Index) -> _Row:
-                return _Row(first + a, a * self.stride)
+                return _Row(number=first + a, work_start=a * self.work_stride)
 
-            count = loops.entry(plan.groups, group + 1) - first
-            loops.each(0, count, lambda a: self.spread(row(a)))
-            self._eliminate(shared, group, [row(Index(a)) for a in range(PANEL)])
-            loops.each(0, count, lambda a: finish(row(a)))
+            height = loops.entry(plan.groups, group + 1) - first
+            loops.each(0, height, lambda a: self.spread(row(a)))
+            # A group has `PANEL` rows, or else a single row, whose list of shared entries is empty.
+            self._eliminate(shared_runs, group, [row(Index(a)) for a in range(PANEL)])
+            loops.each(0, height, lambda a: finish(row(a)))
 
-        loops.each(0, len(plan.groups) - 1, one_row if len(plan.groups) > plan.size else one_group)
+        group_count = len(plan.groups) - 1
+        loops.each(0, group_count, one_group if group_count < plan.size else one_row)
 
-    def _eliminate(self, runs: Runs, position: Index, rows: list[_Row]) -> None:
+    def _eliminate(self, runs: Runs, which: Index, rows: list[_Row]) -> None:
+        """Subtract from some rows the row of each pivot in list number `which` of `runs`, singly or by panels."""
         loops = self.loops
 
+        def one_single(s: Index) -> None:
+            self._subtract_pivot_rows(loops.entry(runs.singles.columns, s), width=1, rows=rows)
+
+        def one_panel(s: Index) -> None:
+            self._subtract_pivot_rows(loops.entry(runs.panels.columns, s), width=PANEL, rows=rows)
+
         def one_run(run: Index) -> None:
-            loops.along(runs.singles, run, lambda s: self._subtract(loops.entry(runs.singles.columns, s), 1, rows))
-            loops.along(runs.panels, run, lambda s: self._subtract(loops.entry(runs.panels.columns, s), PANEL, rows))
+            loops.along(runs.singles, run, one_single)
+            loops.along(runs.panels, run, one_panel)
 
-        loops.each(loops.entry(runs.bounds, position), loops.entry(runs.bounds, position + 1), one_run)
+        loops.each(loops.entry(runs.bounds, which), loops.entry(runs.bounds, which + 1), one_run)
 
-    def _subtract(self, step: Index, width: int, rows: list[_Row]) -> None:
-        """Take so many pivots' rows, which have the same columns beyond the last of them, away from some rows.
+    def _subtract_pivot_rows(self, lower_entry: Index, width: int, rows: list[_Row]) -> None:
+        """Subtract multiples of the rows k, ..., k + width - 1 of U from some rows, and store the multipliers in L.
 
-        `step` is the position in L of the first row's first multiplier.
+        Those rows of U are a panel: a full triangle, and then the same columns in each. For a width of 3:
+
+            row k        1  u  u  x  x  x
+            row k + 1       1  u  x  x  x
+            row k + 2          1  x  x  x
+
+        The multipliers come from a small triangular solve with the u's. One loop then goes over the columns of x's.
+
+        Args:
+            lower_entry: The position in L of the entry in row `rows[0]` and column k.
+            width: The number of pivots.
+            rows: The rows to subtract from. Up to this panel, they all have the same pattern in L.
         """
         loops, plan = self.loops, self.plan
-        k = loops.entry(plan.lower.columns, step)
-        starts = [loops.entry(plan.upper.bounds, k + a) for a in range(width + 1)]
+        k = loops.entry(plan.lower.columns, lower_entry)
+        upper_starts = [loops.entry(plan.upper.bounds, k + a) for a in range(width + 1)]
+        last_start, last_stop = upper_starts[-2:]  # The last row of the panel holds just the shared columns.
 
-        def multipliers_of(row: _Row) -> list[Element]:
-            own = step + plan.first_multiplier
-            found = list[Element]()
+        def find_multipliers(row: _Row) -> list[Element]:
+            """Store and return L[row, k + a] = w[k + a] - the sum over b < a of L[row, k + b] U[k + b, k + a]."""
+            first_in_factors = lower_entry + plan.first_multiplier
             if row is not rows[0]:
-                own += loops.entry(plan.lower.bounds, row.number) - loops.entry(plan.lower.bounds, rows[0].number)
+                row_start = loops.entry(plan.lower.bounds, row.number)
+                first_in_factors += row_start - loops.entry(plan.lower.bounds, rows[0].number)
+            multipliers: list[Element] = []
             for a in range(width):
-                multiplier = self.take(row.work + k + a)
-                for b, earlier in enumerate(found):
-                    multiplier = _less(multiplier, earlier, self.factors[starts[b] + (a - b - 1)])
-                found.append(multiplier)
-                self.factors[own + a] = multiplier
-            return found
+                multiplier = self.take(row.work_start + k + a)
+                for b, earlier in enumerate(multipliers):
+                    in_triangle = self.factors[upper_starts[b] + (a - b - 1)]
+                    multiplier = minus_product(multiplier, earlier, in_triangle)
+                multipliers.append(multiplier)
+                self.factors[first_in_factors + a] = multiplier
+            return multipliers
 
-        multipliers = list(map(multipliers_of, rows))
+        multipliers_by_row = [find_multipliers(row) for row in rows]
 
-        def update(e: Index) -> None:
-            column = loops.entry(plan.upper.columns, starts[-2] + e)
-            above = [self.factors[starts[a] + e + (width - 1 - a)] for a in range(width)]
-            for row, own in zip(rows, multipliers, strict=True):
-                value = self.work[row.work + column]
-                for multiplier, entry in zip(own, above, strict=True):
-                    value = _less(value, multiplier, entry)
-                self.work[row.work + column] = value
+        def update_column(n: Index) -> None:
+            """Update each row in the n-th shared column. In row k + a of U, width - 1 - a entries precede the first."""
+            column = loops.entry(plan.upper.columns, last_start + n)
+            in_panel = [self.factors[upper_starts[a] + n + (width - 1 - a)] for a in range(width)]
+            for row, multipliers in zip(rows, multipliers_by_row, strict=True):
+                value = self.work[row.work_start + column]
+                for multiplier, entry in zip(multipliers, in_panel, strict=True):
+                    value = minus_product(value, multiplier, entry)
+                self.work[row.work_start + column] = value
 
-        loops.each(0, starts[-1] - starts[-2], update)
+        loops.each(0, last_stop - last_start, update_column)
 
     def with_exchanges(self) -> None:
-        """A row meets each pivot's row in turn, and in each lane the one with the larger entry stays as the pivot's."""
+        """Factor with rows exchanged at run time, in each lane as it needs. Here L has the unit diagonal.
+
+        Each new row is compared with the rows that hold the pivots, one at a time. What is left of it at the end takes
+        the vacant pivot `plan.homes[i]`. A later row may replace a pivot, so the pivots are inverted last.
+        """
         loops, plan = self.loops, self.plan
 
         def one_row(i: Index) -> None:
             self.spread(_Row(i))
-            loops.along(plan.lower, i, self._meet)
-            home = loops.entry(plan.homes, i)
-            self.factors[home + plan.first_pivot] = self.take(home)
+            loops.along(plan.lower, i, self._exchange_and_subtract)
+            k = loops.entry(plan.homes, i)
+            self.factors[k + plan.first_pivot] = self.take(k)
 
-            def keep(e: Index) -> None:
+            def store_in_upper(e: Index) -> None:
                 self.factors[e] = self.take(loops.entry(plan.upper.columns, e))
 
-            loops.along(plan.upper, home, keep)
+            loops.along(plan.upper, k, store_in_upper)
 
-        def invert(k: Index) -> None:
+        def invert_pivot(k: Index) -> None:
             self.factors[k + plan.first_pivot] = _reciprocal(self.factors[k + plan.first_pivot])
 
         loops.each(0, plan.size, one_row)
-        loops.each(0, plan.size, invert)
+        loops.each(0, plan.size, invert_pivot)
 
-    def _meet(self, step: Index) -> None:
+    def _exchange_and_subtract(self, lower_entry: Index) -> None:
+        """Eliminate the column k of an entry of L, between the new row in the work vector and row k of U.
+
+        The one with the larger entry in that column becomes row k of U. The other goes on in the work vector, less the
+        multiple of the first that clears its entry. The multiplier is stored, with a flag that tells of an exchange.
+        """
         loops, plan = self.loops, self.plan
-        k = loops.entry(plan.lower.columns, step)
-        held = self.factors[k + plan.first_pivot]
-        coming = self.take(k)
-        swap = _magnitude(coming) > _magnitude(held)
-        pivot = where(swap, coming, held)
-        other = where(swap, held, coming)
-        multiplier = operator.truediv(other, where(_magnitude(pivot).apply("eq", 0), pivot.like(1), pivot))
+        k = loops.entry(plan.lower.columns, lower_entry)
+        old_pivot = self.factors[k + plan.first_pivot]
+        candidate = self.take(k)
+        swap = _magnitude(candidate) > _magnitude(old_pivot)
+        pivot = where(swap, candidate, old_pivot)
+        eliminated = where(swap, old_pivot, candidate)
+        divisor = where(_magnitude(pivot).apply("eq", 0), pivot.like(1), pivot)  # Two zeros give a multiplier of 0.
+        multiplier = operator.truediv(eliminated, divisor)
         self.factors[k + plan.first_pivot] = pivot
-        self.factors[step + plan.first_multiplier] = multiplier
-        self.factors[step + plan.first_swap] = where(swap, pivot.like(1), self.zero)
+        self.factors[lower_entry + plan.first_multiplier] = multiplier
+        self.factors[lower_entry + plan.first_swap] = where(swap, pivot.like(1), self.zero)
 
-        def update(e: Index) -> None:
+        def update_column(e: Index) -> None:
             column = loops.entry(plan.upper.columns, e)
-            held = self.factors[e]
-            coming = self.work[column]
-            top = self.factors[e] = where(swap, coming, held)
-            self.work[column] = _less(where(swap, held, coming), multiplier, top)
+            in_upper = self.factors[e]
+            in_work = self.work[column]
+            in_pivot_row = where(swap, in_work, in_upper)
+            self.factors[e] = in_pivot_row
+            in_other_row = where(swap, in_upper, in_work)
+            self.work[column] = minus_product(in_other_row, multiplier, in_pivot_row)
 
-        loops.along(plan.upper, k, update)
+        loops.along(plan.upper, k, update_column)
 
 
 def factor(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
-    """Factor a matrix, given its entries; and without exchanges, the least size of a pivot."""
-    factoring = _Factoring(loops, plan, operands[0], dtype)
+    """Return the factors of a matrix.
+
+    The operands are its entries; and, for a plan without exchanges, the magnitude that each pivot must exceed.
+    """
+    factoring = _Factoring(loops, plan, entries=operands[0], dtype=dtype)
     if plan.exchanges:
         factoring.with_exchanges()
     else:
-        factoring.with_fixed_pivots(parts(operands[1][Index()])[0])
+        floor = operands[1][Index(0)]
+        factoring.with_fixed_pivots(parts(floor)[0])
     return factoring.factors
-
-
-def _forwards(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: Cells) -> None:
-    def subtract(step: Index, total: Element) -> Element:
-        k = loops.entry(plan.lower.columns, step)
-        multiplier = factors[step + plan.first_multiplier]
-        top = x[k]
-        if plan.exchanges:
-            swap = parts(factors[step + plan.first_swap])[0].apply("ne", 0)
-            top, total = where(swap, total, top), where(swap, top, total)
-            x[k] = top
-        return _less(total, multiplier, top)
-
-    def one_row(i: Index) -> None:
-        start = loops.entry(plan.lower.bounds, i)
-        stop = loops.entry(plan.lower.bounds, i + 1)
-        total = loops.fold(start, stop, subtract, b[loops.entry(plan.rows, i)])
-        if plan.exchanges:
-            x[loops.entry(plan.homes, i)] = total
-        else:
-            x[i] = operator.mul(total, factors[i + plan.first_pivot])
-
-    loops.each(0, plan.size, one_row)
-
-
-def substitute(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
-    """Solve, given the factors and a right-hand side."""
-    factors, b = operands
-    x = loops.fresh(plan.size, dtype)
-    result = loops.fresh(plan.size, dtype)
-
-    def one_row(done: Index) -> None:
-        i = Index(plan.size - 1) - done
-        start = loops.entry(plan.upper.bounds, i)
-        stop = loops.entry(plan.upper.bounds, i + 1)
-
-        def subtract(taken: Index, total: Element) -> Element:
-            e = stop - taken - 1  # The nearest column comes last, since only it is waited for.
-            return _less(total, factors[e], x[loops.entry(plan.upper.columns, e)])
-
-        total = loops.fold(0, stop - start, subtract, x[i])
-        total = operator.mul(total, factors[i + plan.first_pivot]) if plan.exchanges else total
-        x[i] = result[loops.entry(plan.columns, i)] = total
-
-    _forwards(plan, loops, factors, b, x)
-    loops.each(0, plan.size, one_row)
-    return result
-
-
-def substitute_transposed(plan: Elimination, dtype: np.dtype, loops: Loops, operands: Sequence[Cells]) -> Cells:
-    """Take the operations of `substitute` in reverse order, each transposed."""
-    factors, b = operands
-    x = loops.fresh(plan.size, dtype)
-    result = loops.fresh(plan.size, dtype)
-
-    def upper_row(i: Index) -> None:
-        value = x[i] = operator.mul(x[i], factors[i + plan.first_pivot]) if plan.exchanges else x[i]
-
-        def subtract(e: Index) -> None:
-            column = loops.entry(plan.upper.columns, e)
-            x[column] = _less(x[column], factors[e], value)
-
-        loops.along(plan.upper, i, subtract)
-
-    def lower_row(done: Index) -> None:
-        i = Index(plan.size - 1) - done
-        start = loops.entry(plan.lower.bounds, i)
-        stop = loops.entry(plan.lower.bounds, i + 1)
-
-        def subtract(taken: Index, total: Element) -> Element:
-            step = stop - taken - 1
-            k = loops.entry(plan.lower.columns, step)
-            top = _less(x[k], factors[step + plan.first_multiplier], total)
-            if plan.exchanges:
-                swap = parts(factors[step + plan.first_swap])[0].apply("ne", 0)
-                top, total = where(swap, total, top), where(swap, top, total)
-            x[k] = top
-            return total
-
-        total = x[loops.entry(plan.homes, i)] if plan.exchanges else operator.mul(x[i], factors[i + plan.first_pivot])
-        result[loops.entry(plan.rows, i)] = loops.fold(0, stop - start, subtract, total)
-
-    loops.each(0, plan.size, lambda i: x.__setitem__(i, b[loops.entry(plan.columns, i)]))
-    loops.each(0, plan.size, upper_row)
-    loops.each(0, plan.size, lower_row)
-    return result

@@ -11,13 +11,13 @@ from jaxode.compiler import cost
 from jaxode.compiler.graph.memory import Input, Rows
 from jaxode.compiler.graph.nodes import BOOL, INDEX, NOTHING, Block, Node
 from jaxode.compiler.graph.operations import Carry, Fill, Given, Kernel, Load, walk
-from jaxode.compiler.trace.arithmetic import dtype_of
-from jaxode.compiler.trace.control import carry_long, map_nodes, update_long
+from jaxode.compiler.trace.carried import carry_looped, map_nodes, update_looped
+from jaxode.compiler.trace.elements import dtype_of
 from jaxode.compiler.trace.interpret import evaluate
-from jaxode.compiler.trace.rolled.forms import Value, constants, to_scalars, to_view, write_row
+from jaxode.compiler.trace.rolled.forms import Value, known_values, to_scalars, to_view, write_row
 from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.scalars import checked_dtype, store, without_repeats
 from jaxode.compiler.trace.state import Trace
-from jaxode.compiler.trace.windows import checked_dtype, part_of, store
 from jaxode.core.flow import is_buffer
 from jaxode.core.program import Program
 from jaxode.jaxprs.private import AnyJaxpr
@@ -34,11 +34,16 @@ class Stages(NamedTuple):
     """A program as jaxprs, for inputs of fixed shapes.
 
     Attributes:
-        inputs: Those shapes, flattened.
+        inputs: The shapes of the inputs, flattened.
         buffers: The shapes of those leaves of the state that are written in place, by position.
         outputs: The shapes of what `finish` returns, as a pytree.
-        length: As in `Program`.
-        registers: Likewise.
+        length: The length of the vectors that the program's steps combine.
+        registers: How many SIMD registers of members to run side by side; or None to judge by the code.
+        start: From the inputs to the first state.
+        running: From a state to whether it needs another pass.
+        advance: From the inputs and a state to the next state.
+        finish: From the inputs and the last state to the outputs.
+        had_phases: From the last state to whether the member took one branch early on and another later.
     """
 
     inputs: list[jax.ShapeDtypeStruct]
@@ -79,36 +84,47 @@ def build_kernel(stages: Stages, shared: Collection[int]) -> Kernel:
         Input(shape=x.shape, dtype=x.dtype, position=k, is_shared=k in shared) for k, x in enumerate(stages.inputs)
     ]
 
-    def ask(question: AnyJaxpr, values: Sequence[Value]) -> Node:
-        return to_scalars(graph, evaluate(graph, question, values)[0]).item()
+    def flag(predicate: AnyJaxpr, state: Sequence[Value]) -> Node:
+        """Add a function from a state to one boolean, and return that."""
+        return to_scalars(graph, evaluate(graph, predicate, state)[0]).item()
 
     initial, blanks = _start(graph, stages, inputs)
-    begins = ask(stages.running, initial)
-    lanes = Block(graph)
-    states = []
+    begins = flag(stages.running, initial)
+    main_loop = Block(graph)  # Owns what the main loop is given: its carries, and the mask of the running lanes.
+    carries = []
 
-    def carry(node: Node) -> Node:
-        states.append(Carry(lanes, node.dtype, (node,)))
-        return states[-1]
+    def new_carry(initial_value: Node) -> Node:
+        carries.append(Carry(block=main_loop, dtype=initial_value.dtype, args=(initial_value,)))
+        return carries[-1]
 
-    def close(old: Node, new: Node) -> Node:
-        if new.dtype != old.dtype:
-            raise TypeError(f"A method's memory must keep its dtypes, but {old.dtype} became {new.dtype}.")
-        old.args += (new,)
-        return old
+    def set_next_value(carry: Node, next_value: Node) -> Node:
+        if next_value.dtype != carry.dtype:
+            raise TypeError(f"A method's memory must keep its dtypes, but {carry.dtype} became {next_value.dtype}.")
+        carry.args += (next_value,)
+        return carry
 
-    current = map_nodes(graph, carry, carry_long(graph, initial))
-    with graph.block(Given(lanes, BOOL, ())) as advance:
-        following = evaluate(graph, stages.advance, inputs + current)
-        map_nodes(graph, close, current, following)
-        continues = ask(stages.running, following)
-        update_long(graph, current, following)
+    state = map_nodes(graph, new_carry, carry_looped(graph, initial))
+    running_lanes = Given(block=main_loop, dtype=BOOL, args=())
+    with graph.block(running_lanes) as advance:
+        following = evaluate(graph, stages.advance, inputs + state)
+        map_nodes(graph, set_next_value, state, following)
+        continues = flag(stages.running, following)
+        update_looped(graph, state, following)
     with graph.block(graph.root.mask) as finish:
-        _store_outputs(graph, evaluate(graph, stages.finish, inputs + current), blanks)
-        had_phases = ask(stages.had_phases, current)
+        outputs = evaluate(graph, stages.finish, inputs + state)
+        _store_outputs(graph, outputs, buffers=blanks)
+        had_phases = flag(stages.had_phases, state)
     _fill_blanks(graph, finish, blanks)
-    graph.forget()
-    return Kernel(graph.root, advance, finish, states, begins, continues, had_phases)
+    graph.forget_views()
+    return Kernel(
+        start=graph.root,
+        advance=advance,
+        finish=finish,
+        states=carries,
+        begins=begins,
+        continues=continues,
+        had_phases=had_phases,
+    )
 
 
 def _start(graph: Trace, stages: Stages, inputs: list[Value]) -> tuple[list[Value], dict[Rows, Blank | None]]:
@@ -128,20 +144,16 @@ def _start(graph: Trace, stages: Stages, inputs: list[Value]) -> tuple[list[Valu
 
 
 def _blank_of(graph: Trace, value: Value) -> Blank | None:
-    """Tell whether an array is known to be all zeros or all NaN. A broadcast axis is looked at only once."""
+    """Return which blank an array is known to be, if any. A broadcast axis is looked at only once."""
     if isinstance(value, View):
-        value = value.with_codes(_without_repeats(value.codes))
+        value = value.with_codes(without_repeats(value.codes))
     elif isinstance(value, np.ndarray):
-        value = _without_repeats(value)
-    if (known := constants(graph, value)) is None:
+        value = without_repeats(value)
+    if (known := known_values(value)) is None:
         return None
     if not any(known.tobytes()):  # By its bytes, since -0.0 is not blank.
         return Blank.ZEROS
     return Blank.NAN if np.isnan(known).all() else None
-
-
-def _without_repeats(array: np.ndarray) -> np.ndarray:
-    return part_of(array, (slice(None) if stride else slice(1) for stride in array.strides))
 
 
 def _write_all(graph: Trace, memory: Rows, value: Value) -> None:
@@ -155,7 +167,7 @@ def _write_all(graph: Trace, memory: Rows, value: Value) -> None:
 
 
 def _store_outputs(graph: Trace, outputs: list[Value], buffers: Collection[Rows]) -> None:
-    """A buffer that is returned lives in its output from the start. Anything else is copied there."""
+    """Copy each result of `finish` to its output. A buffer needs no copy: it lives in its output from the start."""
     for position, value in enumerate(outputs):
         if isinstance(value, Rows) and value in buffers and value.output is None:
             value.output = position
@@ -172,4 +184,5 @@ def _fill_blanks(graph: Trace, finish: Block, blanks: dict[Rows, Blank | None]) 
     read = {node.memory for node in walk(finish) if isinstance(node, Load)}
     for memory, blank in blanks.items():
         if blank is not None and (memory.output is not None or memory in read):
-            graph.root.nodes.insert(0, Fill(graph.root, NOTHING, (), memory, with_zeros=blank is Blank.ZEROS))
+            fill = Fill(block=graph.root, dtype=NOTHING, args=(), memory=memory, with_zeros=blank is Blank.ZEROS)
+            graph.root.nodes.insert(0, fill)

@@ -1,20 +1,16 @@
 """A graph as it is being traced, with the form that its code now takes."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from jaxode.compiler.cost import MOST_OPERATIONS, Form
-from jaxode.compiler.graph.builder import Graph
-from jaxode.compiler.graph.memory import Input, Memory, Vector
+from jaxode.compiler.graph.memory import Memory, Vector
 from jaxode.compiler.graph.nodes import Block, Node
-
-if TYPE_CHECKING:
-    from jaxode.compiler.graph.operations import Place
-    from jaxode.compiler.trace.calls import Callee
-    from jaxode.compiler.trace.rolled.views import Source
+from jaxode.compiler.graph.operations import Function, Place
+from jaxode.compiler.trace.rolled.views import ViewGraph
 
 
 class Sized(Protocol):
@@ -26,52 +22,63 @@ class Sized(Protocol):
 
 
 class Packed(NamedTuple):
-    """Where some scalars lie in memory, for as long as `block` is open."""
+    """An array that has been laid out in memory, in order and with no gaps.
+
+    Attributes:
+        place: Where the array begins.
+        block: The block that wrote the array. The memory can be relied on only while this block is open.
+    """
 
     place: Place
     block: Block
 
 
-class Trace(Graph):
+class Callee(NamedTuple):
+    """A function that has been added to the graph, ready to be called.
+
+    Attributes:
+        function: The code and its parameters.
+        results: For each result, the parameter that receives it; or an empty array, if the result has no elements.
+    """
+
+    function: Function
+    results: list[Vector | np.ndarray]
+
+
+class Trace(ViewGraph):
     """A graph, and what tracing remembers about it.
 
     Attributes:
         form: The form of the function that is being traced.
-        sources: What long arrays are made of.
-        numbers: The position of each in that list.
-        rare: The conditions that seldom hold.
-        spilled: Memory that holds scalars which no loop changes, so that they can be indexed.
-        copies: For each input that loops read, its copy with the lanes side by side.
-        packed: Scalars that have been passed to a function, or returned by one; and by their codes, scattered views.
-        callees: The functions that have been written.
-        makes_calls: Whether any function may be called, rather than written where it is used.
+        makes_calls: Whether any function may be called, rather than inlined.
+        rare_conditions: The conditions that seldom hold.
+        spilled: Arrays of fixed scalars that have been stored so that they can be indexed, by their scalars and shape.
+        packed: Where arrays lie that have been passed to a function, or returned by one. The key is an array's real
+            scalars; or for a view that had to be copied, the bytes of its codes.
+        callees: The functions that have been added, by the key and the operands' signatures in `calls.call`.
     """
 
     def __init__(self, form: Form, makes_calls: bool = True) -> None:
         super().__init__(MOST_OPERATIONS)
         self.form = form
         self.makes_calls = makes_calls
-        self.sources: list[Source] = []
-        self.numbers: dict[Source, int] = {}
-        self.rare: set[Node] = set()
+        self.rare_conditions: set[Node] = set()
         self.spilled: dict[Hashable, Memory] = {}
-        self.copies: dict[Input, Vector] = {}
         self.packed: dict[tuple[Node, ...] | bytes, Packed] = {}
         self.callees: dict[Hashable, Callee] = {}
-        self.is_hoisting = False
 
     def is_long(self, array: Sized) -> bool:
-        """Tell whether an array is too long to be held as separate scalars."""
+        """Tell whether an array is too long to be unrolled into separate scalars."""
         return array.size > self.form.longest
 
-    def forget(self) -> None:
-        """Let go of the views, which take far more memory than the graph, and do not outlive the tracing."""
+    def forget_views(self) -> None:
+        """Let go of the views, which take far more memory than the graph, and are not needed after tracing."""
         self.sources.clear()
-        self.numbers.clear()
+        self.source_numbers.clear()
         self.packed.clear()
 
     @contextmanager
-    def shaped(self, form: Form) -> Iterator[None]:
+    def in_form(self, form: Form) -> Iterator[None]:
         """Build code in another form."""
         outer = self.form
         self.form = form
@@ -79,14 +86,3 @@ class Trace(Graph):
             yield
         finally:
             self.form = outer
-
-    @contextmanager
-    def hoisted(self) -> Iterator[None]:
-        """Build loops that depend on the inputs alone. They run once for each member, and what they write is fixed."""
-        outer = self.is_hoisting
-        self.is_hoisting = True
-        try:
-            with self.at_root():
-                yield
-        finally:
-            self.is_hoisting = outer

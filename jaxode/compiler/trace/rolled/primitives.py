@@ -1,7 +1,6 @@
-"""JAX's primitives on long arrays. What has no rule here is written out scalar by scalar."""
+"""JAX's primitives on long arrays. One that has no rule here is unrolled, scalar by scalar."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -9,19 +8,23 @@ from jax.extend.core import JaxprEqn
 
 from jaxode.compiler.graph.folding import FOLDS
 from jaxode.compiler.graph.memory import Input, Table
-from jaxode.compiler.trace.arithmetic import Rule, parts
 from jaxode.compiler.trace.arrays import COMBINERS, REARRANGEMENTS, SCATTERS
+from jaxode.compiler.trace.elements import Rule, parts
 from jaxode.compiler.trace.rolled import indexing, products
-from jaxode.compiler.trace.rolled.forms import Value, constants, table, to_view
+from jaxode.compiler.trace.rolled.forms import Value, constant_view, known_values, to_view
 from jaxode.compiler.trace.rolled.fusion import computed
 from jaxode.compiler.trace.rolled.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.jaxprs.private import shape_of
 
+# To `fusion.py`, these cost one operation. Any other costs enough to be stored rather than computed again.
 _SIMPLE = {"add", "add_any", "sub", "mul", "neg", "abs", "square", "select_n", "convert_element_type", "real", "imag"}
-_DEAR = 10  # The cost of any other operation.
-_ON_CONSTANTS: dict[str, Callable[..., object]] = {
-    **{name: FOLDS[name] for name in ("add", "sub", "mul", "neg", "and", "or", "eq", "ne", "lt", "le", "gt", "ge")},
+_EXPENSIVE_COST = 10
+
+# NumPy's form of the primitives that are applied at once to arrays of constants.
+_IN_NUMPY: dict[str, Callable[..., object]] = {
+    **{name: FOLDS[name] for name in ("add", "sub", "mul", "div", "rem", "neg", "and", "or")},
+    **{name: FOLDS[name] for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     "not": np.invert,
     "max": np.maximum,
     "min": np.minimum,
@@ -30,66 +33,75 @@ _ON_CONSTANTS: dict[str, Callable[..., object]] = {
 }
 
 
-def _on_constants(graph: Trace, name: str, operands: Sequence[Value], dtype: np.dtype) -> np.ndarray | None:
-    """Indices are computed by elementwise primitives too, so constants must stay known."""
-    if name not in _ON_CONSTANTS and name not in ("convert_element_type", "div", "rem"):
+def _fold_constants(name: str, operands: Sequence[Value], dtype: np.dtype) -> np.ndarray | None:
+    """Apply an elementwise primitive in NumPy if its operands are constants and NumPy agrees with XLA; or return None.
+
+    Indices are computed by elementwise primitives too, and a gather only rearranges a view if they stay known.
+    """
+    if name not in _IN_NUMPY and name != "convert_element_type":
         return None
     known = []
     for operand in operands:
-        if (values := constants(graph, operand)) is None:
+        if (values := known_values(operand)) is None:
             return None
         known.append(values)
     if name == "convert_element_type":  # NumPy does not saturate, and warns of a lost imaginary part.
         return known[0].astype(dtype) if np.can_cast(known[0].dtype, dtype, "same_kind") else None
     if name in ("div", "rem") and dtype.kind in "iu" and np.any(known[1] <= 0):
-        return None
+        return None  # The scalar rule has XLA's values for a division by zero, and for an overflow.
+    function = np.divide if name == "div" and dtype.kind == "c" else _IN_NUMPY[name]
     with np.errstate(all="ignore"):
-        return np.asarray(
-            (np.divide if name == "div" and dtype.kind == "c" else (_ON_CONSTANTS | FOLDS)[name])(*known), dtype
-        )
+        return np.asarray(function(*known), dtype)
 
 
 def elementwise(graph: Trace, equation: JaxprEqn, function: Rule, operands: Sequence[Value]) -> View:
-    """Apply an elementwise primitive."""
+    """Apply an elementwise primitive, whose form on single elements is `function`."""
     name = equation.primitive.name
     dtype = shape_of(equation.outvars[0].aval).dtype
-    if (known := _on_constants(graph, name, operands, dtype)) is not None:
-        return table(graph, known)
+    if (known := _fold_constants(name, operands, dtype)) is not None:
+        return constant_view(graph, known)
     views = [to_view(graph, operand) for operand in operands]
-    if name == "select_n" and (which := constants(graph, views[0])) is not None:
-        return views[1].with_codes(np.choose(which.astype(int), [case.codes for case in views[1:]], mode="clip"))
-    return computed(function, views, dtype, 1 if name in _SIMPLE else _DEAR)
+    if name == "select_n" and (which := known_values(views[0])) is not None:  # A known choice only moves data.
+        cases = views[1:]
+        return cases[0].with_codes(np.choose(which.astype(int), [case.codes for case in cases], mode="clip"))
+    return computed(function, views, dtype, cost=1 if name in _SIMPLE else _EXPENSIVE_COST)
 
 
 def apply(graph: Trace, equation: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value] | None:
-    """Apply a primitive that moves, indexes or reduces, or return None."""
+    """Apply a primitive that moves, indexes or reduces. Return its results, or None if it is to be unrolled."""
     name = equation.primitive.name
-    dtype = shape_of(equation.outvars[0].aval).dtype
     if name in REARRANGEMENTS and not all(isinstance(operand, np.ndarray) for operand in operands):
-        codes = [to_view(graph, x).codes if x.size else np.empty(x.shape, np.int64) for x in operands]
-        moved = REARRANGEMENTS[name](*codes, **equation.params)
-        return [
-            View(graph=graph, codes=np.asarray(x), dtype=dtype)
-            for x in (moved if equation.primitive.multiple_results else [moved])
-        ]
+        return _rearrange(graph, equation, operands)
     if name in _INDEXED and all(operand.size for operand in operands):
-        with graph.hoisted() if all(_is_fixed(graph, operand) for operand in operands) else nullcontext():
+        with graph.hoisted_if(all(_is_fixed(graph, operand) for operand in operands)):
             return [_INDEXED[name](graph, equation, *operands)]
     return None
 
 
+def _rearrange(graph: Trace, equation: JaxprEqn, operands: Sequence[Value]) -> list[View]:
+    """Apply a primitive that only moves data, by moving the codes of its operands' views."""
+    dtype = shape_of(equation.outvars[0].aval).dtype
+    codes = [to_view(graph, x).codes if x.size else np.empty(x.shape, np.int64) for x in operands]
+    moved = REARRANGEMENTS[equation.primitive.name](*codes, **equation.params)
+    results = moved if equation.primitive.multiple_results else [moved]
+    return [View(graph=graph, codes=np.asarray(result), dtype=dtype) for result in results]
+
+
 def _is_fixed(graph: Trace, value: Value) -> bool:
+    """Tell whether an array depends on the inputs alone."""
     if isinstance(value, np.ndarray):
         return all(node.block is graph.root for scalar in value.flat for node in parts(scalar))
     return value.is_fixed if isinstance(value, View) else isinstance(value, Table | Input)
 
 
 def _iota(graph: Trace, equation: JaxprEqn) -> View:
+    """Return 0, 1, 2, ... along one axis, repeated along the others."""
     result = shape_of(equation.outvars[0].aval)
     line = np.indices(result.shape, result.dtype, sparse=True)[equation.params["dimension"]]
-    return View(graph=graph, codes=np.broadcast_to(table(graph, line).codes, result.shape), dtype=result.dtype)
+    return View(graph=graph, codes=np.broadcast_to(constant_view(graph, line).codes, result.shape), dtype=result.dtype)
 
 
+# The looped counterparts of `arrays.INDEXED`. Each takes the graph, the equation and its operands.
 _INDEXED: dict[str, Callable[..., Value]] = {
     **{f"reduce_{name}": partial(products.reduction, name) for name in COMBINERS},
     **dict.fromkeys(SCATTERS, indexing.scatter),

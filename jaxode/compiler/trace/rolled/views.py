@@ -1,42 +1,62 @@
-"""A long array, as a view of the sources that its elements come from."""
+"""A long array, as a view of the sources that its elements come from.
+
+A *source* is some memory, one repeated scalar, or an elementwise function of other views. The graph numbers its
+sources. A view is a NumPy array with a *code* for each element: the source's number in the high bits, and the
+element's position in that source in the low bits. If y is source 0 and the scalar zero is source 1, then, with codes
+written as (source, position):
+
+    y                     (0, 0)  (0, 1)  (0, 2)
+    y[::-1]               (0, 2)  (0, 1)  (0, 0)
+    jnp.pad(y[1:], 1)     (1, 0)  (0, 1)  (0, 2)  (1, 0)
+
+So NumPy does all slicing, padding and joining on the codes while the kernel is built, and none is left for run time.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from types import EllipsisType
 
 import numpy as np
 
+from jaxode.compiler.graph.builder import Graph
 from jaxode.compiler.graph.memory import Input, Table, Vector
 from jaxode.compiler.graph.nodes import Block, Node
-from jaxode.compiler.trace.arithmetic import Element, Rule, parts
-from jaxode.compiler.trace.state import Trace
+from jaxode.compiler.trace.elements import Element, Rule, parts
 
-Selection = int | slice | EllipsisType | np.ndarray | None
-_POSITION_BITS = 32
+Selection = int | slice | EllipsisType | np.ndarray | None  # What NumPy takes as the index along one axis.
+_POSITION_BITS = 32  # The low half of a code.
+_POSITION_MASK = (1 << _POSITION_BITS) - 1
 
 
 @dataclass(eq=False)
 class Repeated:
-    """One scalar."""
+    """A source that has the same scalar at every position."""
 
     scalar: Element
 
 
 @dataclass(eq=False)
 class Computed:
-    """An elementwise function of some flat views, which has not been evaluated unless it is `kept`.
+    """A source whose element i is `function(operands[0][i], operands[1][i], ...)`.
+
+    It is *pending* unless its values are `stored`: each loop that reads an element then computes that element.
 
     Attributes:
+        function: Adds the operations for one element to the graph.
+        operands: Flat views, all of one length.
+        dtype: The dtype of the result.
         cost: How many simple operations the function takes, roughly.
-        depth: The longest chain of pending functions that it ends.
-        is_fixed: Whether it depends on the inputs alone.
-        condition: If it only chooses between its operands, the lanes that take the first.
-        copy: Its values in memory, which hold for as long as `block` is open.
-        visits: How many times a part of it has been evaluated.
+        depth: The length of the longest chain of pending functions that ends with this one.
+        is_fixed: Whether the values depend on the inputs alone.
+        condition: If the function only chooses between two operands, the lanes that take the first.
+        copy: The memory to which the values were last written, if any.
+        copy_block: The block that wrote `copy`, which can be relied on only while this block is open.
+        partial_reads: How many times a loop has been planned that needs only some of the elements.
     """
 
     function: Rule
@@ -47,8 +67,8 @@ class Computed:
     is_fixed: bool
     condition: Node | None = None
     copy: View | None = None
-    block: Block | None = None
-    visits: int = 0
+    copy_block: Block | None = None
+    partial_reads: int = 0
 
     @property
     def size(self) -> int:
@@ -56,15 +76,48 @@ class Computed:
         return self.operands[0].size
 
     @property
-    def kept(self) -> View | None:
-        """Its values in memory, if they can be relied on here."""
-        return self.copy if self.block is not None and self.block.is_open else None
+    def stored(self) -> View | None:
+        """The values in memory, if the code that is now being built can rely on them."""
+        return self.copy if self.copy_block is not None and self.copy_block.is_open else None
 
 
 Source = Repeated | Computed | Table | Input | Vector
 
 
-def is_fixed(graph: Trace, source: Source) -> bool:
+class ViewGraph(Graph):
+    """A graph under construction, with the sources that its views refer to.
+
+    Attributes:
+        sources: The sources, in the order in which they were first viewed. So each comes after its operands.
+        source_numbers: The position of each source in that list.
+        input_copies: For each input that loops read, its copy with the lanes side by side.
+        is_hoisting: Whether the code that is now being built is within `hoisted`.
+    """
+
+    def __init__(self, most_operations: int) -> None:
+        super().__init__(most_operations)
+        self.sources: list[Source] = []
+        self.source_numbers: dict[Source, int] = {}
+        self.input_copies: dict[Input, Vector] = {}
+        self.is_hoisting = False
+
+    @contextmanager
+    def hoisted(self) -> Iterator[None]:
+        """Build loops that depend on the inputs alone. They run once for each member, and what they write is fixed."""
+        outer = self.is_hoisting
+        self.is_hoisting = True
+        try:
+            with self.at_root():
+                yield
+        finally:
+            self.is_hoisting = outer
+
+    def hoisted_if(self, is_fixed: bool) -> AbstractContextManager[None]:
+        """Build loops as `hoisted` does if they depend on the inputs alone, and otherwise in the current block."""
+        return self.hoisted() if is_fixed else nullcontext()
+
+
+def _is_fixed(graph: Graph, source: Source) -> bool:
     """Tell whether a source depends on the inputs alone."""
     if isinstance(source, Repeated):
         return all(node.block is graph.root for node in parts(source.scalar))
@@ -73,23 +126,30 @@ def is_fixed(graph: Trace, source: Source) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """An array of codes, each of which holds the number of one of the graph's sources and a position in it."""
+    """An array that says where each of its elements comes from.
 
-    graph: Trace
+    Attributes:
+        graph: The graph that numbers the sources.
+        codes: For each element, the number of its source and its position there, in one int64.
+        dtype: The dtype of the elements.
+    """
+
+    graph: ViewGraph
     codes: np.ndarray
     dtype: np.dtype
 
     @staticmethod
-    def of(graph: Trace, source: Source, shape: tuple[int, ...], dtype: np.dtype) -> View:
-        """Add a source to the graph, and view all of it."""
-        if source not in graph.numbers:
-            graph.numbers[source] = len(graph.sources)
+    def of(graph: ViewGraph, source: Source, shape: tuple[int, ...], dtype: np.dtype) -> View:
+        """View all of a source in order. The graph gives the source a number, unless it has one."""
+        if source not in graph.source_numbers:
+            graph.source_numbers[source] = len(graph.sources)
             graph.sources.append(source)
-        first = graph.numbers[source] << _POSITION_BITS
-        return View(graph=graph, codes=first + np.arange(math.prod(shape), dtype=np.int64).reshape(shape), dtype=dtype)
+        first_code = graph.source_numbers[source] << _POSITION_BITS
+        positions = np.arange(math.prod(shape), dtype=np.int64).reshape(shape)
+        return View(graph=graph, codes=first_code + positions, dtype=dtype)
 
     @staticmethod
-    def allocate(graph: Trace, shape: tuple[int, ...], dtype: np.dtype) -> View:
+    def allocate(graph: ViewGraph, shape: tuple[int, ...], dtype: np.dtype) -> View:
         """View some fresh memory."""
         return View.of(graph, Vector(shape, dtype, is_fixed=graph.is_hoisting), shape, dtype)
 
@@ -106,11 +166,11 @@ class View:
     @property
     def positions(self) -> np.ndarray:
         """Where each element is in its source."""
-        return self.codes & (1 << _POSITION_BITS) - 1
+        return self.codes & _POSITION_MASK
 
     @cached_property
-    def numbers(self) -> list[int]:
-        """The numbers of its sources."""
+    def source_numbers(self) -> list[int]:
+        """The numbers of the sources that the elements come from, in increasing order."""
         if not self.size:
             return []
         first = int(self.codes.min()) >> _POSITION_BITS
@@ -119,13 +179,13 @@ class View:
 
     @property
     def sources(self) -> list[Source]:
-        """Its sources."""
-        return [self.graph.sources[number] for number in self.numbers]
+        """The sources that the elements come from, oldest first."""
+        return [self.graph.sources[number] for number in self.source_numbers]
 
     @property
     def is_fixed(self) -> bool:
-        """Whether it depends on the inputs alone."""
-        return all(is_fixed(self.graph, source) for source in self.sources)
+        """Whether every element depends on the inputs alone."""
+        return all(_is_fixed(self.graph, source) for source in self.sources)
 
     def with_codes(self, codes: np.ndarray) -> View:
         """Return another view of the same dtype."""
@@ -135,29 +195,36 @@ class View:
         return self.with_codes(self.codes[index])
 
     def ravel(self) -> View:
-        """Flatten it."""
+        """Return the same elements along one axis."""
         return self if self.codes.ndim == 1 else self.with_codes(self.codes.ravel())
 
     def reshape(self, *shape: int) -> View:
-        """Give it another shape."""
+        """Return the same elements in another shape."""
         return self.with_codes(self.codes.reshape(shape))
 
-    def split(self) -> Iterator[tuple[int, slice | np.ndarray, np.ndarray]]:
-        """For each source of a flat view, yield its number, an index of its elements, and their positions in it."""
-        for number in self.numbers:
-            index = slice(None) if len(self.numbers) == 1 else np.flatnonzero(self.codes >> _POSITION_BITS == number)
+    def by_source(self) -> Iterator[tuple[int, slice | np.ndarray, np.ndarray]]:
+        """Split a flat view by source.
+
+        Yields:
+            A source's number; an index that selects the elements which come from that source; and their positions in
+            the source.
+        """
+        numbers = self.source_numbers
+        for number in numbers:
+            index = slice(None) if len(numbers) == 1 else np.flatnonzero(self.codes >> _POSITION_BITS == number)
             yield number, index, self[index].positions
 
     def resolved(self) -> View:
-        """Refer to memory for whatever has been kept there."""
-        if not any(isinstance(source, Computed) and source.kept for source in self.sources):
+        """Return an equal view, in which each computed source that has been stored is replaced by its memory."""
+        if not any(isinstance(source, Computed) and source.stored for source in self.sources):
             return self
         codes = self.codes.flatten()
-        for number, index, positions in self.ravel().split():
-            if isinstance(source := self.graph.sources[number], Computed) and source.kept:
-                codes[index] = source.kept.codes[positions]
+        for number, index, positions in self.ravel().by_source():
+            source = self.graph.sources[number]
+            if isinstance(source, Computed) and source.stored:
+                codes[index] = source.stored.codes[positions]
         return self.with_codes(codes.reshape(self.shape))
 
     def pending(self) -> list[Computed]:
-        """List those of its sources that have yet to be evaluated."""
-        return [source for source in self.sources if isinstance(source, Computed) and not source.kept]
+        """List the view's own sources that have yet to be evaluated, without those behind them."""
+        return [source for source in self.sources if isinstance(source, Computed) and not source.stored]

@@ -4,6 +4,8 @@ Once a solve is differentiated in a, that primitive is part of the right-hand si
 time then need this rule, on any back end.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import ad
@@ -12,15 +14,33 @@ from jax.interpreters import ad
 _DEVIATIONS = 10
 _MARGIN = 50
 _MOST_TERMS = 1_000_000  # As in the kernel's own series.
+_ROUNDING_MARGIN = 100  # The series ends at a weight this many times below the rounding of the first.
 
-_Series = tuple[Array, Array, Array, Array, Array]  # n; the weight, g and g' of the n-th term; the sum before it.
+
+class _Series(NamedTuple):
+    """The state of the sum in `_second_derivative`.
+
+    Attributes:
+        n: The number of the next term.
+        weight: That term's w.
+        growth: That term's g.
+        growth_slope: That term's g'.
+        total: The sum of the terms before it.
+    """
+
+    n: Array
+    weight: Array
+    growth: Array
+    growth_slope: Array
+    total: Array
 
 
 def _mixed_derivative(a: Array, x: Array) -> Array:
     """Return the derivative of P in a and in x: x**(a - 1) exp(-x) / Γ(a) * (log x - ψ(a))."""
     vanishes = (x == 0) & (a > 1)
     logarithm = jnp.log(jnp.where(vanishes, 1, x))
-    return jnp.where(vanishes, 0, jnp.exp((a - 1) * logarithm - x - lax.lgamma(a)) * (logarithm - lax.digamma(a)))
+    density = jnp.exp((a - 1) * logarithm - x - lax.lgamma(a))
+    return jnp.where(vanishes, 0, density * (logarithm - lax.digamma(a)))
 
 
 def _second_derivative(a: Array, x: Array) -> Array:
@@ -32,23 +52,34 @@ def _second_derivative(a: Array, x: Array) -> Array:
     a, x = jnp.broadcast_arrays(a, x)
     vanishes = (x == 0) | (x > a + _DEVIATIONS * jnp.sqrt(a) + _MARGIN)
     x = jnp.where(vanishes, 1, x)
-    first = jnp.where(vanishes, 0, jnp.exp(a * jnp.log(x) - x - lax.lgamma(a + 1)))
+    first_weight = jnp.where(vanishes, 0, jnp.exp(a * jnp.log(x) - x - lax.lgamma(a + 1)))
 
     def is_unconverged(series: _Series) -> Array:
-        n, weight, *_ = series
-        return jnp.any(weight > jnp.finfo(x.dtype).eps / 100 * first) & (n < _MOST_TERMS)
+        negligible = jnp.finfo(x.dtype).eps / _ROUNDING_MARGIN * first_weight
+        return jnp.any(series.weight > negligible) & (series.n < _MOST_TERMS)
 
     def add_term(series: _Series) -> _Series:
-        n, weight, growth, growth_slope, total = series
-        inverse = 1 / (a + n + 1)
-        total += weight * (growth**2 + growth_slope)
-        return n + 1, weight * x * inverse, growth - inverse, growth_slope + inverse**2, total
+        inverse = 1 / (a + series.n + 1)
+        total = series.total + series.weight * (series.growth**2 + series.growth_slope)
+        return _Series(
+            n=series.n + 1,
+            weight=series.weight * x * inverse,
+            growth=series.growth - inverse,
+            growth_slope=series.growth_slope + inverse**2,
+            total=total,
+        )
 
     growth = jnp.log(x) - lax.digamma(a + 1)
     growth_slope = -lax.polygamma(jnp.ones_like(a), a + 1)
-    series = jnp.zeros((), x.dtype), first, growth, growth_slope, jnp.zeros_like(first)
-    n, *_, total = lax.while_loop(is_unconverged, add_term, series)
-    return jnp.where((n < _MOST_TERMS) & ~jnp.isnan(first), total, jnp.nan)
+    initial = _Series(
+        n=jnp.zeros((), x.dtype),
+        weight=first_weight,
+        growth=growth,
+        growth_slope=growth_slope,
+        total=jnp.zeros_like(first_weight),
+    )
+    final = lax.while_loop(is_unconverged, add_term, initial)
+    return jnp.where((final.n < _MOST_TERMS) & ~jnp.isnan(first_weight), final.total, jnp.nan)
 
 
 def register_derivatives() -> None:

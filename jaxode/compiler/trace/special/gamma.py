@@ -21,10 +21,11 @@ _MOST_ZETA_TERMS = 64  # If the exponent is too large for the asymptotic series 
 
 @cache
 def _bernoulli() -> dict[int, float]:
-    """Return B(n) by n = 2, 4, ..., from the sum over k <= n of binomial(n + 1, k) B(k) = 0."""
+    """Return Bernoulli's numbers B(n) by n = 2, 4, ..., from the sum over k <= n of binomial(n + 1, k) B(k) = 0."""
     numbers = [Fraction(1)]
     for n in range(1, 2 * _BERNOULLI_TERMS + 1):
-        numbers.append(-sum(math.comb(n + 1, k) * number for k, number in enumerate(numbers)) / Fraction(n + 1))
+        earlier_terms = sum(math.comb(n + 1, k) * number for k, number in enumerate(numbers))
+        numbers.append(-earlier_terms / Fraction(n + 1))
     return {n: float(numbers[n]) for n in range(2, len(numbers), 2)}
 
 
@@ -37,7 +38,10 @@ def _is_pole(x: Node) -> Node:
 
 
 def stirling_correction(x: Node) -> Node:
-    """Return log Γ(x) - (x - 1/2) log x + x - log(2π) / 2, for x >= `ASYMPTOTIC` (DLMF 5.11.1)."""
+    """Return log Γ(x) - (x - 1/2) log x + x - log(2π) / 2, for x >= `ASYMPTOTIC` (DLMF 5.11.1).
+
+    That is the sum over even n >= 2 of B(n) / (n (n - 1) x**(n - 1)).
+    """
     inverse = 1 / x
     return inverse * polynomial(inverse * inverse, [number / (n * (n - 1)) for n, number in _bernoulli().items()])
 
@@ -51,7 +55,7 @@ def log_gamma_about_two(z: Node) -> Node:
 
 
 def _log_gamma(x: Node) -> Node:
-    """Use Stirling's series for large x, and otherwise Γ(x + 1) = x Γ(x) to come within 1/2 of 2.
+    """Return log |Γ(x)|: by Stirling's series for large x, and otherwise by Γ(x + 1) = x Γ(x) from within 1/2 of 2.
 
     That keeps the relative accuracy at the zeros 1 and 2. Below -1/2, Γ(x) Γ(-x) = -π / (x sin πx).
     """
@@ -59,13 +63,15 @@ def _log_gamma(x: Node) -> Node:
     w = select(is_reflected, -x, x)
     whole = w.apply("rint")
     z = w - whole
+    # |Γ(w)| is Γ(2 + z) over this product if whole < 2, and otherwise Γ(2 + z) times it.
     product = select(whole < 1, abs(w) * (1 + w), select(whole < 2, w, 1))
     for k in range(2, ASYMPTOTIC):
         product = select(whole > k, product * (z + k), product)
     is_large = w >= ASYMPTOTIC
-    logarithm = log(select(is_large, w, product))
-    stirling = (w - 0.5) * (logarithm - 1) + (stirling_correction(w) + (math.log(2 * math.pi) - 1) / 2)
-    value = select(is_large, stirling, log_gamma_about_two(z) + select(whole < 2, -logarithm, logarithm))
+    logarithm = log(select(is_large, w, product))  # One logarithm serves both cases.
+    by_stirling = (w - 0.5) * (logarithm - 1) + (stirling_correction(w) + (math.log(2 * math.pi) - 1) / 2)
+    by_recurrence = log_gamma_about_two(z) + select(whole < 2, -logarithm, logarithm)
+    value = select(is_large, by_stirling, by_recurrence)
     reflected = -log(abs(w * circular("sin", math.pi * z)) / math.pi) - value
     return select(_is_pole(x), np.inf, select(is_reflected, reflected, value))
 
@@ -76,9 +82,9 @@ def log_gamma(x: Node) -> Node:
 
 
 def _digamma(x: Node) -> Node:
-    """Use ψ(x) = ψ(x + 1) - 1 / x to reach the asymptotic series (DLMF 5.11.2).
+    """Return ψ(x) ~ log x - 1 / (2x) - the sum over even n >= 2 of B(n) / (n x**n) (DLMF 5.11.2).
 
-    Below 0, ψ(x) = ψ(1 - x) - π / tan πx.
+    A small x is first raised, by ψ(x) = ψ(x + 1) - 1 / x. Below 0, ψ(x) = ψ(1 - x) - π / tan πx.
     """
     w = select(x < 0, 1 - x, x)
     # The sum of 1 / (w + k) is the logarithmic derivative of the product of w + k, which takes only one division.
@@ -101,7 +107,10 @@ def digamma(x: Node) -> Node:
 
 
 def _zeta_tail(s: Node, w: Node) -> Node:
-    """Return ζ(s, w) by Euler and Maclaurin's formula (DLMF 25.11.43); or 0 if w is too small for that."""
+    """Return ζ(s, w) by Euler and Maclaurin's formula (DLMF 25.11.43); or 0 if w is too small for that.
+
+    That is w**(1 - s) times: 1 / (s - 1) + 1 / (2w) + the sum over even n >= 2 of B(n) s ... (s + n - 2) / (n! w**n).
+    """
     inverse = 1 / w
     total = 1 / (s - 1) + 0.5 * inverse
     factor = s * inverse * inverse  # s (s + 1) ... (s + n - 2) / w**n
@@ -118,7 +127,10 @@ def zeta(s: Node, q: Node) -> Node:
     far below zero, those below.
     """
     is_even = _is_whole(s * 0.5)
-    is_defined = (s > 1) & (s < np.inf) & (q < np.inf) & ((q > 0) | _is_whole(s) & ~_is_whole(q))
+    # A negative base needs a whole exponent, and no base may be zero.
+    is_defined = (s > 1) & (s < np.inf) & (q < np.inf) & ((q > 0) | (_is_whole(s) & ~_is_whole(q)))
+
+    # The bases first, first + 1, ..., first + count - 1 are added one by one. None is over `reach` below zero.
     reach = select(s + ASYMPTOTIC < _MOST_ZETA_TERMS, s + ASYMPTOTIC, _MOST_ZETA_TERMS)
     is_far_below = q < -reach
     first = select(is_far_below, q + (-q - reach).apply("ceil"), q)
@@ -131,9 +143,10 @@ def zeta(s: Node, q: Node) -> Node:
 
     (near,) = iterate(add_term, [s.like(0)], needed=is_defined & (count > 0), reads=[s, first, count])
     above = invoke(_zeta_tail, s, first + count)
+    # The bases q, ..., first - 1, with their signs changed.
     below = invoke(_zeta_tail, s, 1 - first) - invoke(_zeta_tail, s, 1 - q)
     value = near + above + select(is_far_below, select(is_even, below, -below), 0)
-    is_infinite = s.apply("eq", 1) | _is_pole(q) & is_even & (abs(s) < np.inf)
+    is_infinite = s.apply("eq", 1) | (_is_pole(q) & is_even & (abs(s) < np.inf))
     return select(is_infinite, np.inf, select(is_defined, value, np.nan))
 
 

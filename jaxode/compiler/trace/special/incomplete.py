@@ -28,25 +28,33 @@ class _Sum(NamedTuple):
 
 
 def _poisson_weight(a: Node, x: Node, log_factorial: Node) -> Node:
-    """For large a, the exponent's terms nearly cancel. With u = x / a - 1, Stirling's series does that exactly."""
+    """Return x**a exp(-x) / Γ(a + 1), given `log_factorial` = log Γ(a + 1).
+
+    For large a, the terms of its logarithm nearly cancel. Stirling's series cancels them exactly: with u = x / a - 1,
+    the weight is exp(a (log(1 + u) - u) - `stirling_correction(a)`) / sqrt(2πa).
+    """
     is_large = a >= ASYMPTOTIC
     logarithm = log(select(is_large, x / a, x))
     u = (x - a) / a
-    is_near = (u > math.sqrt(0.5) - 1) & (u < math.sqrt(2) - 1)
+    is_near = (u > math.sqrt(0.5) - 1) & (u < math.sqrt(2) - 1)  # Where `log1p_less_f` holds.
     stirling = a * select(is_near, log1p_less_f(u), logarithm - u) - stirling_correction(a)
     exponential = exp(select(is_large, stirling, a * logarithm - x - log_factorial))
     return select(is_large, exponential / (2 * math.pi * a).apply("sqrt"), exponential)
 
 
 def _weight(a: Node, x: Node) -> Node:
-    """Return x**a exp(-x) / Γ(a + 1)."""
+    """Return the *weight* x**a exp(-x) / Γ(a + 1), which is a factor of both P(a, x) and Q(a, x)."""
     return invoke(_poisson_weight, a, x, log_gamma(a + 1))
 
 
 def _lower_series(a: Node, x: Node, needed: Node, with_slope: bool) -> _Sum:
-    """Return P(a, x) over the weight: the sum over n >= 0 of x**n / ((a + 1) ... (a + n)) (DLMF 8.7.1)."""
+    """Return P(a, x) over the weight: the sum over n >= 0 of x**n / ((a + 1) ... (a + n)) (DLMF 8.7.1).
+
+    Only the lanes in `needed` are summed. The slope is reliable only `with_slope`, when it decides where the sum ends.
+    """
 
     def add_term(n: Node, total: Node, slope: Node, term: Node, term_slope: Node) -> tuple[list[Node], Node]:
+        """Add term n, given term n - 1. Each slope is a derivative in a."""
         inverse = 1 / (a + n)
         term_slope = (term_slope - term * inverse) * (x * inverse)
         term = term * (x * inverse)
@@ -60,12 +68,16 @@ def _lower_series(a: Node, x: Node, needed: Node, with_slope: bool) -> _Sum:
 
 
 def _upper_fraction(a: Node, x: Node, needed: Node, with_slope: bool) -> _Sum:
-    """Return Q(a, x) over a times the weight. Legendre's fraction has a(n) = n (a - n), b(n) = x - a + 2n + 1."""
+    """Return Q(a, x) over a times the weight. Legendre's fraction has a(n) = n (a - n), b(n) = x - a + 2n + 1.
+
+    Only the lanes in `needed` are summed. The slope is reliable only `with_slope`, when the sum also waits for it.
+    """
 
     def add_term(
         n: Node, total: Node, slope: Node, d: Node, d_slope: Node, delta: Node, delta_slope: Node
     ) -> tuple[list[Node], Node]:
-        ratio = n * (a - n) * d
+        """Add Δ(n), given d = D(n - 1) and delta = Δ(n - 1). Each slope is a derivative in a."""
+        ratio = n * (a - n) * d  # a(n) D(n - 1)
         ratio_slope = n * (d + (a - n) * d_slope)
         d = 1 / (x - a + (2 * n + 1) + ratio)
         d_slope = (1 - ratio_slope) * d * d
@@ -76,13 +88,21 @@ def _upper_fraction(a: Node, x: Node, needed: Node, with_slope: bool) -> _Sum:
             goes_on |= abs(delta_slope) > ROUNDING * abs(slope)
         return [total + delta, slope + delta_slope, d, d_slope, delta, delta_slope], goes_on
 
-    first = 1 / (x - a + 1)
-    total, slope, *_ = iterate(add_term, [first, first * first] * 3, needed, reads=[a, x])
+    first = 1 / (x - a + 1)  # The total, D and Δ all start as 1 / b(0).
+    first_slope = first * first
+    total, slope, *_ = iterate(add_term, [first, first_slope] * 3, needed, reads=[a, x])
     return _Sum(value=total, slope=slope)
 
 
 class _Tails(NamedTuple):
-    """The parts of P(a, x) = weight * series and of Q(a, x) = a * weight * fraction. `is_lower` says which holds."""
+    """The factors of P(a, x) = weight * series, or of Q(a, x) = a * weight * fraction.
+
+    Attributes:
+        is_lower: The lanes in which the series has been summed. In the others, the fraction has.
+        weight: x**a exp(-x) / Γ(a + 1).
+        series: The result of `_lower_series`.
+        fraction: The result of `_upper_fraction`.
+    """
 
     is_lower: Node
     weight: Node
@@ -91,20 +111,23 @@ class _Tails(NamedTuple):
 
 
 def _tails(a: Node, x: Node, with_slope: bool = False) -> _Tails:
-    """Sum whichever of the two converges fast."""
+    """Sum, in each lane, whichever of the series and the fraction converges fast."""
     weight = _weight(a, x)
     is_lower = x < a + 1
-    counts = (weight > 0) & (a >= 0)
+    needed = (weight > 0) & (a >= 0)
     return _Tails(
         is_lower=is_lower,
         weight=weight,
-        series=_lower_series(a, x, counts & is_lower, with_slope),
-        fraction=_upper_fraction(a, x, counts & ~is_lower, with_slope),
+        series=_lower_series(a, x, needed & is_lower, with_slope),
+        fraction=_upper_fraction(a, x, needed & ~is_lower, with_slope),
     )
 
 
 def _with_limits(a: Node, x: Node, value: Node, below: float, above: float) -> Node:
-    """Give P or Q its limits where x is infinitely far below a, or above it; and NaN outside its domain."""
+    """Correct a value of P or Q at the edges of its domain, and make it NaN outside.
+
+    `below` is its limit where x is 0 or a is infinite, and `above` where a is 0 or x is infinite.
+    """
     value = select(x.apply("eq", 0) | a.apply("eq", np.inf), below, value)
     value = select(a.apply("eq", 0) | x.apply("eq", np.inf), above, value)
     return select((a >= 0) & (x >= 0) & ((a > 0) | (x > 0)), value, np.nan)
@@ -122,8 +145,9 @@ def _upper_for_small_shape(a: Node, x: Node) -> Node:
     total = a.like(0)
     for n in range(_ALTERNATING_TERMS, 0, -1):
         total = (total + 1 / (a + n)) * x * (-1 / n)
-    less_one = expm1(a * log(x) - (log_gamma_about_two(a) - log1p(a)))
-    return -less_one - (1 + less_one) * a * total
+    # This is x**a / Γ(a + 1) - 1, with Γ(a + 1) = Γ(2 + a) / (1 + a).
+    factor_less_one = expm1(a * log(x) - (log_gamma_about_two(a) - log1p(a)))
+    return -factor_less_one - (1 + factor_less_one) * a * total
 
 
 def upper_gamma(a: Node, x: Node) -> Node:
@@ -135,9 +159,9 @@ def upper_gamma(a: Node, x: Node) -> Node:
 
 
 def lower_gamma_slope(a: Node, x: Node) -> Node:
-    """Return the derivative of P(a, x) in a. That of the logarithm of the weight is log x - ψ(a + 1)."""
+    """Return the derivative of P(a, x) in a, by the product rule on the factors in `_Tails`."""
     is_lower, weight, series, fraction = _tails(a, x, with_slope=True)
-    growth = invoke(log, x) - digamma(a + 1)
+    growth = invoke(log, x) - digamma(a + 1)  # The derivative of the weight's logarithm.
     lower = growth * series.value + series.slope
     upper = (1 + a * growth) * fraction.value + a * fraction.slope
     value = select(x.apply("eq", 0), 0, weight * select(is_lower, lower, -upper))
@@ -151,14 +175,16 @@ def _beta_fraction(a: Node, b: Node, x: Node, excess: Node, needed: Node) -> Nod
     """
 
     def add_term(n: Node, total: Node, d: Node, delta: Node) -> tuple[list[Node], Node]:
+        """Add Δ(n), given d = D(n - 1) and delta = Δ(n - 1)."""
         odd = a + (2 * n - 1)
         shared = n * (b - n) * x / odd
-        ratio = (a + (n - 1)) * (a + b + (n - 1)) * x / odd * shared * d
-        d = 1 / (n + shared + (a + n) * (excess + 1 + n * (2 - x)) / (odd + 2) + ratio)
+        ratio = (a + (n - 1)) * (a + b + (n - 1)) * x / odd * shared * d  # a(n) D(n - 1)
+        denominator = n + shared + (a + n) * (excess + 1 + n * (2 - x)) / (odd + 2)  # b(n)
+        d = 1 / (denominator + ratio)
         delta = -ratio * d * delta
         return [total + delta, d, delta], abs(delta) > ROUNDING * total
 
-    first = (a + 1) / (a * (excess + 1))
+    first = (a + 1) / (a * (excess + 1))  # The total, D and Δ all start as 1 / b(0).
     return iterate(add_term, [first] * 3, needed, reads=[a, b, x, excess])[0]
 
 
@@ -173,6 +199,7 @@ def incomplete_beta(a: Node, b: Node, x: Node) -> Node:
     density = _weight(a, both * x) / _weight(both, both) * _weight(b, both * y) * (a / both * b)
     excess = a * y - b * x
     is_lower = x * (both + 2) < a + 1
+    # At the edges of the domain, the beta distribution has all its mass at one end.
     is_all_at_zero = a.apply("eq", 0) | b.apply("eq", np.inf)
     is_all_at_one = b.apply("eq", 0) | a.apply("eq", np.inf)
     is_in_domain = (a >= 0) & (b >= 0) & (x >= 0) & (x <= 1) & ~(is_all_at_zero & is_all_at_one)
