@@ -74,7 +74,7 @@ OPERATIONS = {
 }
 
 
-@pytest.fixture(params=[False, True], ids=["unrolled", "rolled"], scope="module")
+@pytest.fixture(params=[False, True], ids=["unrolled", "looped"], scope="module")
 def rolled(request):
     """Whether the kernel is looped. If so, the limits are lowered until even these short vectors count as long."""
     low_limits = patch.multiple(cost, LONGEST=2, _MOST_UNROLLED=40, _MOST_INLINED=20, LONGEST_PIECE=30)

@@ -118,6 +118,7 @@ class _Factoring:
             finish(_Row(i))
 
         def one_group(group: Index) -> None:
+            """Factor the rows first + a of a group, each in a work vector of its own."""
             first = loops.entry(plan.groups, group)
 
             def row(a: Index) -> _Row:

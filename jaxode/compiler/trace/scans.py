@@ -108,6 +108,7 @@ def _loop_over_rows(
         ]
 
     def one_pass(counter: Index, elements: list[Element]) -> list[Element]:
+        """Run the body, write its rows and the looped state, and return the next unrolled state."""
         results = body(state_with(elements) + [read_row(counter) for read_row in row_readers])
         next_state = results[: len(state)]
         for y, row in zip(ys, results[len(state) :], strict=True):

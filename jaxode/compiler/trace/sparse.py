@@ -88,6 +88,7 @@ def _add_factor(graph: Trace, equation: JaxprEqn, *operands: Value) -> Value:
 
 
 def _add_substitute(graph: Trace, equation: JaxprEqn, factors: Value, b: Value) -> Value:
+    """Solve with the factors of a matrix, or of its transpose if the equation says so."""
     plan = equation.params["plan"]
     algorithm = substitute_transposed if equation.params.get("is_transposed") else substitute
     # Each entry of the factors is used once. With exchanges that counts double, for the selects.

@@ -32,6 +32,7 @@ def _solve_lower(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: C
     """Solve L x = b from the first row down: x[i] = (b[i] - the sum over k < i of L[i, k] x[k]) / L[i, i]."""
 
     def subtract_term(e: Index, total: Element) -> Element:
+        """Subtract L[i, k] x[k], for the entry e of L, from what is left of b[i]."""
         k = loops.entry(plan.lower.columns, e)
         multiplier = factors[e + plan.first_multiplier]
         x_k = x[k]

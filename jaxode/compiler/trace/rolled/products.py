@@ -21,7 +21,7 @@ from jaxode.compiler.trace.state import Trace
 from jaxode.jaxprs.private import shape_of
 from jaxode.sparse.blocks import SIDE_BY_SIDE, Blocks
 
-# Up to these sizes, code is repeated for each term or row. That is longer than an inner loop, but it can be fused.
+# Up to these sizes, code is repeated for each term or row. That is longer than a loop over them, but fuses better.
 _FEW_SLICES = 16  # The terms in each result of a reduction that is an elementwise function of its slices.
 _FEW_ROWS = 3  # The results of a reduction that get a loop each.
 _FEW_TERMS = 4  # The terms in each sum of a matrix product that is an elementwise function of its slices.

@@ -59,6 +59,7 @@ def _second_derivative(a: Array, x: Array) -> Array:
         return jnp.any(series.weight > negligible) & (series.n < _MOST_TERMS)
 
     def add_term(series: _Series) -> _Series:
+        """Add term n, and advance to the next by Γ(z + 1) = z Γ(z), with z = a + n + 1."""
         inverse = 1 / (a + series.n + 1)
         total = series.total + series.weight * (series.growth**2 + series.growth_slope)
         return _Series(
