@@ -1,7 +1,19 @@
-"""The costate, and how it changes at the instants of the solve. Both kinds of adjoint share this."""
+"""The costate, and its jump conditions at the instants of a solve. Both kinds of adjoint share this.
+
+The costate c is d(loss)/dy. At the time tau of an instant, the state may jump from y- to y+ = a(tau, y-, p), and an
+output r(tau, y-, p) may be reported, whose cotangent is w = d(loss)/dr. Going backwards, c+ is known, and
+
+    u        = a_y^T c+ + r_y^T w                            what c- would be if tau were fixed
+    by_time  = a_t . c+ + r_t . w + u . y'- - c+ . y'+       d(loss)/dtau
+    c-       = u + by_time dtau/dy
+    gradient += a_p^T c+ + r_p^T w + by_time dtau/dp
+
+`timing.py` gives dtau/dy and dtau/dp. These equations are the transpose of those in `tangent_instants.py`. For example,
+saving y at a fixed time has a = r = y, and so c- = c+ + w.
+"""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +23,31 @@ from jaxode.algebra.field import Scalar, Vector
 from jaxode.core.flow import masked, take, when
 from jaxode.core.types import Parameters, present
 from jaxode.driver.loop import Driver
-from jaxode.driver.problem import Instant, Moment, Point, Values
+from jaxode.driver.problem import Instant, Moment, Values
 from jaxode.driver.state import State
 from jaxode.driver.timeline import Segment, Window
-from jaxode.sensitivity.active import Active
+from jaxode.sensitivity.active import ActiveInputs
 from jaxode.sensitivity.columns import weighted
-from jaxode.sensitivity.timing import agreement, approach, is_felt, rounding_by_input
+from jaxode.sensitivity.timing import (
+    InstantMotion,
+    MomentParts,
+    TimeShift,
+    changes_slope,
+    find_motion,
+    one_or_nan,
+    rounding_by_input,
+)
 from jaxode.status import Status
 
 
 class Costate(NamedTuple):
-    """The derivative of the loss, at the point that a backward sweep has reached.
+    """The derivatives of the loss, at the point that a backward sweep has reached.
 
     Attributes:
-        by_state: That by the state there.
-        by_inputs: That by the active leaves, through the instants which have been undone.
-        saves: How many save times are still to be met.
-        counts: How many occurrences of each event are.
+        by_state: The costate c itself: the derivative with respect to the state there.
+        by_inputs: The derivative with respect to the active leaves, through the instants that have been passed.
+        saves: How many save times are still to be passed.
+        counts: For each event, how many occurrences are still to be passed; or None without events.
     """
 
     by_state: Vector
@@ -35,8 +55,8 @@ class Costate(NamedTuple):
     saves: Array
     counts: Array | None
 
-    def plus(self, by_inputs: list[Array]) -> "Costate":
-        """Add to the derivative by the inputs."""
+    def plus_inputs(self, by_inputs: list[Array]) -> "Costate":
+        """Add to the derivative with respect to the inputs."""
         return self._replace(by_inputs=jax.tree.map(jnp.add, self.by_inputs, by_inputs))
 
 
@@ -44,9 +64,10 @@ class Loss(NamedTuple):
     """The cotangents of a solve's results, and how far into the solve they reach.
 
     Attributes:
-        size: The largest of them.
-        saves: The number of save times up to the last one that has a cotangent.
-        needs_end: Whether the final state or any event has one.
+        cotangents: The derivative of the loss with respect to each result.
+        size: The largest absolute value among the cotangents.
+        saves: The number of save times up to the last one whose cotangent is not zero.
+        needs_end: Whether the final state or any event has a cotangent that is not zero.
     """
 
     cotangents: Values
@@ -56,24 +77,45 @@ class Loss(NamedTuple):
 
     @staticmethod
     def of(cotangents: Values) -> "Loss":
-        """Look the cotangents over. NaN counts as one."""
+        """Measure some cotangents. NaN counts as not zero."""
         size = jnp.max(jnp.stack([jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(cotangents)]))
         needs_end = jnp.any(jnp.stack([jnp.any(x != 0) for x in (cotangents.final, *cotangents.events)]))
         if cotangents.saved is None:
             return Loss(cotangents=cotangents, size=size, saves=jnp.int32(0), needs_end=needs_end)
-        numbers = jnp.arange(1, len(cotangents.saved) + 1, dtype=jnp.int32)
-        saves = jnp.max(jnp.where(jnp.any(cotangents.saved != 0, axis=1), numbers, 0), initial=0)
-        return Loss(cotangents, size, saves, needs_end)
+        save_numbers = jnp.arange(1, len(cotangents.saved) + 1, dtype=jnp.int32)
+        is_in_loss = jnp.any(cotangents.saved != 0, axis=1)
+        saves = jnp.max(jnp.where(is_in_loss, save_numbers, 0), initial=0)
+        return Loss(cotangents=cotangents, size=size, saves=saves, needs_end=needs_end)
 
 
-class Undoing(NamedTuple):
-    """Undoes one member's outputs, doses and events. Its cotangents are divided by their size."""
+class NextSave(NamedTuple):
+    """The latest save that a backward sweep has still to pass.
 
-    active: Active
+    Attributes:
+        is_in_step: Whether there is such a save, and it lies in the step at hand.
+        t: Its time since t0.
+    """
+
+    is_in_step: Array
+    t: Scalar
+
+
+class InstantAdjoint(NamedTuple):
+    """Carries one member's costate backwards through its outputs, doses, switches and events.
+
+    Every cotangent is divided by `loss.size` as it enters, so the caller must multiply the gradient by that size.
+
+    Attributes:
+        active: The inputs that the gradient is taken in.
+        driver: The driver of the forward solve, which holds the problem, p and the settings.
+        loss: The cotangents of the results.
+    """
+
+    active: ActiveInputs
     driver: Driver
     loss: Loss
 
-    def blank(self, state: State) -> Costate:
+    def zero_costate(self, state: State) -> Costate:
         """Return a costate of zero at the point where a solve stands."""
         by_inputs = list(map(jnp.zeros_like, self.active.pick(self.driver.p)))
         return Costate(
@@ -83,151 +125,199 @@ class Undoing(NamedTuple):
             counts=None if state.watch is None else state.watch.counts,
         )
 
-    def end(self, last: State, segment: Segment) -> Costate:
-        """Start from the end of the solve. A terminal event is undone later, with the step that it ended."""
+    def final_costate(self, last: State, segment: Segment) -> Costate:
+        """Return the costate at the end of the solve, given its last state and its last step.
+
+        If a terminal event ended the solve, this is zero: the event is passed later, with the step that it ended.
+        """
         end = self.driver.problem.end
-        moment = self._completed(end, self.driver.closing(last), segment, last.t)
-        undo = partial(self._report, end, moment, self.loss.cotangents.final)
-        return masked(last.status == Status.SUCCESS, undo, self.blank(last))
+        moment = self._with_defects(end, self.driver.closing(last), segment, last.t)
+        add_final = partial(self._through_report, end, moment, self.loss.cotangents.final)
+        return masked(last.status == Status.SUCCESS, add_final, self.zero_costate(last))
 
-    def start(self, costate: Costate) -> Costate:
+    def through_start(self, costate: Costate) -> Costate:
         """Go back through the setting of the initial state."""
-        return self._jump(self.driver.problem.start, self.driver.opening()[1], None, costate)
+        moment = self.driver.opening()[1]
+        return self._through_jump(self.driver.problem.start, moment, costate)
 
-    def jumps(self, segment: Segment, costate: Costate) -> Costate:
+    def through_jumps(self, segment: Segment, costate: Costate) -> Costate:
         """Go back through the switch, the dose or the events at the end of a step."""
         problem = self.driver.problem
         timeline = self.driver.timeline
         window = segment.window
-        switches = False if window.switches is None else window.switches
+        is_switch = False if window.switches is None else window.switches
 
-        def passing(instant: Instant, moment: Moment, costate: Costate) -> Costate:
-            return self._jump(instant, self._completed(instant, moment, segment, segment.end), None, costate)
+        def through(instant: Instant, moment: Moment, costate: Costate) -> Costate:
+            return self._through_jump(instant, self._with_defects(instant, moment, segment, segment.end), costate)
 
-        def switch(costate: Costate) -> Costate:
-            return passing(problem.switch, timeline.at_switch(segment.state(segment.end), window), costate)
+        def through_switch(costate: Costate) -> Costate:
+            return through(problem.switch, timeline.at_switch(segment.state(segment.end), window), costate)
 
-        def stop(costate: Costate) -> Costate:
-            return passing(problem.stop, timeline.at_stop(segment.state(segment.end), window), costate)
+        def through_stop(costate: Costate) -> Costate:
+            return through(problem.stop, timeline.at_stop(segment.state(segment.end), window), costate)
 
         if window.switches is not None:
-            costate = when(segment.at_stop & switches, switch, costate, rare=True)
+            costate = when(segment.at_stop & is_switch, through_switch, costate, rare=True)
         if window.stop is not None:
-            costate = when(segment.at_stop & jnp.logical_not(switches), stop, costate, rare=True)
+            costate = when(segment.at_stop & jnp.logical_not(is_switch), through_stop, costate, rare=True)
         if segment.crossing is not None:
-            costate = when(jnp.any(segment.crossing.fired), partial(self._events, segment), costate, rare=True)
+            costate = when(jnp.any(segment.crossing.fired), partial(self._through_events, segment), costate, rare=True)
         return costate
 
-    def projection(self, window: Window, t: Scalar, y: Vector, costate: Costate) -> Costate:
-        """Go back through what moved the state y into its allowed range, or on to its constraints."""
+    def through_projection(self, window: Window, t: Scalar, y: Vector, costate: Costate) -> Costate:
+        """Go back through the projection of the state y into its allowed range, or on to its constraints."""
         problem = self.driver.problem
         if problem.restore is None and problem.project is None:
             return costate
         true_time = self.driver.timeline.true_time(t, window)
         by_state, by_inputs = _pull_projection(self.active, true_time, y, self.driver.p, costate.by_state)
-        return costate._replace(by_state=by_state).plus(by_inputs)
+        return costate._replace(by_state=by_state).plus_inputs(by_inputs)
 
-    def next_save(self, segment: Segment, step: Array, costate: Costate) -> tuple[Array, Scalar]:
-        """Tell whether the latest save that is still to be met lies in a step of some index, and give its time."""
+    def next_save(self, segment: Segment, step: Array, costate: Costate) -> NextSave:
+        """Find the latest save that is still to be passed. `step` is the index of the segment; step 0 includes t0."""
         t = take(present(self.driver.settings.saveat), jnp.maximum(costate.saves - 1, 0))
-        inside = ((t - segment.t) * self.driver.timeline.direction > 0) | (step == 0)
-        return (costate.saves > 0) & inside, t
+        is_after_start = (t - segment.t) * self.driver.timeline.direction > 0
+        is_inside = is_after_start | (step == 0)
+        return NextSave(is_in_step=(costate.saves > 0) & is_inside, t=t)
 
-    def save(self, segment: Segment, t: Scalar, costate: Costate) -> tuple[Vector, Costate]:
-        """Take in the cotangent of that save, at time t. What it adds to that of the state there is returned apart."""
+    def through_save(self, segment: Segment, t: Scalar, costate: Costate) -> tuple[Vector, Costate]:
+        """Go back through the `next_save`, whose time is t.
+
+        Returns:
+            What the save adds to d(loss)/dy at time t. It is kept apart, since the discrete adjoint hands it to the
+            step's interpolant. And the costate with the save counted off, whose `by_state` is unchanged.
+        """
         timeline = self.driver.timeline
         save = self.driver.problem.save
         index = costate.saves - 1
         y = segment.state(t)
-        moment = timeline.moment(take(present(timeline.inputs.saveat), index), y, segment.window, index)
+        true_time = take(present(timeline.inputs.saveat), index)
+        moment = timeline.moment(true_time, y, segment.window, index)
         cotangent = take(present(self.loss.cotangents.saved), index)
-        own = costate._replace(by_state=jnp.zeros_like(y), saves=index)
-        own = self._report(save, self._completed(save, moment, segment, t), cotangent, own)
-        own = self.projection(segment.window, t, y, own)
-        return own.by_state, own._replace(by_state=costate.by_state)
+        of_save = costate._replace(by_state=jnp.zeros_like(y), saves=index)
+        of_save = self._through_report(save, self._with_defects(save, moment, segment, t), cotangent, of_save)
+        of_save = self.through_projection(segment.window, t, y, of_save)
+        return of_save.by_state, of_save._replace(by_state=costate.by_state)
 
-    def _completed(self, instant: Instant, moment: Moment, segment: Segment, t: Scalar) -> Moment:
+    def _with_defects(self, instant: Instant, moment: Moment, segment: Segment, t: Scalar) -> Moment:
         """Add the defects to a moment at time t of a step, if any derivative follows a change in that time."""
         is_moved = instant.is_moved or self.active.moves(instant)
         return self.driver.timeline.moving(moment, segment, t) if is_moved else moment
 
-    def _events(self, segment: Segment, costate: Costate) -> Costate:
+    def _event_moments(self, segment: Segment) -> list[Moment]:
+        """List the moment that each event found at the end of a step: each sees the resets of those before it."""
+        fired = present(segment.crossing).fired
+        moments = [self.driver.timeline.at_crossing(segment)]
+        for index, rule in enumerate(self.driver.watcher.rules[:-1]):
+            moment = moments[-1]
+            moments.append(moment.after_jump(fired[index], rule.instant.jumped(moment, self.driver.p)))
+        return moments
+
+    def _through_events(self, segment: Segment, costate: Costate) -> Costate:
+        """Go back through the events that fired together at the end of a step, from the last to the first."""
         rules = self.driver.watcher.rules
         fired = present(segment.crossing).fired
         cotangents = self.loss.cotangents
-        moments = [self.driver.timeline.at_crossing(segment)]
-        for index, rule in enumerate(rules[:-1]):
-            moments.append(moments[-1].after_jump(fired[index], rule.instant.jumped(moments[-1], self.driver.p)))
-        unended = jnp.bool(True)
+        moments = self._event_moments(segment)
+        is_final_pending = jnp.bool(True)  # The last terminal event that fired is the one that gave the final state.
         for index, rule in reversed(list(enumerate(rules))):
             occurrence = present(costate.counts)[index] - 1
             cotangent = None
             if rule.keep:
-                cotangent = jnp.where(occurrence < rule.keep, take(cotangents.events[index], occurrence), 0)
-            costate = masked(fired[index], partial(self._jump, rule.instant, moments[index], cotangent), costate)
+                is_recorded = occurrence < rule.keep
+                cotangent = jnp.where(is_recorded, take(cotangents.events[index], occurrence), 0)
+            through_event = partial(self._through_jump, rule.instant, moments[index], cotangent=cotangent)
+            costate = masked(fired[index], through_event, costate)
             if rule.ending is not None:
-                undo = partial(self._report, rule.ending, moments[index], cotangents.final)
-                costate = masked(fired[index] & unended, undo, costate)
-                unended = unended & ~fired[index]
+                add_final = partial(self._through_report, rule.ending, moments[index], cotangents.final)
+                costate = masked(fired[index] & is_final_pending, add_final, costate)
+                is_final_pending = is_final_pending & ~fired[index]
         return costate._replace(counts=present(costate.counts) - fired)
 
-    def _report(self, instant: Instant, moment: Moment, cotangent: Vector, costate: Costate) -> Costate:
-        """Take in the cotangent of an output."""
-        by_state, by_inputs = self._pull(instant, moment, cotangent / self.loss.size, None)
-        return costate._replace(by_state=costate.by_state + by_state).plus(by_inputs)
+    def _through_report(self, instant: Instant, moment: Moment, cotangent: Vector, costate: Costate) -> Costate:
+        """Add the share of an output, given its cotangent, at an instant that leaves the state as it is."""
+        by_state, by_inputs = self._transpose(instant, moment, by_report=cotangent / self.loss.size, by_jumped=None)
+        return costate._replace(by_state=costate.by_state + by_state).plus_inputs(by_inputs)
 
-    def _jump(self, instant: Instant, moment: Moment, cotangent: Vector | None, costate: Costate) -> Costate:
-        """Go back through a change of state, and take in the cotangent of any output there."""
-        reported = None if cotangent is None else cotangent / self.loss.size
-        by_state, by_inputs = self._pull(instant, moment, reported, costate.by_state)
-        return costate._replace(by_state=by_state).plus(by_inputs)
+    def _through_jump(
+        self, instant: Instant, moment: Moment, costate: Costate, cotangent: Vector | None = None
+    ) -> Costate:
+        """Go back through a change of state. If the instant also has an output, `cotangent` is that output's."""
+        by_report = None if cotangent is None else cotangent / self.loss.size
+        by_state, by_inputs = self._transpose(instant, moment, by_report=by_report, by_jumped=costate.by_state)
+        return costate._replace(by_state=by_state).plus_inputs(by_inputs)
 
-    def _pull(
-        self, instant: Instant, moment: Moment, reported: Vector | None, after: Vector | None
+    def _transpose(
+        self, instant: Instant, moment: Moment, by_report: Vector | None, by_jumped: Vector | None
     ) -> tuple[Vector, list[Array]]:
-        """Transpose an instant: from the cotangents of its report and of the state after its jump, either of which
-        may be None, return those of the state before it and of the active leaves."""
-        active = self.active
+        """Apply the jump conditions at the top of this file.
+
+        Args:
+            instant: What happens.
+            moment: Where it happens.
+            by_report: The cotangent w of its output; or None to leave the output out.
+            by_jumped: The costate c+ after its jump; or None to leave the jump out.
+
+        Returns:
+            The costate c- before the instant, and what the instant adds to the gradient in the active leaves.
+        """
         problem = self.driver.problem
         p = self.driver.p
-        near = moment.near
 
-        def hooks(place: tuple[tuple[Point, Point], Array | None], p: Parameters) -> tuple[Vector | None, ...]:
-            here = Moment(*place[0], moment.which, place[1])
-            return (
-                None if reported is None else (instant.differentiated or instant.reported)(here, p),
-                None if after is None else instant.jumped(here, p),
-            )
+        def report_and_jump(parts: MomentParts, p: Parameters) -> tuple[Vector | None, Vector | None]:
+            here = parts.as_moment(moment.which)
+            report = None if by_report is None else (instant.differentiated or instant.reported)(here, p)
+            jumped = None if by_jumped is None else instant.jumped(here, p)
+            return report, jumped
 
-        (_, jumped), pullback = active.vjp(hooks, ((near, moment.far), moment.without_last_defect().defects), p)
-        (points, by_defects), by_inputs = pullback((reported, after))
-        by_state = points[0].y + points[1].y
-        if not active.moves(instant):
+        parts = MomentParts(near=moment.near, far=moment.far, defects=moment.without_last_defect().defects)
+        (_, jumped), pullback = self.active.vjp(report_and_jump, parts, p)
+        by_parts, by_inputs = pullback((by_report, by_jumped))
+        by_state = by_parts.near.y + by_parts.far.y
+        if not self.active.moves(instant):
             return by_state, by_inputs
-        slope, delay = approach(problem, instant, moment, p)
-        by_time = sum(point.t + point.side for point in points)
-        if instant.timing != "t0":
-            by_time += jnp.sum(by_state * slope)
-        if by_defects is not None:
-            by_time += jnp.sum(weighted(present(moment.defects)[1:], by_defects))
-        later = None if after is None else problem.slope(moment.far.side, jumped, p)
-        if after is not None and later is not None:
-            by_time -= jnp.sum(after * later)
-        pullback = active.vjp(delay, near.y, p)[1]
-        nothing = jnp.zeros_like(by_time)
-        by_moving = pullback((by_time, nothing))
-        if jax.eval_shape(instant.clock, near, p, moment.which).ndim:
-            felt = is_felt(problem, near, p, later)
-            discords = pullback((nothing, by_time))
-            roundings = 0, [jnp.abs(by_time) * x for x in rounding_by_input(active, near, p)]
-            by_moving = jax.tree.map(
-                lambda x, discord, rounding: x * agreement(x, discord, felt, rounding), by_moving, discords, roundings
-            )
-        return jax.tree.map(jnp.add, (by_state, by_inputs), by_moving)
+
+        motion = find_motion(problem, instant, moment, p)
+        by_time = cast(Scalar, sum(point.t + point.side for point in (by_parts.near, by_parts.far)))
+        if instant.timing != "t0":  # The state at the start is y0 whenever that is.
+            by_time += jnp.sum(by_state * motion.slope)
+        if by_parts.defects is not None:  # Each row of the defects is the time derivative of the row before.
+            by_time += jnp.sum(weighted(present(moment.defects)[1:], by_parts.defects))
+        slope_after = None
+        if by_jumped is not None:
+            slope_after = problem.slope(moment.far.side, present(jumped), p)
+            by_time -= jnp.sum(by_jumped * slope_after)
+        through_time = self._transpose_time(instant, moment, motion, by_time, slope_after)
+        return jax.tree.map(jnp.add, (by_state, by_inputs), through_time)
+
+    def _transpose_time(
+        self, instant: Instant, moment: Moment, motion: InstantMotion, by_time: Scalar, slope_after: Vector | None
+    ) -> tuple[Vector, list[Array]]:
+        """Return by_time dtau/dy and by_time dtau/dp, with NaN in the entries that would move surfaces apart."""
+        p = self.driver.p
+        near = moment.near
+        _, pullback = self.active.vjp(motion.shift, near.y, p)
+        zero = jnp.zeros_like(by_time)
+        changes = pullback(TimeShift(time=by_time, disagreement=zero))
+        has_several_surfaces = jax.eval_shape(instant.clock, near, p, moment.which).ndim > 0
+        if not has_several_surfaces:
+            return changes
+
+        matters = changes_slope(self.driver.problem, near, p, slope_after)
+        disagreements = pullback(TimeShift(time=zero, disagreement=by_time))
+        input_roundings = [jnp.abs(by_time) * x for x in rounding_by_input(self.active, near, p)]
+        roundings = 0, input_roundings  # For the state, and for the inputs.
+
+        def checked(change: Array, disagreement: Array, rounding: Array | float) -> Array:
+            return change * one_or_nan(change, disagreement, matters, rounding)
+
+        return jax.tree.map(checked, changes, disagreements, roundings)
 
 
 @partial(jax.jit, static_argnums=0)
 def _pull_projection(
-    active: Active, t: Scalar, y: Vector, p: Parameters, cotangent: Vector
+    active: ActiveInputs, t: Scalar, y: Vector, p: Parameters, cotangent: Vector
 ) -> tuple[Vector, list[Array]]:
-    return active.vjp(partial(active.problem.projected, t), y, p)[1](cotangent)
+    """From the cotangent of a projected state, return the cotangents of y and of the active leaves."""
+    _, pullback = active.vjp(partial(active.problem.projected, t), y, p)
+    return pullback(cotangent)

@@ -1,4 +1,13 @@
-"""Choose the kind of adjoint for a solve, and the method that replays it."""
+"""Choose the kind of adjoint for a solve, and the method that replays it.
+
+| the solve                                    | adjoint    | replay                                          |
+|----------------------------------------------|------------|-------------------------------------------------|
+| holds tangents, or f jumps like v / abs(v)   | continuous | the solve itself                                |
+| has dt, and a built-in one-step method       | discrete   | the solve itself                                |
+| has dt, and any other method                 | continuous | the solve itself                                |
+| adapts, and has a forward derivative         | discrete   | with a probe, by an embedded pair or by Rodas   |
+| adapts, and has none                         | continuous | the solve itself                                |
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +29,7 @@ from jaxode.methods.switching import Switching
 from jaxode.methods.symplectic import Splitting
 from jaxode.methods.taylor import Taylor
 from jaxode.sensitivity import probe
-from jaxode.sensitivity.active import Active
+from jaxode.sensitivity.active import ActiveInputs
 from jaxode.sensitivity.equations import AdjointEquations
 
 _EMBEDDED = ExplicitRK, Dop853, Rodas
@@ -29,13 +38,17 @@ _ONE_STEP = *_EMBEDDED, *_IMPLICIT, TwoStageRosenbrock, Splitting, Taylor, Lambe
 
 
 def _is_among(method: Method, kinds: tuple[type[Method], ...]) -> bool:
-    """A subclass may step in any way, so it does not count."""
+    """Tell whether a method, or each half of one that switches, is of exactly one of some classes.
+
+    A subclass may step in any way, so it does not count.
+    """
     if isinstance(method, Switching):
         return _is_among(method.explicit, kinds) and _is_among(method.implicit, kinds)
     return type(method) in kinds
 
 
 def _is_one_step(method: Method) -> bool:
+    """Tell whether a method is known to keep no history, so that each of its steps can be transposed alone."""
     if isinstance(method, Doubled):
         return type(method) in (Doubled, Richardson) and _is_one_step(method.method)
     return _is_among(method, _ONE_STEP)
@@ -43,14 +56,15 @@ def _is_one_step(method: Method) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class AdjointPlan:
-    """What is static about an adjoint.
+    """All about an adjoint that is known while tracing.
 
     Attributes:
+        active: The inputs that the gradient is taken in, and the problem.
         forward: The options of the solve.
-        has_dt: Whether its steps are fixed.
+        has_dt: Whether the solve's steps are fixed.
     """
 
-    active: Active
+    active: ActiveInputs
     forward: Options
     has_dt: bool
 
@@ -58,28 +72,30 @@ class AdjointPlan:
     def is_discrete(self) -> bool:
         """Whether steps are transposed. With dt they must be the solve's own; else they must carry a probe.
 
-        Beside a jump such as v / |v|, the slopes of f are all rounding. That of the transposed step is not the probe's,
-        so nothing would control it.
+        Beside a jump such as v / |v|, the slopes of f are all rounding. The rounding in the transposed step differs
+        from the probe's, so nothing would control it.
         """
         problem = self.active.problem
-        method = self.forward.method
-        if problem.order or problem.found.jumps is not None and problem.found.jumps.poles:
+        jumps = problem.found.jumps
+        has_quotient_jump = jumps is not None and bool(jumps.poles)
+        if problem.order or has_quotient_jump:
             return False
         if self.has_dt:
-            return _is_one_step(method)
+            return _is_one_step(self.forward.method)
         return problem.has_tangents
 
     def _stand_in(self, explicit: ExplicitRK) -> Options:
-        """Return a one-step method of the same kind as the solve's."""
+        """Return options with a one-step method of the solve's kind: `explicit`, rodas5p, or a switch between them."""
         method = self.forward.method
-        has_jvp = self.active.problem.has_jvp
+        has_jvp = self.active.problem.has_jvp  # Without it there is no Jacobian for a stiff method.
+        stand_in: Method = explicit
         if method.switches and has_jvp:
-            method = Switching(explicit, named("rodas5p"), ratio=getattr(method, "ratio", Switching.ratio))
-        else:
-            method = named("rodas5p") if method.stiff and has_jvp else explicit
+            stand_in = Switching(explicit, named("rodas5p"), ratio=getattr(method, "ratio", Switching.ratio))
+        elif method.stiff and has_jvp:
+            stand_in = named("rodas5p")
         return Options(
-            method=method,
-            controller=CONTROLLERS[str(method.controller)],
+            method=stand_in,
+            controller=CONTROLLERS[str(stand_in.controller)],
             backend=self.forward.backend,
             sensitivity="adjoint",
         )
@@ -94,17 +110,19 @@ class AdjointPlan:
 
     @cached_property
     def equations(self) -> AdjointEquations | None:
-        """The equations of the continuous adjoint, if that is the kind."""
-        return None if self.is_discrete else AdjointEquations(self.active.in_f, self._stand_in(named("tsit5")))
+        """The equations of the continuous adjoint; or None for the discrete adjoint."""
+        if self.is_discrete:
+            return None
+        return AdjointEquations(active=self.active.in_f, options=self._stand_in(named("tsit5")))
 
     @cached_property
-    def probed(self) -> Active | None:
-        """The leaves that the replay's probe mixes, if it has one."""
+    def probed(self) -> ActiveInputs | None:
+        """The inputs that the replay's probe mixes; or None if the replay has no probe."""
         probed = probe.probed(self.active)
         return probed if self.is_discrete and not self.has_dt and probed.size else None
 
     def direction(self, p: Parameters, settings: Settings) -> list[Array] | None:
-        """Return the direction in which the error of the gradient is controlled, if there is such a one."""
+        """Return the direction of the inputs in which the gradient's error is controlled; or None if none is used."""
         if self.equations is not None:
             return self.equations.direction(p)
         return None if self.probed is None else probe.first_direction(self.probed, p, settings)

@@ -14,7 +14,7 @@ from jaxode.core.types import Parameters
 from jaxode.driver.problem import FlatSolution, Options, Settings, Values
 from jaxode.jaxprs.private import allows_own_derivative
 from jaxode.sensitivity.active import Leaves, flat, perturbed, unflat
-from jaxode.sensitivity.linear import Way, linear_map
+from jaxode.sensitivity.linear import LinearOperator, linear_map
 from jaxode.sensitivity.rule import with_changes, without_changes
 from jaxode.status import is_ok
 from jaxode.stochastic.adjoint import build_adjoint
@@ -86,7 +86,7 @@ def _integrate_jvp(
     is_forward = is_forward and dynamics.path.problem.has_tangents
     backward = partial(_gradient_by_tangents if is_forward else _gradient_by_adjoint, dynamics, active, options)
     forward = partial(_tangent, dynamics, active, options)
-    return with_changes(result, linear_map(Way(forward), Way(backward), fixed, dp, result.values))
+    return with_changes(result, linear_map(LinearOperator(forward), LinearOperator(backward), fixed, dp, result.values))
 
 
 def _tangent(dynamics: PathDynamics, active: Leaves, options: Options, fixed: Fixed, dp: list[Array]) -> Values:

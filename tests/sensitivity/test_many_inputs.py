@@ -10,7 +10,7 @@ import pytest
 import jaxode
 from jaxode.backends.task import Task
 from jaxode.sensitivity import groups
-from jaxode.sensitivity.forward import Forward
+from jaxode.sensitivity.forward import ForwardMode
 from tests.helpers import matrix, slow
 
 TIMES = np.array([0.3, 1.0, 2.0])
@@ -110,7 +110,7 @@ def test_a_few_inputs_among_many_that_do_not_reach_the_dynamics_ride_along(tasks
 @pytest.mark.slow
 @pytest.mark.parametrize("used", [3, 14], ids=["few", "more than the inputs"])
 def test_directions_that_are_zero_take_no_steps(used, monkeypatch):
-    steps, solve = [], Forward._solve
+    steps, solve = [], ForwardMode._solve
 
     def counting(self, directions, *inputs):
         result, columns = solve(self, directions, *inputs)
@@ -118,8 +118,8 @@ def test_directions_that_are_zero_take_no_steps(used, monkeypatch):
             jax.debug.callback(lambda count: steps.append(int(count)), result.work.steps)
         return result, columns
 
-    monkeypatch.setattr(Forward, "_solve", counting)
-    monkeypatch.setattr(groups, "each_for_itself", groups.in_groups)
+    monkeypatch.setattr(ForwardMode, "_solve", counting)
+    monkeypatch.setattr(groups, "in_groups_with_retries", groups.in_groups)
     mixing = np.zeros((12, 30))
     mixing[:, 1 : 2 * used : 2] = np.cos(np.arange(12 * used).reshape(12, used) ** 2)
     got, expected = (
