@@ -1,10 +1,11 @@
 """Refuse a derivative of a path whose mean would not be the derivative of the mean.
 
-That needs a path which is continuous in the input. A first passage is not, nor a crossing of a jump in f; and a
+The two agree only if the path is continuous in the input. A first passage is not, nor a crossing of a jump in f; and a
 Brownian path has no slope in the time.
 """
 
 from collections.abc import Callable
+from operator import attrgetter
 
 import jax
 from jax import Array
@@ -15,6 +16,7 @@ from jaxode.jaxprs.liveness import needs
 from jaxode.sensitivity.active import Leaves
 from jaxode.stochastic.dynamics import PathDynamics
 
+# The fields of `Inputs` that hold times, and what an error calls each.
 _TIMES = {"t0": "t_span", "t1": "t_span", "saveat": "saveat", "stops": "the time of a dose or a breakpoint"}
 _DIFFERENCES = "take differences of the mean, with the same keys on both sides"
 
@@ -25,12 +27,16 @@ def check_unbiased(dynamics: PathDynamics, active: Leaves, p: Parameters) -> Non
     order = dynamics.order + 1
 
     def depends_on_active(function: Callable[[Inputs], Array | None]) -> bool:
-        def tangent(p: Parameters, dp: list[Array]) -> Array | None:
-            return active.jvp(lambda _, p: function(dynamics.inputs(p)), None, p, None, dp)
+        """Tell whether the trace of a function's tangent reads the direction dp."""
 
-        return any(needs(jax.make_jaxpr(tangent)(p, active.pick(p))).inputs[-len(active.positions) :])
+        def tangent(p: Parameters, dp: list[Array]) -> Array | None:
+            return active.jvp(lambda _, p: function(dynamics.inputs(p)), x=None, p=p, dx=None, dp=dp)
+
+        are_read = needs(jax.make_jaxpr(tangent)(p, active.pick(p))).inputs
+        return any(are_read[-len(active.positions) :])
 
     def switch_clocks(inputs: Inputs) -> Array:
+        """Evaluate the functions that pass through zero at the switches on time. Only their trace matters."""
         point = Point(t=inputs.t0, y=inputs.y0, side=inputs.t0)
         clock = problem.switch.clock if order == 1 else present(problem.switch.clock_with_kinks)
         return clock(point, inputs, point)
@@ -44,9 +50,10 @@ def check_unbiased(dynamics: PathDynamics, active: Leaves, p: Parameters) -> Non
         raise _refusal("of the second order with nonnegative, which has a kink", f"Instead {_DIFFERENCES}.")
     hold = f"Hold it fixed with jax.lax.stop_gradient, or {_DIFFERENCES}."
     for field, name in _TIMES.items():
-        if depends_on_active(lambda inputs, field=field: getattr(inputs, field)):  # type: ignore[misc]
+        if depends_on_active(attrgetter(field)):
             raise _refusal(f"in {name}, since a Brownian path has no slope in the time", hold)
-    if problem.found.forcing is not None and problem.found.forcing.switching and depends_on_active(switch_clocks):
+    forcing = problem.found.forcing
+    if forcing is not None and forcing.switching and depends_on_active(switch_clocks):
         raise _refusal("in the time of a switch in f or g", f"Smooth the switch, say with tanh. {hold}")
 
 

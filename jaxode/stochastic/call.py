@@ -1,5 +1,6 @@
 """Check the options that go with noise or with reactions, and hand a checked call to its program."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,12 +21,13 @@ from jaxode.noise import Noise, Reactions
 from jaxode.sensitivity.rule import tasks_in, usual_leaves
 from jaxode.stochastic import derivatives, network, structure
 from jaxode.stochastic.direct import Direct, misses_whole
-from jaxode.stochastic.dynamics import Path
+from jaxode.stochastic.dynamics import StochasticProblem
 from jaxode.stochastic.linearity import check_linear
 from jaxode.stochastic.methods import ITO, STRATONOVICH, StochasticMethod
 from jaxode.stochastic.timing import rates_vary
 
 _FIXED_STEPS = "its steps are fixed, so choose the accuracy with dt"
+# The options that cannot go with noise, each with the reason or the remedy.
 _NOT_WITH_NOISE = {
     **dict.fromkeys(("rtol", "atol", "controller", "first_step", "min_step", "max_step"), _FIXED_STEPS),
     "mass": "divide f and g by the mass instead",
@@ -63,7 +65,12 @@ def choose_method(call: SolveArguments, model: TracedModel, request: Request) ->
         check_linear(dict(model.functions)["noise"].jaxpr, request.closures["noise"])
         return structure.choose_method(model, call.method)
     assert isinstance(call.noise, Reactions)
-    method = Direct.of(_changes_matrix(model.state, call.noise.changes))
+    return _direct_method(call.noise, model, request)
+
+
+def _direct_method(reactions: Reactions, model: TracedModel, request: Request) -> Direct:
+    """Return the method for a network, after checking the shape of its rates and that its amounts are whole."""
+    method = Direct.of(_changes_matrix(model.state, reactions.changes))
     if (shape := dict(model.functions)["f"].jaxpr.out_avals[0].shape) != method.shape[:1]:
         raise ValueError(f"rates must return one rate for each of the {method.shape[0]} reactions; got shape {shape}.")
     if not is_traced(request.y0):
@@ -74,19 +81,13 @@ def choose_method(call: SolveArguments, model: TracedModel, request: Request) ->
 
 
 def _changes_matrix(state: Layout, changes: Any) -> np.ndarray:
-    """Return a row for each reaction, and a column for each entry of the flat state."""
+    """Check the user's `changes`, and return them as a matrix of shape (reactions, entries of the flat state)."""
     if is_traced(changes):
         raise TypeError("changes shapes the compiled code, so it cannot be traced or varied. Give it as a NumPy array.")
     if any(state.is_complex):
         raise ValueError("y0 must hold whole numbers of molecules, and so be real.")
     changes = as_arrays("changes", changes.toarray() if issparse(changes) else changes)
-    if jax.tree.structure(changes) == state.tree and state.tree.num_nodes > 1:
-        leaves = jax.tree.leaves(changes)
-        shapes = state.shapes
-    else:
-        leaves = jax.tree.leaves(changes) if hasattr(changes, "shape") else [np.zeros(())]
-        shapes = state.shapes if np.shape(leaves[0])[1:] == state.shapes[0] and state.tree.num_leaves == 1 else ()
-        shapes = shapes or ((sum(state.sizes),),)
+    leaves, shapes = _leaves_of_changes(state, changes)
     count = len(leaves[0]) if np.ndim(leaves[0]) else 0
     if not count or [np.shape(leaf) for leaf in leaves] != [(count, *shape) for shape in shapes]:
         raise ValueError(
@@ -100,6 +101,21 @@ def _changes_matrix(state: Layout, changes: Any) -> np.ndarray:
     return matrix
 
 
+def _leaves_of_changes(state: Layout, changes: Any) -> tuple[list[np.ndarray], Sequence[tuple[int, ...]]]:
+    """Return the arrays in the user's `changes`, and the shape that each must have after its axis for the reactions.
+
+    There are three forms: a pytree like y0, an array like the only leaf of y0, or a matrix for the flat state.
+    """
+    is_container = state.tree.num_nodes > 1
+    if is_container and jax.tree.structure(changes) == state.tree:
+        return jax.tree.leaves(changes), state.shapes
+    # Any other container is given a shape that cannot fit, so that the caller refuses it.
+    leaves = jax.tree.leaves(changes) if hasattr(changes, "shape") else [np.zeros(())]
+    if np.shape(leaves[0])[1:] == state.shapes[0] and state.tree.num_leaves == 1:
+        return leaves, state.shapes
+    return leaves, [(sum(state.sizes),)]
+
+
 def integrate(
     model: TracedModel, problem: FlatProblem, options: Options, p: Inputs, settings: Settings
 ) -> FlatSolution:
@@ -107,7 +123,8 @@ def integrate(
     if isinstance(options.method, Direct):
         return network.simulate(model, problem, options.method, options.backend, p, settings)
     assert isinstance(options.method, StochasticMethod)
-    return derivatives.integrate(Path(model, problem, options.method), options, p, settings)
+    dynamics = StochasticProblem(model=model, problem=problem, method=options.method)
+    return derivatives.integrate(dynamics, options, p, settings)
 
 
 def tasks_of(
@@ -117,19 +134,24 @@ def tasks_of(
     active = usual_leaves(p)
 
     def work(p: Inputs, settings: Settings) -> object:
+        """Solve, and differentiate if asked. It is only traced, so any direction or cotangent will do."""
+
         def values(_: None, p: Inputs) -> Values:
             return integrate(model, problem, options, p, settings).values
 
         if derivative is None:
             return values(None, p)
-        own, pullback = active.vjp(values, None, p)
-        return pullback(own) if derivative == "grad" else active.jvp(values, None, p, None, active.pick(p))
+        results, pullback = active.vjp(values, x=None, p=p)
+        if derivative == "grad":
+            return pullback(results)
+        return active.jvp(values, x=None, p=p, dx=None, dp=active.pick(p))
 
     return tasks_in(jax.make_jaxpr(work)(p, settings))
 
 
 def describe(model: TracedModel, method: Method) -> str:
-    """Say what was found, for `explain`."""
+    """Return the line of `explain` that names the kind of noise and its method."""
     if not isinstance(method, Direct):
         return structure.describe(model, method)
-    return "reactions: by the direct method" + ", with thinning since the rates vary with the time" * rates_vary(model)
+    thinning = ", with thinning since the rates vary with the time" if rates_vary(model) else ""
+    return f"reactions: by the direct method{thinning}"

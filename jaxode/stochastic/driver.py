@@ -1,4 +1,8 @@
-"""The program for one path of a stochastic equation."""
+"""The program for one path of a stochastic equation.
+
+Each pass of its loop takes one piece: a step of the fixed grid, or the part of one up to a dose, a switch or an event.
+It steps, looks for events, saves what falls within the piece, and passes any stop at its end.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,27 +18,49 @@ from jaxode.core.program import Program, Target
 from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import FlatSolution, Settings, Values
 from jaxode.status import RUNNING, Status, first_ending
-from jaxode.stochastic.dynamics import PathDynamics, State
+from jaxode.stochastic.dynamics import DynamicsState, PathDynamics
 from jaxode.stochastic.generator import REGISTERS
 from jaxode.stochastic.grid import GridPosition, TimeGrid
 from jaxode.stochastic.passage import Passages, PassageState
 from jaxode.work import Work
 
-_SHORT_STEP = 200  # Operations in f and g, which is about what a draw takes.
+_SHORT_STEP = 200  # Up to so many operations in f and g, a step takes no longer than its draw of random numbers.
+_BYTES_PER_MATRIX_ENTRY = 32  # Four float64 for each entry, to cover the Jacobian and its factors.
 
 
 class PathState(NamedTuple):
-    """The state of the loop. Parts that a solve has no use for are None."""
+    """The state of the loop.
 
-    cursor: GridPosition
+    Attributes:
+        position: Where the path stands, with its state.
+        status: RUNNING, or why it has ended.
+        saved: The values saved so far; or None without `saveat`.
+        events: The state of the events; or None if there are none.
+    """
+
+    position: GridPosition
     status: Array
-    saved: Buffers[State] | None
-    watch: PassageState | None
+    saved: Buffers[DynamicsState] | None
+    events: PassageState | None
+
+
+class _SavesSoFar(NamedTuple):
+    """The state of the loop over the saves in a piece: `saves` and `next_save` of the position, and the values."""
+
+    saves: Array
+    next_save: Array
+    saved: Buffers[DynamicsState]
 
 
 @dataclass(frozen=True, eq=False)
 class PathDriver:
-    """A solve of one member."""
+    """The solve of one member: the `start`, `advance` and `finish` of its program.
+
+    Attributes:
+        dynamics: The functions that the path is made of.
+        p: Their parameters.
+        settings: The step, the save times, the key and the limits.
+    """
 
     dynamics: PathDynamics
     p: Parameters
@@ -42,146 +68,159 @@ class PathDriver:
 
     @cached_property
     def _grid(self) -> TimeGrid:
-        return TimeGrid(self.dynamics, self.p, self.settings)
+        return TimeGrid(dynamics=self.dynamics, p=self.p, settings=self.settings)
 
     @cached_property
     def _passages(self) -> Passages:
-        return Passages(self.dynamics.path, self.dynamics.inputs(self.p))
+        return Passages(path=self.dynamics.path, p=self.dynamics.inputs(self.p))
 
     def start(self) -> PathState:
         """Set out from the initial state."""
         settings = self.settings
-        cursor = self._grid.first()
+        position = self._grid.first()
         saved = None
         if settings.saveat is not None:
-            row = jax.eval_shape(self.dynamics.saved, settings.span, cursor.y, self.p)
+            row = jax.eval_shape(self.dynamics.saved, settings.span, position.y, self.p)
             saved = Buffers.empty(len(settings.saveat), row)
         status = first_ending(
             settings.status, (settings.span < 0, Status.INVALID_INPUT), (settings.max_steps <= 0, Status.MAX_STEPS)
         )
-        return PathState(
-            cursor=cursor,
-            status=status,
-            saved=saved,
-            watch=self._passages.begin() if self.dynamics.path.problem.events else None,
-        )
+        events = self._passages.begin() if self.dynamics.path.problem.events else None
+        return PathState(position=position, status=status, saved=saved, events=events)
 
-    def advance(self, progress: PathState) -> PathState:
+    def advance(self, state: PathState) -> PathState:
         """Take one piece, and deal with all that happens in it."""
         grid = self._grid
-        cursor = progress.cursor
-        watch = progress.watch
-        end, lands = grid.reach(cursor)
-        piece, cursor = grid.piece(cursor, end)
-        y = y_on = self.dynamics.stepped(piece, cursor.y, self.p)
-        is_finite = _is_finite(y)
+        end, ends_window = grid.end_of_piece(state.position)
+        piece, position = grid.piece(state.position, end)
+        y_end = self.dynamics.stepped(piece, position.y, self.p)
+        y_next = y_end  # The state to go on from, which a reset may change.
+        is_finite = _is_finite(y_end)
         status = jnp.int32(RUNNING)
-        is_reset = jnp.bool(False)
-        if watch is not None:
-            watch, outcome = self._passages.check(watch, piece, cursor.y, y, grid.stream(cursor), cursor.pieces)
-            end = jnp.where(outcome.is_cut, cursor.fraction + outcome.share * (end - cursor.fraction), end)
-            y = outcome.before
-            y_on = outcome.after
+        is_cut = jnp.bool(False)
+
+        events = state.events
+        if events is not None:
+            stream = grid.stream(position)
+            events, outcome = self._passages.check(events, piece, position.y, y_end, stream, position.pieces)
+            is_cut = outcome.is_cut
+            end_if_cut = position.fraction + outcome.share * (end - position.fraction)
+            end = jnp.where(is_cut, end_if_cut, end)
+            y_end = outcome.before
+            y_next = outcome.after
             status = outcome.status
-            is_reset = outcome.is_cut
-            lands &= ~outcome.is_cut
-            is_finite &= _is_finite(y_on)
-        saved = progress.saved
+            ends_window &= ~is_cut
+            is_finite &= _is_finite(y_next)
+
+        saved = state.saved
         if saved is not None:
-            is_due = is_finite & (grid.save_fraction(cursor) <= end)
-            cursor, saved = when(is_due, partial(self._save_all, end, y), (cursor, saved), rare=True)
-        if cursor.resets is not None:
-            cursor = cursor._replace(resets=cursor.resets + is_reset)
-        cursor = select(is_finite, grid.moved(cursor, end, y_on), cursor)
-        is_last = True if cursor.window.last is None else cursor.window.last
-        status = first_ending(status, (~is_finite, Status.NOT_FINITE), (lands & is_last, Status.SUCCESS))
-        if cursor.window.last is not None:
-            cursor, status = when(lands & (status == RUNNING), self._pass_stop, (cursor, status), rare=True)
-        status = first_ending(status, (cursor.pieces >= self.settings.max_steps, Status.MAX_STEPS))
-        return PathState(cursor, status, saved, watch)
+            has_save = is_finite & (grid.save_fraction(position) <= end)
+            position, saved = when(has_save, partial(self._save_all, end, y_end), (position, saved), rare=True)
+
+        if position.resets is not None:
+            position = position._replace(resets=position.resets + is_cut)
+        position = select(is_finite, grid.moved(position, end, y_next), position)
+        is_last_window = True if position.window.last is None else position.window.last
+        status = first_ending(status, (~is_finite, Status.NOT_FINITE), (ends_window & is_last_window, Status.SUCCESS))
+        if position.window.last is not None:
+            position, status = when(ends_window & (status == RUNNING), self._pass_stop, (position, status), rare=True)
+        status = first_ending(status, (position.pieces >= self.settings.max_steps, Status.MAX_STEPS))
+        return PathState(position=position, status=status, saved=saved, events=events)
 
     def _pass_stop(self, state: tuple[GridPosition, Array]) -> tuple[GridPosition, Array]:
-        cursor = self._grid.into_next_window(state[0])
-        is_finite = _is_finite(cursor.y)
-        return select(is_finite, cursor, state[0]), first_ending(state[1], (~is_finite, Status.NOT_FINITE))
+        """Take a position and a status into the next window. A dose that is not finite ends the path before it."""
+        before, status = state
+        after = self._grid.into_next_window(before)
+        is_finite = _is_finite(after.y)
+        return select(is_finite, after, before), first_ending(status, (~is_finite, Status.NOT_FINITE))
 
     def _save_all(
-        self, end: Array, y_at_end: State, state: tuple[GridPosition, Buffers[State]]
-    ) -> tuple[GridPosition, Buffers[State]]:
-        """Save at each time in a piece. For one inside it, a shorter step is taken on the same path, to one side."""
+        self, end: Array, y_end: DynamicsState, state: tuple[GridPosition, Buffers[DynamicsState]]
+    ) -> tuple[GridPosition, Buffers[DynamicsState]]:
+        """Save at each time in the piece that ends at the fraction `end` of its step, with the state `y_end`.
+
+        For a time inside the piece, a shorter step is taken from its start, on the same Brownian path. The solve does
+        not go on from there, so saving never changes the path.
+        """
         grid = self._grid
-        start = state[0]
+        start, saved = state
 
-        def save_one(state: tuple[Array, Array, Buffers[State]]) -> tuple[Array, Array, Buffers[State]]:
-            cursor = start._replace(saves=state[0], next_save=state[1])
-            fraction = grid.save_fraction(cursor)
-            y = when(fraction < end, lambda _: self._state_at(cursor, fraction), y_at_end, rare=True)
-            saved = write_rows(state[2], cursor.saves, self.dynamics.saved(grid.save_time(cursor), y, self.p))
-            cursor = grid.past_save(cursor)
-            return cursor.saves, present(cursor.next_save), saved
+        def position_of(progress: _SavesSoFar) -> GridPosition:
+            return start._replace(saves=progress.saves, next_save=progress.next_save)
 
-        def is_due(state: tuple[Array, Array, Buffers[State]]) -> Array:
-            return grid.save_fraction(start._replace(next_save=state[1])) <= end
+        def is_due(progress: _SavesSoFar) -> Array:
+            return grid.save_fraction(position_of(progress)) <= end
 
-        saves, next_save, saved = loop(is_due, save_one, (start.saves, present(start.next_save), state[1]))
-        return start._replace(saves=saves, next_save=next_save), saved
+        def save_one(progress: _SavesSoFar) -> _SavesSoFar:
+            position = position_of(progress)
+            fraction = grid.save_fraction(position)
+            y = when(fraction < end, lambda _: self._state_at(position, fraction), y_end, rare=True)
+            row = self.dynamics.saved(grid.save_time(position), y, self.p)
+            saved = write_rows(progress.saved, position.saves, row)
+            position = grid.past_save(position)
+            return _SavesSoFar(saves=position.saves, next_save=present(position.next_save), saved=saved)
 
-    def _state_at(self, cursor: GridPosition, fraction: Array) -> State:
-        return self.dynamics.stepped(self._grid.part(cursor, fraction), cursor.y, self.p)
+        done = loop(is_due, save_one, _SavesSoFar(saves=start.saves, next_save=present(start.next_save), saved=saved))
+        return position_of(done), done.saved
 
-    def finish(self, progress: PathState) -> FlatSolution:
+    def _state_at(self, position: GridPosition, fraction: Array) -> DynamicsState:
+        """Step from a position to a later fraction of the same step."""
+        return self.dynamics.stepped(self._grid.short_piece(position, fraction), position.y, self.p)
+
+    def finish(self, state: PathState) -> FlatSolution:
         """Gather the results."""
-        cursor = progress.cursor
-        watch = progress.watch
+        position = state.position
+        events = state.events
         method = self.dynamics.path.method
-        t = jnp.where(progress.status == Status.SUCCESS, self.dynamics.inputs(self.p).t1, self._grid.time(cursor))
+        t = jnp.where(state.status == Status.SUCCESS, self.dynamics.inputs(self.p).t1, self._grid.time(position))
         values = Values(
-            final=self.dynamics.final(t, cursor.y, self.p),
-            saved=None if progress.saved is None else progress.saved.stacked,
-            events=() if watch is None else watch.records.rows,
+            final=self.dynamics.final(t, position.y, self.p),
+            saved=None if state.saved is None else state.saved.stacked,
+            events=() if events is None else events.records.rows,
             coefficients=None,
         )
-        stiff_steps = cursor.pieces * int(method.stiff)
+        stiff_steps = position.pieces * int(method.stiff)
         work = Work(
-            steps=cursor.pieces,
-            f_evals=method.drifts * cursor.pieces,
+            steps=position.pieces,
+            f_evals=method.drifts * position.pieces,
             jacobians=stiff_steps,
             factorizations=stiff_steps,
             stiff_steps=stiff_steps,
         )
         return FlatSolution(
-            values,
-            status=progress.status,
+            values=values,
+            status=state.status,
             work=work.as_arrays(),
-            saves=None if progress.saved is None else cursor.saves,
-            counts=None if watch is None else watch.records.counts,
+            saves=None if state.saved is None else position.saves,
+            counts=None if events is None else events.records.counts,
             steps=None,
             continuation=None,
         )
 
 
-def _is_finite(y: State) -> Array:
-    """Look at the state itself. A tangent that is not finite shows in the derivative."""
+def _is_finite(y: DynamicsState) -> Array:
+    """Tell whether the state itself is finite, whatever its tangents are: those show in the derivative."""
     return jnp.isfinite(jnp.sum(jax.tree.leaves(y)[0]))
 
 
 def matrix_bytes(dynamics: PathDynamics, target: Target) -> int:
     """Return what a member's dense matrices take: on XLA, an implicit step has the whole Jacobian and its factors."""
     path = dynamics.path
-    return 32 * path.problem.size**2 if path.method.stiff and not target.is_kernel else 0
+    return _BYTES_PER_MATRIX_ENTRY * path.problem.size**2 if path.method.stiff and not target.is_kernel else 0
 
 
 def build_program(dynamics: PathDynamics, target: Target) -> Program:
     """Return the program that follows one path. Its inputs are (p, settings)."""
-    size = dynamics.path.problem.size
+    problem = dynamics.path.problem
     if target.is_kernel:
-        check_size(size)
+        check_size(problem.size)
+    work = problem.cost.work * 2**dynamics.order  # Each derivative doubles the state.
     return Program(
         start=lambda inputs: PathDriver(dynamics, *inputs).start(),
-        running=lambda progress: progress.status == RUNNING,
-        advance=lambda inputs, progress: PathDriver(dynamics, *inputs).advance(progress),
-        finish=lambda inputs, progress: PathDriver(dynamics, *inputs).finish(progress),
+        running=lambda state: state.status == RUNNING,
+        advance=lambda inputs, state: PathDriver(dynamics, *inputs).advance(state),
+        finish=lambda inputs, state: PathDriver(dynamics, *inputs).finish(state),
         matrix_bytes=matrix_bytes(dynamics, target),
-        length=size,
-        registers=REGISTERS if dynamics.path.problem.cost.work * 2**dynamics.order <= _SHORT_STEP else None,
+        length=problem.size,
+        registers=REGISTERS if work <= _SHORT_STEP else None,
     )

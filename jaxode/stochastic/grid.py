@@ -1,9 +1,11 @@
 """The fixed grid of a stochastic equation, and its pieces between doses and switches.
 
-A place on the grid is a time since t0 in units of dt. Saves cut nothing, so they cannot change the path.
+A "place" on the grid is a time since t0 in units of dt. Its whole part is the index of a step, and the rest is a
+"fraction" of that step. A dose or a switch cuts a step into pieces: with dt = 0.1, a dose at t0 + 0.25 has the place
+2.5, and cuts step 2 into the pieces from 0 to 0.5 and from 0.5 to 1. Saves cut nothing, so they cannot change the path.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,33 +18,34 @@ from jaxode.core.types import Parameters, present
 from jaxode.driver.problem import Settings
 from jaxode.driver.timeline import Timeline, Window
 from jaxode.stochastic.brownian import FINEST_PARTS, BrownianStep, Increment
-from jaxode.stochastic.dynamics import PathDynamics, Piece, State
+from jaxode.stochastic.dynamics import DynamicsState, PathDynamics, Piece
 from jaxode.stochastic.generator import Stream
 
-_ROUNDINGS = 4  # A time that is so near to a point of the grid, or of a step's finest parts, is taken to be on it.
+_ROUNDINGS = 4  # A time within so many eps of a point of the grid, or of a step's finest parts, is taken to be on it.
 
 
 class GridPosition(NamedTuple):
     """Where a path stands.
 
     Attributes:
-        step: The index of the step that it is in.
+        y: The state.
+        step: The index of the step that the path is in.
         fraction: How much of that step is done.
-        pieces: How many pieces lie behind it.
-        odd: The increment over the odd step of the latest pair.
+        pieces: How many pieces have been taken.
+        odd_increment: The increment over the odd step of the latest pair. Steps draw their noise two at a time.
         window: The stretch up to the next dose or switch.
-        window_end: The place at which that ends.
-        saves: How many save times lie behind it.
-        next_save: The place of the next, or infinity; or None without `saveat`.
+        window_end: The place at which that window ends.
+        saves: How many save times have been passed.
+        next_save: The place of the next save, or infinity after the last; or None without `saveat`.
         resets: How many times events have reset the state in this step; or None without events. After each, the rest
             of the step has new noise, since the old has been used to find the event.
     """
 
-    y: State
+    y: DynamicsState
     step: Array
     fraction: Array
     pieces: Array
-    odd: Increment
+    odd_increment: Increment
     window: Window
     window_end: Array
     saves: Array
@@ -50,9 +53,27 @@ class GridPosition(NamedTuple):
     resets: Array | None
 
 
+class DoseAtEnd(NamedTuple):
+    """The stop that may end a window.
+
+    Attributes:
+        is_due: Whether the window does end at a dose or a breakpoint, rather than at a switch or at t1.
+        apply: Gives the state after that stop, from the state before it and p.
+    """
+
+    is_due: Array
+    apply: Callable[[DynamicsState, Parameters], DynamicsState]
+
+
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """The times and the noise of one member."""
+    """The times and the noise of one member.
+
+    Attributes:
+        dynamics: The functions that the path is made of.
+        p: Their parameters.
+        settings: The step dt, the save times, the stops and the key.
+    """
 
     dynamics: PathDynamics
     p: Parameters
@@ -70,13 +91,16 @@ class TimeGrid:
     def _dt(self) -> Array:
         return present(self.settings.dt)
 
-    def stream(self, cursor: GridPosition) -> Stream:
-        """Return the random numbers that are in use."""
+    def stream(self, position: GridPosition) -> Stream:
+        """Return the random numbers in use at a position. Each reset within a step moves on to another branch."""
         stream = Stream.of(present(self.settings.key))
-        return stream if cursor.resets is None else stream.branch(cursor.resets)
+        return stream if position.resets is None else stream.branch(position.resets)
 
     def _place(self, elapsed: Array) -> Array:
-        """A Brownian path magnifies a rounding in the time to its square root, unless round times are made exact."""
+        """Convert a time since t0 to a place, and make it exact if it is a round one but for rounding.
+
+        Otherwise the Brownian path would magnify the rounding in the time to its square root.
+        """
         place = elapsed / self._dt
         rounding = _ROUNDINGS * jnp.finfo(place.dtype).eps * place
         for spacing in (1 / FINEST_PARTS, 1):
@@ -85,20 +109,21 @@ class TimeGrid:
         return place
 
     def _place_of_save(self, index: Array) -> Array:
+        """Return the place of the save with some index, or infinity if there are no more."""
         times = present(self.settings.saveat)
         return jnp.where(index < len(times), self._place(take(times, index)), jnp.inf)
 
     def first(self) -> GridPosition:
-        """Return the cursor at the start."""
+        """Return the position at the start."""
         window = self.timeline.first_window()
         zero = jnp.int32(0)
-        nothing = jnp.zeros(self.dynamics.path.structure.sources, self._dt.dtype)
+        no_noise = jnp.zeros(self.dynamics.path.structure.sources, self._dt.dtype)
         return GridPosition(
             y=self.dynamics.initial(self.p),
             step=zero,
             fraction=jnp.zeros_like(self._dt),
             pieces=zero,
-            odd=self._needed([Increment(nothing, nothing)])[0],
+            odd_increment=self._trimmed(Increment(W=no_noise, H=no_noise)),
             window=window,
             window_end=self._place(window.end),
             saves=zero,
@@ -106,93 +131,111 @@ class TimeGrid:
             resets=zero if self.dynamics.path.problem.events else None,
         )
 
-    def time(self, cursor: GridPosition) -> Array:
-        """Return the true time."""
-        return self.timeline.inputs.t0 + (cursor.step.astype(self._dt.dtype) + cursor.fraction) * self._dt
+    def time(self, position: GridPosition) -> Array:
+        """Return the true time at a position."""
+        place = position.step.astype(self._dt.dtype) + position.fraction
+        return self.timeline.inputs.t0 + place * self._dt
 
-    def _as_fraction(self, cursor: GridPosition, place: Array) -> Array:
-        return place - cursor.step.astype(place.dtype)
+    def _as_fraction(self, position: GridPosition, place: Array) -> Array:
+        """Convert a place to a fraction of the step that a position is in. It may be beyond 1."""
+        return place - position.step.astype(place.dtype)
 
-    def reach(self, cursor: GridPosition) -> tuple[Array, Array]:
+    def end_of_piece(self, position: GridPosition) -> tuple[Array, Array]:
         """Return the fraction of the step at which the next piece ends, and whether that ends the window."""
-        end = self._as_fraction(cursor, cursor.window_end)
-        lands = end <= 1
-        return jnp.where(lands, jnp.where(end > cursor.fraction, end, cursor.fraction), 1), lands
+        window_end = self._as_fraction(position, position.window_end)
+        ends_window = window_end <= 1
+        not_behind = jnp.where(window_end > position.fraction, window_end, position.fraction)
+        return jnp.where(ends_window, not_behind, 1), ends_window
 
-    def piece(self, cursor: GridPosition, end: Array) -> tuple[Piece, GridPosition]:
-        """Return the piece up to a fraction of the step, which is mostly the whole; and the cursor with new noise."""
-        uncut = self._brownian(cursor._replace(resets=None))
-        drawn = when(cursor.step & 1 == 0, lambda _: self._needed(uncut.with_neighbour()), [cursor.odd, cursor.odd])
-        is_cut = (
-            end - cursor.fraction < 1 if cursor.resets is None else (end - cursor.fraction < 1) | (cursor.resets > 0)
-        )
-        increment = when(is_cut, lambda _: self._between(cursor, end), drawn[0], rare=True)
-        return self._piece(cursor, end, increment), cursor._replace(odd=drawn[1])
+    def piece(self, position: GridPosition, end: Array) -> tuple[Piece, GridPosition]:
+        """Return the piece from a position to the fraction `end` of its step; and the position, with any new noise.
 
-    def part(self, cursor: GridPosition, end: Array) -> Piece:
-        """Like `piece`, for one that is mostly not the whole step. An end before the cursor is taken to be there."""
-        end = jnp.maximum(end, cursor.fraction)
-        return self._piece(cursor, end, self._between(cursor, end))
+        This is fast where the piece is the whole step, as it mostly is. An even step then draws its own increment and
+        the next step's, and an odd step uses the one that was kept.
+        """
+        uncut = self._brownian(position._replace(resets=None))
 
-    def _between(self, cursor: GridPosition, end: Array) -> Increment:
-        return self._needed([self._brownian(cursor).between(cursor.fraction, end, cursor.pieces)])[0]
+        def draw_pair(_: object) -> tuple[Increment, Increment]:
+            even, odd = uncut.pair_of_increments()
+            return self._trimmed(even), self._trimmed(odd)
 
-    def _needed(self, increments: Sequence[Increment]) -> list[Increment]:
+        is_even = (position.step & 1) == 0
+        whole, odd = when(is_even, draw_pair, (position.odd_increment, position.odd_increment))
+        is_cut = end - position.fraction < 1
+        if position.resets is not None:
+            is_cut |= position.resets > 0
+        increment = when(is_cut, lambda _: self._increment_up_to(position, end), whole, rare=True)
+        return self._piece_with(position, end, increment), position._replace(odd_increment=odd)
+
+    def short_piece(self, position: GridPosition, end: Array) -> Piece:
+        """Return a piece that is mostly not the whole step. An `end` before the position is taken to be at it."""
+        end = jnp.maximum(end, position.fraction)
+        return self._piece_with(position, end, self._increment_up_to(position, end))
+
+    def _increment_up_to(self, position: GridPosition, end: Array) -> Increment:
+        """Return the increment from a position to the fraction `end` of its step, with dt as the unit of time."""
+        return self._trimmed(self._brownian(position).between(position.fraction, end, position.pieces))
+
+    def _trimmed(self, increment: Increment) -> Increment:
         """Leave H empty for a method that does without, so that it is neither drawn nor kept."""
-        return [x if self.dynamics.path.method.needs_H else x._replace(H=x.H[:0]) for x in increments]
+        return increment if self.dynamics.path.method.needs_H else increment._replace(H=increment.H[:0])
 
-    def _brownian(self, cursor: GridPosition) -> BrownianStep:
+    def _brownian(self, position: GridPosition) -> BrownianStep:
+        """Return the Brownian path over the step that a position is in."""
         return BrownianStep(
-            stream=self.stream(cursor),
-            step=cursor.step,
+            stream=self.stream(position),
+            step=position.step,
             sources=self.dynamics.path.structure.sources,
             dtype=self._dt.dtype,
         )
 
-    def _piece(self, cursor: GridPosition, end: Array, increment: Increment) -> Piece:
+    def _piece_with(self, position: GridPosition, end: Array, increment: Increment) -> Piece:
+        """Return a piece in true units of time, given its increment with dt as the unit."""
         return Piece(
-            t=self.time(cursor),
-            h=(end - cursor.fraction) * self._dt,
+            t=self.time(position),
+            h=(end - position.fraction) * self._dt,
             increment=increment.scaled(jnp.sqrt(self._dt)),
-            low=cursor.window.low,
-            high=cursor.window.high,
+            low=position.window.low,
+            high=position.window.high,
         )
 
-    def save_fraction(self, cursor: GridPosition) -> Array:
+    def save_fraction(self, position: GridPosition) -> Array:
         """Return the fraction of the step at which the next save falls, which may be beyond 1."""
-        return self._as_fraction(cursor, present(cursor.next_save))
+        return self._as_fraction(position, present(position.next_save))
 
-    def save_time(self, cursor: GridPosition) -> Array:
+    def save_time(self, position: GridPosition) -> Array:
         """Return the true time of the next save."""
-        return take(present(self.timeline.inputs.saveat), cursor.saves)
+        return take(present(self.timeline.inputs.saveat), position.saves)
 
-    def past_save(self, cursor: GridPosition) -> GridPosition:
+    def past_save(self, position: GridPosition) -> GridPosition:
         """Count one more save."""
-        return cursor._replace(saves=cursor.saves + 1, next_save=self._place_of_save(cursor.saves + 1))
+        return position._replace(saves=position.saves + 1, next_save=self._place_of_save(position.saves + 1))
 
-    def moved(self, cursor: GridPosition, end: Array, y: State) -> GridPosition:
-        """Return the cursor at the end of a piece."""
+    def moved(self, position: GridPosition, end: Array, y: DynamicsState) -> GridPosition:
+        """Return the position after a piece that ends at the fraction `end` of its step, with the state y."""
         ends_step = end >= 1
-        return cursor._replace(
+        return position._replace(
             y=y,
-            step=cursor.step + ends_step,
+            step=position.step + ends_step,
             fraction=jnp.where(ends_step, 0, end),
-            pieces=cursor.pieces + 1,
-            resets=None if cursor.resets is None else jnp.where(ends_step, 0, cursor.resets),
+            pieces=position.pieces + 1,
+            resets=None if position.resets is None else jnp.where(ends_step, 0, position.resets),
         )
 
-    def stop_at_end(self, window: Window) -> tuple[Array, Callable[[State, Parameters], State]] | None:
-        """Return whether a window ends at a dose or a breakpoint, and what that does; or None if there are none."""
+    def dose_at_end(self, window: Window) -> DoseAtEnd | None:
+        """Return the stop that may end a window; or None if the solve has no doses."""
         if window.stop is None or self.timeline.inputs.doses is None:
             return None
         t = take(present(self.timeline.inputs.stops), window.stop)
-        is_stop = ~present(window.last) if window.switches is None else ~present(window.last) & ~window.switches
-        return is_stop, lambda y, p: self.dynamics.dosed(t, present(window.stop), y, p)
+        is_due = ~present(window.last)
+        if window.switches is not None:
+            is_due &= ~window.switches
+        return DoseAtEnd(is_due=is_due, apply=lambda y, p: self.dynamics.dosed(t, present(window.stop), y, p))
 
-    def into_next_window(self, cursor: GridPosition) -> GridPosition:
-        """Give any dose that ends a window, and begin the next."""
-        y = cursor.y
-        if (stop := self.stop_at_end(cursor.window)) is not None:
-            y = when(stop[0], lambda y: stop[1](y, self.p), y)
-        window = self.timeline.next_window(cursor.window, ignored=None)
-        return cursor._replace(y=y, window=window, window_end=self._place(window.end))
+    def into_next_window(self, position: GridPosition) -> GridPosition:
+        """Give any dose that ends a window, and begin the next window."""
+        y = position.y
+        if (dose := self.dose_at_end(position.window)) is not None:
+            y = when(dose.is_due, lambda y: dose.apply(y, self.p), y)
+        window = self.timeline.next_window(position.window, ignored=None)
+        return position._replace(y=y, window=window, window_end=self._place(window.end))

@@ -1,4 +1,8 @@
-"""Check from its trace that a noise function is linear in dw."""
+"""Check from its trace that a noise function is linear in dw.
+
+That takes two tests. If JAX can transpose g in dw, then g is affine in dw. If g also vanishes with dw, it is linear.
+For example, `sigma * dw**2` fails the first test, and `sigma * dw + 1` the second.
+"""
 
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -22,7 +26,7 @@ class _AtZero(Enum):
 
     ZERO = auto()  # It is zero whatever dw is.
     VANISHES = auto()  # It depends on dw, and is zero with it.
-    ANYTHING = auto()
+    ANYTHING = auto()  # It is not known to be zero.
 
 
 class _Vanishing(Interpreter[_AtZero]):
@@ -35,6 +39,7 @@ class _Vanishing(Interpreter[_AtZero]):
         return _AtZero.ZERO if is_known and not np.any(np.asarray(value)) else _AtZero.ANYTHING
 
     def primitive(self, equation: JaxprEqn, operands: list[_AtZero], used: Flags) -> Sequence[_AtZero]:
+        """Classify an operation's results. As g is affine, any operation but a sum can only scale what vanishes."""
         name = name_of(equation)
         if nature_of(name) is Nature.INDEXES:  # Its indices and conditions only say where the numbers go.
             kinds = (shape_of(atom.aval).dtype.kind for atom in equation.invars)
@@ -52,13 +57,14 @@ class _Vanishing(Interpreter[_AtZero]):
 
 
 def _sum_of(terms: Sequence[_AtZero]) -> _AtZero:
+    """Classify a sum of some values, or a choice among them."""
     if _AtZero.ANYTHING in terms or not terms:
         return _AtZero.ANYTHING
     return _AtZero.VANISHES if _AtZero.VANISHES in terms else _AtZero.ZERO
 
 
 def check_linear(g: AnyJaxpr, closure: Sequence[Constant]) -> None:
-    """Raise an error unless a function, whose first inputs are its `closure`, is linear in its last."""
+    """Raise an error unless g is linear in its last input, dw. Its first inputs have the values in `closure`."""
     *others, dw = map(shape_of, g.in_avals)
     analysis = _Vanishing()
     operands = [analysis.constant(value, shape) for value, shape in zip(closure, others, strict=False)]

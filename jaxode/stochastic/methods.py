@@ -1,4 +1,8 @@
-"""One step of dy = f dt + G dW, given the increment of the Brownian path."""
+"""One step of dy = f dt + G dW, given the increment of the Brownian path.
+
+The state y has the shape (n,), and W and H (see `brownian.Increment`) have the shape (sources,). A method never needs
+the matrix G, only its products with vectors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,9 +36,9 @@ class StochasticMethod(Method):
     """The base of these methods, which define `advanced` in place of `step`.
 
     Attributes:
-        calculus: The sense of the equation that its steps converge to.
+        calculus: The sense, Itô's or Stratonovich's, of the equation that its steps converge to.
         drifts: How many times a step evaluates the drift.
-        needs_H: Whether a step uses that part of the increment.
+        needs_H: Whether a step uses the H of its increment, as well as W.
         needs_smooth_noise: Whether its order rests on derivatives of G.
     """
 
@@ -89,10 +93,15 @@ class ShARK(StochasticMethod):
     needs_smooth_noise = True
 
     def advanced(self, equation: Equation, t: Array, y: Array, h: Array, increment: Increment) -> Array:
-        """Take one step."""
+        """Take one step, with the stages a at the time t, and b at s = t + 5 h / 6.
+
+        a  = y + G(t, y) H
+        b  = a + 5/6 (h f(t, a) + G(t, a) W)
+        y+ = y + h (2/5 f(t, a) + 3/5 f(s, b)) + G(t, a) (2/5 W + 6/5 H) + G(s, b) (3/5 W - 6/5 H)
+        """
         f = equation.drift
         G = equation.noise
-        (W, H) = increment
+        W, H = increment
         a = y + G(t, y, H)
         drift_at_a = f(t, a)
         s = t + 5 / 6 * h
@@ -110,10 +119,17 @@ class SRIW1(StochasticMethod):
     needs_smooth_noise = True
 
     def advanced(self, equation: Equation, t: Array, y: Array, h: Array, increment: Increment) -> Array:
-        """Take one step. A, B and C are the iterated integrals I_11 / sqrt(h), I_10 / h and I_111 / h."""
+        """Take one step, with two stages for the drift and four for the noise.
+
+        For each source, A, B and C are the iterated integrals I_11 / sqrt(h), I_10 / h and I_111 / h:
+
+            A = (W^2 - h) / (2 sqrt(h)),    B = W / 2 + H,    C = (W^3 - 3 h W) / (6 h)
+
+        The stage g_i is the sum of the columns of G at y_i.
+        """
         f = equation.drift
         G = equation.noise
-        (W, H) = increment
+        W, H = increment
         root_h = jnp.sqrt(h)
         ones = jnp.ones_like(W)
         over_root_h = 1 / jnp.where(h > 0, root_h, 1)

@@ -1,9 +1,11 @@
 """The program for one run of a reaction network, by Gillespie's direct method.
 
-With rates a_j that sum to a, it waits for -ln(u1) / a, and fires the first reaction whose partial sum exceeds u2 a. A
-wait has no memory, so one that passes a dose, a switch or an event is cut short there, and drawn afresh. If the rates
-vary with the time, a is a bound on their sum, and the threshold may then be above them all, so that nothing fires. That
-is the thinning of Lewis and Shedler (1979), which is exact too.
+With rates a_j that sum to a, and uniform numbers u1 and u2, it waits for -ln(u1) / a, and fires the first reaction
+whose partial sum exceeds u2 a. A wait has no memory, so one that passes a dose, a switch or an event is cut short
+there, and drawn afresh.
+
+If the rates vary with the time, a is a bound on their sum over some time ahead, and the threshold u2 a may then be
+above them all, so that nothing fires. That is the thinning of Lewis and Shedler (1979), which is exact too.
 """
 
 from dataclasses import dataclass
@@ -26,36 +28,48 @@ from jaxode.sensitivity.active import perturbed
 from jaxode.sensitivity.rule import without_changes
 from jaxode.status import RUNNING, Status, first_ending
 from jaxode.stochastic import timing
-from jaxode.stochastic.direct import Direct, Sums, misses_whole
+from jaxode.stochastic.direct import Direct, RateTree, misses_whole
 from jaxode.stochastic.dynamics import moment_at
 from jaxode.stochastic.generator import REGISTERS, Stream, uniform, uniform_below_one
-from jaxode.stochastic.records import Records
+from jaxode.stochastic.records import PathEventRecords
 from jaxode.switches.intervals import Interval
 from jaxode.work import Work
 
-_MOST_EMPTY_WAITS = 10**8  # Those that end in no reaction do not count towards max_steps.
-_WAITS_IN_REACH = 4
-_MOST_GROWTH = 4.0  # How far ahead varying rates are bounded, and how fast that may change.
+_MOST_EMPTY_WAITS = 10**8  # Waits that end in no reaction do not count towards max_steps, so they have this limit.
+# Varying rates are bounded for so many mean waits ahead. More would loosen the bound, and fewer would cut more waits.
+_WAITS_IN_LOOKAHEAD = 4
+_MOST_LOOKAHEAD_CHANGE = 4.0  # The factor by which that time may grow or shrink from one wait to the next.
 _EVERY_SWITCH = 2  # The order of derivative for which the timeline passes over no knot of a table.
 
 
 class NetworkSaves(NamedTuple):
-    """How many save times have been reached, the next one or NaN, and what was saved at each."""
+    """The saves of a run.
+
+    Attributes:
+        reached: How many save times have been reached.
+        next_time: The next save time, counted from t0; or NaN after the last.
+        values: What was saved at each.
+    """
 
     reached: Array
     next_time: Array
     values: Buffer
 
 
-class Run(NamedTuple):
+class NetworkState(NamedTuple):
     """The state of the loop. Parts that a run has no use for are None.
 
     Attributes:
         t: The time since t0.
-        lost_time: In float32, what rounding has kept out of t; a wait may be shorter than its spacing.
-        waits: How many have been drawn.
+        lost_time: In float32, what rounding has kept out of t. A wait may be shorter than the spacing of floats at t.
+        y: The amounts.
+        status: RUNNING, or why the run has ended.
+        waits: How many waits have been drawn.
         empty_waits: How many of them ended in no reaction.
-        reach: How far ahead to bound the rates, if they vary.
+        window: The stretch up to the next dose or switch.
+        lookahead: For how long ahead to bound the rates, if they vary with the time.
+        saves: The saves so far.
+        records: The occurrences of the events so far.
     """
 
     t: Array
@@ -65,14 +79,38 @@ class Run(NamedTuple):
     waits: Array
     empty_waits: Array
     window: Window
-    reach: Array | None
+    lookahead: Array | None
     saves: NetworkSaves | None
-    records: Records | None
+    records: PathEventRecords | None
+
+
+class _RateBound(NamedTuple):
+    """A bound on the total rate, for the next wait.
+
+    Attributes:
+        total: The bound. If the rates do not vary, it is their total itself.
+        horizon: The time since t0 up to which it holds.
+        lookahead: The lookahead for the wait after this one; or None if the rates do not vary.
+        status: RUNNING; or NOT_FINITE, if the rates have no finite bound over however short a time.
+    """
+
+    total: Array
+    horizon: Array
+    lookahead: Array | None
+    status: Array
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkDriver:
-    """A run of one member. The model's f gives the rates."""
+    """The run of one member: the `start`, `advance` and `finish` of its program.
+
+    Attributes:
+        model: The user's traced functions. Its f gives the rates.
+        problem: The doses, events, switches and saves.
+        method: The changes that the reactions make.
+        p: The inputs.
+        settings: The span, the save times, the key and the limits.
+    """
 
     model: TracedModel
     problem: FlatProblem
@@ -84,11 +122,12 @@ class NetworkDriver:
     def _timeline(self) -> Timeline:
         return Timeline(problem=self.problem, p=self.p, settings=self.settings, order=_EVERY_SWITCH, method=self.method)
 
-    def start(self) -> Run:
+    def start(self) -> NetworkState:
         """Set out from the initial state."""
         settings = self.settings
         zero = jnp.int32(0)
-        span = self.settings.span
+        span = settings.span
+        events = self.problem.events
         y = self.problem.start.jumped(moment_at(self.p.t0, self.p.y0), self.p)
         saves = None
         if settings.saveat is not None:
@@ -96,7 +135,7 @@ class NetworkDriver:
             saves = NetworkSaves(
                 reached=zero, next_time=self._save_time(zero), values=Buffer.empty(len(settings.saveat), row)
             )
-        first = Run(
+        first = NetworkState(
             t=jnp.zeros_like(span),
             lost_time=jnp.zeros_like(span) if span.dtype == jnp.float32 else None,
             y=y,
@@ -104,71 +143,75 @@ class NetworkDriver:
             waits=zero,
             empty_waits=zero,
             window=self._timeline.first_window(),
-            reach=jnp.where(jnp.isinf(span), 1, span) if timing.rates_vary(self.model) else None,
+            lookahead=jnp.where(jnp.isinf(span), 1, span) if timing.rates_vary(self.model) else None,
             saves=saves,
-            records=Records.empty(self.problem.events, jnp.append(span, y)) if self.problem.events else None,
+            records=PathEventRecords.empty(events, jnp.append(span, y)) if events else None,
         )
-        return self._with_state(first, y)
+        return self._with_amounts(first, y)
 
-    def advance(self, before: Run) -> Run:
+    def advance(self, before: NetworkState) -> NetworkState:
         """Wait once, and deal with all that happens until the end of the wait."""
         dtype = before.t.dtype
-        window = before.window
-        y = before.y
+        rates_vary = before.lookahead is not None
         for_wait, for_choice = Stream.of(present(self.settings.key)).words(before.waits, 0)
-        if before.reach is None:
-            sums = self._sums(before.t, before)
-            horizon = window.end
-            total = sums.total
-            now = before
+        if rates_vary:
+            bound = self._bound_rates(before)
         else:
-            horizon, total, now = self._bounded(before)
-        wait = jnp.where(total > 0, -jnp.log(uniform(for_wait, dtype)) / total, jnp.inf)
+            rates = self._rates(before.t, before)
+            bound = _RateBound(total=rates.total, horizon=before.window.end, lookahead=None, status=jnp.int32(RUNNING))
+
+        wait = jnp.where(bound.total > 0, -jnp.log(uniform(for_wait, dtype)) / bound.total, jnp.inf)
         wait += 0 if before.lost_time is None else before.lost_time
-        t = self._up_to_event(before, jnp.where(before.t + wait < horizon, before.t + wait, horizon))
-        has_waited = (t == before.t + wait) & (t < horizon)
-        if before.reach is not None:
-            sums = self._sums(t, before)
-        threshold = uniform_below_one(for_choice, dtype) * total
-        reacts = has_waited & (threshold < sums.total)
+        end_of_wait = before.t + wait
+        t = self._up_to_event(before, jnp.where(end_of_wait < bound.horizon, end_of_wait, bound.horizon))
+        is_uncut = (t == end_of_wait) & (t < bound.horizon)
+
+        if rates_vary:
+            rates = self._rates(t, before)
+        threshold = uniform_below_one(for_choice, dtype) * bound.total
+        reacts = is_uncut & (threshold < rates.total)
         status = first_ending(
-            jnp.int32(RUNNING) if before.reach is None else now.status,
-            (~jnp.isfinite(sums.total), Status.NOT_FINITE),
-            (sums.has_negative, Status.NEGATIVE_RATE),
+            bound.status,
+            (~jnp.isfinite(rates.total), Status.NOT_FINITE),
+            (rates.has_negative, Status.NEGATIVE_RATE),
             (reacts & (before.waits - before.empty_waits >= self.settings.max_steps), Status.MAX_STEPS),
         )
         goes_on = status == RUNNING
         t = jnp.where(goes_on, t, before.t)
         reacts = reacts & goes_on
-        if before.saves is not None:
-            save_all = partial(loop, lambda saves: saves.next_time <= t, partial(self._save_one, y))
-            now = now._replace(saves=when(before.saves.next_time <= t, save_all, before.saves, rare=True))
-        now = now._replace(
+
+        saves = None if before.saves is None else self._save_up_to(t, before.y, before.saves)
+        now = before._replace(
             t=t,
-            lost_time=None if before.lost_time is None else jnp.where(has_waited, wait - (t - before.t), 0),
-            y=self.method.reacted(y, sums, threshold, reacts),
+            lost_time=None if before.lost_time is None else jnp.where(is_uncut, wait - (t - before.t), 0),
+            y=self.method.reacted(before.y, rates, threshold, reacts),
             status=status,
             waits=before.waits + 1,
             empty_waits=before.empty_waits + ~reacts,
+            lookahead=bound.lookahead,
+            saves=saves,
         )
         return self._after_wait(before, now)
 
-    def _after_wait(self, before: Run, now: Run) -> Run:
+    def _after_wait(self, before: NetworkState, now: NetworkState) -> NetworkState:
+        """Fire the events that a wait or its reaction has set off, pass any stop, and see whether the run has ended."""
         if now.records is not None:
             fires = self._crossings(before, now) & (now.status == RUNNING)
             now = when(jnp.any(fires), partial(self._fire, fires), now, rare=True)
-        lands = (now.t >= now.window.end) & (now.status == RUNNING)
-        endings = [(lands if now.window.last is None else lands & now.window.last, Status.SUCCESS)]
-        if now.window.last is not None:
-            now = when(lands & ~now.window.last, self._into_next_window, now, rare=True)
-        if now.window.last is not None or now.reach is not None or now.records is not None:
+        ends_window = (now.t >= now.window.end) & (now.status == RUNNING)
+        is_last_window = now.window.last
+        endings = [(ends_window if is_last_window is None else ends_window & is_last_window, Status.SUCCESS)]
+        if is_last_window is not None:
+            now = when(ends_window & ~is_last_window, self._into_next_window, now, rare=True)
+        can_cut_waits = is_last_window is not None or now.lookahead is not None or now.records is not None
+        if can_cut_waits:
             endings.append((now.empty_waits >= _MOST_EMPTY_WAITS, Status.MAX_STEPS))
         if now.y.dtype == jnp.float32:
             endings.insert(0, (self._is_too_large(now.y), Status.INVALID_AMOUNT))
         return now._replace(status=first_ending(now.status, *endings))
 
-    def finish(self, last: Run) -> FlatSolution:
-        """Gather the results."""
+    def finish(self, last: NetworkState) -> FlatSolution:
+        """Gather the results. Each reaction counts as a step, and each empty wait as a rejected one."""
         t = jnp.where(last.status == Status.SUCCESS, self.p.t1, self.p.t0 + last.t)
         values = Values(
             final=jnp.append(t, last.y),
@@ -176,91 +219,110 @@ class NetworkDriver:
             events=() if last.records is None else last.records.rows,
             coefficients=None,
         )
+        work = Work(steps=last.waits - last.empty_waits, rejected=last.empty_waits, f_evals=last.waits)
         return FlatSolution(
-            values,
+            values=values,
             status=last.status,
-            work=Work(steps=last.waits - last.empty_waits, rejected=last.empty_waits, f_evals=last.waits).as_arrays(),
+            work=work.as_arrays(),
             saves=None if last.saves is None else last.saves.reached,
             counts=None if last.records is None else last.records.counts,
             steps=None,
             continuation=None,
         )
 
-    def _sums(self, t: Array, state: Run) -> Sums:
-        return Sums.of(self.model.call("f", self._timeline.true_time(t, state.window), state.y, self.p))
+    def _rates(self, t: Array, state: NetworkState) -> RateTree:
+        """Evaluate and sum the rates, at a time since t0 and the amounts of a state."""
+        return RateTree.of(self.model.call("f", self._timeline.true_time(t, state.window), state.y, self.p))
 
-    def _bounded(self, state: Run) -> tuple[Array, Array, Run]:
-        """Return a time ahead, and a bound on the total rate until then. The next reach is a few waits at that rate."""
-        info = jnp.finfo(state.t.dtype)
-        reach = present(state.reach)
-        horizon = jnp.minimum(state.t + reach, state.window.end)
-        times = Interval(*(self._timeline.true_time(t, state.window) for t in (state.t, horizon)))
+    def _bound_rates(self, state: NetworkState) -> _RateBound:
+        """Bound varying rates over the lookahead. The next lookahead is a few mean waits at that bound."""
+        lookahead = present(state.lookahead)
+        horizon = jnp.minimum(state.t + lookahead, state.window.end)
+        true_time = partial(self._timeline.true_time, window=state.window)
+        times = Interval(low=true_time(state.t), high=true_time(horizon))
         total = timing.bound_on_total(self.model, self.problem, self.p, state.y, times)
-        shortest = 2 * info.eps * (jnp.abs(self.p.t0) + state.t) + info.tiny**0.5
-        wanted = jnp.where(total > 0, _WAITS_IN_REACH / total, jnp.inf)
-        following = jnp.maximum(jnp.clip(wanted, reach / _MOST_GROWTH, reach * _MOST_GROWTH), shortest)
-        status = first_ending(jnp.int32(RUNNING), ((total == jnp.inf) & (reach <= shortest), Status.NOT_FINITE))
-        return horizon, total, state._replace(reach=following, status=status)
+        shortest = timing.shortest_interval(self.p.t0, state.t)
+        wanted = jnp.where(total > 0, _WAITS_IN_LOOKAHEAD / total, jnp.inf)
+        limited = jnp.clip(wanted, lookahead / _MOST_LOOKAHEAD_CHANGE, lookahead * _MOST_LOOKAHEAD_CHANGE)
+        next_lookahead = jnp.maximum(limited, shortest)
+        is_unbounded = (total == jnp.inf) & (lookahead <= shortest)
+        status = first_ending(jnp.int32(RUNNING), (is_unbounded, Status.NOT_FINITE))
+        return _RateBound(total=total, horizon=horizon, lookahead=next_lookahead, status=status)
 
     def _save_time(self, index: Array) -> Array:
+        """Return the time since t0 of the save with some index; or NaN, which no time reaches, if there are no more."""
         times = present(self.settings.saveat)
         return jnp.where(index < len(times), take(times, index), jnp.nan)
 
-    def _save_one(self, y: Array, saves: NetworkSaves) -> NetworkSaves:
-        row = self.problem.save.reported(moment_at(take(present(self.p.saveat), saves.reached), y), self.p)
-        return NetworkSaves(
-            reached=saves.reached + 1,
-            next_time=self._save_time(saves.reached + 1),
-            values=saves.values.write(saves.reached, row),
-        )
+    def _save_up_to(self, t: Array, y: Array, saves: NetworkSaves) -> NetworkSaves:
+        """Save the amounts y, which hold throughout a wait, at each save time up to its end t."""
+
+        def is_due(saves: NetworkSaves) -> Array:
+            return saves.next_time <= t
+
+        def save_one(saves: NetworkSaves) -> NetworkSaves:
+            true_time = take(present(self.p.saveat), saves.reached)
+            row = self.problem.save.reported(moment_at(true_time, y), self.p)
+            return NetworkSaves(
+                reached=saves.reached + 1,
+                next_time=self._save_time(saves.reached + 1),
+                values=saves.values.write(saves.reached, row),
+            )
+
+        return when(is_due(saves), partial(loop, is_due, save_one), saves, rare=True)
 
     def _conditions(self, t: Array, y: Array) -> Array:
+        """Evaluate the condition of each event, at a true time."""
         return jnp.stack([rule.instant.clock(Point(t=t, y=y, side=t), self.p, None) for rule in self.problem.events])
 
-    def _up_to_event(self, state: Run, end: Array) -> Array:
-        """Cut a wait short where the time alone brings a condition through zero."""
+    def _up_to_event(self, state: NetworkState, end: Array) -> Array:
+        """Return the `end` of a wait; or an earlier time, where the time alone brings a condition through zero."""
         if not any(timing.reads_time(self.model, f"condition {k}") for k in range(len(self.problem.events))):
             return end
         return timing.first_change_of_sign(partial(self._conditions, y=state.y), self.p.t0, state.t, end)
 
-    def _crossings(self, before: Run, now: Run) -> Array:
-        """Tell for each event whether its condition has reached or passed zero."""
+    def _crossings(self, before: NetworkState, now: NetworkState) -> Array:
+        """Tell for each event whether its condition has reached or passed zero between two states."""
         old = self._conditions(self.p.t0 + before.t, before.y)
         new = self._conditions(self.p.t0 + now.t, now.y)
         fires = []
         for k, rule in enumerate(self.problem.events):
             rises = (old[k] < 0) & (new[k] >= 0)
             falls = (old[k] > 0) & (new[k] <= 0)
-            crosses = rises & (rule.direction >= 0) | falls & (rule.direction <= 0)
+            crosses = (rises & (rule.direction >= 0)) | (falls & (rule.direction <= 0))
             fires.append(new[k] < 0 if rule.level_triggered else crosses)
         return jnp.stack(fires)
 
-    def _fire(self, fires: Array, state: Run) -> Run:
+    def _fire(self, fires: Array, state: NetworkState) -> NetworkState:
+        """Record the events that fire, all with the amounts before any reset, and apply their resets in order."""
         t = self.p.t0 + state.t
-        row = jnp.append(self.p.t0 + state.t, state.y)
+        row = jnp.append(t, state.y)
 
-        def reset(k: int, state: Run) -> Run:
-            return self._with_state(state, self.problem.events[k].instant.jumped(moment_at(t, state.y), self.p))
+        def reset(k: int, state: NetworkState) -> NetworkState:
+            return self._with_amounts(state, self.problem.events[k].instant.jumped(moment_at(t, state.y), self.p))
 
         for k in range(len(fires)):
-            state = state._replace(records=present(state.records).noting(k, fires[k], row))
+            state = state._replace(records=present(state.records).with_occurrence(k, fires[k], row))
             if self.model.has(f"reset {k}"):
                 state = masked(fires[k], partial(reset, k), state)
-        endings = [(fires[k], Status.EVENT) for k, shape in enumerate(self.model.events) if shape.terminal]
+        endings = [(fires[k], Status.EVENT) for k, event in enumerate(self.model.events) if event.terminal]
         return state._replace(status=first_ending(state.status, *endings))
 
-    def _into_next_window(self, state: Run) -> Run:
+    def _into_next_window(self, state: NetworkState) -> NetworkState:
+        """Give any dose that ends a window, and begin the next window."""
         window = state.window
         if self.p.doses is not None:
             moment = self._timeline.at_stop(state.y, window)
             is_stop = True if window.switches is None else ~window.switches
-            state = when(
-                is_stop, lambda state: self._with_state(state, self.problem.stop.jumped(moment, self.p)), state
-            )
+
+            def dosed(state: NetworkState) -> NetworkState:
+                return self._with_amounts(state, self.problem.stop.jumped(moment, self.p))
+
+            state = when(is_stop, dosed, state)
         return state._replace(window=self._timeline.next_window(window, ignored=None))
 
-    def _with_state(self, state: Run, y: Array) -> Run:
-        """Take a state that the user has given, or fail if its amounts are not whole."""
+    def _with_amounts(self, state: NetworkState, y: Array) -> NetworkState:
+        """Take amounts from the user's y0, dose or reset. Round them if they are nearly whole, and fail if not."""
         is_counted = self.method.is_counted
         is_whole = ~jnp.any(is_counted & misses_whole(y, jnp.abs(state.y)))
         status = first_ending(
@@ -272,26 +334,36 @@ class NetworkDriver:
 
     def _is_too_large(self, y: Array) -> Array:
         """Tell whether an amount is beyond where the dtype holds every whole number."""
-        return jnp.any(self.method.is_counted & (jnp.abs(y) >= 2.0 ** (jnp.finfo(y.dtype).nmant + 1)))
+        limit = 2.0 ** (jnp.finfo(y.dtype).nmant + 1)
+        return jnp.any(self.method.is_counted & (jnp.abs(y) >= limit))
 
 
 def _build_program(model: TracedModel, problem: FlatProblem, method: Direct, target: Target) -> Program:
-    network = partial(NetworkDriver, model, problem, method)
+    """Return the program for one run. Its inputs are (p, settings)."""
+    driver_for = partial(NetworkDriver, model, problem, method)
+    reactions, components = method.shape
     return Program(
-        start=lambda inputs: network(*inputs).start(),
+        start=lambda inputs: driver_for(*inputs).start(),
         running=lambda state: state.status == RUNNING,
-        advance=lambda inputs, state: network(*inputs).advance(state),
-        finish=lambda inputs, state: network(*inputs).finish(state),
-        length=method.shape[1] if method.is_small else max(method.shape),
+        advance=lambda inputs, state: driver_for(*inputs).advance(state),
+        finish=lambda inputs, state: driver_for(*inputs).finish(state),
+        length=components if method.is_small else max(reactions, components),
         registers=REGISTERS if method.is_small else 1,
     )
 
 
 @lru_cache(maxsize=256)
 def _task(model: TracedModel, problem: FlatProblem, method: Direct, backend: str, shapes: Shapes) -> Task:
-    build = partial(_build_program, model, problem, method)
-    recipe = problem.recipe and (problem.recipe, method)
-    return Task(build, shapes[0].unflatten(shapes[1]), backend, "simulation", recipe, problem.effects)
+    """Return the task that runs a network, given the `shapes_key` of (p, settings)."""
+    structure, leaves = shapes
+    return Task(
+        build=partial(_build_program, model, problem, method),
+        inputs=structure.unflatten(leaves),
+        backend=backend,
+        title="simulation",
+        recipe=problem.recipe and (problem.recipe, method),
+        effects=problem.effects,
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
@@ -299,7 +371,8 @@ def simulate(
     model: TracedModel, problem: FlatProblem, method: Direct, backend: str, p: Inputs, settings: Settings
 ) -> FlatSolution:
     """Run a network once."""
-    return run(_task(model, problem, method, backend, shapes_key((p, settings))), (p, settings))
+    inputs = p, settings
+    return run(_task(model, problem, method, backend, shapes_key(inputs)), inputs)
 
 
 @partial(simulate.defjvp, symbolic_zeros=True)
@@ -311,7 +384,10 @@ def _simulate_jvp(
     primals: tuple[Inputs, Settings],
     tangents: tuple[Inputs, Settings],
 ) -> tuple[FlatSolution, FlatSolution]:
-    if any(x.size for x in perturbed(tangents[0])[1]):
+    """Refuse a derivative, unless no input of the run has a tangent."""
+    tangent_of_p, _ = tangents
+    _, dp = perturbed(tangent_of_p)
+    if any(leaf.size for leaf in dp):
         raise ValueError(
             "gillespie has no derivative: its counts change by jumps, so that of a run would be 0 whatever the mean "
             "does. Take differences of the mean, with the same keys on both sides; or differentiate the ODE."

@@ -10,24 +10,31 @@ from jaxode.core.flow import Buffer
 from jaxode.driver.problem import EventRule
 
 
-class Records(NamedTuple):
-    """For each event, how often it has fired, and the time and the state of its first occurrences."""
+class PathEventRecords(NamedTuple):
+    """What the events of a path have reported.
+
+    Attributes:
+        counts: How often each event has fired.
+        buffers: For each event, a row [t, y] for each of its first `keep` occurrences.
+    """
 
     counts: Array
     buffers: tuple[Buffer, ...]
 
     @staticmethod
-    def empty(events: Sequence[EventRule], row: Array) -> "Records":
-        """Make room for rows like one."""
-        return Records(jnp.zeros(len(events), jnp.int32), tuple(Buffer.empty(event.keep, row) for event in events))
+    def empty(events: Sequence[EventRule], row: Array) -> "PathEventRecords":
+        """Return records in which no event has fired, with buffers for rows that are shaped like `row`."""
+        return PathEventRecords(
+            counts=jnp.zeros(len(events), jnp.int32), buffers=tuple(Buffer.empty(event.keep, row) for event in events)
+        )
 
     @property
     def rows(self) -> tuple[Array, ...]:
-        """What has been kept of each."""
+        """The rows of each event, of shape (keep, 1 + n). Those that were not written are NaN."""
         return tuple(buffer.rows for buffer in self.buffers)
 
-    def noting(self, k: int, fires: Array, row: Array) -> "Records":
-        """Count an event if it fires, and keep its row if there is room."""
+    def with_occurrence(self, index: int, fires: Array, row: Array) -> "PathEventRecords":
+        """If the event with some index fires, count it, and keep its row unless its buffer is full."""
         buffers = list(self.buffers)
-        buffers[k] = buffers[k].write(self.counts[k], row, fires)
-        return Records(self.counts.at[k].add(fires.astype(jnp.int32)), tuple(buffers))
+        buffers[index] = buffers[index].write(self.counts[index], row, fires)
+        return PathEventRecords(counts=self.counts.at[index].add(fires.astype(jnp.int32)), buffers=tuple(buffers))

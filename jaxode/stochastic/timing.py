@@ -18,7 +18,11 @@ from jaxode.switches.intervals import Interval, Unbounded, enclose
 from jaxode.switches.surfaces import Held
 
 _MOST_PROBES = 300  # A search that takes more stops where it has got to, and the next goes on from there.
-_SLACK = 16  # Roundings, which interval arithmetic does not allow for.
+# The factors in the width of a search's next stretch. Growing faster, or shrinking more slowly, wastes more probes on
+# stretches that cannot be shown safe; the opposite takes more probes to cover the time.
+_GROWTH_AFTER_SAFE = 2
+_SHRINKAGE_AFTER_UNSAFE = 0.25
+_ROUNDINGS_IN_BOUND = 16  # A bound on the rates is raised by so many eps, since interval arithmetic ignores rounding.
 
 
 def reads_time(model: TracedModel, name: str) -> bool:
@@ -32,25 +36,29 @@ def rates_vary(model: TracedModel) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _vary(rates: Traced, time: int) -> bool:
-    kinds = {time: Kind.TIME, time + 1: Kind.STATE}
+def _vary(rates: Traced, time_position: int) -> bool:
+    """Tell whether the time reaches the result of a trace other than through steps, such as comparisons or floor."""
+    kinds = {time_position: Kind.TIME, time_position + 1: Kind.STATE}
     flat = Flat(rates.jaxpr, [kinds.get(k, Kind.FIXED) for k in range(len(rates.jaxpr.in_avals))])
-    sliding = {flat.inputs[time]}  # The values that change continuously with the time.
+    varying = {flat.inputs[time_position]}  # The values that change continuously with the time.
     for operation in flat.operations:
-        if not sliding.isdisjoint(operation.inputs):
-            if operation.kind != Kind.TIME:
-                return True
-            sliding.update(() if operation.nature is Nature.STEP else operation.outputs)
-    return flat.results[0] in sliding
+        if varying.isdisjoint(operation.inputs):
+            continue
+        if operation.kind != Kind.TIME:  # It also reads the state, so even a step in it would not end a window.
+            return True
+        if operation.nature is not Nature.STEP:
+            varying.update(operation.outputs)
+    return flat.results[0] in varying
 
 
 def bound_on_total(model: TracedModel, problem: FlatProblem, p: Inputs, y: Array, times: Interval) -> Array:
-    """Bound the sum of the rates over some times that no switch lies between. Infinity says nothing."""
+    """Bound the sum of the rates over an interval of true times that holds no switch. With no bound, it is infinity."""
     forcing = problem.found.forcing
 
     def total(t: Array) -> Array:
         if forcing is None:
             return jnp.sum(model.call("f", t, y, p))
+        # The switches are held as they are at the start of the interval, so that only the smooth part is bounded.
         held = Held.at(forcing.flat, forcing.switching, problem.operands(times.low, y, p))
         return jnp.sum(held.values(forcing.flat.results[:1], problem.operands(t, y, p))[0])
 
@@ -61,11 +69,24 @@ def bound_on_total(model: TracedModel, problem: FlatProblem, p: Inputs, y: Array
             f"The rates depend on the time through {error}, for which jaxode knows no bounds; and without them it "
             "could miss a pulse. Write that part with other operations, or as a table with jnp.interp."
         ) from None
-    return jnp.where(jnp.isnan(bound), jnp.inf, bound * (1 + _SLACK * jnp.finfo(bound.dtype).eps))
+    return jnp.where(jnp.isnan(bound), jnp.inf, bound * (1 + _ROUNDINGS_IN_BOUND * jnp.finfo(bound.dtype).eps))
+
+
+def shortest_interval(t0: Array, t: Array) -> Array:
+    """Return about the least length by which the true time t0 + t can still advance. It is positive even at 0."""
+    info = jnp.finfo(t.dtype)
+    return 2 * info.eps * (jnp.abs(t0) + t) + info.tiny**0.5
 
 
 class _SignSearch(NamedTuple):
-    """No condition has changed its sign before `t`; whether one has there; and how far to look next."""
+    """The state of the search for a change of sign.
+
+    Attributes:
+        t: The time since t0 before which no condition has changed its sign.
+        is_found: Whether a condition has changed its sign at t.
+        width: The length of the stretch to look at next.
+        probes: How many stretches have been looked at.
+    """
 
     t: Array
     is_found: Array
@@ -76,11 +97,11 @@ class _SignSearch(NamedTuple):
 def first_change_of_sign(conditions: Callable[[Array], Array], t0: Array, start: Array, end: Array) -> Array:
     """Return the first time after `start` at which some condition has another sign, or else `end`.
 
-    The times are counted from t0. Each stretch is passed only once interval arithmetic shows it to be safe, so that a
-    brief change is found too. Where a condition cannot be bounded, only the ends of stretches are looked at.
+    These times are counted from t0, whereas `conditions` takes the true time. Each stretch is passed only once interval
+    arithmetic shows it to be safe, so that a brief change is found too. Where a condition cannot be bounded, only the
+    ends of stretches are looked at.
     """
     signs = jnp.sign(conditions(t0 + start))
-    eps = jnp.finfo(start.dtype).eps
 
     def keeps_signs(values: Array) -> Array:
         return jnp.all((jnp.sign(values) == signs) | jnp.isnan(signs))
@@ -93,23 +114,25 @@ def first_change_of_sign(conditions: Callable[[Array], Array], t0: Array, start:
         return keeps_signs(bounds.low) & keeps_signs(bounds.high)
 
     def probe(search: _SignSearch) -> _SignSearch:
+        """Pass the next stretch if it is safe, or too short to divide. Otherwise try a shorter one."""
         ahead = jnp.minimum(search.t + search.width, end)
-        is_finest = search.width <= 2 * eps * (jnp.abs(t0) + search.t) + jnp.finfo(start.dtype).tiny ** 0.5
-        is_clear = is_safe(search.t, ahead)
+        is_finest = search.width <= shortest_interval(t0, search.t)
+        passes = is_safe(search.t, ahead) | is_finest
         return _SignSearch(
-            t=jnp.where(is_clear | is_finest, ahead, search.t),
+            t=jnp.where(passes, ahead, search.t),
             is_found=is_finest & ~keeps_signs(conditions(t0 + ahead)),
-            width=jnp.where(is_clear | is_finest, 2, 0.25) * search.width,
+            width=jnp.where(passes, _GROWTH_AFTER_SAFE, _SHRINKAGE_AFTER_UNSAFE) * search.width,
             probes=search.probes + 1,
         )
 
     def is_unfinished(search: _SignSearch) -> Array:
-        return (search.t < end) & ~search.is_found & ((search.probes < _MOST_PROBES) | (search.t == start))
+        is_open = (search.t < end) & ~search.is_found
+        may_probe = (search.probes < _MOST_PROBES) | (search.t == start)  # It must make some headway.
+        return is_open & may_probe
 
-    def searched(_: Array) -> Array:
+    def search_from_start(_: Array) -> Array:
         width = jnp.where(jnp.isinf(end), jnp.maximum(start, 1), end - start)
-        return loop(
-            is_unfinished, probe, _SignSearch(t=start, is_found=jnp.bool(False), width=width, probes=jnp.int32(0))
-        ).t
+        first = _SignSearch(t=start, is_found=jnp.bool(False), width=width, probes=jnp.int32(0))
+        return loop(is_unfinished, probe, first).t
 
-    return when(~is_safe(start, end), searched, end, rare=True)
+    return when(~is_safe(start, end), search_from_start, end, rare=True)

@@ -133,7 +133,7 @@ def test_fixed_steps_that_are_unstable_for_such_a_mode_give_nan():
 
 
 def test_members_of_uneven_length_keep_their_own_gradients():
-    """They are run in order of their steps."""
+    """The adjoint runs the members in order of their numbers of steps."""
 
     def final(w):
         options = {"method": "tsit5", "sensitivity": "adjoint", "rtol": 1e-9}

@@ -80,7 +80,7 @@ def test_the_jacobian_of_a_batch_that_shares_its_inputs(jacobian):
 
 
 def test_jacrev_of_many_outputs_takes_tangents_for_the_inputs_that_reach_the_dynamics(tasks):
-    """Eight do, which makes two groups. One more solve serves `observe`."""
+    """Eight inputs reach the dynamics, which makes two groups. One more solve serves `observe`."""
     jax.jit(jax.jacrev(observed)).lower(INPUTS)
     assert sorted(set(tasks)) == [("forward derivative", 1), ("forward derivative", 2), ("solve", 1)]
 

@@ -334,7 +334,7 @@ def test_an_input_that_is_small_by_its_units_and_one_that_only_passes_through_ze
 
 @pytest.mark.slow
 def test_newton_iterations_with_a_tolerance_of_zero():
-    """That is what the tangent of a dose's time has, where it is padded with infinity."""
+    """The tangent of a dose's time has a tolerance of zero where the times are padded with infinity."""
 
     def final(times):
         doses = jaxode.Doses(times, np.ones((2, 2)) * [1, 0])
