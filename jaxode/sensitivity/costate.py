@@ -265,6 +265,7 @@ class InstantAdjoint(NamedTuple):
         p = self.driver.p
 
         def report_and_jump(parts: MomentParts, p: Parameters) -> tuple[Vector | None, Vector | None]:
+            """Return r and a, each only if it has a cotangent."""
             here = parts.as_moment(moment.which)
             report = None if by_report is None else (instant.differentiated or instant.reported)(here, p)
             jumped = None if by_jumped is None else instant.jumped(here, p)

@@ -72,6 +72,7 @@ def in_groups_with_retries(solve: GroupSolver, directions: Array) -> Values:
     group_size = groups.shape[1]
 
     def attempt(state: _Retries) -> _Retries:
+        """Solve for the directions that are due, with zeros in place of the others."""
         is_first_attempt = state.position < 0
         is_retried = ~state.is_solved[:, None] & (jnp.arange(group_size) == state.position)[None]
         is_due = is_first_attempt | is_retried

@@ -203,6 +203,7 @@ def tangent_settings(active: ActiveInputs, p: Parameters, settings: Settings, ca
     changes = jnp.abs(lax.stop_gradient(carried))
 
     def extended(atol: Array, typical: list[Array]) -> Array:
+        """Return the atol of [y, s_1, ..., s_k], given that of y and a typical change in each input."""
         relative_changes = jnp.where(changes > 0, changes / flat(typical, dtype)[None], 0)
         lengths = jnp.max(relative_changes, axis=1)
         block_factors = jnp.append(1, jnp.where(lengths > 0, lengths, 1)).astype(dtype)

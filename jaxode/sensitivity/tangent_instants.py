@@ -36,6 +36,7 @@ def tangent_instant(layout: TangentLayout, instant: Instant) -> Instant:
         return base_clock(layout.base_point(point), layout.base_parameters(p), layout.base_which(which))
 
     def extended(hook: Hook | None, is_jump: bool, differentiated: Hook | None = None) -> Hook | None:
+        """Return a hook that also gives its tangents: those of `differentiated`, if that is not None."""
         if hook is None:
             return None
         return _TangentHook(
@@ -90,6 +91,7 @@ class _TangentHook:
         inner = base_moment.without_last_defect()
 
         def value_and_change(rows: Array, dp: list[Array]) -> tuple[Vector, Vector]:
+            """Differentiate in one direction. The rows are its tangent of the state, and then those of the defects."""
             s = rows[0]
             d_defects = None if inner.defects is None else rows[1:]
             if layout.active.moves(self.instant):

@@ -96,6 +96,7 @@ def find_motion(problem: FlatProblem, instant: Instant, moment: Moment, p: Param
     rate = one if is_scheduled else _clock_rate(problem, clock, near, velocity, p)
 
     def shift(y: Vector, p: Parameters) -> TimeShift:
+        """Return -g / rate, with the time and the rate held fixed."""
         readings = clock(near._replace(y=y), p)
         if is_scheduled:
             return TimeShift(time=-readings, disagreement=jnp.zeros_like(readings))

@@ -263,6 +263,7 @@ class Bridge:
             return width > jnp.finfo(side.dtype).eps
 
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Halve the bracket [upper - width, upper], whose upper end stays on the surface or beyond it."""
             upper, width = bracket
             middle = upper - width / 2
             is_beyond = side * self._condition_at(k, near.towards(far, middle)) <= 0

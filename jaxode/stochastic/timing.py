@@ -107,6 +107,7 @@ def first_change_of_sign(conditions: Callable[[Array], Array], t0: Array, start:
         return jnp.all((jnp.sign(values) == signs) | jnp.isnan(signs))
 
     def is_safe(low: Array, high: Array) -> Array:
+        """Tell whether every condition keeps its sign between two times since t0."""
         try:
             bounds = enclose(conditions, Interval(t0 + low, t0 + high))
         except Unbounded:
