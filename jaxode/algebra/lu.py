@@ -1,12 +1,15 @@
 """Factor and solve with `shift * M - J`. The shift may be complex.
 
-In the kernel a Jacobian is the entries of its pattern. On XLA it is compressed: entry (i, j) is
-`jacobian[colours[j], i]`.
+In the kernel a Jacobian is the entries of its pattern. On XLA it is compressed: columns that share no row have the same
+colour and are stored together, so that entry (i, j) is `jacobian[colours[j], i]`.
+
+`structure.py` chooses among the solvers here and the one in `banded.py`.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +22,21 @@ from jaxode.sparse.ordering import Pivot, markowitz
 from jaxode.sparse.pattern import Pattern
 
 Mass = Array | np.ndarray | None  # None stands for the identity.
+SolverFactors = Any  # The pytree that a `LinearSolver` factors into. Only that solver reads it.
 
 # A pivot below this fraction of the shift has lost that much to cancellation between M and J.
 _SMALLEST_PIVOT = 1e-3
 BLOCK = 4  # Pivots that are taken together. More take longer to compile, and fewer take more launches.
+_MOST_ELEMENTWISE = 20  # Equations, in `solve_dense`. Elementwise code needs no library, but grows with their number.
 
 
 class LinearSolver(Protocol):
     """A way to factor one family of matrices."""
 
-    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Any:
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> SolverFactors:
         """Factor `shift * mass - jacobian`."""
 
-    def solve(self, factors: Any, b: Array) -> Array:
+    def solve(self, factors: SolverFactors, b: Array) -> Array:
         """Solve for one right-hand side."""
 
 
@@ -42,7 +47,12 @@ def magnitude(x: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
-    """The kernel's elimination, for any pattern. Without exchanges, a small pivot is treated as in `Unrolled`."""
+    """The kernel's elimination, for any pattern. Without exchanges, a small pivot is treated as in `Unrolled`.
+
+    Attributes:
+        pattern: Where the Jacobian may be non-zero.
+        plan: The order of elimination, and where the factors fill in.
+    """
 
     pattern: Pattern
     plan: Elimination
@@ -69,10 +79,11 @@ class Sparse:
         return primitives.substitute(lu, b if scales is None else b * jnp.broadcast_to(scales, b.shape), self.plan)
 
 
-def solve_transposed(solver: LinearSolver, factors: Any, b: Array) -> Array:
+def solve_transposed(solver: LinearSolver, factors: SolverFactors, b: Array) -> Array:
     """Solve with the transpose of a matrix, given the matrix's own factors."""
     if not isinstance(solver, Sparse):
-        return jax.vjp(partial(solver.solve, factors), jnp.zeros_like(b))[1](b)[0]
+        _, transposed = jax.vjp(partial(solver.solve, factors), jnp.zeros_like(b))
+        return transposed(b)[0]
     lu, scales = factors
     x = primitives.substitute(lu, b, solver.plan, is_transposed=True)
     return x if scales is None else x * scales
@@ -80,7 +91,7 @@ def solve_transposed(solver: LinearSolver, factors: Any, b: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Unrolled:
-    """Sparse elimination for XLA, written out entry by entry, on diagonal pivots chosen beforehand.
+    """Sparse elimination for XLA, unrolled entry by entry, on diagonal pivots chosen beforehand.
 
     A pivot that proves too small becomes NaN. That rejects the step, and a shorter one moves the matrix
     towards the identity.
@@ -102,7 +113,8 @@ class Unrolled:
     def factor(self, jacobian: Array, shift: Array, mass: None) -> dict[tuple[int, int], Array]:
         """Return L, U and the reciprocals of the pivots, by position."""
         negated = [jnp.unstack(row) for row in -jacobian.astype(shift.dtype)]
-        a = {(i, j): negated[self.pattern.colours[j]][i] for i, j in np.transpose(self.pattern.entries).tolist()}
+        positions = np.transpose(self.pattern.entries).tolist()
+        a = {(i, j): negated[self.pattern.colours[j]][i] for i, j in positions}
         floor = _SMALLEST_PIVOT * magnitude(shift)
         for k, below, right in self.pivots:
             pivot = lax.add(a[k, k], shift)
@@ -143,13 +155,18 @@ class Inverted:
         size = self.pattern.size
         a = -_expanded(jacobian, self.pattern).astype(shift.dtype)
         identity = np.eye(size, dtype=shift.dtype)
-        for pivots in np.array_split(np.arange(size), -(-size // BLOCK)):
+        # The inverse is built in place. With P the block of pivots, R the rest of its rows, C the rest of its columns
+        # and D all else, a round turns [[P, R], [C, D]] into [[P^-1, P^-1 R], [-C P^-1, D - C P^-1 R]].
+        for pivots in np.array_split(np.arange(size), math.ceil(size / BLOCK)):
             block = slice(pivots[0], pivots[-1] + 1)
             is_pivot = np.isin(np.arange(size), pivots)
-            small = _written_out(len(pivots))
-            factors = small.factor(-a[block, block].T, shift, None)
-            rows = jax.vmap(partial(small.solve, factors), 1, 1)(jnp.where(is_pivot, identity[block], a[block]))
-            columns = jnp.where(is_pivot[:, None], -identity[:, block], a[:, block])
+            block_solver = _dense_unrolled(len(pivots))
+            factors = block_solver.factor(
+                -a[block, block].T, shift, None
+            )  # As a compressed Jacobian, and with no mass.
+            solve_columns = jax.vmap(partial(block_solver.solve, factors), in_axes=1, out_axes=1)
+            rows = solve_columns(jnp.where(is_pivot, identity[block], a[block]))  # [P^-1, P^-1 R]
+            columns = jnp.where(is_pivot[:, None], -identity[:, block], a[:, block])  # [-I, C], as a column
             a = jnp.where(is_pivot | is_pivot[:, None], 0, a)
             for column, row in zip(columns.T, rows, strict=True):
                 a -= column[:, None] * row
@@ -161,7 +178,7 @@ class Inverted:
 
 
 @cache
-def _written_out(size: int) -> Unrolled:
+def _dense_unrolled(size: int) -> Unrolled:
     return Unrolled(Pattern(size=size, sparse=None))
 
 
@@ -169,48 +186,71 @@ def _expanded(jacobian: Array, pattern: Pattern) -> Array:
     """Return a compressed Jacobian as a matrix."""
     if pattern.sparse is None:
         return jacobian.T
-    present = np.zeros((pattern.size, pattern.size), bool)
-    present[pattern.entries] = True
-    return jnp.where(present, jacobian[pattern.colours].T, 0)
+    in_pattern = np.zeros((pattern.size, pattern.size), bool)
+    in_pattern[pattern.entries] = True
+    return jnp.where(in_pattern, jacobian[pattern.colours].T, 0)
 
 
-def exchange(rows: Array, here: Array) -> tuple[Array, Array]:
-    """Take out the row that `here` marks, and put the first row in its place; return it and the others.
+class EliminatedColumn(NamedTuple):
+    """The record of eliminating one column, from which a solve repeats it on a right-hand side.
+
+    Attributes:
+        is_pivot: Marks the row that was the pivot.
+        multipliers: The multiple of that row that was taken from each other row.
+        reciprocal: 1 / pivot.
+        upper: The rest of the pivot's row, which is a row of U.
+    """
+
+    is_pivot: Array
+    multipliers: Array
+    reciprocal: Array
+    upper: Array
+
+
+def exchange(rows: Array, is_pivot: Array) -> tuple[Array, Array]:
+    """Take out the row that `is_pivot` marks, and put the first row in its place. Return that row, and the others.
 
     This uses selects, because a gather would not vectorise across members.
     """
-    here = here.reshape(-1, *[1] * (rows.ndim - 1))
-    return jnp.sum(jnp.where(here, rows, 0), axis=0), jnp.where(here[1:], rows[:1], rows[1:])
+    is_pivot = is_pivot.reshape(-1, *[1] * (rows.ndim - 1))
+    pivot_row = jnp.sum(jnp.where(is_pivot, rows, 0), axis=0)
+    others = jnp.where(is_pivot[1:], rows[:1], rows[1:])
+    return pivot_row, others
 
 
-def eliminate(rows: Array) -> tuple[tuple[Array, ...], Array]:
-    """Eliminate the first column, on its largest entry. Return the record of that, and what is left."""
-    here = jnp.arange(len(rows)) == jnp.argmax(magnitude(rows[:, 0]))
-    top, rest = exchange(rows, here)
-    reciprocal = 1 / top[0]
-    multipliers = rest[:, 0] * reciprocal
-    return (here, multipliers, reciprocal, top[1:]), rest[:, 1:] - multipliers[:, None] * top[None, 1:]
+def eliminate(rows: Array) -> tuple[EliminatedColumn, Array]:
+    """Eliminate the first column, on its largest entry. Return the record, and the matrix less a row and a column."""
+    is_pivot = jnp.arange(len(rows)) == jnp.argmax(magnitude(rows[:, 0]))
+    pivot_row, others = exchange(rows, is_pivot)
+    reciprocal = 1 / pivot_row[0]
+    multipliers = others[:, 0] * reciprocal
+    column = EliminatedColumn(is_pivot=is_pivot, multipliers=multipliers, reciprocal=reciprocal, upper=pivot_row[1:])
+    return column, others[:, 1:] - multipliers[:, None] * pivot_row[None, 1:]
 
 
 @jax.jit
-def _factor_elementwise(matrix: Array) -> list[tuple[Array, ...]]:
-    factors = []
+def _factor_elementwise(matrix: Array) -> list[EliminatedColumn]:
+    """Factor a dense matrix by Gaussian elimination with partial pivoting, unrolled column by column."""
+    columns = []
     for _ in range(len(matrix)):
-        record, matrix = eliminate(matrix)
-        factors.append(record)
-    return factors
+        column, matrix = eliminate(matrix)
+        columns.append(column)
+    return columns
 
 
 @jax.jit
-def _solve_elementwise(factors: list[tuple[Array, ...]], b: Array) -> Array:
-    tops = []
-    for here, multipliers, _, _ in factors:
-        top, rest = exchange(b, here)
-        tops.append(top)
-        b = rest - multipliers * top
-    for top, (_, _, reciprocal, row) in zip(tops[::-1], factors[::-1], strict=True):
-        b = jnp.concatenate([((top - jnp.sum(row * b)) * reciprocal)[None], b])
-    return b
+def _solve_elementwise(columns: list[EliminatedColumn], b: Array) -> Array:
+    """Repeat each elimination on b, and then substitute backwards."""
+    eliminated = []
+    for column in columns:
+        entry, others = exchange(b, column.is_pivot)
+        eliminated.append(entry)
+        b = others - column.multipliers * entry
+    x = b  # Empty by now. It grows from its last entry to its first.
+    for entry, column in zip(eliminated[::-1], columns[::-1], strict=True):
+        unknown = (entry - jnp.sum(column.upper * x)) * column.reciprocal
+        x = jnp.concatenate([unknown[None], x])
+    return x
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +260,7 @@ class DenseSolver:
     pattern: Pattern
     elementwise: bool
 
-    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> Any:
+    def factor(self, jacobian: Array, shift: Array, mass: Mass) -> SolverFactors:
         """Expand the Jacobian and factor."""
         size = self.pattern.size
         expanded = _expanded(jacobian, self.pattern)
@@ -231,7 +271,7 @@ class DenseSolver:
         lu, _, permutation = lax.linalg.lu(matrix)
         return lu, permutation
 
-    def solve(self, factors: Any, b: Array) -> Array:
+    def solve(self, factors: SolverFactors, b: Array) -> Array:
         """Substitute forwards, then backwards."""
         if self.elementwise:
             return _solve_elementwise(factors, b)
@@ -242,4 +282,6 @@ class DenseSolver:
 
 def solve_dense(matrix: Array, b: Array) -> Array:
     """Solve one system, differentiably, and without a call to a library if it is small."""
-    return _solve_elementwise(_factor_elementwise(matrix), b) if len(b) <= 20 else jnp.linalg.solve(matrix, b)
+    if len(b) <= _MOST_ELEMENTWISE:
+        return _solve_elementwise(_factor_elementwise(matrix), b)
+    return jnp.linalg.solve(matrix, b)

@@ -1,4 +1,13 @@
-"""Modified Newton iteration, and the policy for keeping its matrix from step to step."""
+"""Modified Newton iteration, and the policy for keeping its matrix from step to step.
+
+A method poses its implicit equations as `StageEquations`, and carries a `NewtonMatrix` in its memory. For each step,
+`prepare` renews the Jacobian if it is old, and the factors if h has drifted. Then `solve` iterates
+x <- x + W^-1 residual(x), where W is the factored matrix. If the corrections shrink by a rate r, the error left after
+one of size s is about s r / (1 - r), and the iteration ends once that is small enough.
+
+An adaptive step gives up early, since a shorter one can be tried. A fixed step cannot, so it renews the matrix within
+the iteration, and goes on to rounding level.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,17 +27,37 @@ from jaxode.work import Work
 # renewed after this many steps, or this much growth of the step, even if nothing has gone wrong.
 _OLDEST_JACOBIAN = 30
 _GREATEST_GROWTH = 10.0
-_GREATEST_DRIFT = 0.3  # In h, before the matrix is factored again.
+# The relative change of h that the factors may lag behind. More saves factorisations, and slows the iteration.
+_GREATEST_DRIFT = 0.3
+_GREATEST_DRIFT_OF_STAGES = 1e-3  # A system of several stages needs factors for this very h.
+# Such a system gets a new Jacobian for the next step if it took more than so many passes, at more than this rate.
+_QUICK_PASSES = 2
+_QUICK_RATE = 1e-3
+
+_RATE_DECAY = 0.3  # One quick iteration is weak evidence, so the remembered rate falls at most to this share.
+# Caps on the rate in the test for convergence. With the first, a first correction of size 1 or less always passes. The
+# second keeps 1 - rate positive.
+_MOST_FIRST_RATE = 0.5
+_MOST_RATE = 0.999
+
+# For a fixed step. The sizes are as `StageEquations.measure` gives them.
 _FIXED_STEP_ITERATIONS = 50
+_FIXED_STEP_SLOW_RATE = 0.05  # A slower iteration gets a new matrix. A lower bound trades passes for Jacobians.
+_LARGE_FIRST_CORRECTION = 1e3  # After a larger one, the first matrix is too far from the root to keep.
+_ROUNDING_MARGIN = 1e3  # A correction of so many roundings of y ends the iteration,
+_MOST_NEGLIGIBLE = 1e-2  # as long as its size is no more than this.
+_STALLED_RATE = 0.5  # A small correction that shrinks less than this, even with a new matrix, is rounding noise.
+
+SystemFactors = Any  # The pytree that a `LinearisedSystem` factors into. Only that system reads it.
 
 
 class LinearisedSystem(Protocol):
     """The linearised equations of an implicit method, such as M - hJ."""
 
-    def factor(self, f: Field, jacobian: Jacobian, h: Scalar) -> Any:
+    def factor(self, f: Field, jacobian: Jacobian, h: Scalar) -> SystemFactors:
         """Factor the matrix."""
 
-    def solve(self, f: Field, jacobian: Jacobian, factors: Any, h: Scalar, residual: Array) -> Array:
+    def solve(self, f: Field, jacobian: Jacobian, factors: SystemFactors, h: Scalar, residual: Array) -> Array:
         """Return the correction for a residual. The factors may be for a slightly different h."""
 
 
@@ -41,7 +70,11 @@ class OneStage:
         return f.factor(jacobian, 1 / h)
 
     def solve(self, f: Field, jacobian: Jacobian, factors: Factors, h: Scalar, residual: Array) -> Array:
-        """With factors for another h, split the error evenly between the stiff and the slow components."""
+        """Return about (M - hJ)^-1 residual, from factors that may be for another step h_0 = 1 / shift.
+
+        The factors are of M / h_0 - J. So the residual should be divided by h_0 for a slow component, and by h for a
+        stiff one. Dividing by their mean splits the error evenly between the two.
+        """
         return f.solve(jacobian, factors, residual * (2 * factors.shift / (1 + h * factors.shift)))
 
 
@@ -51,14 +84,14 @@ class NewtonMatrix(NamedTuple):
     Attributes:
         jacobian: The Jacobian.
         factors: The factors of the system.
-        h: The step that they are for.
+        h: The step that the factors are for.
         jacobian_h: The step at which the Jacobian was evaluated.
         age: The steps attempted since then.
-        rate: The factor by which the iteration last shrank its corrections.
+        rate: The factor by which the iteration last shrank its corrections; 1 if the factors are new.
     """
 
     jacobian: Jacobian
-    factors: Any
+    factors: SystemFactors
     h: Scalar
     jacobian_h: Scalar
     age: Array
@@ -75,8 +108,10 @@ class NewtonMatrix(NamedTuple):
         )
 
     def informed(self, result: "Iteration") -> "NewtonMatrix":
-        """Note an iteration's rate. One quick iteration is weak evidence, so the rate falls only slowly."""
-        return self._replace(rate=jnp.where(result.passes > 1, larger(0.3 * self.rate, result.rate), self.rate))
+        """Note an iteration's rate, if it took the two passes that measure one."""
+        has_rate = result.passes > 1
+        rate = larger(_RATE_DECAY * self.rate, result.rate)
+        return self._replace(rate=jnp.where(has_rate, rate, self.rate))
 
     def expired(self, condition: Flag) -> "NewtonMatrix":
         """Ask for a new Jacobian on the next attempt, if the condition holds."""
@@ -84,6 +119,7 @@ class NewtonMatrix(NamedTuple):
 
 
 def _factored(f: Field, system: LinearisedSystem, matrix: NewtonMatrix, h: Scalar) -> NewtonMatrix:
+    """Factor the system for h, with the matrix's present Jacobian."""
     return matrix._replace(factors=system.factor(f, matrix.jacobian, h), h=h, rate=jnp.ones_like(h))
 
 
@@ -97,24 +133,51 @@ def prepare(
     wanted: Flag = True,
     changed: Flag = False,
 ) -> tuple[NewtonMatrix, Work]:
-    """Renew as much of the matrix as this step needs. `changed` says that the system is a different one."""
+    """Renew as much of the matrix as this step needs, and return it with the work done.
+
+    Args:
+        f: The differential equations.
+        system: The linearised implicit equations.
+        matrix: The matrix that the last attempt left.
+        t: The time at which to take a new Jacobian.
+        y: The state at which to take it.
+        h: The step that the system is scaled by.
+        wanted: Whether this member uses a matrix at all in this step.
+        changed: Whether to factor again regardless of the drift in h, as for a different system.
+    """
     if not f.adaptive:  # The iteration renews the matrix for itself.
         return matrix, Work()
-    # What an old Jacobian leaves unsolved of an algebraic equation does not shrink with the next step, as it does of a
-    # differential one. It would be taken for that step's error, however short the step.
-    matrix = matrix.expired(True) if f.is_algebraic else matrix
-    stale = wanted & ((matrix.age >= _OLDEST_JACOBIAN) | (jnp.abs(h) > _GREATEST_GROWTH * jnp.abs(matrix.jacobian_h)))
-    drifted = stale | wanted & (changed | (jnp.abs(h - matrix.h) > _GREATEST_DRIFT * jnp.abs(matrix.h)))
-    jacobian = when(stale, lambda _: f.jacobian(t, y), matrix.jacobian)
+    if f.is_algebraic:
+        # What an old Jacobian leaves unsolved of an algebraic equation does not shrink with the next step, as it does
+        # of a differential one. It would be taken for that step's error, however short the step.
+        matrix = matrix.expired(True)
+
+    is_old = matrix.age >= _OLDEST_JACOBIAN
+    is_outgrown = jnp.abs(h) > _GREATEST_GROWTH * jnp.abs(matrix.jacobian_h)
+    needs_jacobian = wanted & (is_old | is_outgrown)
+    has_drifted = jnp.abs(h - matrix.h) > _GREATEST_DRIFT * jnp.abs(matrix.h)
+    needs_factors = needs_jacobian | (wanted & (changed | has_drifted))
+
     matrix = matrix._replace(
-        jacobian=jacobian, jacobian_h=jnp.where(stale, h, matrix.jacobian_h), age=jnp.where(stale, 0, matrix.age + 1)
+        jacobian=when(needs_jacobian, lambda _: f.jacobian(t, y), matrix.jacobian),
+        jacobian_h=jnp.where(needs_jacobian, h, matrix.jacobian_h),
+        age=jnp.where(needs_jacobian, 0, matrix.age + 1),
     )
-    matrix = when(drifted, lambda matrix: _factored(f, system, matrix, h), matrix)
-    return matrix, Work(jacobians=stale, factorizations=drifted)
+    matrix = when(needs_factors, lambda matrix: _factored(f, system, matrix, h), matrix)
+    return matrix, Work(jacobians=needs_jacobian, factorizations=needs_factors)
 
 
 class Iteration(NamedTuple):
-    """The state, and then the outcome, of an iteration."""
+    """The state, and then the outcome, of an iteration.
+
+    Attributes:
+        x: The latest iterate.
+        size: The size of the latest correction, where 1 is small enough.
+        rate: That size over the one before. Until there are two, it is the rate that was expected.
+        passes: The corrections made.
+        converged: Whether x is close enough to the root.
+        diverged: Whether the iteration has been given up.
+    """
 
     x: Array
     size: Scalar
@@ -130,6 +193,7 @@ class Iteration(NamedTuple):
 
 
 def _begin(x: Array, rate: Scalar) -> Iteration:
+    """Return the state before the first pass, from a guess and the rate to expect."""
     return Iteration(
         x=x,
         size=jnp.full_like(rate, jnp.inf),
@@ -140,6 +204,10 @@ def _begin(x: Array, rate: Scalar) -> Iteration:
     )
 
 
+def _goes_on(state: Iteration, limit: int) -> Array:
+    return ~state.converged & ~state.diverged & (state.passes < limit)
+
+
 def iterate(
     f: Field,
     correct: Callable[[Array], Array],
@@ -148,19 +216,27 @@ def iterate(
     rate: Scalar,
     limit: int,
 ) -> Iteration:
-    """Apply corrections until the error left, as `measure(x, correction)` sizes it, is estimated to be below 1.
+    """Apply corrections until the error left is estimated to be below 1.
 
-    One that grows ends the iteration, if a shorter step can be tried.
+    A correction that grows ends the iteration, if a shorter step can be tried.
+
+    Args:
+        f: The differential equations.
+        correct: Returns the correction at an iterate.
+        x: The first guess.
+        measure: Returns the size of a correction, given the iterate and that correction.
+        rate: The rate to expect, until one has been measured.
+        limit: The most passes.
     """
 
-    def once(state: Iteration) -> Iteration:
+    def one_pass(state: Iteration) -> Iteration:
         correction = correct(state.x)
         size = measure(state.x, correction)
         ratio = size / state.size
         rate = jnp.where(state.passes == 0, state.rate, ratio)
         # The remaining corrections form a geometric series. Before any rate is known, trust a small first one.
-        assumed = jnp.where(state.passes == 0, jnp.minimum(rate, 0.5), jnp.minimum(rate, 0.999))
-        converged = size * assumed <= 1 - assumed
+        assumed_rate = jnp.where(state.passes == 0, jnp.minimum(rate, _MOST_FIRST_RATE), jnp.minimum(rate, _MOST_RATE))
+        converged = size * assumed_rate <= 1 - assumed_rate
         diverged = ~(ratio < 1) if f.adaptive else ~jnp.isfinite(size)
         return Iteration(
             x=state.x + correction,
@@ -171,19 +247,19 @@ def iterate(
             diverged=diverged,
         )
 
-    return loop(lambda state: ~state.converged & ~state.diverged & (state.passes < limit), once, _begin(x, rate))
+    return loop(partial(_goes_on, limit=limit), one_pass, _begin(x, rate))
 
 
 class StageEquations(NamedTuple):
-    """The implicit equations of one step.
+    """The implicit equations of one step, residual(x) = 0.
 
     Attributes:
-        system: Their linearisation.
-        h: The step that it is scaled by.
-        residual: What is left of them at x.
-        point: The (t, y) at which to take the Jacobian, given x.
+        system: The linearised equations.
+        h: The step that `system` is scaled by.
+        residual: Returns the residual at x.
+        point: Returns the (t, y) at which to take the Jacobian, given x.
         measure: Sizes a correction, given the weight of each component; 1 is small enough.
-        weights: Those weights, as known before the iteration.
+        weights: The weights of the components, as known before the iteration.
         evaluations: The evaluations of f in one residual.
     """
 
@@ -199,7 +275,7 @@ class StageEquations(NamedTuple):
         """Measure the correction at x. A fixed step may go far, so its weights follow the iterate."""
         if f.adaptive:
             return self.measure(correction, self.weights)
-        reached = self.point(x + correction)[1]
+        _, reached = self.point(x + correction)
         return self.measure(correction, jnp.minimum(self.weights, _attainable_weights(f, reached)))
 
     def correction(self, f: Field, matrix: NewtonMatrix, x: Array) -> Array:
@@ -210,10 +286,17 @@ class StageEquations(NamedTuple):
 def solve(
     f: Field, equations: StageEquations, matrix: NewtonMatrix, x: Array, limit: int
 ) -> tuple[Iteration, NewtonMatrix, Work]:
-    """Solve with a prepared matrix, from the guess x."""
+    """Solve with a prepared matrix, from the guess x. An adaptive step makes up to `limit` passes."""
     if not f.adaptive:
         return _solve_fully(f, equations, matrix, x)
-    result = iterate(f, partial(equations.correction, f, matrix), x, partial(equations.size, f), matrix.rate, limit)
+    result = iterate(
+        f,
+        correct=partial(equations.correction, f, matrix),
+        x=x,
+        measure=partial(equations.size, f),
+        rate=matrix.rate,
+        limit=limit,
+    )
     work = Work(f_evals=equations.evaluations * result.passes, newton_iterations=result.passes)
     return result, matrix.informed(result), work
 
@@ -224,75 +307,102 @@ def _attainable_weights(f: Field, y: Vector) -> Vector:
     A tangent's atol is that for an input of size 1. So its entries are judged beside the largest of them, too.
     """
     size = f.structure.size
-    length = f.structure.size * len(f.structure.levels)
-    if length == size:
+    blocks_end = size * len(f.structure.levels)
+    if blocks_end == size:
         return f.weights(y, y)
-    tangents, atol = (jnp.broadcast_to(x, y.shape)[size:length].reshape(-1, size) for x in (jnp.abs(y), f.atol))
+
+    def by_tangent(v: Array) -> Array:
+        return jnp.broadcast_to(v, y.shape)[size:blocks_end].reshape(-1, size)
+
+    tangents = by_tangent(jnp.abs(y))
+    atol = by_tangent(f.atol)
+    # The ratios between a tangent's atols stand for the units of its components.
     units = atol / jnp.max(atol, axis=1, keepdims=True)
-    largest = jnp.minimum(units * jnp.max(tangents / units, 1, keepdims=True), jnp.max(tangents, 1, keepdims=True))
-    noise = jnp.finfo(y.dtype).eps ** 0.5 * jnp.pad(largest.ravel(), (size, len(y) - length))
+    largest_in_own_units = units * jnp.max(tangents / units, axis=1, keepdims=True)
+    largest = jnp.minimum(largest_in_own_units, jnp.max(tangents, axis=1, keepdims=True))
+    noise = jnp.finfo(y.dtype).eps ** 0.5 * jnp.pad(largest.ravel(), (size, len(y) - blocks_end))
     return 1 / (f.scale(y, y) + noise)
+
+
+class _FullIteration(NamedTuple):
+    """The state of a fixed step's iteration.
+
+    Attributes:
+        iteration: The iterate, and how it is converging.
+        matrix: The latest Newton matrix.
+        renewals: How many matrices have been formed.
+    """
+
+    iteration: Iteration
+    matrix: NewtonMatrix
+    renewals: Array
+
+
+def _renewing_pass(f: Field, equations: StageEquations, negligible: Scalar, state: _FullIteration) -> _FullIteration:
+    """Make one correction, with a new matrix if progress has been slow. One of `negligible` size is the last."""
+    before = state.iteration
+
+    def renewed(matrix: NewtonMatrix) -> NewtonMatrix:
+        jacobian = f.jacobian(*equations.point(before.x))
+        return _factored(f, equations.system, matrix._replace(jacobian=jacobian), equations.h)
+
+    is_slow = before.rate > _FIXED_STEP_SLOW_RATE
+    matrix = when(is_slow, renewed, state.matrix)
+    correction = equations.correction(f, matrix, before.x)
+    size = equations.size(f, before.x, correction)
+
+    # The first pass has no rate. It counts as 1, which is slow, if the correction is large, and otherwise as 0.
+    rate = jnp.where(before.passes == 0, size > _LARGE_FIRST_CORRECTION, size / before.size).astype(size.dtype)
+    is_negligible = size <= negligible
+    has_stalled = is_slow & (size <= 1) & (rate > _STALLED_RATE)
+    converged = is_negligible | has_stalled
+    after = Iteration(
+        x=before.x + correction,
+        size=size,
+        rate=rate,
+        passes=before.passes + 1,
+        converged=converged,
+        diverged=jnp.isnan(size),
+    )
+    return _FullIteration(iteration=after, matrix=matrix, renewals=state.renewals + is_slow)
 
 
 def _solve_fully(
     f: Field, equations: StageEquations, matrix: NewtonMatrix, x: Array
 ) -> tuple[Iteration, NewtonMatrix, Work]:
-    """A fixed step cannot be shortened, so renew the matrix whenever progress is slow, and go on to rounding level."""
-    negligible = jnp.minimum(1e3 * jnp.finfo(x.dtype).eps / jnp.min(f.rtol), 1e-2)
+    """Solve to rounding level, for a fixed step, which cannot be shortened if the iteration is slow."""
+    negligible = jnp.minimum(_ROUNDING_MARGIN * jnp.finfo(x.dtype).eps / jnp.min(f.rtol), _MOST_NEGLIGIBLE)
 
-    def once(carry: tuple[Iteration, NewtonMatrix, Array]) -> tuple[Iteration, NewtonMatrix, Array]:
-        state, matrix, renewals = carry
-
-        def renewed(matrix: NewtonMatrix) -> NewtonMatrix:
-            return _factored(
-                f, equations.system, matrix._replace(jacobian=f.jacobian(*equations.point(state.x))), equations.h
-            )
-
-        slow = state.rate > 0.05
-        matrix = when(slow, renewed, matrix)
-        correction = equations.correction(f, matrix, state.x)
-        size = equations.size(f, state.x, correction)
-        rate = jnp.where(state.passes == 0, size > 1e3, size / state.size).astype(size.dtype)
-        converged = (size <= negligible) | (slow & (size <= 1) & (rate > 0.5))
-        return (
-            Iteration(
-                x=state.x + correction,
-                size=size,
-                rate=rate,
-                passes=state.passes + 1,
-                converged=converged,
-                diverged=jnp.isnan(size),
-            ),
-            matrix,
-            renewals + slow,
+    def search() -> tuple[Array, _FullIteration]:
+        # A rate of 1 makes the first pass form a matrix.
+        start = _FullIteration(iteration=_begin(x, jnp.ones_like(matrix.rate)), matrix=matrix, renewals=jnp.int32(0))
+        end = loop(
+            lambda state: _goes_on(state.iteration, _FIXED_STEP_ITERATIONS),
+            partial(_renewing_pass, f, equations, negligible),
+            start,
         )
+        return end.iteration.x, end
 
-    def unfinished(carry: tuple[Iteration, NewtonMatrix, Array]) -> Array:
-        return ~carry[0].converged & ~carry[0].diverged & (carry[0].passes < _FIXED_STEP_ITERATIONS)
+    def improve(f: Field, end: _FullIteration, x: Array) -> Array:
+        return x + equations.correction(f, end.matrix, x)
 
-    def search() -> tuple[Array, tuple[Iteration, NewtonMatrix, Array]]:
-        found = loop(unfinished, once, (_begin(x, jnp.ones_like(matrix.rate)), matrix, jnp.int32(0)))
-        return found[0].x, found
-
-    root, (result, matrix, renewals) = f.iterated(search, lambda f, found, x: x + equations.correction(f, found[1], x))
-    return (
-        result._replace(x=root),
-        matrix,
-        Work(
-            f_evals=equations.evaluations * result.passes,
-            jacobians=renewals,
-            factorizations=renewals,
-            newton_iterations=result.passes,
-        ),
+    root, end = f.iterated(search, improve)
+    work = Work(
+        f_evals=equations.evaluations * end.iteration.passes,
+        jacobians=end.renewals,
+        factorizations=end.renewals,
+        newton_iterations=end.iteration.passes,
     )
+    return end.iteration._replace(x=root), end.matrix, work
 
 
 def solve_step(
     f: Field, equations: StageEquations, matrix: NewtonMatrix, t: Scalar, y: Vector, x: Array, limit: int
 ) -> tuple[Iteration, NewtonMatrix, Work]:
-    """Prepare and solve, for a system of several stages: its iteration needs factors for this very h."""
-    changed = jnp.abs(equations.h - matrix.h) > 1e-3 * jnp.abs(matrix.h)
+    """Call `prepare` at (t, y) and then `solve` from the guess x, for a system of several stages."""
+    changed = jnp.abs(equations.h - matrix.h) > _GREATEST_DRIFT_OF_STAGES * jnp.abs(matrix.h)
     matrix, preparation = prepare(f, equations.system, matrix, t, y, equations.h, changed=changed)
-    result, matrix, work = solve(f, equations, matrix._replace(rate=jnp.ones_like(matrix.rate)), x, limit)
-    slow = ~result.converged | (result.passes > 2) & (result.rate > 1e-3)
-    return result, matrix.expired(slow), preparation + work
+    matrix = matrix._replace(rate=jnp.ones_like(matrix.rate))  # The last step's rate is not relied on.
+    result, matrix, work = solve(f, equations, matrix, x, limit)
+    was_slow = ~result.converged | ((result.passes > _QUICK_PASSES) & (result.rate > _QUICK_RATE))
+    return result, matrix.expired(was_slow), preparation + work

@@ -5,7 +5,6 @@ Unlike a step's own linear algebra this is differentiated, and is traced before 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +25,12 @@ _SMALL = 8  # Up to so many equations, the matrix is inverted.
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """The patterns of the matrix, and of Q J.
+    """Where M + Q J may be non-zero. Q is the projector of `constraints.py`, with Q M = 0.
 
     Attributes:
-        is_large: Whether f is too large to be written once for each colour of columns.
+        pattern: The pattern of M + Q J.
+        constraints: The pattern of Q J alone.
+        is_large: Whether f is too large for its code to be repeated for each colour of columns.
     """
 
     pattern: Pattern
@@ -46,7 +47,7 @@ class Pencil:
     @staticmethod
     def of(mass: np.ndarray, q: np.ndarray, jacobian: Callable[[], Pattern], is_large: bool) -> "Pencil":
         """Take the patterns from M and Q, which are known, and from the one that `jacobian` finds."""
-        if len(mass) <= _SMALL or q.any() and jacobian().sparse is None:
+        if len(mass) <= _SMALL or (q.any() and jacobian().sparse is None):
             return Pencil.dense(len(mass), is_large)
         constraints = Pattern.of(csr_array(q != 0) @ jacobian().matrix if q.any() else q)
         return Pencil(pattern=constraints.including(mass), constraints=constraints, is_large=is_large)
@@ -54,7 +55,8 @@ class Pencil:
     def solve(self, mass: Array | np.ndarray, product: Callable[[Array], Array], b: Array) -> Array:
         """Solve for one right-hand side, given the function that multiplies by Q J."""
         if len(b) <= _SMALL:
-            return _solve_small(mass + jax.vmap(product, out_axes=1)(jnp.eye(len(b), dtype=b.dtype)), b)
+            qj = jax.vmap(product, out_axes=1)(jnp.eye(len(b), dtype=b.dtype))
+            return _solve_small(mass + qj, b)
         rows, columns = self.pattern.entries
         entries = jnp.asarray(mass[rows, columns])
         if self.constraints.count:
@@ -79,6 +81,7 @@ def _inverse(matrix: Array) -> Array:
     size = len(matrix)
 
     def eliminate(state: tuple[Array, Array], is_column: Array) -> tuple[tuple[Array, Array], Array]:
+        """Clear the column that `is_column` marks, on the largest entry of the rows that have not been pivots."""
         rows, is_used = state
         column = jnp.sum(jnp.where(is_column[None], rows, 0), axis=1)
         is_pivot = jnp.arange(size) == jnp.argmax(jnp.where(is_used, -1, jnp.abs(column)))
@@ -87,16 +90,29 @@ def _inverse(matrix: Array) -> Array:
         rows = jnp.where(is_pivot[:, None], pivot_row, rows - column[:, None] * pivot_row)
         return (rows, is_used | is_pivot), is_pivot
 
-    start = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.zeros(size, bool)
-    (rows, _), pivots = lax.scan(eliminate, start, jnp.eye(size, 2 * size, dtype=bool))
+    augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    none_used = jnp.zeros(size, bool)
+    (rows, _), pivots = lax.scan(eliminate, (augmented, none_used), jnp.eye(size, 2 * size, dtype=bool))
+    # Row k of the inverse is the right half of the row that was the pivot of column k.
     return jnp.sum(jnp.where(pivots[:, :, None], rows[None, :, size:], 0), axis=1)
 
 
 def sparse_jacobian(
     product: Callable[[Array], Array], dtype: np.dtype, own: Pattern, wanted: Pattern, is_large: bool
 ) -> Array:
-    """Return, differentiably, the matrix that `product` multiplies by: of its `own` pattern, within a wider one."""
-    (rows, columns) = wanted.entries
+    """Find, differentiably, the entries of a sparse matrix from its products with a vector for each colour.
+
+    Args:
+        product: Multiplies a vector by the matrix.
+        dtype: The dtype of such a vector.
+        own: The matrix's pattern.
+        wanted: A pattern that includes `own`.
+        is_large: Whether `product` is too large for its code to be repeated for each colour.
+
+    Returns:
+        A value for each entry of `wanted`, which is 0 outside `own`.
+    """
+    rows, columns = wanted.entries
     colours = own.colours
     seeds = (np.arange(colours.max() + 1)[:, None] == colours).astype(dtype)
     compressed = map_rows(product, seeds, is_large=is_large)
@@ -104,26 +120,36 @@ def sparse_jacobian(
 
 
 def solve_sparse(pattern: Pattern, entries: Array, b: Array) -> Array:
-    """Solve one system, differentiably."""
+    """Solve one system, differentiably, given a value for each entry of its pattern."""
     rows, columns = pattern.entries
+    held_entries = lax.stop_gradient(entries)
 
-    def solve(pattern: Pattern, entries: Array, _: object, b: Array) -> Array:
-        plan = plan_elimination(pattern, True, MOST_FACTOR_ENTRIES)
-        if plan is None:
-            return _solve_on_xla(entries, b, plan, pattern)
-        return solve_p.bind(entries, b, plan=plan, pattern=pattern)
+    def multiply(x: Array) -> Array:
+        return jnp.zeros_like(x).at[rows].add(entries * x[columns])
 
-    fixed = lax.stop_gradient(entries)
-    return lax.custom_linear_solve(
-        lambda x: jnp.zeros_like(x).at[rows].add(entries * x[columns]),
-        b,
-        partial(solve, pattern, fixed),
-        lambda _, b: solve(pattern.transposed, fixed[np.lexsort(pattern.entries)], _, b),
-    )
+    def solve(_: object, b: Array) -> Array:
+        return _factor_and_solve(pattern, held_entries, b)
+
+    def transpose_solve(_: object, b: Array) -> Array:
+        by_columns = np.lexsort(pattern.entries)
+        return _factor_and_solve(pattern.transposed, held_entries[by_columns], b)
+
+    return lax.custom_linear_solve(multiply, b, solve=solve, transpose_solve=transpose_solve)
+
+
+def _factor_and_solve(pattern: Pattern, entries: Array, b: Array) -> Array:
+    """Solve by a primitive that the kernel makes a sparse elimination; or densely, if the factors are too large."""
+    exchanges = True  # Passed by position, as elsewhere, so that the cache of plans is shared.
+    plan = plan_elimination(pattern, exchanges, MOST_FACTOR_ENTRIES)
+    if plan is None:
+        return _solve_on_xla(entries, b, plan, pattern)
+    return solve_p.bind(entries, b, plan=plan, pattern=pattern)
 
 
 def _solve_on_xla(entries: Array, b: Array, plan: Elimination | None, pattern: Pattern) -> Array:
-    return solve_dense(jnp.zeros((pattern.size, pattern.size), entries.dtype).at[pattern.entries].set(entries), b)
+    """Solve as a dense system. This is how XLA runs `solve_p`, whose `plan` it has no use for."""
+    matrix = jnp.zeros((pattern.size, pattern.size), entries.dtype).at[pattern.entries].set(entries)
+    return solve_dense(matrix, b)
 
 
 mlir.register_lowering(solve_p, mlir.lower_fun(_solve_on_xla, multiple_results=False))

@@ -13,9 +13,16 @@ from jaxode.sparse.elimination import plan_elimination
 from jaxode.sparse.pattern import Pattern
 
 LARGEST_DENSE = 10_000  # Equations, on XLA. A Jacobian and its factors then take 1.6 GB for each member.
+# XLA compiles a large unrolled LU too slowly. So it gets one for any system of up to so many equations,
 _XLA_ELEMENTWISE = 8
+# and for one of up to so many, if its factorisation has at most so many multiplications.
 _XLA_SPARSE = 24
-_XLA_OPERATIONS = 200  # Beyond these, XLA compiles a written-out LU too slowly.
+_XLA_OPERATIONS = 200
+# The band solver does less arithmetic than a dense one, but in a loop over the rows. So it is used only for a system of
+# at least so many equations, whose size is over so many times the width of its band.
+_LEAST_BANDED = 40
+_SIZE_PER_DIAGONAL = 5
+_DENSE_BYTES_PER_ENTRY = 32  # A bound, for a Jacobian and its factors together.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +31,10 @@ class Structure:
 
     Attributes:
         size: The number of equations, without any that were added for derivatives.
-        pattern: Finds their sparsity, which only implicit methods ask for.
+        pattern: Finds the sparsity of their Jacobian, which only implicit methods ask for.
         blocks: The state is one or more blocks of `size` numbers, each with the same Jacobian. Each is a derivative
-            in a set of directions, which are numbered. It depends only on the blocks of the subsets.
+            in a set of directions, which are numbered. It depends only on the blocks of the subsets. For instance,
+            the state and its tangents in two directions are ({}, {0}, {1}); a mixed second derivative is {0, 1}.
     """
 
     size: int
@@ -37,7 +45,7 @@ class Structure:
     @staticmethod
     def of(size: int, find: Callable[[], Pattern]) -> "Structure":
         """Describe a system whose pattern is found once, when first needed."""
-        return Structure(size, cache(find))
+        return Structure(size=size, pattern=cache(find))
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
@@ -60,7 +68,7 @@ class Structure:
 
     def matrix_bytes(self) -> int:
         """Bound the memory of a dense Jacobian and its factors on XLA; 0 if the system is banded."""
-        return 0 if _band(self.pattern()) else 32 * self.size**2
+        return 0 if _band(self.pattern()) else _DENSE_BYTES_PER_ENTRY * self.size**2
 
     def solver(self, target: Target, pivoting: bool) -> LinearSolver:
         """Choose a solver. `pivoting` is needed where a bad pivot cannot be mended by a shorter step."""
@@ -73,6 +81,7 @@ class Structure:
 
 
 def _kernel_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
+    """Plan the kernel's sparse elimination, or refuse a system whose factors would be too large."""
     if (plan := plan_elimination(pattern, pivoting, MOST_FACTOR_ENTRIES)) is None:
         raise Unsupported(
             f"the system is too large: the factors of its Jacobian would have over {MOST_FACTOR_ENTRIES:,} entries",
@@ -82,6 +91,7 @@ def _kernel_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
 
 
 def _xla_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
+    """Choose by size: unrolled code for a small system, then the band solver if it suits, and else the library's LU."""
     if pattern.size <= _XLA_ELEMENTWISE:
         return DenseSolver(pattern, elementwise=True) if pivoting else Unrolled(pattern)
     if not pivoting and pattern.size <= _XLA_SPARSE and Unrolled(pattern).operations <= _XLA_OPERATIONS:
@@ -90,12 +100,14 @@ def _xla_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
 
 
 def _accelerator_solver(pattern: Pattern, pivoting: bool) -> LinearSolver:
+    """Choose as for a CPU, but invert in blocks where that would unroll more than one block."""
     solver = _xla_solver(pattern, pivoting)
     return Inverted(pattern) if isinstance(solver, Unrolled) and pattern.size > BLOCK else solver
 
 
 def _band(pattern: Pattern) -> Banded | None:
-    if pattern.sparse is None or pattern.size < 40:
+    """Return a band solver, if the system is large enough and its band narrow enough for that to pay."""
+    if pattern.sparse is None or pattern.size < _LEAST_BANDED:
         return None
     band = Banded.narrowest(pattern)
-    return band if band.width < pattern.size // 5 else None
+    return band if band.width < pattern.size // _SIZE_PER_DIAGONAL else None
