@@ -13,9 +13,17 @@ from jaxode.methods.implicit_rk import ImplicitRK
 from jaxode.methods.rosenbrock import Rodas
 from jaxode.methods.tableau import square
 
+_IRKS_ROUNDING = 1e-8  # How far rounded coefficients may miss the conditions for inherent Runge-Kutta stability.
+
 
 class OrderCondition(NamedTuple):
-    """A tree, its condition as text, and the amount by which a method misses it."""
+    """One order condition.
+
+    Attributes:
+        tree: The rooted tree that it belongs to, as `rooted_trees` gives it.
+        text: The condition, as in `b . (c * A(c)) = 1/8`.
+        residual: Its left side less its right, for the method.
+    """
 
     tree: Tree
     text: str
@@ -41,8 +49,8 @@ def order_conditions(method: Analysed, order: int) -> list[OrderCondition]:
     """
     method = resolve(method)
     if isinstance(method, Rodas):
-        weights = stage_weights(*method.classical[:2])
-        b = method.classical[2]
+        alpha, beta, b = method.classical
+        weights = stage_weights(alpha, linear=beta)
     elif isinstance(method, ExplicitRK | ImplicitRK):
         weights = stage_weights(square(method.a))
         b = method.b
@@ -89,6 +97,8 @@ def error_constant(method: Analysed) -> float:
     """
     polynomial = characteristic_polynomial(method)
     power = order(method) + 1
+    # The residual is the coefficient of z**(p + 1) in the polynomial at the exact w = exp(z). Dividing it by the
+    # polynomial's derivative in w gives the error of the root.
     # Centring the powers of w = exp(z) keeps the terms small, and changes nothing at leading order.
     shifts = np.arange(len(polynomial)) - (len(polynomial) - 1) / 2
     residual = sum(
@@ -120,11 +130,15 @@ def has_inherent_rk_stability(method: Analysed) -> bool:
     a, u, b, v = method.matrices
 
     def defect(last_column: np.ndarray) -> np.ndarray:
+        """Return BA - XB and BU - (XV - VX) below the first row, for the X that has this last column."""
         x = np.eye(len(v), k=-1) + np.outer(last_column, np.eye(len(v))[-1])
         return np.hstack([b @ a - x @ b, b @ u - x @ v + v @ x])[1:].ravel()
 
+    # The defect is affine in that column, so least squares finds the best one.
     base = defect(np.zeros(len(v)))
-    best = np.linalg.lstsq(np.transpose([defect(unit) - base for unit in np.eye(len(v))]), -base)[0]
-    return bool(
-        np.allclose(defect(best), 0, atol=1e-8) and np.allclose(np.linalg.matrix_power(v[1:, 1:], len(v)), 0, atol=1e-8)
-    )
+    slopes = np.transpose([defect(unit) - base for unit in np.eye(len(v))])
+    best = np.linalg.lstsq(slopes, -base)[0]
+    conditions_hold = np.allclose(defect(best), 0, atol=_IRKS_ROUNDING)
+    # V's first column is (1, 0, ...), so its other eigenvalues are all 0 if the block that remains is nilpotent.
+    has_one_eigenvalue = np.allclose(np.linalg.matrix_power(v[1:, 1:], len(v)), 0, atol=_IRKS_ROUNDING)
+    return bool(conditions_hold and has_one_eigenvalue)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxode.core.layout import Layout, as_arrays, float_dtype
 from jaxode.core.types import UserFunction
@@ -12,9 +13,19 @@ from jaxode.frontend.options import check_tolerances, finest_rtol
 from jaxode.solution import Solution
 from jaxode.solve import solve
 
+_ROUNDING_MARGIN = 10  # A rate of decay within so many roundings of the largest eigenvalue counts as zero.
+# How much more accurate the second solve of `global_error` is. More would sharpen the estimate, and cost more steps.
+_TIGHTER = 100
+_SHORTER = 8
+
 
 class Stiffness(NamedTuple):
-    """The eigenvalues of df/dy at each save time, most negative first; and the fastest decay over the slowest."""
+    """The stiffness of a problem along a solution.
+
+    Attributes:
+        eigenvalues: The eigenvalues of df/dy, of shape (save times, n), most negative first.
+        ratio: The fastest rate of decay over the slowest, at each save time.
+    """
 
     eigenvalues: np.ndarray
     ratio: np.ndarray
@@ -29,7 +40,7 @@ def stiffness(f: UserFunction, solution: Solution, args: Any = None) -> Stiffnes
     Args:
         f: The right-hand side that was solved.
         solution: The result of that solve.
-        args: Its args.
+        args: The args of that solve.
 
     Returns:
         The `eigenvalues` at each save time, most negative first; and the `ratio` of the fastest decay to the slowest.
@@ -47,23 +58,32 @@ def stiffness(f: UserFunction, solution: Solution, args: Any = None) -> Stiffnes
         raise ValueError("stiffness needs one member's solution, with its states saved at saveat.")
     layout = Layout.of(solution.y, solution.ts.dtype)
 
-    def jacobian(t: Any, y: Any) -> Any:
+    def jacobian(t: Array, y: Any) -> Array:
+        """Return df/dy as a matrix, at a saved state y, which is a pytree."""
         flat = layout.pack_result("What was saved", y)
         return jax.jacfwd(lambda y: layout.pack_result("What f returns", f(t, layout.unpack(y), args)))(flat)
 
     matrices = np.asarray(jax.vmap(jacobian)(solution.ts, solution.ys))
-    known = np.isfinite(matrices).all((1, 2))
+    is_reached = np.isfinite(matrices).all(axis=(1, 2))
     eigenvalues = np.full(matrices.shape[:2], np.nan, complex)
-    eigenvalues[known] = np.sort(np.linalg.eigvals(matrices[known]))
+    eigenvalues[is_reached] = np.sort(np.linalg.eigvals(matrices[is_reached]))
+
     rates = -eigenvalues.real
-    decaying = rates > 10 * np.finfo(matrices.dtype).eps * np.abs(eigenvalues).max(1, keepdims=True)
-    return Stiffness(
-        eigenvalues, np.where(decaying.any(1), rates[:, 0] / np.where(decaying, rates, np.inf).min(1), np.nan)
-    )
+    rounding = _ROUNDING_MARGIN * np.finfo(matrices.dtype).eps * np.abs(eigenvalues).max(axis=1, keepdims=True)
+    decays = rates > rounding
+    fastest = rates[:, 0]
+    slowest = np.where(decays, rates, np.inf).min(axis=1)
+    return Stiffness(eigenvalues=eigenvalues, ratio=np.where(decays.any(axis=1), fastest / slowest, np.nan))
 
 
 class GlobalError(NamedTuple):
-    """A solution, and estimates of the signed errors in its `y` and `ys`."""
+    """A solution, and estimates of its signed errors: computed less exact.
+
+    Attributes:
+        solution: What `solve` returned.
+        y: The error in `solution.y`, as a pytree like it.
+        ys: The error in `solution.ys`, as a pytree like it.
+    """
 
     solution: Solution
     y: Any
@@ -76,10 +96,10 @@ def global_error(f: UserFunction, t_span: Any, y0: Any, args: Any = None, **opti
     The tolerances bound the error of each step only; this shows what those errors grow to. It works under `vmap`.
 
     Args:
-        f: As for `solve`.
-        t_span: Likewise.
-        y0: Likewise.
-        args: Likewise.
+        f: The right-hand side, `f(t, y, args)`.
+        t_span: The start and the end of the span.
+        y0: The initial state.
+        args: The last argument of f.
         **options: Any options of `solve`.
 
     Returns:
@@ -91,15 +111,21 @@ def global_error(f: UserFunction, t_span: Any, y0: Any, args: Any = None, **opti
         True
     """
     solution = solve(f, t_span, y0, args, **options)
-    state = Layout.of(start := as_arrays("y0", y0), float_dtype(start))
-    defaults = check_tolerances(state, None, None)
-    rtol, atol = (defaults[name] if options.get(name) is None else as_arrays(name, options[name]) for name in defaults)
-    finer: dict[str, Any] = {
-        "rtol": jax.tree.map(lambda x: jnp.maximum(x / 100, 2 * finest_rtol(state.dtype)), rtol),
-        "atol": jax.tree.map(lambda x: x / 100, atol),
-    }
-    if options.get("dt") is not None:
-        finer = {"dt": options["dt"] / 8}
+    tighter = _tighter_tolerances(y0, options)
+    finer = tighter if options.get("dt") is None else {"dt": options["dt"] / _SHORTER}
     options |= finer | {"max_steps": None, "dense": False}
     better = solve(f, t_span, y0, args, **options)
-    return GlobalError(solution, *jax.tree.map(jnp.subtract, (solution.y, solution.ys), (better.y, better.ys)))
+    y_error, ys_error = jax.tree.map(jnp.subtract, (solution.y, solution.ys), (better.y, better.ys))
+    return GlobalError(solution=solution, y=y_error, ys=ys_error)
+
+
+def _tighter_tolerances(y0: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the `rtol` and `atol` of the second solve, from those in `options` or else the defaults."""
+    start = as_arrays("y0", y0)
+    state = Layout.of(start, float_dtype(start))
+    defaults = check_tolerances(state, rtol=None, atol=None)
+    rtol, atol = (defaults[name] if options.get(name) is None else as_arrays(name, options[name]) for name in defaults)
+    return {
+        "rtol": jax.tree.map(lambda x: jnp.maximum(x / _TIGHTER, 2 * finest_rtol(state.dtype)), rtol),
+        "atol": jax.tree.map(lambda x: x / _TIGHTER, atol),
+    }

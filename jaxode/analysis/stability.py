@@ -1,30 +1,50 @@
-"""Regions of absolute stability."""
+"""Regions of absolute stability: the z = h lambda at which no root w of the characteristic polynomial exceeds 1.
 
-from typing import Any
+The edges of a region are found by search. A grid brackets the edge, and finer grids inside the bracket narrow it.
+"""
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
+from numpy.typing import ArrayLike
 
 from jaxode.analysis.characteristic import Analysed, characteristic_polynomial
 from jaxode.methods.linear_multistep import root_condition_failure
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # A root may exceed 1 by this much, and still count as stable.
+_TINY = 1e-100  # Stands for a leading coefficient of 0, so that the root at infinity comes out huge.
+_RIGHT_ANGLE_ROUNDING = 1e-6  # An angle within so many degrees of 90 counts as A-stable.
+# The grids of the searches. More points would find narrower gaps in a region, and take longer.
+_AXIS_GRID = (1e-6, 1e8, 5000)  # The first and last -z, and the points, which are spaced geometrically.
+_AXIS_ROUNDS = 6
+_CIRCLE_GRID = (1e-2, np.pi - 1e-4, 4000)  # The first and last angle of w, and the points. At 0, z has no direction.
+_CIRCLE_ROUNDS = 3
+_FINER_POINTS = 100
 
 
 def _roots(coefficients: np.ndarray) -> np.ndarray:
-    """Find the roots of many polynomials, whose coefficients ascend along the first axis."""
+    """Find the roots of many polynomials, as the eigenvalues of their companion matrices.
+
+    The coefficients ascend along the first axis, and the roots lie along the last axis of the result.
+    """
     rows = np.moveaxis(coefficients, 0, -1).astype(complex)
     degree = len(coefficients) - 1
+    leading = np.where(rows[..., -1:] == 0, _TINY, rows[..., -1:])
     companion = np.zeros((*rows.shape[:-1], degree, degree), complex) + np.eye(degree, k=-1)
-    companion[..., -1] = -rows[..., :-1] / np.where(rows[..., -1:] == 0, 1e-100, rows[..., -1:])
+    companion[..., -1] = -rows[..., :-1] / leading
     return np.linalg.eigvals(companion)
 
 
-def _amplification(polynomial: np.ndarray, z: Any) -> np.ndarray:
-    return np.abs(_roots(polyval(z, polynomial.T))).max(-1)
+def _amplification(polynomial: np.ndarray, z: ArrayLike) -> np.ndarray:
+    """Return the largest |w| of any root of a characteristic polynomial, at each z."""
+    return np.abs(_roots(polyval(np.asarray(z), polynomial.T))).max(-1)
 
 
-def amplification(method: Analysed, z: Any) -> np.ndarray:
+def _locus(polynomial: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """Return the z at which each w is a root of a characteristic polynomial, with a column for each branch."""
+    return _roots(polyval(w, polynomial))
+
+
+def amplification(method: Analysed, z: ArrayLike) -> np.ndarray:
     """Return the factor by which a step multiplies the solution of y' = lambda y in the long run, at z = h lambda.
 
     Args:
@@ -57,7 +77,8 @@ def boundary_locus(method: Analysed, points: int = 1000) -> np.ndarray:
         >>> analysis.boundary_locus("rk4", points=100).shape
         (100, 4)
     """
-    return _roots(polyval(np.exp(2j * np.pi * (np.arange(points) + 0.5) / points), characteristic_polynomial(method)))
+    w = np.exp(2j * np.pi * (np.arange(points) + 0.5) / points)
+    return _locus(characteristic_polynomial(method), w)
 
 
 def is_zero_stable(method: Analysed) -> bool:
@@ -74,7 +95,8 @@ def is_zero_stable(method: Analysed) -> bool:
         >>> analysis.is_zero_stable("rk4")
         True
     """
-    return root_condition_failure(characteristic_polynomial(method)[::-1, 0]) is None
+    at_zero = characteristic_polynomial(method)[:, 0]
+    return root_condition_failure(at_zero[::-1]) is None
 
 
 def real_interval(method: Analysed) -> float:
@@ -92,13 +114,14 @@ def real_interval(method: Analysed) -> float:
         -2.785
     """
     polynomial = characteristic_polynomial(method)
-    x = np.append(0, np.geomspace(1e-6, 1e8, 5000))
-    for _ in range(6):
-        unstable = _amplification(polynomial, -x[1:]) > 1 + _ROUNDING
-        if not unstable.any():
+    x = np.append(0, np.geomspace(*_AXIS_GRID))  # -z. The first point is always a stable one.
+    for _ in range(_AXIS_ROUNDS):
+        is_unstable = _amplification(polynomial, -x[1:]) > 1 + _ROUNDING
+        if not is_unstable.any():
             return -np.inf
-        x = np.linspace(x[np.argmax(unstable)], x[np.argmax(unstable) + 1], 100)
-    return -float(x[0].round(8)) + 0.0
+        last_stable = np.argmax(is_unstable)
+        x = np.linspace(x[last_stable], x[last_stable + 1], _FINER_POINTS)
+    return -float(x[0].round(8)) + 0.0  # Adding 0 turns -0.0 into 0.0.
 
 
 def stability_angle(method: Analysed) -> float | None:
@@ -117,14 +140,15 @@ def stability_angle(method: Analysed) -> float | None:
     """
     if real_interval(method) > -np.inf:
         return None
+    # The sector ends where the boundary locus comes closest in angle to the negative axis. By symmetry, half will do.
     polynomial = characteristic_polynomial(method)
-    theta = np.linspace(1e-2, np.pi - 1e-4, 4000)
-    for _ in range(3):
-        z = _roots(polyval(np.exp(1j * theta), polynomial))
+    theta = np.linspace(*_CIRCLE_GRID)
+    for _ in range(_CIRCLE_ROUNDS):
+        z = _locus(polynomial, np.exp(1j * theta))
         angles = np.degrees(np.abs(np.angle(-z))).min(-1)
-        best = int(np.argmin(angles))
-        theta = np.linspace(theta[max(best - 1, 0)], theta[min(best + 1, len(theta) - 1)], 100)
-    return 90.0 if angles[best] > 90 - 1e-6 else float(angles[best])
+        closest = int(np.argmin(angles))
+        theta = np.linspace(theta[max(closest - 1, 0)], theta[min(closest + 1, len(theta) - 1)], _FINER_POINTS)
+    return 90.0 if angles[closest] > 90 - _RIGHT_ANGLE_ROUNDING else float(angles[closest])
 
 
 def is_a_stable(method: Analysed) -> bool:
@@ -158,4 +182,5 @@ def is_l_stable(method: Analysed) -> bool:
         >>> analysis.is_l_stable("radau5")
         True
     """
+    # The highest power of z decides, and its roots are all 0 if it has only the highest power of w.
     return is_a_stable(method) and not characteristic_polynomial(method)[:-1, -1].any()

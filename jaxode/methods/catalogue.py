@@ -27,9 +27,9 @@ _FACTORIES: dict[str, Callable[[], Method]] = {
         name: partial(Rodas if "gamma" in data else TwoStageRosenbrock, **data)
         for name, data in load("rosenbrock").items()
     },
-    "implicit_euler": partial(ImplicitRK, [[1]], [1]),
-    "implicit_midpoint": partial(ImplicitRK, [[0.5]], [1]),
-    "trapezoidal": partial(ImplicitRK, [[0, 0], [0.5, 0.5]], [0.5, 0.5]),
+    "implicit_euler": partial(ImplicitRK, a=[[1]], b=[1]),
+    "implicit_midpoint": partial(ImplicitRK, a=[[0.5]], b=[1]),
+    "trapezoidal": partial(ImplicitRK, a=[[0, 0], [0.5, 0.5]], b=[0.5, 0.5]),
     "gauss4": lambda: ImplicitRK(**collocation(gauss_nodes(2))),
     "radau5": lambda: Radau5(**collocation(radau_nodes(3))),
     "adams": Adams,
@@ -66,7 +66,8 @@ def named(method: str | Method) -> Any:
         return method
     names = *NAMES, *SYMPLECTIC
     if not isinstance(method, str) or method not in names:
-        hints = "".join(f" Did you mean {name!r}?" for name in get_close_matches(str(method).lower(), names, 1))
+        closest = get_close_matches(str(method).lower(), names, n=1)
+        hints = f" Did you mean {closest[0]!r}?" if closest else ""
         raise ValueError(f"method must be a method object or one of {', '.join(names)}; got {method!r}.{hints}")
     return SYMPLECTIC.get(method) or _build(method)
 

@@ -15,7 +15,14 @@ from jaxode.work import Work
 
 @dataclass(frozen=True)
 class Doubled(Method):
-    """Take each step whole and in two halves. Keep the halves; the difference estimates their error."""
+    """Take each step whole and in two halves, and keep the result of the halves.
+
+    For a method of order p, the error of that result is about (y(h/2) - y(h)) / (2**p - 1).
+
+    Attributes:
+        method: The one-step method that takes the three steps.
+        extrapolates: Whether the estimate is added to the result, which gains an order.
+    """
 
     method: Any
     extrapolates = False
@@ -33,7 +40,7 @@ class Doubled(Method):
 
     @property
     def error_order(self) -> int:
-        """The estimate is that of the plain method."""
+        """The power of h in the estimate, which is of the error before any extrapolation."""
         return self.method.order + 1
 
     def specialised(self, context: Context) -> Method:
@@ -47,17 +54,21 @@ class Doubled(Method):
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory) -> Step:
         """Take three steps of the method inside."""
         whole = self.method.step(f, t, y, h, memory)
-        first = self.method.step(f, t, y, h / 2, memory if whole.retry is None else whole.retry)
+        # The halves start from t again, as a retry would, and so may reuse a Newton matrix.
+        memory_at_t = memory if whole.retry is None else whole.retry
+        first = self.method.step(f, t, y, h / 2, memory_at_t)
         second = self.method.step(f, t + h / 2, first.y, h / 2, first.memory)
         estimate = (second.y - whole.y) * (1 / (2**self.method.order - 1))
         y_new = second.y + estimate if self.extrapolates else second.y
 
         # An odd degree has no node at the midpoint, and its error is greatest there.
-        interpolant = partial(sampled_interpolant, self.method, self.order | 1, f, t, y, h, memory, y_new)
-        if self.stiff and f.adaptive:  # For the reason given in `with_interior_error`.
-            curve = interpolant()
-            estimate = jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(evaluate(curve, 0.5) - first.y)
-            interpolant = partial(jnp.asarray, curve)
+        degree = self.order if self.order % 2 else self.order + 1
+        interpolant = partial(sampled_interpolant, self.method, degree, f, t, y, h, memory, y_new)
+        if self.stiff and f.adaptive:
+            # A stiff method's steps could outgrow any polynomial, so test the interpolant against the first half.
+            coefficients = interpolant()
+            estimate = jnp.abs(estimate) + INTERIOR_WEIGHT * jnp.abs(evaluate(coefficients, 0.5) - first.y)
+            interpolant = partial(jnp.asarray, coefficients)
         return Step(
             y=y_new,
             error=f.error(estimate, y, y_new),

@@ -13,8 +13,11 @@ from jaxode.algebra.polynomial import combine, hermite, transform
 from jaxode.algebra.trees import order_of, stage_weights
 from jaxode.core.choices import check_choice
 from jaxode.methods.base import Method, Step, sampled_interpolant
-from jaxode.methods.tableau import Rows, checked_order, normalise, square
+from jaxode.methods.tableau import ROUNDING, Rows, checked_order, normalise, square
 from jaxode.work import Work
+
+_HIGHEST_HERMITE_ORDER = 4  # The cubic through both ends of a step errs by h**4, which serves up to this order.
+_ROUGH_WEIGHT = 0.01  # Hairer's weight for the square of DOP853's estimate of lower order.
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,12 @@ class ExplicitRK(Method):
         normalise(self, "a", "b", "c", "error", "dense")
         object.__setattr__(self, "order", checked_order(self.a, self.b, self.c, self.order))
         stages = len(self.b)
+        # `error` and `dense` may have one more entry, for f at y_new.
         if np.triu(square(self.a)).any():
             raise ValueError("a must be strictly lower triangular for an explicit method; use ImplicitRK.")
         if self.error is not None and (
             np.shape(self.error) not in ((stages,), (stages + 1,))
-            or abs(sum(self.error)) > 1e-10
+            or abs(sum(self.error)) > ROUNDING
             or not any(self.error)
         ):
             raise ValueError(
@@ -59,7 +63,7 @@ class ExplicitRK(Method):
             )
         if self.dense is not None and (
             len(self.dense) not in (stages, stages + 1)
-            or not np.allclose(list(map(sum, self.dense)), [*self.b, 0][: len(self.dense)], atol=1e-10)
+            or not np.allclose(list(map(sum, self.dense)), [*self.b, 0][: len(self.dense)], atol=ROUNDING)
         ):
             raise ValueError("dense must have a row for each stage, and fails b_i(1) = b_i.")
 
@@ -71,8 +75,10 @@ class ExplicitRK(Method):
     @property
     def sees_end(self) -> bool:  # type: ignore[override]
         """Whether a stage at the end of the step has a weight in the estimate."""
+        if self.error is None:
+            return False
         nodes = [*map(sum, self.a), 1]
-        return self.error is not None and any(e and abs(c - 1) < 1e-10 for c, e in zip(nodes, self.error, strict=False))
+        return any(weight and abs(c - 1) < ROUNDING for c, weight in zip(nodes, self.error, strict=False))
 
     @cached_property
     def error_order(self) -> int:
@@ -80,7 +86,8 @@ class ExplicitRK(Method):
         if self.error is None:
             return self.order + 1
         weights = stage_weights(square((*self.a, self.b)))
-        embedded = np.subtract(*square((self.b, self.error), len(self.b) + 1))
+        b, error = square((self.b, self.error), size=len(self.b) + 1)
+        embedded = b - error
         return min(order_of(lambda tree: embedded @ weights(tree)), self.order) + 1
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Vector, Work]:
@@ -88,15 +95,16 @@ class ExplicitRK(Method):
         return f(t, y), Work(f_evals=1)
 
     def stages(self, f: Field, t: Scalar, y: Vector, h: Scalar, slope: Vector) -> tuple[list[Vector], list[Vector]]:
-        """Return the stage values, which end with y_new, and f at each."""
-        return _extend((*self.a[1:], self.b), f, t, y, h, [slope])
+        """Return the stage values after y, which end with y_new; and the slopes k, from `slope` = f(t, y) on."""
+        return _add_stages((*self.a[1:], self.b), f, t, y, h, [slope])
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Vector) -> Step:
-        """Take one step."""
-        return self.conclude(f, t, y, h, *self.stages(f, t, y, h, memory))
+        """Take one step. The memory is f(t, y)."""
+        values, k = self.stages(f, t, y, h, memory)
+        return self.conclude(f, t, y, h, values, k)
 
     def conclude(self, f: Field, t: Scalar, y: Vector, h: Scalar, values: list[Vector], k: list[Vector]) -> Step:
-        """Make a step of its stages."""
+        """Add the error estimate and the interpolant to what `stages` returned. Only the last of `values` is read."""
         y_new = values[-1]
         error = self._estimate(f, y, y_new, h, k) if self.has_estimate else None
         return Step(
@@ -111,26 +119,36 @@ class ExplicitRK(Method):
         return f.error(h * combine(self.error, k), y, y_new)
 
     def _interpolant(self, f: Field, t: Scalar, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Array:
+        """Return the coefficients of y(t + theta h): from `dense`, or Hermite's cubic, or else from shorter steps."""
         if self.dense is not None:
             return jnp.concatenate([y[None], h * transform(np.transpose(self.dense), k)])
-        if self.order <= 4:
+        if self.order <= _HIGHEST_HERMITE_ORDER:
             return hermite(y, y_new, h * k[0], h * k[-1]).coefficients()
         return sampled_interpolant(self, self.order, f, t, y, h, k[0], y_new)
 
 
-def _extend(
+def _add_stages(
     rows: Rows, f: Field, t: Scalar, y: Vector, h: Scalar, k: list[Vector]
 ) -> tuple[list[Vector], list[Vector]]:
+    """Take a stage for each row of a, given the slopes k so far. Return the new stages' values, and all the slopes."""
     values = []
     for row in rows:
-        values.append(y + h * combine(row, k))
-        k = [*k, f(t + round(sum(row), 14) * h, values[-1])]
+        value = y + h * combine(row, k)
+        c = round(sum(row), 14)  # So that a stage at the end of the step is at exactly 1.
+        values.append(value)
+        k = [*k, f(t + c * h, value)]
     return values, k
 
 
 @dataclass(frozen=True)
 class Dop853(ExplicitRK):
-    """Dormand and Prince's method of order 8, with Hairer's double estimate and interpolant of order 7."""
+    """Dormand and Prince's method of order 8, with Hairer's double estimate and interpolant of order 7.
+
+    Attributes:
+        rough_error: The weights of a second estimate, of lower order than `error`.
+        extra_stages: Further rows of a, for the stages that only the interpolant needs.
+        extra_dense: The weights of all the stages in the interpolant's last four terms.
+    """
 
     rough_error: Any = field(default=None, repr=False)
     extra_stages: Any = field(default=None, repr=False)
@@ -142,22 +160,28 @@ class Dop853(ExplicitRK):
         return 8
 
     def _estimate(self, f: Field, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Scalar:
-        fine, rough = (f.error(h * combine(weights, k), y, y_new) for weights in (self.error, self.rough_error))
-        return fine * fine / larger(jnp.sqrt(fine * fine + 0.01 * rough * rough), jnp.finfo(y.dtype).tiny)
+        """Combine the two estimates as fine**2 / sqrt(fine**2 + 0.01 rough**2)."""
+        fine = f.error(h * combine(self.error, k), y, y_new)
+        rough = f.error(h * combine(self.rough_error, k), y, y_new)
+        return fine * fine / larger(jnp.sqrt(fine * fine + _ROUGH_WEIGHT * rough * rough), jnp.finfo(y.dtype).tiny)
 
     def _interpolant(self, f: Field, t: Scalar, y: Vector, y_new: Vector, h: Scalar, k: list[Vector]) -> Array:
+        """Expand y + theta (T_0 + (1 - theta) (T_1 + theta (T_2 + (1 - theta) (T_3 + ...)))) in powers of theta."""
         change = y_new - y
-        (_, every) = _extend(self.extra_stages, f, t, y, h, k)
-        terms = [change, h * k[0] - change, 2 * change - h * (k[0] + k[-1]), *(h * transform(self.extra_dense, every))]
+        _, all_slopes = _add_stages(self.extra_stages, f, t, y, h, k)
+        hermite_terms = [change, h * k[0] - change, 2 * change - h * (k[0] + k[-1])]
+        terms = [*hermite_terms, *(h * transform(self.extra_dense, all_slopes))]
         # Term i is multiplied by the first i + 1 factors of theta (1 - theta) theta (1 - theta) ...
         theta = np.polynomial.Polynomial([0, 1])
-        basis = square(tuple(tuple((theta ** (i // 2 + 1) * (1 - theta) ** ((i + 1) // 2)).coef[1:]) for i in range(7)))
+        multipliers = [theta ** (i // 2 + 1) * (1 - theta) ** ((i + 1) // 2) for i in range(len(terms))]
+        basis = square(tuple(tuple(multiplier.coef[1:]) for multiplier in multipliers))
         return jnp.concatenate([y[None], transform(basis.T, terms)])
 
 
 def euler_extrapolation(order: int = 4) -> ExplicitRK:
     """Take 1, 2, 4, ... Euler steps and extrapolate to step zero; that is a Runge-Kutta method.
 
+    With T_(i,0) the result of 2**i Euler steps, T_(i,m) = T_(i,m-1) + (T_(i,m-1) - T_(i-1,m-1)) / (2**m - 1).
     Args:
         order: The number of rows in the extrapolation table, from 2 to 7.
 
@@ -170,16 +194,19 @@ def euler_extrapolation(order: int = 4) -> ExplicitRK:
         3
     """
     check_choice("order", order, range(2, 8))
-    size = 2**order - order
-    rows = [np.zeros(size)]
-    table = [np.zeros(size)]
+    # Every value is held as its weights of the stages. All the sequences of Euler steps share the first stage.
+    stages = 2**order - order
+    unit = np.eye(stages)
+    a = [np.zeros(stages)]
+    table_row = [np.zeros(stages)]
     for level in range(order):
-        weights = np.eye(size)[0] / 2**level
-        for _ in range(2**level - 1):
-            rows.append(weights)
-            weights = weights + np.eye(size)[len(rows) - 1] / 2**level
-        above = table
-        table = [weights]
+        substeps = 2**level
+        value = unit[0] / substeps
+        for _ in range(substeps - 1):
+            a.append(value)
+            value = value + unit[len(a) - 1] / substeps
+        row_above = table_row
+        table_row = [value]
         for m in range(1, level + 1):
-            table.append(table[-1] + (table[-1] - above[m - 1]) / (2**m - 1))
-    return ExplicitRK(a=rows, b=table[-1], error=table[-1] - table[-2])
+            table_row.append(table_row[-1] + (table_row[-1] - row_above[m - 1]) / (2**m - 1))
+    return ExplicitRK(a=a, b=table_row[-1], error=table_row[-1] - table_row[-2])

@@ -14,6 +14,16 @@ from jaxode.core.types import MethodMemory
 from jaxode.methods.base import Method, Step
 from jaxode.work import Work
 
+_RATIO_IF_NOT_FINITE = 0.5
+# In Ashour and Hanna's rule, as Purba gives it.
+_TINY = 1e-15  # Added to a denominator that may be 0.
+_MOST_RATIO = 2
+# The ratio 1 / sqrt(error) stops at this value, which it reaches at this error. An error of NaN gets it too.
+_LEAST_RATIO = 1e-3
+_LARGEST_ERROR = 1e6
+# Where in a step the interpolant meets the fitted exponentials: close to Chebyshev's points, for degree 7.
+_NODES = (0.05, 0.19, 0.39, 0.61, 0.81, 0.95, 1)
+
 
 @dataclass(frozen=True)
 class LambertEuler(Method):
@@ -26,12 +36,12 @@ class LambertEuler(Method):
     controller = None
 
     def first_step(self, f: Field, t: Scalar, y: Vector) -> Scalar:
-        """Apply his rule."""
+        """Apply Lambert's rule, which sizes every later step too."""
         slope = f(t, y)
-        direction = slope / jnp.max(jnp.abs(slope))
+        direction = slope / jnp.max(jnp.abs(slope))  # Scaled, so that its square does not overflow.
         stable = jnp.sum(direction**2) / jnp.abs(jnp.sum(direction * f.derivative(t, y, direction)))
         longest = jnp.abs(f.end - f.begin) * jnp.sqrt(jnp.min(f.rtol)) if f.max_step is None else f.max_step
-        return jnp.where(stable < longest, stable, longest)
+        return jnp.where(stable < longest, stable, longest)  # Where f is 0, `stable` is NaN.
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, and size the next."""
@@ -43,13 +53,16 @@ class LambertEuler(Method):
             error=jnp.zeros_like(h),
             interpolant=fit(y, {(1, 0): y_new}).coefficients,
             work=Work(f_evals=2),
-            ratio=jnp.where(finite, ratio, 0.5),
+            ratio=jnp.where(finite, ratio, _RATIO_IF_NOT_FINITE),
         )
 
 
 @dataclass(frozen=True)
 class AshourHanna(Method):
     """Ashour and Hanna's (1990) method of order 2, which fits a decaying exponential to each component.
+
+    With f0 = f(t, y), f1 = f(t + h, y + h f0) and m = (f0 - f1) / (h f0), a component with m > 0 goes to
+    y + f0 (1 - exp(-m h)) / m. Any other goes to y + h (f0 + f1) / 2.
 
     The next step is h min(2, sqrt(rtol / e)), with e the relative difference from a formula of order 1.
     """
@@ -59,22 +72,23 @@ class AshourHanna(Method):
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, and size the next."""
-        rise = h * f(t, y)
-        far = h * f(t + h, y + rise)
-        decay = (rise - far) / jnp.where(rise != 0, rise, 1)
-        fitted = (rise != 0) & (decay > 0)
-        decay = jnp.where(fitted, decay, 1)
+        hf0 = h * f(t, y)
+        hf1 = h * f(t + h, y + hf0)
+        decay = (hf0 - hf1) / jnp.where(hf0 != 0, hf0, 1)  # m h
+        decays = (hf0 != 0) & (decay > 0)
+        decay = jnp.where(decays, decay, 1)
 
         def at(theta: float) -> Vector:
-            return y + jnp.where(
-                fitted, -rise * jnp.expm1(-theta * decay) / decay, theta * (rise + theta * (far - rise) / 2)
-            )
+            """Return the state at t + theta h."""
+            exponential = -hf0 * jnp.expm1(-theta * decay) / decay
+            parabola = theta * (hf0 + theta * (hf1 - hf0) / 2)
+            return y + jnp.where(decays, exponential, parabola)
 
         def interpolant() -> Array:
-            return fit(y, {(theta, 0): at(theta) for theta in (0.05, 0.19, 0.39, 0.61, 0.81, 0.95, 1)}).coefficients()
+            return fit(y, {(theta, 0): at(theta) for theta in _NODES}).coefficients()
 
         y_new = at(1)
-        rough = jnp.where(fitted, y * jnp.exp(rise / (y + 1e-15)), y + rise)
-        error = jnp.max(jnp.abs(y_new - rough) / (f.rtol * (jnp.abs(y_new) + 1e-15)))
-        ratio = jnp.where(error < 1e6, jnp.minimum(2, 1 / jnp.sqrt(error)), 1e-3)
+        first_order = jnp.where(decays, y * jnp.exp(hf0 / (y + _TINY)), y + hf0)
+        error = jnp.max(jnp.abs(y_new - first_order) / (f.rtol * (jnp.abs(y_new) + _TINY)))
+        ratio = jnp.where(error < _LARGEST_ERROR, jnp.minimum(_MOST_RATIO, 1 / jnp.sqrt(error)), _LEAST_RATIO)
         return Step(y=y_new, error=jnp.zeros_like(h), interpolant=interpolant, work=Work(f_evals=2), ratio=ratio)

@@ -1,8 +1,12 @@
-"""Multistep and multi-derivative formulas, derived in exact arithmetic from the data that they use."""
+"""Multistep and multi-derivative formulas, derived in exact arithmetic from the data that they use.
+
+A formula is defined by its `Stencil`: the values and derivatives that a polynomial must match. Time is in steps, with
+the new point at 0. For instance, BDF of order 2 matches y at -1 and -2, and y' at 0. That polynomial's value at 0 is
+y_n = 4/3 y_(n-1) - 1/3 y_(n-2) + 2/3 h f_n, which a `Formula` holds as its alpha and beta.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -14,7 +18,7 @@ import numpy as np
 
 from jaxode.algebra.polynomial import Condition, cardinal
 from jaxode.core.choices import check_choice
-from jaxode.methods.tableau import numbers
+from jaxode.methods.tableau import ROUNDING, numbers
 
 
 @dataclass(frozen=True)
@@ -39,30 +43,46 @@ class Formula:
         rows = [self.alpha, self.beta, *self.higher]
         if any(np.ndim(numbers("A formula", row)) != 1 or not len(row) for row in rows) or not _exact(rows[0][0]):
             raise ValueError(f"alpha and beta must be sequences of numbers, and alpha[0] not 0; got {rows}.")
+        # Make the rows exact and of one length, with alpha[0] = 1.
         length = max(2, *map(len, rows))
-        rows = [tuple(_exact(x) / _exact(rows[0][0]) for x in [*row, *[0] * (length - len(row))]) for row in rows]
-        for name, value in {"alpha": rows[0], "beta": rows[1], "higher": tuple(rows[2:])}.items():
-            object.__setattr__(self, name, value)
+        scale = _exact(self.alpha[0])
+        padded = [[*row, *[0] * (length - len(row))] for row in rows]
+        alpha, beta, *higher = (tuple(_exact(x) / scale for x in row) for row in padded)
+        object.__setattr__(self, "alpha", alpha)
+        object.__setattr__(self, "beta", beta)
+        object.__setattr__(self, "higher", tuple(higher))
 
     @property
     def steps(self) -> int:
-        """How far back it reaches."""
+        """How many steps back the formula reaches."""
         return len(self.alpha) - 1
 
     def residual(self, power: int) -> Fraction:
-        """Return the left side minus the right on y = t**power / power!, with h = 1."""
-        rows = [self.alpha, *([-x for x in row] for row in (self.beta, *self.higher))]
-        terms = (
-            x * Fraction(-i) ** (power - j) / factorial(power - j)
-            for j, row in enumerate(rows[: power + 1])
-            for i, x in enumerate(row)
-        )
-        return sum(terms, Fraction(0))
+        """Find how far the formula misses on y = t**power / power!, with h = 1 and the new point at t = 0.
+
+        Args:
+            power: The degree of that polynomial.
+
+        Returns:
+            The left side minus the right, exactly. It is 0 for every power up to the order.
+
+        Example:
+            >>> Formula.bdf(1).residual(1), Formula.bdf(1).residual(2)
+            (Fraction(0, 1), Fraction(-1, 2))
+        """
+        # Row j holds the weights of the j-th derivative, all moved to the left side.
+        rows = [self.alpha, *([-weight for weight in row] for row in (self.beta, *self.higher))]
+        total = Fraction(0)
+        for j, row in enumerate(rows[: power + 1]):
+            for i, weight in enumerate(row):
+                total += weight * Fraction(-i) ** (power - j) / factorial(power - j)
+        return total
 
     @cached_property
     def order(self) -> int:
         """The highest degree of polynomial for which it is exact, allowing for rounded coefficients."""
-        return next(p for p in count() if abs(self.residual(p)) * factorial(p) > 1e-10 * self.steps**p) - 1
+        misses = (p for p in count() if abs(self.residual(p)) * factorial(p) > ROUNDING * self.steps**p)
+        return next(misses) - 1
 
     @property
     def error_constant(self) -> Fraction:
@@ -71,24 +91,57 @@ class Formula:
 
     @staticmethod
     def adams_bashforth(order: int) -> Formula:
-        """The explicit Adams formula of order 1 to 12."""
+        """Derive an explicit Adams formula.
+
+        Args:
+            order: The order, from 1 to 12, which is also the number of past slopes.
+
+        Returns:
+            The formula, for `LinearMultistep` or `jaxode.analysis`.
+
+        Example:
+            >>> print(*Formula.adams_bashforth(2).beta)
+            0 3/2 -1/2
+        """
         check_choice("order", order, range(1, 13))
         return Stencil(past=((-1, 0), *((-i, 1) for i in range(1, order + 1))), derivatives=0).formula
 
     @staticmethod
     def adams_moulton(order: int) -> Formula:
-        """The implicit Adams formula of order 1 to 12."""
+        """Derive an implicit Adams formula.
+
+        Args:
+            order: The order, from 1 to 12, which is also the number of slopes, with the new one.
+
+        Returns:
+            The formula, for `LinearMultistep` or `jaxode.analysis`.
+
+        Example:
+            >>> print(*Formula.adams_moulton(3).beta)
+            5/12 2/3 -1/12
+        """
         check_choice("order", order, range(1, 13))
         return adams(order).formula
 
     @staticmethod
     def bdf(order: int) -> Formula:
-        """The backward differentiation formula; beyond order 6 it is not zero-stable."""
+        """Derive a backward differentiation formula.
+
+        Args:
+            order: The order, from 1 to 12. Beyond 6 the formula is not zero-stable, so it can only be analysed.
+
+        Returns:
+            The formula, for `LinearMultistep` or `jaxode.analysis`.
+
+        Example:
+            >>> print(*Formula.bdf(2).alpha)
+            1 -4/3 1/3
+        """
         check_choice("order", order, range(1, 13))
         return backward(order).formula
 
 
-def _exact(value: Any) -> Fraction:
+def _exact(value: str | float | Fraction) -> Fraction:
     return Fraction(value if isinstance(value, str | int | Fraction) else float(value))
 
 
@@ -97,7 +150,7 @@ class Stencil:
     """The data that determine a polynomial, whose value at 0 is the new solution.
 
     Attributes:
-        past: Values and derivatives at earlier steps, with time in units of h.
+        past: Pairs (x, j), each for the j-th derivative at the time x, in units of h from the new point.
         derivatives: How many derivatives at 0 come from the differential equation.
     """
 
@@ -116,15 +169,19 @@ class Stencil:
 
     @cached_property
     def formula(self) -> Formula:
-        """The same in the usual notation."""
-        steps = max(-x for x, _ in self.conditions)
+        """The formula in the usual notation, with weights alpha and beta."""
+        steps = max(-int(x) for x, _ in self.conditions)
         highest = max(j for _, j in self.conditions)
-        rows: Sequence[Any] = [[self.weights.get((-i, j), 0) for i in range(steps + 1)] for j in range(highest + 1)]
-        return Formula(alpha=[1, *(-x for x in rows[0][1:])], beta=rows[1], higher=rows[2:])
+        weights = self.weights
+        values, slopes, *higher = ([weights.get((-i, j), 0) for i in range(steps + 1)] for j in range(highest + 1))
+        return Formula(alpha=[1, *(-weight for weight in values[1:])], beta=slopes, higher=higher)
 
     @property
     def corrections(self) -> np.ndarray:
-        """Nordsieck's vectors: row j changes Taylor coefficient j + 1 at 0 by one, and leaves all other data."""
+        """Nordsieck's vectors, of shape (derivatives, degree + 1).
+
+        Row j is the polynomial that changes Taylor coefficient j + 1 at 0 by one, and leaves all the other data alone.
+        """
         return np.array([cardinal(self.conditions)[:, j] * factorial(j + 1) for j in range(self.derivatives)])
 
 
@@ -135,7 +192,7 @@ def adams(order: int) -> Stencil:
 
 def backward(steps: int, derivatives: int = 1) -> Stencil:
     """BDF, or with several derivatives Brown's formula, of order steps + derivatives - 1."""
-    return Stencil(tuple((-i, 0) for i in range(1, steps + 1)), derivatives)
+    return Stencil(past=tuple((-i, 0) for i in range(1, steps + 1)), derivatives=derivatives)
 
 
 def enright(steps: int) -> Stencil:
@@ -144,8 +201,8 @@ def enright(steps: int) -> Stencil:
 
 
 def pade(numerator: int, denominator: int) -> Stencil:
-    """Obrechkoff's one-step formula whose stability function is that Pade approximant of exp."""
-    return Stencil(tuple((-1, j) for j in range(numerator + 1)), denominator)
+    """Obrechkoff's one-step formula whose stability function is the Pade approximant of exp with these degrees."""
+    return Stencil(past=tuple((-1, j) for j in range(numerator + 1)), derivatives=denominator)
 
 
 def extended(steps: int) -> Stencil:

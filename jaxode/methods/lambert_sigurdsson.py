@@ -17,9 +17,18 @@ _MOMENTS = (1, 1 / 2, 1 / 3)
 
 
 class _PastSteps(NamedTuple):
-    values: Array  # The two points before the current one, newest first.
+    """The two points before the current one, newest first.
+
+    Attributes:
+        values: The states there, of shape (2, n).
+        slopes: f at each.
+        gaps: The step that led from each.
+        known: How many of the two exist yet.
+    """
+
+    values: Array
     slopes: Array
-    gaps: Array  # The steps that led from them.
+    gaps: Array
     known: Array
 
 
@@ -55,19 +64,32 @@ class LambertSigurdsson(Method):
         """Take one step; the quadratic in Z splits into a single complex factor."""
         slope = f(t, y)
         jacobian = f.jacobian(t, y)
-        g = [before - slope - f.derivative(t, y, value - y) for value, before in zip(*memory[:2], strict=True)]
+        # g = f - J y at the two past points, less its value now.
+        g = [
+            past_slope - slope - f.derivative(t, y, past_value - y)
+            for past_value, past_slope in zip(memory.values, memory.slopes, strict=True)
+        ]
+
+        # Fit slope + trend theta + bend theta**2, by divided differences. The points are at -near and -(near + far).
         near, far = memory.gaps / h
         bend = jnp.where(memory.known > 1, ((g[1] - g[0]) / far - g[0] / near) / (near + far), 0)
         trend = jnp.where(memory.known > 0, bend * near - g[0] / near, h * f.time_derivative(t, y))
-        total = combine(_MOMENTS, [slope, trend, bend]) - _POLE / 6 * (slope + trend + bend)
-        y_new = y - (6 / _POLE.imag) * f.solve(jacobian, f.factor(jacobian, _POLE / h), total).imag
-        values, slopes, gaps = (jnp.stack([new, old[0]]) for new, old in zip((y, slope, h), memory, strict=False))
-        following = _PastSteps(values=values, slopes=slopes, gaps=gaps, known=jnp.minimum(memory.known + 1, 2))
-        work = Work(f_evals=1, jacobians=1, factorizations=1)
+
+        # By partial fractions, with p the pole, y_new = y - (6 / Im p) Im[(p / h - J)^-1 right_side].
+        right_side = combine(_MOMENTS, [slope, trend, bend]) - _POLE / 6 * (slope + trend + bend)
+        factors = f.factor(jacobian, _POLE / h)
+        y_new = y - (6 / _POLE.imag) * f.solve(jacobian, factors, right_side).imag
+
+        following = _PastSteps(
+            values=jnp.stack([y, memory.values[0]]),
+            slopes=jnp.stack([slope, memory.slopes[0]]),
+            gaps=jnp.stack([h, memory.gaps[0]]),
+            known=jnp.minimum(memory.known + 1, 2),
+        )
         return Step(
             y=y_new,
             error=None,
             interpolant=lambda: sampled_interpolant(self, self.order, f, t, y, h, memory, y_new),
-            work=work,
+            work=Work(f_evals=1, jacobians=1, factorizations=1),
             memory=following,
         )

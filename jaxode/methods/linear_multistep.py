@@ -1,8 +1,9 @@
 """Any linear multistep formula, or predictor-corrector pair, at a fixed step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,29 +23,56 @@ from jaxode.methods.multistep import corrector
 from jaxode.methods.tableau import load
 from jaxode.work import Work
 
+# Rounding splits a repeated root by far more than it moves a simple one. So roots this close count as one.
+_SAME_ROOT = 1e-4
+_ROOT_ROUNDING = 1e-9
+_HIGHEST_EXPLICIT_START = 9  # DOP853, the explicit method of highest order here, has a local error of h**9.
+
 
 class _Past(NamedTuple):
-    values: Array  # Newest first.
+    """The points that a formula reaches back to, newest first.
+
+    Attributes:
+        values: The states, of shape (steps, n).
+        slopes: f at each.
+        known: How many of the points are spaced by h.
+        h: The last step.
+    """
+
+    values: Array
     slopes: Array
-    known: Array  # How many of them are spaced by h.
+    known: Array
     h: Scalar
 
 
-class _Result(NamedTuple):
+class _NewPoint(NamedTuple):
+    """The end of a step, by the formula or by the starter.
+
+    Attributes:
+        y: The new state.
+        slope: The value of f to keep for it.
+        converged: Whether the implicit equations, if any, were solved.
+        work: The work done.
+    """
+
     y: Vector
     slope: Vector
     converged: Array
     work: Work
 
 
-def root_condition_failure(alpha: Any) -> str | None:
-    """Say how a characteristic polynomial breaks the condition for zero-stability, if it does."""
+def root_condition_failure(alpha: Sequence[float] | np.ndarray) -> str | None:
+    """Say how a polynomial breaks the condition for zero-stability, or return None if it does not.
+
+    The roots must lie in the unit disc, and be simple if on its edge. `alpha` starts with the highest power.
+    """
     roots = np.roots(np.array(alpha, float))
     for root in sorted(roots, key=abs, reverse=True):
         shown = f"{np.real_if_close(root).item():.6g}"
-        if abs(root) > 1 - 1e-4 and np.sum(abs(roots - root) < 1e-4) > 1:
+        multiplicity = np.sum(abs(roots - root) < _SAME_ROOT)
+        if abs(root) > 1 - _SAME_ROOT and multiplicity > 1:
             return f"the root {shown} on the unit circle is repeated"
-        if abs(root) > 1 + 1e-9:
+        if abs(root) > 1 + _ROOT_ROUNDING:
             return f"the root {shown} lies outside the unit circle"
     return None
 
@@ -58,9 +86,10 @@ class LinearMultistep(Method):
 
     Args:
         formula: The formula. If it is implicit and has no predictor, Newton's method solves it.
-        predictor: An explicit formula, for the modes P(EC)^m and P(EC)^m E.
-        corrections: m.
-        final_evaluation: Whether the mode ends with E.
+        predictor: An explicit formula, for the modes P(EC)^m and P(EC)^m E: predict, and then evaluate f and
+            correct, m times.
+        corrections: The number m of corrections, from 1 to 10.
+        final_evaluation: Whether the mode ends with E, an evaluation of f at the corrected state.
 
     Example:
         >>> LinearMultistep(Formula.adams_moulton(4), predictor=Formula.adams_bashforth(3)).order
@@ -89,21 +118,32 @@ class LinearMultistep(Method):
 
     @staticmethod
     def milne(corrections: int = 1, final_evaluation: bool = True) -> "LinearMultistep":
-        """Milne's pair of order 4. It is only weakly stable: errors grow where the solution decays."""
-        simpson = Formula([1, 0, -1], ["1/3", "4/3", "1/3"])
+        """Build Milne's pair of order 4. It is only weakly stable: errors grow where the solution decays.
+
+        Args:
+            corrections: How many times Simpson's rule corrects the prediction.
+            final_evaluation: Whether f is evaluated at the corrected state.
+
+        Returns:
+            The method, to give to `solve` with `dt`.
+
+        Example:
+            >>> LinearMultistep.milne().order
+            4
+        """
         return LinearMultistep(
-            formula=simpson,
-            predictor=Formula([1, 0, 0, 0, -1], [0, "8/3", "-4/3", "8/3"]),
+            formula=Formula(alpha=[1, 0, -1], beta=["1/3", "4/3", "1/3"]),
+            predictor=Formula(alpha=[1, 0, 0, 0, -1], beta=[0, "8/3", "-4/3", "8/3"]),
             corrections=corrections,
             final_evaluation=final_evaluation,
         )
 
     @property
     def order(self) -> int:
-        """The formula's order, unless too few corrections leave the predictor's showing."""
-        return (
-            min(self.formula.order, self.predictor.order + self.corrections) if self.predictor else self.formula.order
-        )
+        """The formula's order; or, if less, the predictor's order plus one for each correction."""
+        if self.predictor is None:
+            return self.formula.order
+        return min(self.formula.order, self.predictor.order + self.corrections)
 
     @property
     def steps(self) -> int:
@@ -113,10 +153,10 @@ class LinearMultistep(Method):
     @cached_property
     def starter(self) -> Method:
         """A one-step method whose local error is no larger than the formula's global error."""
-        if self.stiff or self.order > 9:
+        if self.stiff or self.order > _HIGHEST_EXPLICIT_START:
             return ImplicitRK(**collocation(radau_nodes(self.order // 2 + 1)))
         data = load("explicit_rk")["rk4" if self.order <= 4 else "dop853"]
-        return ExplicitRK(data["a"], data["b"])
+        return ExplicitRK(a=data["a"], b=data["b"])
 
     def specialised(self, context: Context) -> Method:
         """Refuse to adapt."""
@@ -126,69 +166,75 @@ class LinearMultistep(Method):
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[_Past, Work]:
         """Begin with one known point."""
-        return _Past(
-            values=jnp.tile(y, (self.steps, 1)), slopes=jnp.tile(f(t, y), (self.steps, 1)), known=jnp.int32(1), h=h
-        ), Work(f_evals=1)
+        values = jnp.tile(y, (self.steps, 1))
+        slopes = jnp.tile(f(t, y), (self.steps, 1))
+        return _Past(values=values, slopes=slopes, known=jnp.int32(1), h=h), Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: _Past) -> Step:
         """Take a step by the formula if enough points are known, else by the starter."""
         known = jnp.where(h == memory.h, memory.known, 1)
         past = memory._replace(values=memory.values.at[0].set(y))
-        ready = known >= self.steps
+        is_ready = known >= self.steps
 
-        def start(_: _Result) -> _Result:
-            fresh, work = self.starter.init(f, t, y, h)
-            step = self.starter.step(f, t, y, h, fresh)
-            return _Result(
-                y=step.y,
-                slope=f(t + h, step.y),
-                converged=jnp.bool(step.converged),
-                work=(work + step.work + Work(1)).as_arrays(),
-            )
+        new = _NewPoint(y=y, slope=y, converged=jnp.bool(True), work=Work().as_arrays())  # One branch replaces this.
+        new = when(is_ready, lambda _: self._by_formula(f, t + h, h, past), new)
+        if self.steps > 1:
+            new = when(~is_ready, lambda _: self._by_starter(f, t, y, h), new)
 
         def interpolant() -> Array:
-            return sampled_interpolant(self.starter, self.order, f, t, y, h, self.starter.init(f, t, y, h)[0], result.y)
+            starter_memory, _ = self.starter.init(f, t, y, h)
+            return sampled_interpolant(self.starter, self.order, f, t, y, h, starter_memory, new.y)
 
-        result = when(
-            ready,
-            lambda _: self._apply(f, t + h, h, past),
-            _Result(y=y, slope=y, converged=jnp.bool(True), work=Work().as_arrays()),
+        following = _Past(
+            values=jnp.concatenate([new.y[None], past.values[:-1]]),
+            slopes=jnp.concatenate([new.slope[None], past.slopes[:-1]]),
+            known=jnp.minimum(known + 1, self.steps),
+            h=h,
         )
-        if self.steps > 1:
-            result = when(~ready, start, result)
-        values, slopes = (jnp.concatenate([new[None], old[:-1]]) for new, old in zip(result[:2], past[:2], strict=True))
-        following = _Past(values=values, slopes=slopes, known=jnp.minimum(known + 1, self.steps), h=h)
         return Step(
-            y=result.y,
-            error=None,
-            interpolant=interpolant,
-            work=result.work,
-            memory=following,
-            converged=result.converged,
+            y=new.y, error=None, interpolant=interpolant, work=new.work, memory=following, converged=new.converged
         )
 
-    def _apply(self, f: Field, t: Scalar, h: Scalar, past: _Past) -> _Result:
-        def known(formula: Formula) -> Vector:
+    def _by_starter(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> _NewPoint:
+        """Step from (t, y) with the one-step method."""
+        memory, work = self.starter.init(f, t, y, h)
+        step = self.starter.step(f, t, y, h, memory)
+        return _NewPoint(
+            y=step.y,
+            slope=f(t + h, step.y),
+            converged=jnp.bool(step.converged),
+            work=(work + step.work + Work(f_evals=1)).as_arrays(),
+        )
+
+    def _by_formula(self, f: Field, t_new: Scalar, h: Scalar, past: _Past) -> _NewPoint:
+        """Solve y_new = base + beta_0 h f(t_new, y_new), where `base` holds the formula's terms from the past."""
+
+        def past_terms(formula: Formula) -> Vector:
             return h * combine(formula.beta[1:], past.slopes) - combine(formula.alpha[1:], past.values)
 
         lead = float(self.formula.beta[0])
-        base = known(self.formula)
+        base = past_terms(self.formula)
         converged = jnp.bool(True)
         if self.stiff:
-            y = past.values[0]
-            equations = corrector(f, t, h, y, (y - base) / lead, lead, 1 / f.scale(y, y))
-            result, _, work = newton.solve(f, equations, NewtonMatrix.blank(f, OneStage(), t, y), jnp.zeros_like(y), 0)
-            y_new = y + lead * result.x
-            return _Result(
-                y=y_new, slope=(y_new - base) / (lead * h), converged=result.converged, work=work.as_arrays()
-            )
+            return _by_newton(f, t_new, h, past.values[0], base, lead)
         if self.predictor is None:
-            return _Result(y=base, slope=f(t, base), converged=converged, work=Work(f_evals=1).as_arrays())
-        y_new = known(self.predictor)
+            return _NewPoint(y=base, slope=f(t_new, base), converged=converged, work=Work(f_evals=1).as_arrays())
+
+        y_new = past_terms(self.predictor)
         for _ in range(self.corrections):
-            slope = f(t, y_new)
+            slope = f(t_new, y_new)
             y_new = base + lead * h * slope
+        if self.final_evaluation:
+            slope = f(t_new, y_new)
         work = Work(f_evals=self.corrections + self.final_evaluation)
-        return _Result(
-            y=y_new, slope=f(t, y_new) if self.final_evaluation else slope, converged=converged, work=work.as_arrays()
-        )
+        return _NewPoint(y=y_new, slope=slope, converged=converged, work=work.as_arrays())
+
+
+def _by_newton(f: Field, t_new: Scalar, h: Scalar, guess: Vector, base: Vector, lead: float) -> _NewPoint:
+    """Solve y_new = base + lead h f(t_new, y_new) by Newton's method."""
+    equations = corrector(f, t_new, h, guess, (guess - base) / lead, lead, weights=1 / f.scale(guess, guess))
+    matrix = NewtonMatrix.blank(f, OneStage(), t_new, guess)
+    # A fixed step forms its own matrix, and has its own limit on the passes.
+    result, _, work = newton.solve(f, equations, matrix, jnp.zeros_like(guess), limit=0)
+    y_new = guess + lead * result.x
+    return _NewPoint(y=y_new, slope=(y_new - base) / (lead * h), converged=result.converged, work=work.as_arrays())

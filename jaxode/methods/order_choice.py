@@ -1,4 +1,8 @@
-"""Choose the next step and order, from error estimates at the degrees below, at and above the current one."""
+"""Choose the next step and order, from error estimates at the degrees below, at and above the current one.
+
+Every array here has those three candidates as its entries. At degree q the error varies as h**(q + 1), so the step
+ratio that would just meet the tolerance is error**(-1 / (q + 1)). Ratios are handled as rough base-2 logarithms.
+"""
 
 from collections.abc import Callable
 from math import log2
@@ -12,37 +16,61 @@ from jaxode.algebra.field import Scalar
 from jaxode.methods.base import Method
 from jaxode.methods.history import History
 
-_BIASES = np.log2([1.5, 1.35, 1.25])  # On the step at each degree. These took the fewest steps at matched error.
-_FULL_GROWTH = log2(Method.max_growth)
+# Gear's rule divides each candidate's step by these. They took the fewest steps at matched error.
+_LOG_BIASES = np.log2([1.5, 1.35, 1.25])
+_LOG_FULL_GROWTH = log2(Method.max_growth)
+_LOG_LEAST_GROWTH = -10  # Butcher's rule ranks all ratios below about a thousandth alike.
+_LOG_SAFETY = 0.15  # Butcher's step is at most 0.9 of the one that would just meet the tolerance.
+
+# At high order, cutting the step again and again is itself unstable, and only a lower order ends that. So above this
+# degree, more than so many setbacks lower the order.
 _STEADY_DEGREE = 3
-_WORTHWHILE = 1.1  # Less growth than this does not pay for disturbing the history.
+_MOST_SETBACKS = 2
+
+_WORTHWHILE_RATIO = 1.1  # Less growth than this does not pay for disturbing the history.
+_LEAST_RATIO = 0.1  # One bad estimate must not cut the step too far.
+_MOST_RATIO_IF_REJECTED = 0.9  # A retry must be shorter.
+# A straight line that is all but exact gives no reason to creep up from the cautious first step. At degree 1, this
+# ratio multiplies the error by 1e6, so a step with an error this small should still pass.
+_NEGLIGIBLE_ERROR = 1e-7
+_RATIO_IF_NEGLIGIBLE = 1e3
 
 
 def _gear(degrees: Array, errors: Array, costs: Array) -> tuple[Array, Array]:
     """Gear's (1971) rule: the longest step wins."""
-    growth = -powers.log2(errors) / (degrees + 1) - _BIASES.astype(np.float32)
+    growth = -powers.log2(errors) / (degrees + 1) - _LOG_BIASES.astype(np.float32)
     return growth, growth
 
 
 def _butcher(degrees: Array, errors: Array, costs: Array) -> tuple[Array, Array]:
-    """Butcher's rule: the least sum of error and cost for each unit of time wins."""
+    """Butcher's rule, as Purba (1996) gives it: the least sum of error and cost for each unit of time wins.
+
+    At degree q, with error e and cost w, the ratio r = (w / (2 q e))**(1 / (q + 1)) minimises
+    (e r**(q + 1) + w / 2) / r. The candidate with the largest q r / ((q + 1) w) has the least such minimum.
+    """
     costs = costs.astype(jnp.float32)
     degrees = jnp.maximum(degrees, 1)
-    growth = powers.clip(powers.log2(costs / (2 * degrees * errors)) / (degrees + 1), -10, _FULL_GROWTH)
+    growth = powers.log2(costs / (2 * degrees * errors)) / (degrees + 1)
+    growth = powers.clip(growth, _LOG_LEAST_GROWTH, _LOG_FULL_GROWTH)
     merits = growth + powers.log2(degrees / ((degrees + 1) * costs))
     # Where the step can already grow in full, a higher order would be fitted to rounding noise.
-    merits = jnp.where(jnp.stack([True, True, growth[1] < _FULL_GROWTH]), merits, -jnp.inf)
-    return jnp.minimum(growth, -powers.log2(errors) / (degrees + 1) - 0.15), merits
+    is_candidate = jnp.stack([True, True, growth[1] < _LOG_FULL_GROWTH])
+    merits = jnp.where(is_candidate, merits, -jnp.inf)
+    safe_growth = -powers.log2(errors) / (degrees + 1) - _LOG_SAFETY
+    return jnp.minimum(growth, safe_growth), merits
 
 
-# Each returns, for every candidate, the base-2 logarithm of its step ratio and its merit.
+# A rule takes the candidates' degrees, errors and costs. It returns the base-2 logarithms of their step ratios, and
+# their merits, of which the highest wins.
 RULES: dict[str, Callable[[Array, Array, Array], tuple[Array, Array]]] = {"gear": _gear, "butcher": _butcher}
 
 
-def review(
+def choose_step_and_order(
     rule: str, history: History, errors: Array, costs: Array, converged: Array, passed: Array, climbing: bool
 ) -> tuple[History, Scalar]:
-    """Return the history for the next attempt, and the step ratio.
+    """Return the history for the next attempt, and the next h over this one.
+
+    Step and order change after a failed error test, or once `history.wait` has run out and a change is worthwhile.
 
     Args:
         rule: A key of `RULES`.
@@ -55,21 +83,34 @@ def review(
     """
     degrees = (history.degree + jnp.arange(-1, 2, dtype=jnp.int32)).astype(jnp.float32)
     growth, merits = RULES[rule](degrees, errors, costs)
-    allowed = (costs > 0) & jnp.stack([~(climbing & passed), True, passed])
+    exists = costs > 0
+    may_descend = ~(climbing & passed)
+    allowed = exists & jnp.stack([may_descend, True, passed])
     lower, same, higher = jnp.where(allowed, merits, -jnp.inf)
-    due = history.wait <= 0
-    setbacks = jnp.where(passed & due, 0, history.setbacks + ~passed)
-    # At high order, cutting the step again and again is itself unstable, and only a lower order ends that.
-    unsteady = ~passed & (setbacks > 2) & (history.degree > _STEADY_DEGREE)
-    climb = allowed[2] & (climbing | (higher > lower) & (higher > same))
-    descend = ~climb & ((lower > same) | unsteady)
-    ratio = powers.exp2(jnp.where(climb, growth[2], jnp.where(descend, growth[0], growth[1])))
-    changes = converged & (~passed | due & ((ratio >= _WORTHWHILE) | climb & climbing))
+
+    # Pick the best candidate.
+    is_due = history.wait <= 0
+    setbacks = jnp.where(passed & is_due, 0, history.setbacks + ~passed)
+    is_unsteady = ~passed & (setbacks > _MOST_SETBACKS) & (history.degree > _STEADY_DEGREE)
+    climb = allowed[2] & (climbing | ((higher > lower) & (higher > same)))
+    descend = ~climb & ((lower > same) | is_unsteady)
+
+    def of_best(candidates: Array) -> Array:
+        return jnp.where(climb, candidates[2], jnp.where(descend, candidates[0], candidates[1]))
+
+    # Decide whether to take it up, and limit the ratio.
+    ratio = powers.exp2(of_best(growth))
+    failed = ~passed
+    is_worthwhile = (ratio >= _WORTHWHILE_RATIO) | (climb & climbing)
+    changes = converged & (failed | (is_due & is_worthwhile))
     degree = history.degree + jnp.where(changes, climb.astype(jnp.int32) - descend, 0)
-    ratio = powers.clip(jnp.where(changes, ratio, 1), 0.1, jnp.where(passed, jnp.float32(Method.max_growth), 0.9))
-    # A straight line that is all but exact gives no reason to creep up from the cautious first step.
-    ratio = jnp.where(changes & (degree == 1) & (history.degree == 1) & (errors[1] < 1e-7), 1e3, ratio)
+    ratio = jnp.where(changes, ratio, 1)
+    most_ratio = jnp.where(passed, jnp.float32(Method.max_growth), _MOST_RATIO_IF_REJECTED)
+    ratio = powers.clip(ratio, _LEAST_RATIO, most_ratio)
+    is_straight = changes & (degree == 1) & (history.degree == 1) & (errors[1] < _NEGLIGIBLE_ERROR)
+    ratio = jnp.where(is_straight, _RATIO_IF_NEGLIGIBLE, ratio)
+
     # Hold until the values that the formula reaches back to are real ones, rather than interpolated.
-    hold = degree + 2 - jnp.where(climb, costs[2], jnp.where(descend, costs[0], costs[1])).astype(jnp.int32)
-    wait = jnp.where(changes | ~passed, hold, jnp.where(due, 1, history.wait))
+    hold = degree + 2 - of_best(costs).astype(jnp.int32)
+    wait = jnp.where(changes | ~passed, hold, jnp.where(is_due, 1, history.wait))
     return history._replace(degree=degree, wait=wait, setbacks=setbacks), ratio.astype(history.h.dtype)

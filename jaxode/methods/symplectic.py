@@ -17,12 +17,14 @@ from jaxode.work import Work
 
 @dataclass(frozen=True)
 class Splitting(Method):
-    """Kicks, which change p, alternate with drifts, which change q. Each half keeps its own clock.
+    """Kicks, p += kick h F(t, q), alternate with drifts, q += drift h g(t, p).
+
+    Each of q and p keeps its own time, which its own updates advance.
 
     Attributes:
-        kicks: Their lengths, as fractions of the step. The last one's force serves the next step's first.
-        drifts: Likewise; there is one fewer.
-        order: The order.
+        kicks: The lengths of the kicks, as fractions of the step. The last one's force serves the next step's first.
+        drifts: The lengths of the drifts, of which there is one fewer.
+        order: The order of the global error.
         positions: The length of q, once the state is known.
     """
 
@@ -40,18 +42,19 @@ class Splitting(Method):
 
     def init(self, f: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Vector, Work]:
         """Evaluate the first force."""
-        return self._halves(f, f(t, y))[1], Work(f_evals=1)
+        _, force = self._halves(f, f(t, y))
+        return force, Work(f_evals=1)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: Vector) -> Step:
         """Take one step. Only half of each value of f is used, so the other half is not computed."""
-        (q, p) = self._halves(f, y)
+        q, p = self._halves(f, y)
         force = memory
-        for kick, drift, p_clock, q_clock in zip(
-            self.kicks, self.drifts, np.cumsum(self.kicks).tolist(), np.cumsum(self.drifts).tolist(), strict=False
-        ):
+        p_times = np.cumsum(self.kicks).tolist()
+        q_times = np.cumsum(self.drifts).tolist()
+        for kick, drift, p_time, q_time in zip(self.kicks, self.drifts, p_times, q_times, strict=False):
             p = p + (kick * h) * force
-            q = q + (drift * h) * self._halves(f, f(t + p_clock * h, _joined(q, p)))[0]
-            force = self._halves(f, f(t + q_clock * h, _joined(q, p)))[1]
+            q = q + (drift * h) * self._halves(f, f(t + p_time * h, _joined(q, p)))[0]
+            _, force = self._halves(f, f(t + q_time * h, _joined(q, p)))
         y_new = _joined(q, p + (self.kicks[-1] * h) * force)
 
         def interpolant() -> Vector:
@@ -66,6 +69,7 @@ class Splitting(Method):
 
 
 def _joined(q: Vector, p: Vector) -> Vector:
+    """Undo `Splitting._halves`."""
     return jnp.concatenate([q, p], axis=1).ravel()
 
 
@@ -81,9 +85,9 @@ def _composition(first: Sequence[float], order: int) -> Splitting:
     return Splitting(kicks=tuple((a + b) / 2 for a, b in pairwise((0, *drifts, 0))), drifts=drifts, order=order)
 
 
-# Both clocks of each stay within the step, so f is never evaluated beyond a breakpoint.
+# In each of these, the times of q and p stay within the step, so f is never evaluated beyond a breakpoint.
 SYMPLECTIC = {
-    "verlet": _composition((), 2),
+    "verlet": _composition((), order=2),
     # Blanes and Moan (2002), S6.
     "symplectic4": Splitting(
         kicks=_symmetric((0.0792036964311957, 0.353172906049774, -0.0420650803577195), has_middle=True),
@@ -92,7 +96,7 @@ SYMPLECTIC = {
     ),
     # Kahan and Li (1997), s9odr6a and s17odr8a.
     "symplectic6": _composition(
-        (0.39216144400731414, 0.33259913678935944, -0.70624617255763936, 0.0822135962935508), 6
+        (0.39216144400731414, 0.33259913678935944, -0.70624617255763936, 0.0822135962935508), order=6
     ),
     "symplectic8": _composition(
         (
@@ -105,6 +109,6 @@ SYMPLECTIC = {
             0.25837438768632205,
             0.29501172360931030,
         ),
-        8,
+        order=8,
     ),
 }

@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxode.algebra.trees import describe, first_failure, stage_weights, vertices
+from jaxode.algebra.trees import HIGHEST_ORDER, describe, first_failure, stage_weights, vertices
 
 Row = tuple[float, ...]
 Rows = tuple[Row, ...]
 
+ROUNDING = 1e-10  # How far rounded coefficients may miss a condition that exact ones would meet.
+
 
 def numbers(name: str, value: Any) -> Any:
-    """Convert nested sequences of numbers, or of fractions such as "1/3", to nested tuples of floats."""
+    """Convert nested sequences of numbers, or of fractions such as "1/3", to nested tuples of floats.
+
+    `value` is a user's, of any depth, and may be None. `name` is what an error message calls it.
+    """
     if value is None:
         return None
     if isinstance(value, list | tuple) or np.ndim(value):
@@ -26,8 +31,8 @@ def numbers(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must hold finite real numbers; got {value!r}.") from None
 
 
-def normalise(method: Any, *names: str) -> None:
-    """Make the named fields of a frozen method hashable."""
+def normalise(method: object, *names: str) -> None:
+    """Replace the named fields of a frozen method by tuples of floats, which makes it hashable."""
     for name in names:
         object.__setattr__(method, name, numbers(name, getattr(method, name)))
 
@@ -45,20 +50,27 @@ def square(rows: Rows, size: int | None = None) -> np.ndarray:
     return np.array([[*row, *[0.0] * (size - len(row))] for row in rows])
 
 
-def checked_order(a: Any, b: Any, c: Any, claimed: int | None) -> int:
-    """Return the order of a Butcher tableau, or refuse it with the condition that it fails."""
+def checked_order(a: Rows, b: Row, c: Row | None, claimed: int | None) -> int:
+    """Return the order of a Butcher tableau, or refuse it with the condition that it fails.
+
+    Args:
+        a: The rows of the matrix. Its shape is checked here, as are those of b and c.
+        b: The weights.
+        c: The nodes, or None.
+        claimed: The least order that it must have; None asks only for order 1.
+    """
     stages = len(b) if isinstance(b, tuple) and np.ndim(b) == 1 else 0
     if not stages or not isinstance(a, tuple) or len(a) != stages:
         raise ValueError(f"The tableau needs a row of a for each weight in b; got a = {a} and b = {b}.")
     if any(not isinstance(row, tuple) or len(row) > stages for row in a):
         raise ValueError(f"Each row of a must be a sequence of at most {stages} numbers; got {a}.")
     matrix = square(a)
-    if c is not None and (np.shape(c) != (stages,) or not np.allclose(matrix.sum(1), c, rtol=0, atol=1e-10)):
+    if c is not None and (np.shape(c) != (stages,) or not np.allclose(matrix.sum(1), c, rtol=0, atol=ROUNDING)):
         raise ValueError(f"The tableau fails c = row sums of a: c is {c}, and the sums are {matrix.sum(1)}.")
     weights = stage_weights(matrix)
     failure = first_failure(lambda tree: np.dot(b, weights(tree)))
     if failure is None:
-        return claimed or 10
+        return claimed or HIGHEST_ORDER
     if vertices(failure) <= (claimed or 1):
         raise ValueError(
             f"The tableau does not have order {claimed or 1}: it fails {describe(failure)}, "

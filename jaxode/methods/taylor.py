@@ -12,6 +12,8 @@ from jaxode.core.types import MethodMemory
 from jaxode.methods.base import Context, Method, Step
 from jaxode.work import Work
 
+_ORDER_SPACING = 4  # The default order is a multiple of this, so that nearby tolerances get the same method.
+
 
 @dataclass(frozen=True)
 class Taylor(Method):
@@ -35,7 +37,10 @@ class Taylor(Method):
 
     def specialised(self, context: Context) -> Method:
         """Take the order near -ln(rtol) / 2, which is the cheapest (Jorba and Zou 2005)."""
-        return self if self.order else Taylor(4 * max(1, math.ceil(-math.log(context.rtol) / 8)))
+        if self.order:
+            return self
+        cheapest = -math.log(context.rtol) / 2
+        return Taylor(order=_ORDER_SPACING * max(1, math.ceil(cheapest / _ORDER_SPACING)))
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Sum the series, and check it against f at the far end.
@@ -44,9 +49,10 @@ class Taylor(Method):
         notices a kink in f inside the step, and a series whose early terms vanish.
         """
         z = existing_terms(solution_series(f.function, t, y, h, self.order))
-        rows = list(z)[::-1]
-        y_new = combine([1] * len(rows), rows)
-        defect = h * f(t + h, y_new) - combine(range(self.order, 0, -1), rows)
+        highest_first = list(z)[::-1]
+        y_new = combine([1] * len(highest_first), highest_first)
+        # The series' own h y' at the far end is sum_j j z_j. It lacks (order + 1) times the first neglected term.
+        defect = h * f(t + h, y_new) - combine(range(self.order, 0, -1), highest_first)
         return Step(
             y=y_new,
             error=f.error(defect, y, y_new) * (1 / (self.order + 1)),
