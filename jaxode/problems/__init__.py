@@ -1,7 +1,7 @@
 """Test problems with their reference solutions.
 
-`PROBLEMS` holds them all by name, and `SWEEPS` the ensembles on which speed is measured. `models` has the
-right-hand sides of the larger ones.
+`PROBLEMS` holds the ordinary differential equations by name, `DAES` the differential-algebraic ones, and `SWEEPS` the
+ensembles on which speed is measured. `models` has the right-hand sides of the larger ones.
 """
 
 from jaxode.problems import models

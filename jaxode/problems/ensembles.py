@@ -1,10 +1,13 @@
 """The ensembles on which speed is measured. Lorenz, Robertson and Pollution follow Utkarsh et al. (2024)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxode.core.types import UserFunction
 from jaxode.problems import models
@@ -19,12 +22,12 @@ class Sweep:
 
     Attributes:
         f: The right-hand side, whose args are that parameter.
-        t_span: The span.
+        t_span: The start and the end of the span.
         y0: The initial state.
         bounds: The range of the parameter.
         floor: The size below which errors count as absolute; atol is `floor * rtol`.
         target: The error at which solvers are compared.
-        stiff: Whether it is stiff.
+        stiff: Whether the system is stiff.
         logarithmic: Whether the parameter is drawn uniformly in its logarithm.
 
     Example:
@@ -42,29 +45,76 @@ class Sweep:
     logarithmic: bool = False
 
     def parameters(self, members: int) -> np.ndarray:
-        """Draw the parameter at random, from a fixed seed."""
-        (low, high) = self.bounds
+        """Draw the parameter at random, from a fixed seed.
+
+        Args:
+            members: How many values to draw.
+
+        Returns:
+            The values, within `bounds`. They are the same at every call.
+
+        Example:
+            >>> print(SWEEPS["lorenz"].parameters(2).round(2))
+            [13.38  5.67]
+        """
+        low, high = self.bounds
         fractions = np.random.default_rng(0).random(members)
         return low * (high / low) ** fractions if self.logarithmic else low + (high - low) * fractions
 
-    def solve(self, parameter: Any, rtol: Any, **options: Any) -> Solution:
-        """Solve one member."""
+    def solve(self, parameter: Array | float, rtol: Array | float, **options: Any) -> Solution:
+        """Solve one member. Use `jax.vmap` for many.
+
+        Args:
+            parameter: The member's parameter.
+            rtol: The relative tolerance. The absolute one is `floor * rtol`.
+            **options: Any other options of `jaxode.solve`.
+
+        Returns:
+            The solution.
+
+        Example:
+            >>> print(SWEEPS["lorenz"].solve(10.0, rtol=1e-4, method="tsit5").ok)
+            True
+        """
         return solve(self.f, self.t_span, self.y0, parameter, rtol=rtol, atol=self.floor * rtol, **options)
 
-    def reference(self, parameters: Any) -> np.ndarray:
-        """Return the final states, from SciPy at a tight tolerance. This needs `jax_enable_x64`."""
+    def reference(self, parameters: Iterable[float]) -> np.ndarray:
+        """Find accurate final states, with SciPy at a tight tolerance. This needs `jax_enable_x64`.
+
+        Args:
+            parameters: The parameter of each member.
+
+        Returns:
+            The states, of shape (members, n).
+
+        Example:
+            >>> with jax.enable_x64():
+            ...     SWEEPS["lorenz"].reference([1.0, 10.0]).shape
+            (2, 3)
+        """
         from scipy.integrate import solve_ivp  # Slow to import, and seldom needed.
 
         f = jax.jit(self.f)
         jacobian = jax.jit(jax.jacfwd(self.f, 1))
         options = {"method": "LSODA", "jac": jacobian} if self.stiff else {"method": "DOP853"}
         tolerances = {"rtol": 5e-14, "atol": 1e-15 * self.floor}
-        return np.array(
-            [solve_ivp(f, self.t_span, self.y0, args=(k,), **options, **tolerances).y[:, -1] for k in parameters]
-        )
+        solutions = (solve_ivp(f, self.t_span, self.y0, args=(k,), **options, **tolerances) for k in parameters)
+        return np.array([solution.y[:, -1] for solution in solutions])
 
-    def error(self, y: Any, reference: np.ndarray) -> float:
-        """Return the largest |y - reference| / (floor + |reference|)."""
+    def error(self, y: ArrayLike, reference: np.ndarray) -> float:
+        """Measure final states against accurate ones.
+
+        Args:
+            y: The final state of one member, or a row for each.
+            reference: The accurate states, as `reference` returns them.
+
+        Returns:
+            The largest |y - reference| / (floor + |reference|).
+
+        Example:
+            >>> SWEEPS["lorenz"].error([1.0, 1.0, 1.5], np.ones(3))
+            0.25
+        """
         return float(np.max(np.abs(np.asarray(y) - reference) / (self.floor + np.abs(reference))))
 
 
