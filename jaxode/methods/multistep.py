@@ -14,6 +14,7 @@ from jaxode.algebra import newton
 from jaxode.algebra.field import Field, Scalar, Vector, larger
 from jaxode.algebra.newton import Iteration, NewtonMatrix, OneStage, StageEquations
 from jaxode.core.flow import select, when
+from jaxode.core.types import present
 from jaxode.methods import formulas
 from jaxode.methods.base import Context, Method
 from jaxode.methods.formulas import Stencil
@@ -21,7 +22,7 @@ from jaxode.methods.history import History
 from jaxode.methods.nordsieck import FIXED_STEP_ORDER, Correction, Nordsieck
 from jaxode.work import Work
 
-MAX_ITERATIONS = 4  # For an adaptive step. Beyond a few passes, a new matrix or a shorter step does better.
+MAX_ITERATIONS = 4  # For an adaptive step. More would spare some retries, and waste more passes on those that remain.
 # The share of the tolerance for the error that the iteration leaves in y. The error estimate is a high difference of
 # the values, and magnifies that error: a looser share takes more steps, and in the end more evaluations too.
 _ITERATION_SHARE = 0.06
@@ -211,7 +212,9 @@ class MEBDF(BDF):
             first_change = plain.iteration.x
             ahead = self.corrected(history, first_change).trimmed().predicted().z
             equations = corrector(f, t + 2 * h, h, ahead[0], ahead[1], lead, weights)
-            second, matrix, second_work = newton.solve(f, equations, plain.matrix, jnp.zeros_like(z[0]), MAX_ITERATIONS)
+            second, matrix, second_work = newton.solve(
+                f, equations, present(plain.matrix), jnp.zeros_like(z[0]), MAX_ITERATIONS
+            )
 
             # As a corrector equation about z_0, the formula has the slope (z_0 - its known part) / lead. The weight of
             # z_0 in that known part is 1, so z_0 cancels.
@@ -299,6 +302,7 @@ class Multistep(BDF):
         functional = history.family == FUNCTIONAL
 
         def correction(x: Vector) -> Vector:
+            """Return the residual at x, solved with the Newton matrix unless the iteration is functional."""
             matrix: NewtonMatrix = history.matrix
             return when(
                 ~functional,

@@ -57,7 +57,7 @@ class Correction(NamedTuple):
     """
 
     iteration: Iteration
-    matrix: Any
+    matrix: NewtonMatrix | None
     work: Work
 
 

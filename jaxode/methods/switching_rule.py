@@ -334,6 +334,7 @@ class SwitchingRule(NamedTuple):
             return SwitchingState.fresh(stiff=True, like=time_scales_left)._replace(evidence=-jnp.int32(calm_steps))
 
         def turn_stiff(choice: SwitchingState) -> SwitchingState:
+            """Turn stiff, unless the stiff method has lost before and no evidence prompts it now."""
             # Only a change that the evidence has just prompted outweighs a trial that the stiff method has lost.
             is_prompted = choice.stiff & signs.favours_other
             calm_steps = jnp.minimum(_HOLD_PER_TIME_SCALE * time_scales_left, _LONGEST_HOLD)
