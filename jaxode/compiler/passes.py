@@ -1,4 +1,4 @@
-"""Run the passes that all targets share."""
+"""Run the passes that all targets share, from a program's jaxprs to a plan that `emit` can write."""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -22,11 +22,12 @@ class KernelPlan(NamedTuple):
     """A kernel that is ready to be emitted.
 
     Attributes:
+        kernel: The graph.
         workspace: Where its vectors lie.
         kept: The values that wait in the workspace between functions.
         homes: The values of the main loop that are written straight into the slot of a state.
         fused: The products that are not rounded before they are added.
-        registers: As in `Program`.
+        registers: How many SIMD registers of members to run side by side, or None to judge by the code.
     """
 
     kernel: Kernel
@@ -43,7 +44,8 @@ def make_plan(stages: Stages, shared: Collection[int] = ()) -> KernelPlan:
     prune(kernel)
     _observe(kernel)
     for rewrite in (sink, reroll):
-        if rewrite(kernel):
+        has_changed = rewrite(kernel)
+        if has_changed:
             prune(kernel)
             _observe(kernel)
     workspace = lay_out(kernel)

@@ -1,17 +1,30 @@
-"""Build a graph. That folds constants, shares equal expressions, and moves work out of loops."""
+"""Build a graph. As each operation is added, constants are folded, equal expressions are shared, and work that a loop
+does not change is moved out of the loop.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxode.compiler.graph.folding import COMMUTATIVE, fold, rewrite
 from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
-from jaxode.compiler.graph.nodes import BOOL, INDEX, NOTHING, Arithmetic, Block, Constant, Node, Number, Operator
+from jaxode.compiler.graph.nodes import (
+    BOOL,
+    INDEX,
+    NOTHING,
+    Arithmetic,
+    Block,
+    Constant,
+    Node,
+    Number,
+    Operation,
+    Operator,
+)
 from jaxode.compiler.graph.operations import (
     Carry,
     Counter,
@@ -28,8 +41,6 @@ from jaxode.compiler.graph.operations import (
     Store,
 )
 
-Operation = TypeVar("Operation", bound=Node)
-
 
 class Unsupported(Exception):
     """The kernel cannot run a program. The message says why, and `remedy` what would help, if anything would."""
@@ -43,6 +54,7 @@ class Graph:
     """A graph under construction, which gives up once it would hold over `most` operations.
 
     Attributes:
+        count: How many operations have been added, including any that will prove dead.
         root: The block that runs once for each member. Whatever depends on the inputs alone goes there.
         current: The block that operations are being added to.
     """
@@ -57,7 +69,7 @@ class Graph:
         self.root.mask = self.constant(True, BOOL)
 
     def require(self, operations: float) -> None:
-        """Give up unless there is room for so many more operations."""
+        """Raise `Unsupported` if adding this many operations would take the graph over its limit."""
         if self.count + operations > self.most:
             raise Unsupported(
                 f"the code is too large: it would need over {self.most:,} operations",
@@ -86,11 +98,11 @@ class Graph:
 
     def table(self, values: np.ndarray) -> Table:
         """Return the memory for some constants."""
-        key = values.dtype, values.shape, values.tobytes()
+        data = values.tobytes()
+        key = values.dtype, values.shape, data
         if key not in self._tables:
-            self._tables[key] = Table(
-                shape=values.shape, dtype=values.dtype, values=np.frombuffer(key[2], key[0]).reshape(key[1])
-            )
+            frozen = np.frombuffer(data, values.dtype).reshape(values.shape)
+            self._tables[key] = Table(shape=values.shape, dtype=values.dtype, values=frozen)
         return self._tables[key]
 
     def arithmetic(self, name: Operator, args: tuple[Node, ...], dtype: np.dtype) -> Node:
@@ -110,40 +122,53 @@ class Graph:
 
     def library(self, name: str, args: tuple[Node, ...]) -> Node:
         """Call the C library. `args` are a mask and doubles."""
-        return self._shared((Library, name, args), args, lambda block: Library(block, args[1].dtype, args, name))
+
+        def make(block: Block) -> Library:
+            return Library(block=block, dtype=args[1].dtype, args=args, name=name)
+
+        return self._shared((Library, name, args), args, make)
 
     def invoke(self, name: str, function: Callable[..., Node], args: tuple[Node, ...]) -> Node:
         """Apply a function of real scalars, whose code is written only once."""
         key = name, *(arg.dtype for arg in args)
         if key not in self._routines:
             with self.block(self.root.mask) as body:
-                parameters: list[Node] = [Given(body, arg.dtype, ()) for arg in args]
-                self._routines[key] = Routine(name, body, parameters, function(*parameters))
+                parameters: list[Node] = [Given(block=body, dtype=arg.dtype, args=()) for arg in args]
+                result = function(*parameters)
+                self._routines[key] = Routine(name=name, body=body, parameters=parameters, result=result)
         routine = self._routines[key]
-        return self._shared((routine, args), args, lambda block: Invoke(block, routine.result.dtype, args, routine))
+
+        def make(block: Block) -> Invoke:
+            return Invoke(block=block, dtype=routine.result.dtype, args=args, routine=routine)
+
+        return self._shared((routine, args), args, make)
 
     def lookup(self, memory: Table | Input, index: Index) -> Node:
         """Read a cell that is the same for every member."""
         if not index.terms:
             return self.load(memory, self.constant(0, INDEX), index.offset)
         args = index.nodes
-        return self._shared((memory, index), args, lambda block: Lookup(block, memory.cell_dtype, args, memory, index))
+
+        def make(block: Block) -> Lookup:
+            return Lookup(block=block, dtype=memory.cell_dtype, args=args, memory=memory, index=index)
+
+        return self._shared((memory, index), args, make)
 
     def entry(self, positions: np.ndarray | Table, index: Index) -> Index:
-        """Read a position from a table of them."""
+        """Return `positions[index]`, as an index that can be used in turn."""
         table = positions if isinstance(positions, Table) else self.table(positions.astype(INDEX))
         return Index.of(self.lookup(table, index))
 
     def get(self, vector: Vector, index: Index) -> Node:
         """Read a cell of a vector."""
-        return self.add(Get(self.current, vector.cell_dtype, index.nodes, vector, index))
+        return self.add(Get(block=self.current, dtype=vector.cell_dtype, args=index.nodes, memory=vector, index=index))
 
     def put(self, vector: Vector, index: Index, value: Node) -> None:
         """Write a cell of a vector."""
-        self.add(Put(self.current, NOTHING, (value, *index.nodes), vector, index))
+        self.add(Put(block=self.current, dtype=NOTHING, args=(value, *index.nodes), memory=vector, index=index))
 
     def load(self, memory: Memory, position: Node, offset: int) -> Node:
-        """Read a cell at a position that may differ from lane to lane."""
+        """Read the cell at `position + offset`, where the position may differ from lane to lane."""
         if isinstance(position, Constant):
             offset += int(position.value)
             position = position.like(0)
@@ -153,7 +178,7 @@ class Graph:
                 return self.get(memory, Index(offset))
 
         def make(block: Block) -> Load:
-            return Load(block, memory.cell_dtype, (position,), memory, offset)
+            return Load(block=block, dtype=memory.cell_dtype, args=(position,), memory=memory, offset=offset)
 
         if isinstance(memory, Table | Input):
             return self._shared((memory, position, offset), (position,), make)
@@ -161,10 +186,11 @@ class Graph:
 
     def store(self, memory: Rows | Vector, position: Node, cells: Sequence[Node], enabled: Node) -> None:
         """Write consecutive cells, in the lanes that are enabled."""
-        self.add(Store(self.current, NOTHING, (self.current.mask & enabled, position, *cells), memory))
+        mask = self.current.mask & enabled
+        self.add(Store(block=self.current, dtype=NOTHING, args=(mask, position, *cells), memory=memory))
 
     def each(self, passes: int, body: Callable[[Index], None]) -> None:
-        """Run `body` at each position from 0, with nothing carried between passes."""
+        """Add the loop `for position in range(passes): body(position)`, which carries nothing between passes."""
 
         def step(position: Index, state: list[Node]) -> list[Node]:
             body(position)
@@ -175,26 +201,38 @@ class Graph:
     def repeat(
         self, start: Index, stop: Index, step: Callable[[Index, list[Node]], Sequence[Node]], state: Sequence[Node] = ()
     ) -> list[Node]:
-        """Apply `step` at each position from `start` up to `stop`, carrying a state from each pass to the next."""
+        """Add the loop `for position in range(start, stop): state = step(position, state)`, and return the last state.
+
+        `step` is called once, to build the body. If there is known to be at most one pass, no loop is made.
+        """
         if not start.terms and not stop.terms and stop.offset - start.offset <= 1:
             return list(step(start, list(state)) if stop.offset > start.offset else state)
         outer = self.current
         with self.block(outer.mask, repeats_in=outer) as body:
-            counter = Counter(body, np.dtype(np.int64), ())
-            carries = [Carry(body, node.dtype, (node,)) for node in state]
+            counter = Counter(block=body, dtype=np.dtype(np.int64), args=())
+            carries = [Carry(block=body, dtype=node.dtype, args=(node,)) for node in state]
             following = step(Index.of(counter), list(carries))
-        self.add(Repeat(outer, NOTHING, start.nodes + stop.nodes, body, carries, counter, start, stop))
+        bounds = start.nodes + stop.nodes
+        loop = Repeat(
+            block=outer, dtype=NOTHING, args=bounds, body=body, carries=carries, counter=counter, start=start, stop=stop
+        )
+        self.add(loop)
         for carry, node in zip(carries, following, strict=True):
             carry.args = (carry.initial, node)
-            carry.block = outer
+            carry.block = outer  # From here on, the carry stands for its value after the loop.
         return list(carries)
 
     @contextmanager
     def block(self, mask: Node | None, repeats_in: Block | None = None) -> Iterator[Block]:
-        """Collect operations in a block of their own. With no mask, it is given one when it runs."""
+        """Collect operations in a new block, which the caller must then put in a branch, a loop or a function.
+
+        Args:
+            mask: The lanes to which its effects apply; or None if it is given them when it runs, as a function is.
+            repeats_in: For the test or the body of a loop, the block that will hold the loop.
+        """
         outer = self.current
         block = Block(graph=self, depth=self.current.depth + 1, repeats_in=repeats_in)
-        block.mask = Given(block, BOOL, ()) if mask is None else mask
+        block.mask = Given(block=block, dtype=BOOL, args=()) if mask is None else mask
         self.current = block
         try:
             yield block
@@ -213,23 +251,27 @@ class Graph:
             self.current = outer
 
     def _shared(self, key: Hashable, args: tuple[Node, ...], make: Callable[[Block], Node]) -> Node:
-        """Add an operation without effects, unless its equal is at hand."""
+        """Return the operation without effects that `key` stands for. Unless an open block has it, `make` builds it."""
         if key not in self._known or not self._known[key].block.is_open:
             self._known[key] = self.add(make(self._outermost(args)))
         return self._known[key]
 
     def _outermost(self, args: tuple[Node, ...]) -> Block:
-        """An operation leaves the loops that do not change it. On inputs alone, it runs once for each member."""
+        """Return the block for an operation on `args`: the current one, less the loops that change none of them.
+
+        An operation on the inputs alone goes to the root, and so runs once for each member.
+        """
         for arg in args:  # This runs for every operation, and `all` would take five times as long.
             if arg.block is not self.root:
                 break
         else:
             return self.root
         block = self.current
-        while block.repeats_in is not None and all(_is_before(arg, block.repeats_in) for arg in args):
+        while block.repeats_in is not None and all(_is_available_in(block.repeats_in, arg) for arg in args):
             block = block.repeats_in
         return block
 
 
-def _is_before(node: Node, block: Block) -> bool:
+def _is_available_in(block: Block, node: Node) -> bool:
+    """Tell whether a value of some open block is computed in `block` or around it, rather than deeper inside."""
     return node.block.depth <= block.depth

@@ -35,26 +35,38 @@ class Malformed(Exception):
 
 def check(kernel: Kernel) -> None:
     """Raise `Malformed` unless every value is computed before it is read, has the right type, and is in bounds."""
-    fixed = _check_block(kernel.start, ChainMap())
-    _require_known([kernel.begins, *(state.initial for state in kernel.states)], fixed)
-    carried = fixed.new_child(dict.fromkeys([kernel.advance.mask, *kernel.states]))
-    advanced = _check_block(kernel.advance, carried)
-    _require_known([kernel.continues, *(state.following for state in kernel.states)], advanced)
-    _require_known([kernel.had_phases], _check_block(kernel.finish, carried))
+    _check_order(kernel)
+    for body in kernel.bodies:
+        for node in walk(body):
+            _check_types(node)
+            if isinstance(node, Get | Put | Lookup):
+                _check_bounds(node.memory, node.index)
+
+
+def _check_order(kernel: Kernel) -> None:
+    """Check that every value is computed before it is read, in each stage, function and routine."""
+    after_start = _check_block(kernel.start, ChainMap())
+    _require_known([kernel.begins, *(state.initial for state in kernel.states)], after_start)
+    with_states = after_start.new_child(dict.fromkeys([kernel.advance.mask, *kernel.states]))
+    after_pass = _check_block(kernel.advance, with_states)
+    _require_known([kernel.continues, *(state.following for state in kernel.states)], after_pass)
+    after_finish = _check_block(kernel.finish, with_states)
+    _require_known([kernel.had_phases], after_finish)
+
     pieces = {node.function for f in kernel.functions for node in f.body.nodes if _is_piece(node, f.body)}
     for function in kernel.functions:
-        if function not in pieces:
-            _check_block(function.body, fixed.new_child({function.body.mask: None}))
+        if function not in pieces:  # A piece is checked where it is called.
+            _check_block(function.body, after_start.new_child({function.body.mask: None}))
     for routine in kernel.routines:
-        _require_known([routine.result], _check_block(routine.body, ChainMap(dict.fromkeys(routine.parameters))))
-    for node in (node for body in kernel.bodies for node in walk(body)):
-        _check_types(node)
-        if isinstance(node, Get | Put | Lookup):
-            _check_bounds(node.memory, node.index)
+        after_routine = _check_block(routine.body, ChainMap(dict.fromkeys(routine.parameters)))
+        _require_known([routine.result], after_routine)
 
 
 def _is_piece(node: Node, block: Block) -> TypeGuard[Call]:
-    """A piece that was cut from a function shares its mask, and goes on where the last piece left off."""
+    """Tell whether an operation calls a piece that was cut from `block`.
+
+    A piece shares the block's mask, and may read the values of the pieces before it.
+    """
     return isinstance(node, Call) and node.function.body.mask is block.mask
 
 
@@ -69,7 +81,7 @@ def _require_known(nodes: Iterable[Node], scope: Scope) -> None:
 
 
 def _check_block(block: Block, outer: Scope) -> Scope:
-    """Return what is known at the end of a block."""
+    """Check that a block reads only what `outer` holds or it has computed itself. Return the scope at its end."""
     scope = outer.new_child()
     branches: dict[Branch, Scope] = {}
     for node in block.nodes:
@@ -84,12 +96,14 @@ def _check_block(block: Block, outer: Scope) -> Scope:
         if isinstance(node, Branch):
             branches[node] = _check_block(node.body, scope)
         if isinstance(node, Call) and _is_piece(node, block):
-            scope.update(_check_block(node.function.body, scope).maps[0])
+            after_piece = _check_block(node.function.body, scope)
+            scope.update(after_piece.maps[0])
         scope[node] = None
     return scope
 
 
 def _check_loop(loop: Loop, scope: Scope) -> None:
+    """Check the order of a loop's operations, and add its carries to `scope`."""
     _require_known([carry.initial for carry in loop.carries], scope)
     scope.update(dict.fromkeys(loop.carries))
     if isinstance(loop, While):
@@ -103,6 +117,7 @@ def _check_loop(loop: Loop, scope: Scope) -> None:
 
 
 def _check_types(node: Node) -> None:
+    """Check that an operation's arguments suit it, and suit the memory or the function that it uses."""
     dtypes = [arg.dtype for arg in node.args]
     if isinstance(node, Arithmetic) and node.operator == "select":
         _require(dtypes == [BOOL, node.dtype, node.dtype], node, "select takes a mask and two values of its dtype")
@@ -125,6 +140,7 @@ def _check_types(node: Node) -> None:
 
 
 def _check_bounds(memory: Memory, index: Index) -> None:
+    """Check that an index is the same in every lane; and if it is a constant, that it lies within the memory."""
     for node in index.nodes:
         is_position = isinstance(node, Counter | Lookup) and np.issubdtype(node.dtype, np.signedinteger)
         _require(is_position, node, "it serves in an index, but may differ from lane to lane")

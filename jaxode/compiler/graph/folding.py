@@ -1,4 +1,7 @@
-"""The rewrites that are applied as each operation is built: they alone make a dense derivative sparse."""
+"""The rewrites that are applied as each operation is built.
+
+They alone make a dense derivative sparse, since `0 * x` becomes 0 and `x + 0` becomes x. So `0 * inf` is 0 in a kernel.
+"""
 
 import operator
 from collections.abc import Callable
@@ -12,12 +15,14 @@ COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
 
 
 def _fused(a: np.floating, b: np.floating, c: np.floating) -> Number:
+    """Return a * b + c, without rounding the product."""
     if not np.isfinite(a * b + c):
         return a * b + c
     return float(Fraction(float(a)) * Fraction(float(b)) + Fraction(float(c)))
 
 
 def _divide(a: np.number, b: np.number) -> Number:
+    """Divide as the kernel does, where a quotient of integers is rounded towards zero."""
     return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
 
 
@@ -37,6 +42,7 @@ FOLDS: dict[str, Callable[..., Number]] = {
 
 
 def _convert(value: np.number, dtype: np.dtype) -> Number:
+    """Convert as the kernel does: a float that becomes an integer saturates, and NaN becomes 0."""
     if value.dtype.kind == "f" and dtype.kind in "iu":
         limits = np.iinfo(dtype)
         return 0 if np.isnan(value) else int(min(max(float(value), limits.min), limits.max))
@@ -51,50 +57,63 @@ def fold(name: Operator, args: tuple[Node, ...], dtype: np.dtype) -> Number | No
     with np.errstate(all="ignore"):
         if name == "bitcast":
             return values[0].view(dtype)
-        return dtype.type(_convert(values[0], dtype) if name == "convert" else FOLDS[name](*values))
+        if name == "convert":
+            return dtype.type(_convert(values[0], dtype))
+        return dtype.type(FOLDS[name](*values))
 
 
 def rewrite(name: Operator, args: tuple[Node, ...]) -> Node | None:
     """Return a simpler node that equals the operation, if there is one."""
     if name == "select":
         return _rewrite_select(*args)
-    if name == "neg" and args[0].applies("neg"):
+    if name == "neg" and args[0].applies("neg"):  # -(-x)
         return args[0].args[0]
     if len(args) != 2:
         return None
-    a, b = args[::-1] if name in COMMUTATIVE and isinstance(args[0], Constant) else args
+    a, b = args
+    if name in COMMUTATIVE and isinstance(a, Constant):
+        a, b = b, a
     if isinstance(b, Constant):
         return _rewrite_with_constant(name, a, b)
-    if isinstance(a, Constant) and name in ("div", "sub") and a.dtype.kind == "f" and a.equals(0):
+    if isinstance(a, Constant) and name in ("div", "sub") and a.dtype.kind == "f" and a.equals(0):  # 0 / x, 0 - x
         return a if name == "div" else -b
-    if name in ("add", "sub") and b.applies("neg"):
+    if name in ("add", "sub") and b.applies("neg"):  # a + (-x), a - (-x)
         return a - b.args[0] if name == "add" else a + b.args[0]
-    return a if a is b and name in ("and", "or") and a.dtype == BOOL else None
+    if a is b and name in ("and", "or") and a.dtype == BOOL:  # x & x, x | x
+        return a
+    return None
 
 
 def _rewrite_with_constant(name: Operator, a: Node, b: Constant) -> Node | None:
-    if name in ("add", "sub", "or", "xor") and b.equals(0) or name in ("mul", "div") and b.equals(1):
+    """Simplify a binary operation whose second operand is 0, 1, -1, or a truth value. Return None for any other."""
+    if name in ("add", "sub", "or", "xor") and b.equals(0):
+        return a
+    if name in ("mul", "div") and b.equals(1):
         return a
     if name in ("mul", "and") and b.equals(0):
         return b
     if name == "mul" and a.dtype.kind == "f" and b.equals(-1):
         return -a
-    if name in ("and", "or") and a.dtype == BOOL:
+    if name in ("and", "or") and a.dtype == BOOL:  # False was dealt with above, so b is True.
         return a if name == "and" else b
     return None
 
 
 def _rewrite_select(condition: Node, chosen: Node, otherwise: Node) -> Node | None:
+    """Simplify `chosen if condition else otherwise`, or return None."""
     if isinstance(condition, Constant):
         return chosen if condition.value else otherwise
     if chosen is otherwise or isinstance(otherwise, Undefined):
         return chosen
-    if condition.applies("xor") and condition.args[1].equals(True):
+    if condition.applies("xor") and condition.args[1].equals(True):  # The condition is a negation.
         return select(condition.args[0], otherwise, chosen)
+    # An inner select on the same condition can go only one way.
     if chosen.applies("select") and chosen.args[0] is condition:
         return select(condition, chosen.args[1], otherwise)
     if otherwise.applies("select") and otherwise.args[0] is condition:
         return select(condition, chosen, otherwise.args[2])
-    if chosen.dtype == BOOL and (chosen.equals(True) or otherwise.equals(False)):
-        return condition | otherwise if chosen.equals(True) else condition & chosen
+    if chosen.dtype == BOOL and chosen.equals(True):
+        return condition | otherwise
+    if chosen.dtype == BOOL and otherwise.equals(False):
+        return condition & chosen
     return None

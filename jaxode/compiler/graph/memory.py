@@ -27,13 +27,13 @@ class Memory:
 
     @property
     def cell_dtype(self) -> np.dtype:
-        """The dtype of each."""
+        """The dtype of those real scalars."""
         return real_dtype(self.dtype)
 
 
 @dataclass(eq=False)
 class Table(Memory):
-    """Constants."""
+    """An array of constants, which are the same for every member."""
 
     values: np.ndarray
 
@@ -44,7 +44,12 @@ class Table(Memory):
 
 @dataclass(eq=False)
 class Input(Memory):
-    """One of the kernel's operands. `is_shared` promises that it is the same for every member."""
+    """One of the kernel's operands.
+
+    Attributes:
+        position: Its number among the program's inputs.
+        is_shared: Whether it is promised to be the same for every member.
+    """
 
     position: int
     is_shared: bool = False
@@ -52,7 +57,11 @@ class Input(Memory):
 
 @dataclass(eq=False)
 class Rows(Memory):
-    """Each member's own memory, written in place: the kernel's result number `output`, or else scratch."""
+    """Each member's own memory, which is written in place.
+
+    Attributes:
+        output: Its number among the kernel's results, or None if it is scratch.
+    """
 
     output: int | None = None
 
@@ -71,5 +80,5 @@ class Vector(Memory):
 
 
 def real_dtype(dtype: np.dtype) -> np.dtype:
-    """Return the dtype of each of a scalar's parts."""
+    """Return the dtype of a complex number's real and imaginary parts. Any other dtype is returned as it is."""
     return np.dtype(f"f{dtype.itemsize // 2}") if dtype.kind == "c" else dtype

@@ -1,21 +1,25 @@
-"""What every operation has, and the arithmetic that Python's operators build."""
+"""What every operation has, and the arithmetic that Python's operators build.
+
+A `Node` is a symbolic scalar: `a * b + 1` adds two `Arithmetic` nodes to the graph that `a` belongs to. `==` and `!=`
+keep their usual meaning of identity, so that nodes can be keys; `a.apply("eq", b)` compares values.
+"""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, fields
+from typing import Literal, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-if TYPE_CHECKING:
-    from jaxode.compiler.graph.builder import Graph
+from jaxode.compiler.graph.memory import Memory, Table
 
 BOOL = np.dtype(bool)
 INDEX = np.dtype(np.int32)
-NOTHING = np.dtype("V")
+NOTHING = np.dtype("V")  # The dtype of an operation that yields no value, such as a store.
 
 # fmt: off
 Operator = Literal[
@@ -34,6 +38,25 @@ COMPARISONS: dict[Operator, Callable[..., np.generic]] = {
     "ge": operator.ge,
 }
 Number = float | np.generic
+Operation = TypeVar("Operation", bound="Node")
+
+
+class NodeBuilder(Protocol):
+    """What code that holds only a node may ask of the node's graph. `builder.Graph` implements and documents it."""
+
+    root: Block
+    current: Block
+
+    def require(self, operations: float) -> None: ...
+    def add(self, node: Operation) -> Operation: ...
+    def constant(self, value: Number, dtype: DTypeLike) -> Node: ...
+    def table(self, values: np.ndarray) -> Table: ...
+    def arithmetic(self, name: Operator, args: tuple[Node, ...], dtype: np.dtype) -> Node: ...
+    def library(self, name: str, args: tuple[Node, ...]) -> Node: ...
+    def invoke(self, name: str, function: Callable[..., Node], args: tuple[Node, ...]) -> Node: ...
+    def load(self, memory: Memory, position: Node, offset: int) -> Node: ...
+    def block(self, mask: Node | None, repeats_in: Block | None = None) -> AbstractContextManager[Block]: ...
+    def at_root(self) -> AbstractContextManager[None]: ...
 
 
 @dataclass(eq=False, repr=False)
@@ -41,13 +64,15 @@ class Block:
     """Operations that run together.
 
     Attributes:
-        mask: The lanes to which their effects apply.
+        graph: The graph that the block belongs to.
         depth: How many blocks enclose it.
         repeats_in: For the test or the body of a loop, the block that holds the loop.
         is_open: Whether it is still being built, so that what it has computed can be used again.
+        nodes: The operations, in the order in which they run.
+        mask: The lanes to which their effects apply.
     """
 
-    graph: Graph
+    graph: NodeBuilder
     depth: int = 0
     repeats_in: Block | None = None
     is_open: bool = True
@@ -57,7 +82,13 @@ class Block:
 
 @dataclass(eq=False, repr=False, slots=True)
 class Node:
-    """One operation, and the scalar that it yields in each lane. `args` lists all that it reads."""
+    """One operation, and the scalar that it yields in each lane.
+
+    Attributes:
+        block: The block in which it runs.
+        dtype: The type of the scalar, which is never complex; or `NOTHING`.
+        args: All the nodes that it reads.
+    """
 
     block: Block
     dtype: np.dtype
@@ -77,6 +108,7 @@ class Node:
 
     def apply(self, name: Operator, *others: Node | Number) -> Node:
         """Apply an operator whose operands all have this node's dtype."""
+        # The first case is only a shortcut for binary operators, which nearly all are.
         args = (self, self.like(others[0])) if len(others) == 1 else (self, *map(self.like, others))
         return self.block.graph.arithmetic(name, args, BOOL if name in COMPARISONS else self.dtype)
 
@@ -171,10 +203,15 @@ class Arithmetic(Node):
         return self.operator == name
 
 
+def own_fields(node: Node) -> dict[str, object]:
+    """Return, by name, the fields that a node's class has added to those of `Node`."""
+    added = fields(node)[len(fields(Node)) :]
+    return {own.name: getattr(node, own.name) for own in added}
+
+
 def select(condition: Node, chosen: Node | Number, otherwise: Node | Number) -> Node:
-    """Choose between two real scalars, one of which may be a Python number."""
-    model = chosen if isinstance(chosen, Node) else otherwise
-    assert isinstance(model, Node)
-    return condition.block.graph.arithmetic(
-        "select", (condition, model.like(chosen), model.like(otherwise)), model.dtype
-    )
+    """Return `chosen` where the condition holds, and else `otherwise`. One of the two may be a Python number."""
+    typed = chosen if isinstance(chosen, Node) else otherwise
+    assert isinstance(typed, Node)
+    args = (condition, typed.like(chosen), typed.like(otherwise))
+    return condition.block.graph.arithmetic("select", args, typed.dtype)

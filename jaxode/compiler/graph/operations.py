@@ -12,7 +12,10 @@ from jaxode.compiler.graph.nodes import Arithmetic, Block, Constant, Node
 
 @dataclass(frozen=True, slots=True)
 class Index:
-    """A position that is the same in every lane: an offset, plus counters or lookups times their strides."""
+    """A position that is the same in every lane: `offset + sum(node * stride for node, stride in terms)`.
+
+    Each node is a `Counter` or a `Lookup`. Without terms, the position is known while compiling.
+    """
 
     offset: int = 0
     terms: tuple[tuple[Node, int], ...] = ()
@@ -24,7 +27,7 @@ class Index:
 
     @property
     def nodes(self) -> tuple[Node, ...]:
-        """What it reads."""
+        """The counters and lookups that the position depends on."""
         return tuple(node for node, _ in self.terms)
 
     def __add__(self, other: Index | int) -> Index:
@@ -68,7 +71,7 @@ class Get(Node):
 
     @property
     def is_stable(self) -> bool:
-        """Whether it gives the same wherever in its function it is read, so that it can be read at each use."""
+        """Whether the cell is known and cannot change within its function, so that it can be read at each use."""
         return (self.memory.is_argument or self.memory.is_fixed) and not self.index.terms
 
 
@@ -105,7 +108,7 @@ class Fill(Node):
 
 @dataclass(eq=False, repr=False, slots=True)
 class Branch(Node):
-    """Run a block if `args[0]` holds in any lane."""
+    """Run `body` if `args[0]` holds in any lane. `is_rare` hints that it seldom does."""
 
     body: Block
     is_rare: bool = False
@@ -117,7 +120,7 @@ class Merge(Node):
 
     @property
     def branch(self) -> Branch:
-        """The branch."""
+        """The branch that the value comes out of."""
         assert isinstance(self.args[0], Branch)
         return self.args[0]
 
@@ -128,13 +131,13 @@ class Merge(Node):
 
     @property
     def otherwise(self) -> Node:
-        """The value if it did not."""
+        """The value if the branch was skipped."""
         return self.args[2]
 
 
 @dataclass(eq=False, repr=False, slots=True)
 class Carry(Node):
-    """A value that a loop carries. That of the main loop is a *state*, and is set afresh for each member."""
+    """A value that a loop carries. A carry of the main loop is called a *state*, and is set afresh for each member."""
 
     @property
     def initial(self) -> Node:
@@ -154,7 +157,7 @@ class Counter(Node):
 
 @dataclass(eq=False, repr=False, slots=True)
 class Loop(Node):
-    """What both kinds of loop have."""
+    """The base of `While` and `Repeat`: a body, and the values that are carried from each pass to the next."""
 
     body: Block
     carries: list[Carry]
@@ -181,7 +184,9 @@ class Function:
     """Code that is written once and called. It may also read what depends on the inputs alone.
 
     Attributes:
-        parameters: The vectors that stand for those of its caller: its arguments, and then its results.
+        name: Its name in LLVM's text.
+        body: Its operations.
+        parameters: The vectors that stand for the caller's vectors: the arguments, and then the results.
     """
 
     name: str
@@ -232,7 +237,9 @@ class Kernel:
         states: The values that the main loop carries.
         begins: Whether the loop is entered.
         continues: Whether it makes another pass.
-        had_phases: As in `Program`.
+        had_phases: Hints that the member took one branch early on and another later; see `Program`.
+        functions: The functions that are called. `prune` lists them.
+        routines: The routines that are invoked. `prune` lists them too.
     """
 
     start: Block
@@ -284,7 +291,8 @@ def walk(block: Block) -> list[Node]:
 
 def all_blocks(block: Block) -> list[Block]:
     """List a block and all those within it."""
-    return [block, *(inner for node in walk(block) if type(node) in _WITH_BLOCKS for inner in inner_blocks(node))]
+    holders = [node for node in walk(block) if type(node) in _WITH_BLOCKS]
+    return [block, *(inner for node in holders for inner in inner_blocks(node))]
 
 
 def count_uses(kernel: Kernel) -> dict[Node, int]:
@@ -292,6 +300,13 @@ def count_uses(kernel: Kernel) -> dict[Node, int]:
     readers = [*(node for body in kernel.bodies for node in walk(body)), *kernel.states]
     results = [kernel.continues, *(routine.result for routine in kernel.routines)]
     return collections.Counter([*results, *(arg for node in readers for arg in node.args)])
+
+
+def is_pure(node: Node) -> bool:
+    """Tell whether a value depends on `args` alone: it is arithmetic, or is loaded from memory that never changes."""
+    if isinstance(node, Arithmetic | Invoke | Library):
+        return True
+    return isinstance(node, Load) and isinstance(node.memory, Input | Table)
 
 
 def vectors_read(node: Node) -> list[Vector]:

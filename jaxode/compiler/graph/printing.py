@@ -1,10 +1,9 @@
 """A kernel as text, for people to read."""
 
 from collections.abc import Iterator
-from dataclasses import fields
 
 from jaxode.compiler.graph.memory import Memory
-from jaxode.compiler.graph.nodes import NOTHING, Arithmetic, Block, Constant, Node
+from jaxode.compiler.graph.nodes import NOTHING, Arithmetic, Block, Constant, Node, own_fields
 from jaxode.compiler.graph.operations import Function, Index, Kernel, Loop, Place, Routine, inner_blocks
 
 
@@ -16,6 +15,7 @@ class _Printer:
         self.memories: dict[Memory, str] = {}
 
     def name(self, item: object) -> str:
+        """Return the text for an argument or a field of an operation."""
         if isinstance(item, Constant):
             return str(item.value)
         if isinstance(item, Node):
@@ -31,14 +31,16 @@ class _Printer:
         return item.name if isinstance(item, Function | Routine) else str(item)
 
     def line(self, node: Node) -> str:
+        """Return the text for one operation, such as `%2: float64 = add(%0, %1)`."""
         result = "" if node.dtype == NOTHING else f"{self.name(node)}: {node.dtype} = "
         if isinstance(node, Arithmetic):
             return f"{result}{node.operator}{self.name(node.args)}"
-        own = {field.name: getattr(node, field.name) for field in fields(node)[len(fields(Node)) :]}
+        own = own_fields(node)
         shown = "".join(f" {name}={self.name(value)}" for name, value in own.items() if not isinstance(value, Block))
         return f"{result}{type(node).__name__.lower()}{self.name(node.args)}{shown}"
 
     def lines(self, nodes: list[Node], indent: str) -> Iterator[str]:
+        """Yield a line for each operation, with the contents of branches and loops indented further."""
         for node in nodes:
             yield indent + self.line(node)
             for inner in inner_blocks(node):
@@ -52,8 +54,12 @@ def show(kernel: Kernel) -> str:
     printer = _Printer()
     lines = []
     called: list[Function | Routine] = [*kernel.functions, *kernel.routines]
-    sections = {"start": kernel.start.nodes, "advance": [*kernel.advance.nodes, *kernel.states]}
-    for title, nodes in (sections | {"finish": kernel.finish.nodes}).items():
+    sections = {
+        "start": kernel.start.nodes,
+        "advance": [*kernel.advance.nodes, *kernel.states],
+        "finish": kernel.finish.nodes,
+    }
+    for title, nodes in sections.items():
         lines += [f"{title}:", *printer.lines(nodes, "  ")]
     for function in called:
         lines += [f"{function.name}{printer.name(function.parameters)}:", *printer.lines(function.body.nodes, "  ")]

@@ -10,9 +10,14 @@ from jaxode.compiler.graph.operations import Kernel, all_blocks
 
 
 def find_fused(kernel: Kernel, uses: Mapping[Node, int]) -> set[Node]:
-    """Find the products that one sum or difference alone reads, in their own block. Each of those takes one at most."""
+    """Find the products `a * b` that are to be computed as part of `a * b + c` or `a * b - c`, in either order.
+
+    A product qualifies if its only reader is a sum or a difference in the same block. A sum of two such products
+    takes the first. `uses` says how often each value is read.
+    """
     fused = set()
-    for block in (block for body in kernel.bodies for block in all_blocks(body)):
+    blocks = [block for body in kernel.bodies for block in all_blocks(body)]
+    for block in blocks:
         products = set()
         for node in block.nodes:
             if not isinstance(node, Arithmetic):
@@ -20,5 +25,6 @@ def find_fused(kernel: Kernel, uses: Mapping[Node, int]) -> set[Node]:
             if node.operator == "mul" and uses[node] == 1 and node.dtype.kind == "f":
                 products.add(node)
             elif node.operator in ("add", "sub") and not products.isdisjoint(node.args):
-                fused.add(node.args[0] if node.args[0] in products else node.args[1])
+                left, right = node.args
+                fused.add(left if left in products else right)
     return fused

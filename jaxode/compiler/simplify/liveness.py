@@ -21,7 +21,15 @@ from jaxode.compiler.graph.operations import (
 
 
 class _Search:
-    """Follows what is needed, from the stores to the outputs back to the inputs."""
+    """Follows what is needed, from the stores to the outputs back to the inputs.
+
+    A live operation needs its arguments, the branch or loop around it, whatever it calls, and every write to a vector
+    that it reads.
+
+    Attributes:
+        live: The operations that have been found to be needed.
+        called: The functions and routines that live operations call, as the keys of a dict, which keeps their order.
+    """
 
     def __init__(self) -> None:
         self.live: set[Node] = set()
@@ -31,7 +39,7 @@ class _Search:
         self._writers: dict[Vector, list[Node]] = defaultdict(list)
 
     def include(self, body: Block) -> None:
-        """Take note of a stage or a function."""
+        """Note the branches, loops and writes of a stage or a function. Writes to a member's own rows are live."""
         for node in walk(body):
             if type(node) is Arithmetic:
                 continue
@@ -45,15 +53,17 @@ class _Search:
                 self._pending.append(node)
 
     def follow(self, roots: list[Node]) -> None:
-        """Mark all that some values need."""
+        """Mark as live the `roots`, the writes that `include` has found, and all that those need."""
         pending = self._pending
         pending += roots
         while pending:
-            if (node := pending.pop()) in self.live:
+            node = pending.pop()
+            if node in self.live:
                 continue
             self.live.add(node)
             pending += node.args
-            if (holder := self._holders.get(node) or self._holders.get(node.block)) is not None:
+            holder = self._holders.get(node) or self._holders.get(node.block)
+            if holder is not None:
                 pending.append(holder)
             if type(node) is Arithmetic:
                 continue
@@ -63,33 +73,36 @@ class _Search:
                 pending += self._writers.pop(vector, ())
 
     def _enter(self, callee: Function | Routine) -> None:
-        if callee not in self.called:
-            self.called[callee] = None
-            self.include(callee.body)
-            if isinstance(callee, Routine):
-                self._pending.append(callee.result)
-                return
+        """Extend the search to a function or a routine, on its first call. All of its results are taken as live."""
+        if callee in self.called:
+            return
+        self.called[callee] = None
+        self.include(callee.body)
+        if isinstance(callee, Routine):
+            self._pending.append(callee.result)
+        else:
             for parameter in callee.parameters:
                 self._pending += self._writers.pop(parameter, ())
 
 
 def prune(kernel: Kernel) -> None:
-    """Drop what is dead, and list the functions that are left."""
+    """Drop what is dead, and list the functions and routines that are left."""
     search = _Search()
     for stage in (kernel.start, kernel.advance, kernel.finish):
         search.include(stage)
     search.follow([kernel.begins, kernel.continues, kernel.had_phases])
-
-    def keep_live(block: Block) -> None:
-        block.nodes = [node for node in block.nodes if node in search.live]
-        for node in block.nodes:
-            for inner in inner_blocks(node):
-                keep_live(inner)
-            if isinstance(node, Loop):
-                node.carries = [carry for carry in node.carries if carry in search.live]
-
     kernel.states = [state for state in kernel.states if state in search.live]
     kernel.functions = [callee for callee in search.called if isinstance(callee, Function)]
     kernel.routines = [callee for callee in search.called if isinstance(callee, Routine)]
     for body in kernel.bodies:
-        keep_live(body)
+        _keep_only(search.live, body)
+
+
+def _keep_only(live: set[Node], block: Block) -> None:
+    """Drop all other operations and carries from a block, and from the blocks within it."""
+    block.nodes = [node for node in block.nodes if node in live]
+    for node in block.nodes:
+        for inner in inner_blocks(node):
+            _keep_only(live, inner)
+        if isinstance(node, Loop):
+            node.carries = [carry for carry in node.carries if carry in live]
