@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxode.compiler.graph.nodes import BOOL, COMPARISONS, Arithmetic
 
+# LLVM's names for the operators on integers that depend on the sign, and for those on floats that are intrinsics.
 _SIGNED = {"div": "sdiv", "rem": "srem", "shr": "ashr"}
 _UNSIGNED = {"div": "udiv", "rem": "urem", "shr": "lshr"}
 _INTRINSICS = {"abs": "fabs", **{n: n for n in ("sqrt", "fma", "floor", "ceil", "rint", "trunc", "copysign")}}
@@ -17,7 +18,7 @@ def scalar_type(dtype: np.dtype) -> str:
 
 
 def suffix(dtype: np.dtype, lanes: int) -> str:
-    """Name a type as the names of intrinsics do."""
+    """Name a type as the names of intrinsics do, such as the "v4f64" in `llvm.sqrt.v4f64`."""
     scalar = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else scalar_type(dtype)
     return scalar if lanes == 1 else f"v{lanes}{scalar}"
 
@@ -26,15 +27,26 @@ def literal(value: np.number) -> str:
     """Spell a NumPy scalar exactly."""
     if value.dtype.kind == "f":
         return f"0x{np.float64(value).view(np.uint64):016X}"
-    return str(bool(value)).lower() if value.dtype.kind == "b" else str(value.view(f"i{value.itemsize}"))
+    if value.dtype.kind == "b":
+        return "true" if value else "false"
+    return str(value.view(f"i{value.itemsize}"))
+
+
+def _comparison(op: str, dtype: np.dtype) -> str:
+    """Name the instruction that compares two values. As in NumPy, only "ne" holds if one of them is NaN."""
+    if dtype.kind == "f":
+        return "fcmp une" if op == "ne" else f"fcmp o{op}"
+    if op in ("eq", "ne"):
+        return f"icmp {op}"
+    return f"icmp s{op}" if dtype.kind == "i" else f"icmp u{op}"
 
 
 class Instructions:
-    """The instructions for vectors of one width. Declarations that they need are added to `globals`."""
+    """The instructions for vectors of one width. Declarations that they need are added to `declarations`."""
 
     def __init__(self, lanes: int, declarations: dict[str, str]) -> None:
         self.lanes = lanes
-        self.globals = declarations
+        self.declarations = declarations
 
     def type(self, dtype: np.dtype) -> str:
         """Name the type of a value: a vector, or in one lane a scalar."""
@@ -45,16 +57,18 @@ class Instructions:
         return literal(value) if self.lanes == 1 else f"splat ({scalar_type(value.dtype)} {literal(value)})"
 
     def call(self, result: str, name: str, arguments: list[tuple[str, str]]) -> str:
-        """Call an intrinsic or a library function with (type, value) arguments."""
-        self.globals.setdefault(name, f"declare {result} @{name}({', '.join(kind for kind, _ in arguments)})")
-        return f"call {result} @{name}({', '.join(map(' '.join, arguments))})"
+        """Spell a call to an intrinsic or a library function, given its result's type and (type, operand) pairs."""
+        types = ", ".join(kind for kind, _ in arguments)
+        self.declarations.setdefault(name, f"declare {result} @{name}({types})")
+        typed_operands = ", ".join(map(" ".join, arguments))
+        return f"call {result} @{name}({typed_operands})"
 
     def arithmetic(self, node: Arithmetic, operands: list[str]) -> str:
         """Spell an operation that neither branches nor touches memory."""
         op = node.operator
         source = node.args[-1].dtype
         kind = self.type(source)
-        typed = f"{self.type(source)} {', '.join(operands)}"
+        typed = f"{kind} {', '.join(operands)}"
         if op == "select":
             return f"select {self.type(BOOL)} {operands[0]}, {kind} {operands[1]}, {kind} {operands[2]}"
         if op == "bitcast":
@@ -64,15 +78,15 @@ class Instructions:
         if op in _INTRINSICS:
             name = f"llvm.{_INTRINSICS[op]}.{suffix(source, self.lanes)}"
             return self.call(kind, name, [(kind, operand) for operand in operands])
-        if op in COMPARISONS and source.kind == "f":
-            return f"fcmp {'une' if op == 'ne' else 'o' + op} {typed}"
         if op in COMPARISONS:
-            return f"icmp {'' if op in ('eq', 'ne') else 's' if source.kind == 'i' else 'u'}{op} {typed}"
+            return f"{_comparison(op, source)} {typed}"
         if source.kind == "f":
             return f"f{op.removeprefix('rounded_')} {typed}"
-        return f"{(_SIGNED if source.kind == 'i' else _UNSIGNED).get(op, op)} {typed}"
+        names = _SIGNED if source.kind == "i" else _UNSIGNED
+        return f"{names.get(op, op)} {typed}"
 
     def _convert(self, source: np.dtype, target: np.dtype, operand: str) -> str:
+        """Spell a conversion between dtypes. A float that becomes an integer saturates."""
         if source.kind == "f" and target.kind != "f":
             sign = "s" if target.kind == "i" else "u"
             name = f"llvm.fpto{sign}i.sat.{suffix(target, self.lanes)}.{suffix(source, self.lanes)}"

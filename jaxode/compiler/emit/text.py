@@ -12,10 +12,12 @@ from jaxode.compiler.emit.instructions import Instructions, scalar_type
 from jaxode.compiler.graph.memory import Memory, Table, Vector
 from jaxode.compiler.graph.nodes import BOOL, Constant, Node, Undefined
 from jaxode.compiler.graph.operations import Get, Index, Routine
-from jaxode.compiler.plan.workspace import WORD, Workspace, held_as
+from jaxode.compiler.plan.workspace import SLOT_BYTES, WORD, Workspace, held_as
 
 LONG = np.dtype(np.int64)
 BYTE = np.dtype(np.uint8)
+POINTER_BYTES = 8
+_LARGEST_SPELLED = 2**16  # Bytes in a table. Each byte that is written in the text takes three characters.
 
 
 def stored_dtype(memory: Memory) -> np.dtype:
@@ -31,6 +33,7 @@ class Module:
 
     Attributes:
         lanes: How many members run side by side.
+        workspace: The layout of one lane's memory, which grows as values are given slots.
         kept: The values that are stored in a slot as soon as they are computed.
         fused: The products that are computed along with the sum that reads them.
         largest_spelled: The bytes in the largest table that is written in the text.
@@ -44,13 +47,13 @@ class Module:
     workspace: Workspace
     kept: set[Node]
     fused: set[Node]
-    largest_spelled: float = 2**16
+    largest_spelled: float = _LARGEST_SPELLED
     declarations: dict[str, str] = field(default_factory=dict)
     tables: dict[Table, str] = field(default_factory=dict)
     data: dict[str, bytes] = field(default_factory=dict)
     routines: dict[tuple[Routine, int], str] = field(default_factory=dict)
 
-    def offset(self, key: Hashable, lane_bytes: int = 8) -> int:
+    def offset(self, key: Hashable, lane_bytes: int = SLOT_BYTES) -> int:
         """Return where something lives in the workspace, making room for it in every lane on first use."""
         return self.lanes * self.workspace.reserve(key, lane_bytes)
 
@@ -60,7 +63,8 @@ class Module:
             data = table.values.tobytes()
             name = self.tables[table] = f"@jaxode_table_{hashlib.sha256(data).hexdigest()[:32]}"
             if len(data) > self.largest_spelled:
-                self.data[name[1:]], self.declarations[name] = data, f"{name} = external constant i8"
+                self.data[name.removeprefix("@")] = data
+                self.declarations[name] = f"{name} = external constant i8"
             else:
                 escaped = "\\" + data.hex("\\")
                 self.declarations[name] = f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
@@ -71,9 +75,14 @@ class Text:
     """A function under construction, for all lanes at once or for the single lane `%lane`.
 
     Attributes:
+        module: What it shares with the kernel's other functions.
+        lanes: The width of its vectors, which is the module's or 1.
+        spell: The instructions for that width.
+        lines: Its text so far.
+        label: The name of the basic block that is being written.
         names: The operands for the nodes that this function has computed. Others are read from the workspace.
         uniform: The scalar operands for its counters and lookups.
-        homes: The nodes that live in the slot of a state.
+        homes: For each node that lives in the slot of a state, that state.
         factors: The operands of each fused product, until its sum is written.
         parameters: The pointers that it is given for some vectors.
     """
@@ -112,7 +121,7 @@ class Text:
         return self._local[instruction]
 
     def fresh_labels(self, number: int) -> list[str]:
-        """Name some basic blocks."""
+        """Return unused names for a number of basic blocks."""
         return [f"b{next(self._numbers)}" for _ in range(number)]
 
     def enter(self, jump: str, label: str) -> None:
@@ -122,7 +131,7 @@ class Text:
         self._local = {}
 
     def value(self, node: Node) -> str:
-        """Return the operand for a node."""
+        """Return the operand for a node, loading it from the workspace if this function does not hold it."""
         if node in self.names:
             return self.names[node]
         if isinstance(node, Constant):
@@ -133,15 +142,20 @@ class Text:
             return self.splat(self.uniform[node], node.dtype)
         if node not in self._local:
             if isinstance(node, Get) and node.is_stable and node not in self.homes:
-                self._local[node] = self.read(self.cell(node.memory, node.index), node.dtype)
+                address = self.cell(node.memory, node.index)
             else:
-                self._local[node] = self.read(self.slot(self.homes.get(node, node), node.dtype), node.dtype)
+                address = self.slot(self.home_of(node), node.dtype)
+            self._local[node] = self.read(address, node.dtype)
         return self._local[node]
 
+    def home_of(self, node: Node) -> Node:
+        """Return the node whose slot a value is stored in: a state, if the value lives there, and else itself."""
+        return self.homes.get(node, node)
+
     def define(self, node: Node, operand: str) -> None:
-        """Record the operand for a node."""
+        """Record the operand for a node, and store it in its slot if it has one."""
         if node in self.homes or node in self.module.kept:
-            self.keep(self.homes.get(node, node), operand)
+            self.keep(self.home_of(node), operand)
         if node in self.homes:
             self._local[node] = operand
         else:
@@ -152,10 +166,11 @@ class Text:
         self.write(self.slot(node, node.dtype), node.dtype, operand)
 
     def shifted(self, pointer: str, offset: int | str) -> str:
-        """Return the address so many bytes on."""
+        """Return the address `offset` bytes after a pointer."""
         return pointer if offset == 0 else self.once(f"getelementptr i8, ptr {pointer}, i64 {offset}")
 
     def _own_part(self, pointer: str, dtype: np.dtype) -> str:
+        """Move a pointer from the first lane of a value to `%lane`, if this function works on that lane alone."""
         if not self.is_one_of_many:
             return pointer
         return self.once(f"getelementptr {scalar_type(held_as(dtype))}, ptr {pointer}, i64 %lane")
@@ -177,10 +192,11 @@ class Text:
     def cell(self, vector: Vector, index: Index) -> str:
         """Return the address of a cell, or of this lane's part of it."""
         pointer, offset = self.origin(vector)
-        return self.indexed(self._own_part(pointer, vector.cell_dtype), index * self.cell_bytes(vector) + offset)
+        byte_offset = index * self.cell_bytes(vector) + offset
+        return self.indexed(self._own_part(pointer, vector.cell_dtype), byte_offset)
 
     def indexed(self, pointer: str, offset: Index) -> str:
-        """Return the address some bytes on. The constant comes last, so that like accesses share the rest."""
+        """Return the address `offset` bytes on. The constant is added last, so that like accesses share the rest."""
         for node, stride in offset.terms:
             pointer = self.shifted(pointer, self._scaled(node, stride))
         return self.shifted(pointer, offset.offset)
@@ -193,19 +209,21 @@ class Text:
         return total
 
     def _scaled(self, node: Node, stride: int) -> str:
+        """Return a counter or a lookup times its stride, as an i64."""
         operand = self.uniform[node]
         if node.dtype != LONG:
             operand = self.once(f"sext {scalar_type(node.dtype)} {operand} to i64")
         return operand if stride == 1 else self.once(f"mul nsw i64 {operand}, {stride}")
 
     def read(self, address: str, dtype: np.dtype) -> str:
-        """Load a vector."""
-        if dtype == BOOL:
-            return self.emit(f"icmp slt {self.spell.type(WORD)} {self.read(address, WORD)}, zeroinitializer")
+        """Load a value from the workspace, in all of this function's lanes."""
+        if dtype == BOOL:  # True is held as -1.
+            words = self.read(address, WORD)
+            return self.emit(f"icmp slt {self.spell.type(WORD)} {words}, zeroinitializer")
         return self.emit(f"load {self.spell.type(dtype)}, ptr {address}, align {dtype.itemsize}")
 
     def write(self, address: str, dtype: np.dtype, operand: str) -> None:
-        """Store a vector."""
+        """Store a value in the workspace, in all of this function's lanes."""
         if dtype == BOOL:
             dtype = WORD
             operand = self.emit(f"sext {self.spell.type(BOOL)} {operand} to {self.spell.type(WORD)}")
@@ -220,7 +238,7 @@ class Text:
         return self.emit(f"icmp ne {self.spell.type(stored_dtype(memory))} {loaded}, zeroinitializer")
 
     def to_cell(self, node: Node, memory: Memory) -> str:
-        """Undo `from_cell`."""
+        """Return the operand to store in a memory for a node. A mask is widened to an integer."""
         if node.dtype != BOOL:
             return self.value(node)
         dtype = stored_dtype(memory)
@@ -229,7 +247,7 @@ class Text:
 
     @contextmanager
     def if_any(self, mask: Node) -> Iterator[None]:
-        """Skip what is added unless some lane is in the mask."""
+        """Make the code that is added within the `with` run only if some lane is in the mask."""
         if isinstance(mask, Constant) and mask.value:
             yield
             return
@@ -256,6 +274,6 @@ class Text:
         return self.once(f"zext i{self.lanes} {packed} to i64")
 
     def take_mask(self, node: Node, bits: str) -> None:
-        """Undo `bits`."""
+        """Define a mask from an i64 with one bit for each lane."""
         packed = self.emit(f"trunc i64 {bits} to i{self.lanes}")
         self.names[node] = self.emit(f"bitcast i{self.lanes} {packed} to {self.spell.type(BOOL)}")
