@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+import stat
 import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -107,20 +108,27 @@ define internal void @set_modes(i64 %modes) noinline {
 _OTHER_MODES = (
     "define internal i64 @flush_subnormals() { ret i64 0 }\ndefine internal void @set_modes(i64) { ret void }"
 )
-_WINDOWS_LIBRARIES = ("ucrtbase", "kernel32", "ntdll")
+_MODES_BY_ARCHITECTURE = {"x86_64": _X86_MODES, "aarch64": _ARM_MODES, "arm64": _ARM_MODES}
+_WINDOWS_LIBRARIES = ("ucrtbase", "kernel32", "ntdll")  # In order of preference.
 _ALREADY_EXISTS = 183  # Windows' code for that error.
 
 
 def runtime_for(triple: str) -> str:
     """Return LLVM's text for the threads and the modes of floats, on the system that a target triple names."""
-    modes = {"x86_64": _X86_MODES, "aarch64": _ARM_MODES, "arm64": _ARM_MODES}.get(triple.split("-")[0], _OTHER_MODES)
-    return (_WINDOWS_THREADS if "windows" in triple else _POSIX_THREADS) + modes
+    architecture = triple.split("-")[0]
+    threads = _WINDOWS_THREADS if "windows" in triple else _POSIX_THREADS
+    return threads + _MODES_BY_ARCHITECTURE.get(architecture, _OTHER_MODES)
 
 
 def library_symbols(names: Collection[str]) -> dict[str, int]:
-    """Find some functions of the system, where the loader might not: Windows has several C libraries in a process."""
+    """Return the addresses of some of the system's functions on Windows, and nothing elsewhere.
+
+    Windows has several C libraries in a process, so LLVM's loader might not find the functions by itself.
+    """
+    if not IS_WINDOWS:
+        return {}
     found: dict[str, int] = {}
-    for library in map(ctypes.CDLL, reversed(_WINDOWS_LIBRARIES) if IS_WINDOWS else ()):
+    for library in map(ctypes.CDLL, reversed(_WINDOWS_LIBRARIES)):
         functions = {name: getattr(library, name) for name in names if hasattr(library, name)}
         found |= {name: ctypes.cast(function, ctypes.c_void_p).value or 0 for name, function in functions.items()}
     return found
@@ -147,7 +155,8 @@ def memory_bytes() -> int:
 
 def only_user_writes(status: os.stat_result) -> bool:
     """Tell whether nobody else can change a file. On Windows that is left to the access list of the user's profile."""
-    return IS_WINDOWS or status.st_uid == os.geteuid() and not status.st_mode & 0o022
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return IS_WINDOWS or (status.st_uid == os.geteuid() and not others_may_write)
 
 
 @contextmanager

@@ -8,7 +8,9 @@ from scipy.sparse.linalg import spilu
 
 from jaxode.sparse.pattern import Pattern
 
-_MOST_FOR_MARKOWITZ = 3_000  # Entries. His rule finds the least fill, but takes time in proportion to the operations.
+# Entries. Markowitz's rule finds the least fill, but takes time in proportion to the operations of the factorisation.
+_MOST_FOR_MARKOWITZ = 3_000
+_DOMINANCE = 10  # How many times a full row of ones the stand-in's diagonal is, so that no pivot of it is small.
 
 
 class Pivot(NamedTuple):
@@ -20,7 +22,12 @@ class Pivot(NamedTuple):
 
 
 def markowitz(pattern: Pattern) -> list[Pivot]:
-    """Eliminate on the diagonal, each time on whichever pivot can cause the least fill."""
+    """Order the diagonal pivots by Markowitz's rule, and return them in that order.
+
+    A pivot with r other entries in its row and c in its column, among those not yet eliminated, can fill in at most
+    r * c entries. Each time, the pivot with the least such product is taken.
+    """
+    # The entries off the diagonal that remain: the columns in each row, and the rows in each column.
     rows: dict[int, set[int]] = {i: set() for i in range(pattern.size)}
     columns: dict[int, set[int]] = {i: set() for i in range(pattern.size)}
     for i, j in np.transpose(pattern.entries).tolist():
@@ -41,13 +48,15 @@ def markowitz(pattern: Pattern) -> list[Pivot]:
 
 
 def fill_reducing(pattern: Pattern, exchanges: bool) -> np.ndarray:
-    """Return the order of the columns, for diagonal pivots or for any exchange of rows."""
+    """Return the columns in an order that keeps the fill low: for diagonal pivots, or for any exchange of rows."""
     if pattern.sparse is None:
         return np.arange(pattern.size)
     if not exchanges and pattern.count <= _MOST_FOR_MARKOWITZ:
         return np.array([pivot.position for pivot in markowitz(pattern)])
     # SuperLU's orderings come only with a factorisation. An incomplete one that drops everything costs nothing.
-    dominant = (pattern.matrix + 10 * pattern.size * eye_array(pattern.size)).tocsc()
+    # It is given a stand-in with this pattern and a dominant diagonal.
+    dominant = (pattern.matrix + _DOMINANCE * pattern.size * eye_array(pattern.size)).tocsc()
     rule = "COLAMD" if exchanges else "MMD_AT_PLUS_A"
     options = {"SymmetricMode": not exchanges}
-    return np.argsort(spilu(dominant, 1.0, 1, permc_spec=rule, diag_pivot_thresh=0, options=options).perm_c)
+    factors = spilu(dominant, drop_tol=1.0, fill_factor=1, permc_spec=rule, diag_pivot_thresh=0, options=options)
+    return np.argsort(factors.perm_c)

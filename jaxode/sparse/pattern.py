@@ -20,19 +20,21 @@ class Ragged(NamedTuple):
 
     @staticmethod
     def of(lists: Sequence[Collection[int]]) -> Ragged:
-        """Join some lists."""
+        """Lay some lists of integers end to end."""
         bounds = np.append(0, np.cumsum(list(map(len, lists)), dtype=int))
-        return Ragged(bounds, np.fromiter(chain.from_iterable(lists), int, bounds[-1]))
+        return Ragged(bounds=bounds, columns=np.fromiter(chain.from_iterable(lists), int, bounds[-1]))
 
     @staticmethod
     def joined(rows: Sequence[np.ndarray]) -> Ragged:
-        """Join some arrays."""
-        return Ragged(np.append(0, np.cumsum(list(map(len, rows)))), np.concatenate(rows))
+        """Lay one or more arrays of integers end to end. For arrays, this is quicker than `of`."""
+        bounds = np.append(0, np.cumsum(list(map(len, rows))))
+        return Ragged(bounds=bounds, columns=np.concatenate(rows))
 
     @staticmethod
     def by_label(labels: np.ndarray) -> Ragged:
-        """List the positions that hold each label."""
-        return Ragged(np.append(0, np.cumsum(np.bincount(labels))), np.argsort(labels, kind="stable"))
+        """List the positions that hold each label: list k is `np.flatnonzero(labels == k)`."""
+        bounds = np.append(0, np.cumsum(np.bincount(labels)))
+        return Ragged(bounds=bounds, columns=np.argsort(labels, kind="stable"))
 
     def row(self, index: int) -> np.ndarray:
         """Return one list."""
@@ -41,7 +43,12 @@ class Ragged(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The entries, in row-major order. `sparse` lists the columns in each row; None stands for all of them."""
+    """The entries of a square matrix that can be non-zero. Their values are always listed in row-major order.
+
+    Attributes:
+        size: The number of rows, and of columns.
+        sparse: The columns in each row, in increasing order; or None if the matrix is dense.
+    """
 
     size: int
     sparse: Ragged | None
@@ -51,12 +58,16 @@ class Pattern:
         """Return the pattern of a matrix's non-zeros."""
         rows = csr_array(matrix != 0)
         rows.sort_indices()
-        return Pattern(matrix.shape[0], Ragged(rows.indptr.astype(int), rows.indices.astype(int)))
+        sparse = Ragged(bounds=rows.indptr.astype(int), columns=rows.indices.astype(int))
+        return Pattern(size=matrix.shape[0], sparse=sparse)
 
     @cached_property
     def rows(self) -> Ragged:
-        """The columns in each row."""
-        return self.sparse or Ragged(np.arange(self.size + 1) * self.size, np.tile(np.arange(self.size), self.size))
+        """The columns in each row, whether the matrix is sparse or dense."""
+        if self.sparse is not None:
+            return self.sparse
+        size = self.size
+        return Ragged(bounds=np.arange(size + 1) * size, columns=np.tile(np.arange(size), size))
 
     @property
     def count(self) -> int:
@@ -80,23 +91,27 @@ class Pattern:
 
     @cached_property
     def colours(self) -> np.ndarray:
-        """A colour for each column, such that no row has two entries of one colour (Curtis, Powell and Reid)."""
-        if self.sparse is None or np.diff(self.sparse.bounds).max() == self.size:
+        """A colour for each column, such that no row has two entries of one colour (Curtis, Powell and Reid).
+
+        One product of the matrix with a vector then gives all the columns of a colour. The colours are 0, 1, 2 and so
+        on, and each column in turn takes the lowest that none of its rows has yet.
+        """
+        if self.sparse is None or np.diff(self.sparse.bounds).max() == self.size:  # A full row needs every colour.
             return np.arange(self.size)
-        touching = self.transposed.rows
+        rows_of_column = self.transposed.rows
         colours = np.zeros(self.size, int)
-        used = [0] * self.size
+        used = [0] * self.size  # For each row, its colours so far, as the bits of an integer.
         for j in range(self.size):
-            rows = touching.row(j).tolist()
+            rows = rows_of_column.row(j).tolist()
             taken = 0
             for i in rows:
                 taken |= used[i]
-            free = ~taken & (taken + 1)
-            colours[j] = free.bit_length() - 1
+            lowest_free = ~taken & (taken + 1)  # The lowest bit that is clear in `taken`.
+            colours[j] = lowest_free.bit_length() - 1
             for i in rows:
-                used[i] |= free
+                used[i] |= lowest_free
         return colours
 
     def including(self, other: np.ndarray) -> Pattern:
-        """Add the non-zero entries of a matrix."""
+        """Return the union of this pattern with the non-zeros of another matrix."""
         return self if self.sparse is None else Pattern.of(self.matrix + csr_array(other != 0))
