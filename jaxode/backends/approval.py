@@ -20,6 +20,8 @@ from jaxode.backends.keys import key_of
 
 COMMAND = "python -m jaxode --check-gpu"
 FORMAT = 1
+_LARGEST_INT32 = 2**31 - 1
+_HEX_DIGITS_IN_INT32 = 7
 _LARGE_BATCH = 1000  # Members. With fewer, a solve is over before the check would be.
 _log = logging.getLogger(__name__.partition(".")[0])
 _agreed = [0]  # With several hosts, the `most_work` that they have agreed on.
@@ -36,7 +38,13 @@ def path_of(name: str) -> Path | None:
 
 
 def write(name: str, most_work: int, details: Mapping[str, object]) -> Path:
-    """Record a pass, or raise `OSError`. The `details` are for people to read."""
+    """Record a pass and return the record's path, or raise `OSError`.
+
+    Args:
+        name: The record's name, from `name_for`.
+        most_work: The operations in a step up to which `auto` is to take the kernel.
+        details: Further fields, for people to read.
+    """
     if (path := path_of(name)) is None:
         raise OSError("there is no folder for the user's caches; set XDG_CACHE_HOME")
     path.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -52,8 +60,16 @@ def withdraw(name: str) -> None:
 
 @cache
 def _recorded() -> int | None:
-    """It is read once, so that a process never changes its mind between tracing and lowering."""
-    if (card := cards.current()) is None or (path := path_of(name := name_for(card))) is None:
+    """Return `most_work` from the record for the GPU in use, or None if there is no valid record.
+
+    The record is read once, so that a process never changes its mind between tracing and lowering.
+    """
+    card = cards.current()
+    if card is None:
+        return None
+    name = name_for(card)
+    path = path_of(name)
+    if path is None:
         return None
     try:
         record = json.loads(path.read_text())
@@ -67,26 +83,30 @@ def most_work() -> int:
 
     Several hosts must run the same program, so they go by what they have agreed on.
     """
-    return _agreed[0] if jax.process_count() > 1 else _recorded() or 0
+    if jax.process_count() > 1:
+        return _agreed[0]
+    return _recorded() or 0
 
 
 def agree() -> None:
-    """Let the hosts take the kernel as far as all of them may, if their cards are alike. Every host must call this."""
+    """Agree on the least `most_work` of any host, or on 0 if their cards differ. Every host must call this."""
     card = cards.current()
-    likeness = 0 if card is None else int(key_of(name_for(card), card.room)[:7], 16)
-    own = np.array([min(_recorded() or 0, 2**31 - 1), likeness], np.int32)
-    limits, likenesses = np.asarray(multihost_utils.process_allgather(own)).T
-    _agreed[0] = int(limits.min()) if len(set(likenesses)) == 1 else 0
+    fingerprint = 0 if card is None else int(key_of(name_for(card), card.room)[:_HEX_DIGITS_IN_INT32], 16)
+    limit = min(_recorded() or 0, _LARGEST_INT32)
+    own = np.array([limit, fingerprint], np.int32)
+    limits, fingerprints = np.asarray(multihost_utils.process_allgather(own)).T
+    _agreed[0] = int(limits.min()) if len(set(fingerprints)) == 1 else 0
 
 
 def mention_check(members: int) -> None:
-    """Tell of the command, once, if a large batch runs on XLA for want of it."""
+    """Suggest running the check, once, if a large batch runs on XLA because this GPU has no record."""
     if members >= _LARGE_BATCH and cards.current() is not None and _recorded() is None:
         _mention_once()
 
 
 @cache
 def _mention_once() -> None:
+    """Log the suggestion. Being cached, this runs only on the first call."""
     _log.warning(
         "jaxode runs this batch on XLA. To test and time its CUDA kernel on this GPU, run `%s`. After a pass it is "
         'used wherever it was faster. backend="xla" silences this.',

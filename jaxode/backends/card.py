@@ -12,11 +12,12 @@ import jax
 from jaxode import host
 from jaxode.backends.platforms import default_platform
 
-# The codes of attributes, from cuda.h: of a device, and the last of a function.
+# The codes of a device's attributes, from cuda.h.
 _MULTIPROCESSORS = 16
 _THREADS_EACH = 39
 _MAJOR = 75
 _MINOR = 76
+# The code of a function's attribute: the local memory of each thread.
 _LOCAL_BYTES = 3
 _CONTEXT_BYTES = 2**29  # For the driver's own state and the code of JAX's libraries, which are outside JAX's pool too.
 _LINUX_DRIVER = Path("/proc/driver/nvidia/version")
@@ -30,10 +31,11 @@ class Card(NamedTuple):
     """An NVIDIA GPU.
 
     Attributes:
+        name: The model.
         driver: The driver's version.
         capability: The compute capability, such as (8, 6).
-        threads: How many can be resident at once. The driver sets aside local memory for every one.
-        room: The bytes of its memory that JAX's pool leaves for that.
+        threads: How many threads can be resident at once. The driver sets aside local memory for every one.
+        room: The bytes of its memory that JAX's pool leaves for that local memory.
     """
 
     name: str
@@ -49,6 +51,7 @@ def _driver() -> ctypes.CDLL:
 
 
 def _call(name: str, *arguments: object) -> None:
+    """Call one of the driver's functions, and raise `DriverError` if it fails."""
     if code := getattr(_driver(), name)(*arguments):
         raise DriverError(f"{name} returned the error {code}")
 
@@ -61,6 +64,7 @@ def _integer(name: str, *arguments: object) -> int:
 
 
 def _device() -> int:
+    """Return the driver's handle for the first GPU that JAX uses."""
     _call("cuInit", 0)
     return _integer("cuDeviceGet", jax.local_devices()[0].local_hardware_id or 0)
 
@@ -76,12 +80,15 @@ def current() -> Card | None:
         total = ctypes.c_size_t()
         _call("cuDeviceGetName", name, len(name), device)
         _call("cuDeviceTotalMem_v2", ctypes.byref(total), device)
-        codes = _MULTIPROCESSORS, _THREADS_EACH, _MAJOR, _MINOR
-        multiprocessors, threads_each, major, minor = (_integer("cuDeviceGetAttribute", x, device) for x in codes)
-        version = "CUDA {}.{}".format(*divmod(_integer("cuDriverGetVersion") // 10, 100))
+        multiprocessors = _integer("cuDeviceGetAttribute", _MULTIPROCESSORS, device)
+        threads_each = _integer("cuDeviceGetAttribute", _THREADS_EACH, device)
+        major = _integer("cuDeviceGetAttribute", _MAJOR, device)
+        minor = _integer("cuDeviceGetAttribute", _MINOR, device)
+        cuda_version = _integer("cuDriverGetVersion")  # As 1000 * major + 10 * minor.
     except (OSError, DriverError):
         return None
-    with suppress(OSError, StopIteration):
+    version = f"CUDA {cuda_version // 1000}.{cuda_version % 1000 // 10}"
+    with suppress(OSError, StopIteration):  # Linux also gives the driver's own version.
         version += ", " + next(word for word in _LINUX_DRIVER.read_text().split() if word[0].isdigit() and "." in word)
     pool = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
     return Card(
@@ -95,7 +102,7 @@ def current() -> Card | None:
 
 @contextmanager
 def _in_context() -> Iterator[ExitStack]:
-    """Work in the context that XLA uses too."""
+    """Work in the CUDA context that XLA uses too. Yield a stack to which further cleaning up can be added."""
     device = _device()
     context = ctypes.c_void_p()
     with ExitStack() as undo:

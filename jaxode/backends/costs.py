@@ -16,7 +16,10 @@ _PER_ENTRY = 3  # An operation on the factors also loads an index and a value.
 
 @lru_cache(maxsize=256)
 def estimate_costs(problem: FlatProblem) -> Costs:
-    """Return the costs. They need the Jacobian's pattern, so they are kept in the persistent cache too."""
+    """Estimate the operations in one evaluation of f, one Jacobian, one factorisation and one linear solve.
+
+    That needs the Jacobian's pattern, so the estimates are kept in the persistent cache too.
+    """
     key = None
     with suppress(Unrepeatable):
         key = key_of("costs", problem.recipe) if problem.recipe and cache.folder() else None
@@ -24,8 +27,10 @@ def estimate_costs(problem: FlatProblem) -> Costs:
         return Costs(*json.loads(stored))
     pattern = problem.structure.pattern()
     size = problem.structure.size
-    plan = plan_elimination(pattern, False, MOST_FACTOR_ENTRIES)
-    factor, solve = (size**3 / 3, size**2) if plan is None else (plan.operations, plan.length)
+    plan = plan_elimination(pattern, False, MOST_FACTOR_ENTRIES)  # By position, as elsewhere, to share its cache.
+    # Without a plan, the matrix is taken to be dense.
+    factor = size**3 / 3 if plan is None else plan.operations
+    solve = size**2 if plan is None else plan.length
     f = float(problem.cost.work)
     jacobian = float(jacobian_work(problem.cost, pattern))
     costs = Costs(size=size, f=f, jacobian=jacobian, factor=_PER_ENTRY * factor, solve=_PER_ENTRY * solve)

@@ -1,5 +1,6 @@
 """Compile kernels to PTX, and have XLA launch them. The GPU's driver compiles the PTX for its own model."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,7 +26,8 @@ _MOST_SCRATCH = 2**31  # Bytes for the tapes of all the threads.
 def check_host() -> None:
     """Raise `Unsupported` if PTX cannot be made here, or the GPU in use is too old for it."""
     if (gpu := card.current()) is not None and gpu.capability < _OLDEST_CAPABILITY:
-        needed, own = (".".join(map(str, version)) for version in (_OLDEST_CAPABILITY, gpu.capability))
+        needed = "{}.{}".format(*_OLDEST_CAPABILITY)
+        own = "{}.{}".format(*gpu.capability)
         raise Unsupported(f"it needs a GPU of compute capability {needed} or later, and the {gpu.name} has {own}")
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
@@ -36,6 +38,7 @@ def check_host() -> None:
 
 
 def _machine() -> llvm.TargetMachine:
+    """Return LLVM's target for the oldest GPU that is supported, whose PTX also runs on later ones."""
     return llvm.Target.from_triple(_TRIPLE).create_target_machine("sm_{}{}".format(*_OLDEST_CAPABILITY), opt=2)
 
 
@@ -54,12 +57,16 @@ def optimise(text: str) -> llvm.ModuleRef:
 
 
 def to_ptx(module: llvm.ModuleRef) -> str:
-    """Select the instructions."""
+    """Compile an optimised module to PTX."""
     return _machine().emit_assembly(module)
 
 
 def launch(ptx: str, blocks: int, shapes: Sequence[jax.ShapeDtypeStruct], *operands: Array) -> Sequence[Array]:
-    """Call XLA's own target for PTX, which passes a pointer to each operand and then to each result."""
+    """Launch `blocks` blocks of threads, and return results of the given `shapes`.
+
+    This calls XLA's own target for PTX, which passes a pointer to each operand and then to each result. The second
+    operand, the counter of members that have been taken, shares its memory with the first result.
+    """
     sizes = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=BLOCK, block_y=1, block_z=1, shared_mem_bytes=0)
     call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", shapes, input_output_aliases={1: 0})
     attributes = {name: np.int32(size) for name, size in sizes.items()}
@@ -67,7 +74,15 @@ def launch(ptx: str, blocks: int, shapes: Sequence[jax.ShapeDtypeStruct], *opera
 
 
 class CompiledPtx(NamedTuple):
-    """A kernel's PTX, the other fields of its `Source`, and the operations in its step."""
+    """A kernel that is ready to be launched.
+
+    Attributes:
+        ptx: Its code.
+        inputs: The positions of the program's inputs that it reads.
+        outputs: The positions of the program's outputs that are not empty.
+        scratch: The bytes of scratch that each thread needs.
+        work: The operations in its step.
+    """
 
     ptx: str
     inputs: list[int]
@@ -83,8 +98,9 @@ class CompiledPtx(NamedTuple):
             frame = card.frame_bytes(self.ptx, ENTRY)
         except card.DriverError as error:
             raise Unsupported(f"NVIDIA's driver could not compile it: {error}") from None
+        needed = (frame + _CALL_STACK) * gpu.threads
         # The driver has set aside a small frame for each thread already.
-        if frame > _CALL_STACK and (needed := (frame + _CALL_STACK) * gpu.threads) > gpu.room:
+        if frame > _CALL_STACK and needed > gpu.room:
             raise Unsupported(
                 f"each thread needs {frame:,} bytes, for which the {gpu.name} would set aside "
                 f"{needed / 2**30:.1f} GiB, and JAX's pool leaves it {gpu.room / 2**30:.1f}",
@@ -94,18 +110,20 @@ class CompiledPtx(NamedTuple):
     def run(
         self, layout: np.ndarray, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]
     ) -> list[Array]:
-        """Run it over a batch, as a `Launch`."""
+        """Run the kernel over a batch. The arguments are described at `task.Launch`."""
         members = int(layout[0])
         counter = jnp.zeros(1, jnp.int32)
-        blocks = -(-min(members, _MOST_THREADS, max(_MOST_SCRATCH // self.scratch, 1)) // BLOCK)
+        most_for_scratch = max(_MOST_SCRATCH // self.scratch, 1)
+        threads = min(members, _MOST_THREADS, most_for_scratch)
+        blocks = math.ceil(threads / BLOCK)
+        scratch_words = self.scratch // np.dtype(np.int32).itemsize
         shapes = [
             jax.ShapeDtypeStruct(counter.shape, counter.dtype),
-            jax.ShapeDtypeStruct((self.scratch // 4, blocks * BLOCK), jnp.int32),
+            jax.ShapeDtypeStruct((scratch_words, blocks * BLOCK), jnp.int32),
             *(_cells(results[k], members) for k in self.outputs),
         ]
-        _, _, *cells = launch(
-            self.ptx, blocks, shapes, jnp.asarray(layout), counter, *(operands[k] for k in self.inputs)
-        )
+        inputs = [operands[k] for k in self.inputs]
+        _counter, _scratch, *cells = launch(self.ptx, blocks, shapes, jnp.asarray(layout), counter, *inputs)
         written = dict(zip(self.outputs, cells, strict=True))
         return [
             _by_member(written[k], result) if k in written else jnp.zeros((members, *result.shape), result.dtype)
@@ -120,6 +138,7 @@ def _cells(result: jax.ShapeDtypeStruct, members: int) -> jax.ShapeDtypeStruct:
 
 
 def _by_member(cells: Array, result: jax.ShapeDtypeStruct) -> Array:
+    """Turn what the kernel wrote, in the shape from `_cells`, into an array of shape (members, *result.shape)."""
     elements = lax.complex(cells[:, 0], cells[:, 1]) if result.dtype.kind == "c" else cells[:, 0]
     return elements.T.reshape(-1, *result.shape)
 

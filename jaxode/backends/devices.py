@@ -33,8 +33,11 @@ def most_spread(avals: Sequence[ShapedArray], batched: Sequence[bool]) -> Shaped
     """Pick the operand whose type says most about how the members are spread over devices."""
 
     def rank(pair: tuple[ShapedArray, bool]) -> tuple[int, ...]:
-        aval, flag = pair
-        return flag, flag and aval.sharding.spec[0] is not None, len(varying_axes(aval)), not aval.sharding.mesh.empty
+        """Return what counts in an operand's favour, with the most important first."""
+        aval, is_batched = pair
+        has_sharded_batch = is_batched and aval.sharding.spec[0] is not None
+        has_mesh = not aval.sharding.mesh.empty
+        return is_batched, has_sharded_batch, len(varying_axes(aval)), has_mesh
 
     return max(zip(avals, batched, strict=True), key=rank)[0]
 
@@ -42,33 +45,43 @@ def most_spread(avals: Sequence[ShapedArray], batched: Sequence[bool]) -> Shaped
 def lower(
     execute: Callable[..., list[Array]], batched: Sequence[bool], context: Any, operands: Sequence[mlir.ir.Value]
 ) -> Sequence[mlir.ir.Value]:
-    """Lower a function of a batch so that it runs on each device's members apart."""
-    model = most_spread(context.avals_in, batched)
-    count = device_count(context)
-    if count == 1 or not any(batched) or model.shape[0] == 0:
-        plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
-        return mlir.lower_fun(execute)(context.replace(avals_in=plain), *operands)
-    mesh = model.sharding.mesh
-    size = model.shape[0]
-    if mesh.explicit_axes:
-        names = model.sharding.spec[0]
-        padding = 0
-    else:
-        mesh = AbstractMesh((count,), ("members",)) if mesh.empty else mesh
-        names = mesh.axis_names
-        padding = -size % math.prod(mesh.axis_sizes)
-    specs = tuple(jax.P(names) if flag else jax.P() for flag in batched)
+    """Lower a function of a batch so that each device runs it on its own members.
 
-    def shared_out(*operands: Array) -> list[Array]:
-        padded = [
-            jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), "edge") if flag and padding else x
-            for x, flag in zip(operands, batched, strict=True)
-        ]
+    Args:
+        execute: Maps the operands to results, each of which has a leading batch axis if any operand has.
+        batched: Which operands have a leading batch axis.
+        context: JAX's `LoweringRuleContext`, whose abstract values are typed too loosely to use.
+        operands: The operands, as MLIR's values.
+    """
+    template = most_spread(context.avals_in, batched)
+    count = device_count(context)
+    if count == 1 or not any(batched) or template.shape[0] == 0:
+        unsharded = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
+        return mlir.lower_fun(execute)(context.replace(avals_in=unsharded), *operands)
+    mesh = template.sharding.mesh
+    size = template.shape[0]
+    if mesh.explicit_axes:  # The type says how the batch is spread.
+        mesh_axes = template.sharding.spec[0]
+        padding = 0
+    else:  # Spread it evenly over all the devices, with copies of the last member to fill up.
+        mesh = AbstractMesh((count,), ("members",)) if mesh.empty else mesh
+        mesh_axes = mesh.axis_names
+        padding = -size % math.prod(mesh.axis_sizes)
+    specs = tuple(jax.P(mesh_axes) if is_batched else jax.P() for is_batched in batched)
+
+    def pad(x: Array, is_batched: bool) -> Array:
+        if not is_batched or not padding:
+            return x
+        return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), "edge")
+
+    def on_each_device(*operands: Array) -> list[Array]:
+        """Pad the batch, run `execute` under `shard_map`, and drop the results of the padding."""
+        padded = list(map(pad, operands, batched))
         with jax.sharding.use_abstract_mesh(mesh):
             if mesh.explicit_axes:
                 padded = list(map(jax.sharding.reshard, padded, specs))
-            apart = jax.shard_map(execute, mesh=mesh, in_specs=specs, out_specs=jax.P(names), check_vma=False)
-            results = apart(*padded)
+            sharded = jax.shard_map(execute, mesh=mesh, in_specs=specs, out_specs=jax.P(mesh_axes), check_vma=False)
+            results = sharded(*padded)
         return [x[:size] if padding else x for x in results]
 
-    return mlir.lower_fun(shared_out)(context, *operands)
+    return mlir.lower_fun(on_each_device)(context, *operands)

@@ -27,7 +27,7 @@ _ATTEMPTS_TO_BREAK_EVEN = 20_000
 _MOST_ATTEMPTS = 100_000  # In one call. With more allowed, it might lose many times what it saves.
 # Larger systems are mostly loops, whose few operations run many times in each step.
 _MOST_EQUATIONS = 250
-_MOST_WORK = 20_000
+_MOST_WORK = 20_000  # Operations in one evaluation of f.
 
 
 def is_eager() -> bool:
@@ -36,9 +36,16 @@ def is_eager() -> bool:
 
 
 def is_brief(problem: FlatProblem, max_steps: int, attempts: int) -> bool:
-    """Tell whether a solve should do without optimised code, given how many steps have been tried without it."""
+    """Tell whether a solve should do without optimised code.
+
+    Args:
+        problem: What is solved.
+        max_steps: The most steps that this call may try.
+        attempts: How many steps earlier calls have tried without optimised code.
+    """
     is_small = problem.size <= _MOST_EQUATIONS and problem.cost.work <= _MOST_WORK and not problem.cost.has_loops
-    return is_small and max_steps <= _MOST_ATTEMPTS and attempts < _ATTEMPTS_TO_BREAK_EVEN and not problem.effects
+    has_broken_even = attempts >= _ATTEMPTS_TO_BREAK_EVEN
+    return is_small and max_steps <= _MOST_ATTEMPTS and not has_broken_even and not problem.effects
 
 
 def brief_jit(function: Callable[Parameters, Results], **options: Any) -> Callable[Parameters, Results]:
@@ -74,7 +81,8 @@ def stored_program(
         return jitted
     traced = jitted.trace(operand)
     if (stored := cache.read(key)) is not None:
-        return deserialize_and_load(stored, jax.tree.structure(((operand,), {})), jax.tree.structure(traced.out_info))
+        arguments = jax.tree.structure(((operand,), {}))  # One by position, and none by keyword.
+        return deserialize_and_load(stored, arguments, jax.tree.structure(traced.out_info))
     compiled = traced.lower().compile()
     with suppress(ValueError, NotImplementedError):  # JAX cannot store one whose constants have become arguments.
         cache.write(key, serialize(compiled)[0])

@@ -14,12 +14,13 @@ _HEAD_START = 0.3
 
 
 def _address(function: object) -> int:
+    """Return the address of a ctypes function."""
     return ctypes.cast(function, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 def _should_stop(_: int | None) -> int:
-    """Not if the program has a handler of its own: it may want the work finished.
+    """Tell a kernel whether to stop after Ctrl-C. If the program has its own handler, it may want the work finished.
 
     This runs on a thread of its own, since on the main one it would itself be interrupted.
     """
@@ -29,17 +30,17 @@ def _should_stop(_: int | None) -> int:
     return True
 
 
-_count = ctypes.c_int64(0)
-_pythons_handler = ctypes.c_int64(-1)
+_count = ctypes.c_int64(0)  # How many times the kernels' handler has seen SIGINT.
+_pythons_handler = ctypes.c_int64(-1)  # The address of Python's handler in C, or -1 if it has none.
 
 
 @cache
 def symbols() -> dict[str, int]:
-    """Return the address of all that `cpu.ll` needs for this. Python's handler is noted once, before ours hides it."""
+    """Return the addresses that `cpu.ll` needs for interrupts. Python's handler is noted before ours hides it."""
     if callable(signal.getsignal(signal.SIGINT)):
-        _pythons_handler.value = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))(
-            signal.SIGINT
-        )
+        prototype = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_int)
+        get_handler = prototype(("PyOS_getsig", ctypes.pythonapi))
+        _pythons_handler.value = get_handler(signal.SIGINT)
     return {
         "jaxode_interrupts": ctypes.addressof(_count),
         "jaxode_pythons_handler": ctypes.addressof(_pythons_handler),

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 _PACKAGE = __name__.partition(".")[0]
+# A value of one of these types, or from one of these packages, is identified by its `repr`.
 _PLAIN = (type(None), str, int, float, complex, np.generic, np.dtype, Enum, type)
 _KNOWN_PACKAGES = ("jax", "jaxlib", "fractions")
 _records: dict[int, str] = {}  # The digests of records that are still alive, by their ids.
@@ -44,7 +45,7 @@ _VERSIONS = _versions()  # Now, since the files may be replaced by a later versi
 
 
 def _spell(value: object, words: list[str]) -> None:
-    """Add words that stand for a value, and for no other."""
+    """Append to `words` a description that fits this value and no other."""
     kind = type(value)
     if kind is int:  # Most of a trace is the numbers of its variables.
         words.append(str(value))
@@ -54,13 +55,15 @@ def _spell(value: object, words: list[str]) -> None:
             _spell(item, words)
     elif isinstance(value, np.ndarray):
         words.append("<array>")
-        _spell((value.dtype.str, value.shape, value.tolist() if value.dtype == object else value.tobytes()), words)
+        contents = value.tolist() if value.dtype == object else value.tobytes()
+        _spell((value.dtype.str, value.shape, contents), words)
     else:
         text = _text_of(value)
         words.append(f"<{kind.__name__} in {len(text)}>{text}")
 
 
 def _text_of(value: object) -> str:
+    """Return text that identifies a value other than a list or an array in any process; or raise `Unrepeatable`."""
     if isinstance(value, bytes):
         return hashlib.sha256(value).hexdigest()
     is_ours = (getattr(value, "__module__", None) or "").startswith(f"{_PACKAGE}.")
@@ -69,7 +72,7 @@ def _text_of(value: object) -> str:
     if is_ours and isinstance(value, FunctionType) and not value.__closure__:
         return value.__qualname__
     text = repr(value)
-    if " at 0x" in text:
+    if " at 0x" in text:  # An address means nothing to another process.
         raise Unrepeatable(text)
     if isinstance(value, _PLAIN):
         return text
@@ -87,7 +90,10 @@ def _digest(value: object) -> str:
 
 
 def _digest_of_record(record: "DataclassInstance") -> str:
-    """A model is part of several keys, and takes milliseconds to spell. So that of a frozen record is kept."""
+    """Return the digest of the fields by which a dataclass is compared.
+
+    A model is part of several keys, and takes milliseconds to spell. So a frozen record's digest is remembered.
+    """
     if id(record) in _records:
         return _records[id(record)]
     digest = _digest([getattr(record, field.name) for field in fields(record) if field.compare])

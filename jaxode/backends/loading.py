@@ -22,6 +22,7 @@ _loaded: list[object] = []  # Never emptied: XLA cannot forget a handler, so its
 
 
 def _has_jitlink() -> bool:
+    """Tell whether this is a system on which JITLink is used."""
     triple = llvm.get_process_triple()
     return triple.startswith("x86_64") and "linux" in triple
 
@@ -32,7 +33,8 @@ def code_model() -> dict[str, str]:
 
 
 @cache
-def _of_the_system() -> dict[str, int]:
+def _system_symbols() -> dict[str, int]:
+    """Return the addresses of the system's functions that the older loader might not find by itself."""
     return host.library_symbols([*C_LIBRARY, *WINDOWS])
 
 
@@ -47,11 +49,14 @@ def load(name: str, code: bytes, symbols: Mapping[str, int], machine: llvm.Targe
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process().export_symbol("handler")
         for symbol, address in symbols.items():
             builder.import_symbol(symbol, address)
-        _loaded.append(library := builder.link(_linker(), name))
+        library = builder.link(_linker(), name)
+        _loaded.append(library)
         return library["handler"]
-    for symbol, address in {**_of_the_system(), **symbols}.items():
+    for symbol, address in {**_system_symbols(), **symbols}.items():
         llvm.add_symbol(symbol, address)
-    _loaded.append(engine := llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine))
+    empty_module = llvm.parse_assembly("", llvm.create_context())
+    engine = llvm.create_mcjit_compiler(empty_module, machine)
+    _loaded.append(engine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine.get_function_address("handler")

@@ -2,6 +2,9 @@
 
 `vmap` moves the batch axis to the front, wherever it was told to keep it. A loop over such an array has the state's
 few components innermost, and neither vectorises on a CPU nor coalesces on a GPU.
+
+So the function is traced, and its trace is replayed with `x.T` held in place of each small array `x`. An elementwise
+primitive needs no change, and those in `_RULES` get their axes renumbered. Any other has its operands transposed back.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,24 +20,29 @@ from jaxode.jaxprs.interpreter import ArrayRewriter, all_equations
 from jaxode.jaxprs.liveness import Flags
 from jaxode.jaxprs.private import Constant, Scan, bind, evaluate_jaxpr, shape_of
 
-_Rule = Callable[..., Any]
+_Rule = Callable[..., Any]  # Returns an array, or several if its primitive has several results.
 
 
 def _flip(axes: Sequence[int], rank: int) -> tuple[int, ...]:
+    """Return the numbers that some axes of `x` have in `x.T`, in reverse order. `rank` is `x.ndim`."""
     return tuple(rank - 1 - axis for axis in reversed(axes))
 
 
-def _reshape(x: Any, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> Any:
-    if dimensions is None and [n for n in x.shape[::-1] if n != 1] == [n for n in new_sizes if n != 1]:
+def _reshape(x: Array, new_sizes: Sequence[int], dimensions: Sequence[int] | None, **_: object) -> Array:
+    """Reshape an array whose axes are reversed. Only adding or removing axes of length 1 needs no transposing."""
+    old_lengths = [n for n in x.shape[::-1] if n != 1]
+    new_lengths = [n for n in new_sizes if n != 1]
+    if dimensions is None and old_lengths == new_lengths:
         return lax.reshape(x, new_sizes[::-1])
     return lax.reshape(x.T, new_sizes, dimensions).T
 
 
 def _reduction(name: str) -> _Rule:
+    """Return the rule for the reduction of this name in `lax`."""
     return lambda x, axes, **_: getattr(lax, name)(x, _flip(axes, x.ndim))
 
 
-# Each takes the primitive's parameters as they were, and operands with their axes reversed.
+# Each rule takes the primitive's original parameters, and operands with their axes reversed.
 _RULES: dict[str, _Rule] = {
     "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: lax.broadcast_in_dim(
         x, shape[::-1], _flip(broadcast_dimensions, len(shape))
@@ -62,20 +70,22 @@ class _Mirror(ArrayRewriter):
         self.largest = largest
 
     def flip(self, values: Sequence[Any]) -> list[Array]:
-        """Pass between the arrays as they were and as they are held."""
+        """Reverse the axes of the small arrays. That turns the original arrays into those that are held, and back."""
         return [x.T if jnp.ndim(x) > 1 and x.size <= self.largest else x for x in values]
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Array:
+        """Return a constant of the trace as it is held."""
         return self.flip([value])[0]
 
     def scan(self, equation: JaxprEqn, scan: Scan[Array]) -> None:
-        """A scan runs along the first axis, so it is given its arrays as they were."""
+        """Leave a scan to `primitive`. It runs along the first axis, so it must be given the original arrays."""
 
     def primitive(self, equation: JaxprEqn, operands: list[Array], used: Flags) -> Sequence[Array]:
+        """Apply a primitive to arrays as they are held, and return its results as they are to be held."""
         name = equation.primitive.name
         params = equation.params
         if all(shape_of(atom.aval).size <= self.largest for atom in [*equation.invars, *equation.outvars]):
-            if name in REAL_RULES and name != "bitcast_convert_type":  # That one can add or remove an axis.
+            if name in REAL_RULES and name != "bitcast_convert_type":  # A bitcast can add or remove an axis.
                 return bind(equation)(*operands)
             if name in _RULES:
                 results = _RULES[name](*map(jnp.asarray, operands), **params)

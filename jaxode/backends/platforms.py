@@ -18,10 +18,10 @@ def target_for(backend: str, platform: str, is_approved: bool = False) -> Target
     """
     if platform == "cpu" and backend != "xla":
         return Target.CPU
-    wants_kernel = backend == "kernel" or backend == "auto" and is_approved
+    wants_kernel = backend == "kernel" or (backend == "auto" and is_approved)
     return Target.CUDA if platform == "cuda" and wants_kernel else xla_target(platform)
 
 
 def xla_target(platform: str) -> Target:
-    """Return the target of the other back end."""
+    """Return the target for a solve that XLA compiles."""
     return Target.XLA if platform == "cpu" else Target.ACCELERATOR

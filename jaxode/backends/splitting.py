@@ -15,7 +15,8 @@ from jaxode.backends import native
 from jaxode.compiler.graph.builder import Unsupported
 from jaxode.jaxprs.private import device_count, typed_like
 
-_FEW = 12  # So many are left to XLA, which can also drop those that nothing reads.
+_FEW = 12  # Up to this many parts are left to XLA, which can also drop those that nothing reads.
+_TOO_MANY_ELEMENTS = 2**31  # `splitting.ll` is given its counts as int32.
 
 _split_p = Primitive("jaxode_split")
 _split_p.multiple_results = True
@@ -23,7 +24,9 @@ _split_p.multiple_results = True
 
 def split(x: Array) -> Sequence[Array]:
     """Unstack the last axis."""
-    return jnp.unstack(x, axis=-1) if x.shape[-1] <= _FEW or not jax.typeof(x).sharding.mesh.empty else _split_p.bind(x)
+    if x.shape[-1] <= _FEW or not jax.typeof(x).sharding.mesh.empty:
+        return _by_xla(x)
+    return _split_p.bind(x)
 
 
 def is_on_one_cpu(x: Array | np.ndarray) -> bool:
@@ -41,30 +44,37 @@ def _by_xla(x: Array) -> Sequence[Array]:
 
 
 def _natively(x: Array) -> Sequence[Array]:
-    name = native.register(native.compile_text(files(__package__).joinpath("splitting.ll").read_text(), {}))
+    """Unstack the last axis in one call to the handler in `splitting.ll`."""
+    text = files(__package__).joinpath("splitting.ll").read_text()
+    name = native.register(native.compile_text(text, tables={}))
     shapes = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype)] * x.shape[-1]
-    return jax.ffi.ffi_call(name, shapes)(
-        np.array([x.size // x.shape[-1], x.dtype.itemsize], np.int32), jnp.moveaxis(x, -1, 0)
-    )
+    elements_per_part = x.size // x.shape[-1]
+    layout = np.array([elements_per_part, x.dtype.itemsize], np.int32)
+    return jax.ffi.ffi_call(name, shapes)(layout, jnp.moveaxis(x, -1, 0))
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> Sequence[mlir.ir.Value]:
+    """Use the native handler for an array of known size on one device, and leave any other to XLA."""
     devices = device_count(context)
     size = context.avals_in[0].size  # type: ignore[attr-defined]
     try:
         native.check_host()
     except Unsupported:
         return mlir.lower_fun(_by_xla)(context, x)
-    is_plain = devices == 1 and isinstance(size, int) and 0 < size < 2**31
+    is_plain = devices == 1 and isinstance(size, int) and 0 < size < _TOO_MANY_ELEMENTS
     return mlir.lower_fun(_natively if is_plain else _by_xla)(context, x)
 
 
 def _transpose(cotangents: Sequence[Array | ad.Zero], x: ad.UndefinedPrimal) -> list[Array]:
+    """The transpose of unstacking: stack the cotangents, with zeros for the parts that have none."""
     given = {k: cotangent for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)}
     if len(given) == len(cotangents):
         return [jnp.stack(list(given.values()), -1)]
     zeros = jnp.zeros(x.aval.shape, x.aval.dtype)
-    return [zeros.at[..., np.array(list(given))].set(jnp.stack(list(given.values()), -1)) if given else zeros]
+    if not given:
+        return [zeros]
+    positions = np.array(list(given))
+    return [zeros.at[..., positions].set(jnp.stack(list(given.values()), -1))]
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int]) -> tuple[Sequence[Array], list[int]]:

@@ -33,13 +33,19 @@ def set_num_threads(count: int | None = None) -> None:
 
 
 def quotas(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
-    """Yield the cores, rounded up, that each of this process's control groups and their ancestors allow."""
+    """Yield the cores, rounded up, that each of this process's control groups and their ancestors allow.
+
+    Args:
+        root: Where Linux mounts the control groups.
+        membership: The file that lists this process's groups, in lines of the form `number:controllers:path`.
+    """
     groups = {Path()}
     with suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                groups |= {Path(path.lstrip("/")), *Path(path.lstrip("/")).parents}
+                own = Path(path.lstrip("/"))
+                groups |= {own, *own.parents}
     for group in groups:
         version_2 = [root / group / "cpu.max"]
         version_1 = [root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]

@@ -19,14 +19,15 @@ from jaxode.problems import SWEEPS
 from jaxode.sensitivity.rule import tasks_in
 
 PREFIX = "jaxode: "  # Of its own lines, among whatever the libraries print.
-_CHECKED = 5003
-_TIMED = 2**15  # Members. The first fills no whole number of warps.
+_CHECKED = 5003  # Members in each check. They fill no whole number of warps.
+_TIMED = 2**15  # Members in each sweep that is timed.
 _SWEEPS = ("lorenz", "robertson", "hires", "pollution")  # From the least work in a step to the most.
-_RTOL = 1e-7
-_AGREES = 1e-4
+_RTOL = 1e-7  # Of those sweeps.
+_AGREES = 1e-4  # The most by which the two back ends may differ on them, in the sweep's own measure of error.
 
 
 def _tell(kind: str, **fields: object) -> None:
+    """Send the parent one message, which `command.Report.note` reads."""
     print(PREFIX + json.dumps({"kind": kind, **fields}), flush=True)
 
 
@@ -41,7 +42,7 @@ def _timed(member: Callable[[Array], Array], parameters: np.ndarray) -> tuple[np
     return np.asarray(results), seconds
 
 
-def _race(name: str, members: int) -> None:
+def _compare_back_ends(name: str, members: int) -> None:
     """Time a sweep on both back ends, and compare their results."""
     sweep = SWEEPS[name]
     parameters = sweep.parameters(members)
@@ -50,21 +51,22 @@ def _race(name: str, members: int) -> None:
         return sweep.solve(k, _RTOL, backend="kernel").y
 
     try:
-        ours, kernel_seconds = _timed(in_kernel, parameters)
+        by_kernel, kernel_seconds = _timed(in_kernel, parameters)
     except ValueError as error:  # It does not fit this card, which is no fault.
         _tell("skipped", name=name, reason=str(error))
         return
-    theirs, xla_seconds = _timed(lambda k: sweep.solve(k, _RTOL, backend="xla").y, parameters)
-    plan = tasks_in(jax.make_jaxpr(in_kernel)(parameters[0]))[0].plan(Target.CUDA)
+    by_xla, xla_seconds = _timed(lambda k: sweep.solve(k, _RTOL, backend="xla").y, parameters)
+    task = tasks_in(jax.make_jaxpr(in_kernel)(parameters[0]))[0]
+    plan = task.plan(Target.CUDA)
     assert not isinstance(plan, Unsupported)
-    _tell("checked", name=f"{name}, beside XLA", error=sweep.error(ours, theirs), tolerance=_AGREES)
+    _tell("checked", name=f"{name}, beside XLA", error=sweep.error(by_kernel, by_xla), tolerance=_AGREES)
     _tell("timed", name=name, members=members, kernel=kernel_seconds, xla=xla_seconds, work=work_in_step(plan))
 
 
 def main(
     checks: Mapping[str, Check] = CHECKS, sweeps: Sequence[str] = _SWEEPS, checked: int = _CHECKED, timed: int = _TIMED
 ) -> None:
-    """Run the checks and the sweeps, each on so many members."""
+    """Run each of the `checks` on `checked` members, and time each of the `sweeps` on `timed` members."""
     jax.config.update("jax_enable_x64", True)
     if (gpu := card.current()) is None:
         found = f'JAX sees no NVIDIA GPU, only "{default_platform()}". If there is one, pip install "jax[cuda13]".'
@@ -81,7 +83,7 @@ def main(
         _tell("checked", name=name, error=largest_error(check, checked), tolerance=check.tolerance)
     for name in sweeps:
         _tell("begun", name=f"the timing of {name}")
-        _race(name, timed)
+        _compare_back_ends(name, timed)
     _tell("finished")
 
 

@@ -17,13 +17,22 @@ from jaxode.gpu_check.child import PREFIX
 
 CHILD = (sys.executable, "-m", "jaxode.gpu_check.child")
 _SECONDS = 300.0  # For each stage, with its compiling.
-# If the kernel won on every sweep, it is taken for up to so many times the largest one's work, as in its gradient.
+# If the kernel won on every sweep, it is approved for steps of up to this many times the work of the largest sweep, so
+# that the gradient of such a sweep is covered too.
 _BEYOND_THE_LARGEST = 8
-_LINES_OF_ERRORS = 10
+_LINES_OF_ERRORS = 10  # How much of the end of the child's stderr is shown after a crash.
 
 
 class Timing(NamedTuple):
-    """The seconds that a sweep took on each back end, and the operations in its step."""
+    """How long a sweep took on each back end.
+
+    Attributes:
+        name: The sweep.
+        members: The size of its batch.
+        kernel: The seconds that the kernel took.
+        xla: The seconds that XLA took.
+        work: The operations in one step of the kernel.
+    """
 
     name: str
     members: int
@@ -37,9 +46,14 @@ class Report:
     """What the child has told so far.
 
     Attributes:
-        record: The name of the record for its card and versions.
-        stage: What it began last.
+        card: The GPU's name, and the versions of its driver and of JAX.
+        record: The name of the record for that card and those versions.
+        stage: What the child began last.
+        refusal: Why the check cannot run here, if it cannot.
         wrong: The checks that gave a wrong answer.
+        timings: The sweeps that have been timed.
+        has_skipped: Whether some sweep was too large for the kernel on this GPU.
+        is_finished: Whether the child has reached its end.
     """
 
     card: dict[str, str] = field(default_factory=dict)
@@ -61,10 +75,13 @@ class Report:
             case {"kind": "begun", "name": name}:
                 self.stage = name
             case {"kind": "checked", "name": name, "error": error, "tolerance": tolerance}:
-                self.wrong += [] if error <= tolerance else [name]
-                print(f"  {name:24} {'ok' if error <= tolerance else 'WRONG':6} error {error:.1e}", flush=True)
+                is_right = error <= tolerance  # NaN is wrong.
+                if not is_right:
+                    self.wrong.append(name)
+                print(f"  {name:24} {'ok' if is_right else 'WRONG':6} error {error:.1e}", flush=True)
             case {"kind": "timed", "name": name, "members": members, "kernel": kernel, "xla": xla, "work": work}:
-                self.timings.append(timing := Timing(name=name, members=members, kernel=kernel, xla=xla, work=work))
+                timing = Timing(name=name, members=members, kernel=kernel, xla=xla, work=work)
+                self.timings.append(timing)
                 print(f"  {'':24} {timing.members:,} members: kernel {timing.kernel:.3g} s, XLA {timing.xla:.3g} s")
             case {"kind": "skipped", "name": name, "reason": reason}:
                 self.has_skipped = True
@@ -76,7 +93,10 @@ class Report:
 
     @property
     def most_work(self) -> int:
-        """The operations in a step up to which the kernel is likely to be faster: short of its first loss."""
+        """The operations in a step up to which the kernel is likely to be faster, judging by the sweeps that it won.
+
+        Sweeps count only up to the smallest that the kernel lost.
+        """
         most = 0
         for timing in sorted(self.timings, key=lambda timing: timing.work):
             if timing.kernel >= timing.xla:
@@ -86,7 +106,10 @@ class Report:
 
 
 def _follow(child: Sequence[str], seconds: float, report: Report) -> str | None:
-    """Run the child to its end. Return what went wrong with the process itself, if anything did."""
+    """Run the command `child` to its end, and pass its messages to `report`. Stop it if it is silent for `seconds`.
+
+    Return what went wrong with the process itself, if anything did.
+    """
     has_hung = threading.Event()
     with (
         tempfile.TemporaryFile("w+", errors="replace") as errors,
@@ -97,20 +120,27 @@ def _follow(child: Sequence[str], seconds: float, report: Report) -> str | None:
             has_hung.set()
             process.kill()
 
+        def start_timer() -> threading.Timer:
+            timer = threading.Timer(seconds, stop)
+            timer.start()
+            return timer
+
         assert process.stdout is not None
-        (timer := threading.Timer(seconds, stop)).start()
+        timer = start_timer()
         try:
-            for line in filter(lambda line: line.startswith(PREFIX) and line.endswith("\n"), process.stdout):
-                timer.cancel()
-                (timer := threading.Timer(seconds, stop)).start()
-                report.note(line.removeprefix(PREFIX))
+            for line in process.stdout:
+                if line.startswith(PREFIX) and line.endswith("\n"):  # A crash may cut a line short.
+                    timer.cancel()
+                    timer = start_timer()
+                    report.note(line.removeprefix(PREFIX))
             process.wait()
         finally:
             timer.cancel()
             process.kill()
         if has_hung.is_set():
             return f"It hung in {report.stage}, and was stopped after {seconds:g} s."
-        if process.returncode or not report.is_finished and report.refusal is None:
+        has_ended_early = not report.is_finished and report.refusal is None
+        if process.returncode or has_ended_early:
             errors.seek(0)
             last = "".join(errors.readlines()[-_LINES_OF_ERRORS:])
             return f"It crashed in {report.stage}, with the exit code {process.returncode}.\n{last}".rstrip()
@@ -127,7 +157,7 @@ def run(child: Sequence[str] = CHILD, seconds: float = _SECONDS) -> int:
     if fault or report.wrong or report.record is None:
         if report.record is not None:
             approval.withdraw(report.record)
-        wrong = f"It gave a wrong answer in: {'; '.join(report.wrong)}. " * bool(report.wrong)
+        wrong = f"It gave a wrong answer in: {'; '.join(report.wrong)}. " if report.wrong else ""
         print(f'FAILED. {wrong}{fault or ""}\nbackend="auto" will use XLA on this GPU. Please report this output.')
         return 1
     try:

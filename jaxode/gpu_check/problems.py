@@ -25,6 +25,8 @@ class Check(NamedTuple):
 
     Attributes:
         error: From that number and `backend`, gives the relative error of each result.
+        tolerance: The largest error that passes.
+        is_double: Whether the check runs in float64, rather than float32.
     """
 
     error: Callable[[Array, str], Array]
@@ -33,6 +35,8 @@ class Check(NamedTuple):
 
 
 def _saved_rotation(k: Array, backend: str, rtol: float) -> Array:
+    """Return the errors at the saved times in a nonlinear rotation, whose solution is (cos kt, sin kt)."""
+
     def f(t: Array, y: Array, k: Array) -> Array:
         return k * (y @ y) * jnp.array([-y[1], y[0]])
 
@@ -41,13 +45,20 @@ def _saved_rotation(k: Array, backend: str, rtol: float) -> Array:
 
 
 def _stiff(k: Array, backend: str, rtol: float) -> Array:
+    """Return the errors in Robertson's kinetics, sped up k times and solved to t = 40 / k."""
+
     def f(t: Array, y: Array, k: Array) -> Array:
         return k * SWEEPS["robertson"].f(t, y, 1e4)
 
-    return solve(f, (0, 40 / k), [1.0, 0, 0], k, rtol=rtol, atol=1e-4 * rtol, backend=backend).y / _ROBERTSON - 1
+    sol = solve(f, (0, 40 / k), [1.0, 0, 0], k, rtol=rtol, atol=1e-4 * rtol, backend=backend)
+    return sol.y / _ROBERTSON - 1
 
 
 def _bouncing(height: Array, backend: str) -> Array:
+    """Return the errors in the times of a ball's first two bounces, each of which halves its speed.
+
+    Under a gravity of 2 it lands at sqrt(height), and again at twice that time.
+    """
     bounce = Event(lambda t, y, _: y[0], direction=-1, terminal=False, reset=lambda t, y, _: (y[0], -y[1] / 2), keep=2)
     options = {"events": bounce, "method": "tsit5", "backend": backend}
     times = solve(lambda t, y, _: (y[1], -2.0), (0, 2.2 * height**0.5), (height, 0.0), **options).events[0].t  # type: ignore[arg-type]
@@ -55,7 +66,11 @@ def _bouncing(height: Array, backend: str) -> Array:
 
 
 def _uneven(k: Array, backend: str) -> Array:
-    """Neighbours take from a few steps to thousands, and some fail, which must leave the others alone."""
+    """Return the error in an oscillator whose solution is cos t; or for a member that is meant to fail, `sol.ok`.
+
+    Neighbours take from a few steps to thousands, and one in twenty fails, which must leave the others alone. The later
+    digits of k serve as random numbers.
+    """
     end = 300.0 ** (1000 * k % 1)
     fails = 100 * k % 1 < 0.05
     most = jnp.where(fails, 1, 100_000)
@@ -64,7 +79,10 @@ def _uneven(k: Array, backend: str) -> Array:
 
 
 def _derivative(k: Array, backend: str, sensitivity: str) -> Array:
-    """y' = -k y from 1, with a dose of 1 at the time 1/4."""
+    """Return the error in the derivative by k of the sum of the saved values of y' = -k y.
+
+    y starts from 1, and gets a dose of 1 at the time 1/4. Each of those two units has decayed to exp(-k * age).
+    """
 
     def total(k: Array) -> Array:
         options = {"doses": Doses([0.25], [1.0]), "saveat": _TIMES, "method": "rodas5p", "sensitivity": sensitivity}
@@ -75,7 +93,7 @@ def _derivative(k: Array, backend: str, sensitivity: str) -> Array:
 
 
 def _subnormal(k: Array, backend: str) -> Array:
-    """x decays through the subnormal numbers, and s is the integral of -x log x, which is 1 / k."""
+    """Return the error in the integral of -x log x, which is 1 / k, as x = exp(-kt) decays through the subnormals."""
 
     def f(t: Array, y: Array, k: Array) -> Array:
         return jnp.array([-k * y[0], jnp.where(y[0] > 0, -y[0] * jnp.log(y[0]), 0)])
@@ -84,7 +102,10 @@ def _subnormal(k: Array, backend: str) -> Array:
 
 
 def _random(k: Array, backend: str) -> Array:
-    """A path of dy = y dW beside its W, and a network that conserves its molecules."""
+    """Return the errors in two random paths.
+
+    The reaction A -> 2 B must turn 20 molecules into 40. A path of dy = y dW must equal exp(W - t / 2) for its own W.
+    """
     key = jnp.array([0, 1e6 * k]).astype(jnp.uint32)
     noise = Noise(lambda t, y, _, dw: jnp.array([y[0] * dw, dw]), key, shape=())
     y, W = solve(lambda t, y, _: 0 * y, (0, 0.5), [1.0, 0.0], dt=0.002, noise=noise, backend=backend).y

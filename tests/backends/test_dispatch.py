@@ -129,7 +129,7 @@ def test_a_key_that_only_sits_in_args():
     np.testing.assert_allclose(sol.y, np.exp(-2), rtol=1e-5)
 
 
-def test_explain_speaks_for_the_derivative():
+def test_explain_gives_the_back_end_of_the_derivative():
     call = lambda t, y, k: -jnp.linalg.eigvalsh(k * y * jnp.eye(2))[0], (0, 1), 1.0, 1.0  # noqa: E731
     smooth = jaxode.explain(decay, *call[1:], derivative="jvp")
     assert smooth.backend == "kernel" and jaxode.explain(*call, derivative="grad").backend == "xla"

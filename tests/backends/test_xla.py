@@ -44,7 +44,7 @@ def test_reversing_the_axes_changes_no_result():
 
 
 @pytest.mark.slow
-def test_nor_does_it_for_what_people_write_in_f():
+def test_reversing_the_axes_changes_no_result_of_what_people_write_in_f():
     def bits(x, y):
         return lax.bitcast_convert_type(x, jnp.uint16)
 

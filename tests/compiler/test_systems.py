@@ -1,4 +1,4 @@
-"""Whole solves of systems that are too large to write out, however f is spelled."""
+"""Whole solves of systems that are too large to unroll, however f is spelled."""
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def test_a_stiff_network(f):
 @pytest.mark.parametrize(
     ("f", "sensitivity"), [(by_hand, "adjoint"), (by_indices, "auto"), matrix(by_matrices, "forward")]
 )
-def test_its_gradient(f, sensitivity):
+def test_the_gradient_of_a_stiff_network(f, sensitivity):
     def loss(k):
         options = {"rtol": 1e-8, "backend": "kernel", "sensitivity": sensitivity}
         return jaxode.solve(f, (0, 5), START, k, **options).y.sum()

@@ -25,11 +25,13 @@ _here = threading.local()
 
 
 class Warp:
+    """Threads that vote and exchange values together. `votes` counts the ballots that they have held."""
+
     def __init__(self, width):
         self.values, self.barrier, self.votes = [0] * width, threading.Barrier(width, timeout=60), 0
 
     def exchange(self, value):
-        """Return what each thread gave."""
+        """Give a value, wait for the warp's other threads, and return the values of all."""
         if len(self.values) == 1:
             return [value]
         self.values[_here.index % 32] = value
@@ -61,6 +63,7 @@ class Emulator:
         self.kernels, self.width, self.warps = {}, 1, []
 
     def to_ptx(self, real, module):
+        """Return the PTX that the `real` function makes of a module, and also compile the module for the CPU."""
         text = str(module).replace("@llvm.nvvm.", "@emulated.").replace("define ptx_kernel", "define")
         triple, processor, features = native.processor()
         for name, function in _INTRINSICS.items():
@@ -74,11 +77,13 @@ class Emulator:
         return ptx
 
     def launch(self, ptx, blocks, shapes, *operands):
+        """Stand in for `cuda.launch`, with a callback that runs the kernel on the CPU."""
         entry = re.search(rf"\.entry {ENTRY}\((.*?)\)", ptx, re.DOTALL)
         assert entry[1].count(".param .u64") == entry[1].count(".param") == len(operands) + len(shapes)
         return jax.pure_callback(partial(self._run, ptx, blocks, shapes), shapes, *operands)
 
     def _run(self, ptx, blocks, shapes, *operands):
+        """Run a kernel, and check that it wrote neither outside its buffers nor to its inputs."""
         given = [np.ascontiguousarray(x).view(np.uint8).ravel() for x in map(np.atleast_1d, operands)]
         sizes = [len(x) for x in given] + [shape.size * shape.dtype.itemsize for shape in shapes]
         buffers = [np.full(size + 2 * GUARD, POISON, np.uint8) for size in sizes]
@@ -94,25 +99,25 @@ class Emulator:
         return [buffer[GUARD:-GUARD].view(shape.dtype).reshape(shape.shape) for buffer, shape in results]
 
     def _spread(self, kernel, blocks):
+        """Call a kernel once in each thread of some blocks."""
+
         def run_thread(warp, first, lane):
-            _here.warp, _here.blocks, (_here.block, _here.index) = warp, blocks, divmod(first + lane, BLOCK)
+            _here.warp = warp
+            _here.blocks = blocks
+            _here.block, _here.index = divmod(first + lane, BLOCK)
             ctypes.CDLL(None).fesetenv(ctypes.c_void_p(-1))  # As on a GPU, subnormal numbers are not flushed.
             kernel()
 
         def run_warp(first):
             warp = Warp(self.width)
+            lanes = np.random.default_rng(first).permutation(self.width).tolist()
             with ThreadPoolExecutor(self.width) as pool:
-                list(
-                    pool.map(
-                        partial(run_thread, warp, first), np.random.default_rng(first).permutation(self.width).tolist()
-                    )
-                )
+                list(pool.map(partial(run_thread, warp, first), lanes))
             return warp
 
+        first_threads = 32 * np.random.default_rng(0).permutation(blocks * BLOCK // 32)
         with ThreadPoolExecutor(3) as pool:
-            self.warps = list(
-                pool.map(run_warp, (32 * np.random.default_rng(0).permutation(blocks * BLOCK // 32)).tolist())
-            )
+            self.warps = list(pool.map(run_warp, first_threads.tolist()))
 
 
 _EMULATOR = Emulator()  # Kernels outlive a test, in the solver's caches.

@@ -58,7 +58,7 @@ def _forget():
 
 @contextmanager
 def gpu(**description):
-    """JAX's pool takes three quarters of its memory."""
+    """Pretend that JAX uses a GPU, of whose memory JAX's pool takes three quarters. Yield its `Driver`."""
     device = SimpleNamespace(local_hardware_id=0, memory_stats=lambda: {"bytes_limit": 7.5 * GIB})
     jax = SimpleNamespace(local_devices=lambda: [device])
     driver = Driver(**description)
