@@ -12,7 +12,6 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 
@@ -54,13 +53,7 @@ class Expression:
 
 
 Group = list[Expression]  # Expressions of one level and shape.
-
-
-class _Term(NamedTuple):
-    """A value in a chain of additions and subtractions. `sign` is 1.0 or -1.0."""
-
-    sign: float
-    node: Node
+_Term = tuple[float, Node]  # A sign, 1.0 or -1.0, and a value. It is made too often to be a record.
 
 
 def shared_input(node: Node) -> Input | None:
@@ -158,7 +151,7 @@ class Grouping:
                 pending.append((sign, left))
                 additions.append(node)
             else:
-                terms.append(_Term(sign=sign, node=node))
+                terms.append((sign, node))
         return terms, additions
 
     def _is_long_sum(self, node: Node) -> bool:
@@ -194,7 +187,7 @@ class Grouping:
         """
         terms, additions = self._chain_at(root)
         one = root.like(1)
-        products = {term.node for term in terms if term.node.applies("mul") and self._can_join(term.node)}
+        products = {node for _, node in terms if node.applies("mul") and self._can_join(node)}
         of_two_variables = {node for node in products if not any(isinstance(arg, Constant) for arg in node.args)}
         factors_per_term = 2 if 2 * len(of_two_variables) > len(terms) else 1
         if factors_per_term == 1:
@@ -209,7 +202,7 @@ class Grouping:
             weights.append(sign * float(np.prod(constants)))
             variables = [factor for factor in factors if not isinstance(factor, Constant)]
             # Shared inputs go first, since a column that holds nothing else can be read where it lies.
-            variables.sort(key=lambda factor: shared_input(factor) is None)
+            variables.sort(key=lambda factor: not shared_input(factor))
             leaves += [*variables, one, one][:factors_per_term]
         first_factors = leaves[::factors_per_term]
         shape = factors_per_term, root.dtype, frozenset(map(shared_input, first_factors))
