@@ -12,20 +12,26 @@ from jaxode.jaxprs.table import MOVING
 
 Parts = tuple[Array, Array]  # Real and imaginary.
 
+# These act on the real parts and on the imaginary parts separately.
 _PART_BY_PART = MOVING | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum"}
 
 
 def _product(z: Parts, w: Parts) -> Parts:
-    return z[0] * w[0] - z[1] * w[1], z[0] * w[1] + z[1] * w[0]
+    """(a + ib)(c + id) = (ac - bd) + i(ad + bc)."""
+    a, b = z
+    c, d = w
+    return a * c - b * d, a * d + b * c
 
 
 def _quotient(z: Parts, w: Parts) -> Parts:
-    (real, imag) = _product(z, (w[0], -w[1]))
-    size = w[0] ** 2 + w[1] ** 2
-    return real / size, imag / size
+    """z / w = z conj(w) / |w|^2."""
+    real, imag = _product(z, (w[0], -w[1]))
+    squared_modulus = w[0] ** 2 + w[1] ** 2
+    return real / squared_modulus, imag / squared_modulus
 
 
 def _whole_power(z: Parts, exponent: int) -> Parts:
+    """Raise z to a whole power, by repeated squaring."""
     one = jnp.ones_like(z[0]), jnp.zeros_like(z[0])
     if exponent < 0:
         return _quotient(one, _whole_power(z, -exponent))
@@ -36,18 +42,24 @@ def _whole_power(z: Parts, exponent: int) -> Parts:
 
 
 def _exp(z: Parts) -> Parts:
-    size = jnp.exp(z[0])
-    return size * jnp.cos(z[1]), size * jnp.sin(z[1])
+    """exp(x + iy) = exp(x) (cos y + i sin y)."""
+    x, y = z
+    modulus = jnp.exp(x)
+    return modulus * jnp.cos(y), modulus * jnp.sin(y)
 
 
 def _power(z: Parts, w: Parts) -> Parts:
-    return _exp(_product(w, (jnp.log(z[0] ** 2 + z[1] ** 2) / 2, jnp.arctan2(z[1], z[0]))))
+    """z^w = exp(w log z), where log z = log |z| + i arg z."""
+    x, y = z
+    log_z = jnp.log(x**2 + y**2) / 2, jnp.arctan2(y, x)
+    return _exp(_product(w, log_z))
 
 
 def _tanh(z: Parts) -> Parts:
-    real = jnp.tanh(z[0])
-    imag = jnp.tan(z[1])
-    return _quotient((real, imag), (jnp.ones_like(real), real * imag))
+    """tanh(x + iy) = (tanh x + i tan y) / (1 + i tanh x tan y)."""
+    tanh_x = jnp.tanh(z[0])
+    tan_y = jnp.tan(z[1])
+    return _quotient((tanh_x, tan_y), (jnp.ones_like(tanh_x), tanh_x * tan_y))
 
 
 _FORMULAS: dict[str, Callable[..., Parts]] = {
@@ -77,15 +89,23 @@ def in_real_parts(equation: JaxprEqn) -> AnyJaxpr | None:
         return None
 
     def joined(real: Array, imag: Array) -> Array:
-        real, imag = (jnp.broadcast_to(x, jnp.broadcast_shapes(real.shape, imag.shape)) for x in (real, imag))
-        return lax.complex(*(x.astype(jnp.finfo(result.dtype).dtype) for x in (real, imag)))
+        """Build the equation's complex result from its parts."""
+        shape = jnp.broadcast_shapes(real.shape, imag.shape)
+        real = jnp.broadcast_to(real, shape)
+        imag = jnp.broadcast_to(imag, shape)
+        part_dtype = jnp.finfo(result.dtype).dtype
+        return lax.complex(real.astype(part_dtype), imag.astype(part_dtype))
 
     def evaluate(*operands: Array) -> list[Array]:
+        """Split the operands into parts, apply the primitive's formula, and join the result."""
         if name in _PART_BY_PART:
-            reals, imags = (bind(equation)(*parts) for parts in zip(*map(_split, operands), strict=True))
-            return list(map(joined, reals, imags))
+            reals, imags = zip(*map(_split, operands), strict=True)
+            apply = bind(equation)
+            return list(map(joined, apply(*reals), apply(*imags)))
         if name == "select_n":
-            return [joined(*(lax.select_n(operands[0], *x) for x in zip(*map(_split, operands[1:]), strict=True)))]
+            which, *cases = operands
+            reals, imags = zip(*map(_split, cases), strict=True)
+            return [joined(lax.select_n(which, *reals), lax.select_n(which, *imags))]
         z = _split(operands[0])
         if name == "abs":
             return [jnp.sqrt(z[0] ** 2 + z[1] ** 2)]

@@ -17,20 +17,24 @@ from jax import Array, lax
 
 from jaxode.algebra.field import Scalar, Vector, irregular
 from jaxode.core.types import Flag
-from jaxode.switches.flat import Flat, Operation
+from jaxode.switches.flat import Flat, Function, Operation
 from jaxode.switches.state import Inputs, Place
 from jaxode.switches.surfaces import Held
 
-_STEEPER = 16  # Than the samples. From zero, the mth root is m times steeper than at its end, however short the step.
-_RESOLVED = 1e-5  # Of f.
-_ROUNDINGS = 1_000
-_STEEP = ("sqrt", "cbrt", "pow", "div")
+# How many times steeper than the samples f may be. From zero, the mth root is m times steeper along the chord than at
+# its end, however short the step.
+_STEEPER = 16
+_RESOLVED = 1e-5  # In a strict check, the error that Simpson's rule may make, as a share of f.
+_ROUNDINGS = 1_000  # The noise in f is taken as its change when t and y move by so many rounding errors.
+_STEEP = ("sqrt", "cbrt", "pow", "div")  # The primitives whose slope can be NaN where their value is finite.
+_START, _MIDDLE, _END, _NOISE = range(4)  # The rows of the samples that `is_passed_over` takes.
 
 
 class Fronts:
-    """The check for one f.
+    """The check for fronts in one f.
 
     Attributes:
+        flat: The function f.
         known: The operations whose jumps are dealt with elsewhere. Their modes are held.
     """
 
@@ -41,61 +45,86 @@ class Fronts:
     def is_passed_over(
         self, inputs: Inputs, start: Place, end: Place, rtol: Scalar, negligible: Vector, is_strict: Flag
     ) -> Array:
-        """Tell whether f changes more between two places than its slopes allow, and by more than is `negligible`.
+        """Tell whether f changes more along the chord of a step than its slopes allow.
 
-        If it `is_strict`, Simpson's rule on those slopes must also give the change, so that f is well resolved.
+        Let g(s) be f at the fraction s of the chord. Something was missed if, in any component,
+
+            |g(1) - g(0)| > _STEEPER * max(|g'(0)|, |g'(1/2)|, |g'(1)|) + slack
+
+        Args:
+            inputs: Gives the inputs of f at a time and a state.
+            start: The time and the state at the start of the step.
+            end: The time and the state at its end.
+            rtol: The relative tolerance. The slack is rtol |g(0)|, plus the noise in f, plus `negligible`.
+            negligible: For each component, a change in f that is too small to matter.
+            is_strict: Whether Simpson's rule, (g'(0) + 4 g'(1/2) + g'(1)) / 6, must also give the change, so that f is
+                well resolved.
         """
-        (t, y) = start
-        held = Held.at(self.flat, self.known, inputs(*start))
+        t, y = start
+        t_end, y_end = end
+        held = Held.at(self.flat, self.known, inputs(t, y))
         modes = [held.modes[operation] for operation in self.known]
-        dt = end[0] - t
-        dy = end[1] - y
+        dt = t_end - t
+        dy = y_end - y
 
         def sample(row: tuple[Scalar, Scalar, Vector]) -> tuple[Vector, Vector]:
+            """Return f at a fraction of the chord, and its derivative in a direction of (t, y)."""
             fraction, *direction = row
             point = t + fraction * dt, y + fraction * dy
             return jax.jvp(lambda t, y: self._held_f(modes, inputs(t, y)), point, tuple(direction))
 
         # The last direction is an irregular rounding of the state, which tells how much noise there is in f.
         rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps
-        rows = (
-            np.array([0, 0.5, 1, 0], y.dtype),
-            jnp.stack([dt, dt, dt, rounding * t]),
-            jnp.stack([dy, dy, dy, rounding * irregular(len(y), y.dtype) * y]),
-        )
-        values, slopes = lax.map(sample, rows)
-        change = values[2] - values[0]
-        slack = jnp.abs(slopes[3]) + rtol * jnp.abs(values[0]) + negligible
-        is_missed = jnp.any(jnp.abs(change) > _STEEPER * jnp.max(jnp.abs(slopes[:3]), axis=0) + slack)
+        fractions = np.array([0, 0.5, 1, 0], y.dtype)
+        t_directions = jnp.stack([dt, dt, dt, rounding * t])
+        y_directions = jnp.stack([dy, dy, dy, rounding * irregular(len(y), y.dtype) * y])
+        values, slopes = lax.map(sample, (fractions, t_directions, y_directions))
+
+        change = values[_END] - values[_START]
+        slack = jnp.abs(slopes[_NOISE]) + rtol * jnp.abs(values[_START]) + negligible
+        size = jnp.abs(change)
+        steepest = jnp.max(jnp.abs(slopes[:_NOISE]), axis=0)
+        is_missed = jnp.any(size > _STEEPER * steepest + slack)
         if is_strict is False:
             return is_missed
-        mismatch = change - (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
-        return is_missed | is_strict & jnp.any(jnp.abs(mismatch) > _RESOLVED * jnp.abs(values[1]) + slack)
+        simpson = (slopes[_START] + 4 * slopes[_MIDDLE] + slopes[_END]) / 6
+        is_unresolved = jnp.any(jnp.abs(change - simpson) > _RESOLVED * jnp.abs(values[_MIDDLE]) + slack)
+        return is_missed | (is_strict & is_unresolved)
 
     @partial(jax.jit, static_argnums=0)
     def _held_f(self, modes: list[Array], inputs: Sequence[Array]) -> Vector:
-        """Evaluate f, whose slope here is the true one even where the user has stopped a gradient."""
-        functions = Held(self.flat, dict(zip(self.known, modes, strict=True))).functions
-        functions |= {x: lambda *operands: operands for x in self.flat.operations if x.name == "stop_gradient"}
-        steep = (x for x in self.flat.operations if x.name in _STEEP and x.outputs[0].shape.dtype.kind == "f")
-        functions = {x: partial(_with_a_slope, x) for x in steep if x.moves} | functions
-        return self.flat.evaluate(self.flat.results[:1], inputs, functions)[0]
+        """Evaluate f with the `known` operations held. Its slope is true even where the user stopped a gradient."""
+        replacements: dict[Operation, Function] = {}
+        for operation in self.flat.operations:
+            if operation.name == "stop_gradient":
+                replacements[operation] = lambda *operands: operands
+            elif operation.name in _STEEP and operation.outputs[0].shape.dtype.kind == "f" and operation.moves:
+                replacements[operation] = partial(_with_a_slope, operation)
+        held = Held(flat=self.flat, modes=dict(zip(self.known, modes, strict=True)))
+        return self.flat.evaluate(self.flat.results[:1], inputs, replacements | held.replacements)[0]
 
 
 def _with_a_slope(operation: Operation, *operands: Array) -> list[Array]:
-    """Apply a root or a quotient. A slope of NaN would hide any front, and means that the result stands still.
+    """Apply a root or a quotient, with a slope of 0 in place of NaN, which would hide any front.
 
-    That is so for the root of what stays at zero, and for a quotient whose denominator has overflowed.
+    A slope of NaN means that the result stands still: it comes from the root of what stays at zero, or from a quotient
+    whose denominator has overflowed.
     """
     if operation.name == "div":  # Its slope holds the square of the denominator, which could leave the range of floats.
-        scale = lax.stop_gradient(jnp.where(jnp.isfinite(operands[1]) & (operands[1] != 0), operands[1], 1))
+        denominator = operands[1]
+        scale = lax.stop_gradient(jnp.where(jnp.isfinite(denominator) & (denominator != 0), denominator, 1))
         operands = tuple(x / scale for x in operands)
-    return list(map(_still_if_nan, operation.apply(*operands)))
+    return list(map(_zero_slope_if_nan, operation.apply(*operands)))
 
 
 @jax.custom_jvp
-def _still_if_nan(x: Array) -> Array:
+def _zero_slope_if_nan(x: Array) -> Array:
+    """Return x. Its tangent is passed on, with 0 in place of NaN."""
     return x
 
 
-_still_if_nan.defjvp(lambda primals, tangents: (primals[0], jnp.where(jnp.isnan(tangents[0]), 0, tangents[0])))
+@_zero_slope_if_nan.defjvp
+def _zero_slope_if_nan_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,) = primals
+    (slope,) = tangents
+    return x, jnp.where(jnp.isnan(slope), 0, slope)
