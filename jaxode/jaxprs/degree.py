@@ -10,9 +10,10 @@ from jaxode.jaxprs.liveness import Flags
 from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, Constant
 from jaxode.jaxprs.table import LINEAR, Nature, name_of, nature_of
 
+# The degrees that a value can have, as a polynomial in some arguments.
 CONSTANT = 0
 AFFINE = 1
-CURVED = 2  # The degrees that a value can have. The last stands for anything else.
+CURVED = 2  # Any higher degree, or no polynomial at all.
 
 
 def degree_of(name: str, operands: Sequence[int]) -> int:
@@ -21,11 +22,16 @@ def degree_of(name: str, operands: Sequence[int]) -> int:
         return CONSTANT
     if nature_of(name) is Nature.PRODUCT:
         return min(sum(operands), CURVED)
-    return max(operands) if name in LINEAR or name == "div" and operands[1] == CONSTANT else CURVED
+    is_linear = name in LINEAR or (name == "div" and operands[1] == CONSTANT)
+    return max(operands) if is_linear else CURVED
 
 
 class _Degrees(Interpreter[int]):
-    """What changes a derivative counts as curved, since callers find the coefficients by differentiating."""
+    """Carries the degree of each value.
+
+    Callers find the coefficients of an affine function by differentiating it. So whatever changes a derivative, as a
+    custom rule or `stop_gradient` does, counts as curved.
+    """
 
     unused = CONSTANT
 
@@ -39,7 +45,8 @@ class _Degrees(Interpreter[int]):
 
     def primitive(self, equation: JaxprEqn, operands: list[int], used: Flags) -> Sequence[int]:
         name = name_of(equation)
-        return [CURVED if name == "stop_gradient" and any(operands) else degree_of(name, operands)] * len(used)
+        degree = CURVED if name == "stop_gradient" and any(operands) else degree_of(name, operands)
+        return [degree] * len(used)
 
 
 def is_affine(closed: AnyJaxpr, positions: Collection[int]) -> bool:

@@ -1,4 +1,9 @@
-"""Walk a jaxpr, with values of any kind in place of its arrays."""
+"""Walk a jaxpr, with values of any kind in place of its arrays.
+
+`degree` carries a polynomial degree for each array, and `switches.intervals` a pair of bounds. Each is a subclass of
+`Interpreter` that gives the value of a constant, and the results of a primitive from the values of its operands. The
+walk itself, through calls, branches and loops, is written only here.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -44,6 +49,9 @@ class Interpreter(Generic[Value]):
 
     Calls of every kind are entered. Branches and loops go to `primitive` too, unless the subclass has rules for them.
 
+    In every method, `operands` has a value for each operand of the equation, and `used` a flag for each result that
+    says whether anything needs it.
+
     Attributes:
         unused: What stands for a value that no wanted result depends on.
     """
@@ -51,12 +59,13 @@ class Interpreter(Generic[Value]):
     unused: Value = cast(Value, None)
 
     def run(self, closed: AnyJaxpr, operands: Sequence[Value], wanted: Flags | None = None) -> list[Value]:
-        """Return a jaxpr's results, of which only the `wanted` ones need be right."""
+        """Return a jaxpr's results, given a value for each input. Only those that are `wanted` need be right."""
         jaxpr, constants = open_jaxpr(closed)
         values = dict(zip(jaxpr.invars, operands, strict=True))
         unread = dict(zip(jaxpr.constvars, constants, strict=True))
 
         def lookup(atom: Var | Literal) -> Value:
+            """Return an atom's value. A constant of the jaxpr is converted only when it is first read."""
             if isinstance(atom, Literal):
                 return self.constant(atom.val, shape_of(atom.aval))
             if atom in unread:
@@ -115,22 +124,22 @@ class Exhaustive(Interpreter[Value]):
     """An interpreter that goes through every equation, even one that is there only for its effects."""
 
     def equations(self, closed: AnyJaxpr, wanted: Flags | None) -> Iterable[tuple[JaxprEqn, Flags]]:
-        """List them all."""
+        """List every equation, with all its results flagged as used."""
         return ((equation, (True,) * len(equation.outvars)) for equation in open_jaxpr(closed)[0].eqns)
 
 
-Carried = Array | tuple[Array, ...]
+Carried = Array | tuple[Array, ...]  # A value in a form that JAX's branches and loops can carry.
 
 
 class Rewriter(Exhaustive[Value]):
-    """An interpreter that traces a function anew. It builds each branch and loop again, round what it makes of them."""
+    """An interpreter that traces a function anew. Branches and loops are rebuilt around their rewritten bodies."""
 
     def to_carried(self, value: Value) -> Carried:
         """Return the arrays in which a value passes into or out of a branch or a loop."""
         raise NotImplementedError
 
     def from_carried(self, arrays: Carried, sources: Sequence[Value]) -> Value:
-        """Undo `to_carried`, for a value that may depend on any of some others."""
+        """Make a value from the arrays that `to_carried` gave. It may depend on any of the `sources`."""
         raise NotImplementedError
 
     def array(self, value: Value) -> Array:
@@ -167,7 +176,8 @@ class Rewriter(Exhaustive[Value]):
 
         def body(state: list[Carried], rows: list[Carried]) -> tuple[list[Carried], list[Carried]]:
             own_rows = [self.from_carried(row, [whole]) for row, whole in zip(rows, scan.sequences, strict=True)]
-            results = self._carried(self.run(scan.body, scan.constants + self._restored(state, sources) + own_rows))
+            operands = scan.constants + self._restored(state, sources) + own_rows
+            results = self._carried(self.run(scan.body, operands))
             return results[:count], results[count:]
 
         state, stacks = lax.scan(
@@ -186,17 +196,17 @@ class ArrayRewriter(Rewriter[Array]):
     """A rewriter whose values are plain arrays."""
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> Array:
-        """Take it as it is."""
+        """Return the constant unchanged."""
         return cast(Array, value)
 
     def to_carried(self, value: Array) -> Carried:
-        """Carry it as it is."""
+        """Return the array unchanged: it is its own carried form."""
         return value
 
     def from_carried(self, arrays: Carried, sources: Sequence[Array]) -> Array:
-        """Take it as it is."""
+        """Return the carried array unchanged."""
         return cast(Array, arrays)
 
     def array(self, value: Array) -> Array:
-        """Return it as it is."""
+        """Return the array unchanged."""
         return value

@@ -8,7 +8,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxode.jaxprs.private import CUSTOM_DERIVATIVES, AnyJaxpr, open_jaxpr, stored_call
 
-Flags = tuple[bool, ...]
+Flags = tuple[bool, ...]  # One for each input, or for each result, of an equation or a jaxpr.
 
 
 class Needs(NamedTuple):
@@ -16,13 +16,14 @@ class Needs(NamedTuple):
 
     Attributes:
         equations: The equations, each with a flag for each of its results that says whether it is used.
-        inputs: A flag for each input.
+        inputs: Whether each of the jaxpr's inputs is used.
     """
 
     equations: list[tuple[JaxprEqn, Flags]]
     inputs: Flags
 
 
+# The results of `needs`, by jaxpr and then by its other two arguments.
 _known: WeakKeyDictionary[Jaxpr, dict[tuple[Flags | None, bool], Needs]] = WeakKeyDictionary()
 
 
@@ -42,13 +43,14 @@ def needs(closed: AnyJaxpr, wanted: Flags | None = None, differentiated: bool = 
                 used.update(map(id, _operands_used(equation, flags, differentiated)))
                 equations.append((equation, flags))
         inputs = tuple(id(variable) in used for variable in jaxpr.invars)
-        known[wanted, differentiated] = Needs(equations[::-1], inputs)
+        known[wanted, differentiated] = Needs(equations=equations[::-1], inputs=inputs)
     return known[wanted, differentiated]
 
 
 def _operands_used(equation: JaxprEqn, wanted: Flags, differentiated: bool) -> Sequence[Var | Literal]:
+    """List the operands that an equation's `wanted` results depend on. Only a call can leave some out."""
     called = stored_call(equation)
-    if called is None or differentiated and equation.primitive.name in CUSTOM_DERIVATIVES:
+    if called is None or (differentiated and equation.primitive.name in CUSTOM_DERIVATIVES):
         return equation.invars
     flags = needs(called, wanted, differentiated).inputs
     return [atom for atom, flag in zip(equation.invars, flags, strict=True) if flag]

@@ -20,7 +20,7 @@ from jax.typing import DTypeLike
 
 AnyJaxpr = Jaxpr | ClosedJaxpr
 Constant = Array | np.ndarray
-Value = TypeVar("Value")
+Value = TypeVar("Value")  # Whatever an analysis carries in place of an array.
 
 # The parameter in which each kind of call keeps its function.
 _CALLS = {
@@ -33,8 +33,9 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
-# The parameters in which those keep their rules, as Python closures.
+# The parameters in which a call with a custom derivative keeps its rules, as Python closures.
 DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+# The primitives that `jax.jvp` cannot differentiate.
 WITHOUT_JVP = frozenset({"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"})
 # Options that cut XLA's time to compile a small program to a third. Later versions lack the second.
 UNOPTIMISED_XLA: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -87,7 +88,7 @@ def called_jaxpr(equation: JaxprEqn) -> AnyJaxpr | None:
     if primitive.name == "call_hi_primitive":  # JAX 0.12 keeps searchsorted and einsum unexpanded.
         expand = primitive.to_lojax
     elif primitive.name == "while" and equation.params["cond_jaxpr"].out_avals[0].shape:
-        expand = _loop_in_step
+        expand = _batched_while
     else:
         return stored_call(equation)
     return jax.make_jaxpr(partial(expand, **equation.params))(*(shape_of(atom.aval) for atom in equation.invars))
@@ -101,7 +102,14 @@ def library_function(equation: JaxprEqn) -> str | None:
 
 
 class Branches(NamedTuple, Generic[Value]):
-    """The parts of a `cond`. If it chooses by the platform, its index is not known until it is compiled."""
+    """The parts of a `cond`.
+
+    Attributes:
+        index: Which branch is taken.
+        functions: The branches.
+        operands: What each branch takes.
+        is_by_platform: Whether it chooses by the platform. Its index is then not known until it is compiled.
+    """
 
     index: Value  # type: ignore[assignment]
     functions: Sequence[AnyJaxpr]
@@ -110,7 +118,15 @@ class Branches(NamedTuple, Generic[Value]):
 
 
 class WhileLoop(NamedTuple, Generic[Value]):
-    """The parts of a `while`. Its test and its body each take their own constants, and then the state."""
+    """The parts of a `while`.
+
+    Attributes:
+        test: From `test_constants` and the state, tells whether the loop goes on.
+        body: From `body_constants` and the state, gives the next state.
+        test_constants: The test's operands that never change.
+        body_constants: The body's operands that never change.
+        state: The state before the first pass.
+    """
 
     test: AnyJaxpr
     body: AnyJaxpr
@@ -120,7 +136,16 @@ class WhileLoop(NamedTuple, Generic[Value]):
 
 
 class Scan(NamedTuple, Generic[Value]):
-    """The parts of a `scan`. Its body takes the constants, the state, and a row of each sequence."""
+    """The parts of a `scan`.
+
+    Attributes:
+        body: From the constants, the state and a row of each sequence, gives the next state and a row of each output.
+        constants: The body's operands that never change.
+        state: The state before the first pass.
+        sequences: Arrays with a row for each pass.
+        length: The number of passes.
+        is_reversed: Whether the passes run from the last row to the first.
+    """
 
     body: AnyJaxpr
     constants: list[Value]
@@ -148,6 +173,7 @@ def while_loop_of(equation: JaxprEqn, operands: Sequence[Value]) -> WhileLoop[Va
 def _while_loop(
     operands: list[Value], cond_jaxpr: AnyJaxpr, body_jaxpr: AnyJaxpr, cond_nconsts: int, body_nconsts: int
 ) -> WhileLoop[Value]:
+    """Split the operands of a `while`. The other arguments are its parameters, under JAX's names for them."""
     constants = cond_nconsts + body_nconsts
     return WhileLoop(
         test=cond_jaxpr,
@@ -164,7 +190,7 @@ def scan_of(equation: JaxprEqn, operands: Sequence[Value]) -> Scan[Value]:
     if "num_consts" in params:
         constants = params["num_consts"]
         carried = params["num_carry"]
-    else:
+    else:  # Later versions of JAX keep the counts in a tree.
         constants, carried, _ = map(len, params["ft_in"].unpack())
     return Scan(
         body=params["jaxpr"],
@@ -184,19 +210,20 @@ def linear_solve_of(equation: JaxprEqn) -> tuple[AnyJaxpr, list[int]]:
     return equation.params["jaxprs"].solve, positions
 
 
-def _loop_in_step(*operands: Array, **params: Any) -> list[Array]:
+def _batched_while(*operands: Array, **params: Any) -> list[Array]:
     """Run a vmapped loop, which has a test for each element, as a loop with one test."""
     loop = _while_loop(list(operands), **params)
 
-    def going(state: list[Array]) -> Array:
+    def is_running(state: list[Array]) -> Array:
         return evaluate_jaxpr(loop.test, *loop.test_constants, *state)[0]
 
     def advance(state: list[Array]) -> list[Array]:
+        """Take a pass, and keep its result only in the elements that are still running."""
         following = evaluate_jaxpr(loop.body, *loop.body_constants, *state)
-        moves = going(state).T
+        moves = is_running(state).T  # The batch axes come first. Transposed, they broadcast against any state.
         return [jnp.where(moves, new.T, old.T).T for new, old in zip(following, state, strict=True)]
 
-    return jax.lax.while_loop(lambda state: jnp.any(going(state)), advance, loop.state)
+    return jax.lax.while_loop(lambda state: jnp.any(is_running(state)), advance, loop.state)
 
 
 def with_own_constants(value: Any) -> Any:
@@ -220,13 +247,14 @@ def with_own_constants(value: Any) -> Any:
 
 
 def _with_own_operands(equation: JaxprEqn) -> JaxprEqn:
+    """Copy the NumPy arrays among an equation's literals and parameters. If there are none, return it as it is."""
+
     def is_borrowed(atom: Var | Literal) -> bool:
         return isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
 
     params = {name: with_own_constants(item) for name, item in equation.params.items()}
-    if all(params[name] is item for name, item in equation.params.items()) and not any(
-        map(is_borrowed, equation.invars)
-    ):
+    has_same_params = all(params[name] is item for name, item in equation.params.items())
+    if has_same_params and not any(map(is_borrowed, equation.invars)):
         return equation
     atoms = [Literal(with_own_constants(x.val), x.aval) if is_borrowed(x) else x for x in equation.invars]  # type: ignore[union-attr]
     return equation.replace(invars=atoms, params=params)
@@ -246,7 +274,7 @@ def _shape(shape: tuple[int, ...], dtype: np.dtype, is_weak: bool) -> jax.ShapeD
 def untyped_axes() -> Iterator[None]:
     """Trace as if on one device, whatever mesh is current and whatever `shard_map` tracks about its axes.
 
-    A member's solve never communicates, so it has no use for either. JAX has no public switch for the second.
+    A member's solve never communicates, so it has no use for either. JAX has no public switch for that tracking.
     """
     with jax.config._value_holders["check_vma"](False), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # type: ignore[operator]
         yield
@@ -267,7 +295,8 @@ def varying_axes(aval: ShapedArray) -> frozenset[str]:
 
 def typed_like(model: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike, *leading: object) -> ShapedArray:
     """Return an abstract array on the mesh of `model`, with its first axes sharded as given."""
-    spec = jax.P(*[*leading, *[None] * len(shape)][: len(shape)])
+    axes = [*leading, *[None] * len(shape)]
+    spec = jax.P(*axes[: len(shape)])
     return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=model.sharding.update(spec=spec))
 
 
@@ -287,5 +316,5 @@ def is_threaded(effect: Effect) -> bool:
 
 
 def allows_own_derivative(effect: Effect) -> bool:
-    """Tell whether a `custom_jvp` may have an effect. What has any other cannot be differentiated anyway."""
+    """Tell whether JAX allows an effect inside a `custom_jvp`. Code with any other cannot be differentiated anyway."""
     return "IOEffect" not in type(effect).__name__

@@ -1,4 +1,4 @@
-"""Branches and short loops as straight code, for the analyses that have no rules for them."""
+"""Branches and short loops as straight-line code, for the analyses that have no rules for them."""
 
 from functools import partial
 
@@ -10,7 +10,9 @@ from jax.extend.core import JaxprEqn
 from jaxode.jaxprs.interpreter import all_equations
 from jaxode.jaxprs.private import AnyJaxpr, branches_of, evaluate_jaxpr, scan_of, shape_of
 
-_MOST_UNROLLED = 5_000  # Operations in all the passes of a loop.
+# The most operations, in all its passes, of a loop that is unrolled. More would open longer loops to the analyses, and
+# take longer to trace.
+_MOST_UNROLLED = 5_000
 
 
 def straightened(equation: JaxprEqn) -> AnyJaxpr | None:
@@ -19,24 +21,28 @@ def straightened(equation: JaxprEqn) -> AnyJaxpr | None:
     if name == "cond" and not branches_of(equation, equation.invars).is_by_platform:
         function = _all_branches
     elif name == "scan" and _is_short(equation):
-        function = _all_passes
+        function = _unrolled
     else:
         return None
     return jax.make_jaxpr(partial(function, equation))(*(shape_of(atom.aval) for atom in equation.invars))
 
 
 def _is_short(equation: JaxprEqn) -> bool:
+    """Tell whether a `scan` makes at least one pass, and is small enough to unroll."""
     scan = scan_of(equation, equation.invars)
-    return 0 < scan.length * (1 + sum(1 for _ in all_equations(scan.body))) <= _MOST_UNROLLED
+    size_of_pass = 1 + sum(1 for _ in all_equations(scan.body))
+    return 0 < scan.length * size_of_pass <= _MOST_UNROLLED
 
 
 def _all_branches(equation: JaxprEqn, *operands: Array) -> list[Array]:
+    """Evaluate every branch of a `cond`, and select the results of the one that its index names."""
     cond = branches_of(equation, operands)
     results = [evaluate_jaxpr(function, *cond.operands) for function in cond.functions]
     return [lax.select_n(cond.index, *cases) for cases in zip(*results, strict=True)]
 
 
-def _all_passes(equation: JaxprEqn, *operands: Array) -> list[Array]:
+def _unrolled(equation: JaxprEqn, *operands: Array) -> list[Array]:
+    """Evaluate a `scan` by a Python loop. Return its final state, and then its stacked outputs."""
     scan = scan_of(equation, operands)
     state = scan.state
     rows = []

@@ -14,7 +14,7 @@ class Nature(Enum):
     IDENTITY = auto()  # It returns them.
     REARRANGES = auto()  # It moves their elements, in a way that is known while tracing.
     INDEXES = auto()  # It moves or adds their elements, as its other operands say.
-    LINEAR = auto()
+    LINEAR = auto()  # It is linear in all of them together.
     PRODUCT = auto()  # It is linear in each of two operands.
     SMOOTH = auto()  # It has all derivatives, inside its domain.
     KINK = auto()  # It is continuous, but its slope jumps.
@@ -22,7 +22,7 @@ class Nature(Enum):
     STEP = auto()  # It is constant but for jumps.
     DISCRETE = auto()  # It takes no floats.
     CALL = auto()  # It holds other jaxprs: a function, branches or a loop.
-    OPAQUE = auto()
+    OPAQUE = auto()  # Nothing is known of it.
 
 
 _NAMES = {
@@ -98,7 +98,7 @@ def name_of(equation: JaxprEqn) -> str:
 
 
 def nature_of(name: str) -> Nature:
-    """Look a primitive up."""
+    """Return the nature of the primitive with some name: OPAQUE if it has no entry."""
     return NATURES.get(name, Nature.OPAQUE)
 
 
@@ -107,5 +107,5 @@ def named(*natures: Nature) -> frozenset[str]:
     return frozenset(name for name, nature in NATURES.items() if nature in natures)
 
 
-MOVING = named(Nature.IDENTITY, Nature.REARRANGES)
-LINEAR = MOVING | named(Nature.INDEXES, Nature.LINEAR)
+MOVING = named(Nature.IDENTITY, Nature.REARRANGES)  # The primitives that only move data, to places known in advance.
+LINEAR = MOVING | named(Nature.INDEXES, Nature.LINEAR)  # All the primitives that are linear in their floats.
