@@ -20,8 +20,8 @@ class Curve(NamedTuple):
 
     Attributes:
         quantity: What was measured.
-        experiment: Under which conditions, if they have a name.
-        places: Those of the measurements, among all.
+        experiment: The name of the experiment, or "" if it has none.
+        places: The indices of the curve's measurements, in the vector of all measurements.
         times: When each was made; or None if that is not known.
     """
 
@@ -32,7 +32,16 @@ class Curve(NamedTuple):
 
 
 class Data:
-    """A pytree of measurements."""
+    """A user's pytree of measurements, and the way between that shape and one vector.
+
+    Args:
+        data: The pytree. NaN and masked entries are missing values.
+        noise: The name of the noise; or a pytree of names, shaped like the data.
+
+    Attributes:
+        tree: The data, with NumPy arrays as leaves.
+        measurements: The data and the noise, as vectors.
+    """
 
     def __init__(self, data: Any, noise: Any) -> None:
         filled = jax.tree.map(lambda x: np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x, data)
@@ -44,11 +53,11 @@ class Data:
         values = np.concatenate([np.zeros(0), *(leaf.ravel() for leaf in self._leaves)])
         if np.isnan(values).all() or np.isinf(values).any():
             raise ValueError("data must hold at least one number, and none that is infinite. NaN is a missing value.")
-        names = zip(self._spread("noise", noise), self._leaves, strict=True)
-        noises = np.concatenate([np.full(leaf.size, _checked_noise(name, leaf)) for name, leaf in names])
-        self.measurements = Measurements(values, noises)
+        pairs = zip(self._for_each_leaf("noise", noise), self._leaves, strict=True)
+        noises = np.concatenate([np.full(leaf.size, _checked_noise(name, leaf)) for name, leaf in pairs])
+        self.measurements = Measurements(values=values, noises=noises)
 
-    def _spread(self, name: str, given: Any) -> list[Any]:
+    def _for_each_leaf(self, name: str, given: Any) -> list[Any]:
         """Return what an option gives for each leaf. It may be one thing for all, or be shaped like the data."""
         if jax.tree_util.treedef_is_leaf(self._structure) or jax.tree_util.all_leaves([given]):
             return [given] * len(self._leaves)
@@ -72,14 +81,15 @@ class Data:
         return jnp.concatenate([leaf.ravel() for leaf in leaves]).astype(float)
 
     def unpack(self, values: Array) -> Any:
-        """Undo that."""
-        parts = jnp.split(values, np.cumsum([leaf.size for leaf in self._leaves])[:-1])
+        """Give a vector, with an entry for each measurement, the shape of the data."""
+        ends = np.cumsum([leaf.size for leaf in self._leaves])
+        parts = jnp.split(values, ends[:-1])
         return self._structure.unflatten(x.reshape(leaf.shape) for x, leaf in zip(parts, self._leaves, strict=True))
 
     def pack_sigma(self, sigma: Any, p: dict[str, Array], prediction: Any) -> Array:
         """Return the size of the noise in each measurement, from any form of the option `sigma`."""
         parts = []
-        sizes = self._spread("sigma", sigma(p, prediction) if callable(sigma) else sigma)
+        sizes = self._for_each_leaf("sigma", sigma(p, prediction) if callable(sigma) else sigma)
         for size, leaf in zip(sizes, self._leaves, strict=True):
             if isinstance(size, str) and size not in p:
                 raise ValueError(f"sigma names {size!r}, which is not among the parameters.")
@@ -94,15 +104,16 @@ class Data:
         """Refuse a given size of the noise that is not positive where there is a measurement."""
         if callable(sigma):
             return
-        for size, leaf in zip(self._spread("sigma", sigma), self._leaves, strict=True):
+        for size, leaf in zip(self._for_each_leaf("sigma", sigma), self._leaves, strict=True):
             if isinstance(size, str):
                 continue
             sizes = np.broadcast_to(np.asarray(size, float), leaf.shape)[~np.isnan(leaf)]
-            if len(bad := sizes[~((sizes > 0) & np.isfinite(sizes))]):
+            bad = sizes[~((sizes > 0) & np.isfinite(sizes))]
+            if len(bad):
                 raise ValueError(f"sigma must be positive and finite for every measurement; got {bad[0]:g}.")
 
     def series(self) -> list[Curve]:
-        """List the curves along the first axis of each leaf."""
+        """List the curves to plot. Each runs along the first axis of a leaf, at one index of its other axes."""
         found = []
         first = 0
         for path, leaf in jax.tree.leaves_with_path(self.tree):
@@ -115,6 +126,7 @@ class Data:
 
 
 def _checked_noise(name: object, measured: np.ndarray) -> str:
+    """Return the name of a noise, after checking that it is known, and that the measurements suit it."""
     if not isinstance(name, str) or name not in NOISES:
         raise ValueError(f"noise must be one of {', '.join(NOISES)}; got {name!r}.")
     if name.startswith("log") and np.any(measured <= 0):
@@ -129,6 +141,7 @@ def vector_model(
     """Return the function from a vector of parameters to vectors for the measurements."""
 
     def model(values: Array) -> Prediction:
+        """Call `predict`. If it returns a `Solution`, take the saved values, and the status of any failure."""
         p = space.unpack(values)
         status = jnp.int32(0)
         try:
@@ -139,7 +152,8 @@ def vector_model(
         if isinstance(prediction, Solution):
             if prediction.ys is None:
                 raise ValueError("predict returned a Solution with no saved values: pass saveat to solve.")
-            prediction, status = prediction.ys, jnp.max(jnp.where(prediction.ok, 0, prediction.status))
+            status = jnp.max(jnp.where(prediction.ok, 0, prediction.status))
+            prediction = prediction.ys
         return Prediction(values=data.pack(prediction), sigma=data.pack_sigma(sigma, p, prediction), status=status)
 
     return model

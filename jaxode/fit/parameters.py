@@ -1,4 +1,9 @@
-"""The parameters that are estimated: as the user's dict, as a vector of values, and as the optimiser's variables."""
+"""The parameters that are estimated, in their three forms.
+
+The user has a dict, such as {"k": 100.0, "x": 3.0}. The likelihood takes a vector of *values*, [100, 3]. The optimiser
+moves *variables*, which are scaled so that a step of 1 means about as much in each: log10 of the value on a log scale,
+and else the value in tenths of its range. If k is on a log scale, and x lies between 0 and 5, they are [2, 6].
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -18,6 +23,7 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 # The range of a linear parameter, in the optimiser's variables. A step of 1 is then like a decade on a log scale.
 _UNITS_IN_A_RANGE = 10
+_RANGE_QUANTILES = (0.01, 0.99)  # If a bound is infinite, the range is that between these quantiles of a distribution.
 
 
 @dataclass(frozen=True)
@@ -28,12 +34,13 @@ class Free:
         low: The lower bound, on the linear scale. It may be -inf.
         high: The upper bound. It may be inf.
         log: Whether to search on the log scale. That changes neither the objective nor its minimum.
-        prior: Its prior, if it has one.
+        prior: The parameter's prior, if it has one.
         starts: The distribution of its starts. By default that is uniform between the bounds on the scale of the
             search; or the prior, if a bound is infinite.
 
     Example:
         >>> free = {"rate": Free(1e-3, 1e3, log=True), "offset": Free(-1, 1)}
+        >>> three_gains = Free(np.zeros(3), np.inf, prior=Prior("exponential", 1.0))
     """
 
     low: ArrayLike
@@ -52,13 +59,17 @@ class Free:
         for name, prior in (("prior", self.prior), ("starts", self.starts)):
             if not isinstance(prior, Prior | None):
                 raise TypeError(f'{name} must be a fit.Prior, such as Prior("normal", 0, 1); got {prior!r}.')
-            if prior is not None and not all(_has_room(prior, *ends) for ends in zip(low.flat, high.flat, strict=True)):
+            bounds = zip(low.flat, high.flat, strict=True)
+            if prior is not None and not all(_has_probability_between(prior, *ends) for ends in bounds):
                 raise ValueError(f"The {name} has no probability between the bounds {self.low} and {self.high}.")
 
 
-def _has_room(prior: Prior, low: float, high: float) -> bool:
+def _has_probability_between(prior: Prior, low: float, high: float) -> bool:
+    """Tell whether a prior can be used between two bounds. If it is not truncated, its support need only touch them."""
+    if prior.truncated:
+        return priors.probability(prior, low, high) > 0
     first, last = priors.support(prior)
-    return priors.probability(prior, low, high) > 0 if prior.truncated else first <= high and low <= last
+    return first <= high and low <= last
 
 
 class Space:
@@ -67,10 +78,10 @@ class Space:
     Attributes:
         shapes: The shape of each parameter, by name.
         names: The name of each entry, such as "k" or "k[0]".
-        low: The least value of each, allowing for its prior's support.
-        high: Likewise the greatest.
-        is_log: Whether each is searched on the log scale.
-        log_priors: From a vector of values, gives the log-prior of each.
+        low: The least value of each entry, allowing for its prior's support.
+        high: The greatest value of each entry, allowing for its prior's support.
+        is_log: Whether each entry is searched on the log scale.
+        log_priors: From a vector of values, gives the log-prior of each entry.
     """
 
     def __init__(self, parameters: Mapping[str, Free]) -> None:
@@ -94,14 +105,14 @@ class Space:
         self.low = np.maximum(low, first)
         self.high = np.minimum(high, last)
         self.is_log = np.array([free.log for free in self._entries], bool)
-        self._units = np.array([self._unit(k) for k in range(len(self.names))])
+        self._units = np.array([self._linear_unit(k) for k in range(len(self.names))])
 
-    def _unit(self, k: int) -> float:
-        """Return the change in an entry for a change of 1 in its variable, if that is linear."""
+    def _linear_unit(self, k: int) -> float:
+        """Return the change in entry k for a change of 1 in its variable, if the entry is on the linear scale."""
         width = self.high[k] - self.low[k]
         prior = self._entries[k].starts or self._entries[k].prior
         if np.isinf(width) and prior is not None:
-            width = np.ptp(priors.quantiles(prior, np.array([0.01, 0.99]), self.low[k], self.high[k]))
+            width = np.ptp(priors.quantiles(prior, np.array(_RANGE_QUANTILES), self.low[k], self.high[k]))
         return width / _UNITS_IN_A_RANGE if 0 < width < np.inf else 1.0
 
     def check_names(self, p: Mapping[str, ArrayLike]) -> None:
@@ -114,8 +125,8 @@ class Space:
             raise ValueError(f"The parameters lack {', '.join(map(repr, missing))}.")
 
     def suggestion(self, name: object) -> str:
-        """Return a sentence with the name most like a wrong one, if there is one."""
-        return "".join(f" Did you mean {close!r}?" for close in get_close_matches(str(name), self.names, 1))
+        """Return " Did you mean ...?", with the name most like a wrong one; or "" if none is close."""
+        return "".join(f" Did you mean {close!r}?" for close in get_close_matches(str(name), self.names, n=1))
 
     def pack(self, p: Mapping[str, ArrayLike]) -> Array:
         """Turn a dict into a vector of values."""
@@ -141,7 +152,9 @@ class Space:
         if any(len(block) not in (1, count) for block in blocks):
             raise ValueError(f"Each parameter must have one start or as many as the others, which have {count}.")
         rows = np.hstack([np.broadcast_to(block, (count, block.shape[1])) for block in blocks])
-        for row, k in np.argwhere(~((rows >= self.low) & (rows <= self.high) & np.isfinite(rows))):
+        is_allowed = (rows >= self.low) & (rows <= self.high) & np.isfinite(rows)
+        if not is_allowed.all():
+            row, k = np.argwhere(~is_allowed)[0]
             raise ValueError(
                 f"Start {row} has {self.names[k]} = {rows[row, k]:g}, outside [{self.low[k]:g}, {self.high[k]:g}]."
             )
@@ -153,7 +166,8 @@ class Space:
         first = 0
         for name, shape in self.shapes.items():
             size = int(np.prod(shape))
-            p[name] = values[..., first : first + size].reshape(values.shape[:-1] + shape)[()]
+            block = values[..., first : first + size].reshape(values.shape[:-1] + shape)
+            p[name] = block[()]  # In NumPy, this turns an array with no axes into a scalar.
             first += size
         return p
 
@@ -162,15 +176,16 @@ class Space:
         return np.where(self.is_log, np.log10(np.where(self.is_log, values, 1)), values / self._units)
 
     def values(self, variables: Array) -> Array:
-        """Undo that, differentiably. Rounding is not allowed to cross a bound."""
+        """Return the values for some variables, differentiably. Rounding is not allowed to cross a bound."""
         low, high, units = (x.astype(variables.dtype) for x in (self.low, self.high, self._units))
         values = jnp.where(self.is_log, 10 ** jnp.where(self.is_log, variables, 0), variables * units)
         return values + lax.stop_gradient(jnp.clip(values, low, high) - values)
 
     def host_values(self, variables: np.ndarray) -> np.ndarray:
-        """Do so in NumPy. A variable at its bound gives that bound exactly."""
+        """Return the values for some variables, in NumPy. A variable at its bound gives that bound exactly."""
         values = np.where(self.is_log, 10 ** np.where(self.is_log, variables, 0), variables * self._units)
-        values = np.where(variables <= self.variables(self.low), self.low, np.clip(values, self.low, self.high))
+        values = np.clip(values, self.low, self.high)
+        values = np.where(variables <= self.variables(self.low), self.low, values)
         return np.where(variables >= self.variables(self.high), self.high, values)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
@@ -183,9 +198,13 @@ class Space:
         low = self.variables(self.low)
         high = self.variables(self.high)
         is_bounded = np.isfinite(high - low)
-        rows = self.host_values(np.where(is_bounded, low, 0) + np.where(is_bounded, high - low, 0) * fractions)
+        uniform = np.where(is_bounded, low, 0) + np.where(is_bounded, high - low, 0) * fractions
+        rows = self.host_values(uniform)
         for k, free in enumerate(self._entries):
-            if (prior := free.starts or (None if is_bounded[k] else free.prior)) is not None:
+            prior = free.starts
+            if prior is None and not is_bounded[k]:
+                prior = free.prior
+            if prior is not None:
                 rows[:, k] = priors.quantiles(prior, fractions[:, k], self.low[k], self.high[k])
             elif not is_bounded[k]:
                 raise ValueError(

@@ -14,6 +14,7 @@ from scipy.stats import chi2
 
 from jaxode.fit.data import Curve
 from jaxode.fit.multistart import SAME_MINIMUM
+from jaxode.fit.problem import Problem
 from jaxode.fit.profiles import Profile
 from jaxode.fit.result import Result
 from jaxode.labels import optional
@@ -21,14 +22,18 @@ from jaxode.labels import optional
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS = 200
-_MOST_IN_LEGEND = 8
+_MOST_PANELS = 200  # A figure with more would be slow to draw, and too large to read.
+_MOST_IN_LEGEND = 8  # A panel with more curves has no legend, which would cover them.
+_MOST_NAMES_LISTED = 10  # In the error for a quantity that does not exist.
+_STEADY_STATE_GAP = 0.2  # A steady state is drawn after the last finite time, by this share of the range of times.
+_LOG_AXIS_RATIO = 100  # A profile on the log scale gets a log axis if its points span more than this factor.
 
 
 def _panels(count: int, given: Axes | Sequence[Axes] | None) -> list[Axes]:
     """Return so many axes: those given, or a grid on a new figure."""
     if given is not None:
-        if len(axes := list(np.ravel(np.array(given, object)))) < count:
+        axes = list(np.ravel(np.array(given, object)))
+        if len(axes) < count:
             raise ValueError(f"ax must hold {count} axes, one for each panel; got {len(axes)}.")
         return axes[:count]
     if count > _MOST_PANELS:
@@ -77,7 +82,7 @@ def fit(
 
     Args:
         result: From `Problem.fit`.
-        times: Those along the first axis of the data. A PEtab problem has its own, and a colour for each experiment.
+        times: The times along the data's first axis. A PEtab problem has its own, and a colour for each experiment.
         names: The quantities to draw. By default, all.
         ax: Axes to draw on, one for each panel. By default, new ones.
 
@@ -89,51 +94,69 @@ def fit(
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> axes = plot.fit(line.fit(starts=4), times=[0, 1, 2])
     """
-    problem = result.problem
+    problem: Problem = result.problem
     measured = problem._likelihood.measurements
     predicted = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(problem.simulate(result.best))])
     curves: dict[str, list[Curve]] = defaultdict(list)
-    for series in problem._series():
-        curves[series.quantity].append(series)
+    for curve in problem._series():
+        curves[curve.quantity].append(curve)
     for name in set(names or ()) - set(curves):
-        raise ValueError(f"There is no quantity {name!r}; there are {', '.join(map(repr, list(curves)[:10]))}.")
+        listed = ", ".join(map(repr, list(curves)[:_MOST_NAMES_LISTED]))
+        raise ValueError(f"There is no quantity {name!r}; there are {listed}.")
     panels = _panels(len(names or curves), ax)
     for panel, name in zip(panels, names or curves, strict=True):
-        positions = [_positions(series, times) for series in curves[name]]
-        is_timed = len(np.unique(np.concatenate(positions))) > 1
-        lines = []
-        for k, (series, x) in enumerate(zip(curves[name], positions, strict=True)):
-            x, order = (_finite(x, positions) if is_timed else np.full(len(x), k + 1)), np.argsort(x, kind="stable")
-            panel.plot(x, measured.values[series.places], ".", color=f"C{k}", markersize=4, alpha=0.7)
-            style = "-" if len(np.unique(x)) > 1 else "_"
-            lines += panel.plot(x[order], predicted[series.places][order], style, color=f"C{k}", markersize=12)
-        if 1 < len(lines) <= _MOST_IN_LEGEND:
-            legend = panel.legend(lines, ["-"] * len(lines), fontsize="x-small")
-            for text, series in zip(legend.get_texts(), curves[name], strict=True):
-                text.set(text=series.experiment, parse_math=False)
-        has_times = times is not None or curves[name][0].times is not None
-        panel.set_xlabel("experiment" if not is_timed else "t" if has_times else "index")
+        _draw_curves(panel, curves[name], times, measured.values, predicted)
         panel.set_title(name, fontsize="medium", parse_math=False)
-        if measured.noises[curves[name][0].places[0]].startswith("log"):
+        first_measurement = curves[name][0].places[0]
+        if measured.noises[first_measurement].startswith("log"):
             panel.set_yscale("log")
     return panels
 
 
-def _positions(series: Curve, times: ArrayLike | None) -> np.ndarray:
-    if series.times is not None:
-        return series.times
-    if times is not None and np.shape(times) != series.places.shape:
+def _draw_curves(
+    panel: Axes, curves: list[Curve], times: ArrayLike | None, measured: np.ndarray, predicted: np.ndarray
+) -> None:
+    """Draw the curves of one quantity. `measured` and `predicted` have an entry for each of all the measurements.
+
+    If all the curves' measurements are at one time, the curves stand side by side instead, by their numbers.
+    """
+    positions = [_positions(curve, times) for curve in curves]
+    is_timed = len(np.unique(np.concatenate(positions))) > 1
+    lines = []
+    for k, (curve, own_positions) in enumerate(zip(curves, positions, strict=True)):
+        order = np.argsort(own_positions, kind="stable")
+        x = _finite(own_positions, positions) if is_timed else np.full(len(own_positions), k + 1)
+        panel.plot(x, measured[curve.places], ".", color=f"C{k}", markersize=4, alpha=0.7)
+        style = "-" if len(np.unique(x)) > 1 else "_"
+        lines += panel.plot(x[order], predicted[curve.places][order], style, color=f"C{k}", markersize=12)
+    if 1 < len(lines) <= _MOST_IN_LEGEND:
+        # The labels are set afterwards, so that Matplotlib takes no character in them for markup.
+        legend = panel.legend(lines, ["-"] * len(lines), fontsize="x-small")
+        for text, curve in zip(legend.get_texts(), curves, strict=True):
+            text.set(text=curve.experiment, parse_math=False)
+    if is_timed:
+        has_times = times is not None or curves[0].times is not None
+        panel.set_xlabel("t" if has_times else "index")
+    else:
+        panel.set_xlabel("experiment")
+
+
+def _positions(curve: Curve, times: ArrayLike | None) -> np.ndarray:
+    """Return where a curve's measurements lie on the x axis: at its own times, the given times, or their indices."""
+    if curve.times is not None:
+        return curve.times
+    if times is not None and np.shape(times) != curve.places.shape:
         raise ValueError(
-            f"times must have the {len(series.places)} entries of the data's first axis; got {np.shape(times)}."
+            f"times must have the {len(curve.places)} entries of the data's first axis; got {np.shape(times)}."
         )
-    return np.arange(len(series.places)) if times is None else np.asarray(times)
+    return np.arange(len(curve.places)) if times is None else np.asarray(times)
 
 
 def _finite(times: np.ndarray, all_times: Sequence[np.ndarray]) -> np.ndarray:
     """Put a steady state a little after the last finite time."""
     known = np.concatenate(all_times)
     known = known[np.isfinite(known)]
-    return np.where(np.isinf(times), known.max() + (0.2 * np.ptp(known) or 1), times)
+    return np.where(np.isinf(times), known.max() + (_STEADY_STATE_GAP * np.ptp(known) or 1), times)
 
 
 def profiles(
@@ -157,12 +180,14 @@ def profiles(
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> axes = plot.profiles(line.fit(starts=4).profile("a"))
     """
-    listed = [given] if isinstance(given, Profile) else list(given.values() if isinstance(given, Mapping) else given)
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    listed = [given] if isinstance(given, Profile) else list(given)
     panels = _panels(len(listed), ax)
     threshold = chi2.ppf(level, 1) / 2
     for panel, profile in zip(panels, listed, strict=True):
         panel.plot(profile.points, profile.values - profile.values.min(), ".-", color="C0", markersize=3)
-        is_wide = profile.log and profile.points[-1] > 100 * profile.points[0]
+        is_wide = profile.log and profile.points[-1] > _LOG_AXIS_RATIO * profile.points[0]
         panel.axhline(threshold, color="C3", linewidth=0.8)
         panel.axvline(profile.estimate, color="0.5", linewidth=0.6)
         panel.set(xscale="log" if is_wide else "linear", ylim=(-0.1, 2.5 * threshold), ylabel="rise in the objective")

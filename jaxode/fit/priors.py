@@ -30,8 +30,8 @@ class _Family(NamedTuple):
 
     Attributes:
         parameters: The names of its parameters, in order.
-        frozen: Takes those, and gives SciPy's distribution.
-        log_density: Takes the variable and then those.
+        frozen: From the parameters, gives SciPy's distribution.
+        log_density: From x and then the parameters, gives the logarithm of the density at x, in JAX.
     """
 
     parameters: tuple[str, ...]
@@ -40,6 +40,7 @@ class _Family(NamedTuple):
 
 
 def _of_logarithm(log_density: Callable[..., Array]) -> Callable[..., Array]:
+    """Given the log-density of log x, return the log-density of x."""
     return lambda x, location, scale: log_density(jnp.log(x), location, scale) - jnp.log(x)
 
 
@@ -89,8 +90,8 @@ class Prior:
 
     Args:
         distribution: "uniform" or "log-uniform" (low, high); "normal", "laplace" or "cauchy" (location, scale);
-            "log-normal" or "log-laplace" (those of the natural logarithm); "exponential" or "rayleigh" (scale);
-            "gamma" (shape, scale); or "chisquare" (degrees of freedom).
+            "log-normal" or "log-laplace" (location, scale, of the natural logarithm); "exponential" or "rayleigh"
+            (scale); "gamma" (shape, scale); or "chisquare" (degrees of freedom).
         *parameters: Its parameters, as listed.
         scale: With "log" or "log10", the density is that of the parameter's logarithm, not of the parameter.
         truncated: Whether to cut the density off at the parameter's bounds, and scale what is left to a total of 1.
@@ -118,6 +119,7 @@ class Prior:
 
 
 def _check_parameters(distribution: str, numbers: tuple[float, ...]) -> None:
+    """Refuse numbers that are not valid as the parameters of a distribution."""
     names = _FAMILIES[distribution].parameters
     if len(numbers) != len(names) or not all(map(math.isfinite, numbers)):
         raise ValueError(f"A {distribution} prior takes the finite numbers ({', '.join(names)}); got {numbers}.")
@@ -133,15 +135,20 @@ def _frozen(prior: Prior) -> _Frozen:
 
 
 def to_scale(scale: str, value: float) -> float:
-    """Put a value on one of the `SCALES`."""
+    """Put a value on one of the `SCALES`. The logarithm of a value that is not positive is -inf."""
     if scale == "lin":
         return value
-    return -math.inf if value <= 0 else math.log(value) if scale == "log" else math.log10(value)
+    if value <= 0:
+        return -math.inf
+    return math.log(value) if scale == "log" else math.log10(value)
 
 
 def _from_scale(prior: Prior, values: np.ndarray) -> np.ndarray:
+    """Take values from a prior's scale to the linear one."""
+    if prior.scale == "lin":
+        return values
     with np.errstate(over="ignore"):
-        return values if prior.scale == "lin" else np.exp(values) if prior.scale == "log" else 10.0**values
+        return np.exp(values) if prior.scale == "log" else 10.0**values
 
 
 def support(prior: Prior) -> tuple[float, float]:
@@ -151,7 +158,10 @@ def support(prior: Prior) -> tuple[float, float]:
 
 
 def probability(prior: Prior, low: float, high: float) -> float:
-    """Return that of the parameter's lying between two values. A far tail is measured from its own end."""
+    """Return the probability that the parameter lies between two values.
+
+    Above the median it comes from the survival function, since 1 - cdf would lose a far tail to rounding.
+    """
     frozen = _frozen(prior)
     ends = np.array([to_scale(prior.scale, low), to_scale(prior.scale, high)])
     below = frozen.cdf(ends)
@@ -162,13 +172,13 @@ def probability(prior: Prior, low: float, high: float) -> float:
 def quantiles(prior: Prior, fractions: np.ndarray, low: float, high: float) -> np.ndarray:
     """Return the values of the parameter below which lie some fractions of the distribution between two bounds.
 
-    One that is not truncated gives the bound for all that lies beyond it.
+    A prior that is not truncated gives the bound for every quantile that lies beyond the bound.
     """
     frozen = _frozen(prior)
     start = to_scale(prior.scale, low)
     if not prior.truncated:
         values = frozen.ppf(fractions)
-    elif frozen.cdf(start) > 0.5:
+    elif frozen.cdf(start) > 0.5:  # An upper tail is measured from its own end, as in `probability`.
         values = frozen.isf(frozen.sf(start) - fractions * probability(prior, low, high))
     else:
         values = frozen.ppf(frozen.cdf(start) + fractions * probability(prior, low, high))
@@ -176,17 +186,17 @@ def quantiles(prior: Prior, fractions: np.ndarray, low: float, high: float) -> n
 
 
 class LogDensities:
-    """The log-priors of the entries of a vector. Those of one kind are evaluated together.
+    """The log-priors of the entries of a vector. Entries with one distribution and scale are evaluated together.
 
     Args:
-        priors: That of each entry, or None.
-        low: The lower bound of each.
-        high: Its upper bound.
+        priors: The prior of each entry, or None.
+        low: The lower bound of each entry.
+        high: The upper bound of each entry.
     """
 
     def __init__(self, priors: Sequence[Prior | None], low: np.ndarray, high: np.ndarray) -> None:
         self._kinds: dict[tuple[str, str], dict[int, Prior]] = {}
-        self._log_totals = np.zeros(len(priors))
+        self._log_totals = np.zeros(len(priors))  # The log of the probability that truncation leaves to each.
         self._low = np.full(len(priors), -np.inf)
         self._high = np.full(len(priors), np.inf)
         for k, prior in enumerate(priors):
@@ -196,16 +206,18 @@ class LogDensities:
             self._low[k], self._high[k] = support(prior)
             if prior.truncated:
                 self._log_totals[k] = math.log(probability(prior, low[k], high[k]))
-                self._low[k], self._high[k] = max(self._low[k], low[k]), min(self._high[k], high[k])
+                self._low[k] = max(self._low[k], low[k])
+                self._high[k] = min(self._high[k], high[k])
 
     def __call__(self, values: Array) -> Array:
         """Return the log-density of each entry: 0 if it has no prior, and -inf outside the prior's support."""
         result = jnp.zeros_like(values)
         for (distribution, scale), priors in self._kinds.items():
-            places = np.array(list(priors))
-            x = values[places]
-            x = x if scale == "lin" else jnp.log(x) if scale == "log" else jnp.log10(x)
+            indices = np.array(list(priors))
+            x = values[indices]
+            if scale != "lin":
+                x = jnp.log(x) if scale == "log" else jnp.log10(x)
             parameters = np.array([prior.parameters for prior in priors.values()], values.dtype).T
-            result = result.at[places].set(_FAMILIES[distribution].log_density(x, *parameters))
+            result = result.at[indices].set(_FAMILIES[distribution].log_density(x, *parameters))
         is_outside = (values < self._low.astype(values.dtype)) | (values > self._high.astype(values.dtype))
         return jnp.where(is_outside, -jnp.inf, result - self._log_totals.astype(values.dtype))

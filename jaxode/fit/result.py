@@ -1,37 +1,34 @@
 """What a fit returns."""
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 
 from jaxode.fit import profiles
 from jaxode.fit.multistart import SAME_MINIMUM, Optimiser
-from jaxode.fit.optimiser import Ending, Outcome
+from jaxode.fit.outcomes import Ending, Outcome
 from jaxode.fit.profiles import Profile
 from jaxode.fit.uncertainty import IdentifiabilityWarning, Uncertainty, from_information
 from jaxode.status import Status
 
-if TYPE_CHECKING:
-    from jaxode.fit.problem import Problem
+Fitted = TypeVar("Fitted")  # The type of the problem that was fitted. A result only keeps the problem for its user.
 
 
-class Result:
-    """The starts of a fit, from best to worst. Print it for a summary.
+class Result(Generic[Fitted]):
+    """The starts of a fit, from best to worst, as `Problem.fit` returns them. Print it for a summary.
 
     Attributes:
-        problem: What was fitted.
-        values: The final objective of each start, in ascending order; inf if it never had a finite one.
-        estimates: The final parameters of each, as a dict of arrays.
-        outcomes: The `Outcome` of each.
-        reasons: That in words, with the status of the solve if one failed.
-        iterations: The steps that each tried.
+        problem: The `Problem` that was fitted.
+        values: The final objective of each start, in ascending order; inf if the start never had a finite one.
+        estimates: The final parameters, as a dict of arrays whose first axis is for the starts.
+        outcomes: The `Outcome` of each start.
+        reasons: Each outcome in words, with the status of the solve if one failed.
+        iterations: How many steps each start tried.
 
     Example:
         >>> from jaxode import fit
@@ -41,7 +38,7 @@ class Result:
         4 1.98
     """
 
-    def __init__(self, problem: Problem, optimiser: Optimiser, endings: Sequence[Ending]) -> None:
+    def __init__(self, problem: Fitted, optimiser: Optimiser, endings: Sequence[Ending]) -> None:
         self.problem = problem
         self._optimiser = optimiser
         self._endings = endings
@@ -50,23 +47,36 @@ class Result:
         self.values = np.array([ending.objective for ending in endings])
         self.estimates = self._space.unpack(self._space.host_values(np.array([x.variables for x in endings])))
         self.outcomes = [ending.outcome for ending in endings]
-        self.reasons = [x.outcome.meaning + f" ({Status(x.status).name})" * bool(x.status) for x in endings]
+        self.reasons = list(map(_reason, endings))
         self.iterations = np.array([ending.iterations for ending in endings])
 
     @property
     def _best(self) -> Ending:
-        if np.isinf((best := self._endings[0]).objective):
+        """The ending of the best start. If even that has no finite objective, this raises an error."""
+        best = self._endings[0]
+        if np.isinf(best.objective):
             advice = Status(best.status).advice if best.status else "Look for NaN in the prediction, or a sigma of 0."
             raise ValueError(f"There is no estimate: {self._tally()}. {advice}")
         return best
 
     @property
     def best(self) -> dict[str, np.ndarray]:
-        """The estimate: the parameters of the best start."""
+        """The estimate: the parameters of the best start, as a dict on the linear scale.
+
+        Raises:
+            ValueError: If no start had a finite objective.
+
+        Example:
+            >>> from jaxode import fit
+            >>> mean = fit.Problem(lambda p: p["a"] * np.ones(2), [1.0, 3.0], {"a": fit.Free(0, 10)})
+            >>> print(f"{mean.fit(starts=4).best['a']:.2f}")
+            2.00
+        """
         return self._space.unpack(self._space.host_values(self._best.variables))
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
+        """The uncertainty of the optimiser's variables, from the Fisher information at the estimate."""
         space = self._space
         dtype = self._optimiser.batches.dtype
         with jax.debug_nans(False), jax.enable_x64(dtype == np.float64):
@@ -78,18 +88,34 @@ class Result:
 
     @property
     def _errors(self) -> np.ndarray:
-        return self._uncertainty.errors * self._space.slopes(self._space.host_values(self._best.variables))
+        """The standard error of each value: the error of its variable, times the value's derivative by that."""
+        values = self._space.host_values(self._best.variables)
+        return self._uncertainty.errors * self._space.slopes(values)
 
     @property
     def undetermined(self) -> list[str]:
-        """The parameters whose standard errors are infinite, or wider than their bounds on the scale of the search."""
+        """The parameters whose standard errors are infinite, or wider than their bounds on the scale of the search.
+
+        Example:
+            >>> from jaxode import fit
+            >>> free = {"a": fit.Free(0, 10), "unused": fit.Free(0, 10)}
+            >>> fit.Problem(lambda p: p["a"], 2.0, free).fit(starts=4).undetermined
+            ['unused']
+        """
         return [self._space.names[k] for k in np.flatnonzero(self._uncertainty.is_undetermined)]
 
     @property
     def errors(self) -> dict[str, np.ndarray]:
         """The standard error of each parameter, on the linear scale, from the Fisher information at the estimate.
 
-        Those at a bound count as fixed in the errors of the others. A warning names any that are `undetermined`.
+        It is a dict like `best`. A parameter at a bound counts as fixed in the errors of the others. An
+        `IdentifiabilityWarning` names any parameters that are `undetermined`.
+
+        Example:
+            >>> from jaxode import fit
+            >>> mean = fit.Problem(lambda p: p["a"] * np.ones(4), [1.0, 3.0, 2.0, 2.0], {"a": fit.Free(0, 10)})
+            >>> print(f"{mean.fit(starts=4).errors['a']:.2f}")
+            0.50
         """
         if self.undetermined:
             message = f"The data do not determine {', '.join(self.undetermined)}. Look at the profile likelihood."
@@ -99,21 +125,54 @@ class Result:
         return self._space.unpack(self._errors)
 
     def profile(self, name: str, *, progress: bool = True) -> Profile:
-        """Return the profile likelihood of a parameter; or of an entry of one, such as "k[0]"."""
+        """Hold one parameter at a series of values, and minimise over the others at each.
+
+        Args:
+            name: The name of a parameter; or of an entry of one, such as "k[0]".
+            progress: Whether to show a progress bar.
+
+        Returns:
+            Its `Profile`. The result keeps it, so a second call costs nothing.
+
+        Example:
+            >>> from jaxode import fit
+            >>> mean = fit.Problem(lambda p: p["a"] * np.ones(2), [4.0, 6.0], {"a": fit.Free(0, 10)})
+            >>> print(f"{mean.fit(starts=4).profile('a').estimate:.2f}")
+            5.00
+        """
         return self.profiles([name], progress=progress)[name]
 
     def profiles(self, names: Sequence[str] | None = None, *, progress: bool = True) -> dict[str, Profile]:
-        """Return those of some parameters, or of all. Together they take less time than one by one."""
+        """Compute the profile likelihoods of several parameters. Together they take less time than one by one.
+
+        Args:
+            names: The names of parameters, or of their entries. By default, all.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `Profile` for each name.
+
+        Example:
+            >>> from jaxode import fit
+            >>> pair = fit.Problem(lambda p: p["x"], [4.0, 6.0], {"x": fit.Free(np.zeros(2), 10)})
+            >>> list(pair.fit(starts=4).profiles())
+            ['x[0]', 'x[1]']
+        """
         known = self._space.names
-        names = known if names is None else [names] if isinstance(names, str) else names
+        if names is None:
+            names = known
+        elif isinstance(names, str):
+            names = [names]
         for name in set(names) - set(known):
             raise ValueError(f"{name!r} is not an estimated number.{self._space.suggestion(name)}")
-        places = [known.index(name) for name in names]
-        if new := [k for k in dict.fromkeys(places) if k not in self._profiles]:
-            self._profiles |= zip(new, profiles.walk(self._optimiser, self._best, new, progress), strict=True)
-        return {known[k]: self._profiles[k] for k in places}
+        indices = [known.index(name) for name in names]
+        missing = [k for k in dict.fromkeys(indices) if k not in self._profiles]
+        if missing:
+            self._profiles |= zip(missing, profiles.walk(self._optimiser, self._best, missing, progress), strict=True)
+        return {known[k]: self._profiles[k] for k in indices}
 
     def _tally(self) -> str:
+        """Count the starts by how they ended, as in "97 converged; 3 used up max_iterations"."""
         return "; ".join(f"{count:,} {reason}" for reason, count in Counter(self.reasons).most_common())
 
     def __repr__(self) -> str:
@@ -122,7 +181,10 @@ class Result:
     def __str__(self) -> str:
         if np.isinf(self.values[0]):
             return f"No estimate. Starts: {self._tally()}."
-        space = self._space
+        return "\n".join([*self._summary(), "", *self._table()])
+
+    def _summary(self) -> list[str]:
+        """Return lines on the best objective, and on how the starts ended."""
         reached = int(np.sum(self.values <= self.values[0] + SAME_MINIMUM))
         chi2 = float(np.asarray(self._optimiser.batches.evaluate(self._best.variables[None]).chi2)[0])
         lines = [
@@ -134,14 +196,30 @@ class Result:
             lines.append(f"The best start did not converge: {self.reasons[0]}.")
         if reached == 1 < len(self.values):
             lines.append("Only one start reached it, so there may be a better minimum: try more starts.")
-        width = max(map(len, ["parameter", *space.names]))
+        return lines
+
+    def _table(self) -> list[str]:
+        """Return the lines of a table of the estimates, with their errors."""
+        space = self._space
         values = space.host_values(self._best.variables)
-        lines += ["", f"{'parameter':{width}}  {'estimate':>12}  {'error':>9}"]
+        errors = self._errors
+        is_undetermined = self._uncertainty.is_undetermined
+        width = max(map(len, ["parameter", *space.names]))
+        lines = [f"{'parameter':{width}}  {'estimate':>12}  {'error':>9}"]
         for k, name in enumerate(space.names):
-            notes = ["at its lower bound"] * bool(values[k] == space.low[k])
-            notes += ["at its upper bound"] * bool(values[k] == space.high[k])
-            notes += ["not determined"] * bool(self._uncertainty.is_undetermined[k])
-            lines.append(f"{name:{width}}  {values[k]:12.6g}  {self._errors[k]:9.2g}  {', '.join(notes)}".rstrip())
-        if np.any(space.is_log & (self._errors > values) & ~self._uncertainty.is_undetermined):
+            applies = {
+                "at its lower bound": values[k] == space.low[k],
+                "at its upper bound": values[k] == space.high[k],
+                "not determined": is_undetermined[k],
+            }
+            notes = ", ".join(note for note in applies if applies[note])
+            lines.append(f"{name:{width}}  {values[k]:12.6g}  {errors[k]:9.2g}  {notes}".rstrip())
+        if np.any(space.is_log & (errors > values) & ~is_undetermined):
             lines += ["", "An error that exceeds its positive estimate says little: take that interval from a profile."]
-        return "\n".join(lines)
+        return lines
+
+
+def _reason(ending: Ending) -> str:
+    """Say in words how a start ended, with the status of the solve if one failed."""
+    meaning = ending.outcome.meaning
+    return f"{meaning} ({Status(ending.status).name})" if ending.status else meaning

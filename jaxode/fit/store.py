@@ -10,21 +10,22 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxode.fit.optimiser import Ending, Outcome
+from jaxode.fit.outcomes import Ending, Outcome
 from jaxode.fit.parameters import Space
 
 FORMAT = "jaxode fit"
 VERSION = 1
-_LONGEST_HEADER = 2**24
+_LONGEST_HEADER = 2**24  # The most bytes that are read of the first line, since the file may not be a store at all.
+_SAME_START = 1e-9  # The relative difference within which a stored start counts as the same as this fit's.
 
 
 class FitStore:
     """The file of one fit. It is made if it does not exist.
 
     Args:
-        path: Where it is.
+        path: The file's path.
         space: The fit's parameters.
-        starts: The values that each start sets out from.
+        starts: The values that the starts set out from, of shape (starts, parameters).
     """
 
     def __init__(self, path: str | os.PathLike[str], space: Space, starts: np.ndarray) -> None:
@@ -41,12 +42,13 @@ class FitStore:
             "log": space.is_log.tolist(),
         }
         if self.path.exists() and self.path.stat().st_size:
-            self._check(header)
+            self._check_header(header)
         else:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._append(json.dumps(header))
 
-    def _check(self, header: dict[str, object]) -> None:
+    def _check_header(self, header: dict[str, object]) -> None:
+        """Refuse an existing file whose first line is not this fit's header."""
         with self.path.open("rb") as file:
             found = _parsed(file.readline(_LONGEST_HEADER))
         if found.get("format") != FORMAT:
@@ -63,12 +65,12 @@ class FitStore:
         return ValueError(f"The store {str(self.path)!r} holds a fit with {what}. Give a new path, or delete it.")
 
     def _append(self, line: str) -> None:
-        """The newline comes first, so that a line which was cut short does not spoil the next."""
+        """Add a line. The newline comes first, so that a line which was cut short does not spoil the next."""
         with self.path.open("ab") as file:
             file.write((b"\n" if file.tell() else b"") + line.encode())
 
     def read(self) -> dict[int, Ending]:
-        """Return those of this fit's starts that the file holds, by number."""
+        """Return the endings that the file holds of this fit's starts, by number. Skip lines that are damaged."""
         endings = {}
         for record in map(_parsed, self.path.read_bytes().splitlines()[1:]):
             try:
@@ -76,15 +78,23 @@ class FitStore:
                 first = np.array(record["from"], float)
                 last = np.array(record["to"], float)
                 outcome = Outcome[record["outcome"]]
-                counts = (int(record["status"]), int(record["iterations"]))
+                status = int(record["status"])
+                iterations = int(record["iterations"])
                 objective = np.inf if record["objective"] is None else float(record["objective"])
             except (KeyError, TypeError, ValueError):
                 continue
             if not 0 <= number < len(self.starts) or not first.shape == last.shape == self.starts.shape[1:]:
                 continue
-            if not np.allclose(first, self.starts[number], rtol=1e-9, atol=0):
+            if not np.allclose(first, self.starts[number], rtol=_SAME_START, atol=0):
                 raise self.mismatch("other starts, as from another seed")
-            endings[number] = Ending(number, self.space.variables(last), objective, outcome, *counts)
+            endings[number] = Ending(
+                start=number,
+                variables=self.space.variables(last),
+                objective=objective,
+                outcome=outcome,
+                status=status,
+                iterations=iterations,
+            )
         return endings
 
     def write(self, ending: Ending) -> None:
@@ -102,6 +112,7 @@ class FitStore:
 
 
 def _parsed(line: bytes) -> dict:
+    """Return the JSON object on a line, or an empty dict if the line holds anything else."""
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):

@@ -10,6 +10,7 @@ from scipy import optimize
 import jaxode
 from jaxode import fit
 from jaxode.fit import Free, Outcome, batches, multistart, optimiser, trust_region
+from jaxode.fit.outcomes import Ending, Start
 from tests.helpers import output_of, start_python
 
 T = np.linspace(0, 6, 40)
@@ -37,7 +38,7 @@ def test_a_step_in_a_ball_is_optimal_and_one_in_a_box_stays_there():
     hessians, radii = roots @ roots.mT, 10 ** random.uniform(-2, 2, 200)
     steps = trust_region.ball_step(gradients, hessians, radii)
     np.testing.assert_allclose(np.linalg.norm(steps, axis=1), radii, rtol=2e-3)  # The matrices are singular.
-    slopes = gradients + trust_region.times(hessians, steps)
+    slopes = gradients + trust_region.matvec(hessians, steps)
     np.testing.assert_allclose(slopes / np.linalg.norm(slopes, axis=1)[:, None], -steps / radii[:, None], atol=2e-3)
     lowest, highest = (sign * random.choice([0, 0.1, 10], (200, 5)) for sign in (-1, 1))
     boxed = trust_region.box_step(gradients, hessians, radii, lowest, highest)
@@ -92,15 +93,15 @@ def test_a_seed_gives_the_same_result_and_more_starts_add_to_it(problem):
 
 @pytest.mark.parametrize("winner", [False, True])
 def test_later_starts_take_the_kind_of_step_that_did_better(winner):
-    starts = [optimiser.Start(k, *np.zeros((3, 1))) for k in range(96)]
-    endings = {k: optimiser.Ending(k, None, 5.0 + (k % 2 == winner), Outcome.CONVERGED, 0, 1) for k in range(32)}
+    starts = [Start(k, *np.zeros((3, 1))) for k in range(96)]
+    endings = {k: Ending(k, None, 5.0 + (k % 2 == winner), Outcome.CONVERGED, 0, 1) for k in range(32)}
     endings |= {k: endings[k]._replace(objective=1.0) for k in range(winner, 8, 2)}
-    kinds = multistart._Kinds(starts)
+    kinds = multistart._StepChooser(starts)
     first = kinds.ready({k: endings[k] for k in range(31)})
     assert len(first) == 48 and all(start.is_interior == start.number % 2 for start in first)
     later = kinds.ready(endings)
     assert [start.is_interior for start in later] == [winner] * 48 and kinds.ready(endings) == []
-    resumed = multistart._Kinds(starts[32:]).ready(endings)
+    resumed = multistart._StepChooser(starts[32:]).ready(endings)
     assert {(x.number, x.is_interior) for x in resumed} == {(x.number, x.is_interior) for x in first[32:] + later}
 
 
