@@ -4,22 +4,25 @@ import importlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
+from jaxode.core.types import present
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What a sweep adds to its solution.
+    """What a sweep adds to its solution. A *dim* is a named axis, as in xarray.
 
     Attributes:
-        sizes: The length of each dim.
+        sizes: The length of each of the sweep's dims.
         coordinates: The dims and the values of each varied leaf.
-        store: The path or URL of its store, if it has one.
+        store: The path or URL of the sweep's store, if it has one.
         record: What that store says of itself.
         verify: Raises an error if the store has lost anything.
+        read_lazily: Wraps an array in the store, so that xarray reads only what is asked of it.
     """
 
     sizes: dict[str, int]
@@ -27,6 +30,19 @@ class Labels:
     store: str | None = None
     record: object = None
     verify: Callable[[], None] | None = None
+    read_lazily: Callable[..., object] | None = None
+
+
+class Labelled(Protocol):
+    """What this module needs of a `Solution`, besides its being a pytree."""
+
+    @property
+    def status(self) -> jax.Array:
+        """The status of each member, whose shape is that of the batch."""
+
+    @property
+    def labels(self) -> Labels | None:
+        """The labels of the sweep, if the solution comes from one."""
 
 
 def optional(module: str, extra: str) -> Any:
@@ -39,7 +55,7 @@ def optional(module: str, extra: str) -> Any:
         ) from error
 
 
-def path_name(path: Any) -> str:
+def path_name(path: jax.tree_util.KeyPath) -> str:
     """Name a leaf of a pytree, as in `events.0.t`."""
     return jax.tree_util.keystr(path, simple=True, separator=".").replace("/", "_")
 
@@ -49,43 +65,49 @@ def distinct_names(paths: Sequence[jax.tree_util.KeyPath]) -> list[str]:
     counts = Counter(map(path_name, paths))
     names = dict[str, None]()
     for path in paths:
-        name = (
-            path_name(path) if counts[path_name(path)] == 1 else jax.tree_util.keystr(path, simple=True, separator=".")
-        )
+        name = path_name(path)
+        if counts[name] > 1:
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
         while name in names:  # As for the key "a.b" beside the key "b" within "a".
             name += "'"
         names[name] = None
     return list(names)
 
 
-def own_dims(solution: Any, batch: int) -> dict[str, tuple[str, ...]]:
-    """Name each leaf of a solution, and its dimensions after the first `batch`."""
+def own_dims(solution: Labelled, batch_axes: int) -> dict[str, tuple[str, ...]]:
+    """Name each leaf of a solution, and each of the leaf's axes after the first `batch_axes`.
+
+    For a state that is a vector, the result holds "y": ("y_axis0",), "ys": ("save", "y_axis0"), and
+    "events.0.t": ("occurrence_0",).
+    """
     paths, leaves = zip(*jax.tree.leaves_with_path(solution), strict=True)
-    shapes = {name: leaf.shape[batch:] for name, leaf in zip(distinct_names(paths), leaves, strict=True)}
+    shapes = {name: leaf.shape[batch_axes:] for name, leaf in zip(distinct_names(paths), leaves, strict=True)}
     dims = {}
     for name, shape in shapes.items():
-        field, *rest = name.split(".")
+        field, *within = name.split(".")
         leading = ("save",) if field in ("ts", "ys") else ()
-        if field == "events" and rest[1] != "count":
-            leading = (f"occurrence_{rest[0]}",)
-            (field, *rest) = rest[1:]
-        # What is shaped like the state shares its dimensions.
-        state = ".".join(["y", *rest])
-        own = shape[len(leading) :]
-        owner = state if field in ("y", "y_last", "ys") and shapes.get(state) == own else name
-        dims[name] = (*leading, *(f"{owner}_axis{axis}" for axis in range(len(own))))
+        if field == "events" and within[1] != "count":
+            event, field, *within = within
+            leading = (f"occurrence_{event}",)
+        # What is shaped like a leaf of the state shares the dims of that leaf.
+        state_leaf = ".".join(["y", *within])
+        trailing = shape[len(leading) :]
+        is_like_state = field in ("y", "y_last", "ys") and shapes.get(state_leaf) == trailing
+        owner = state_leaf if is_like_state else name
+        dims[name] = (*leading, *(f"{owner}_axis{axis}" for axis in range(len(trailing))))
     return dims
 
 
-def to_dataset(solution: Any) -> Any:
-    """Convert a solution to an `xarray.Dataset`."""
+def to_dataset(solution: Labelled) -> Any:
+    """Convert a solution to an `xarray.Dataset`. Arrays that are in a store stay there until they are used."""
     xarray = optional("xarray", "store")
     shape = solution.status.shape
     labels = solution.labels
-    if labels is None or tuple(labels.sizes.values()) != shape:
-        labels = Labels({"member" if len(shape) == 1 else f"member_{axis}": n for axis, n in enumerate(shape)}, {})
+    if labels is None or tuple(labels.sizes.values()) != shape:  # The batch is not, or is no longer, a sweep's grid.
+        sizes = {"member" if len(shape) == 1 else f"member_{axis}": length for axis, length in enumerate(shape)}
+        labels = Labels(sizes=sizes, coordinates={})
     is_stored = labels.store is not None and not isinstance(solution.status, np.ndarray | jax.Array)
-    convert = importlib.import_module("jaxode.sweeps.lazy").lazily if is_stored else np.asarray
-    named = zip(own_dims(solution, len(shape)).items(), jax.tree.leaves(solution), strict=True)
-    variables = {name: xarray.Variable((*labels.sizes, *dims), convert(x)) for (name, dims), x in named}
-    return xarray.Dataset(variables, labels.coordinates, {"jaxode": labels.record} if is_stored else None)
+    convert = present(labels.read_lazily) if is_stored else np.asarray
+    leaves = zip(own_dims(solution, batch_axes=len(shape)).items(), jax.tree.leaves(solution), strict=True)
+    variables = {name: xarray.Variable((*labels.sizes, *dims), convert(leaf)) for (name, dims), leaf in leaves}
+    return xarray.Dataset(variables, coords=labels.coordinates, attrs={"jaxode": labels.record} if is_stored else None)

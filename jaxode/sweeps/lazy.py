@@ -8,6 +8,8 @@ from jaxode.sweeps.stored import StoredArray
 
 
 class _Backend(BackendArray):
+    """A stored array, as xarray's readers present one. xarray reduces any index to integers and slices for it."""
+
     def __init__(self, array: StoredArray) -> None:
         self.array = array
         self.shape = array.shape

@@ -1,6 +1,5 @@
 """Where a store is: a folder on a disk, or a URL that fsspec knows."""
 
-import importlib
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -20,7 +19,11 @@ _LITTER = re.compile(
 
 
 class Folder:
-    """A folder, which can be locked and flushed. Files are named by their paths within it."""
+    """A store in a folder, which can be locked and flushed. Files are named by their paths within it.
+
+    Attributes:
+        name: The folder's absolute path.
+    """
 
     def __init__(self, path: str) -> None:
         self.name = os.path.abspath(os.path.expanduser(path))
@@ -75,14 +78,15 @@ class Folder:
 
 
 def _flush(path: Path) -> None:
+    """Wait until a file's contents, or a folder's list of names, are on the disk."""
     if path.is_dir():
         with suppress(OSError):  # Windows and some network file systems cannot flush a folder.
-            _sync(os.open(path, os.O_RDONLY))
+            _sync_and_close(os.open(path, os.O_RDONLY))
     else:
-        _sync(os.open(path, os.O_RDWR))
+        _sync_and_close(os.open(path, os.O_RDWR))
 
 
-def _sync(handle: int) -> None:
+def _sync_and_close(handle: int) -> None:
     try:
         os.fsync(handle)
     finally:
@@ -90,10 +94,13 @@ def _sync(handle: int) -> None:
 
 
 class Remote:
-    """A URL. It has no lock, and a write is as durable as the service makes it.
+    """A store at a URL. It has no lock, and a write is as durable as the service makes it.
 
     It calls only those of fsspec's methods that take a path letter for letter. `rm`, `cat`, `copy` and the like take
     brackets, `*` and `?` for a pattern.
+
+    Attributes:
+        name: The URL.
     """
 
     def __init__(self, url: str) -> None:
@@ -103,7 +110,9 @@ class Remote:
     @property
     def for_zarr(self) -> object:
         """What Zarr takes as a store."""
-        return importlib.import_module("jaxode.sweeps.remote").LiteralStore(self)
+        from jaxode.sweeps.remote import LiteralStore  # It needs Zarr, which is optional.
+
+        return LiteralStore(self)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -155,7 +164,7 @@ class Remote:
             self._files.pipe_file(path, contents)
 
     def flush(self, files: Iterable[str]) -> None:
-        """Forget what was listed before they were written; there is nothing to wait for."""
+        """Drop fsspec's cached listings, which predate the files. There is nothing to wait for."""
         self._files.invalidate_cache()
 
     def _path(self, file: str) -> str:
@@ -166,12 +175,12 @@ Place = Folder | Remote
 
 
 def is_vacant(place: Place) -> bool:
-    """Tell whether a place holds nothing but litter, and files that were never finished."""
+    """Tell whether a place is empty, but for the likes of `.DS_Store` and files that were never finished."""
     return all(entry.endswith(SCRATCH) or _LITTER.fullmatch(entry) for entry in place.entries())
 
 
 def place_of(store: str) -> Place:
-    """Tell a path from a URL. `file://` and `local://` name a folder like any other."""
+    """Return the place that a path or a URL names. `file://` and `local://` name a folder like any other."""
     if store.startswith(("file://", "local://")):
         return Folder(optional("fsspec", "store").url_to_fs(store)[1])
     return Remote(store) if re.match(r"[A-Za-z][\w+.:-]+://", store) else Folder(store)

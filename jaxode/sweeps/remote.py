@@ -6,13 +6,23 @@ deletes other stores and arrays. Nor does it make the folders that some file sys
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-if TYPE_CHECKING:
-    from jaxode.sweeps.place import Remote
+
+class Files(Protocol):
+    """What a `LiteralStore` needs of a place. `place.Remote` provides these, and describes each."""
+
+    name: str
+
+    def entries(self, folder: str) -> list[str]: ...
+    def files_below(self, folder: str) -> list[str]: ...
+    def has(self, file: str) -> bool: ...
+    def read(self, file: str) -> bytes: ...
+    def remove(self, file: str) -> None: ...
+    def replace(self, file: str, contents: bytes) -> None: ...
 
 
 class LiteralStore(Store):
@@ -20,7 +30,7 @@ class LiteralStore(Store):
 
     supports_writes = supports_deletes = supports_listing = True
 
-    def __init__(self, place: "Remote", read_only: bool = False) -> None:
+    def __init__(self, place: Files, read_only: bool = False) -> None:
         super().__init__(read_only=read_only)
         self._place = place
 
@@ -78,6 +88,7 @@ class LiteralStore(Store):
 
 
 def _as_slice(byte_range: ByteRequest | None, length: int) -> slice:
+    """Turn Zarr's request for some bytes, of a file of some length, into a slice."""
     if byte_range is None:
         return slice(None)
     if isinstance(byte_range, RangeByteRequest):

@@ -22,13 +22,14 @@ class LostData(OSError):
 
 
 def chunk_files(array: "zarr.Array", index: Sequence[int | slice] = ()) -> Iterator[str]:
-    """Yield the files that hold a part of an array, given by an entry for each of its first axes."""
-    spans = []
+    """Yield the files that hold `array[index]`, such as "y/c/0/2". The index may leave out the last axes."""
+    chunks_by_axis = []
     for axis, (length, size) in enumerate(zip(array.shape, array.chunks, strict=True)):
         taken = range(length)[index[axis]] if axis < len(index) else range(length)
-        taken = range(taken, taken + 1) if isinstance(taken, int) else taken
-        spans.append(range(taken[0] // size, taken[-1] // size + 1) if taken else range(0))
-    for position in product(*spans):
+        if isinstance(taken, int):
+            taken = range(taken, taken + 1)
+        chunks_by_axis.append(range(taken[0] // size, taken[-1] // size + 1) if taken else range(0))
+    for position in product(*chunks_by_axis):
         yield "/".join([array.path, "c", *map(str, position)])
 
 
@@ -37,7 +38,7 @@ class StoredArray(NDArrayOperatorsMixin):
 
     Args:
         array: The Zarr array.
-        place: Its store.
+        place: The store that holds it.
         is_complete: Whether every chunk must have a file. Format 1 left out those that held only the fill value.
     """
 
@@ -51,6 +52,7 @@ class StoredArray(NDArrayOperatorsMixin):
         self.size = array.size
 
     def _read(self, index: Index) -> np.ndarray:
+        """Read a part of the array. Raise `LostData` for a missing file, where Zarr would give the fill value."""
         advice = f"The store {self._place.name!r} has lost data. Run the sweep again to solve that part anew."
         for file in chunk_files(self._array, index) if self._is_complete else ():
             if not self._place.has(file):
@@ -67,11 +69,15 @@ class StoredArray(NDArrayOperatorsMixin):
         return getattr(ufunc, method)(*(np.asarray(x) if isinstance(x, StoredArray) else x for x in inputs), **options)
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        """Read only what integers and rising slices select. For any other index, read it all and let NumPy select."""
         parts = index if isinstance(index, tuple) else (index,)
         if not all(part is ... or _is_plain(part) for part in parts) or len(parts) > self.ndim:
             return np.asarray(self)[index]
-        rest = [slice(None)] * (self.ndim - len(parts) + 1)
-        return self._read(tuple(one for part in parts for one in (rest if part is ... else [part])))
+        ellipsis = [slice(None)] * (self.ndim - len(parts) + 1)
+        expanded: list[int | slice] = []
+        for part in parts:
+            expanded += ellipsis if part is ... else [part]
+        return self._read(tuple(expanded))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
@@ -86,4 +92,5 @@ class StoredArray(NDArrayOperatorsMixin):
 
 
 def _is_plain(part: object) -> bool:
-    return type(part) is int or isinstance(part, slice) and (part.step is None or part.step > 0)
+    """Tell whether an index for one axis is an integer, or a slice that rises."""
+    return type(part) is int or (isinstance(part, slice) and (part.step is None or part.step > 0))
