@@ -1,7 +1,7 @@
 """Present a solution as SciPy does."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,20 +12,45 @@ from jaxode.status import Status
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-Records = list[tuple[np.ndarray, np.ndarray]]  # The times and the states of each event.
+
+_COUNTS = {"nfev": "f_evals", "njev": "jacobians", "nlu": "factorizations"}  # SciPy's names for ours.
 _MESSAGES = {  # Programs compare these with SciPy's.
     Status.SUCCESS: "The solver successfully reached the end of the integration interval.",
     Status.EVENT: "A termination event occurred.",
 }
 
 
+class EventRecord(NamedTuple):
+    """All the occurrences of one event.
+
+    Attributes:
+        t: Their times, of shape (occurrences,).
+        y: The states then, of shape (occurrences, n).
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+
+
 class Interpolant:
-    """Stands in for SciPy's `OdeSolution`. Like that, it extends the first and the last step beyond the span.
+    """The `sol` of a result. Like SciPy's `OdeSolution`, it extends the first and the last step beyond the span.
+
+    In step i it is y(t) = sum over k of coefficients[i, k] * theta**k, where theta = (t - ts[i]) / h[i].
 
     Args:
-        ts: The times between which the steps run.
-        h: The length for which each step's polynomial is scaled.
-        coefficients: By step, power and component.
+        ts: The times between which the steps run, of shape (steps + 1,).
+        h: The length for which each step's polynomial is scaled, of shape (steps,).
+        coefficients: The polynomials, of shape (steps, powers, n).
+
+    Attributes:
+        ts: As given.
+        t_min: The least of those times.
+        t_max: The greatest of those times.
+
+    Example:
+        >>> from jaxode.compat import solve_ivp
+        >>> solve_ivp(lambda t, y: -y, (0, 1), [1.0], dense_output=True).sol([0.0, 0.5]).round(2)
+        array([[1.  , 0.61]])
     """
 
     def __init__(self, ts: np.ndarray, h: np.ndarray, coefficients: np.ndarray) -> None:
@@ -37,8 +62,8 @@ class Interpolant:
 
     @staticmethod
     def constant(span: Sequence[float], y: np.ndarray) -> "Interpolant":
-        """Hold one state."""
-        return Interpolant(np.array(span, float), np.zeros(1), y[None, None])
+        """Return an interpolant that is y at all times."""
+        return Interpolant(ts=np.array(span, float), h=np.zeros(1), coefficients=y[None, None])
 
     @staticmethod
     def of(solution: Solution) -> "Interpolant":
@@ -50,11 +75,13 @@ class Interpolant:
         if not steps:
             return Interpolant.constant([float(dense.t0)] * 2, y)
         ts = np.append(np.asarray(dense.t0) + np.asarray(dense.start)[:steps], solution.t)
-        rows = np.asarray(dense.coefficients)[:steps]
-        rows = rows[..., : len(y)] + 1j * rows[..., len(y) :] if np.iscomplexobj(y) else rows
-        return Interpolant(ts, np.asarray(dense.h)[:steps], rows)
+        coefficients = np.asarray(dense.coefficients)[:steps]
+        if np.iscomplexobj(y):  # The solver holds the real parts, and then the imaginary ones.
+            coefficients = coefficients[..., : len(y)] + 1j * coefficients[..., len(y) :]
+        return Interpolant(ts=ts, h=np.asarray(dense.h)[:steps], coefficients=coefficients)
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
+        """Return the state at one time, of shape (n,); or at a vector of times, of shape (n, times)."""
         t = np.asarray(t, float)
         sign = -1 if self.ts[-1] < self.ts[0] else 1
         step = np.searchsorted(sign * self.ts[1:-1], sign * t, side="right")
@@ -72,9 +99,18 @@ class _Empty(np.ndarray):
         return False
 
 
-def to_result(solution: Solution, records: Records | None, stopped: bool, dense_output: bool) -> "OptimizeResult":
-    """Convert a solution. `stopped` says that its span was cut short at an event."""
-    status = Status.EVENT if stopped and solution.ok else Status(int(solution.status))
+def to_result(
+    solution: Solution, records: list[EventRecord] | None, *, was_cut_short: bool, dense_output: bool
+) -> "OptimizeResult":
+    """Convert a solution to SciPy's kind of result.
+
+    Args:
+        solution: The solution. If it saved nothing, it is dense, and the result holds the end of each step.
+        records: The occurrences of each event; or None if no events were given.
+        was_cut_short: Whether its span was cut short at an event, which then counts as having ended it.
+        dense_output: Whether the result is to hold the interpolant.
+    """
+    status = Status.EVENT if was_cut_short and solution.ok else Status(int(solution.status))
     interpolant = None if solution.dense is None else Interpolant.of(solution)
     if solution.ts is None:
         assert interpolant is not None
@@ -84,30 +120,45 @@ def to_result(solution: Solution, records: Records | None, stopped: bool, dense_
         reached = ~np.isnan(solution.ts)
         t = np.asarray(solution.ts)[reached]
         y = np.asarray(solution.ys)[reached].T
-    counts = [int(solution.stats[name]) for name in ("f_evals", "jacobians", "factorizations")]
-    return _result(t, y, interpolant if dense_output else None, records, counts, status)
+    counts = {theirs: int(solution.stats[ours]) for theirs, ours in _COUNTS.items()}
+    return _result(t, y, sol=interpolant if dense_output else None, records=records, counts=counts, status=status)
 
 
-def of_nothing(span: Sequence[float], t_eval: ArrayLike | None, events: int | None, dense: bool) -> "OptimizeResult":
-    """Return the result for a system of no equations."""
+def empty_result(
+    span: Sequence[float], t_eval: ArrayLike | None, *, event_count: int | None, dense_output: bool
+) -> "OptimizeResult":
+    """Return the result for a system of no equations. `event_count` is None if no events were given."""
     t = np.array(span if t_eval is None else t_eval, float)
     interpolant = Interpolant.constant(span, np.zeros(0))
-    records = None if events is None else [(np.zeros(0), np.zeros(0))] * events
-    return _result(t, np.zeros((0, len(t))), interpolant if dense else None, records, [0, 0, 0], Status.SUCCESS)
+    no_occurrences = EventRecord(t=np.zeros(0), y=np.zeros(0))
+    return _result(
+        t,
+        np.zeros((0, len(t))),
+        sol=interpolant if dense_output else None,
+        records=None if event_count is None else [no_occurrences] * event_count,
+        counts=dict.fromkeys(_COUNTS, 0),
+        status=Status.SUCCESS,
+    )
 
 
 def _result(
-    t: np.ndarray, y: np.ndarray, sol: Interpolant | None, records: Records | None, counts: list[int], status: Status
+    t: np.ndarray,
+    y: np.ndarray,
+    sol: Interpolant | None,
+    records: list[EventRecord] | None,
+    counts: dict[str, int],
+    status: Status,
 ) -> "OptimizeResult":
+    """Fill in SciPy's fields. Its status is 0 at the end of the span, 1 at an event, and -1 for any failure."""
     from scipy.optimize import OptimizeResult  # Slow to import, and needed only here.
 
     return OptimizeResult(
         t=t if len(t) else t.view(_Empty),
         y=y if len(t) else y.view(_Empty),
         sol=sol,
-        t_events=None if records is None else [times for times, _ in records],
-        y_events=None if records is None else [ys if len(ys) else np.array([]) for _, ys in records],
-        **dict(zip(("nfev", "njev", "nlu"), counts, strict=True)),
+        t_events=None if records is None else [record.t for record in records],
+        y_events=None if records is None else [record.y if len(record.y) else np.array([]) for record in records],
+        **counts,
         status=int(status) if status in _MESSAGES else -1,
         message=_MESSAGES.get(status, status.advice),
         success=status in _MESSAGES,
