@@ -11,7 +11,8 @@ from jaxode.fit import Free, Prior, priors
 
 T = np.array([0.5, 1.0, 2.0, 3.0])
 DATA = np.array([1.4, np.nan, 0.6, 0.2])
-FREE, P = {"a": Free(0, 10), "k": Free(1e-2, 1e2, log=True)}, {"a": 2.0, "k": 0.7}
+FREE = {"a": Free(0, 10), "k": Free(1e-2, 1e2, log=True)}
+P = {"a": 2.0, "k": 0.7}
 Y = 2 * np.exp(-0.7 * T)
 
 
@@ -39,7 +40,8 @@ def test_each_noise_with_a_missing_value(noise):
 def test_the_gradient_that_comes_with_the_gauss_newton_matrix(noise):
     free = FREE | {"s": Free(0.01, 1, log=True, prior=Prior("log-normal", -1, 2))}
     likelihood = fit.Problem(decay, DATA, free, sigma=lambda p, y: 0.1 + p["s"] * y, noise=noise)._likelihood
-    x, steps = np.array([2.1, -0.2, -0.6]), 1e-6 * np.eye(3)
+    x = np.array([2.1, -0.2, -0.6])
+    steps = 1e-6 * np.eye(3)
     values = jax.jit(jax.vmap(likelihood.at))(np.vstack([x + steps, x - steps])).objective
     np.testing.assert_allclose(jax.jit(likelihood.gauss_newton)(x)[0], (values[:3] - values[3:]) / 2e-6, rtol=1e-7)
 
@@ -84,7 +86,8 @@ PRIORS = [
 
 
 def test_a_truncated_prior_has_a_total_of_one_and_its_starts_follow_it():
-    low, high = np.full(len(PRIORS), 1.0), np.full(len(PRIORS), 5.0)
+    low = np.full(len(PRIORS), 1.0)
+    high = np.full(len(PRIORS), 5.0)
     density = jax.jit(lambda x: jnp.exp(priors.LogDensities(PRIORS, low, high)(x + 0 * low)))
     np.testing.assert_allclose(integrate.quad_vec(density, 0.5, 6, points=[1, 2, np.e, 3, 5])[0], 1, rtol=1e-8)
     for k, prior in enumerate(PRIORS):

@@ -34,8 +34,10 @@ def few_lanes(monkeypatch):
 
 def test_a_step_in_a_ball_is_optimal_and_one_in_a_box_stays_there():
     random = np.random.default_rng(0)
-    roots, gradients = random.normal(size=(200, 5, 4)) * np.logspace(-2, 2, 4), random.normal(size=(200, 5))
-    hessians, radii = roots @ roots.mT, 10 ** random.uniform(-2, 2, 200)
+    roots = random.normal(size=(200, 5, 4)) * np.logspace(-2, 2, 4)
+    gradients = random.normal(size=(200, 5))
+    hessians = roots @ roots.mT
+    radii = 10 ** random.uniform(-2, 2, 200)
     steps = trust_region.ball_step(gradients, hessians, radii)
     np.testing.assert_allclose(np.linalg.norm(steps, axis=1), radii, rtol=2e-3)  # The matrices are singular.
     slopes = gradients + trust_region.matvec(hessians, steps)
@@ -49,8 +51,10 @@ def test_a_step_in_a_ball_is_optimal_and_one_in_a_box_stays_there():
 
 def test_an_interior_step_is_newtons_for_the_gradient_times_the_distance_to_a_bound():
     """With no bound downhill it is -g / H; else -g d / (H d + |g|), for the distance d, but never all of that."""
-    gradient, hessian = np.array([[2.0, -1.0, 3.0]]), np.diag([4.0, 0.5, 6.0])[None]
-    lowest, highest = np.array([[-0.25, -1, -np.inf]]), np.array([[9, 3.0, 1]])
+    gradient = np.array([[2.0, -1.0, 3.0]])
+    hessian = np.diag([4.0, 0.5, 6.0])[None]
+    lowest = np.array([[-0.25, -1, -np.inf]])
+    highest = np.array([[9, 3.0, 1]])
     step, length = trust_region.interior_step(gradient, hessian, np.array([100.0]), lowest, highest)
     np.testing.assert_allclose(step, [[-1 / 6, 1.2, -0.5]])
     np.testing.assert_allclose(length, np.linalg.norm(step / np.sqrt([0.25, 3, 1])))
@@ -94,13 +98,14 @@ def test_a_seed_gives_the_same_result_and_more_starts_add_to_it(problem):
 @pytest.mark.parametrize("winner", [False, True])
 def test_later_starts_take_the_kind_of_step_that_did_better(winner):
     starts = [Start(k, *np.zeros((3, 1))) for k in range(96)]
-    endings = {k: Ending(k, None, 5.0 + (k % 2 == winner), Outcome.CONVERGED, 0, 1) for k in range(32)}
+    converged = Ending(start=0, variables=None, objective=5.0, outcome=Outcome.CONVERGED, status=0, iterations=1)
+    endings = {k: converged._replace(start=k, objective=5.0 + (k % 2 == winner)) for k in range(32)}
     endings |= {k: endings[k]._replace(objective=1.0) for k in range(winner, 8, 2)}
-    kinds = multistart._StepChooser(starts)
-    first = kinds.ready({k: endings[k] for k in range(31)})
+    chooser = multistart._StepChooser(starts)
+    first = chooser.ready({k: endings[k] for k in range(31)})
     assert len(first) == 48 and all(start.is_interior == start.number % 2 for start in first)
-    later = kinds.ready(endings)
-    assert [start.is_interior for start in later] == [winner] * 48 and kinds.ready(endings) == []
+    later = chooser.ready(endings)
+    assert [start.is_interior for start in later] == [winner] * 48 and chooser.ready(endings) == []
     resumed = multistart._StepChooser(starts[32:]).ready(endings)
     assert {(x.number, x.is_interior) for x in resumed} == {(x.number, x.is_interior) for x in first[32:] + later}
 
@@ -121,7 +126,7 @@ def test_a_start_whose_solve_fails_retreats_or_ends_alone():
         _ = blowing.fit({"k": 7}, progress=False).best
 
 
-def test_the_other_outcomes(problem):
+def test_starts_that_are_blocked_lack_a_gradient_or_run_out_of_iterations(problem):
     def cut_off(p):
         return jnp.where(p["x"] > 3, jnp.nan, jnp.sqrt(jnp.abs(p["x"])))
 
@@ -132,7 +137,9 @@ def test_the_other_outcomes(problem):
 
 
 def interrupt_after(monkeypatch, rounds):
-    iterate, counts = optimiser.LocalSearch._iterate, iter(range(rounds, -1, -1))
+    """Make every search meet Ctrl-C once so many iterations have run in all."""
+    iterate = optimiser.LocalSearch._iterate
+    counts = iter(range(rounds, -1, -1))
 
     def interrupted(search):
         if not next(counts):
@@ -143,7 +150,8 @@ def interrupt_after(monkeypatch, rounds):
 
 
 def test_ctrl_c_returns_what_there_is_and_a_store_resumes(problem, tmp_path, monkeypatch):
-    store, whole = tmp_path / "new" / "starts.jsonl", problem.fit(30, progress=False)
+    store = tmp_path / "new" / "starts.jsonl"
+    whole = problem.fit(30, progress=False)
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted after"):
         interrupt_after(patch, 15)
         partial = problem.fit(30, store=store, progress=False)
@@ -158,8 +166,10 @@ def test_ctrl_c_returns_what_there_is_and_a_store_resumes(problem, tmp_path, mon
 
 
 def test_a_store_of_another_fit_is_refused_and_kept(problem, tmp_path):
-    store, notes = tmp_path / "starts.jsonl", tmp_path / "notes.txt"
-    problem.fit(8, store=store, progress=False), notes.write_text("mine")
+    store = tmp_path / "starts.jsonl"
+    notes = tmp_path / "notes.txt"
+    problem.fit(8, store=store, progress=False)
+    notes.write_text("mine")
     before = store.read_bytes()
     others = {
         "other starts": lambda: problem.fit(8, seed=1, store=store),

@@ -18,6 +18,7 @@ UNIT_ERRORS = np.sqrt(np.diag(np.linalg.inv(X.T @ X)))
 
 
 def fitted(free=None, **options):
+    """Fit a quadratic to the data, with its coefficients as the parameter "w"."""
     problem = fit.Problem(lambda p: X @ p["w"], DATA, {"w": free or Free(np.full(3, -10), 10)}, **options)
     return problem.fit(8, progress=False)
 
@@ -27,7 +28,7 @@ def known():
     return fitted(sigma=0.3)
 
 
-def test_known_noise(known):
+def test_known_noise_gives_the_errors_and_intervals_of_least_squares(known):
     np.testing.assert_allclose(known.best["w"], ESTIMATE, rtol=1e-9)
     np.testing.assert_allclose(known.errors["w"], 0.3 * UNIT_ERRORS, rtol=1e-9)
     for level in (0.5, 0.95, 0.999):
@@ -36,9 +37,11 @@ def test_known_noise(known):
     assert "8 of 8 starts" in str(known) and f"{ESTIMATE[1]:.6g}" in str(known)
 
 
-def test_estimated_noise():
-    result, count = fitted(sigma=Free(1e-3, 10, log=True)), len(T)
-    sigma, threshold = np.sqrt(SQUARES / count), stats.chi2.ppf(0.95, 1)
+def test_estimated_noise_gives_the_exact_errors_and_profiles():
+    result = fitted(sigma=Free(1e-3, 10, log=True))
+    count = len(T)
+    sigma = np.sqrt(SQUARES / count)
+    threshold = stats.chi2.ppf(0.95, 1)
     np.testing.assert_allclose([*result.best["w"], result.best["sigma"]], [*ESTIMATE, sigma], rtol=1e-5)
     np.testing.assert_allclose(result.errors["w"], sigma * UNIT_ERRORS, rtol=1e-5)
     assert result.errors["sigma"] == pytest.approx(sigma / np.sqrt(2 * count), rel=1e-5)
@@ -59,7 +62,7 @@ def test_a_normal_prior_gives_ridge_regression():
     np.testing.assert_allclose(result.errors["w"], np.sqrt(np.diag(covariance)), rtol=1e-9)
 
 
-def test_a_bound_that_holds():
+def test_a_parameter_at_a_bound_counts_as_fixed():
     result = fitted(Free([-10, -10, -0.2], 10), sigma=0.3)
     line = X[:, :2]
     np.testing.assert_allclose(result.best["w"], [*np.linalg.lstsq(line, DATA + 0.2 * T**2)[0], -0.2], rtol=1e-9)
@@ -86,7 +89,7 @@ def test_parameters_that_the_data_cannot_determine_are_named():
         assert result.profile("a").interval() == (1e-2, 1e2)
 
 
-def test_the_pictures(known):
+def test_the_plots_show_the_starts_the_fit_and_the_profiles(known):
     np.testing.assert_allclose(plot.waterfall(known).lines[0].get_ydata(), np.zeros(8), atol=1e-9)
     points, curve = plot.fit(known, T)[0].lines
     np.testing.assert_allclose([points.get_ydata(), curve.get_ydata(), curve.get_xdata()], [DATA, X @ ESTIMATE, T])

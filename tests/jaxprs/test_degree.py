@@ -10,6 +10,7 @@ from jaxode.jaxprs.degree import is_affine
 
 @jax.custom_jvp
 def disguised(x):
+    """The identity, with a derivative rule that says it is constant."""
     return x
 
 
@@ -34,5 +35,5 @@ disguised.defjvp(lambda primals, tangents: (primals[0], 0 * tangents[0]))
         (lambda t, y, k: disguised(y[0]), False),
     ],
 )
-def test_conditions(condition, expected):
+def test_a_condition_counts_as_affine_only_if_its_derivative_gives_its_coefficients(condition, expected):
     assert is_affine(jax.make_jaxpr(condition)(0.0, jnp.ones(2), 1.0), (0, 1)) == expected

@@ -18,6 +18,7 @@ X = np.arange(3.0)
 
 
 def equation_of(function, *args):
+    """Return the last equation in a function's trace."""
     return jax.make_jaxpr(function)(*args or (X,)).eqns[-1]
 
 
@@ -97,7 +98,7 @@ def test_the_parts_of_branches_loops_and_solves():
         (lambda x: io_callback(np.sin, x, x, ordered=True), True, False),
     ],
 )
-def test_effects(effectful, is_threaded, allows_derivative):
+def test_which_effects_are_threaded_and_which_allow_a_derivative(effectful, is_threaded, allows_derivative):
     (effect,) = jax.make_jaxpr(effectful)(X).effects
     assert (private.is_threaded(effect), private.allows_own_derivative(effect)) == (is_threaded, allows_derivative)
 

@@ -1,3 +1,5 @@
+"""Cutting a function down to some entries of its result."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

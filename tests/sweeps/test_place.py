@@ -42,6 +42,7 @@ def test_a_url_is_not_a_pattern(root, name):
 
 
 def bracketed(sol):
+    """Reduce a solution to results whose names, read as patterns, would match one another."""
     return {"A": sol.y, "AB": 2 * sol.y, "[A]": 3 * sol.y, "[AB]": 4 * sol.y, "*": 5 * sol.y, "?": 6 * sol.y}
 
 

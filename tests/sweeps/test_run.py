@@ -16,11 +16,13 @@ import jaxode
 from jaxode import Status, sweep, vary
 from tests.helpers import decay, output_of, start_python
 
-STARTS, RATES = np.arange(1.0, 4), np.linspace(0.1, 2, 7)
+STARTS = np.arange(1.0, 4)
+RATES = np.linspace(0.1, 2, 7)
 EXPECTED = np.outer(STARTS, np.exp(-RATES))
 
 
 def grid(f=decay, rates=RATES, **options):
+    """Sweep y' = -k y over `STARTS` and some rates, in chunks of 4. By default its final states are `EXPECTED`."""
     return sweep(
         f, (0, 1), vary(STARTS, "start"), vary(rates, "rate"), **{"method": "tsit5", "chunk_size": 4} | options
     )
@@ -34,7 +36,8 @@ def test_dims_form_a_grid_whatever_the_chunks(chunk_size):
 
 
 def test_leaves_on_one_dim_move_together_and_become_coordinates():
-    ends, starts = np.array([1.0, 2, 3]), np.arange(6.0).reshape(3, 2)
+    ends = np.array([1.0, 2, 3])
+    starts = np.arange(6.0).reshape(3, 2)
     event = jaxode.Event(lambda t, y, args: t - 0.5, terminal=False, keep=2)
     options = {"saveat": [0.5], "events": [event], "dense": True, "max_steps": 100, "rtol": vary([1e-7, 1e-8], "rtol")}
     sol = sweep(lambda t, y, args: -args["k"] * y, (0, vary(ends)), vary(starts), {"k": 0.5, "name": "x"}, **options)
@@ -65,7 +68,7 @@ def test_an_empty_sweep():
     assert grid(rates=np.zeros(0)).y.shape == (3, 0)
 
 
-def test_mistakes():
+def test_mistaken_arguments_are_refused():
     with pytest.raises(ValueError, match="y0 has 3 values and args.k has 7"):
         sweep(decay, (0, 1), vary(STARTS), {"k": vary(RATES)})
     with pytest.raises(ValueError, match="Nothing is swept"):
@@ -77,6 +80,7 @@ def test_mistakes():
 
 
 def contents(directory):
+    """Return the bytes of every file below a directory, by path."""
     return {path.relative_to(directory): path.read_bytes() for path in directory.rglob("*") if path.is_file()}
 
 
@@ -147,7 +151,8 @@ def test_other_directories_and_newer_formats_are_refused(tmp_path):
 
 @pytest.mark.parametrize("thread", [1, 2])
 def test_ctrl_c_while_a_thread_starts_leaves_none_for_python_to_wait_for(tmp_path, monkeypatch, thread):
-    started, start = [], threading.Thread.start
+    started = []
+    start = threading.Thread.start
 
     def interrupted(self):
         start(self)
@@ -188,11 +193,14 @@ def finished_chunks(store):
 
 @pytest.mark.slow
 def test_a_run_survives_a_full_disk_an_interrupt_and_a_kill(tmp_path):
-    broken, whole = tmp_path / "broken", tmp_path / "whole"
+    broken = tmp_path / "broken"
+    whole = tmp_path / "whole"
     assert "Run the sweep again to resume" in start_python(LONG, broken, 8000).communicate(timeout=120)[1]
     assert finished_chunks(broken) == 3  # Their members are all alike, and so compress to little.
     for stop in (signal.SIGINT, signal.SIGKILL):
-        goal, process, deadline = finished_chunks(broken) + 3, start_python(LONG, broken), time.time() + 120
+        goal = finished_chunks(broken) + 3
+        process = start_python(LONG, broken)
+        deadline = time.time() + 120
         while finished_chunks(broken) < goal and process.poll() is None and time.time() < deadline:
             time.sleep(0.005)
         process.send_signal(stop)

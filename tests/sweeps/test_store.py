@@ -25,7 +25,8 @@ NAMES = st.sampled_from(AWKWARD) | st.text(min_size=1, max_size=3)
 @example(keys=["V", "v", "a/b", "a_b"], dim="T")
 def test_any_name_comes_back(tmp_path_factory, keys, dim):
     def run(**options):
-        y0, rates = dict(zip(keys, np.arange(1.0, 5), strict=True)), vary([1.0, 2, 3], dim)
+        y0 = dict(zip(keys, np.arange(1.0, 5), strict=True))
+        rates = vary([1.0, 2, 3], dim)
         return sweep(lambda t, y, k: jax.tree.map(lambda x: -k * x, y), (0, 1), y0, rates, method="bs3", **options)
 
     store = tmp_path_factory.mktemp("store")
@@ -48,7 +49,8 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", quick_only(["missing", "cut"], DAMAGE))
 def test_lost_data_is_noticed_and_solved_again(tmp_path, damage):
-    sol, whole = grid(store=tmp_path), contents(tmp_path)
+    sol = grid(store=tmp_path)
+    whole = contents(tmp_path)
     untouched = (tmp_path / "y/c/0/0").stat().st_mtime_ns
     for file in ("y/c/1/1", "stats.rejected/c/2/0", "rate/c/0"):
         DAMAGE[damage](tmp_path / file)

@@ -12,12 +12,14 @@ from tests.helpers import quick_only
 
 
 def attempts(sol):
+    """Count the steps that a solve tried, accepted or not."""
     return sol.stats.steps + sol.stats.rejected
 
 
 def test_margins_that_are_zero_throughout_hide_nothing_and_take_few_steps():
     def f(t, y, args):
-        u, wave = jnp.array([jnp.cos(t), jnp.sin(t)]), jnp.sin(t)
+        u = jnp.array([jnp.cos(t), jnp.sin(t)])
+        wave = jnp.sin(t)
         level = [jnp.abs(wave - wave), jnp.maximum(0.1 * t * 10, t), jnp.where(u @ u >= 1, 1.0, u @ u)]
         return jnp.concatenate([u / jnp.maximum(1, jnp.linalg.norm(u)), jnp.array([*level, (t > 5) & (t < 5.001)])])
 
@@ -29,6 +31,7 @@ def test_margins_that_are_zero_throughout_hide_nothing_and_take_few_steps():
 
 
 def buzz(t):
+    """A forcing with 10,000 kinks in each unit of time."""
     return 1000 * jnp.abs(jnp.cos(1e4 * np.pi * t))
 
 
@@ -63,7 +66,7 @@ def test_a_gate_that_is_shut_for_an_instant_or_by_a_parameter_hides_nothing():
 
 
 @pytest.mark.slow
-def test_switches_that_come_thick_and_change_nothing_are_passed_over():
+def test_frequent_switches_that_change_nothing_are_passed_over():
     def f(t, y, args):
         fading = jnp.exp(-t / 1e-4) * jnp.abs(jnp.cos(1e5 * t))
         return jnp.array([jnp.floor(1e9 * t) / 1e9, 1.0 * (t > 0.5) * (t < 0.5001), 1 + fading])
@@ -107,14 +110,14 @@ def test_the_derivative_of_a_slide_fails_at_once_and_the_value_stands(sensitivit
 
 
 @pytest.mark.parametrize("method", quick_only(["auto"], ["auto", "bdf"]))
-def test_dense_output_has_room_for_a_year_of_hourly_data(method):
+def test_dense_output_holds_a_year_of_hourly_data(method):
     hours = np.arange(8761.0)
     data = 10 + np.random.default_rng(0).normal(size=len(hours))
     sol = jaxode.solve(lambda t, y, _: jnp.interp(t, hours, data), (0, 8760), 0.0, dense=True, method=method).check()
     assert sol.evaluate(8000.0) == pytest.approx(np.trapezoid(data[:8001]), rel=1e-4)
 
 
-def test_dense_output_makes_no_room_for_knots_that_are_passed_over():
+def test_dense_output_does_not_grow_for_knots_that_are_passed_over():
     knots = np.linspace(0, 20, 200_001)
     data = np.sin(knots)
     sol = jax.eval_shape(lambda: jaxode.solve(lambda t, y, _: jnp.interp(t, knots, data), (0, 20), 0.0, dense=True))

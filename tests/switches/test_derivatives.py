@@ -10,6 +10,7 @@ import jaxode
 from tests.helpers import matrix, quick_only, scipy_solution, slow
 
 MODES = ["forward", "adjoint"]
+# Ways to write sign(x).
 SIGNS = {
     "quotient": lambda x: x / jnp.abs(x),
     "shifted quotient": lambda x: ((x + 1) - 1) / jnp.abs((x + 1) - 1),
@@ -103,6 +104,7 @@ def test_rounding_in_a_tangent_does_not_part_jumps_that_coincide():
     np.testing.assert_allclose(changes, [1 / np.e, np.nan, np.nan], rtol=1e-6)
 
 
+# Ways to write max(x, 0).
 KINKS = [
     lambda x: jnp.maximum(x, 0),
     jax.nn.relu,
@@ -324,17 +326,17 @@ def test_a_kink_whose_margin_xla_rounds_in_two_ways():
         assert hessian(k) == pytest.approx(float(jax.hessian(exact)(k)), rel=1e-4)
 
 
-@pytest.mark.parametrize("blinding", [slow("mass"), slow("overflow"), matrix("root")])
-def test_a_slope_of_nan_in_f_does_not_hide_a_front(blinding):
+@pytest.mark.parametrize("source_of_nan", [slow("mass"), slow("overflow"), matrix("root")])
+def test_a_slope_of_nan_in_f_does_not_hide_a_front(source_of_nan):
     """y' = size - y above 0.8, and -y below. The mass is 1, and the root is that of a component which stays at 0."""
 
     def final(size):
         def f(t, y, size):
             x = (y[0] - 0.8) / 1e-9
-            on = 1 / (1 + jnp.exp(-x)) if blinding == "overflow" else (1 + jnp.tanh(x)) / 2
-            return jnp.array([size * on - y[0] + (jnp.sqrt(y[1]) if blinding == "root" else 0), -y[1]])
+            on = 1 / (1 + jnp.exp(-x)) if source_of_nan == "overflow" else (1 + jnp.tanh(x)) / 2
+            return jnp.array([size * on - y[0] + (jnp.sqrt(y[1]) if source_of_nan == "root" else 0), -y[1]])
 
-        mass = (lambda t, y, _: jnp.diag(jnp.array([1, 1 + t]))) if blinding == "mass" else None
+        mass = (lambda t, y, _: jnp.diag(jnp.array([1, 1 + t]))) if source_of_nan == "mass" else None
         return jaxode.solve(f, (0, 3), [1.5, 0], size, method="rodas5p", mass=mass, rtol=1e-7).y[0]
 
     sizes = np.linspace(0.1, 0.5, 9)
@@ -447,6 +449,7 @@ def test_a_sign_written_as_a_quotient_adds_no_rounding_to_the_adjoint_in_a_tiny_
     assert jax.grad(last)(1.7e-12) == pytest.approx(-2e12 * np.exp(-1.3), rel=1e-6)
 
 
+# Ways to write sign(a - b): as a kink that is divided by zero; and, below, as a pole inside a function that levels out.
 DIVIDED_KINKS = {
     "abs": lambda a, b: jnp.abs(a - b) / (a - b),
     "abs, reversed": lambda a, b: -jnp.abs(a - b) / (b - a),

@@ -20,6 +20,7 @@ def infusion(t, y, start):
 
 
 def infused(start):
+    """The exact solution of `infusion` at t = 100, from y = 0."""
     return 1000 * (1 - np.exp(-0.005)) * np.exp(-0.01 * (99.5 - start))
 
 
@@ -55,6 +56,7 @@ def bump(t):
 
 
 def by_loop(t):
+    """Three pulses of width 0.2, at t = 30, 50 and 70, summed by a loop."""
     return lax.fori_loop(0, 3, lambda k, total: total + jnp.where(jnp.abs(t - 20.0 * k - 30) < 0.1, 1.0, 0.0), 0.0)
 
 
@@ -109,9 +111,12 @@ def test_random_forcings_against_their_exact_integrals(backend):
             + jnp.interp(t - d / 10, 2 * np.arange(40.0), table)
         )
 
-    random, members = np.random.default_rng(0), 300
-    places, widths = random.uniform(5, 90, (members, 4)), 10 ** random.uniform(-4, 0, (members, 4))
-    periods, tables = random.uniform(7, 40, members), np.pad(random.random((members, 38)) < 0.1, ((0, 0), (1, 1))) * 1.0
+    random = np.random.default_rng(0)
+    members = 300
+    places = random.uniform(5, 90, (members, 4))
+    widths = 10 ** random.uniform(-4, 0, (members, 4))
+    periods = random.uniform(7, 40, members)
+    tables = np.pad(random.random((members, 38)) < 0.1, ((0, 0), (1, 1))) * 1.0
     sol = jax.vmap(lambda *p: jaxode.solve(f, (0, 100), 0.0, p, rtol=1e-8, backend=backend))(
         places, widths, periods, tables
     )

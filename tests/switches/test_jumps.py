@@ -110,6 +110,7 @@ def test_f_never_sees_a_negative_component():
 
 @jax.custom_vjp
 def opaque(x):
+    """The identity, with a reverse derivative and no forward one."""
     return x
 
 
@@ -160,7 +161,8 @@ def test_the_derivative_of_a_steady_state_with_a_conserved_total(sensitivity):
 @one_way_quickly
 def test_slopes_that_are_infinite_at_zero(sensitivity, backend):
     def f(t, y, p):
-        drag, tank = 1 - p[0] * jnp.linalg.norm(y[:1]) * y[0], -p[2] * jnp.sqrt(jnp.maximum(y[3], 0))
+        drag = 1 - p[0] * jnp.linalg.norm(y[:1]) * y[0]
+        tank = -p[2] * jnp.sqrt(jnp.maximum(y[3], 0))
         return jnp.stack([drag, p[1], jnp.sqrt(y[1]), tank, y[1] ** p[3]])
 
     def saved(p):
