@@ -17,7 +17,8 @@ METHODS = ("auto", "gauss-newton", "bfgs")
 MOST_PARAMETERS = 2000  # Each step factors a dense matrix of this order.
 _GAUSS_NEWTON_ITERATIONS = 50  # With "auto", a start goes on by BFGS after so many.
 # A Jacobian costs about a quarter of a gradient for each parameter, and BFGS takes about as many iterations to learn
-# what it tells. So it pays unless there are so many that one iteration outlasts those, or it does not fit in memory.
+# what a Jacobian tells. So Gauss-Newton pays, unless there are so many parameters that one of its iterations outlasts
+# those of BFGS, or the Jacobian does not fit in memory.
 _MOST_FOR_A_JACOBIAN = 200
 _MOST_JACOBIAN_ENTRIES = 2**24
 # So many starts try the two kinds of step in turn; and after them, one pair of starts in so many. More would judge the

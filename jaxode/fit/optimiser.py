@@ -26,8 +26,8 @@ from jaxode.fit.trust_region import bfgs_update, box_step, decrease, interior_st
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 1e12
 _LEAST_RADIUS = 1e-14  # A start whose radius falls below this ends.
-# If the ratio of the actual decrease to the predicted one is poor, the radius shrinks to the step's length over the
-# first factor. If it is good, the radius grows to the step's length times the second.
+# If the ratio of the actual decrease to the predicted one is poor, the radius becomes the step's length / _SHRINK. If
+# it is good, the radius becomes at least _GROW times that length.
 _POOR_RATIO = 0.25
 _GOOD_RATIO = 0.75
 _SHRINK = 4

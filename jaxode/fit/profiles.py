@@ -27,9 +27,8 @@ _ROOT_STEP = 0.25  # What a step aims to add to the root. Less gives a finer pro
 _LARGEST_ROOT_STEP = 0.6  # A step that changes the root by more is taken again, shorter.
 _FIRST_STEP = 0.1  # In the optimiser's variables.
 _LEAST_STEP = 1e-12  # A side ends if its step is no more than this share of the variable.
-# A step is at most the first multiple of the one before. One that is taken again is at least the second.
-_MOST_GROWTH = 2.0
-_MOST_SHRINKAGE = 0.1
+_MOST_GROWTH = 2.0  # A step is at most this multiple of the step before.
+_MOST_SHRINKAGE = 0.1  # A step that is taken again keeps at least this share of its length.
 _STEPS_IN_A_RANGE = 20  # The range between the bounds takes at least so many steps, lest a long one cross a ridge.
 _MOST_TRIES = 200  # The most steps that are tried on one side.
 _MOST_RETRIES = 12  # The most times in a row that a step is taken again.

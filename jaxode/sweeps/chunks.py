@@ -17,7 +17,7 @@ from jaxode.sweeps.grid import Grid, Region, divide_up, region_shape, regions
 from jaxode.sweeps.memory import InMemory
 
 # The limits of a chunk on each device, by whether it is a CPU: the bytes of its results, and its members times their
-# equations. The second stands for its time. Larger chunks cost less overhead, but take longer to stop.
+# equations. That product stands for its time. Larger chunks cost less overhead, but take longer to stop.
 _CHUNK_BYTES = {True: 2**25, False: 2**29}
 _CHUNK_EQUATIONS = {True: 2**17, False: 2**22}
 _FEWEST_MEMBERS = 32  # The limit on the time never leaves a device fewer members than this.

@@ -38,7 +38,7 @@ _ACTIVE_RANGES = {
     "atan": _ActiveRange(reach=2.0, stride=2.0),
 }
 # The adjoint's probe mixes all inputs, and a large one can hide the slope by the position of a front. So its strides
-# are shorter, by the first factor, within the share of the reach that holds all but 1e-5 of that slope.
+# are shorter, by _FINE_STRIDE, within the share of the reach that holds all but 1e-5 of that slope.
 _FINE_STRIDE = 0.2
 _FINE_REACH = 1 / 3
 _HIGH_POWER = 6  # From this power on, a power of a wave counts as a train of pulses.
