@@ -113,6 +113,7 @@ FORMULAS = {
     "too few of one shape": lambda x, k, p: [x[i] * k[i] if i < 3 else x[i] / p[i] for i in EACH],
     "deep trees": lambda x, k, p: [reduce(lambda a, b: (a + 1) / b, x[i:] + x[:i]) for i in EACH],
     "sums of uneven length": lambda x, k, p: [add_up((i + j + 2.0) * x[j] for j in range(max(i, 5))) for i in EACH],
+    "uneven, shared factors": lambda x, k, p: [add_up(x[j - i] * k[j] for j in range(max(i, 5))) for i in EACH],
     "sums of products": lambda x, k, p: [add_up([*(x[j] * p[j - i] for j in EACH), x[i], 3.0]) for i in EACH],
     "sums with shared factors": lambda x, k, p: [add_up(x[j] * k[j - i] for j in EACH) for i in EACH],
     "nested differences": lambda x, k, p: [x[i] - (x[i - 1] - (x[i - 2] - (p[i] - (k[i] - 2.0)))) for i in EACH],
@@ -122,6 +123,18 @@ FORMULAS = {
 @pytest.mark.parametrize("name", FORMULAS)
 def test_loops_give_numpys_values(name, always):
     assert_looped_and_right(FORMULAS[name])
+
+
+@pytest.mark.parametrize("infinite", ["state", "shared input"])
+def test_a_short_sum_whose_last_term_is_infinite_is_infinite(infinite, always):
+    def f(x, shared, own):
+        return [add_up(x[j - i] * shared[j] for j in range(max(i, 5))) for i in EACH]
+
+    x = X * (np.inf if infinite == "state" else 1)
+    shared = SHARED * (np.inf if infinite == "shared input" else 1)
+    kernel = kernel_of(f)
+    results = run(kernel, x, shared, OWN)
+    assert loops_in(kernel) and np.all(results == np.inf)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxode.compiler.graph.builder import Graph
 from jaxode.compiler.graph.memory import Input, Memory, Vector
-from jaxode.compiler.graph.nodes import INDEX, NOTHING, Block, Constant, Node
+from jaxode.compiler.graph.nodes import INDEX, NOTHING, Block, Constant, Node, select
 from jaxode.compiler.graph.operations import Get, Index, Invoke, Load, Put, Routine
 from jaxode.compiler.plan.grouping import FEWEST_PASSES, Group, Grouping, columns_of, shared_input
 from jaxode.sparse.blocks import SIDE_BY_SIDE, Blocks
@@ -31,6 +31,16 @@ def _needs_slots(column: Sequence[Node]) -> bool:
         return False
     inputs = set(map(shared_input, column))
     return len(inputs) > 1 or None in inputs
+
+
+def _blocks_of(sums: Group) -> Blocks:
+    """Lay out a group of sums side by side."""
+    return Blocks.of(np.array([len(expression.weights) for expression in sums]))
+
+
+def _is_padded(group: Group) -> bool:
+    """Tell whether a group holds sums, of which some are shorter than the others in their block."""
+    return group[0].is_sum and bool(_blocks_of(group).is_padding.any())
 
 
 class _Slots(NamedTuple):
@@ -63,6 +73,9 @@ def _assign_slots(grouping: Grouping, results: list[Node], start: Block) -> _Slo
     last_reader = {node: number for number, nodes in enumerate(reads) for node in nodes}
     last_reader |= dict.fromkeys(results, len(reads))
     inputs = [node for node in grouping.inputs if node in last_reader]
+    # The padding of short sums reads a slot that holds zero.
+    zeros = [group[0].root.like(0) for group in grouping.groups if _is_padded(group)]
+    inputs = list(dict.fromkeys([*inputs, *zeros]))
 
     positions: dict[Node, int] = {}
     lengths: Counter[np.dtype] = Counter()
@@ -241,18 +254,29 @@ class LoopWriter:
         """
         graph = self.graph
         zero = group[0].root.like(0)
-        blocks = Blocks.of(np.array([len(expression.weights) for expression in group]))
+        blocks = _blocks_of(group)
         all_weights = np.array([weight for expression in group for weight in expression.weights], zero.dtype)
         weights = np.where(blocks.is_padding, 0, all_weights[blocks.terms])
         bounds = np.cumsum([0, *blocks.lengths]).tolist()
 
         def term(j: int, position: Index) -> Node:
-            """Return the term that the j-th sum of a block gains in one pass."""
+            """Return the term that the j-th sum of a block gains in one pass.
+
+            In padding the factors are zero as well as the weight, since 0 * inf would be NaN.
+            """
+            is_padding = blocks.is_padding[:, j]
             factors = []
+            unmasked = []  # Cells of a shared input, which has no cell of zero to read.
             for column in columns_of(group):
                 part = [column[number] for number in blocks.terms[:, j]]
+                if is_padding.any() and not _needs_slots(column) and shared_input(column[0]) is not None:
+                    unmasked.append(len(factors))
+                else:
+                    part = [zero if pads else node for node, pads in zip(part, is_padding, strict=True)]
                 factors.append(self._fetch(part, position, from_slots=_needs_slots(column)))
             weight = self._fetch(list(map(zero.like, weights[:, j])), position)
+            for index in unmasked:
+                factors[index] = select(abs(weight) > 0, factors[index], zero)
             return reduce(operator.mul, factors, weight)
 
         def add_terms(position: Index, totals: list[Node]) -> list[Node]:
