@@ -51,7 +51,7 @@ class FitStore:
         """Refuse an existing file whose first line is not this fit's header."""
         with self.path.open("rb") as file:
             found = _parsed(file.readline(_LONGEST_HEADER))
-        if found.get("format") != FORMAT:
+        if found.get("format") != FORMAT or "version" not in found:
             raise ValueError(f"{str(self.path)!r} is not the store of a fit, and is left as it is. Give a new path.")
         if found.get("version") != VERSION:
             raise ValueError(

@@ -170,12 +170,15 @@ def test_a_store_of_another_fit_is_refused_and_kept(problem, tmp_path):
     notes = tmp_path / "notes.txt"
     problem.fit(8, store=store, progress=False)
     notes.write_text("mine")
+    no_version = tmp_path / "cut.jsonl"
+    no_version.write_text('{"format": "jaxode fit"}')
     before = store.read_bytes()
     others = {
         "other starts": lambda: problem.fit(8, seed=1, store=store),
         "other parameters": lambda: fit.Problem(wave, DATA, FREE | {"rate": Free(0, 7)}, sigma=0.1).fit(8, store=store),
         "another model, data": lambda: fit.Problem(wave, DATA + 0.01, FREE, sigma=0.1).fit(8, store=store),
         "not the store of a fit": lambda: problem.fit(8, store=notes),
+        "is not the store": lambda: problem.fit(8, store=no_version),
         "must name a file": lambda: problem.fit(8, store=tmp_path),
     }
     for message, run in others.items():
