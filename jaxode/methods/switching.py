@@ -102,7 +102,7 @@ class Switching(Method):
     tight: ExplicitRK | None = None
     ratio: int = 3
     reason: str = field(default="", compare=False)
-    reaches_end: bool = False
+    reaches_end: bool = field(default=False, metadata={"set_by_solve": True})
     switches = True
     sees_end = True
     accepts_mass = True

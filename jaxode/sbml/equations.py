@@ -17,8 +17,8 @@ def id_of_symbol(symbol: str) -> str:
     return symbol.strip("[]")
 
 
-# The `repr` of these records is part of the digest by which a sweep's store knows its model. So the names of the
-# classes and of their fields, and the order of the fields, must stay as they are.
+# The `repr` of these records, and of `Term`, is part of the digest by which a sweep's store knows its model. See
+# `Model._digest` before changing the name of a class or a field, or the order of the fields.
 
 
 class Species(NamedTuple):

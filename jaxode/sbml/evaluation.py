@@ -304,7 +304,7 @@ def _arithmetic(name: str, operands: list[Value]) -> Value:
     return reduce(on_traced, operands)
 
 
-def stacked(values: Sequence[Value], dtype: np.dtype) -> Array:
+def stacked(values: Sequence[Value | np.ndarray], dtype: np.dtype) -> Array:
     """Make a vector of some scalars."""
     if all(isinstance(value, np.generic) for value in values):
         return jnp.asarray(np.array(values, dtype))

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+from collections import namedtuple
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -23,7 +24,7 @@ from jaxode.reactions import gillespie
 from jaxode.sbml import steady
 from jaxode.sbml.description import Description
 from jaxode.sbml.dynamics import ModelDynamics
-from jaxode.sbml.equations import Equations
+from jaxode.sbml.equations import Equations, ModelEvent
 from jaxode.sbml.evaluation import stacked
 from jaxode.sbml.extracting import read_equations
 from jaxode.sbml.inventory import Inventory, listed
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Parameters = Mapping[str, ArrayLike]
+_StoredEvent = namedtuple("Event", ModelEvent._fields)  # type: ignore[misc, name-match]  # As digests spell it.
 _ROWS_SHOWN = 20  # Of each table, when a model is printed.
 _CACHED_SYSTEMS = 32  # Choices of given parameters and outputs whose traced functions a model keeps.
 _log = logging.getLogger(__package__)
@@ -445,9 +447,13 @@ class Model:
 
     @cached_property
     def _digest(self) -> str:
-        """A hash that tells one model's mathematics from another's, whatever file it came in."""
+        """A hash that tells one model's mathematics from another's, whatever file it came in.
+
+        Stores keep it, so the names and the fields of the records in it must not change.
+        """
         own = self._equations
-        parts = [own.values, own.starts, own.rules, own.rates, own.constraints, own.events, own.species, self._pending]
+        events = [_StoredEvent._make(event) for event in own.events]
+        parts = [own.values, own.starts, own.rules, own.rates, own.constraints, events, own.species, self._pending]
         terms = own.formulas.terms[: own.term_count]
         return hashlib.sha256(repr([terms, *parts]).encode()).hexdigest()
 

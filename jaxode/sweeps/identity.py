@@ -117,7 +117,9 @@ def _canonical_text(value: Any) -> str:
     if isinstance(value, jax.core.ShapedArray):
         return f"{value.dtype}{value.shape}"
     if is_dataclass(value) and not isinstance(value, type):
-        return type(value).__name__ + _canonical_text([getattr(value, field.name) for field in fields(value)])
+        # A field that a solve fills in for itself is no part of what the user gave.
+        given = [getattr(value, field.name) for field in fields(value) if not field.metadata.get("set_by_solve")]
+        return type(value).__name__ + _canonical_text(given)
     if callable(value):  # What a function computes is in the model's trace.
         return "function"
     leaves = jax.tree.leaves(value)

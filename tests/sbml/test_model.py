@@ -141,6 +141,12 @@ def test_a_sweep_is_labelled_with_ids_and_its_store_knows_the_model(tmp_path):
         scan(CHAIN.replace('value="1.5"', 'value="1.6"'))
 
 
+def test_a_model_with_an_event_keeps_the_digest_that_released_stores_hold():
+    event = {"when": "A < 0.5", "then": {"A": "1"}}
+    model = sbml.load(text_of(species={"A": 1}, parameters={"k": 1}, reactions={"A -> ": "k * A"}, events=[event]))
+    assert model._digest == "6f7a2418f6e8e1dd38a223e1cb495ed5276a80fd39ba2ad8a815b72f6c997a97"
+
+
 @pytest.mark.slow
 def test_a_wide_model_comes_back_by_id_and_differentiates():
     names = [f"S{k}" for k in range(30)]

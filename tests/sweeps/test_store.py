@@ -11,7 +11,8 @@ import xarray
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from jaxode import SolveError, sweep, vary
+from jaxode import SolveError, methods, sweep, vary
+from jaxode.sweeps import identity
 from tests.helpers import quick_only
 from tests.sweeps.test_run import EXPECTED, contents, grid
 
@@ -81,6 +82,11 @@ def test_a_damaged_store_of_each_format_resumes(tmp_path, version):
     (tmp_path / "y/c/0/1").unlink()
     if data.attrs["jaxode"]["jax"] == jax.__version__:  # Another version may trace the model differently.
         np.testing.assert_allclose(grid(store=tmp_path, saveat=[0.5]).check().y, EXPECTED, rtol=1e-6)
+
+
+def test_method_objects_keep_the_digests_that_released_stores_hold():
+    digest = identity._digest([methods.named(name) for name in methods.NAMES])
+    assert digest == "8a3be8f67324518542544f7a265b7d847106984ac714251f211adf370e2c62f3"
 
 
 @pytest.mark.parametrize("scheme", ["memory", "file", "local"])
