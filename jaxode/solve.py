@@ -78,7 +78,8 @@ def solve(
         breakpoints: Times at which `f` jumps. Steps land on them, and `f` is used from the right side.
         doses: A `Doses`: changes of state at given times.
         events: A sequence of `Event`.
-        mass: A matrix M or a function `M(t, y, args)`, singular or not, for M y' = f. It acts on the flattened state.
+        mass: A matrix M or a function `M(t, y, args)`, singular or not, for M y' = f. It acts on the flattened state,
+            in which a dict's keys are sorted.
         nonnegative: True, or booleans shaped like `y0`: components to keep from going below zero.
         resume: True makes the solution resumable. Such a solution continues that solve, with its step and order.
         sensitivity: "forward" for few inputs, "adjoint" for few outputs, or "auto" for the cheaper.

@@ -19,7 +19,7 @@ from jaxode.backends.task import Task
 from jaxode.core.program import Program
 
 
-def on_kernel(function, *batches, rolled=False):
+def on_kernel(function, *batches, looped=False):
     """Evaluate a function of arrays in the kernel's SIMD loop, once for each row of the batches."""
 
     def start(inputs):
@@ -32,7 +32,7 @@ def on_kernel(function, *batches, rolled=False):
         running=lambda state: state[0],
         advance=lambda _, state: (jnp.bool(False), state[1], function(*state[1])),
         finish=lambda _, state: state[2],
-        length=10**6 if rolled else 1,
+        length=10**6 if looped else 1,
     )
     batches = tuple(map(jnp.asarray, batches))
     task = Task(lambda _: program, tuple(x[0] for x in batches), "kernel")

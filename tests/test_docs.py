@@ -14,7 +14,7 @@ import pytest
 
 import jaxode
 import jaxode.plot
-from jaxode import fit, petab
+from jaxode import fit, petab, sbml
 from tests.helpers import quick_only
 
 matplotlib.use("agg")
@@ -42,7 +42,7 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize(
-    "module", [jaxode, jaxode.methods, jaxode.analysis, jaxode.compat, jaxode.plot, jaxode.problems, fit, petab]
+    "module", [jaxode, jaxode.methods, jaxode.analysis, jaxode.compat, jaxode.plot, jaxode.problems, fit, petab, sbml]
 )
 def test_public_names_have_docstrings(module):
     for item in (getattr(module, name) for name in module.__all__):

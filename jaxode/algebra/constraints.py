@@ -83,7 +83,7 @@ def slope(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: Ve
     return pencil.solve(mass, times_qj, value - times(q, value + time_derivative))
 
 
-class _Search(NamedTuple):
+class _NewtonSearch(NamedTuple):
     """The state of Newton's method in `settle`.
 
     Attributes:
@@ -111,12 +111,14 @@ def settle(f: Function, pencil: Pencil, mass: Matrix, q: Matrix, t: Scalar, y: V
         # Given `product` itself, `vmap` would print its whole jaxpr in search of a name, which can take minutes.
         return pencil.solve(mass, lambda v: product(v), times(mass, start - x) - residual)
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _NewtonSearch) -> _NewtonSearch:
         held_mass, held_q = (x if isinstance(x, np.ndarray) else lax.stop_gradient(x) for x in (mass, q))
         change = newton_step(frozen, held_mass, held_q, lax.stop_gradient(t), lax.stop_gradient(y), search.y)
-        return _Search(passes=search.passes + 1, y=search.y + change, converged=_is_small(change, search.y + change))
+        return _NewtonSearch(
+            passes=search.passes + 1, y=search.y + change, converged=_is_small(change, search.y + change)
+        )
 
-    start = _Search(passes=jnp.int32(0), y=lax.stop_gradient(y), converged=jnp.bool(False))
+    start = _NewtonSearch(passes=jnp.int32(0), y=lax.stop_gradient(y), converged=jnp.bool(False))
     found = loop(lambda search: (search.passes < _MAX_ITERATIONS) & ~search.converged, improve, start)
     root = lax.fori_loop(0, _DIFFERENTIATED_STEPS, lambda _, x: x + newton_step(f, mass, q, t, y, x), found.y)
     return jnp.where(found.converged, root, jnp.nan)

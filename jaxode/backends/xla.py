@@ -67,7 +67,7 @@ def run_one(program: Program, inputs: Inputs) -> Outputs:
     return program.finish(inputs, state)
 
 
-class _Lanes:
+class _PoolLanes:
     """A program, mapped over a fixed number of lanes.
 
     Args:
@@ -153,7 +153,7 @@ def run_batch(program: Program, inputs: Inputs, batched: Inputs, size: int, plat
     if is_known:
         most_for_matrices = max(_MATRIX_BYTES // (program.matrix_bytes + 1), 1)
         width = min(size, _pool_width(state_shapes, platform), most_for_matrices)
-    lanes = _Lanes(program, batched, width, platform)
+    lanes = _PoolLanes(program, batched, width, platform)
 
     if size == width:  # Each member has a lane.
         state = lanes.advance(inputs, lanes.start(inputs), occupied=jnp.ones(size, bool), until=0)

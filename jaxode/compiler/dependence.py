@@ -34,8 +34,8 @@ from jaxode.compiler.graph.operations import (
     walk,
 )
 from jaxode.compiler.trace.interpret import evaluate
-from jaxode.compiler.trace.rolled.forms import Value, to_view, unpacked
-from jaxode.compiler.trace.rolled.fusion import copied
+from jaxode.compiler.trace.looped.forms import Value, to_view, unpacked
+from jaxode.compiler.trace.looped.fusion import copied
 from jaxode.compiler.trace.state import Trace
 from jaxode.jaxprs.private import AnyJaxpr, open_jaxpr, shape_of
 from jaxode.sparse.pattern import Pattern, Ragged
@@ -83,7 +83,7 @@ def _filled(length: int, components: Components = _NONE) -> np.ndarray:
     return sets
 
 
-class _Passes:
+class _LoopPasses:
     """All the passes of one block, over all the passes of the loops around it. Each value is an array over the passes.
 
     Attributes:
@@ -94,14 +94,14 @@ class _Passes:
         numbers: For each counter, and each lookup that can serve in an index, its value in each pass.
     """
 
-    def __init__(self, cells: dict[Memory, np.ndarray], outer: _Passes | None, parents: np.ndarray) -> None:
+    def __init__(self, cells: dict[Memory, np.ndarray], outer: _LoopPasses | None, parents: np.ndarray) -> None:
         self.cells = cells
         self.outer = outer
         self.parents = parents
         self.sets: dict[Node, np.ndarray] = {}
         self.numbers: dict[Node, np.ndarray] = {}
 
-    def _find(self, node: Node, table: Callable[[_Passes], dict[Node, np.ndarray]]) -> np.ndarray | None:
+    def _find(self, node: Node, table: Callable[[_LoopPasses], dict[Node, np.ndarray]]) -> np.ndarray | None:
         """Return a node's entry for each of these passes, from the `table` of this block or of one around it."""
         if node in table(self) or self.outer is None:
             return table(self).get(node)
@@ -157,7 +157,7 @@ class _Passes:
         else:  # Its position is unknown, so it may write any cell.
             self.cells[memory] = _join_each(self.cells[memory], _filled(1, _join_all(sets)))
 
-    def _passes_of(self, loop: Loop) -> tuple[_Passes, np.ndarray]:
+    def _passes_of(self, loop: Loop) -> tuple[_LoopPasses, np.ndarray]:
         """Return the passes of a loop, and their bounds: pass i of this block holds `bounds[i] : bounds[i + 1]`.
 
         A `While` counts as a single pass, which `_run_loop` repeats.
@@ -169,7 +169,7 @@ class _Passes:
             raise _TooDense
         bounds = np.append(0, np.cumsum(lengths))
         parents = np.repeat(np.arange(len(lengths)), lengths)
-        inner = _Passes(self.cells, outer=self, parents=parents)
+        inner = _LoopPasses(self.cells, outer=self, parents=parents)
         if isinstance(loop, Repeat):
             shifts = self.position(loop.start) - bounds[:-1]  # From the number of a pass to the value of the counter.
             inner.numbers[loop.counter] = np.arange(bounds[-1]) + shifts[parents]
@@ -202,7 +202,7 @@ class _Passes:
                 return
         raise _TooDense
 
-    def _update_carries(self, loop: Loop, inner: _Passes, bounds: np.ndarray) -> None:
+    def _update_carries(self, loop: Loop, inner: _LoopPasses, bounds: np.ndarray) -> None:
         """Make each carry of a loop depend on all that any of the loop's passes gives it."""
         for carry in loop.carries:
             sets = inner.depends(carry.following)
@@ -245,7 +245,7 @@ def find_dependence(product: AnyJaxpr) -> Pattern:
         with graph.block(mask=None) as block:
             outputs = evaluate(graph, product, [unpacked(graph, seed), *inputs])
             (result,) = copied(to_view(graph, outputs[0])).sources
-        _Passes(cells, outer=None, parents=np.zeros(1, int)).run(block)
+        _LoopPasses(cells, outer=None, parents=np.zeros(1, int)).run(block)
     except (Unsupported, _TooDense):
         return dense
     assert isinstance(result, Vector)

@@ -57,7 +57,7 @@ class Chatter(NamedTuple):
         h = _LOOKAHEAD * self.timeline.direction * larger(state.step_state.h, jnp.finfo(t.dtype).eps * jnp.abs(t))
         inputs = self.problem.operands_at(self.p)
         true_time = self.timeline.true_time(t, state.window)
-        return present(self.problem.found.jumps).traps(inputs, slope, true_time, y, h)
+        return present(self.problem.found.jumps).is_sliding(inputs, slope, true_time, y, h)
 
     def _check(self, state: State) -> State:
         """Add one check to the evidence. Once enough agree, forecast whether the slide will end in time."""

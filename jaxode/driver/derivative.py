@@ -62,7 +62,7 @@ class Derivative(NamedTuple):
             state = state._replace(transient=transient)
             if self.problem.start.is_moved:
                 state = transients.after_jump(self.problem, self.timeline.settings, jnp.zeros_like(state.y), state)
-        return state.ended_by((found.spoils(order), Status.NOT_FINITE))
+        return state.ended_by((found.invalidates_derivative(order), Status.NOT_FINITE))
 
     def _reports_tangents(self, state: State) -> bool:
         """Tell whether there are tangents under error control that are wanted for their own sake."""

@@ -29,7 +29,7 @@ _ABOVE_UNDERFLOW = 1e3
 _BELOW_OVERFLOW = 16
 
 
-class Ticks(NamedTuple):
+class FixedSteps(NamedTuple):
     """The time at which fixed steps began, and how many have been taken since."""
 
     origin: Scalar
@@ -47,7 +47,7 @@ class StepState(NamedTuple):
 
     h: Scalar
     memory: MethodMemory
-    control: controllers.ErrorHistory | Ticks
+    control: controllers.ErrorHistory | FixedSteps
 
 
 class Verdict(NamedTuple):
@@ -124,7 +124,7 @@ class Stepper(NamedTuple):
         if f.adaptive:
             size = self._limited(size)
         memory, work_of_method = method.init(f, t, y, jnp.where(f.end < t, -size, size))
-        control = controllers.ErrorHistory.fresh(size) if f.adaptive else Ticks(origin=t, taken=jnp.int32(0))
+        control = controllers.ErrorHistory.fresh(size) if f.adaptive else FixedSteps(origin=t, taken=jnp.int32(0))
         return StepState(h=size, memory=memory, control=control), work + work_of_method
 
     def restart(self, f: Field, t: Scalar, y: Vector, before: StepState) -> tuple[StepState, Work]:
@@ -157,14 +157,14 @@ class Stepper(NamedTuple):
             verdict = review(end, step.y, passed, present(step.error) <= threshold)
             step = _overruled(step, verdict, step_state.memory)
 
-        control: controllers.ErrorHistory | Ticks
+        control: controllers.ErrorHistory | FixedSteps
         if f.adaptive:
             passed &= present(step.error) <= threshold
             size, control, is_stuck = self._adapt(f, t, h, step, step_state, passed)
             # A step that was cut short to land says nothing against the size that was planned.
             size = jnp.where(passed & lands, larger(size, step_state.h), size)
         else:
-            assert isinstance(step_state.control, Ticks)
+            assert isinstance(step_state.control, FixedSteps)
             size = step_state.h
             control = step_state.control._replace(taken=step_state.control.taken + 1)
             is_stuck = ~passed
@@ -212,7 +212,7 @@ class Stepper(NamedTuple):
         The steps are counted rather than summed, so that rounding neither drifts nor leaves a sliver.
         """
         fixed = step_state.control
-        assert isinstance(fixed, Ticks)
+        assert isinstance(fixed, FixedSteps)
         remaining = f.end - t
         h = jnp.where(remaining < 0, -step_state.h, step_state.h)
         end = fixed.origin + (fixed.taken + 1).astype(h.dtype) * h

@@ -15,7 +15,7 @@ from jaxode.labels import path_name
 from jaxode.solution import Solution
 
 
-class Curve(NamedTuple):
+class DataSeries(NamedTuple):
     """Some measurements that are drawn as one curve.
 
     Attributes:
@@ -112,7 +112,7 @@ class Data:
             if len(bad):
                 raise ValueError(f"sigma must be positive and finite for every measurement; got {bad[0]:g}.")
 
-    def series(self) -> list[Curve]:
+    def series(self) -> list[DataSeries]:
         """List the curves to plot. Each runs along the first axis of a leaf, at one index of its other axes."""
         found = []
         first = 0
@@ -120,7 +120,7 @@ class Data:
             places = np.atleast_1d(np.arange(first, first + leaf.size).reshape(leaf.shape))
             for index in np.ndindex(places.shape[1:]):
                 name = (path_name(path) or "y") + "".join(f"[{i}]" for i in index)
-                found.append(Curve(quantity=name, experiment="", places=places[(slice(None), *index)], times=None))
+                found.append(DataSeries(quantity=name, experiment="", places=places[(slice(None), *index)], times=None))
             first += leaf.size
         return found
 

@@ -47,7 +47,7 @@ _NEGLIGIBLE_DECREASE = 1e-2
 _NEGLIGIBLE_SHARE = 1e-6
 
 
-class _Derivatives(NamedTuple):
+class _ObjectiveDerivatives(NamedTuple):
     """The quadratic model of the objective at a point.
 
     Attributes:
@@ -243,7 +243,7 @@ class LocalSearch:
         is_too_curved = actual > _TOO_CURVED * predicted + rounding
         return (predicted <= tolerance and not is_too_curved) or lane.radius < _LEAST_RADIUS
 
-    def _derivatives(self, trials: list[_Trial]) -> dict[int, _Derivatives]:
+    def _derivatives(self, trials: list[_Trial]) -> dict[int, _ObjectiveDerivatives]:
         """Return the model at the point of each trial, by the number of its start."""
         by_gauss_newton = [trial for trial in trials if trial.lane.iterations < self.gauss_newton_iterations]
         by_bfgs = [trial for trial in trials if trial.lane.iterations >= self.gauss_newton_iterations]
@@ -252,16 +252,16 @@ class LocalSearch:
             points = np.array([trial.point for trial in by_gauss_newton])
             gradients, hessians = map(np.asarray, self.batches.gauss_newton(points))
             for trial, gradient, hessian in zip(by_gauss_newton, gradients, hessians, strict=True):
-                models[trial.lane.start.number] = _Derivatives(gradient=gradient, hessian=hessian)
+                models[trial.lane.start.number] = _ObjectiveDerivatives(gradient=gradient, hessian=hessian)
         if by_bfgs:
             points = np.array([trial.point for trial in by_bfgs])
             gradients = np.asarray(self.batches.gradient(points))
             for trial, gradient in zip(by_bfgs, gradients, strict=True):
                 hessian = _bfgs_matrix(trial, gradient, is_only_method=not self.gauss_newton_iterations)
-                models[trial.lane.start.number] = _Derivatives(gradient=gradient, hessian=hessian)
+                models[trial.lane.start.number] = _ObjectiveDerivatives(gradient=gradient, hessian=hessian)
         return models
 
-    def _update_lane(self, trial: _Trial, derivatives: _Derivatives | None) -> Outcome | None:
+    def _update_lane(self, trial: _Trial, derivatives: _ObjectiveDerivatives | None) -> Outcome | None:
         """Move a lane to its trial's point or not, and adapt its radius.
 
         Args:

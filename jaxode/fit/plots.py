@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.stats import chi2
 
-from jaxode.fit.data import Curve
+from jaxode.fit.data import DataSeries
 from jaxode.fit.multistart import SAME_MINIMUM
 from jaxode.fit.problem import Problem
 from jaxode.fit.profiles import Profile
@@ -97,7 +97,7 @@ def fit(
     problem: Problem = result.problem
     measured = problem._likelihood.measurements
     predicted = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(problem.simulate(result.best))])
-    curves: dict[str, list[Curve]] = defaultdict(list)
+    curves: dict[str, list[DataSeries]] = defaultdict(list)
     for curve in problem._series():
         curves[curve.quantity].append(curve)
     for name in set(names or ()) - set(curves):
@@ -114,7 +114,7 @@ def fit(
 
 
 def _draw_curves(
-    panel: Axes, curves: list[Curve], times: ArrayLike | None, measured: np.ndarray, predicted: np.ndarray
+    panel: Axes, curves: list[DataSeries], times: ArrayLike | None, measured: np.ndarray, predicted: np.ndarray
 ) -> None:
     """Draw the curves of one quantity. `measured` and `predicted` have an entry for each of all the measurements.
 
@@ -141,7 +141,7 @@ def _draw_curves(
         panel.set_xlabel("experiment")
 
 
-def _positions(curve: Curve, times: ArrayLike | None) -> np.ndarray:
+def _positions(curve: DataSeries, times: ArrayLike | None) -> np.ndarray:
     """Return where a curve's measurements lie on the x axis: at its own times, the given times, or their indices."""
     if curve.times is not None:
         return curve.times

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxode.fit.batches import Batches, count_lanes
-from jaxode.fit.data import Curve, Data, vector_model
+from jaxode.fit.data import Data, DataSeries, vector_model
 from jaxode.fit.likelihood import Likelihood
 from jaxode.fit.multistart import METHODS, MOST_PARAMETERS, Optimiser
 from jaxode.fit.parameters import Free, Space
@@ -78,7 +78,7 @@ class Problem:
         likelihood: Likelihood,
         parameters: Mapping[str, Free],
         unpack: Callable[[Array], Any],
-        series: Callable[[], list[Curve]],
+        series: Callable[[], list[DataSeries]],
     ) -> None:
         """Finish building a problem. `petab.Problem` calls this too, with a likelihood of its own.
 

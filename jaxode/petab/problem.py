@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxode import fit
-from jaxode.fit.data import Curve
+from jaxode.fit.data import DataSeries
 from jaxode.fit.likelihood import Likelihood, Measurements, Prediction
 from jaxode.fit.parameters import Space
 from jaxode.petab import writing
@@ -138,14 +138,14 @@ class Problem(fit.Problem):
             status=jnp.max(jnp.stack([part.status for part in parts])),
         )
 
-    def _curves(self) -> list[Curve]:
+    def _curves(self) -> list[DataSeries]:
         """Group the measurements for a plot, with a curve for each observable in each experiment."""
         groups = defaultdict(list)
         for k, measurement in enumerate(self._measurements):
             groups[measurement.observable.name, measurement.experiment.name].append(k)
         times = np.array([measurement.time for measurement in self._measurements])
         return [
-            Curve(quantity=observable, experiment=experiment, places=np.array(places), times=times[places])
+            DataSeries(quantity=observable, experiment=experiment, places=np.array(places), times=times[places])
             for (observable, experiment), places in groups.items()
         ]
 

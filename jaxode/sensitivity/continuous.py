@@ -28,7 +28,7 @@ from jaxode.driver.first_step import estimate_first_step
 from jaxode.driver.loop import Driver
 from jaxode.driver.problem import Continuation
 from jaxode.driver.state import State, Tape
-from jaxode.driver.stepping import Attempt, Stepper, StepState, Ticks
+from jaxode.driver.stepping import Attempt, FixedSteps, Stepper, StepState
 from jaxode.driver.timeline import Segment
 from jaxode.driver.transients import tightened
 from jaxode.methods.switching_rule import SwitchingState
@@ -94,7 +94,7 @@ class ContinuousState(NamedTuple):
     anchor: Scalar
     t: Scalar
     continuation: Continuation
-    control: controllers.ErrorHistory | Ticks
+    control: controllers.ErrorHistory | FixedSteps
     state_size: Scalar
     costate_size: Scalar
     noise: Vector

@@ -112,7 +112,7 @@ def _effects_on_state(in_f: ActiveInputs, p: Parameters, settings: Settings) -> 
     _, pullback = in_f.vjp(partial(problem.regularised_field, t), y, p)
     _, effects = pullback(finite(weights))
 
-    for arguments, least in ((found.beside_poles, 0), (found.beside_fronts, _FLAT_FROM)):
+    for arguments, least in ((found.pole_operands, 0), (found.front_operands, _FLAT_FROM)):
         if on_arguments := _effects_on_arguments(in_f, arguments, least, t, y, p):
             effects = [jnp.abs(a) + jnp.abs(b) for a, b in zip(effects, on_arguments, strict=True)]
     if found.fronts_on_time:  # The size of a pulse is felt only within it.

@@ -39,7 +39,7 @@ class Elimination:
         sources: Where each of those entries is in the matrix's own pattern.
         lower: The pattern of L: the pivots that each row meets.
         upper: The pattern of U: the columns to the right of each pivot.
-        homes: For each row, the row of U that it becomes. Without exchanges, row i becomes row i.
+        upper_rows: For each row, the row of U that it becomes. Without exchanges, row i becomes row i.
         groups: The bounds of the groups of rows that are eliminated together.
     """
 
@@ -50,7 +50,7 @@ class Elimination:
     sources: np.ndarray
     lower: Ragged
     upper: Ragged
-    homes: np.ndarray
+    upper_rows: np.ndarray
     groups: np.ndarray
 
     @property
@@ -99,7 +99,7 @@ class _FactorPatterns(NamedTuple):
 
     lower: Ragged
     upper: Ragged
-    homes: np.ndarray
+    upper_rows: np.ndarray
 
 
 def _to_bits(columns: np.ndarray, size: int) -> int:
@@ -161,7 +161,7 @@ def _with_fixed_pivots(matrix: Ragged, most: int) -> _FactorPatterns | None:
         entries += len(columns)
         if entries > most:
             return None
-    return _FactorPatterns(lower=Ragged.joined(lower), upper=Ragged.joined(upper), homes=np.arange(size))
+    return _FactorPatterns(lower=Ragged.joined(lower), upper=Ragged.joined(upper), upper_rows=np.arange(size))
 
 
 def _with_exchanges(matrix: Ragged, most: int) -> _FactorPatterns | None:
@@ -173,7 +173,7 @@ def _with_exchanges(matrix: Ragged, most: int) -> _FactorPatterns | None:
     size = len(matrix.bounds) - 1
     upper: dict[int, int] = {}  # For each column that has a pivot so far, the other columns in the pivot's row.
     lower = []
-    homes = []
+    upper_rows = []
     entries = 0  # Each entry of L counts twice, since it has a flag as well as a multiplier.
     for i in range(size):
         row = _to_bits(matrix.row(i), size)
@@ -188,15 +188,17 @@ def _with_exchanges(matrix: Ragged, most: int) -> _FactorPatterns | None:
             k = min(set(range(size)) - upper.keys())
         upper[k] = row & ~(1 << k)
         lower.append(np.array(pivots, int))
-        homes.append(k)
+        upper_rows.append(k)
         entries += 2 * len(pivots) + row.bit_count()
         if entries > most:
             return None
     # The rows of U have grown since they were counted.
     if sum(row.bit_count() for row in upper.values()) + 2 * sum(map(len, lower)) > most:
         return None
-    upper_rows = [_from_bits(upper[k]) for k in range(size)]
-    return _FactorPatterns(lower=Ragged.joined(lower), upper=Ragged.joined(upper_rows), homes=np.array(homes))
+    upper_columns = [_from_bits(upper[k]) for k in range(size)]
+    return _FactorPatterns(
+        lower=Ragged.joined(lower), upper=Ragged.joined(upper_columns), upper_rows=np.array(upper_rows)
+    )
 
 
 def _rows_for_exchanges(pattern: Pattern, columns: np.ndarray) -> np.ndarray:
@@ -247,6 +249,6 @@ def plan_elimination(pattern: Pattern, exchanges: bool, most: int) -> Eliminatio
         sources=sources,
         lower=lower,
         upper=factors.upper,
-        homes=factors.homes,
+        upper_rows=factors.upper_rows,
         groups=groups,
     )

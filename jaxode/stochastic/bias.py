@@ -43,7 +43,7 @@ def check_unbiased(dynamics: PathDynamics, active: Leaves, p: Parameters) -> Non
 
     if problem.events:
         raise _refusal("through an event, since a first passage jumps as the inputs change", f"Instead {_DIFFERENCES}.")
-    if problem.found.surfaces(order) is not None or problem.found.spoils(order):
+    if problem.found.surfaces(order) is not None or problem.found.invalidates_derivative(order):
         what = "jump" if order == 1 else "jump or have a kink"
         raise _refusal(f"where f or g may {what} as the state moves", f"Smooth it, say with tanh; or {_DIFFERENCES}.")
     if order > 1 and problem.project is not None:

@@ -12,7 +12,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype
 
 
-class Files(Protocol):
+class FileAccess(Protocol):
     """What a `LiteralStore` needs of a place. `place.Remote` provides these, and describes each."""
 
     name: str
@@ -30,7 +30,7 @@ class LiteralStore(Store):
 
     supports_writes = supports_deletes = supports_listing = True
 
-    def __init__(self, place: Files, read_only: bool = False) -> None:
+    def __init__(self, place: FileAccess, read_only: bool = False) -> None:
         super().__init__(read_only=read_only)
         self._place = place
 

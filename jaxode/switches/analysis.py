@@ -79,7 +79,7 @@ class Findings(NamedTuple):
         """Whether f may hold a narrow pulse on time."""
         return self.forcing is not None and bool(self.forcing.sharp)
 
-    def beside_poles(self, inputs: Sequence[Array]) -> list[Array]:
+    def pole_operands(self, inputs: Sequence[Array]) -> list[Array]:
         """Evaluate the x of each jump like x / |x|. Each passes through zero at its jump."""
         arrays = []
         for part in (self.forcing, self.jumps):
@@ -93,7 +93,7 @@ class Findings(NamedTuple):
         """The operations like tanh(x), flat outside a short range of x, whose x depends on the time alone."""
         return [] if self.forcing is None else list(filter(levels_out, self.forcing.sharp))
 
-    def beside_fronts(self, inputs: Sequence[Array]) -> list[Array]:
+    def front_operands(self, inputs: Sequence[Array]) -> list[Array]:
         """Evaluate the operand x of each of the `fronts_on_time`."""
         wanted = [operation.inputs[0] for operation in self.fronts_on_time]
         return present(self.forcing).flat.evaluate(wanted, inputs) if wanted else []
@@ -118,7 +118,7 @@ class Findings(NamedTuple):
         """Tell whether a derivative of some order has anything to stop at."""
         return self.surfaces(order) is not None or self._switches_on_time
 
-    def spoils(self, order: int) -> bool:
+    def invalidates_derivative(self, order: int) -> bool:
         """Tell whether no derivative of some order can be trusted."""
         return self.hides_jumps or (order > 1 and bool(self.unlocated))
 

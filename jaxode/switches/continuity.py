@@ -116,7 +116,7 @@ def _is_zero(operation: Operation, args: list[Expression]) -> bool:
     return False
 
 
-class _Choice(NamedTuple):
+class _Branch(NamedTuple):
     """Two values between which a step function chooses.
 
     Attributes:
@@ -128,15 +128,15 @@ class _Choice(NamedTuple):
     second: Value | None
 
 
-def _choices(step: Value) -> list[_Choice] | None:
+def _choices(step: Value) -> list[_Branch] | None:
     """List the pairs that the result of a step function chooses between. Return None if it has any other use."""
-    choices: list[_Choice] = []
+    choices: list[_Branch] = []
     for user in step.users:
         is_same_shape = user.outputs[0].shape.shape == step.shape.shape or step.shape.size == 1
         if user.name == "select_n" and user.inputs[0] is step:
-            choices += [_Choice(first=user.inputs[1], second=other) for other in user.inputs[2:]]
+            choices += [_Branch(first=user.inputs[1], second=other) for other in user.inputs[2:]]
         elif user.name == "mul" and (factors := [x for x in user.inputs if x is not step]):
-            choices.append(_Choice(first=factors[0], second=None))
+            choices.append(_Branch(first=factors[0], second=None))
         elif user.name in ("convert_element_type", "broadcast_in_dim", "not") and is_same_shape:
             if (further := _choices(user.outputs[0])) is None:
                 return None
@@ -308,7 +308,7 @@ def _jumps(
     at_far = dict(zip(branches, flat.evaluate(branches, far), strict=True))
     held_at_far = dict(zip(branches, held.values(branches, far), strict=True))
 
-    def differ(operation: Operation, choice: _Choice) -> Array:
+    def differ(operation: Operation, choice: _Branch) -> Array:
         """Tell whether the gap between two branches is far more than its own smooth change from `near` to `far`."""
         near_gap = _gap(choice, at_near)
         far_gap = _gap(choice, at_far)
@@ -331,12 +331,12 @@ def _jumps(
     return jumps
 
 
-def _gap(choice: _Choice, arrays: dict[Value, Array]) -> Array:
+def _gap(choice: _Branch, arrays: dict[Value, Array]) -> Array:
     """Return the first branch of a choice less the second, given the arrays of both."""
     return arrays[choice.first] - (0 if choice.second is None else arrays[choice.second])
 
 
-def _float_choices(comparison: Operation) -> list[_Choice] | None:
+def _float_choices(comparison: Operation) -> list[_Branch] | None:
     """List the pairs that a comparison chooses between, if that is its only use and all are floats; else None."""
     choices = _choices(comparison.outputs[0])
     if choices is None or not all(jnp.issubdtype(x.first.shape.dtype, jnp.inexact) for x in choices):

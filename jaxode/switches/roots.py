@@ -33,7 +33,7 @@ _WIDENING = 16
 _WIDEST_POWER = 0.7
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     """The state of `first_root`.
 
     Attributes:
@@ -72,11 +72,11 @@ def _resolution(first: Scalar, u: Scalar, time_scale: Scalar) -> Scalar:
 def first_root(margins: Margins, first: Scalar, last: Scalar, time_scale: Scalar) -> Scalar:
     """Return the first root of any margin after `first`, or a point beyond `last` if there is none up to there."""
 
-    def is_unfinished(search: _Search) -> Array:
+    def is_unfinished(search: _RootSearch) -> Array:
         may_go_on = (search.trials < _MOST_TRIALS) & (search.u <= last)
         return may_go_on & (search.width > _resolution(first, search.u, time_scale))
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _RootSearch) -> _RootSearch:
         """Move over as much of the trial interval as is proved to hold no root, and choose the next interval."""
         trials, u, width = search
         lowest_rates = enclose(lambda u: _with_rates(margins, u)[1], Interval(low=u, high=u + width)).low
@@ -87,10 +87,10 @@ def first_root(margins: Margins, first: Scalar, last: Scalar, time_scale: Scalar
         trials += 1
         width = jnp.where(safe < width, _SHRINK, _GROW) * width
         width = jnp.minimum(width, _OVERSHOOT * distance_if_linear(margins, u))
-        return _Search(trials=trials, u=u, width=width)
+        return _RootSearch(trials=trials, u=u, width=width)
 
     width = jnp.minimum(time_scale, _OVERSHOOT * distance_if_linear(margins, first))
-    return loop(is_unfinished, advance, _Search(trials=jnp.int32(0), u=first, width=width)).u
+    return loop(is_unfinished, advance, _RootSearch(trials=jnp.int32(0), u=first, width=width)).u
 
 
 def root_uncertainty(margins: Margins, first: Scalar, root: Scalar, time_scale: Scalar, exists: Array) -> Scalar:

@@ -108,7 +108,7 @@ class StateSurfaces:
         )
         return jnp.where(jnp.any(are_crossed), jnp.sum(margins), otherwise)
 
-    def traps(
+    def is_sliding(
         self, inputs: Inputs, slope: Callable[[Scalar, Vector], Vector], t: Scalar, y: Vector, h: Scalar
     ) -> tuple[Array, Vector]:
         """Tell whether a surface lies within h, from whose other side the flow leads straight back.

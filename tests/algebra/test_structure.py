@@ -87,7 +87,7 @@ def test_the_kernel_factors_any_pattern(exchanges):
         return solutions
 
     batch = np.column_stack([[1, 0.9, -0.3], random.normal(size=(3, 199))])
-    for name, results in on_kernel(solve_all, batch, rolled=True).items():
+    for name, results in on_kernel(solve_all, batch, looped=True).items():
         size = len(matrices[name])
         shifted = shifts.get(name, 9.0) * np.eye(size)
         for result, matrix in zip(results, (matrices[name], matrices[name].T), strict=True):

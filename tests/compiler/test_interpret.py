@@ -75,25 +75,25 @@ OPERATIONS = {
 
 
 @pytest.fixture(params=[False, True], ids=["unrolled", "looped"], scope="module")
-def rolled(request):
+def looped(request):
     """Whether the kernel is looped. If so, the limits are lowered until even these short vectors count as long."""
     low_limits = patch.multiple(cost, LONGEST=2, _MOST_UNROLLED=40, _MOST_INLINED=20, LONGEST_PIECE=30)
     with low_limits if request.param else nullcontext():
         yield request.param
 
 
-def assert_agrees(function, *batches, tolerance=1e-11, rolled=False):
+def assert_agrees(function, *batches, tolerance=1e-11, looped=False):
     expected = jax.jit(jax.vmap(function))(*batches)
-    for name, result in on_kernel(function, *batches, rolled=rolled).items():
+    for name, result in on_kernel(function, *batches, looped=looped).items():
         np.testing.assert_allclose(result, expected[name], rtol=tolerance, atol=tolerance, err_msg=name)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-5)])
-def test_every_operation(dtype, tolerance, rolled):
+def test_every_operation(dtype, tolerance, looped):
     with jax.enable_x64(dtype == np.float64):
         batches = VECTORS.astype(dtype)
         assert_agrees(
-            lambda x, y: {k: f(x, y) for k, f in OPERATIONS.items()}, *batches, tolerance=tolerance, rolled=rolled
+            lambda x, y: {k: f(x, y) for k, f in OPERATIONS.items()}, *batches, tolerance=tolerance, looped=looped
         )
 
 
@@ -114,8 +114,8 @@ def random_program(steps, x, y):
 
 @settings(max_examples=15)
 @given(steps=RANDOM_STEPS)
-def test_random_programs(rolled, steps):
-    assert_agrees(partial(random_program, steps), *VECTORS, tolerance=1e-9, rolled=rolled)
+def test_random_programs(looped, steps):
+    assert_agrees(partial(random_program, steps), *VECTORS, tolerance=1e-9, looped=looped)
 
 
 def test_wild_indices_and_divisions_behave_as_in_xla():

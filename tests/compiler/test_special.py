@@ -139,7 +139,7 @@ def test_what_jax_builds_from_them_runs_on_scalars_and_long_arrays(shape, dtype)
     with jax.enable_x64(dtype == np.float64):
         # The recurrence in bessel_jn overflows in single precision, on any back end.
         names = [name for name in expected if name != "bessel" or dtype == np.float64]
-        results = on_kernel(lambda x: {name: composites(x)[name] for name in names}, x, rolled=bool(shape))
+        results = on_kernel(lambda x: {name: composites(x)[name] for name in names}, x, looped=bool(shape))
     tolerance = 1e-12 if dtype == np.float64 else 3e-5
     for name, result in results.items():
         np.testing.assert_allclose(result, expected[name], rtol=tolerance, atol=tolerance, err_msg=name)

@@ -20,7 +20,7 @@ from tests.cuda.emulator import emulated
 from tests.helpers import by_family, decay, on_kernel, smooth, smooth_solution
 
 RATES, TIMES = np.linspace(0.2, 0.9, 70), np.linspace(0.1, 0.9, 5)
-rolled, _architectures = test_interpret.rolled, cycle(nvidia.ARCHITECTURES)
+looped, _architectures = test_interpret.looped, cycle(nvidia.ARCHITECTURES)
 
 
 @pytest.fixture(scope="module")
@@ -128,15 +128,15 @@ def test_a_sweep_and_a_gradient_that_outgrows_its_tape(assembled):
 
 
 @pytest.mark.slow
-def test_every_operation(rolled, emulator):
-    test_interpret.test_every_operation(*((np.float32, 2e-5) if rolled else (np.float64, 1e-12)), rolled)
+def test_every_operation(looped, emulator):
+    test_interpret.test_every_operation(*((np.float32, 2e-5) if looped else (np.float64, 1e-12)), looped)
 
 
 @pytest.mark.slow
 @settings(max_examples=8)
 @given(steps=RANDOM_STEPS)
-def test_random_programs(rolled, emulator, steps):
-    assert_agrees(partial(random_program, steps), *VECTORS, tolerance=1e-9, rolled=rolled)
+def test_random_programs(looped, emulator, steps):
+    assert_agrees(partial(random_program, steps), *VECTORS, tolerance=1e-9, looped=looped)
 
 
 @pytest.mark.slow

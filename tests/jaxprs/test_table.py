@@ -41,4 +41,6 @@ def test_nothing_is_assumed_of_a_primitive_that_has_no_entry():
     ad.defjvp(novel, lambda tangent, x: tangent)
     found = analyse(jax.make_jaxpr(lambda t, y: novel.bind(y) + jnp.exp(novel.bind(t)))(0.0, np.zeros(1)), 0)
     assert nature_of("novel") is Nature.OPAQUE and [x.name for x in found.hidden] == ["novel", "exp"]
-    assert found.fronts is not None and found.spoils(order=2) and not found.spoils(order=1)
+    assert (
+        found.fronts is not None and found.invalidates_derivative(order=2) and not found.invalidates_derivative(order=1)
+    )

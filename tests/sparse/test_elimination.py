@@ -99,14 +99,14 @@ def test_a_plan_with_exchanges_has_room_for_whichever_rows_change_places(matrix)
             if row[k]:
                 row = row - row[k] / upper[k, k] * upper[k]
                 row[k] = 0
-        upper[plan.homes[i]] = row
+        upper[plan.upper_rows[i]] = row
     assert not upper[~(as_array(plan.upper) | np.eye(plan.size, dtype=bool))].any()
     np.testing.assert_allclose(np.log(abs(np.diag(upper))).sum(), np.linalg.slogdet(values)[1], atol=1e-8)
 
 
 def test_a_matrix_that_is_singular_by_its_pattern_still_gets_a_plan():
     plan = plan_elimination(Pattern.of(np.array([[1, 0, 0], [1, 0, 0], [1, 1, 1]])), True, UNLIMITED)
-    assert sorted(plan.homes) == [0, 1, 2]
+    assert sorted(plan.upper_rows) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("exchanges", [False, True])

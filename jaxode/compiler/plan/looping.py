@@ -265,7 +265,7 @@ class LoopWriter:
             In padding the factors are zero as well as the weight, since 0 * inf would be NaN.
             """
             is_padding = blocks.is_padding[:, j]
-            factors = []
+            factors: list[Node] = []
             unmasked = []  # Cells of a shared input, which has no cell of zero to read.
             for column in columns_of(group):
                 part = [column[number] for number in blocks.terms[:, j]]

@@ -20,7 +20,7 @@ from jaxode.compiler.graph.operations import (
 )
 
 
-class _Search:
+class _LivenessSearch:
     """Follows what is needed, from the stores to the outputs back to the inputs.
 
     A live operation needs its arguments, the branch or loop around it, whatever it calls, and every write to a vector
@@ -87,7 +87,7 @@ class _Search:
 
 def prune(kernel: Kernel) -> None:
     """Drop what is dead, and list the functions and routines that are left."""
-    search = _Search()
+    search = _LivenessSearch()
     for stage in (kernel.start, kernel.advance, kernel.finish):
         search.include(stage)
     search.follow([kernel.begins, kernel.continues, kernel.had_phases])

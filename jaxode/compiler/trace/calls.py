@@ -10,9 +10,9 @@ from jaxode.compiler.graph.memory import Input, Table, Vector
 from jaxode.compiler.graph.nodes import NOTHING
 from jaxode.compiler.graph.operations import Call, Function, Index, Place
 from jaxode.compiler.trace.elements import dtype_of
-from jaxode.compiler.trace.rolled.forms import Value, to_place, to_scalars, to_view, unpacked
-from jaxode.compiler.trace.rolled.fusion import write
-from jaxode.compiler.trace.rolled.loops import set_element
+from jaxode.compiler.trace.looped.forms import Value, to_place, to_scalars, to_view, unpacked
+from jaxode.compiler.trace.looped.fusion import write
+from jaxode.compiler.trace.looped.loops import set_element
 from jaxode.compiler.trace.state import Callee, Trace
 
 UNUSED = np.empty(0, object)  # Stands for an operand or a result that nothing reads.

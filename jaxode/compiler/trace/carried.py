@@ -14,9 +14,9 @@ from jaxode.compiler.graph.memory import Rows
 from jaxode.compiler.graph.nodes import NOTHING, Node
 from jaxode.compiler.graph.operations import Branch
 from jaxode.compiler.trace.elements import Element, assemble, parts, where
-from jaxode.compiler.trace.rolled.forms import Value, is_undefined, to_scalars, to_view
-from jaxode.compiler.trace.rolled.fusion import computed, copied, evaluated, overwrite, write
-from jaxode.compiler.trace.rolled.views import Computed, View
+from jaxode.compiler.trace.looped.forms import Value, is_undefined, to_scalars, to_view
+from jaxode.compiler.trace.looped.fusion import computed, copied, evaluated, overwrite, write
+from jaxode.compiler.trace.looped.views import Computed, View
 from jaxode.compiler.trace.scalars import collect
 from jaxode.compiler.trace.state import Trace
 

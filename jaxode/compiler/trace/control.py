@@ -19,9 +19,9 @@ from jaxode.compiler.trace.carried import (
     select_looped,
     update_looped,
 )
-from jaxode.compiler.trace.rolled.forms import Value, is_undefined, to_scalars, to_view
-from jaxode.compiler.trace.rolled.fusion import copied, evaluated
-from jaxode.compiler.trace.rolled.views import Computed, Repeated
+from jaxode.compiler.trace.looped.forms import Value, is_undefined, to_scalars, to_view
+from jaxode.compiler.trace.looped.fusion import copied, evaluated
+from jaxode.compiler.trace.looped.views import Computed, Repeated
 from jaxode.compiler.trace.state import Trace
 from jaxode.jaxprs.private import AnyJaxpr, Branches, WhileLoop
 

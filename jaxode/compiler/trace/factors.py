@@ -204,14 +204,14 @@ class _Factoring:
         """Factor with rows exchanged at run time, in each lane as it needs. Here L has the unit diagonal.
 
         Each new row is compared with the rows that hold the pivots, one at a time. What is left of it at the end takes
-        the vacant pivot `plan.homes[i]`. A later row may replace a pivot, so the pivots are inverted last.
+        the vacant pivot `plan.upper_rows[i]`. A later row may replace a pivot, so the pivots are inverted last.
         """
         loops, plan = self.loops, self.plan
 
         def one_row(i: Index) -> None:
             self.spread(_Row(i))
             loops.along(plan.lower, i, self._exchange_and_subtract)
-            k = loops.entry(plan.homes, i)
+            k = loops.entry(plan.upper_rows, i)
             self.factors[k + plan.first_pivot] = self.take(k)
 
             def store_in_upper(e: Index) -> None:

@@ -18,9 +18,9 @@ from jaxode.compiler.trace.calls import UNUSED, call
 from jaxode.compiler.trace.control import trace_branches, trace_while_loop
 from jaxode.compiler.trace.elements import Element, Rule, parts
 from jaxode.compiler.trace.jacobians import jacobian
-from jaxode.compiler.trace.rolled import primitives as looped
-from jaxode.compiler.trace.rolled.forms import Value, is_undefined, to_scalars, to_view, unroll_if_short
-from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.looped import primitives as looped
+from jaxode.compiler.trace.looped.forms import Value, is_undefined, to_scalars, to_view, unroll_if_short
+from jaxode.compiler.trace.looped.views import View
 from jaxode.compiler.trace.scalars import checked_dtype, elementwise
 from jaxode.compiler.trace.scans import trace_scan
 from jaxode.compiler.trace.sparse import SPARSE_RULES

@@ -28,7 +28,7 @@ from jaxode.compiler.graph.nodes import Arithmetic, Constant, Node, select
 from jaxode.compiler.graph.operations import Carry, Get, Given, Index, Load
 from jaxode.compiler.trace.calls import call
 from jaxode.compiler.trace.control import Run
-from jaxode.compiler.trace.rolled.forms import Value, to_scalars
+from jaxode.compiler.trace.looped.forms import Value, to_scalars
 from jaxode.compiler.trace.scalars import collect
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.tables import Cells, Loops

@@ -11,10 +11,10 @@ from jaxode.compiler.graph.operations import Index
 from jaxode.compiler.trace.carried import carry_looped, evaluate_pending, is_looped, is_unrolled, update_looped
 from jaxode.compiler.trace.control import Run
 from jaxode.compiler.trace.elements import Element
-from jaxode.compiler.trace.rolled.forms import Strided, Value, to_scalars, to_view
-from jaxode.compiler.trace.rolled.fusion import write
-from jaxode.compiler.trace.rolled.loops import Cursor, counted_loop
-from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.looped.forms import Strided, Value, to_scalars, to_view
+from jaxode.compiler.trace.looped.fusion import write
+from jaxode.compiler.trace.looped.loops import Cursor, counted_loop
+from jaxode.compiler.trace.looped.views import View
 from jaxode.compiler.trace.scalars import checked_dtype, collect
 from jaxode.compiler.trace.state import Trace
 from jaxode.jaxprs.private import Scan, open_jaxpr, shape_of

@@ -13,7 +13,7 @@ from jaxode.compiler.graph.operations import Index
 from jaxode.compiler.trace.calls import call
 from jaxode.compiler.trace.elements import Element
 from jaxode.compiler.trace.factors import factor
-from jaxode.compiler.trace.rolled.forms import Value
+from jaxode.compiler.trace.looped.forms import Value
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.substitution import substitute, substitute_transposed
 from jaxode.compiler.trace.tables import Cells, Loops

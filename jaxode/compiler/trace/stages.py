@@ -14,8 +14,8 @@ from jaxode.compiler.graph.operations import Carry, Fill, Given, Kernel, Load, w
 from jaxode.compiler.trace.carried import carry_looped, map_nodes, update_looped
 from jaxode.compiler.trace.elements import dtype_of
 from jaxode.compiler.trace.interpret import evaluate
-from jaxode.compiler.trace.rolled.forms import Value, known_values, to_scalars, to_view, write_row
-from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.looped.forms import Value, known_values, to_scalars, to_view, write_row
+from jaxode.compiler.trace.looped.views import View
 from jaxode.compiler.trace.scalars import checked_dtype, store, without_repeats
 from jaxode.compiler.trace.state import Trace
 from jaxode.core.flow import is_buffer

@@ -10,7 +10,7 @@ from jaxode.compiler.cost import MOST_OPERATIONS, Form
 from jaxode.compiler.graph.memory import Memory, Vector
 from jaxode.compiler.graph.nodes import Block, Node
 from jaxode.compiler.graph.operations import Function, Place
-from jaxode.compiler.trace.rolled.views import ViewGraph
+from jaxode.compiler.trace.looped.views import ViewGraph
 
 
 class Sized(Protocol):

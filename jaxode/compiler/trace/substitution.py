@@ -46,7 +46,7 @@ def _solve_lower(plan: Elimination, loops: Loops, factors: Cells, b: Cells, x: C
         stop = loops.entry(plan.lower.bounds, i + 1)
         total = loops.fold(start, stop, subtract_term, b[loops.entry(plan.rows, i)])
         if plan.exchanges:
-            x[loops.entry(plan.homes, i)] = total
+            x[loops.entry(plan.upper_rows, i)] = total
         else:
             x[i] = _over_pivot(plan, factors, i, total)
 
@@ -121,7 +121,7 @@ def substitute_transposed(plan: Elimination, dtype: np.dtype, loops: Loops, oper
             x[k] = x_k
             return x_i
 
-        x_i = x[loops.entry(plan.homes, i)] if plan.exchanges else _over_pivot(plan, factors, i, x[i])
+        x_i = x[loops.entry(plan.upper_rows, i)] if plan.exchanges else _over_pivot(plan, factors, i, x[i])
         x_i = loops.fold(0, stop - start, subtract_term, x_i)
         result[loops.entry(plan.rows, i)] = x_i
 

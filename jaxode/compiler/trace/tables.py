@@ -25,8 +25,8 @@ from jaxode.compiler.graph.memory import Table, Vector
 from jaxode.compiler.graph.nodes import INDEX
 from jaxode.compiler.graph.operations import Index
 from jaxode.compiler.trace.elements import Element
-from jaxode.compiler.trace.rolled.forms import Strided, Value, to_scalars, to_view
-from jaxode.compiler.trace.rolled.loops import counted_loop, get_element, set_element
+from jaxode.compiler.trace.looped.forms import Strided, Value, to_scalars, to_view
+from jaxode.compiler.trace.looped.loops import counted_loop, get_element, set_element
 from jaxode.compiler.trace.scalars import collect, number
 from jaxode.compiler.trace.state import Trace
 from jaxode.sparse.pattern import Ragged

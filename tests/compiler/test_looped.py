@@ -77,7 +77,7 @@ def test_every_operation():
 
     batches = RANDOM.normal(size=(2, 11, SIZE))
     expected = jax.tree.leaves_with_path(jax.jit(jax.vmap(function))(*batches))
-    results = jax.tree.leaves(on_kernel(function, *batches, rolled=True))
+    results = jax.tree.leaves(on_kernel(function, *batches, looped=True))
     for (path, value), result in zip(expected, results, strict=True):
         np.testing.assert_allclose(result, value, rtol=1e-10, atol=1e-12, err_msg=str(path))
 

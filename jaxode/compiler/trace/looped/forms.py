@@ -9,8 +9,8 @@ from jaxode.compiler.graph.memory import Input, Memory, Rows, Table, Vector
 from jaxode.compiler.graph.nodes import INDEX, Constant, Node, Undefined
 from jaxode.compiler.graph.operations import Index, Place
 from jaxode.compiler.trace.elements import Element, all_parts, dtype_of, parts
-from jaxode.compiler.trace.rolled.fusion import copied, evaluated, for_each_element, plan_loops
-from jaxode.compiler.trace.rolled.loops import (
+from jaxode.compiler.trace.looped.fusion import copied, evaluated, for_each_element, plan_loops
+from jaxode.compiler.trace.looped.loops import (
     Cursor,
     cursor_loop,
     even_strides,
@@ -18,7 +18,7 @@ from jaxode.compiler.trace.rolled.loops import (
     set_element,
     strided_index,
 )
-from jaxode.compiler.trace.rolled.views import Computed, Repeated, Source, View, ViewGraph
+from jaxode.compiler.trace.looped.views import Computed, Repeated, Source, View, ViewGraph
 from jaxode.compiler.trace.scalars import Scalars, checked_dtype, collect, load, store, without_repeats
 from jaxode.compiler.trace.state import Packed, Trace
 from jaxode.compiler.trace.windows import read_all

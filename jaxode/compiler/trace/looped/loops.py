@@ -16,7 +16,7 @@ from jaxode.compiler.graph.memory import Input, Table, Vector
 from jaxode.compiler.graph.nodes import INDEX, Node
 from jaxode.compiler.graph.operations import Index
 from jaxode.compiler.trace.elements import Element, all_parts, assemble, parts
-from jaxode.compiler.trace.rolled.views import Computed, Repeated, Source, View, ViewGraph
+from jaxode.compiler.trace.looped.views import Computed, Repeated, Source, View, ViewGraph
 from jaxode.compiler.trace.scalars import checked_dtype, load, number, strides_of
 
 

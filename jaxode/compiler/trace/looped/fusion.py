@@ -25,8 +25,8 @@ import numpy as np
 
 from jaxode.compiler.graph.operations import Index
 from jaxode.compiler.trace.elements import Element, Rule
-from jaxode.compiler.trace.rolled.loops import Cursor, cursor_loop
-from jaxode.compiler.trace.rolled.views import Computed, View
+from jaxode.compiler.trace.looped.loops import Cursor, cursor_loop
+from jaxode.compiler.trace.looped.views import Computed, View
 
 # These trade computing an element again against a loop that stores it, and the loads that follow.
 _MOST_RECOMPUTED = 3  # An expression of up to this many simple operations is computed again rather than stored.

@@ -10,10 +10,10 @@ from jaxode.compiler.graph.folding import FOLDS
 from jaxode.compiler.graph.memory import Input, Table
 from jaxode.compiler.trace.arrays import COMBINERS, REARRANGEMENTS, SCATTERS
 from jaxode.compiler.trace.elements import Rule, parts
-from jaxode.compiler.trace.rolled import indexing, products
-from jaxode.compiler.trace.rolled.forms import Value, constant_view, known_values, to_view
-from jaxode.compiler.trace.rolled.fusion import computed
-from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.looped import indexing, products
+from jaxode.compiler.trace.looped.forms import Value, constant_view, known_values, to_view
+from jaxode.compiler.trace.looped.fusion import computed
+from jaxode.compiler.trace.looped.views import View
 from jaxode.compiler.trace.state import Trace
 from jaxode.jaxprs.private import shape_of
 

@@ -12,10 +12,10 @@ from jaxode.compiler.graph.builder import Graph
 from jaxode.compiler.graph.operations import Index
 from jaxode.compiler.trace.arrays import COMBINERS, grouped
 from jaxode.compiler.trace.elements import Element, Rule, convert
-from jaxode.compiler.trace.rolled.forms import Strided, Value, constant_view, known_values, to_scalars, to_view
-from jaxode.compiler.trace.rolled.fusion import computed, for_each_element, of_one_kind
-from jaxode.compiler.trace.rolled.loops import Cursor, counted_loop
-from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.looped.forms import Strided, Value, constant_view, known_values, to_scalars, to_view
+from jaxode.compiler.trace.looped.fusion import computed, for_each_element, of_one_kind
+from jaxode.compiler.trace.looped.loops import Cursor, counted_loop
+from jaxode.compiler.trace.looped.views import View
 from jaxode.compiler.trace.scalars import collect, number
 from jaxode.compiler.trace.state import Trace
 from jaxode.jaxprs.private import shape_of

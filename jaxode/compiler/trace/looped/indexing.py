@@ -17,7 +17,7 @@ from jaxode.compiler.graph.nodes import BOOL, INDEX, NOTHING, Node
 from jaxode.compiler.graph.operations import Branch
 from jaxode.compiler.trace.arrays import INDEXED, IndexAxes, scatter_combiner, window_starts
 from jaxode.compiler.trace.elements import Element, Rule, parts, where
-from jaxode.compiler.trace.rolled.forms import (
+from jaxode.compiler.trace.looped.forms import (
     Value,
     constant_view,
     known_values,
@@ -26,10 +26,10 @@ from jaxode.compiler.trace.rolled.forms import (
     to_view,
     write_row,
 )
-from jaxode.compiler.trace.rolled.fusion import computed, copied, of_one_kind
-from jaxode.compiler.trace.rolled.loops import Cursor, cursor_loop
-from jaxode.compiler.trace.rolled.products import reduce_segments
-from jaxode.compiler.trace.rolled.views import View
+from jaxode.compiler.trace.looped.fusion import computed, copied, of_one_kind
+from jaxode.compiler.trace.looped.loops import Cursor, cursor_loop
+from jaxode.compiler.trace.looped.products import reduce_segments
+from jaxode.compiler.trace.looped.views import View
 from jaxode.compiler.trace.scalars import load, number, store, strides_of
 from jaxode.compiler.trace.state import Trace
 from jaxode.compiler.trace.windows import clamp, fits, flat_start, take_update, window_offsets
