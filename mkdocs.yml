@@ -11,9 +11,13 @@ validation:
 theme:
   name: readthedocs
   navigation_depth: 3
+  highlightjs: false
+extra_css: [site.css]
 
 markdown_extensions:
   - toc: {permalink: true}
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
 
 plugins:
   - search

@@ -15,6 +15,7 @@ MODULES = [
     "jaxode",
     *(f"jaxode.{x}" for x in ("sbml", "fit", "petab", "methods", "analysis", "plot", "compat", "problems")),
 ]
+FIRST = ("solve", "sweep")  # What most readers of the reference look for.
 
 
 def on_config(config: MkDocsConfig) -> None:
@@ -49,5 +50,6 @@ def _reference(name: str) -> str:
     """List the public functions and classes of a module, for mkdocstrings to fill in from their docstrings."""
     module = importlib.import_module(name)
     public = [getattr(module, item) for item in module.__all__]
-    entries = [f"::: {x.__module__}.{x.__name__}" for x in public if inspect.isfunction(x) or inspect.isclass(x)]
+    functions = sorted(filter(inspect.isfunction, public), key=lambda function: function.__name__ not in FIRST)
+    entries = [f"::: {x.__module__}.{x.__name__}" for x in [*functions, *filter(inspect.isclass, public)]]
     return "\n\n".join([f"# {name}", module.__doc__ or "", *entries])

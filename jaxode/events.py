@@ -22,7 +22,7 @@ class Event:
         reset: `reset(t, y, args)` gives the state to go on from, or to end with.
         keep: How many occurrences `sol.events` holds; it counts all. The default is 1 if terminal, else 16.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> half = jaxode.Event(lambda t, y, k: y - 0.5)
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 10.0), 1.0, 1.0, events=half)
@@ -74,7 +74,7 @@ def steady_state(f: UserFunction, *, rtol: float = 1e-6, atol: float = 1e-8) -> 
     Returns:
         An event to give to `solve`, whose span may then be infinite.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> def f(t, y, args):
         ...     return 2 - y
@@ -106,7 +106,7 @@ class Doses:
             `apply`, any pytree with that leading axis.
         apply: `apply(t, y, amount, args)` gives the new state, in place of `y + amount`.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> doses = jaxode.Doses(times=[1.0, 2.0], amounts=[10.0, 10.0])
         >>> print(jaxode.solve(lambda t, y, k: -k * y, (0.0, 3.0), 0.0, 0.0, doses=doses).y)

@@ -23,7 +23,7 @@ class Noise:
         calculus: The sense in which the equation is meant: "ito" or "stratonovich".
         shape: The shape of `dw`, with an entry for each independent source. By default it is shaped like `y0`.
 
-    Example:
+    Examples:
         >>> noise = Noise(lambda t, y, sigma, dw: sigma * y * dw, jax.random.key(0))
     """
 

@@ -95,7 +95,7 @@ def panels(
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, saveat=np.linspace(0, 1, 21))
         >>> figure = panels(sol, title="Decay", time="time (s)")

@@ -82,7 +82,7 @@ def trajectories(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, saveat=np.linspace(0, 1, 21))
         >>> ax = trajectories(sol, names=["A"])
@@ -114,7 +114,7 @@ def quantiles(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> rates, times = jaxode.vary(np.linspace(1, 3, 50)), np.linspace(0, 1, 21)
         >>> ax = quantiles(jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, rates, saveat=times))
@@ -137,7 +137,7 @@ def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes of the step size.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, dense=True)
         >>> ax = steps(sol)
@@ -176,7 +176,7 @@ def stability_region(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = stability_region(["euler", "rk4"])
     """
     if not isinstance(methods, Mapping):
@@ -204,7 +204,7 @@ def work_precision(curves: Mapping[str, tuple[ArrayLike, ArrayLike]], *, ax: Axe
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = work_precision({"tsit5": ([1e-3, 1e-6], [40, 130])})
     """
     ax = _axes(ax)

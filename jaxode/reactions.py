@@ -55,7 +55,7 @@ def gillespie(
     Returns:
         A `Solution`, whose `stats.steps` counts the reactions.
 
-    Example:
+    Examples:
         >>> import jax
         >>> sol = gillespie(lambda t, y, k: k * y, [[-1]], (0.0, 100.0), [5], 1.0, key=jax.random.key(0))
         >>> print(sol.y, sol.stats.steps)

@@ -26,7 +26,7 @@ _END_SLACK = 4  # Roundings of the time, by which it may lie outside the solved 
 class SolveError(RuntimeError):
     """Raised by `Solution.check` when a member has failed.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> try:
         ...     jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, max_steps=1).check()
@@ -113,7 +113,7 @@ class Solution:
         reduced: What a sweep's `reduce` returned. The other fields but `status` and `ok` are then None.
         labels: A sweep's dims and coordinates, for `to_xarray`.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, saveat=[0.0, 0.5, 1.0])
         >>> print(sol.ok, sol.ys.shape, f"{sol.ys[1]:.3f}")
@@ -145,7 +145,7 @@ class Solution:
         Returns:
             The state, with the axes of any batch first and then those of `t`.
 
-        Example:
+        Examples:
             >>> import jaxode
             >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, dense=True)
             >>> print(f"{sol.evaluate(0.5):.3f}")
@@ -170,7 +170,7 @@ class Solution:
         Raises:
             SolveError: If any member failed. It says which, where, why and what to try.
 
-        Example:
+        Examples:
             >>> import jaxode
             >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0).check()
         """
@@ -187,7 +187,7 @@ class Solution:
         Returns:
             An `xarray.Dataset`, labelled by the dims of the sweep if the results came from one.
 
-        Example:
+        Examples:
             >>> import jaxode
             >>> sol = jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, jaxode.vary([1.0, 2.0, 3.0]))
             >>> sol.to_xarray()["y"].shape

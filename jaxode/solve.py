@@ -92,7 +92,7 @@ def solve(
     Returns:
         A `Solution`. Look at its `ok`, or call its `check()`.
 
-    Example:
+    Examples:
         >>> sol = solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0)
         >>> print(f"{sol.y:.4f}")
         0.1353
@@ -173,7 +173,7 @@ def explain(
     Returns:
         An object to print. It has the `backend`, the `reason` for it, the `method`, and what was `found` in f.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> jaxode.explain(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, backend="xla").backend
         'xla'

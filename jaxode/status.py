@@ -13,7 +13,7 @@ Codes = TypeVar("Codes", Array, np.ndarray, int)
 class Status(IntEnum):
     """The codes in `Solution.status`. The first two count as `ok`.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, max_steps=1)
         >>> jaxode.Status(int(sol.status)).name

@@ -23,7 +23,7 @@ class Work:
         violations: Steps accepted at `min_step` in spite of their error, by Hemker's original rules.
         largest_violation: The largest error estimate among those.
 
-    Example:
+    Examples:
         >>> print((Work(steps=2) + Work(steps=3))["steps"])
         5
     """

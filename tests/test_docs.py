@@ -53,6 +53,8 @@ def test_public_names_have_docstrings(module):
         )
         for thing in [item, *filter(inspect.isfunction, members)]:
             assert thing.__doc__, thing
+        if inspect.isfunction(item) or inspect.isclass(item):
+            assert "Examples:" in item.__doc__, item  # The site shows only this heading's text as code.
 
 
 @pytest.mark.slow

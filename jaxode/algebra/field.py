@@ -113,7 +113,7 @@ class Field:
         has_probe: Whether the second block is the adjoint's probe. The derivative of an error is naturally some times
             larger than the error, so only what is beyond that counts: it comes from what the solution does not show.
 
-    Example:
+    Examples:
         The linearly implicit Euler method solves (M / h - J) (y_new - y) = f(t, y):
 
         >>> import jaxode

@@ -74,7 +74,7 @@ def cardinal(conditions: tuple[Condition, ...]) -> np.ndarray:
 
     Column i holds the coefficients of the polynomial that gives 1 for condition i, and 0 for the others.
 
-    Example:
+    Examples:
         The line through the values at 0 and 1 is y0 + (y1 - y0) x:
 
         >>> cardinal(((0, 0), (1, 0))).astype(int).tolist()

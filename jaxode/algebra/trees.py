@@ -28,7 +28,7 @@ def rooted_trees(order: int) -> tuple[Tree, ...]:
     Returns:
         The trees. Each is the tuple of the subtrees on its root, so () is a single vertex.
 
-    Example:
+    Examples:
         >>> rooted_trees(3)
         (((), ()), (((),),))
     """

@@ -57,7 +57,7 @@ def characteristic_polynomial(method: Analysed) -> np.ndarray:
     Returns:
         The coefficients. At each z = h lambda, the roots w are the factors by which a step multiplies a solution.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> print(analysis.characteristic_polynomial("euler").shape)
         (2, 2)
@@ -78,7 +78,7 @@ def stability_function(method: Analysed) -> tuple[Polynomial, Polynomial]:
     Returns:
         The two polynomials. A step multiplies the solution of y' = lambda y by R(h lambda).
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> numerator, denominator = analysis.stability_function("euler")
         >>> print(numerator(-0.5) / denominator(-0.5))

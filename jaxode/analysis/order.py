@@ -42,7 +42,7 @@ def order_conditions(method: Analysed, order: int) -> list[OrderCondition]:
     Returns:
         For each tree, the `tree`, its condition as `text`, and the `residual` by which the method misses it.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> len(analysis.order_conditions("rk4", 4))
         4
@@ -73,7 +73,7 @@ def order(method: Analysed) -> int:
     Returns:
         The p for which the error falls as h**p.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.order("tsit5")
         5
@@ -90,7 +90,7 @@ def error_constant(method: Analysed) -> float:
     Returns:
         The constant C, where p is the method's order.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.error_constant("euler")
         0.5
@@ -119,7 +119,7 @@ def has_inherent_rk_stability(method: Analysed) -> bool:
     Returns:
         Whether it has that property. Any other kind of method raises `ValueError`.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.has_inherent_rk_stability("irks")
         True

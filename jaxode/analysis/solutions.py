@@ -45,7 +45,7 @@ def stiffness(f: UserFunction, solution: Solution, args: Any = None) -> Stiffnes
     Returns:
         The `eigenvalues` at each save time, most negative first; and the `ratio` of the fastest decay to the slowest.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> def f(t, y, k):
         ...     return -k * y
@@ -105,7 +105,7 @@ def global_error(f: UserFunction, t_span: Any, y0: Any, args: Any = None, **opti
     Returns:
         The `solution`, and estimates of the signed errors in its `y` and `ys`.
 
-    Example:
+    Examples:
         >>> estimate = global_error(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, rtol=1e-3)
         >>> print(abs(estimate.y) < 1e-3)
         True

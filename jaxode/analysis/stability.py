@@ -54,7 +54,7 @@ def amplification(method: Analysed, z: ArrayLike) -> np.ndarray:
     Returns:
         The largest size of any root, shaped like `z`. The method is stable where that is at most 1.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> print(analysis.amplification("euler", -0.5))
         0.5
@@ -72,7 +72,7 @@ def boundary_locus(method: Analysed, points: int = 1000) -> np.ndarray:
     Returns:
         Complex numbers, with a row for each angle.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.boundary_locus("rk4", points=100).shape
         (100, 4)
@@ -90,7 +90,7 @@ def is_zero_stable(method: Analysed) -> bool:
     Returns:
         Whether it is zero-stable, as a method must be to converge.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.is_zero_stable("rk4")
         True
@@ -108,7 +108,7 @@ def real_interval(method: Analysed) -> float:
     Returns:
         That value of h lambda.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> print(f"{analysis.real_interval('rk4'):.3f}")
         -2.785
@@ -133,7 +133,7 @@ def stability_angle(method: Analysed) -> float | None:
     Returns:
         That angle, measured from the negative real axis.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.stability_angle("radau5")
         90.0
@@ -160,7 +160,7 @@ def is_a_stable(method: Analysed) -> bool:
     Returns:
         Whether it is A-stable.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.is_a_stable("radau5"), analysis.is_a_stable("rk4")
         (True, False)
@@ -177,7 +177,7 @@ def is_l_stable(method: Analysed) -> bool:
     Returns:
         Whether it is L-stable.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis
         >>> analysis.is_l_stable("radau5")
         True

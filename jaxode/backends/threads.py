@@ -17,7 +17,7 @@ def set_num_threads(count: int | None = None) -> None:
         count: The cap. None restores the default: the environment variable `JAXODE_NUM_THREADS`, or
             else one thread for each core that this process may run on, within its container's CPU quota.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> jaxode.set_num_threads(1)
         >>> jaxode.set_num_threads()

@@ -75,7 +75,7 @@ def solve_ivp(
     Returns:
         An object with SciPy's fields, such as `t`, `y`, `success` and `message`. `y` has a column for each time in `t`.
 
-    Example:
+    Examples:
         >>> print(f"{solve_ivp(lambda t, y: -y, (0, 1), [1.0], rtol=1e-6).y[0, -1]:.4f}")
         0.3679
     """

@@ -44,7 +44,7 @@ def odeint(
     Returns:
         A pytree like `y0`, with a leading axis for the times.
 
-    Example:
+    Examples:
         >>> print(f"{odeint(lambda y, t: -y, 1.0, jnp.array([0.0, 1.0]))[-1]:.4f}")
         0.3679
     """

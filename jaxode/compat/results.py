@@ -47,7 +47,7 @@ class Interpolant:
         t_min: The least of those times.
         t_max: The greatest of those times.
 
-    Example:
+    Examples:
         >>> from jaxode.compat import solve_ivp
         >>> solve_ivp(lambda t, y: -y, (0, 1), [1.0], dense_output=True).sol([0.0, 0.5]).round(2)
         array([[1.  , 0.61]])

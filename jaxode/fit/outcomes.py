@@ -18,7 +18,7 @@ class Outcome(IntEnum):
         NO_GRADIENT: It had no finite gradient to begin with.
         INTERRUPTED: It was still running at Ctrl-C.
 
-    Example:
+    Examples:
         >>> from jaxode import fit
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> line.fit(starts=4).outcomes.count(fit.Outcome.CONVERGED)
@@ -37,7 +37,7 @@ class Outcome(IntEnum):
     def meaning(self) -> str:
         """The outcome in words, as a printed `Result` gives it.
 
-        Example:
+        Examples:
             >>> Outcome.MAX_ITERATIONS.meaning
             'used up max_iterations'
         """

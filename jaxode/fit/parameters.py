@@ -38,7 +38,7 @@ class Free:
         starts: The distribution of its starts. By default that is uniform between the bounds on the scale of the
             search; or the prior, if a bound is infinite.
 
-    Example:
+    Examples:
         >>> free = {"rate": Free(1e-3, 1e3, log=True), "offset": Free(-1, 1)}
         >>> three_gains = Free(np.zeros(3), np.inf, prior=Prior("exponential", 1.0))
     """

@@ -55,7 +55,7 @@ def waterfall(result: Result, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> from jaxode import fit, plot
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> ax = plot.waterfall(line.fit(starts=4))
@@ -89,7 +89,7 @@ def fit(
     Returns:
         The axes of each panel.
 
-    Example:
+    Examples:
         >>> from jaxode import fit, plot
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> axes = plot.fit(line.fit(starts=4), times=[0, 1, 2])
@@ -175,7 +175,7 @@ def profiles(
     Returns:
         The axes of each panel.
 
-    Example:
+    Examples:
         >>> from jaxode import fit, plot
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> axes = plot.profiles(line.fit(starts=4).profile("a"))

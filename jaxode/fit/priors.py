@@ -96,7 +96,7 @@ class Prior:
         scale: With "log" or "log10", the density is that of the parameter's logarithm, not of the parameter.
         truncated: Whether to cut the density off at the parameter's bounds, and scale what is left to a total of 1.
 
-    Example:
+    Examples:
         >>> Prior("normal", 1.0, 0.5).parameters
         (1.0, 0.5)
     """

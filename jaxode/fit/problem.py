@@ -43,7 +43,7 @@ class Problem:
 
     Attributes:
         parameters: The `Free` for each name, with "sigma" among them if that is estimated.
-    Example:
+    Examples:
         >>> line = Problem(lambda p: p["a"] * np.arange(3), [0.0, 2.1, 3.9], {"a": Free(0, 10)}, sigma=0.1)
         >>> print(f"{line.fit(starts=4).best['a']:.3f}")
         1.980
@@ -107,7 +107,7 @@ class Problem:
         Returns:
             The prediction, shaped like the data.
 
-        Example:
+        Examples:
             >>> line = Problem(lambda p: p["a"] * np.arange(3), [0.0, 2.1, 3.9], {"a": Free(0, 10)}, sigma=0.1)
             >>> print(line.simulate({"a": 2.0}))
             [0. 2. 4.]
@@ -123,7 +123,7 @@ class Problem:
         Returns:
             A scalar, which is NaN if a solve fails.
 
-        Example:
+        Examples:
             >>> line = Problem(lambda p: p["a"] * np.arange(3), [0.0, 2.1, 3.9], {"a": Free(0, 10)}, sigma=0.1)
             >>> print(f"{line.log_likelihood({'a': 2.0}):.3f}")
             3.151
@@ -139,7 +139,7 @@ class Problem:
         Returns:
             A scalar: the sum over the parameters. A parameter that has no prior adds nothing.
 
-        Example:
+        Examples:
             >>> from jaxode.fit import Prior
             >>> problem = Problem(lambda p: p["a"], 2.0, {"a": Free(0, 10, prior=Prior("uniform", 0, 10))})
             >>> print(f"{problem.log_prior({'a': 2.0}):.3f}")
@@ -156,7 +156,7 @@ class Problem:
         Returns:
             A scalar. Missing values add nothing.
 
-        Example:
+        Examples:
             >>> line = Problem(lambda p: p["a"] * np.arange(3), [0.0, 2.1, 3.9], {"a": Free(0, 10)}, sigma=0.1)
             >>> print(f"{line.chi2({'a': 2.0}):.3f}")
             2.000
@@ -172,7 +172,7 @@ class Problem:
         Returns:
             A scalar, which is NaN if a solve fails.
 
-        Example:
+        Examples:
             >>> line = Problem(lambda p: p["a"] * np.arange(3), [0.0, 2.1, 3.9], {"a": Free(0, 10)}, sigma=0.1)
             >>> value, gradient = jax.value_and_grad(line.objective)({"a": 2.0})
             >>> print(f"{value:.3f} {gradient['a']:.1f}")
@@ -207,7 +207,7 @@ class Problem:
         Returns:
             A `Result`, with the starts from best to worst.
 
-        Example:
+        Examples:
             >>> line = Problem(lambda p: p["a"] * np.arange(3), [0.0, 2.1, 3.9], {"a": Free(0, 10)}, sigma=0.1)
             >>> print(line.fit(starts={"a": [1.0, 5.0]}).estimates["a"].round(2))
             [1.98 1.98]

@@ -49,7 +49,7 @@ class Profile:
         bounds: The parameter's lower and upper bound.
         log: Whether the parameter is searched on the log scale.
 
-    Example:
+    Examples:
         >>> from jaxode import fit
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> low, high = line.fit(starts=4).profile("a").interval(0.95)
@@ -74,7 +74,7 @@ class Profile:
             The ends (low, high). An end that the data do not set is the parameter's bound, or NaN if the profile could
             not be followed that far. Either gives an `IdentifiabilityWarning`.
 
-        Example:
+        Examples:
             >>> x = np.linspace(-3, 3, 7)
             >>> parabola = Profile("a", points=x, values=x**2 / 2, estimate=0.0, bounds=(-10, 10), log=False)
             >>> print(np.round(parabola.interval(0.95), 2))

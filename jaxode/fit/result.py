@@ -30,7 +30,7 @@ class Result(Generic[Fitted]):
         reasons: Each outcome in words, with the status of the solve if one failed.
         iterations: How many steps each start tried.
 
-    Example:
+    Examples:
         >>> from jaxode import fit
         >>> line = fit.Problem(lambda p: p["a"] * np.arange(3), [0, 2.1, 3.9], {"a": fit.Free(0, 10)}, sigma=0.1)
         >>> result = line.fit(starts=4)
@@ -66,7 +66,7 @@ class Result(Generic[Fitted]):
         Raises:
             ValueError: If no start had a finite objective.
 
-        Example:
+        Examples:
             >>> from jaxode import fit
             >>> mean = fit.Problem(lambda p: p["a"] * np.ones(2), [1.0, 3.0], {"a": fit.Free(0, 10)})
             >>> print(f"{mean.fit(starts=4).best['a']:.2f}")
@@ -96,7 +96,7 @@ class Result(Generic[Fitted]):
     def undetermined(self) -> list[str]:
         """The parameters whose standard errors are infinite, or wider than their bounds on the scale of the search.
 
-        Example:
+        Examples:
             >>> from jaxode import fit
             >>> free = {"a": fit.Free(0, 10), "unused": fit.Free(0, 10)}
             >>> fit.Problem(lambda p: p["a"], 2.0, free).fit(starts=4).undetermined
@@ -111,7 +111,7 @@ class Result(Generic[Fitted]):
         It is a dict like `best`. A parameter at a bound counts as fixed in the errors of the others. An
         `IdentifiabilityWarning` names any parameters that are `undetermined`.
 
-        Example:
+        Examples:
             >>> from jaxode import fit
             >>> mean = fit.Problem(lambda p: p["a"] * np.ones(4), [1.0, 3.0, 2.0, 2.0], {"a": fit.Free(0, 10)})
             >>> print(f"{mean.fit(starts=4).errors['a']:.2f}")
@@ -134,7 +134,7 @@ class Result(Generic[Fitted]):
         Returns:
             Its `Profile`. The result keeps it, so a second call costs nothing.
 
-        Example:
+        Examples:
             >>> from jaxode import fit
             >>> mean = fit.Problem(lambda p: p["a"] * np.ones(2), [4.0, 6.0], {"a": fit.Free(0, 10)})
             >>> print(f"{mean.fit(starts=4).profile('a').estimate:.2f}")
@@ -152,7 +152,7 @@ class Result(Generic[Fitted]):
         Returns:
             A `Profile` for each name.
 
-        Example:
+        Examples:
             >>> from jaxode import fit
             >>> pair = fit.Problem(lambda p: p["x"], [4.0, 6.0], {"x": fit.Free(np.zeros(2), 10)})
             >>> list(pair.fit(starts=4).profiles())

@@ -13,7 +13,7 @@ class IdentifiabilityWarning(UserWarning):
 
     `Result.errors` and `Profile.interval` give this warning. Its message names the parameters.
 
-    Example:
+    Examples:
         Only the product of a and b affects this prediction.
 
         >>> import warnings

@@ -38,7 +38,7 @@ class Step(NamedTuple):
         order: The order used, if that varies.
         error_order: The power of h in the estimate, if that varies.
 
-    Example:
+    Examples:
         Euler's step of 0.5 on y' = -y, whose interpolant is the line y + theta h y':
 
         >>> y = jnp.array([1.0])
@@ -117,7 +117,7 @@ class Method:
         controller: The name of its default controller; None if `step` returns its own `ratio`.
         max_growth: The most by which h may grow in one step.
 
-    Example:
+    Examples:
         >>> from dataclasses import dataclass
         >>> import jaxode
         >>> @dataclass(frozen=True)

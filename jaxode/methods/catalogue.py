@@ -58,7 +58,7 @@ def named(method: str | Method) -> Any:
     Returns:
         The method object.
 
-    Example:
+    Examples:
         >>> named("rk4").order
         4
     """

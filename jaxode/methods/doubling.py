@@ -88,7 +88,7 @@ class Richardson(Doubled):
         method: The method, as an object: `Richardson(named("rk4"))`. Extrapolation can spoil the
             stability of one that is A-stable but not L-stable; `jaxode.analysis` will tell.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.order(methods.Richardson(methods.named("rk4")))
         5

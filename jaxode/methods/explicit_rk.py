@@ -34,7 +34,7 @@ class ExplicitRK(Method):
         dense: For each stage, the coefficients of theta, theta**2, ... in its weight b_i(theta).
         order: The order, if you want it checked. It is computed from the order conditions.
 
-    Example:
+    Examples:
         >>> ExplicitRK(a=[[], [0.5]], b=[0, 1]).order
         2
     """
@@ -188,7 +188,7 @@ def euler_extrapolation(order: int = 4) -> ExplicitRK:
     Returns:
         The method, to give to `solve`.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.order(methods.euler_extrapolation(3))
         3

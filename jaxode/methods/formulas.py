@@ -30,7 +30,7 @@ class Formula:
         beta: The weights of the slopes; `beta[0]` is 0 in an explicit formula.
         higher: Further rows like `beta`, for h**2 y'', h**3 y''' and so on.
 
-    Example:
+    Examples:
         >>> Formula(alpha=[1, -1], beta=["1/2", "1/2"]).order
         2
     """
@@ -66,7 +66,7 @@ class Formula:
         Returns:
             The left side minus the right, exactly. It is 0 for every power up to the order.
 
-        Example:
+        Examples:
             >>> Formula.bdf(1).residual(1), Formula.bdf(1).residual(2)
             (Fraction(0, 1), Fraction(-1, 2))
         """
@@ -99,7 +99,7 @@ class Formula:
         Returns:
             The formula, for `LinearMultistep` or `jaxode.analysis`.
 
-        Example:
+        Examples:
             >>> print(*Formula.adams_bashforth(2).beta)
             0 3/2 -1/2
         """
@@ -116,7 +116,7 @@ class Formula:
         Returns:
             The formula, for `LinearMultistep` or `jaxode.analysis`.
 
-        Example:
+        Examples:
             >>> print(*Formula.adams_moulton(3).beta)
             5/12 2/3 -1/12
         """
@@ -133,7 +133,7 @@ class Formula:
         Returns:
             The formula, for `LinearMultistep` or `jaxode.analysis`.
 
-        Example:
+        Examples:
             >>> print(*Formula.bdf(2).alpha)
             1 -4/3 1/3
         """

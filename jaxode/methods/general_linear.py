@@ -92,7 +92,7 @@ class GeneralLinear(Method):
             polynomial, and "P4op" trades its highest terms for the earlier stages.
         max_growth: The largest sustained step ratio at which the method is stable.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> method = methods.named("irks")
         >>> isinstance(method, methods.GeneralLinear), analysis.has_inherent_rk_stability(method)
@@ -149,7 +149,7 @@ class GeneralLinear(Method):
         Returns:
             The method, to give to `solve`.
 
-        Example:
+        Examples:
             >>> GeneralLinear.irks("s3o2a").order
             2
         """
@@ -167,7 +167,7 @@ class GeneralLinear(Method):
         Returns:
             The method, to give to `solve`.
 
-        Example:
+        Examples:
             >>> GeneralLinear.hybrid().order
             3
         """

@@ -73,7 +73,7 @@ class Hemker(Multistep):
         max_order: The highest order of the Adams formulas. BDF goes to 6.
         stiff_start: Begin with BDF.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> method = jaxode.methods.Hemker()
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, method=method, min_step=1e-6)

@@ -47,7 +47,7 @@ class ImplicitRK(Method):
         c: The nodes, if you want them checked against the row sums.
         order: The order, if you want it checked. It is computed from the order conditions.
 
-    Example:
+    Examples:
         >>> ImplicitRK(a=[["1/2"]], b=[1]).order
         2
     """

@@ -91,7 +91,7 @@ class LinearMultistep(Method):
         corrections: The number m of corrections, from 1 to 10.
         final_evaluation: Whether the mode ends with E, an evaluation of f at the corrected state.
 
-    Example:
+    Examples:
         >>> LinearMultistep(Formula.adams_moulton(4), predictor=Formula.adams_bashforth(3)).order
         4
     """
@@ -127,7 +127,7 @@ class LinearMultistep(Method):
         Returns:
             The method, to give to `solve` with `dt`.
 
-        Example:
+        Examples:
             >>> LinearMultistep.milne().order
             4
         """

@@ -150,7 +150,7 @@ class Brown(MultiDerivative):
             step fewer and one derivative more.
         order_choice: As for `Adams`.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.is_a_stable(methods.Brown(order=4))
         True
@@ -182,7 +182,7 @@ class Enright(MultiDerivative):
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: As for `Adams`.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.is_a_stable(methods.Enright(order=4))
         True
@@ -272,7 +272,7 @@ class Obrechkoff(OneStepFormula):
             or two fewer, it is L-stable.
         denominator: The derivatives used at the new point, up to 6.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.order(methods.Obrechkoff(2, 2))
         4
@@ -296,7 +296,7 @@ class LinigerWilloughby(OneStepFormula):
         a: At least 0. The formula is L-stable if a = b.
         b: At least 0. The order is 3 if b = 1/3, and 4 if also a = 0; otherwise it is 2.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.is_l_stable(methods.LinigerWilloughby())
         True
@@ -323,7 +323,7 @@ class LinigerWilloughby(OneStepFormula):
         Returns:
             The method, with b = 1/3. Its a goes from 0 to 1/3 as z goes from 0 to minus infinity.
 
-        Example:
+        Examples:
             >>> print(f"{LinigerWilloughby.fitted(-50.0).a:.3f}")
             0.307
         """

@@ -94,7 +94,7 @@ class Adams(Nordsieck):
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: "butcher" weighs each order's error against its cost; "gear" takes the longest step.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.order(methods.Adams(order=5))
         5
@@ -130,7 +130,7 @@ class BDF(Nordsieck):
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: As for `Adams`.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.is_a_stable(methods.BDF(order=2))
         True
@@ -171,7 +171,7 @@ class MEBDF(BDF):
         order: Climb to this order and keep it. With `dt` the default is 4.
         order_choice: As for `Adams`.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.is_a_stable(methods.MEBDF(order=4))
         True
@@ -255,7 +255,7 @@ class Multistep(BDF):
         order: Climb to this order and keep it. With `dt` the default is 4, and BDF is used throughout.
         order_choice: As for `Adams`.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> method = jaxode.methods.Multistep(max_order=5)
         >>> sol = jaxode.solve(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, 2.0, method=method)

@@ -22,7 +22,7 @@ class Taylor(Method):
     Args:
         order: The degree of the series. By default it follows the tolerance, in steps of 4.
 
-    Example:
+    Examples:
         >>> from jaxode import analysis, methods
         >>> analysis.order(methods.Taylor(order=8))
         8

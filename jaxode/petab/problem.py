@@ -71,7 +71,7 @@ def load(path: str | os.PathLike[str], **options: Any) -> "Problem":
         PEtabError: If a table is not sound. It names the file, the row and the column.
         SBMLError: If a model is not sound, or uses what is not supported.
 
-    Example:
+    Examples:
         >>> result = load("problem.yaml").fit(starts=100)  # doctest: +SKIP
     """
     return Problem(Path(path).expanduser(), options)
@@ -83,7 +83,7 @@ class Problem(fit.Problem):
     It has all the methods of `fit.Problem`. The dicts that they take and return hold the estimated parameters by id, on
     the linear scale. `simulate` gives one value for each row of the measurement table.
 
-    Example:
+    Examples:
         >>> problem = load("problem.yaml")  # doctest: +SKIP
         >>> problem.log_likelihood(problem.nominal)  # doctest: +SKIP
         >>> result = problem.fit(starts=100)  # doctest: +SKIP
@@ -164,7 +164,7 @@ class Problem(fit.Problem):
         Raises:
             ValueError: If the file is one of the problem's own.
 
-        Example:
+        Examples:
             >>> problem = load("problem.yaml")  # doctest: +SKIP
             >>> problem.write_parameters("estimates.tsv", problem.fit(starts=100).best)  # doctest: +SKIP
         """

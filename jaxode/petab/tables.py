@@ -24,7 +24,7 @@ class PEtabError(ValueError):
 
     It is a `ValueError`, whose message names the file; and for a mistake in a table, the row and the column.
 
-    Example:
+    Examples:
         >>> from jaxode import petab
         >>> try:
         ...     petab.load("missing.yaml")

@@ -29,7 +29,7 @@ class Problem:
         exact: The solution as a NumPy function of t, if it has a closed form.
         mass: The mass matrix, if it has one.
 
-    Example:
+    Examples:
         >>> from jaxode.problems import PROBLEMS
         >>> print(PROBLEMS["hires"].y0.shape)
         (8,)
@@ -52,7 +52,7 @@ class Problem:
         Returns:
             The solution.
 
-        Example:
+        Examples:
             >>> solution = PROBLEMS["riccati"].solve(method="tsit5")
             >>> print(f"{solution.y[0]:.3f}")
             0.882
@@ -69,7 +69,7 @@ class Problem:
         Returns:
             The largest |y - reference| / (floor + |reference|) over the components whose values are known.
 
-        Example:
+        Examples:
             >>> problem = PROBLEMS["robertson"]
             >>> print(f"{problem.error(1.01 * problem.reference):.3f}")
             0.010

@@ -30,7 +30,7 @@ class Sweep:
         stiff: Whether the system is stiff.
         logarithmic: Whether the parameter is drawn uniformly in its logarithm.
 
-    Example:
+    Examples:
         >>> SWEEPS["lorenz"].parameters(100).shape
         (100,)
     """
@@ -53,7 +53,7 @@ class Sweep:
         Returns:
             The values, within `bounds`. They are the same at every call.
 
-        Example:
+        Examples:
             >>> print(SWEEPS["lorenz"].parameters(2).round(2))
             [13.38  5.67]
         """
@@ -72,7 +72,7 @@ class Sweep:
         Returns:
             The solution.
 
-        Example:
+        Examples:
             >>> print(SWEEPS["lorenz"].solve(10.0, rtol=1e-4, method="tsit5").ok)
             True
         """
@@ -87,7 +87,7 @@ class Sweep:
         Returns:
             The states, of shape (members, n).
 
-        Example:
+        Examples:
             >>> with jax.enable_x64():
             ...     SWEEPS["lorenz"].reference([1.0, 10.0]).shape
             (2, 3)
@@ -111,7 +111,7 @@ class Sweep:
         Returns:
             The largest |y - reference| / (floor + |reference|).
 
-        Example:
+        Examples:
             >>> SWEEPS["lorenz"].error([1.0, 1.0, 1.5], np.ones(3))
             0.25
         """

@@ -18,7 +18,7 @@ def lorenz(t: Array, y: Array, rho: Array) -> Array:
     Returns:
         y', of shape (3,).
 
-    Example:
+    Examples:
         >>> lorenz(0.0, jnp.array([1.0, 0.0, 0.0]), 28.0).tolist()
         [-10.0, 28.0, 0.0]
     """
@@ -36,7 +36,7 @@ def robertson(t: Array, y: Array, k: Array) -> Array:
     Returns:
         y', of shape (3,).
 
-    Example:
+    Examples:
         >>> print(robertson(0.0, jnp.array([1.0, 0.0, 0.0]), 1e4))
         [-0.04  0.04  0.  ]
     """
@@ -57,7 +57,7 @@ def hires(t: Array, y: Array, k: Array) -> Array:
     Returns:
         y', of shape (8,).
 
-    Example:
+    Examples:
         >>> print(f"{hires(0.0, jnp.zeros(8), 280.0)[0]:.4f}")
         0.0007
     """
@@ -85,7 +85,7 @@ def oregonator(t: Array, y: Array, args: None) -> Array:
     Returns:
         y', of shape (3,).
 
-    Example:
+    Examples:
         >>> print(f"{oregonator(0.0, jnp.array([1.0, 2.0, 3.0]), None)[2]:.3f}")
         -0.322
     """
@@ -107,7 +107,7 @@ def kidney(t: Array, y: Array, args: None) -> Array:
     Returns:
         y', of shape (5,).
 
-    Example:
+    Examples:
         >>> print(f"{kidney(0.0, jnp.array([1.0, 1.0, 1.0, -10.0, 0.9]), None)[4]:.1f}")
         10.0
     """
@@ -141,7 +141,7 @@ def pollution(t: Array, y: Array, k: Array | Sequence[Array | float]) -> Array:
     Returns:
         y', of shape (20,).
 
-    Example:
+    Examples:
         >>> pollution(0.0, POLLUTION_START, POLLUTION_RATES).shape
         (20,)
     """
@@ -169,7 +169,7 @@ def pollution_by_k1(t: Array, y: Array, k1: Array) -> Array:
     Returns:
         y', of shape (20,).
 
-    Example:
+    Examples:
         >>> pollution_by_k1(0.0, POLLUTION_START, 0.35).shape
         (20,)
     """
@@ -187,7 +187,7 @@ def reactor(t: Array, y: Array, heat: Array) -> Array:
     Returns:
         y', of shape (4,).
 
-    Example:
+    Examples:
         >>> print(reactor(0.0, jnp.array([1.0, 0.0, 0.0, 1.0]), 0.5))
         [-0.1   0.1   0.    0.05]
     """
@@ -209,7 +209,7 @@ def repressilator(t: Array, y: Array, hill: Array) -> Array:
     Returns:
         y', of shape (6,).
 
-    Example:
+    Examples:
         >>> print(f"{repressilator(0.0, jnp.ones(6), 2.0)[0]:.2f}")
         9.02
     """
@@ -229,7 +229,7 @@ def brusselator(t: Array, y: Array, b: Array) -> Array:
     Returns:
         y', shaped like y.
 
-    Example:
+    Examples:
         >>> brusselator(0.0, brusselator_start(10), 3.0).shape
         (2, 10)
     """
@@ -251,7 +251,7 @@ def brusselator_start(points: int) -> np.ndarray:
     Returns:
         The state, of shape (2, points).
 
-    Example:
+    Examples:
         >>> brusselator_start(3).round(2).tolist()
         [[2.0, 1.0, 0.0], [3.0, 3.0, 3.0]]
     """
@@ -269,7 +269,7 @@ def distillation(t: Array, x: Array, reflux: Array) -> Array:
     Returns:
         x', shaped like x.
 
-    Example:
+    Examples:
         >>> distillation(0.0, jnp.full(32, 0.5), 3.0).shape
         (32,)
     """

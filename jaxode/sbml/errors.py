@@ -13,7 +13,7 @@ class SBMLError(ValueError):
 
     It is a `ValueError`, whose message gives the line or the id where it can.
 
-    Example:
+    Examples:
         >>> from jaxode import sbml
         >>> try:
         ...     sbml.load("<model/>")

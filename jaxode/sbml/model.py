@@ -65,7 +65,7 @@ def load(source: str | os.PathLike[str], *, pending: int | None = None) -> "Mode
     Raises:
         SBMLError: If it is not a sound and complete model, or uses what is not supported.
 
-    Example:
+    Examples:
         >>> model = load("enzyme.xml")  # doctest: +SKIP
         >>> sol = model.solve((0, 20), {"kcat": 2.0}, saveat=np.linspace(0, 20, 81))  # doctest: +SKIP
     """
@@ -80,7 +80,7 @@ class Model:
     Its parts are known by their ids. As in RoadRunner, `S` is the amount of a species, and `[S]` its concentration. A
     name that only one part has can be given wherever that part's id can.
 
-    Example:
+    Examples:
         >>> model = load('''
         ... <sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="decay">
         ...   <listOfCompartments><compartment id="cell" size="2"/></listOfCompartments>
@@ -140,7 +140,7 @@ class Model:
             A description, which prints as text and which a notebook shows as tables. Printing the model itself stops
             at 20 rows of each table.
 
-        Example:
+        Examples:
             >>> print(load("enzyme.xml").describe())  # doctest: +SKIP
         """
         return self._inventory.describe()
@@ -212,7 +212,7 @@ class Model:
         Returns:
             A `Solution` whose `ys` is a dict of what was selected, and whose `y` is a dict of the states.
 
-        Example:
+        Examples:
             >>> model = load("enzyme.xml")  # doctest: +SKIP
             >>> sol = model.solve((0, 20), {"kcat": 2.0}, saveat=[10, 20], select=["[S]"])  # doctest: +SKIP
             >>> sol.ys["[S]"].shape  # doctest: +SKIP
@@ -250,7 +250,7 @@ class Model:
         Raises:
             SBMLError: If the model has rate rules or algebraic rules, or stoichiometries that are not whole.
 
-        Example:
+        Examples:
             >>> model = load("enzyme.xml")  # doctest: +SKIP
             >>> run = model.gillespie((0, 20), {"S": 100}, key=jax.random.key(0), saveat=[10, 20])  # doctest: +SKIP
         """
@@ -307,7 +307,7 @@ class Model:
             A `Solution` whose `y` is a dict of the states at rest, and whose `ys` is a dict of what was selected there.
             If the model does not come to rest, `ok` is False and both hold NaN.
 
-        Example:
+        Examples:
             >>> load("enzyme.xml").steady_state({"kcat": 2.0}).ys["[P]"]  # doctest: +SKIP
         """
         steady.check_options(options)
@@ -334,7 +334,7 @@ class Model:
         Returns:
             The `backend`, the `reason` for it, the `method`, and what was `found` in the rates. It prints as text.
 
-        Example:
+        Examples:
             >>> print(load("enzyme.xml").explain((0, 20)))  # doctest: +SKIP
         """
         selection = self._inventory.checked_selection(options.pop("select", None))
@@ -371,7 +371,7 @@ class Model:
             A `Solution` of NumPy arrays, with an axis in front for each dim that is varied. The results and the
             coordinates are labelled with the ids or names that were given.
 
-        Example:
+        Examples:
             >>> from jaxode import vary
             >>> model = load("enzyme.xml")  # doctest: +SKIP
             >>> scan = model.sweep((0, 20), {"kcat": vary([1.0, 2.0, 4.0])}, saveat=[10, 20])  # doctest: +SKIP
@@ -411,7 +411,7 @@ class Model:
         Returns:
             The Matplotlib figure.
 
-        Example:
+        Examples:
             >>> model = load("enzyme.xml")  # doctest: +SKIP
             >>> sol = model.solve((0, 20), saveat=np.linspace(0, 20, 81))  # doctest: +SKIP
             >>> model.plot(sol).savefig("enzyme.png")  # doctest: +SKIP

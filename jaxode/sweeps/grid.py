@@ -39,7 +39,7 @@ def vary(values: Any, dim: str = "member") -> Varied:
     Returns:
         A marker to put in place of that leaf.
 
-    Example:
+    Examples:
         >>> import jaxode
         >>> jaxode.sweep(lambda t, y, k: -k * y, (0.0, 1.0), 1.0, jaxode.vary([1.0, 2.0, 3.0], "rate")).y.shape
         (3,)

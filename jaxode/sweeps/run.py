@@ -66,7 +66,7 @@ def sweep(
         (a dict's keys count in sorted order). With `store`, its arrays are read from disk when used. Failures
         are summed up in a warning.
 
-    Example:
+    Examples:
         >>> from jaxode import vary
         >>> sweep(lambda t, y, k: -k * y, (0.0, 1.0), vary([1.0, 2.0], "start"), vary([1.0, 2.0, 3.0], "rate")).y.shape
         (2, 3)
