@@ -79,11 +79,11 @@ def _plain(name: str) -> Compiled:
     return _compiled(_subject(name).loss, _subject(name).members)
 
 
-def _ratio(dear: Compiled, cheap: Compiled) -> float:
+def _ratio(expensive: Compiled, cheap: Compiled) -> float:
     """Time two functions in turn."""
-    rounds = [(seconds(cheap.run), seconds(dear.run, repeats=1))]
+    rounds = [(seconds(cheap.run), seconds(expensive.run, repeats=1))]
     while len(rounds) < _ROUNDS and rounds[0][1] < _LONG:
-        rounds.append((seconds(cheap.run), seconds(dear.run, repeats=1)))
+        rounds.append((seconds(cheap.run), seconds(expensive.run, repeats=1)))
     shortest = np.min(rounds, axis=0)
     return float(shortest[1] / shortest[0])
 

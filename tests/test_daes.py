@@ -21,7 +21,7 @@ def test_the_transistor_amplifier_at_every_tolerance(method):
 
 @pytest.mark.parametrize("name", quick_only(["pendulum3"], ["pendulum2", "pendulum3"]))
 @pytest.mark.parametrize("method", quick_only(["auto"], ["auto", "radau5", "bdf"]))
-def test_the_pendulum(name, method):
+def test_the_pendulum_follows_its_exact_solution(name, method):
     backend = "xla" if (name, method) == ("pendulum2", "auto") else "kernel"
     problem = DAES[name]
     sol = problem.solve(method=method, rtol=1e-7, atol=1e-7, saveat=TIMES, backend=backend).check()

@@ -18,7 +18,7 @@ def ensemble():
     return jax.vmap(lambda k: jaxode.solve(decay, (0, 1), 1.0, k, saveat=TIMES))(np.append(RATES, np.nan))
 
 
-def test_trajectories(ensemble):
+def test_trajectories_are_drawn_with_their_names(ensemble):
     ax = plot.trajectories(ensemble, names=["amount"])
     np.testing.assert_allclose(ax.lines[0].get_ydata(), np.exp(-TIMES), rtol=1e-5)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["amount"]

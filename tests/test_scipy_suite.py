@@ -45,6 +45,6 @@ def cases():
 
 
 @pytest.mark.parametrize(("test", "arguments"), list(cases()))
-def test_scipy(test, arguments, monkeypatch):
+def test_scipys_own_tests_pass(test, arguments, monkeypatch):
     monkeypatch.setattr(suite, "solve_ivp", shim)
     test(**arguments)

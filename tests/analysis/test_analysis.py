@@ -41,7 +41,7 @@ def test_order_conditions_hold_up_to_the_order_and_no_further(name, order):
     assert analysis.order(name) == order and held < 1e-12 and missed > 1e-6
 
 
-def test_real_intervals():
+def test_real_intervals_of_stability_match_known_values():
     expected = {
         "euler": -2,
         "ralston": -2,
@@ -69,7 +69,7 @@ def test_real_intervals():
         (Enright, 3, [90, 90, 87.883, 82.028, 73.097, 59.949, 37.608]),
     ],
 )
-def test_angles(family, first, angles):
+def test_angles_of_stability_match_known_values(family, first, angles):
     methods = [family(order=order) for order in range(first, first + len(angles))]
     np.testing.assert_allclose(list(map(analysis.stability_angle, methods)), angles, atol=6e-4)
     assert list(map(analysis.is_a_stable, methods)) == [angle == 90 for angle in angles]
@@ -79,7 +79,7 @@ def test_brown_can_keep_to_a_stable_formulas():
     assert all(analysis.is_l_stable(Brown(order=order, a_stable=True)) for order in range(1, 9))
 
 
-def test_error_constants():
+def test_error_constants_match_known_values():
     expected = {
         "rk4": "1/120",
         "butcher5": "-1/5760",

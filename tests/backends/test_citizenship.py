@@ -102,7 +102,7 @@ def test_a_symbolic_batch_size():
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, []),
     ],
 )
-def test_a_containers_quota(tmp_path, files, expected):
+def test_a_containers_cpu_quota_is_read(tmp_path, files, expected):
     for name, text in (files | {"groups": "0::/job/step"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)

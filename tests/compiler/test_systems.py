@@ -35,7 +35,7 @@ def by_indices(t, y, k):
 
 
 @pytest.mark.parametrize("f", quick_only([by_matrices], [by_hand, by_matrices, by_indices]))
-def test_a_stiff_network(f):
+def test_a_stiff_network_agrees_with_scipy_in_each_spelling(f):
     rates = np.outer([1, 2, 0.5], RATES)
     sol = jax.vmap(lambda k: jaxode.solve(f, (0, 5), START, k, rtol=1e-8, backend="kernel"))(rates)
     np.testing.assert_allclose(sol.y[1], scipy_solution(by_indices, (0, 5), START, rates[1]).y[:, -1], rtol=1e-6)

@@ -75,7 +75,7 @@ def test_a_system_too_large_for_a_thread_is_refused(emulator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", by_family(NAMES))
-def test_every_method(name, assembled):
+def test_every_method_gives_the_cpus_results(name, assembled):
     def member(k, backend):
         sol = jaxode.solve(smooth, (0, 1), jnp.ones(2), k, method=name, saveat=TIMES, rtol=1e-4, backend=backend)
         return sol.ys, sol.ok, sol.stats.steps

@@ -113,7 +113,7 @@ def test_event_times_against_scipy(method):
     np.testing.assert_allclose(sol.events[0].t[: sol.events[0].count], expected, rtol=1e-6)
 
 
-def test_steady_state(backend):
+def test_a_solve_stops_at_its_steady_state(backend):
     def f(t, y, args):
         return 2 - y
 

@@ -148,12 +148,12 @@ def test_each_component_can_have_its_own_tolerance():
 
 
 @pytest.mark.parametrize(("method", "controller"), [*(("rodas4", name) for name in CONTROLLERS), ("bdf", "butcher")])
-def test_controllers(method, controller):
+def test_each_controller_is_accurate_and_rejects_few_steps(method, controller):
     sol = PROBLEMS["vdpol"].solve(method=method, controller=controller, rtol=1e-7, atol=1e-7).check()
     assert PROBLEMS["vdpol"].error(sol.y) < 3e-5 and sol.stats.rejected < sol.stats.steps / 5
 
 
-def test_dense_output(backend):
+def test_dense_output_interpolates_within_the_span(backend):
     problem, times = PROBLEMS["hemker_7_2"], np.array([[0, 0.3, 9.99], [10, -1, 11]])
     run = jax.vmap(
         lambda end: jaxode.solve(problem.f, (0, end), problem.y0, rtol=1e-9, dense=True, max_steps=400, backend=backend)

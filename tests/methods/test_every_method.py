@@ -131,7 +131,7 @@ TRAPS = {
     ],
 )
 @each_family
-def test_traps(name, backend, first_step):
+def test_awkward_members_are_right_or_fail(name, backend, first_step):
     if name in UNCONTROLLED and first_step:
         pytest.skip("A method that never rejects a step cannot recover from a bad first one.")
 

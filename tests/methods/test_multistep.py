@@ -28,7 +28,7 @@ COUNTERS = {
 
 
 @pytest.mark.parametrize(("name", "method"), COUNTERS)
-def test_work_counters(name, method):
+def test_work_counters_stay_as_pinned(name, method):
     """Steps, evaluations and Jacobians at 1e-6, with room for another machine's rounding."""
     stats = PROBLEMS[name].solve(method=method, rtol=1e-6, atol=1e-6).check().stats
     np.testing.assert_allclose([stats.steps, stats.f_evals, stats.jacobians], COUNTERS[name, method], rtol=0.12, atol=1)

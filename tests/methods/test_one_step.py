@@ -47,7 +47,7 @@ def test_own_methods_have_their_order_and_adapt(name):
 
 
 @pytest.mark.parametrize("name", load("irks"))
-def test_lees_tableaux(name):
+def test_lees_tableaux_have_their_stated_orders(name):
     method = GeneralLinear.irks(name)
     assert method.has_estimate and method.order == int(name[3])
     margin = 0 if name == "s4o3d" else 5  # Its error constant is so small that only the finest steps show it.

@@ -46,7 +46,7 @@ def test_the_energy_does_not_drift_in_100000_orbits(name):
 
 
 @pytest.mark.parametrize("sensitivity", quick_only(["forward"], ["forward", "adjoint"]))
-def test_the_gradient(sensitivity, backend):
+def test_the_gradient_matches_its_closed_form(sensitivity, backend):
     options = {"method": "symplectic4", "dt": 0.02, "sensitivity": sensitivity, "backend": backend}
     gradient = jax.grad(
         lambda k: jaxode.solve(lambda t, y, k: (y[1], -k * k * y[0]), (0, 2), (1.0, 0.0), k, **options).y[0]
@@ -63,6 +63,6 @@ def test_the_gradient(sensitivity, backend):
         (kepler, START, {}, "needs dt"),
     ],
 )
-def test_refusals(f, y0, options, message):
+def test_a_system_that_does_not_suit_is_refused(f, y0, options, message):
     with pytest.raises(ValueError, match=message):
         jaxode.solve(f, (0, 1), y0, method="verlet", **options)

@@ -28,7 +28,7 @@ VALUES = {
 
 
 @pytest.mark.parametrize("text", VALUES, ids=lambda text: text[:30])
-def test_values(text):
+def test_formulas_give_their_values(text):
     assert value(text) == pytest.approx(VALUES[text], abs=1e-14)
 
 
@@ -50,6 +50,6 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize("text", MISTAKES, ids=lambda text: text[:30])
-def test_mistakes(text):
+def test_a_mistake_in_a_formula_is_named(text):
     with pytest.raises(FormulaError, match=MISTAKES[text]):
         value(text)

@@ -234,7 +234,7 @@ SHARED_OUT = """
 
 
 @pytest.mark.slow
-def test_several_devices(tmp_path):
+def test_a_sweep_is_shared_among_several_devices(tmp_path):
     assert output_of(start_python(SHARED_OUT, tmp_path, JAX_NUM_CPU_DEVICES="4")).split() == ["4", "1"]
 
 
