@@ -107,18 +107,18 @@ def trap(t, y, args):
 
 # Name: kind, rate, t0, t1, y0, and the answer.
 TRAPS = {
-    "T1": (0, 1, 0, 0, 1, 1),
-    "T3 short": (0, -1e12, 0, 1e-12, 1, np.exp(-1)),
-    "T3 long": (0, -1e-12, 0, 1e12, 1, np.exp(-1)),
-    "T4": (1, 1, 1, 0, 1, 0),
-    "T4 decay": (0, 1, 1, 0, 1, np.exp(-1)),
-    "T5": (2, 2, 0, 1e-4, 1, np.exp(2e-4)),
-    "B1": (3, 1, 0, np.log(19.9), 1, 19.9),
-    "B2": (4, 1, 0, 1.9, 1, 0.0025),
-    "B3": (0, np.nan, 0, 1, 1, np.nan),
-    "B4 first": (5, 1, 0, 1, 0.1, 1 / 9),
-    "B4 last": (5, 1, 0, 1, 2, np.nan),
-    "B5": (1, 3, 0, 1, 0, 3),
+    "empty span": (0, 1, 0, 0, 1, 1),
+    "tiny span": (0, -1e12, 0, 1e-12, 1, np.exp(-1)),
+    "huge span": (0, -1e-12, 0, 1e12, 1, np.exp(-1)),
+    "backwards": (1, 1, 1, 0, 1, 0),
+    "backwards decay": (0, 1, 1, 0, 1, np.exp(-1)),
+    "NaN outside the span": (2, 2, 0, 1e-4, 1, np.exp(2e-4)),
+    "NaN just beyond the end": (3, 1, 0, np.log(19.9), 1, 19.9),
+    "root near zero": (4, 1, 0, 1.9, 1, 0.0025),
+    "NaN in args": (0, np.nan, 0, 1, 1, np.nan),
+    "before a blow-up": (5, 1, 0, 1, 0.1, 1 / 9),
+    "blow-up": (5, 1, 0, 1, 2, np.nan),
+    "constant slope": (1, 3, 0, 1, 0, 3),
 }
 
 
@@ -136,9 +136,8 @@ def test_awkward_members_are_right_or_fail(name, backend, first_step):
         pytest.skip("A method that never rejects a step cannot recover from a bad first one.")
 
     def run(kind, rate, t0, t1, y0):
-        first = first_step and jnp.where(
-            kind >= 3, first_step, 1e-2 * jnp.abs(t1 - t0) + 1e-30
-        )  # Too long for B1 to B4.
+        # For the last three kinds, the given first step is too long: it meets NaN or a blow-up.
+        first = first_step and jnp.where(kind >= 3, first_step, 1e-2 * jnp.abs(t1 - t0) + 1e-30)
         options = {"method": name, "backend": backend, "first_step": first, "saveat": jnp.array([t0, t1])}
         return jaxode.solve(trap, (t0, t1), y0, (kind, rate, t1), rtol=1e-8, atol=1e-10, max_steps=300_000, **options)
 
@@ -147,10 +146,13 @@ def test_awkward_members_are_right_or_fail(name, backend, first_step):
     np.testing.assert_allclose(sol.y, expected, rtol=accuracy(name), atol=accuracy(name))
     np.testing.assert_array_equal(sol.ok, ~np.isnan(expected))
     np.testing.assert_array_equal(sol.ys[sol.ok], np.stack([inputs[4], sol.y], axis=1)[sol.ok])
-    assert sol.status[place["B3"]] == Status.INVALID_INPUT and sol.stats.steps[place["B3"]] == 0
-    assert sol.t[place["B4 last"]] == pytest.approx(0.5, abs=0.01)
+    assert sol.status[place["NaN in args"]] == Status.INVALID_INPUT and sol.stats.steps[place["NaN in args"]] == 0
+    assert sol.t[place["blow-up"]] == pytest.approx(0.5, abs=0.01)
     if name not in UNCONTROLLED:
-        assert sol.y[place["B5"]] == pytest.approx(3, rel=1e-13) and sol.stats.steps[place["B5"]] <= 10
+        assert (
+            sol.y[place["constant slope"]] == pytest.approx(3, rel=1e-13)
+            and sol.stats.steps[place["constant slope"]] <= 10
+        )
 
 
 @each_family
