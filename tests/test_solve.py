@@ -1,5 +1,6 @@
 """What a user may pass, and what a mistake says."""
 
+import pickle
 from typing import NamedTuple
 
 import equinox
@@ -171,3 +172,14 @@ def test_the_command_line(capsys):
     report = {line[:12].strip(): line[13:] for line in capsys.readouterr().out.splitlines()}
     assert report["back end"].startswith("kernel") and report["failures"] == "0 (20 SUCCESS)"
     assert float(report["error"].split(",")[0]) < 1e-5 and "members per second" in report["speed"]
+
+
+def test_the_package_lists_its_names_before_they_are_imported_and_pickles_as_itself():
+    assert set(jaxode.__all__) <= set(dir(jaxode))
+    assert pickle.loads(pickle.dumps(jaxode)) is jaxode
+
+
+def test_a_solve_runs_with_jit_disabled():
+    with jax.disable_jit():
+        sol = jaxode.solve(lambda t, y, k: -k * y, (0, 1), 1.0, 2.0, method="bs3", saveat=[0.5])
+    assert sol.ys[0] == pytest.approx(np.exp(-1), rel=1e-4)

@@ -15,6 +15,7 @@ FUNCTIONS = {
     "powers of zero": lambda t, y: 1 + (y - y[0]) ** 2 + (y[0] - 0.3) ** 3.0 + t * y**2,
     "custom_jvp": lambda t, y: jax.nn.softplus(y) + jax.nn.relu(y - t) * jnp.tanh(y),
     "cond": lambda t, y: lax.cond(y[0] > 0, lambda: y * y, lambda: -y) + jnp.where(y > 0.4, t, jnp.abs(y)),
+    "map": lambda t, y: lax.map(lambda x: jnp.sin(t * x) * y[0], y),
     "solve": lambda t, y: jnp.linalg.solve(jnp.eye(2) + jnp.outer(y, y), y),
 }
 

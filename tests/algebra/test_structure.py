@@ -1,5 +1,7 @@
 """Sparsity, the linear solvers, and large systems."""
 
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,3 +135,19 @@ def test_a_dense_jacobian_that_cannot_fit_is_refused_and_auto_does_without():
     with pytest.raises(ValueError, match="dense Jacobian of 200,000 equations, 596 GiB"):
         jaxode.solve(f, (0, 1), np.ones(200_000), method="bdf")
     np.testing.assert_allclose(jaxode.solve(f, (0, 1), np.ones(200_000)).y, np.exp(-1), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_users_method_can_read_the_trace_of_the_jacobian(backend):
+    @dataclass(frozen=True)
+    class AddsTheTrace(jaxode.methods.Method):
+        order = 1
+        stiff = True
+
+        def step(self, f, t, y, h, memory):
+            change = jnp.full_like(y, f.trace(f.jacobian(t, y)))
+            return jaxode.methods.Step(y + change, None, lambda: jnp.stack([y, change]), jaxode.methods.Work())
+
+    matrix = np.array([[1.0, 2.0], [3.0, 4.0]])
+    sol = jaxode.solve(lambda t, y, a: a @ y, (0, 1), np.zeros(2), matrix, dt=1, method=AddsTheTrace(), backend=backend)
+    np.testing.assert_array_equal(sol.y, [5, 5])

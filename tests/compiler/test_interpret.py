@@ -46,6 +46,7 @@ OPERATIONS = {
     "where": lambda x, y: jnp.where((x > y) | (x < -1), x, jnp.clip(y, -0.5, 0.5)) + jnp.maximum(x, y),
     "cond": lambda x, y: lax.cond(x[0] > y[0], lambda: jnp.exp(-x * x), lambda: jnp.sin(y)),
     "switch": lambda x, y: lax.switch(index(x), [jnp.sin, jnp.cos, jnp.tanh], y),
+    "platform": lambda x, y: lax.platform_dependent(x, tpu=jnp.cos, default=jnp.sin) + y,
     "while": halve,
     "vmapped while": lambda x, y: jax.vmap(halve)(x.reshape(2, 2), y[:2]).ravel(),
     "nested": lambda x, y: lax.cond(x[1] > 0, halve, jnp.add, x, y),

@@ -211,3 +211,9 @@ def test_several_devices_give_the_result_of_one():
     """
     on_all, on_one = output_of(start_python(script, JAX_NUM_CPU_DEVICES="3")).splitlines()
     assert on_all == on_one and on_all.startswith("[0.8] ")
+
+
+def test_a_problem_and_its_result_describe_themselves(problem):
+    assert f"{len(FREE)} parameters, {DATA.size} measurements" in repr(problem)
+    result = problem.fit(8, progress=False)
+    assert repr(result) == f"<fit.Result of 8 starts; the best objective is {result.values[0]:.8g}>"

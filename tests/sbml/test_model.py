@@ -179,3 +179,17 @@ def test_a_solve_alone_gives_the_bits_that_a_batch_gives():
 
     amounts = np.linspace(0.1, 30, 20)
     np.testing.assert_array_equal(list(map(solve, amounts)), jax.jit(jax.vmap(solve))(amounts))
+
+
+@pytest.mark.slow
+def test_an_event_sees_the_algebraic_rule_hold_after_an_earlier_event():
+    events = [{"when": "time > 1.2", "then": {"x": "9"}}, {"when": "z > 2.5", "then": {"seen": "z"}}]
+    z, seen = solved(["z", "seen"], {"x": 4, "z": 2, "seen": 0}, rules=["0 = z * z - x"], events=events)
+    np.testing.assert_allclose(z, np.where(TIMES > 1.2, 3, 2), rtol=1e-7)
+    np.testing.assert_allclose(seen, np.where(TIMES > 1.2, 3, 0), rtol=1e-7)
+
+
+def test_explain_names_the_back_end_and_the_switches_of_a_model():
+    model = sbml.load(text_of(parameters={"x": 0}, rules=["x' = piecewise(1, time > 2, 0)"]))
+    explanation = model.explain((0, 4))
+    assert explanation.backend == "kernel" and "switches on time" in repr(explanation)

@@ -134,3 +134,14 @@ def test_the_command_takes_names_and_draws_a_narrow_peak_at_its_height(tmp_path,
 def test_a_gradient_by_name(model):
     gradient = jax.grad(lambda p: model.solve((0, 2), p, saveat=[2.0], select=SUGAR).ys[SUGAR][0])({"rate": 0.5})
     assert gradient["rate"] == pytest.approx(-12 / np.e, rel=1e-5)
+
+
+def test_noise_may_use_names(model):
+    def shake(t, y, parameters, dw):
+        return {SUGAR: parameters["rate"] * dw[SUGAR], "Triose": 0 * dw["Triose"]}
+
+    def by_id(t, y, parameters, dw):
+        return {"A": parameters["k1"] * dw["A"], "B": 0 * dw["B"]}
+
+    named, plain = (model.solve((0, 2), dt=0.1, noise=jaxode.Noise(g, jax.random.key(0))).y for g in (shake, by_id))
+    assert named == plain and abs(named["A"] - 6 * np.exp(-1)) > 1e-2

@@ -392,3 +392,26 @@ def test_a_denominator_near_or_beyond_the_range_of_floats(spelling, sensitivity,
 
     members = np.array([[1, 2, 3], [100, 101, 100], [0.01, 0.0101, 100], [0.5, 10, 1000], [1, 1000, 80]])
     np.testing.assert_allclose(jax.vmap(jax.grad(final))(members), jax.vmap(jax.grad(exact))(members), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_adjoint_equations_give_the_gradient_in_many_inputs():
+    """A `custom_vjp` calls for them. With so many inputs, their integrals are not part of the state."""
+
+    @jax.custom_vjp
+    def identity(x):
+        return x
+
+    identity.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+    rates = np.linspace(0.001, 0.02, 100)
+    weights = np.linspace(1, 2, 100)
+    gradient = jax.grad(lambda k: jaxode.solve(lambda t, y, k: -(k @ weights) * identity(y), (0, 1), 1.0, k).y)(rates)
+    np.testing.assert_allclose(gradient, -weights * np.exp(-rates @ weights), rtol=2e-5)
+
+
+def test_an_input_that_only_steers_the_solver_has_a_derivative_of_zero():
+    def final(rtol):
+        return jaxode.solve(lambda t, y, k: -k * y, (0, 1), 1.0, 1.0, rtol=rtol, method="bs3").y
+
+    value, slope = jax.jvp(final, (1e-7,), (1.0,))
+    assert value == pytest.approx(np.exp(-1), rel=1e-5) and slope == 0

@@ -241,6 +241,7 @@ def test_the_default_reads_the_kind_of_noise_from_the_trace(g, options, found):
         ({"g": lambda t, y, a, dw: dw * dw}, ValueError, "must be linear in dw"),
         ({"g": lambda t, y, a, dw: jnp.maximum(dw, 0)}, ValueError, "must be linear in dw"),
         ({"g": lambda t, y, a, dw: jnp.where(dw > 0, dw, 0)}, ValueError, "must be linear in dw"),
+        ({"g": lambda t, y, a, dw: jax.lax.cond(t > 0.5, lambda: dw, lambda: y + dw)}, ValueError, "a term without dw"),
         ({"g": lambda t, y, a, dw: y + dw}, ValueError, "a term without dw"),
         ({"g": lambda t, y, a, dw: jnp.array([1.0, dw[0]])}, ValueError, "a term without dw"),
         ({"g": lambda t, y, a, dw: 0.1 * y}, ValueError, "ignores dw"),

@@ -1,5 +1,6 @@
 """Stores on disks that ignore case, lose files or are far away."""
 
+import asyncio
 import shutil
 from pathlib import Path
 
@@ -10,9 +11,13 @@ import pytest
 import xarray
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from zarr.abc.store import OffsetByteRequest, RangeByteRequest, SuffixByteRequest
+from zarr.core.buffer import default_buffer_prototype
 
 from jaxode import SolveError, methods, sweep, vary
 from jaxode.sweeps import identity
+from jaxode.sweeps.place import Remote
+from jaxode.sweeps.remote import LiteralStore
 from tests.helpers import quick_only
 from tests.sweeps.test_run import EXPECTED, contents, grid
 
@@ -104,3 +109,22 @@ def test_a_store_at_a_url(tmp_path, monkeypatch, scheme):
 def test_a_masked_array_is_refused():
     with pytest.raises(ValueError, match="masked entries"):
         vary(np.ma.masked_equal([1.0, -999.0], -999.0))
+
+
+def test_a_store_at_a_url_lists_its_files_and_reads_parts_of_them(tmp_path):
+    place = Remote(f"memory://{tmp_path}/parts")
+    place.replace("y/c/0", b"abcdef")
+    store = LiteralStore(place)
+    ranges = [RangeByteRequest(1, 3), OffsetByteRequest(4), SuffixByteRequest(3), None]
+
+    async def use():
+        parts = await store.get_partial_values(default_buffer_prototype(), [("y/c/0", each) for each in ranges])
+        return [x.to_bytes() for x in parts], [x async for x in store.list()], [x async for x in store.list_dir("y")]
+
+    assert asyncio.run(use()) == ([b"bc", b"ef", b"def", b"abcdef"], ["y/c/0"], ["c"])
+    assert store == LiteralStore(place) != store.with_read_only(True)
+
+
+def test_a_stored_array_tells_its_length_and_shape(tmp_path):
+    y = grid(store=tmp_path).y
+    assert len(y) == len(EXPECTED) and str(EXPECTED.shape) in repr(y)

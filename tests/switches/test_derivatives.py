@@ -483,3 +483,18 @@ def test_a_division_by_zero_makes_a_jump_of_what_is_continuous(on_state, sensiti
 
     slopes = jax.jacrev(final)(1.1)
     assert dict(zip(signs, slopes.tolist(), strict=True)) == pytest.approx(dict.fromkeys(signs, -2), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_through_both_ends_of_a_clamp():
+    """The state falls at a rate k to 2, decays at k y / 2 to 1, and then falls at k / 2."""
+
+    def final(k):
+        return jaxode.solve(lambda t, y, k: -k / 2 * lax.clamp(1.0, y, 2.0), (0, 3), 3.0, k, rtol=1e-9).y
+
+    def third_phase(k):
+        return 1 - (3 * k - 1 - 2 * np.log(2)) / 2
+
+    assert final(1.0) == pytest.approx(third_phase(1.0), rel=1e-6)
+    assert jax.grad(final)(1.0) == pytest.approx(-1.5, rel=1e-6)
+    assert jax.hessian(final)(1.0) == pytest.approx(0, abs=1e-5)
