@@ -34,6 +34,7 @@ CONDITIONS = {
 }
 FLOOR, MEMBERS, SPREAD, MOST_TIMES = 1e-4, 64, 0.3, 50
 FEWER_MEMBERS = {"Lang": 16, "Chen": 8}  # RoadRunner takes about a second for each.
+TIGHTEST_RTOL = {"Chen": 1e-10}  # For RoadRunner's reference, if not 1e-13. At that, it takes minutes on Chen.
 
 
 def folder_of(name: str) -> Path:
@@ -56,6 +57,7 @@ class Network:
     """
 
     def __init__(self, name: str) -> None:
+        self.name = name
         folder = folder_of(name)
         self.path = next(folder.glob("model_*.xml"))
         self.model, table = sbml.load(self.path), {row["parameterId"]: row for row in _rows(folder, "parameters")}
@@ -148,7 +150,7 @@ class Network:
                 timed(starts[0], np.array([0, 1e-30]))[1] for _ in range(3)
             )
 
-        return Peer("RoadRunner", run, 1e-13)
+        return Peer("RoadRunner", run, TIGHTEST_RTOL.get(self.name, 1e-13))
 
 
 def workload(name: str) -> Workload:
