@@ -19,7 +19,7 @@ from tests.helpers import quick_only
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parent.parent
-SLOW = ("methods", "derivatives", "fitting", "tutorial", "noise")
+SLOW = ("daes", "derivatives", "events", "fitting", "methods", "migrating", "noise", "sbml", "solving", "tutorial")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -35,6 +35,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jaxode.__path__, "jaxode.")]
     results = [doctest.testmod(module) for module in modules]

@@ -53,6 +53,7 @@ def test_the_state_sets_the_precision(backend):
     assert sol.y.dtype == sol.t.dtype == sol.ys.dtype == np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "bdf", "radau5"])
 def test_rank_promotion_may_be_forbidden(method):
     with jax.numpy_rank_promotion("raise"):

@@ -60,6 +60,7 @@ def test_real_intervals_of_stability_match_known_values():
     np.testing.assert_allclose(list(map(analysis.real_interval, expected)), list(expected.values()), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "first", "angles"),
     [

@@ -65,6 +65,7 @@ def test_callbacks_run_though_the_solve_is_unused(kind, ordered):
     assert {0, 0.25, 0.5, 0.75} <= set(times) and (not ordered or times == sorted(times))
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_kernel_unless_the_program_handles_it():
     script = """
         import signal, threading, time, jax, numpy as np, jaxode

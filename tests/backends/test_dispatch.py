@@ -9,7 +9,7 @@ from jax import export
 
 import jaxode
 from jaxode.problems import SWEEPS
-from tests.helpers import decay, output_of, start_python
+from tests.helpers import decay, output_of, slow, start_python
 
 
 @pytest.mark.parametrize("size", [0, 1, 7, 1001])
@@ -28,7 +28,7 @@ def test_vmap_inside_vmap(backend):
     np.testing.assert_allclose(jax.vmap(inner, (1, None, 0))(starts, rates, ends), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["robertson", "hires"])
+@pytest.mark.parametrize("name", ["robertson", slow("hires")])
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_default_lowers_for_accelerators_without_any_call_out(platform, name):
     run = jax.jit(jax.vmap(lambda k: SWEEPS[name].solve(k, 1e-4)))
@@ -40,7 +40,7 @@ def test_the_default_lowers_for_accelerators_without_any_call_out(platform, name
     ("f", "size", "reason"),
     [
         (lambda t, y, k: -jnp.linalg.eigvalsh(jnp.diag(k * y)) * np.log(2), 2, "no rule for the primitive 'eigh'"),
-        (lambda t, y, k: -y * np.log(2), 30_000, "too large"),
+        slow(lambda t, y, k: -y * np.log(2), 30_000, "too large"),
         (
             lambda t, y, k: jax.pure_callback(lambda y: -y * np.log(2), y, y, vmap_method="expand_dims"),
             2,
@@ -101,6 +101,7 @@ def test_results_do_not_depend_on_threads_neighbours_or_concurrent_calls():
         jaxode.set_num_threads(0)
 
 
+@pytest.mark.slow
 def test_a_large_kernel_called_from_a_small_stack():
     script = """
         import threading, jax, numpy as np, jaxode

@@ -12,6 +12,7 @@ from jaxode.jaxprs.interpreter import all_equations
 from tests.compiler.test_interpret import OPERATIONS, VECTORS
 
 
+@pytest.mark.slow
 def test_a_batch_wider_than_the_pool_with_saves_and_an_event():
     rates, times = np.geomspace(0.1, 1e4, 700), np.array([0.5, 1.0])
     half = jaxode.Event(lambda t, y, k: y[0] - 0.5, terminal=False, keep=1)

@@ -14,7 +14,7 @@ from jax import lax, nn
 from jax.scipy import linalg
 
 from jaxode.compiler import cost
-from tests.helpers import on_kernel
+from tests.helpers import on_kernel, slow
 
 RANDOM = np.random.default_rng(1)
 MATRIX = RANDOM.normal(size=(4, 4))
@@ -89,7 +89,7 @@ def assert_agrees(function, *batches, tolerance=1e-11, looped=False):
         np.testing.assert_allclose(result, expected[name], rtol=tolerance, atol=tolerance, err_msg=name)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-5)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), slow(np.float32, 2e-5)])
 def test_every_operation(dtype, tolerance, looped):
     with jax.enable_x64(dtype == np.float64):
         batches = VECTORS.astype(dtype)

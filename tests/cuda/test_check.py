@@ -95,6 +95,7 @@ def test_a_pass_that_cannot_be_recorded_says_so(tmp_path, capsys):
     assert command.run(child_that(FINISHED)) == 1 and "could not be recorded" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_without_a_gpu_the_command_says_so():
     result = subprocess.run([sys.executable, "-m", "jaxode", "--check-gpu"], capture_output=True, text=True)
     assert result.returncode == 2 and "JAX sees no NVIDIA GPU" in result.stderr

@@ -54,6 +54,7 @@ def test_on_a_gpu_the_kernel_is_opt_in():
     assert asked.backend == "kernel" and "NVIDIA" in asked.reason
 
 
+@pytest.mark.slow
 def test_the_command_for_a_gpu_says_when_there_is_none():
     root = Path(__file__).parents[2]
     result = subprocess.run([sys.executable, "-m", "benchmarks.gpu"], cwd=root, capture_output=True, text=True)

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 import jaxode
 from jaxode import Doses, Event, Status
 from jaxode.problems import models
-from tests.helpers import decay, scipy_solution
+from tests.helpers import decay, scipy_solution, slow
 
 G = 9.81
 
@@ -101,7 +101,7 @@ def test_a_reset_that_parks_the_state_on_the_surface():
     assert sol.status == Status.SUCCESS and sol.events[0].count == 1
 
 
-@pytest.mark.parametrize("method", ["auto", "bdf"])
+@pytest.mark.parametrize("method", ["auto", slow("bdf")])
 def test_event_times_against_scipy(method):
     def threshold(t, y, args=None):
         return y[0] - 100

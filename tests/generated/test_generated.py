@@ -30,7 +30,7 @@ def problem_of(*features, base=DECAY):
     return Problem(parts=(base, *features), span=(0.0, 4.0), saves=(0.3,))
 
 
-@pytest.mark.parametrize("seed", quick_only(SEEDS[1:3], (*SEEDS, FITTED_SEED, *PETAB_SEEDS, *RANDOM_SEEDS)))
+@pytest.mark.parametrize("seed", quick_only(SEEDS[2:3], (*SEEDS, FITTED_SEED, *PETAB_SEEDS, *RANDOM_SEEDS)))
 def test_a_generated_problem_agrees_with_its_reference(seed):
     case, text = prepare(seed)
     fault, _ = execute(text)
@@ -78,6 +78,7 @@ def test_a_seed_gives_the_same_case_again_and_its_repr_rebuilds_it():
     assert eval(repr(draw(5)), names) == draw(5) != draw(5, attempt=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 def test_the_text_of_each_spelling_is_the_equation_of_the_reference(kind):
     """M times the reference's y' must be the script's f, at states that satisfy the constraints."""

@@ -16,6 +16,7 @@ from tests.helpers import FAMILIES, by_family, measured_order, quick_only, smoot
 
 every_method = pytest.mark.parametrize("name", quick_only(FAMILIES, NAMES))
 each_family = pytest.mark.parametrize("name", by_family(NAMES))
+each_family_some_quickly = pytest.mark.parametrize("name", by_family(NAMES, quick=("auto", "rodas5p", "bdf")))
 UNCONTROLLED = ("lambert_euler", "ashour_hanna")  # They never reject a step.
 RICCATI = PROBLEMS["riccati"]
 TIMES = np.linspace(1, 2, 14)
@@ -65,7 +66,7 @@ def at_rest(a, **options):
     return jaxode.solve(f, (0.0, 3.0), jnp.ones(2), a, rtol=1e-8, atol=1e-8, max_steps=10**6, **options).y[0]
 
 
-@each_family
+@each_family_some_quickly
 def test_gradient_from_rest(name):
     gradient = jax.grad(at_rest)(1.0, method=name, backend="kernel")
     assert gradient == pytest.approx(1 - np.cos(3) + np.sin(3), abs=3 * accuracy(name))
@@ -130,7 +131,7 @@ TRAPS = {
         pytest.param("xla", None, marks=pytest.mark.slow),
     ],
 )
-@each_family
+@each_family_some_quickly
 def test_awkward_members_are_right_or_fail(name, backend, first_step):
     if name in UNCONTROLLED and first_step:
         pytest.skip("A method that never rejects a step cannot recover from a bad first one.")
@@ -166,7 +167,7 @@ def test_fixed_steps_have_no_unit_of_time(name):
     np.testing.assert_allclose(sol.y, np.exp(-1), rtol=accuracy(name))
 
 
-@each_family
+@each_family_some_quickly
 def test_breakpoints_doses_and_events(name):
     """A narrow pulse between breakpoints, then a dose at a saved time, then a terminal event."""
 

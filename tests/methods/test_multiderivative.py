@@ -59,11 +59,13 @@ HIGH = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LOW)
 def test_low_orders_at_fixed_step(method):
     assert measured_order(method) == pytest.approx(method.order, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*HIGH, Obrechkoff(3, 3), Obrechkoff(3, 4)])
 def test_high_orders_at_fixed_step(method):
     """Rounding hides these orders on most problems. On y = t**(p + 1), each step adds exactly C h**(p+1) y^(p+1)."""

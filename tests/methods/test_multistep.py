@@ -115,6 +115,7 @@ FIXED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "order"), FIXED)
 def test_fixed_step_formulas_start_without_loss_of_order(method, order):
     assert method.order == order

@@ -22,7 +22,7 @@ from jaxode.methods import (
 from jaxode.methods.general_linear import PREDICTORS
 from jaxode.methods.tableau import load
 from jaxode.problems import PROBLEMS
-from tests.helpers import decay, measured_order
+from tests.helpers import decay, measured_order, quick_only
 
 GAMMA = (3 + 3**0.5) / 6
 TURN = np.array([[0.75, 0.25], [0.25, 0.75]])
@@ -38,6 +38,7 @@ OWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OWN)
 def test_own_methods_have_their_order_and_adapt(name):
     method, order = OWN[name]
@@ -46,7 +47,7 @@ def test_own_methods_have_their_order_and_adapt(name):
     assert PROBLEMS["riccati"].error(PROBLEMS["riccati"].solve(method=method, rtol=1e-8).y) < 2e-5
 
 
-@pytest.mark.parametrize("name", load("irks"))
+@pytest.mark.parametrize("name", quick_only(["s2o1a", "s3o2a"], load("irks")))
 def test_lees_tableaux_have_their_stated_orders(name):
     method = GeneralLinear.irks(name)
     assert method.has_estimate and method.order == int(name[3])

@@ -32,7 +32,7 @@ def test_other_methods_reach_every_reference(name, method):
     assert_reaches_reference(name, method)
 
 
-@pytest.mark.parametrize("method", ["brown", "enright", pytest.param(Brown(a_stable=True), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", quick_only(["brown"], ["brown", "enright", Brown(a_stable=True)]))
 @pytest.mark.parametrize("name", HARD)
 def test_multiderivative_methods_on_very_stiff_problems(name, method):
     problem, tolerances = PROBLEMS[name], jnp.array([1e-4, 1e-6, 1e-8])
@@ -101,7 +101,7 @@ def test_long_fixed_steps_on_a_stiff_problem(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "bdf"])
-@pytest.mark.parametrize("name", ["robertson", "hires", pytest.param("pollution", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", quick_only(["robertson"], ["robertson", "hires", "pollution"]))
 @pytest.mark.parametrize("backend", ["kernel", pytest.param("xla", marks=pytest.mark.slow)])
 def test_stiff_sweeps_in_float32(name, method, backend):
     sweep = SWEEPS[name]

@@ -141,6 +141,7 @@ def test_an_estimated_parameter_that_nothing_uses_gets_a_warning(tmp_path):
     assert len(seen) == 1
 
 
+@pytest.mark.slow
 def test_periods_of_version_2(tmp_path):
     path = write(
         tmp_path,

@@ -71,6 +71,7 @@ def test_submodels_come_from_local_files_only(tmp_path):
         sbml.load(composed("urn:example:part"))
 
 
+@pytest.mark.slow
 def test_the_command_writes_csv_zarr_and_a_plot(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.xml").write_text(CHAIN)

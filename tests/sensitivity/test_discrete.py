@@ -43,6 +43,7 @@ def test_with_dt_it_is_the_derivative_of_the_steps(method, backend):
     np.testing.assert_allclose(jax.grad(loss)(p), (above - below) / (2 * h), rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", matrix("bdf")])
 def test_the_small_entries_of_a_gradient_have_right_digits(method):
     times, weights = np.linspace(0.25, 5, 20), np.cos(np.arange(160)).reshape(20, 8)

@@ -60,6 +60,7 @@ def test_a_matrix_of_orders_and_a_species_that_is_absent(sensitivity):
     np.testing.assert_allclose(gradient, [-np.exp(-2), 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_each_member_keeps_to_its_own_span(options):
     def final(p, span):
         return jaxode.solve(
@@ -92,6 +93,7 @@ def test_gradients_in_the_times(options):
             np.testing.assert_allclose(ours, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 @pytest.mark.parametrize(
     ("outer", "inner"),
@@ -146,6 +148,7 @@ def test_a_derivative_that_fails_alone_is_nan_and_the_value_stands(options):
     assert value == pytest.approx(np.exp(-1)) and np.isnan(gradient)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_breakpoint(options):
     def final(stop):
         return jaxode.solve(
@@ -185,6 +188,7 @@ def test_closed_over_values(options):
     np.testing.assert_allclose(jax.jit(jax.grad(final, (0, 1)))(0.5, 1 + 2j), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_component_held_at_zero_forgets_its_past(options):
     def final(x):
         return jaxode.solve(lambda t, y, k: k * (t - 3), (0, 5), x[0], x[1], nonnegative=True, **options).y
@@ -284,6 +288,7 @@ def fit(loss, start, optimiser, steps):
     return result, losses
 
 
+@pytest.mark.slow
 def test_optax_recovers_robertsons_constants():
     def observed(logs):
         def f(t, y, k):
@@ -319,6 +324,7 @@ def test_a_neural_ode_learns():
     assert losses[-1] < losses[0] / 30
 
 
+@pytest.mark.slow
 def test_an_input_that_is_small_by_its_units_and_one_that_only_passes_through_zero(options):
     """A lag with R C = 1e-9 is run until it has long settled; beside it, a state rests but for a tiny drive."""
 

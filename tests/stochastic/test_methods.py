@@ -146,6 +146,7 @@ def test_the_stationary_moment_of_a_double_well():
     assert_mean(ensemble(member, 40_000) ** 2, 0.8934649696)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method, share", [("linearly_implicit", 1), ("linearly_implicit_euler", 1 / 51)])
 def test_the_variance_of_a_component_a_hundred_times_faster_than_the_step(method, share):
     def member(key):

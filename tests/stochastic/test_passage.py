@@ -37,6 +37,7 @@ def test_the_exit_from_a_disc_lies_on_its_edge_and_takes_the_mean_time():
     assert_mean(sol.y, [0.5, 0])
 
 
+@pytest.mark.slow
 def test_a_reset_starts_an_independent_passage_and_leaves_the_other_components_their_variance():
     def member(key, saveat=None):
         spike = Event(lambda t, y, _: y[0] - 1, terminal=False, reset=lambda t, y, _: y.at[0].set(0), keep=3)

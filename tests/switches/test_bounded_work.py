@@ -35,6 +35,7 @@ def buzz(t):
     return 1000 * jnp.abs(jnp.cos(1e4 * np.pi * t))
 
 
+@pytest.mark.slow
 def test_a_term_that_is_not_used_costs_no_steps():
     def f(t, y, zero):
         clicks = 1000.0 * (t % 1e-4 < 1e-5)
@@ -54,6 +55,7 @@ def test_a_term_that_is_not_used_costs_no_steps():
     assert attempts(sol) < 2000
 
 
+@pytest.mark.slow
 def test_a_gate_that_is_shut_for_an_instant_or_by_a_parameter_hides_nothing():
     def final(p):
         def f(t, y, p):
@@ -109,6 +111,7 @@ def test_the_derivative_of_a_slide_fails_at_once_and_the_value_stands(sensitivit
     np.testing.assert_allclose(gradients, [-19.6, np.nan])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", quick_only(["auto"], ["auto", "bdf"]))
 def test_dense_output_holds_a_year_of_hourly_data(method):
     hours = np.arange(8761.0)

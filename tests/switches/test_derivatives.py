@@ -467,8 +467,10 @@ SATURATED_POLES = {
 }
 
 
-@pytest.mark.parametrize("sensitivity", quick_only(["forward"], MODES))
-@pytest.mark.parametrize("on_state", [False, slow(True)])
+@pytest.mark.parametrize(
+    ("on_state", "sensitivity"),
+    [slow(False, "forward"), slow(False, "adjoint"), slow(True, "forward"), matrix(True, "adjoint")],
+)
 def test_a_division_by_zero_makes_a_jump_of_what_is_continuous(on_state, sensitivity):
     """Each spelling is the sign of a - b, and drives its own component, at its own time."""
     signs = DIVIDED_KINKS if on_state else DIVIDED_KINKS | SATURATED_POLES

@@ -13,7 +13,7 @@ both_ways = pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 one_way_quickly = pytest.mark.parametrize("sensitivity", quick_only(["adjoint"], ["forward", "adjoint"]))
 
 
-@both_ways
+@one_way_quickly
 def test_a_jump_on_time_and_one_on_the_state(sensitivity, backend):
     def f(t, y, p):
         return jnp.stack([-y[0] + (t > p[0]), jnp.where(y[1] < 1, p[1], 0.5)])
