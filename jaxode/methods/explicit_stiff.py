@@ -15,6 +15,7 @@ from jaxode.methods.base import Method, Step
 from jaxode.work import Work
 
 _RATIO_IF_NOT_FINITE = 0.5
+_LEAST_FIRST_STEP = 16  # In roundings of the time, so that the step advances it.
 # In Ashour and Hanna's rule, as Purba gives it.
 _TINY = 1e-15  # Added to a denominator that may be 0.
 _MOST_RATIO = 2
@@ -69,6 +70,18 @@ class AshourHanna(Method):
 
     order = 2
     controller = None
+
+    def first_step(self, f: Field, t: Scalar, y: Vector) -> Scalar | None:
+        """Start very short if the state has tangents, and otherwise leave the size to the usual estimate.
+
+        That estimate sees the state alone, and counts on a rejection if the step is too long for the tangents. This
+        method would keep such a step. A short one costs little, since each next step may be twice as long.
+        """
+        if f.own_slope is None:
+            return None
+        span = jnp.where(jnp.isinf(f.end), 1, jnp.abs(f.end - t))
+        shortest = _LEAST_FIRST_STEP * jnp.finfo(span.dtype).eps * jnp.maximum(jnp.abs(t), span)
+        return jnp.maximum(span * jnp.min(f.rtol), shortest)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, and size the next."""
