@@ -287,6 +287,9 @@ def _assertions(case, answer):
     if variant.order == 2 and any(map(_may_spoil_second_derivatives, parts)):
         body.append("# Where it is lost to cancellation, a second derivative may be NaN, but not wrong.")
         body.append('result["derivative"] = np.where(np.isnan(result["derivative"]), DERIVATIVE, result["derivative"])')
+        if variant.fixed_steps:
+            body.append('lost = np.isnan(coarse["derivative"])')
+            body.append('coarse["derivative"] = np.where(lost, result["derivative"], coarse["derivative"])')
     if variant.order:
         body.append(f'compare("derivative", result["derivative"], DERIVATIVE, {_allowed(case, answer, variant.order)})')
     if variant.all_inputs:

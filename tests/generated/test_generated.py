@@ -17,11 +17,13 @@ from tests.generated.checking import Fault, execute, prepare
 from tests.generated.parts import BASES, FEATURES, MASSES, Branch, Dice
 from tests.generated.reducing import reduce
 from tests.generated.workers import Died, TimedOut, Worker
-from tests.helpers import quick_only
+from tests.helpers import matrix, quick_only
 
 SEEDS = (325, 1374, 1781, 3268, 4739, 4854, 6492, 8905, 87)
 FITTED_SEED, PETAB_SEEDS = 24000023, (131, 331)
-RANDOM_SEEDS = (16, 36, 56)
+RANDOM_SEEDS = (16, 36)
+# The first takes long. The second has fixed steps, and a second derivative that is lost to cancellation.
+FURTHER_SEEDS = (56, 165036015)
 KINDS = (*BASES, *FEATURES, *MASSES)
 DECAY = parts.Decay(rate=0.5, start=1.5)
 
@@ -30,7 +32,9 @@ def problem_of(*features, base=DECAY):
     return Problem(parts=(base, *features), span=(0.0, 4.0), saves=(0.3,))
 
 
-@pytest.mark.parametrize("seed", quick_only(SEEDS[2:3], (*SEEDS, FITTED_SEED, *PETAB_SEEDS, *RANDOM_SEEDS)))
+@pytest.mark.parametrize(
+    "seed", [*quick_only(SEEDS[2:3], (*SEEDS, FITTED_SEED, *PETAB_SEEDS, *RANDOM_SEEDS)), *map(matrix, FURTHER_SEEDS)]
+)
 def test_a_generated_problem_agrees_with_its_reference(seed):
     case, text = prepare(seed)
     fault, _ = execute(text)
