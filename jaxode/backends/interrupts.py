@@ -1,4 +1,4 @@
-"""Let Ctrl-C stop a running kernel.
+"""Let Ctrl-C stop a running kernel, and a long loop in Python.
 
 A kernel puts a handler of its own in front of Python's, which counts the signal and passes it on. Its threads watch
 the count, and when that changes they ask here whether to stop.
@@ -6,7 +6,11 @@ the count, and when that changes they ask here whether to stop.
 
 import ctypes
 import signal
+import sys
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 
 # Seconds. A thread that waits for JAX looks for signals five times a second, and should see this one before our error.
@@ -48,3 +52,33 @@ def symbols() -> dict[str, int]:
         "PyOS_getsig": _address(ctypes.pythonapi.PyOS_getsig),
         "PyOS_setsig": _address(ctypes.pythonapi.PyOS_setsig),
     }
+
+
+@contextmanager
+def keeping_interrupts() -> Iterator[Callable[[], None]]:
+    """Yield a function that raises any `KeyboardInterrupt` that Python has dropped since the block began.
+
+    Python drops an exception that is raised in a finaliser, or in a callback of the garbage collector. JAX has such
+    a callback, so a Ctrl-C that comes during a collection would be lost, and a long run would go on.
+    """
+    is_dropped = False
+    earlier_hook = sys.unraisablehook
+
+    def hook(unraisable: "sys.UnraisableHookArgs") -> None:
+        nonlocal is_dropped
+        if unraisable.exc_type is KeyboardInterrupt:
+            is_dropped = True
+        else:
+            earlier_hook(unraisable)
+
+    def raise_if_dropped() -> None:
+        if is_dropped:
+            raise KeyboardInterrupt
+
+    if threading.current_thread() is threading.main_thread():  # Only that thread is interrupted.
+        sys.unraisablehook = hook
+    try:
+        yield raise_if_dropped
+    finally:
+        if sys.unraisablehook is hook:
+            sys.unraisablehook = earlier_hook

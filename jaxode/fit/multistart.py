@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm import tqdm
 
+from jaxode.backends.interrupts import keeping_interrupts
 from jaxode.fit.batches import Batches
 from jaxode.fit.likelihood import Likelihood
 from jaxode.fit.optimiser import LocalSearch
@@ -116,7 +117,8 @@ class Optimiser:
             [Start(number=k, variables=point, low=low, high=high) for k, point in enumerate(points) if k not in endings]
         )
         best = min((ending.objective for ending in endings.values()), default=np.inf)
-        with tqdm(total=len(starts), initial=len(endings), unit=" starts", delay=0.5, disable=not progress) as bar:
+        bar = tqdm(total=len(starts), initial=len(endings), unit=" starts", delay=0.5, disable=not progress)
+        with bar, keeping_interrupts() as raise_if_interrupted:
             try:
                 for ending in search.run(chooser.ready(endings)):
                     endings[ending.start] = ending
@@ -126,6 +128,7 @@ class Optimiser:
                         store.write(ending)
                     bar.set_postfix_str(f"best {best:.7g}", refresh=False)
                     bar.update()
+                    raise_if_interrupted()
             except KeyboardInterrupt:
                 finished = len(endings)
                 endings = {ending.start: ending for ending in search.unfinished()} | endings

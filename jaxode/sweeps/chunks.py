@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 from tqdm import tqdm  # `tqdm.auto` warns in a notebook that has no widgets; the text bar works everywhere.
 
+from jaxode.backends.interrupts import keeping_interrupts
 from jaxode.frontend.tracing import Traced
 from jaxode.solution import Solution
 from jaxode.sweeps.grid import Grid, Region, divide_up, region_shape, regions
@@ -102,15 +103,17 @@ def solve_chunks(
         disable=not progress,
     )
     try:
-        for number, region in enumerate(regions(grid.shape, results.chunk)):
-            if not results.lacks(number):
-                continue
-            values = _on_devices(grid.gather(region, padded), mesh, jax.P("members"))
-            if compiled is None:
-                compiled = _solve_chunk.lower(member, mesh, shared, values).compile()
-            pending.append((number, region, pool.submit(solve_chunk, compiled, values)))
-            if len(pending) > 1:
-                collect(*pending.pop(0))
+        with keeping_interrupts() as raise_if_interrupted:
+            for number, region in enumerate(regions(grid.shape, results.chunk)):
+                if not results.lacks(number):
+                    continue
+                raise_if_interrupted()
+                values = _on_devices(grid.gather(region, padded), mesh, jax.P("members"))
+                if compiled is None:
+                    compiled = _solve_chunk.lower(member, mesh, shared, values).compile()
+                pending.append((number, region, pool.submit(solve_chunk, compiled, values)))
+                if len(pending) > 1:
+                    collect(*pending.pop(0))
         for last in pending:
             collect(*last)
     finally:

@@ -1,7 +1,9 @@
+import gc
 import json
 import shutil
 import signal
 import socket
+import sys
 import threading
 import time
 from pathlib import Path
@@ -14,6 +16,7 @@ import zarr
 
 import jaxode
 from jaxode import Status, sweep, vary
+from jaxode.sweeps.memory import InMemory
 from tests.helpers import decay, output_of, start_python
 
 STARTS = np.arange(1.0, 4)
@@ -170,6 +173,24 @@ def test_ctrl_c_while_a_thread_starts_leaves_none_for_python_to_wait_for(tmp_pat
     np.testing.assert_array_equal(grid(store=tmp_path).y[...], grid().y)
 
 
+def test_an_interrupt_that_python_drops_still_stops_the_sweep(monkeypatch):
+    class InterruptedFinaliser:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    written, write, hook = [], InMemory.write, sys.unraisablehook
+
+    def write_and_be_interrupted(self, number, *chunk):
+        write(self, number, *chunk)
+        written.append(number)
+        InterruptedFinaliser()
+
+    monkeypatch.setattr(InMemory, "write", write_and_be_interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        grid(chunk_size=1)
+    assert written == [0] and sys.unraisablehook is hook
+
+
 LONG = """
     import resource, signal, sys, numpy as np, jaxode
     if len(sys.argv) > 2:  # Writes beyond this size fail, as on a full disk.
@@ -192,7 +213,9 @@ def finished_chunks(store):
 
 
 @pytest.mark.slow
-def test_a_run_survives_a_full_disk_an_interrupt_and_a_kill(tmp_path):
+def test_a_run_survives_a_full_disk_an_interrupt_and_a_kill(tmp_path, request):
+    gc.disable()  # A full collection here can take longer than the sweep that is to be stopped.
+    request.addfinalizer(gc.enable)
     broken = tmp_path / "broken"
     whole = tmp_path / "whole"
     assert "Run the sweep again to resume" in start_python(LONG, broken, 8000).communicate(timeout=120)[1]
