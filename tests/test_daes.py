@@ -7,13 +7,13 @@ import pytest
 
 import jaxode
 from jaxode.problems import DAES
-from tests.helpers import quick_only, scipy_solution
+from tests.helpers import matrix, quick_only, scipy_solution
 
 TIMES = np.linspace(0, 10, 21)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["bdf", "auto", "radau5"])
+@pytest.mark.parametrize("method", [matrix("bdf"), "auto", matrix("radau5")])
 def test_the_transistor_amplifier_at_every_tolerance(method):
     problem, tolerances = DAES["transistor"], np.geomspace(1e-3, 1e-9, 25)
     sol = jax.vmap(lambda tolerance: problem.solve(method=method, rtol=tolerance, atol=tolerance))(tolerances).check()

@@ -12,7 +12,7 @@ from jaxode.compiler.passes import make_plan
 from jaxode.compiler.trace.stages import Stages
 from jaxode.core.program import Program
 from jaxode.problems import models
-from tests.helpers import on_kernel
+from tests.helpers import by_family, on_kernel
 
 SIZE = 120
 RANDOM = np.random.default_rng(2)
@@ -96,7 +96,7 @@ def test_the_code_does_not_grow_with_the_arrays():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", *METHODS])
+@pytest.mark.parametrize("method", by_family(["auto", *METHODS]))
 def test_a_whole_solve_with_saves_doses_and_an_event(method):
     y0 = models.brusselator_start(30)
     options = {

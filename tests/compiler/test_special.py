@@ -18,7 +18,7 @@ from jaxode.algebra.sparsity import find_pattern
 from jaxode.compiler import cost, passes
 from jaxode.compiler.graph.operations import Invoke, Repeat, While, walk
 from tests.cuda.emulator import emulated
-from tests.helpers import on_kernel, quick_only
+from tests.helpers import matrix, on_kernel, quick_only
 
 COUNT = 120
 CORNERS = [0.0, -0.0, 1.0, 2.0, 3.0, 0.5, -0.5, -1.0, -2.0, -2.5, np.inf, -np.inf, np.nan]
@@ -206,7 +206,7 @@ def test_a_stiff_method_takes_functions_of_the_state(method, size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, matrix(np.float32)])
 @pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 def test_derivatives_of_a_stiff_solve(sensitivity, dtype):
     y0 = np.linspace(0.3, 0.6, 3)

@@ -43,7 +43,7 @@ def test_a_stiff_network_agrees_with_scipy_in_each_spelling(f):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("f", "sensitivity"), [(by_hand, "adjoint"), (by_indices, "auto"), matrix(by_matrices, "forward")]
+    ("f", "sensitivity"), [matrix(by_hand, "adjoint"), (by_indices, "auto"), matrix(by_matrices, "forward")]
 )
 def test_the_gradient_of_a_stiff_network(f, sensitivity):
     def loss(k):

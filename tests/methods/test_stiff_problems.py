@@ -8,7 +8,7 @@ import pytest
 import jaxode
 from jaxode.methods import NAMES, Brown, named
 from jaxode.problems import PROBLEMS, SWEEPS, models
-from tests.helpers import quick_only
+from tests.helpers import matrix, quick_only
 
 STIFF = [name for name in NAMES if named(name).stiff] + ["auto"]
 SEPARATE = [name for name in PROBLEMS if not name.startswith("kidney")]
@@ -26,7 +26,7 @@ def test_multistep_reaches_every_reference(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "bdf", "mebdf", "radau5"])
+@pytest.mark.parametrize("method", ["auto", "bdf", matrix("mebdf"), matrix("radau5")])
 @pytest.mark.parametrize("name", SEPARATE)
 def test_other_methods_reach_every_reference(name, method):
     assert_reaches_reference(name, method)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxode import sbml
+from tests.helpers import matrix
 from tests.sbml.writing import text_of
 
 CHAIN = {"species": {"A": 1, "B": 0, "C": 0}, "reactions": {"A -> B": "k * A", "B -> C": "2 * B"}}
@@ -37,7 +38,7 @@ def test_an_event_beside_a_comparison_that_rests_on_its_boundary(sensitivity):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
-@pytest.mark.parametrize("second", [{"when": "time >= k2"}, {"when": "time >= 0.5", "delay": "k2 - 0.5"}])
+@pytest.mark.parametrize("second", [{"when": "time >= k2"}, matrix({"when": "time >= 0.5", "delay": "k2 - 0.5"})])
 def test_events_that_coincide_spoil_only_the_derivatives_that_would_part_them(sensitivity, second):
     """x(2) is k3 (2 - k1) + 10 (2 - k2). To share the whole jump between k1 and k2 would give -5.5 for each."""
     events = [{"when": "time >= k1", "then": {"a": "k3"}}, {**second, "then": {"b": "10"}}]

@@ -5,6 +5,7 @@ import pytest
 
 import jaxode
 from jaxode import sbml, vary
+from tests.helpers import matrix
 from tests.sbml.writing import CHAIN, text_of
 
 TIMES = np.linspace(0, 4, 9)
@@ -93,7 +94,7 @@ def test_events_by_the_specification():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
+@pytest.mark.parametrize("sensitivity", [matrix("forward"), "adjoint"])
 def test_gradients_through_a_delayed_event_and_a_piecewise(sensitivity):
     event = {"when": "x < k1", "delay": "k2", "then": {"z": "1", "since": "time"}}
     rules = ["x' = -x", "u' = z + piecewise(1, time > k3, 0) + piecewise(1, time > since + 2, 0)"]

@@ -67,6 +67,7 @@ def test_a_pulse_in_a_law_is_not_missed():
     assert_mean(runs(text, 10, "A").ys["A"], 10)
 
 
+@pytest.mark.slow
 def test_events_on_the_time_and_on_the_state_with_a_delay_and_a_rule(backend):
     """Each fifth birth is undone, with all the others, a moment later. From the time 4 there are no more."""
     text = text_of(

@@ -63,7 +63,7 @@ def at_a_switch(x, rate, **options):
         matrix(at_the_end, "forward", "radau5"),
         slow(at_the_end, "adjoint", "auto"),
         matrix(at_an_event, "forward", "rodas5p"),
-        slow(at_an_event, "adjoint", "rodas5p"),
+        matrix(at_an_event, "adjoint", "rodas5p"),
         slow(at_a_reset, "forward", "bdf"),
         matrix(at_a_dose, "forward", "auto"),
         slow(at_a_switch, "adjoint", "rodas5p"),
@@ -79,7 +79,8 @@ def test_two_derivatives_of_a_fast_component_by_a_time(value, sensitivity, metho
     np.testing.assert_allclose(hessians, jax.vmap(jax.hessian(exact))(INPUTS), atol=5e-3)
 
 
-@pytest.mark.parametrize("sensitivity", [slow("forward"), "adjoint"])
+@pytest.mark.slow
+@pytest.mark.parametrize("sensitivity", ["forward", "adjoint"])
 def test_the_time_at_which_a_fast_component_reaches_a_level(sensitivity, backend):
     def time(x, rate):
         event = Event(lambda t, y, _: y[1] - x[0] / 5)

@@ -71,6 +71,7 @@ def test_each_member_keeps_to_its_own_span(options):
     np.testing.assert_allclose(jax.vmap(jax.grad(final), (None, 0))(2.0, spans), [1, 4.8, 0])
 
 
+@pytest.mark.slow
 def test_gradients_in_the_times(options):
     def outputs(t0, t1, saveat):
         sol = jaxode.solve(

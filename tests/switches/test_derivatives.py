@@ -117,7 +117,7 @@ KINKS = [
 
 @pytest.mark.parametrize(
     ("sensitivity", "backend"),
-    [slow("forward", "auto"), slow("adjoint", "auto"), matrix("forward", "xla")],
+    [slow("forward", "auto"), matrix("adjoint", "auto"), matrix("forward", "xla")],
 )
 def test_second_derivatives_through_kinks_on_time_and_on_the_state(sensitivity, backend):
     """y' = max(t - s p, 0) gives (2 - s p)**2 / 2. The last component is a clock."""

@@ -99,6 +99,7 @@ def test_other_spellings_in_both_directions(name):
     np.testing.assert_allclose(run(np.array([[0.0, 100], [100, 0]])).check().y, [integral, -integral], rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_random_forcings_against_their_exact_integrals(backend):
     def f(t, y, p):
         (a, b, c, d), (w, v, u, z), period, table = p

@@ -158,7 +158,8 @@ def test_the_derivative_of_a_steady_state_with_a_conserved_total(sensitivity):
     np.testing.assert_allclose(gradients, [[-1 / 16, 1 / 4]] * 3, rtol=1e-5)
 
 
-@one_way_quickly
+@pytest.mark.slow
+@both_ways
 def test_slopes_that_are_infinite_at_zero(sensitivity, backend):
     def f(t, y, p):
         drag = 1 - p[0] * jnp.linalg.norm(y[:1]) * y[0]
