@@ -78,7 +78,7 @@ _NAMES = {
     Nature.OPAQUE: """
         pure_callback io_callback ffi_call eval_jaxpr custom_lin reduce reduce_window select_and_scatter
         random_gamma rng_uniform get swap after_all create_token dce_sink
-        all_gather all_to_all ragged_all_to_all pmax pmin psum ppermute
+        all_gather all_to_all ragged_all_to_all pmax pmin psum psum_invariant ppermute
     """,
 }
 NATURES = {name: nature for nature, names in _NAMES.items() for name in names.split()}
