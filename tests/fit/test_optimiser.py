@@ -165,6 +165,23 @@ def test_ctrl_c_returns_what_there_is_and_a_store_resumes(problem, tmp_path, mon
     np.testing.assert_allclose(problem.fit(30, store=store).estimates["size"], whole.estimates["size"], rtol=1e-14)
 
 
+def test_an_interrupt_that_python_drops_still_stops_the_fit(problem, monkeypatch):
+    class InterruptedFinaliser:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    iterate = optimiser.LocalSearch._iterate
+
+    def be_interrupted_and_iterate(search):
+        InterruptedFinaliser()
+        return iterate(search)
+
+    monkeypatch.setattr(optimiser.LocalSearch, "_iterate", be_interrupted_and_iterate)
+    with pytest.warns(UserWarning, match="interrupted after 1 of 30 starts"):
+        partial = problem.fit(30, progress=False)
+    assert Outcome.INTERRUPTED in partial.outcomes
+
+
 def test_a_store_of_another_fit_is_refused_and_kept(problem, tmp_path):
     store = tmp_path / "starts.jsonl"
     notes = tmp_path / "notes.txt"
