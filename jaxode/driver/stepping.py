@@ -17,7 +17,7 @@ from jaxode.methods.base import Step
 from jaxode.status import RUNNING, Status
 from jaxode.work import Work
 
-_SHORTEST_ESTIMATE = 16  # Roundings of the time. Only error control may find that a step must be shorter.
+_SHORTEST_FIRST_STEP = 16  # Roundings of the time. Only error control may find that a step must be shorter.
 _STRETCH = 1.01  # A step that comes this close to the end of its window is stretched to it, and leaves no sliver.
 _MAX_STEP_SLACK = 1e-6  # Relative. A span of whole multiples of max_step must not end in a sliver, through rounding.
 _LANDING_SLACK = 8  # Roundings of the time, within which a fixed step counts as reaching the end of its window.
@@ -117,10 +117,10 @@ class Stepper(NamedTuple):
         size = first_step if f.adaptive else self.settings.dt
         if size is None:
             size = method.first_step(f, t, y)
-        if size is None:
-            size = estimate_first_step(f, t, y, method.error_order)
-            size = larger(size, _SHORTEST_ESTIMATE * jnp.finfo(size.dtype).eps * jnp.abs(t))
-            work = Work(f_evals=2)
+            if size is None:
+                size = estimate_first_step(f, t, y, method.error_order)
+                work = Work(f_evals=2)
+            size = larger(size, _SHORTEST_FIRST_STEP * jnp.finfo(t.dtype).eps * jnp.abs(t))
         if f.adaptive:
             size = self._limited(size)
         memory, work_of_method = method.init(f, t, y, jnp.where(f.end < t, -size, size))

@@ -202,7 +202,8 @@ class Method:
             y: The state there.
 
         Returns:
-            |h|; or None, the default, to have the driver estimate it.
+            |h|; or None, the default, to have the driver estimate it. The driver lengthens a step that is too short
+            to advance the time.
         """
         return None
 

@@ -15,7 +15,6 @@ from jaxode.methods.base import Method, Step
 from jaxode.work import Work
 
 _RATIO_IF_NOT_FINITE = 0.5
-_LEAST_FIRST_STEP = 16  # In roundings of the time, so that the step advances it.
 # In Ashour and Hanna's rule, as Purba gives it.
 _TINY = 1e-15  # Added to a denominator that may be 0.
 _MOST_RATIO = 2
@@ -80,8 +79,7 @@ class AshourHanna(Method):
         if f.own_slope is None:
             return None
         span = jnp.where(jnp.isinf(f.end), 1, jnp.abs(f.end - t))
-        shortest = _LEAST_FIRST_STEP * jnp.finfo(span.dtype).eps * jnp.maximum(jnp.abs(t), span)
-        return jnp.maximum(span * jnp.min(f.rtol), shortest)
+        return span * jnp.min(f.rtol)
 
     def step(self, f: Field, t: Scalar, y: Vector, h: Scalar, memory: MethodMemory = ()) -> Step:
         """Take one step, and size the next."""

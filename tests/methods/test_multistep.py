@@ -46,6 +46,11 @@ def test_hemkers_rules_need_a_smallest_step():
         ENZYME.solve(method=Hemker())
 
 
+def test_a_methods_own_first_step_is_lengthened_until_it_advances_the_time():
+    sol = jaxode.solve(lambda t, y, args: -y, (0.0, 2.0), 1.0, method=Hemker(), min_step=1e-18, breakpoints=[1.0])
+    assert sol.y == pytest.approx(np.exp(-2), abs=1e-6)
+
+
 @pytest.mark.parametrize("method", ["multistep", "auto", Hemker()])
 def test_a_resumed_solve_keeps_its_order_and_step(method, backend):
     options = {"method": method, "rtol": 1e-6, "atol": 1e-6, "backend": backend}

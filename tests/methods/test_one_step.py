@@ -117,6 +117,16 @@ def test_ashour_and_hanna_reproduce_purba():
     np.testing.assert_allclose(sol.y, PROBLEMS["lambert_2"].reference, atol=4e-6)
 
 
+def test_ashour_and_hanna_follow_a_tangent_while_the_state_is_at_rest():
+    def f(t, y, a):
+        return jnp.array([a * y[0] - y[0] * y[1], y[0] * y[1] - a * y[1]])
+
+    def final(a):
+        return jaxode.solve(f, (0.0, 3.0), jnp.ones(2), a, method="ashour_hanna", rtol=1e-6).y[0]
+
+    assert jax.jacfwd(final)(1.0) == pytest.approx(1 - np.cos(3) + np.sin(3), abs=3e-5)
+
+
 @dataclass(frozen=True)
 class Midpoint(Method):
     order = 2
