@@ -193,6 +193,7 @@ def test_an_interrupt_that_python_drops_still_stops_the_sweep(monkeypatch):
 
 LONG = """
     import resource, signal, sys, numpy as np, jaxode
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts a background job with Ctrl-C ignored.
     if len(sys.argv) > 2:  # Writes beyond this size fail, as on a full disk.
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[2]),) * 2)
