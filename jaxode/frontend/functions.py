@@ -19,6 +19,7 @@ from jaxode.frontend.mass_samples import sample
 from jaxode.frontend.model import EventShape, TracedModel
 from jaxode.frontend.tracing import Traced, trace
 from jaxode.frontend.varying_mass import MassStructure
+from jaxode.jaxprs.extremes import with_safe_slopes
 from jaxode.jaxprs.private import Constant
 from jaxode.noise import Noise, Reactions
 from jaxode.solution import Solution
@@ -211,7 +212,7 @@ class _Tracer:
             def flat(name: str, t: Array, y: Array) -> Array:
                 return self._packed(name, functions[name](t, self.state.unpack(y), args))
 
-            results = rule(*(partial(flat, name) for name in functions), t, self.state.pack(y))
+            results = rule(*(with_safe_slopes(partial(flat, name)) for name in functions), t, self.state.pack(y))
             return jax.tree.map(self.state.unpack, results)
 
         return derived

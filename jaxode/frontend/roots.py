@@ -32,6 +32,7 @@ from jaxode.algebra.field import larger
 from jaxode.core.layout import is_traced
 from jaxode.frontend.overflow import guarded_equations, held, may_overflow, with_guard
 from jaxode.frontend.tracing import Flat
+from jaxode.jaxprs.extremes import bind_with_safe_slope, has_extremes
 from jaxode.jaxprs.interpreter import Carried, Rewriter, all_equations, inner_jaxprs
 from jaxode.jaxprs.liveness import Flags
 from jaxode.jaxprs.private import (
@@ -159,7 +160,7 @@ class _SafeRoots(Rewriter[_Term]):
 
     def _needs_care(self, closed: AnyJaxpr) -> bool:
         """Tell whether an inner trace holds anything that must be replaced."""
-        return has_roots(closed) or self.use in _GUARDED and may_overflow(closed)
+        return has_roots(closed) or has_extremes(closed) or self.use in _GUARDED and may_overflow(closed)
 
     def constant(self, value: Constant, shape: jax.ShapeDtypeStruct) -> _Term:
         if is_traced(value) or not jnp.issubdtype(shape.dtype, jnp.number) or shape.dtype.kind == "c":
@@ -232,12 +233,12 @@ class _SafeRoots(Rewriter[_Term]):
         """Apply an equation to its cleaned operands. If its result may be dropped, this copy needs the guard too."""
         if self._guarded.get(id(equation)):
             return [with_guard(equation, lambda *arrays: bind(equation)(*arrays)[0], cleaned, is_chosen=True)]
-        return bind(equation)(*cleaned)
+        return bind_with_safe_slope(equation)(*cleaned)
 
     def _results(self, equation: JaxprEqn, operands: list[_Term], arrays: Sequence[Array]) -> list[Array]:
         """Apply an equation to some arrays, which equal the values of its operands."""
         if not _is_root(equation) or not operands[0].moves:
-            return bind(equation)(*arrays)
+            return bind_with_safe_slope(equation)(*arrays)
         pairs = zip(operands, arrays, strict=True)
         return [self._root(equation, *(term if term.value is x else term.standing_for(x) for term, x in pairs))]
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxode.core.layout import is_traced
 from jaxode.core.lists import replaced
+from jaxode.jaxprs.extremes import evaluate_with_safe_slopes
 from jaxode.jaxprs.fingerprint import fingerprint
 from jaxode.jaxprs.interpreter import all_equations, inner_jaxprs
 from jaxode.jaxprs.private import (
@@ -63,7 +64,7 @@ class Traced:
 
     def __call__(self, closure: Any, *args: Any) -> list[jax.Array]:
         """Evaluate the function, and list the leaves of its result."""
-        return evaluate_jaxpr(self.jaxpr, *closure, *jax.tree.leaves(args))
+        return evaluate_with_safe_slopes(self.jaxpr, *closure, *jax.tree.leaves(args))
 
     def __hash__(self) -> int:
         return hash(self.key)

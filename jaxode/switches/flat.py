@@ -23,13 +23,13 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxode.jaxprs.degree import AFFINE, CONSTANT, degree_of
+from jaxode.jaxprs.extremes import bind_with_safe_slope
 from jaxode.jaxprs.interpreter import Exhaustive
 from jaxode.jaxprs.liveness import Flags
 from jaxode.jaxprs.private import (
     CUSTOM_DERIVATIVES,
     AnyJaxpr,
     Constant,
-    bind,
     library_function,
     open_jaxpr,
     shape_of,
@@ -403,7 +403,7 @@ class _Flattener(Exhaustive[Value]):
 
     def _add_equation(self, name: str, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         shapes = [shape_of(variable.aval) for variable in equation.outvars]
-        return self._add(name, bind(equation), operands, shapes, equation)
+        return self._add(name, bind_with_safe_slope(equation), operands, shapes, equation)
 
     def _add(
         self,
