@@ -5,5 +5,6 @@ literal numbers. A call, a branch or a loop is an equation that holds further ja
 jaxpr also carries its *constants*: the arrays that the function closed over. An *aval* is a value's shape and dtype.
 
 `interpreter` walks jaxprs, and `table` says what each primitive is. What a primitive means to one analysis, such as its
-bounds or its Taylor series, stays beside that analysis. All that is private to JAX is in `private`.
+bounds or its Taylor series, stays beside that analysis. All that is private to JAX is in `private`. `extremes`
+replaces JAX's derivative of `jnp.max` and `jnp.min`, which rounding can spoil.
 """

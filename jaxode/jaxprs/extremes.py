@@ -62,16 +62,17 @@ def _slope_of_largest(values: Array, slopes: Array) -> Array:
     Each round compares the first half of the rows with the second half, and keeps the larger of each pair.
     """
     ties = jnp.ones_like(values)  # How many entries share each value. `slopes` holds the sum of theirs.
+    missing = 2 ** math.ceil(math.log2(len(values))) - len(values)  # Rows that count for nothing fill a power of 2.
+    padding = [(0, missing), *[(0, 0)] * (values.ndim - 1)]
+    values = jnp.pad(values, padding, constant_values=-jnp.inf)
+    slopes, ties = jnp.pad(slopes, padding), jnp.pad(ties, padding)
     while len(values) > 1:
         half = len(values) // 2
-        first, second, unpaired = slice(half), slice(half, 2 * half), slice(2 * half, None)
-        first_loses = values[first] < values[second]
-        second_loses = values[second] < values[first]
+        first, second = values[:half], values[half:]
         slopes, ties = (
-            jnp.concatenate([jnp.where(first_loses, 0, x[first]) + jnp.where(second_loses, 0, x[second]), x[unpaired]])
-            for x in (slopes, ties)
+            jnp.where(first < second, 0, x[:half]) + jnp.where(second < first, 0, x[half:]) for x in (slopes, ties)
         )
-        values = jnp.concatenate([jnp.maximum(values[first], values[second]), values[unpaired]])
+        values = jnp.maximum(first, second)
     return slopes[0] / ties[0]
 
 
